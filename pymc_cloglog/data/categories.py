@@ -1,0 +1,164 @@
+"""Outcomes that are categories: ordinal, binary, and the event indicator."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Set
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.values import Label, Values, plain_label
+from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
+
+_MAX_INFERRED_LEVELS = 100
+_CONTINUOUS_CURE = (
+    "It looks continuous: bin it, or model its density with StickBreakingMixture. "
+    "If these are categories, list them in levels=."
+)
+
+Levels = tuple[Label, ...]
+
+
+def read_ordinal(
+    y: Any, levels: Any = None, n_categories: int | None = None
+) -> tuple[np.ndarray, Levels]:
+    """Read an ordinal outcome as int64 codes from 0, and the levels that they stand for.
+
+    Parameters
+    ----------
+    y : list, array or series
+    levels : sequence, optional
+        Every category, from lowest to highest. By default, those of an ordered categorical, or
+        the distinct values of whole numbers.
+    n_categories : int, optional
+        The number of categories that the rest of the model implies.
+    """
+    values = _read_labels(y, "observed")
+    if levels is not None:
+        levels = _read_levels(levels)
+    elif values.kind == "ordered":
+        levels = _read_levels(values.labels)
+    else:
+        levels = _infer_levels(unwrap_numbers(values), n_categories)
+    if n_categories is not None and len(levels) != n_categories:
+        raise ValueError(
+            f"observed has {len(levels)} levels ({first_few(levels)}), but gamma or the stages "
+            f"imply {n_categories} categories. Give {len(levels) - 1} stages, one fewer than the "
+            "levels, or list every category in levels=."
+        )
+    return _encode(values, levels), levels
+
+
+def read_binary(y: Any, levels: Any = None) -> tuple[np.ndarray, Levels]:
+    """Read a binary outcome as int64 codes, and its levels as (failure, success)."""
+    values = _read_labels(y, "observed")
+    if levels is None and values.kind == "ordered":
+        levels = values.labels
+    if levels is None:
+        values = unwrap_numbers(values)
+        _require_zero_one(values, "observed", "success", " Or give levels=[failure, success].")
+        levels = (False, True) if values.kind == "boolean" else (0, 1)
+    levels = _read_levels(levels)
+    if len(levels) != 2:
+        raise ValueError(
+            f"A binary outcome has two levels, failure then success, but there are {len(levels)}: "
+            f"{first_few(levels)}. Use Ordinal, or give levels=[failure, success]."
+        )
+    return _encode(values, levels), levels
+
+
+def read_event(event: Any, argument: str = "event") -> np.ndarray:
+    """Read an event indicator, boolean or 0/1, as booleans that are False where censored."""
+    values = unwrap_numbers(_read_labels(event, argument))
+    several = " For competing risks, give each cause its own likelihood and indicator."
+    _require_zero_one(values, argument, "an event", several if len(_distinct(values)) > 2 else "")
+    return values.floats == 1
+
+
+def _read_labels(data: Any, argument: str) -> Values:
+    values = read_vector(data, argument)
+    if values.kind in ("date", "duration"):
+        raise ValueError(f"{argument} must hold categories, but holds {values.kind}s.")
+    return values
+
+
+def _distinct(values: Values) -> list[Label]:
+    return sorted(values.as_labelled().labels, key=lambda label: (isinstance(label, str), label))
+
+
+def _require_zero_one(values: Values, argument: str, one: str, alternative: str) -> None:
+    found = _distinct(values)
+    if set(found) <= {0, 1}:
+        return
+    if set(found) <= {1, 2}:
+        cure = f"If it is coded 1/2 as in R, where 2 means {one}, pass `{argument} == 2`."
+    elif set(found) <= {-1, 1}:
+        cure = f"If it is coded -1/1, where 1 means {one}, pass `{argument} == 1`."
+    else:
+        cure = f"Compare it with the value that means {one}, as in `{argument} == {found[-1]!r}`."
+    labelled = values.as_labelled()
+    refuse_rows(
+        labelled.recode([label not in (0, 1) for label in labelled.labels]) == 1,
+        f"{argument} must be boolean or 0/1, but holds {first_few(found)}, and is neither",
+        cure + alternative,
+    )
+
+
+def _read_levels(levels: Any) -> Levels:
+    if isinstance(levels, str | Set | Mapping) or not isinstance(levels, Iterable):
+        raise TypeError(f"levels must list the categories in order, but is {levels!r}.")
+    given = list(levels)
+    if any(not pd.api.types.is_scalar(level) or pd.isna(level) for level in given):
+        raise ValueError(f"levels must be labels, none missing, but has {first_few(given)}.")
+    labels = tuple(map(plain_label, given))
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
+        raise ValueError(f"levels has duplicates: {first_few(repeated)}. List each once.")
+    if len(labels) < 2:
+        raise ValueError(f"An outcome needs at least two levels, but has {labels}. Give levels=.")
+    return labels
+
+
+def _infer_levels(values: Values, n_categories: int | None) -> Levels:
+    if values.is_labelled:
+        raise ValueError(
+            f"observed holds text ({first_few(_distinct(values))}), whose order is unknown. "
+            "Give levels=[lowest, ..., highest], or make it an ordered categorical."
+        )
+    whole = np.isfinite(values.floats) & (values.floats == np.floor(values.floats))
+    refuse_rows(~whole, "observed is not a whole number", _CONTINUOUS_CURE)
+    found = tuple(_distinct(values))
+    if len(found) > _MAX_INFERRED_LEVELS:
+        raise ValueError(f"observed has {len(found):,} distinct values. {_CONTINUOUS_CURE}")
+    if n_categories is not None and len(found) < n_categories:
+        boolean = values.kind == "boolean"
+        return (False, True) if boolean else _fill_levels(found, n_categories)
+    if len(found) < 2:
+        held = f"a single class, {found[0]!r}" if found else "no rows"
+        raise ValueError(f"observed has {held}. List every category, in order, in levels=.")
+    return found
+
+
+def _fill_levels(found: Levels, n_categories: int) -> Levels:
+    """Add the absent codes, if one end shows whether they count from 0 or from 1."""
+    for start, telling_end in ((0, 0), (1, n_categories)):
+        levels = tuple(range(start, start + n_categories))
+        if telling_end in found and set(found) <= set(levels):
+            return levels
+    raise ValueError(
+        f"gamma or the stages imply {n_categories} categories, but observed has {len(found)} "
+        f"({first_few(found)}), and it is unclear which are absent. List them all in levels=."
+    )
+
+
+def _encode(values: Values, levels: Levels) -> np.ndarray:
+    labelled = values.as_labelled()
+    code_of = {level: code for code, level in enumerate(levels)}
+    codes = labelled.recode([code_of.get(label, -1) for label in labelled.labels])
+    outside = [label for label in labelled.labels if label not in code_of]
+    refuse_rows(
+        codes < 0,
+        f"observed has {first_few(outside)}, outside the levels ({first_few(levels)}),",
+        "Correct the label, or add it to levels=.",
+    )
+    return codes.astype(np.int64)

@@ -1,0 +1,140 @@
+"""What one covariate is, and how its values become floats and back."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pymc_cloglog.data.clock import floats_to_clock
+from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.suspects import misread_text
+from pymc_cloglog.data.values import Values
+
+Kind = Literal["number", "date", "duration", "ordered", "category"]
+MAX_LEVELS = 10_000
+
+_KIND_OF_VALUES: dict[str, Kind] = {kind: kind for kind in get_args(Kind)}
+_KIND_OF_VALUES |= {"boolean": "number", "text": "category"}
+_CONTENTS = {
+    "number": "numbers",
+    "date": "dates",
+    "duration": "durations",
+    "ordered": "ordered categories",
+    "category": "text or categories",
+}
+
+
+@dataclass(frozen=True)
+class Column:
+    """One covariate.
+
+    Attributes
+    ----------
+    name : str
+    kind : {"number", "date", "duration", "ordered", "category"}
+        Booleans are numbers. Dates are encoded as seconds since 1970, durations as days.
+    levels : tuple of str
+        In the order of their codes: as declared if ordered, otherwise sorted.
+    """
+
+    name: str
+    kind: Kind
+    levels: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.kind not in get_args(Kind):
+            raise ValueError(f"Column {self.name!r} has the unknown kind {self.kind!r}.")
+        if len(set(self.levels)) < len(self.levels):
+            raise ValueError(f"Column {self.name!r} has levels that read the same. Rename them.")
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the encoded values are codes of `levels`."""
+        return self.kind in ("ordered", "category")
+
+
+def describe_column(name: str, values: Values) -> Column:
+    """Find the kind and the levels of a training column."""
+    kind = _KIND_OF_VALUES[values.kind]
+    if kind == "category":
+        levels = tuple(sorted(set(map(str, values.as_labelled().labels))))
+    else:
+        levels = tuple(map(str, values.labels))
+    if len(levels) > MAX_LEVELS:
+        cure = misread_text(levels) or "Drop it if it is an identifier, or merge its rare levels."
+        raise ValueError(
+            f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. {cure}"
+        )
+    return Column(name, kind, levels)
+
+
+def encode_column(column: Column, values: Values) -> np.ndarray:
+    """Give the floats that stand for `values` in `column`."""
+    if np.isnan(values.floats).all():
+        return values.floats
+    kind = _KIND_OF_VALUES[values.kind]
+    if column.has_levels and kind not in ("date", "duration"):
+        return _encode_levels(column, values.as_labelled())
+    if kind != column.kind:
+        sample = f" ({first_few(values.labels)})" if values.labels else ""
+        raise ValueError(
+            f"Column {column.name!r} held {_CONTENTS[column.kind]} when the model was built, but "
+            f"now holds {_CONTENTS[kind]}{sample}. Convert it to {_CONTENTS[column.kind]}."
+        )
+    refuse_rows(
+        np.isinf(values.floats),
+        f"Column {column.name!r} is infinite",
+        "Give a finite value, or NaN for a missing one.",
+    )
+    return values.floats
+
+
+def _encode_levels(column: Column, values: Values) -> np.ndarray:
+    code_of = {level: code for code, level in enumerate(column.levels)}
+    codes = values.recode([code_of.get(str(label), -1) for label in values.labels])
+    unseen = [label for label in values.labels if str(label) not in code_of]
+    refuse_rows(
+        codes < 0,
+        f"Column {column.name!r} has the unseen level {first_few(unseen)}",
+        f"The model knows {first_few(column.levels) or 'no level'}. "
+        "Recode it to a known level, or to a missing value.",
+    )
+    return codes
+
+
+def decode_column(column: Column, floats: np.ndarray) -> np.ndarray | pd.Categorical:
+    """Invert `encode_column`."""
+    if column.kind in ("date", "duration"):
+        return floats_to_clock(floats, "M" if column.kind == "date" else "m")
+    if not column.has_levels:
+        return floats
+    missing = np.isnan(floats)
+    refuse_rows(
+        ~missing & ~np.isin(floats, np.arange(len(column.levels))),
+        f"Column {column.name!r} does not hold the code of a level",
+        f"Its codes are the whole numbers from 0 to {len(column.levels) - 1}.",
+    )
+    codes = np.where(missing, -1, floats).astype(np.int64)
+    return pd.Categorical.from_codes(codes, list(column.levels), ordered=column.kind == "ordered")
+
+
+def require_column_covers(fitted: Column, rebuilt: Column) -> None:
+    """Raise unless every value of `rebuilt` means the same in `fitted`."""
+    if fitted.kind != rebuilt.kind:
+        raise ValueError(
+            f"Column {fitted.name!r} holds {_CONTENTS[fitted.kind]} in the trace, but "
+            f"{_CONTENTS[rebuilt.kind]} in the model. Give it the type that it was fitted with."
+        )
+    known, present = set(fitted.levels), set(rebuilt.levels)
+    if unseen := [level for level in rebuilt.levels if level not in known]:
+        raise ValueError(
+            f"Column {fitted.name!r} has levels in the model that the trace was not fitted with: "
+            f"{first_few(unseen)}. Recode them, or sample again."
+        )
+    shared = tuple(level for level in fitted.levels if level in present)
+    if fitted.kind == "ordered" and shared != rebuilt.levels:
+        raise ValueError(
+            f"Column {fitted.name!r} has the order {first_few(shared)} in the trace, but "
+            f"{first_few(rebuilt.levels)} in the model. Use the order that it was fitted with."
+        )

@@ -1,0 +1,75 @@
+"""Any table as a list of columns that are not read until they are needed."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from pymc_cloglog.data.rows import require_same_index, row_labels
+from pymc_cloglog.data.values import as_array
+
+
+class Table(NamedTuple):
+    """Columns in their own containers. If not `named`, the names are "0", "1", and so on."""
+
+    names: list[str]
+    columns: list[Any]
+    named: bool
+
+
+def split_table(table: Any, what: str) -> Table:
+    """Split a frame, dict, series, array or list of rows; `what` names it in errors."""
+    if isinstance(table, nw.DataFrame | nw.Series):
+        table = table.to_native()
+    if isinstance(table, pd.DataFrame):
+        return _labelled(list(table.columns), [column for _, column in table.items()])
+    if isinstance(table, Mapping):
+        return _labelled(list(table), _dict_columns(table))
+    if isinstance(table, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return _single(getattr(table, "name", None), table)
+    wrapped = nw.from_native(table, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        raise TypeError(f"{what} is a lazy frame. Call .collect() or .compute() on it first.")
+    if isinstance(wrapped, nw.DataFrame):
+        return _labelled(wrapped.columns, [c.to_native() for c in wrapped.iter_columns()])
+    if isinstance(wrapped, nw.Series):
+        return _single(wrapped.name, table)
+    return _split_array(table, what)
+
+
+def _split_array(table: Any, what: str) -> Table:
+    if hasattr(table, "toarray"):
+        raise TypeError(f"{what} is a sparse matrix. Call .toarray() on it first.")
+    array = as_array(table)
+    if array.ndim == 0:
+        raise TypeError(
+            f"{what} must be an array, a list, a series or a data frame with one entry per row, "
+            f"not {type(table).__name__}."
+        )
+    if array.ndim > 2:
+        raise ValueError(f"{what} must have one or two dimensions, but has shape {array.shape}.")
+    if array.dtype.names:
+        return _labelled(list(array.dtype.names), [array[name] for name in array.dtype.names])
+    columns = [array] if array.ndim == 1 else list(array.T)
+    return _labelled(list(range(len(columns))), columns)
+
+
+def _dict_columns(table: Mapping) -> list[Any]:
+    """Repeat single values down the rows."""
+    index = row_labels(table)
+    for name, column in table.items():
+        require_same_index(index, f"column {name!r}", column)
+    n_rows = next((len(c) for c in table.values() if not pd.api.types.is_scalar(c)), 1)
+    return [
+        np.full(n_rows, c, dtype=object) if pd.api.types.is_scalar(c) else c for c in table.values()
+    ]
+
+
+def _single(name: Any, column: Any) -> Table:
+    return _labelled([name if isinstance(name, str) and name else 0], [column])
+
+
+def _labelled(labels: list[Any], columns: list[Any]) -> Table:
+    return Table([str(label) for label in labels], columns, labels != list(range(len(labels))))

@@ -1,0 +1,194 @@
+"""One column, from any container, in one form."""
+
+import datetime
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal, NamedTuple
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from pymc_cloglog.data.clock import clock_to_floats
+
+Label = str | int | float | bool
+_NUMBER_TYPES = (Real, Decimal, np.bool_)
+
+
+class Values(NamedTuple):
+    """A column as floats, with NaN where it is missing.
+
+    For text, category and ordered columns the floats are positions in `labels`. They may be a
+    view of the user's data, so are never written to.
+    """
+
+    kind: Literal["number", "boolean", "date", "duration", "text", "category", "ordered"]
+    floats: np.ndarray
+    labels: tuple[Label, ...] = ()
+
+    @property
+    def is_labelled(self) -> bool:
+        return self.kind in ("text", "category", "ordered")
+
+    def as_labelled(self) -> "Values":
+        """Take each distinct number as a label, and drop the labels that no row has."""
+        codes, distinct = pd.factorize(self.floats)
+        if self.is_labelled:
+            labels = tuple(self.labels[int(code)] for code in distinct)
+        else:
+            labels = tuple(map(bool if self.kind == "boolean" else plain_label, distinct))
+        return Values("category", _codes_to_floats(codes), labels)
+
+    def recode(self, per_label: Any) -> np.ndarray:
+        """Give each row the number that stands for its label."""
+        table = np.append(np.asarray(per_label, dtype=np.float64), np.nan)
+        return table[np.where(np.isnan(self.floats), -1, self.floats).astype(np.intp)]
+
+
+def plain_label(label: Any) -> Label:
+    """Give the built-in value that stands for a label: 2.0 is 2, an interval is its text."""
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, datetime.date | np.datetime64):
+        return pd.Timestamp(label).isoformat().removesuffix("T00:00:00")
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return str(pd.Timedelta(label))
+    if isinstance(label, int | np.integer):
+        return int(label)
+    if isinstance(label, Real | Decimal):
+        return int(float(label)) if float(label).is_integer() else float(label)
+    return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+
+
+def as_array(data: Any) -> np.ndarray:
+    """Convert to an array; lists keep their items' types, where NumPy would make all text."""
+    if isinstance(data, np.ma.MaskedArray):
+        return data
+    if isinstance(data, list | tuple):
+        return np.array(data, dtype=object)
+    return np.asarray(data)
+
+
+def read_values(column: Any, what: str) -> Values:
+    """Read a list, array or series; `what` names it in errors."""
+    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return _read_pandas(pd.Series(column, copy=False), what)
+    column = nw.from_native(column, series_only=True, pass_through=True)
+    if isinstance(column, nw.Series):
+        return _read_narwhals(column, what)
+    return _read_array(as_array(column), what)
+
+
+def _read_pandas(series: pd.Series, what: str) -> Values:
+    dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype):
+        return read_values(series.array.__arrow_array__(), what)
+    if isinstance(dtype, pd.CategoricalDtype):
+        labels = tuple(map(plain_label, dtype.categories))
+        codes = _codes_to_floats(series.cat.codes.to_numpy())
+        return Values("ordered" if dtype.ordered else "category", codes, labels)
+    if isinstance(dtype, pd.StringDtype):
+        return _read_text(series)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_convert(None)
+    elif isinstance(dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    elif dtype.kind in "biuf" and not isinstance(dtype, np.dtype):
+        floats = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return Values("boolean" if dtype.kind == "b" else "number", floats)
+    return _read_array(series.to_numpy(), what)
+
+
+def _read_narwhals(series: nw.Series, what: str) -> Values:
+    dtype = series.dtype
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return _read_pandas(series.to_native().to_pandas(), what)
+    if dtype == nw.Enum or dtype == nw.Categorical:
+        text = _read_text(series.cast(nw.String).to_numpy())
+        if not isinstance(dtype, nw.Enum):
+            return text._replace(kind="category")
+        codes = pd.Index(dtype.categories).get_indexer(text.labels)
+        return Values("ordered", text.recode(codes), tuple(dtype.categories))
+    if dtype == nw.String:
+        return _read_text(series.to_numpy())
+    if dtype.is_nested():
+        raise _unreadable(what, dtype)
+    if dtype.is_integer():
+        series = series.cast(nw.Float64) if series.implementation.is_polars() else series
+    return _read_array(series.to_numpy(), what)
+
+
+def _read_array(array: np.ndarray, what: str) -> Values:
+    if array.ndim != 1:
+        raise ValueError(f"{what} must hold one value per row, but has shape {array.shape}.")
+    if isinstance(array, np.ma.MaskedArray):
+        return _read_masked(array, what)
+    match array.dtype.kind:
+        case "b":
+            return Values("boolean", array.astype(np.float64))
+        case "i" | "u" | "f":
+            return Values("number", array.astype(np.float64, copy=False))
+        case "M":
+            return Values("date", clock_to_floats(array))
+        case "m":
+            return Values("duration", clock_to_floats(array))
+        case "U" | "S" | "T":
+            return _read_text(array.astype(object))
+        case "O":
+            return _read_objects(array, what)
+    raise _unreadable(what, array.dtype)
+
+
+def _read_masked(array: np.ma.MaskedArray, what: str) -> Values:
+    present = ~np.ma.getmaskarray(array)
+    return _spread(_read_array(array.data[present], what), present)
+
+
+def _read_objects(array: np.ndarray, what: str) -> Values:
+    present = ~pd.isna(array)
+    return _spread(_read_present_objects(array[present], what), present)
+
+
+def _read_present_objects(items: np.ndarray, what: str) -> Values:
+    types = set(map(type, items))
+
+    def all_are(*allowed: type) -> bool:
+        return all(issubclass(found, allowed) for found in types)
+
+    if not types:
+        return Values("number", np.empty(0))
+    if all_are(bool, np.bool_):
+        return Values("boolean", items.astype(np.float64))
+    if all_are(datetime.timedelta, np.timedelta64):
+        return Values("duration", clock_to_floats(pd.to_timedelta(items).to_numpy()))
+    if all_are(datetime.date, np.datetime64):
+        dates = pd.to_datetime(items, utc=True).tz_convert(None)
+        return Values("date", clock_to_floats(dates.to_numpy()))
+    if np.timedelta64 not in types:  # NumPy counts it as an integer
+        if all_are(*_NUMBER_TYPES):
+            return Values("number", items.astype(np.float64))
+        if all_are(str, bytes, pd.Interval, *_NUMBER_TYPES):
+            return _read_text(items)
+    raise _unreadable(what, " and ".join(sorted(found.__name__ for found in types)))
+
+
+def _read_text(items: np.ndarray | pd.Series) -> Values:
+    codes, distinct = pd.factorize(items)
+    return Values("text", _codes_to_floats(codes), tuple(map(plain_label, distinct.tolist())))
+
+
+def _spread(values: Values, present: np.ndarray) -> Values:
+    floats = np.full(len(present), np.nan)
+    floats[present] = values.floats
+    return values._replace(floats=floats)
+
+
+def _codes_to_floats(codes: np.ndarray) -> np.ndarray:
+    return np.where(codes < 0, np.nan, codes.astype(np.float64))
+
+
+def _unreadable(what: str, found: object) -> ValueError:
+    return ValueError(
+        f"{what} holds values of type {found}. "
+        "Convert it to one of: numbers, booleans, text, categories, dates or durations."
+    )

@@ -1,0 +1,32 @@
+"""An argument with one value per row, such as an outcome."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data.values import Values, read_values
+
+
+def read_vector(data: Any, argument: str, *, allow_missing: bool = False) -> Values:
+    """Read a list, array, series or one-column frame."""
+    columns = split_table(data, argument).columns
+    if len(columns) != 1:
+        raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
+    values = read_values(columns[0], argument)
+    if not allow_missing:
+        refuse_rows(
+            np.isnan(values.floats),
+            f"{argument} is missing",
+            "Drop those rows from all of the data; the fitted model can still predict them.",
+        )
+    return values
+
+
+def unwrap_numbers(values: Values) -> Values:
+    """Turn a categorical of numbers or booleans into those; leave anything else as it is."""
+    if not values.is_labelled or any(isinstance(label, str) for label in values.labels):
+        return values
+    boolean = bool(values.labels) and all(isinstance(label, bool) for label in values.labels)
+    return Values("boolean" if boolean else "number", values.recode(values.labels))
