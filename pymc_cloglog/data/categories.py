@@ -71,8 +71,9 @@ def read_binary(y: Any, levels: Any = None) -> tuple[np.ndarray, Levels]:
 def read_event(event: Any, argument: str = "event") -> np.ndarray:
     """Read an event indicator, boolean or 0/1, as booleans that are False where censored."""
     values = unwrap_numbers(_read_labels(event, argument))
-    several = " For competing risks, give each cause its own likelihood and indicator."
-    _require_zero_one(values, argument, "an event", several if len(_distinct(values)) > 2 else "")
+    several = len(pd.unique(values.floats)) > 2
+    causes = " For competing risks, give each cause its own likelihood and indicator."
+    _require_zero_one(values, argument, "an event", causes if several else "")
     return values.floats == 1
 
 
@@ -88,6 +89,11 @@ def _distinct(values: Values) -> list[Label]:
 
 
 def _require_zero_one(values: Values, argument: str, one: str, alternative: str) -> None:
+    if (n_distinct := len(pd.unique(values.floats))) > _MAX_INFERRED_LEVELS:
+        raise ValueError(
+            f"{argument} must be boolean or 0/1, but has {n_distinct:,} distinct values. "
+            "Is it the right column?"
+        )
     found = _distinct(values)
     if set(found) <= {0, 1}:
         return
@@ -127,9 +133,9 @@ def _infer_levels(values: Values, n_categories: int | None) -> Levels:
         )
     whole = np.isfinite(values.floats) & (values.floats == np.floor(values.floats))
     refuse_rows(~whole, "observed is not a whole number", _CONTINUOUS_CURE)
+    if (n_distinct := len(pd.unique(values.floats))) > _MAX_INFERRED_LEVELS:
+        raise ValueError(f"observed has {n_distinct:,} distinct values. {_CONTINUOUS_CURE}")
     found = tuple(_distinct(values))
-    if len(found) > _MAX_INFERRED_LEVELS:
-        raise ValueError(f"observed has {len(found):,} distinct values. {_CONTINUOUS_CURE}")
     if n_categories is not None and len(found) < n_categories:
         boolean = values.kind == "boolean"
         return (False, True) if boolean else _fill_levels(found, n_categories)

@@ -12,7 +12,11 @@ from pymc_cloglog.data.values import as_array
 
 
 class Table(NamedTuple):
-    """Columns in their own containers. If not `named`, the names are "0", "1", and so on."""
+    """Columns in their own containers.
+
+    An array has no `names`. A pandas frame with the default labels 0, 1, ... has them, but does
+    not count as `named`.
+    """
 
     names: list[str]
     columns: list[Any]
@@ -53,7 +57,7 @@ def _split_array(table: Any, what: str) -> Table:
     if array.dtype.names:
         return _labelled(list(array.dtype.names), [array[name] for name in array.dtype.names])
     columns = [array] if array.ndim == 1 else list(array.T)
-    return _labelled(list(range(len(columns))), columns)
+    return Table([], columns, named=False)
 
 
 def _dict_columns(table: Mapping) -> list[Any]:
@@ -68,7 +72,8 @@ def _dict_columns(table: Mapping) -> list[Any]:
 
 
 def _single(name: Any, column: Any) -> Table:
-    return _labelled([name if isinstance(name, str) and name else 0], [column])
+    named = isinstance(name, str) and name != ""
+    return Table([name] if named else [], [column], named)
 
 
 def _labelled(labels: list[Any], columns: list[Any]) -> Table:

@@ -31,12 +31,7 @@ _IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?names?|unnamed: \d+|
 
 def warn_if_suspect(name: str, levels: Sequence[str], values: Values) -> None:
     """Warn of identifiers, of numbers or dates read as text, and of levels spelt two ways."""
-    # A few number-like levels that were declared categorical are codes, and meant as such.
-    declared_codes = values.kind != "text" and all(map(str.isdigit, levels))
-    unchecked = values.kind == "ordered" or declared_codes
-    if values.kind == "category" and len(levels) < _MANY_LEVELS:
-        unchecked = True
-    if not unchecked and (cure := misread_text(levels)):
+    if not _is_declared(levels, values) and (cure := misread_text(levels)):
         warn(f"Column {name!r} is taken as {len(levels):,} unordered categories. {cure}")
     elif _is_identifier(name, levels, values):
         warn(
@@ -67,6 +62,13 @@ def misread_text(levels: Sequence[str]) -> str | None:
                 f'with {cure}; or, if these are labels, declare that with .astype("category").'
             )
     return None
+
+
+def _is_declared(levels: Sequence[str], values: Values) -> bool:
+    """Whether the user chose these as levels, rather than converting all text wholesale."""
+    if values.kind == "category":
+        return len(levels) < _MANY_LEVELS or all(map(str.isdigit, levels))
+    return values.kind == "ordered"
 
 
 def _is_identifier(name: str, levels: Sequence[str], values: Values) -> bool:
