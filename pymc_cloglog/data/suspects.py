@@ -25,13 +25,18 @@ _DATE = re.compile(
     |{_MONTH}\s\d\d?,?\s\d{{4}})([t\s,]+\d\d?:.*)?""",
     re.VERBOSE,
 )
-_MISSING_WORDS = {"", "-", "--", ".", "?", "\u2013", "\u2014", "n/a", "#n/a", "na", "nan", "null"}
+_MISSING_WORDS = {"", "-", "--", "?", "\u2013", "\u2014", "n/a", "#n/a", "na", "nan", "null"}
 _IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?names?|unnamed: \d+|)|.*[a-z]I[dD]")
 
 
 def warn_if_suspect(name: str, levels: Sequence[str], values: Values) -> None:
-    """Warn of identifiers, of numbers or dates read as text, and of levels spelt two ways."""
-    if not _is_declared(levels, values) and (cure := misread_text(levels)):
+    """Warn of identifiers, of columns misread as text, and of levels spelt two ways."""
+    if separator := _unsplit_separator(name, levels):
+        warn(
+            f"Column {name!r} looks like several columns in one. "
+            f"Read the file with sep={separator!r}."
+        )
+    elif not _is_declared(levels, values) and (cure := misread_text(levels)):
         warn(f"Column {name!r} is taken as {len(levels):,} unordered categories. {cure}")
     elif _is_identifier(name, levels, values):
         warn(
@@ -40,9 +45,9 @@ def warn_if_suspect(name: str, levels: Sequence[str], values: Values) -> None:
         )
     if twins := _spelt_two_ways(levels):
         warn(
-            f"Column {name!r} has levels that differ only in case, spacing or encoding, and are "
-            f"kept apart: {first_few(twins)}. If they are the same, merge them, for example "
-            "with .str.strip().str.lower()."
+            f"Column {name!r} has levels that differ only in case, spacing, encoding or a full "
+            f"stop, and are kept apart: {first_few(twins)}. If they are the same, merge them, for "
+            "example with .str.strip().str.lower()."
         )
 
 
@@ -61,6 +66,13 @@ def misread_text(levels: Sequence[str]) -> str | None:
                 f"It looks like {contents} read as text ({first_few(alike)}{beside}). Convert it "
                 f'with {cure}; or, if these are labels, declare that with .astype("category").'
             )
+    return None
+
+
+def _unsplit_separator(name: str, levels: Sequence[str]) -> str | None:
+    for separator in ";\t|,":
+        if levels and all(separator in text for text in (name, *levels)):
+            return separator
     return None
 
 
@@ -91,5 +103,5 @@ def _spelt_two_ways(levels: Sequence[str]) -> list[list[str]]:
 
 
 def _simplify(text: str) -> str:
-    visible = re.sub("[\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
-    return " ".join(visible.casefold().split())
+    visible = re.sub("[\x00\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
+    return " ".join(visible.casefold().split()).removesuffix(".")

@@ -260,6 +260,7 @@ def test_a_trace_refuses_a_different_model(change, message):
         (["2020-01-31", "2020-02-01"], "dates read as text"),
         (["31 Jan 2020", "1 Feb 2020"], "dates read as text"),
         (["Male", "male ", "Female"], r"\['Male', 'male '\]"),
+        (["Male", "Male."], "differ only in"),
         (["caf\xe9", "cafe\u0301"], "differ only in"),
         ([f"P{i}" for i in range(30)], "identifier"),
     ],
@@ -267,6 +268,13 @@ def test_a_trace_refuses_a_different_model(change, message):
 def test_suspect_csv_columns_warn(cells, message):
     text = "\n".join(["a", *(f'"{cell}"' for cell in cells)])
     with pytest.warns(UserWarning, match=f"'a'.*{message}"):
+        read_table(pd.read_csv(io.StringIO(text)))
+
+
+@pytest.mark.parametrize("separator", ";\t|")
+def test_a_file_read_with_the_wrong_separator_warns(separator):
+    text = "age sex\n30 m\n40 f".replace(" ", separator)
+    with pytest.warns(UserWarning, match="several columns in one"):
         read_table(pd.read_csv(io.StringIO(text)))
 
 
