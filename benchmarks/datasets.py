@@ -1,0 +1,53 @@
+"""Public data sets, and their division into folds."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.problems import Regression, Survival
+
+
+def fold_labels(rows: int, folds: int) -> np.ndarray:
+    """Assign rows at random to folds of equal size."""
+    return np.random.default_rng(0).permutation(rows) % folds
+
+
+def leukaemia() -> Survival:
+    """Survival in days of 1,043 patients (Henderson, Shimakura and Gorst 2002)."""
+    from SurvSet.data import SurvLoader
+
+    table = SurvLoader().load_dataset(ds_name="LeukSurv")["df"]
+    X = table[["num_age", "fac_sex", "num_wbc", "num_tpi"]].astype(float)
+    X.columns = ["age", "sex", "wbc", "tpi"]
+    return Survival(X, table["time"].to_numpy(float), table["event"].to_numpy(bool))
+
+
+def clinical_studies() -> dict[str, Survival]:
+    """Three studies that ship with scikit-survival, chosen before any model was fitted."""
+    from sksurv import datasets
+
+    loaded = {
+        "GBSG2": datasets.load_gbsg2(),
+        "WHAS500": datasets.load_whas500(),
+        "veterans": datasets.load_veterans_lung_cancer(),
+    }
+    studies = {}
+    for name, (X, outcome) in loaded.items():
+        event, time = outcome.dtype.names
+        studies[name] = Survival(X, outcome[time].copy(), outcome[event].copy())
+    return studies
+
+
+def meps_depression(path: Path) -> Regression:
+    """Read depression scores, 0 to 3, from the Medical Expenditure Panel Survey."""
+    table = pd.read_csv(path)
+    X = table[["age", "income", "edu", "marital", "sex"]].to_numpy(float)
+    return Regression("ordinal", X, table["depression"].to_numpy())
+
+
+def meps_bmi(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
+    """Read the covariates and body mass index of the women in the same survey."""
+    women = pd.read_csv(path).query("sex == 'Female'").reset_index(drop=True)
+    X = women[["edu", "povlev", "age", "race"]].astype({"race": "category"})
+    return X, women["bmi"].to_numpy()
