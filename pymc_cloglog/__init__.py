@@ -1,0 +1,55 @@
+"""Bayesian additive regression trees for ordinal, survival and density regression in PyMC."""
+
+from importlib.metadata import version
+
+from pymc_cloglog.data import time_bins
+from pymc_cloglog.distributions.discrete_survival import DiscreteSurvival
+from pymc_cloglog.distributions.forests import LogGammaBART, NormalBART
+from pymc_cloglog.distributions.loggamma import LogGamma
+from pymc_cloglog.distributions.normal_mixture import loggamma_mixture
+from pymc_cloglog.distributions.ordinal import Binary, Ordinal
+from pymc_cloglog.distributions.piecewise_exponential import PiecewiseExponential
+from pymc_cloglog.distributions.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.posterior.competing_risks import predict_cumulative_incidence
+from pymc_cloglog.posterior.new_data import set_data
+from pymc_cloglog.posterior.predict import (
+    predict,
+    predict_cdf,
+    predict_density,
+    predict_hazard,
+    predict_mean,
+    predict_proba,
+    predict_quantiles,
+    predict_rmst,
+    predict_survival,
+)
+from pymc_cloglog.steps.gibbs import BARTGibbs, TruncatedExponentialGibbs
+
+__version__ = version("pymc-cloglog")
+
+__all__ = [
+    "BARTGibbs",
+    "Binary",
+    "DiscreteSurvival",
+    "LogGamma",
+    "LogGammaBART",
+    "NormalBART",
+    "Ordinal",
+    "PiecewiseExponential",
+    "StickBreakingMixture",
+    "TruncatedExponentialGibbs",
+    "loggamma_mixture",
+    "predict",
+    "predict_cdf",
+    "predict_cumulative_incidence",
+    "predict_density",
+    "predict_hazard",
+    "predict_mean",
+    "predict_proba",
+    "predict_quantiles",
+    "predict_rmst",
+    "predict_survival",
+    "set_data",
+    "stick_breaking_weights",
+    "time_bins",
+]

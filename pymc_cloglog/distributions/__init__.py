@@ -1,0 +1,1 @@
+"""Forests and likelihoods as PyMC distributions, one file for each family."""

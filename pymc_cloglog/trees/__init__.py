@@ -1,0 +1,1 @@
+"""The tree kernel, in NumPy and numba alone."""

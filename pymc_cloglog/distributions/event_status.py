@@ -1,0 +1,36 @@
+"""Put each survival variable's event indicator where ArviZ looks for it.
+
+``az.kaplan_meier`` and ``az.plot_ppc_censored`` read it from ``constant_data``, under the name of
+the observed variable itself. A model cannot hold two variables of one name, and PyMC has no hook
+here, so importing this module wraps the function that gathers that group. Models without these
+likelihoods are unaffected.
+"""
+
+import functools
+
+import numpy as np
+import pymc as pm
+import pymc.backends.arviz
+
+from pymc_cloglog.distributions.discrete_survival import DiscreteSurvivalRV
+from pymc_cloglog.distributions.graphs import present_shape, present_value
+from pymc_cloglog.distributions.piecewise_exponential import PiecewiseExponentialRV
+from pymc_cloglog.distributions.terms import conjugate_term
+
+_find_constants = pymc.backends.arviz.find_constants
+
+
+@functools.wraps(_find_constants)
+def _find_constants_and_events(model: pm.Model) -> dict[str, np.ndarray]:
+    constants = _find_constants(model)
+    for rv in model.observed_RVs:
+        if isinstance(rv.owner.op, DiscreteSurvivalRV | PiecewiseExponentialRV):
+            data = conjugate_term(rv.owner.op, rv, model.rvs_to_values[rv]).data
+            event, shape = present_value(data["event"], "event"), present_shape(data["observed"])
+            # After set_data, the old events describe none of the new rows.
+            if shape == present_shape(rv) and event.shape in ((), shape):
+                constants[rv.name] = np.broadcast_to(event, shape).astype(np.int8)
+    return constants
+
+
+pymc.backends.arviz.find_constants = _find_constants_and_events

@@ -1,0 +1,43 @@
+"""Small questions about PyTensor graphs, answered without waiting for a compiler."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+from pymc.pytensorf import resolve_shapes, rvs_in_graph
+from pytensor.compile import Mode, SharedVariable
+from pytensor.graph import Constant, Variable
+
+
+def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
+    """A function that runs the graph through NumPy, node by node."""
+    mode = Mode(linker="py", optimizer="minimum_compile")
+    return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+
+
+def present_value(value: Any, argument: str) -> Any:
+    """What ``value`` now holds, if it is ``pm.Data`` or a function of it; otherwise ``value``."""
+    if isinstance(value, SharedVariable):
+        return value.get_value(borrow=True)
+    if isinstance(value, Constant):
+        return value.data
+    if not isinstance(value, Variable):
+        return value
+    if rvs_in_graph(value):
+        raise TypeError(f"{argument} must be data, but it depends on a random variable.")
+    return interpret([], [value])()[0]
+
+
+def present_shape(variable: Variable) -> tuple[int, ...]:
+    if None not in variable.type.shape:
+        return variable.type.shape
+    return tuple(map(int, interpret([], resolve_shapes(tuple(variable.shape)))()))
+
+
+def broadcast_sum(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Sum ``values`` over the axes along which an array of ``shape`` was broadcast to them."""
+    if values.shape == shape:
+        return values
+    padded = (1,) * (values.ndim - len(shape)) + shape
+    return values.sum(axis=tuple(a for a, n in enumerate(padded) if n == 1)).reshape(shape)

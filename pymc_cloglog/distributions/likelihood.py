@@ -1,0 +1,146 @@
+"""What the likelihoods share: their random variable, and the reading of their rows."""
+
+import functools
+import types
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import convert_dims, rv_size_is_none
+from pymc.printing import str_for_dist
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_cloglog.data import read_weights, require_same_index, row_labels
+from pymc_cloglog.distributions.forest_ops import forests_in
+from pymc_cloglog.distributions.graphs import present_shape, present_value
+
+
+class FamilyRV(SymbolicRandomVariable):
+    """A random variable whose draws take their size from its predictor.
+
+    Events, entry times and weights are inputs too, but only the density reads them. New rows of
+    covariates are therefore enough to predict.
+    """
+
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(cls, *params: Any, size: Any = None, rng: Variable | None = None) -> Variable:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        outer = [pt.as_tensor(param) for param in params]
+        inner = [param.type() for param in outer]
+        op = cls(inputs=[rng, size, *inner], outputs=list(cls.draw(rng, size, *inner)))
+        return op(rng, size, *outer)
+
+    @staticmethod
+    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
+        """The ``pm.Data``, by suffix, that the family derives from the outcomes for its priors.
+
+        ``data`` holds the values of the `Term`'s data. Rows of weight 0 must not count, so that
+        cross-validation can derive them again without the held-out rows.
+        """
+        return {}
+
+
+def standard_exponential(
+    rng: Variable, size: Variable, like: Variable
+) -> tuple[Variable, Variable]:
+    """Draws of the given size, or else of the shape of ``like``."""
+    scale = pt.ones_like(like, dtype="float64") if rv_size_is_none(size) else 1.0
+    return pt.random.exponential(scale, size=size, rng=rng, return_next_rng=True)
+
+
+def as_float(value: Any) -> Variable:
+    """A float64 tensor. PyTensor would hold a small constant in less, and round its ``exp``."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        value = pt.stack(value)
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype("float64")
+    return pt.constant(np.asarray(value, np.float64), dtype="float64")
+
+
+def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) -> Variable:
+    """Add ``rv`` to the model, without PyMC's habit of sizing it by its data."""
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument must be a name, but is {name!r}.")
+    rv = pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=convert_dims(dims))
+    rv.str_repr = types.MethodType(str_for_dist, rv)
+    rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
+    return rv
+
+
+class Rows:
+    """Reads a likelihood's per-row arguments, and checks that they describe the same rows.
+
+    Attributes
+    ----------
+    values : dict of ndarray
+        The checked values of each argument read so far.
+    size : int or None
+        The number of rows, if the predictors do not give it.
+    """
+
+    def __init__(self, observed: Any, **predictors: Variable) -> None:
+        self.values: dict[str, np.ndarray] = {}
+        self._n: int | None = None
+        self._source, self._index = "observed", row_labels(observed)
+        for argument, predictor in predictors.items():
+            if predictor.ndim and not predictor.type.broadcastable[0]:
+                self._require_length(argument, present_shape(predictor)[0])
+        self._sized = self._n is not None
+        for forest in forests_in(list(predictors.values())):
+            index = getattr(forest.owner.inputs[1].tag, "index", None)
+            if index is not None and len(index) == self._n:
+                self._index = index
+
+    @property
+    def size(self) -> int | None:
+        return None if self._sized else self._n
+
+    def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
+        """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""
+        present = present_value(given, argument)
+        single = argument != "observed" and (
+            np.isscalar(present) or getattr(present, "ndim", 1) == 0
+        )
+        values = reader(
+            [present[()] if isinstance(present, np.ndarray) else present] if single else present
+        )
+        if not single:
+            self._require_length(argument, len(values))
+            require_same_index(self._index, argument, given)
+        self.values[argument] = values[0] if single else values
+        return given if isinstance(given, Variable) else self.values[argument]
+
+    def read_weights(self, weights: Any) -> Any:
+        return self.read("weights", 1 if weights is None else weights, read_weights)
+
+    def _require_length(self, argument: str, n: int) -> None:
+        if self._n is None:
+            self._n, self._source = n, argument
+        elif n != self._n:
+            raise ValueError(
+                f"{argument} has {n:,} rows, but {self._source} has {self._n:,}. "
+                "Take the covariates and the outcome from the same rows."
+            )
+
+
+def whole_weights(weights: np.ndarray, n_rows: int) -> np.ndarray:
+    """Check the weights again, as ``set_data`` may have changed them."""
+    return read_weights(per_row("weights", weights, n_rows))
+
+
+def per_row(argument: str, values: np.ndarray, n_rows: int) -> np.ndarray:
+    if np.ndim(values) and np.shape(values) != (n_rows,):
+        raise ValueError(
+            f"{argument} has {len(values):,} rows, but observed has {n_rows:,}. "
+            "Set every pm.Data of the model to the same rows."
+        )
+    return np.broadcast_to(values, n_rows)

@@ -1,0 +1,222 @@
+"""Expressions of a model, at given rows, under each draw of a trace. The model is not touched."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.compile import SharedVariable
+from pytensor.graph import Variable, ancestors, graph_replace
+from pytensor.graph.traversal import walk
+
+from pymc_cloglog.data import Schema, require_memory
+from pymc_cloglog.distributions.forest_ops import ForestValues
+from pymc_cloglog.distributions.forest_spec import table_values
+from pymc_cloglog.distributions.graphs import interpret, present_shape
+from pymc_cloglog.distributions.records import model_record, trace_constant
+from pymc_cloglog.posterior.lookup import fitted_schema, posterior_of
+from pymc_cloglog.posterior.new_data import read_new_data
+
+# Draws are taken in batches of about this many numbers.
+_BATCH = 2**19
+
+
+class Scene:
+    """
+    Parameters
+    ----------
+    expressions : sequence of Variable
+    by_row : sequence of bool
+        Whether the first axis of each expression runs over the rows.
+    data : None, table or dict
+        As for the prediction functions.
+
+    Attributes
+    ----------
+    posterior : xarray.Dataset
+    n_rows : int
+    """
+
+    def __init__(
+        self,
+        idata: Any,
+        model: pm.Model,
+        expressions: Sequence[Variable],
+        by_row: Sequence[bool],
+        data: Any,
+    ) -> None:
+        self.posterior, self._idata, self._model = posterior_of(idata), idata, model
+        self._by_row = by_row
+        expressions = _observed_as_data(model, expressions)
+        leaves = _leaves(model, expressions)
+        self._forests = [v for v in leaves if v.owner and isinstance(v.owner.op, ForestValues)]
+        self._new = read_new_data(model, data, self._forests, lambda s: fitted_schema(idata, s))
+        self._rvs = [v for v in leaves if v.owner and v not in self._forests]
+        shared = [v for v in leaves if v.owner is None]
+        inputs = {leaf: leaf.type() for leaf in [*self._forests, *self._rvs, *shared]}
+        outputs = graph_replace(list(expressions), inputs, strict=False)
+        self._function = interpret(list(inputs.values()), outputs)
+
+        self._rows = [self._encoded_rows(forest) for forest in self._forests]
+        self._layouts = [self._layout(forest) for forest in self._forests]
+        self._tables = [self._draws(forest.owner.inputs[0]) for forest in self._forests]
+        self._parameters = [self._checked_draws(rv) for rv in self._rvs]
+        self._data = [self._value(variable) for variable in shared]
+        self.n_rows, self._width = self._measure()
+
+    @property
+    def n_draws(self) -> int:
+        return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+
+    def batches(self, width: int = 1) -> Iterator[list[np.ndarray]]:
+        """The expressions, stacked over a few draws. ``width`` is the caller's need per row."""
+        size = max(1, _BATCH // max(self.n_rows * max(width, self._width), 1))
+        for start in range(0, self.n_draws, size):
+            draws = [self._at(i, self._rows) for i in range(start, min(start + size, self.n_draws))]
+            yield [np.stack(values) for values in zip(*draws, strict=True)]
+
+    def collect(
+        self, function: Callable[..., np.ndarray], name: str, coords: Mapping[str, Any], mean: bool
+    ) -> xr.DataArray:
+        """Apply ``function`` to each batch. It must return (draws, rows, *coords)."""
+        shape = (self.n_rows, *map(len, coords.values()))
+        cure = "Pass mean=True, or ask for fewer rows, or thin the draws."
+        size = 8 * np.prod(shape, dtype=float) * (3 if mean else self.n_draws)
+        require_memory(size, "This prediction", cure)
+        result, done = np.zeros(shape) if mean else np.empty((self.n_draws, *shape)), 0
+        for batch in self.batches(int(np.prod(shape[1:]))):
+            with np.errstate(over="ignore", divide="ignore"):
+                values, n = function(*batch), len(batch[0])
+            if mean:
+                result += values.sum(axis=0) / self.n_draws
+            else:
+                result[done : done + n] = values
+            done += n
+        samples = {} if mean else {dim: self.posterior[dim].values for dim in ("chain", "draw")}
+        labels = {**samples, "row": self.row_labels(), **coords}
+        result = result.reshape([len(values) for values in labels.values()])
+        return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
+
+    def row_labels(self) -> np.ndarray:
+        """The index of the frame that the rows came from, their coordinate, or their number."""
+        candidates = [self._new.index]
+        for forest in self._forests if self._is_present() else ():
+            dims = model_record(self._model, forest.owner.op.spec.name).get("dims")
+            candidates.append(self._model.coords.get(dims[0]) if dims else None)
+            candidates.append(getattr(forest.owner.inputs[1].tag, "index", None))
+        for labels in candidates:
+            usable = labels is not None and not isinstance(labels, pd.MultiIndex)
+            if usable and len(labels) == self.n_rows:  # type: ignore[arg-type]
+                return np.asarray(labels)
+        return np.arange(self.n_rows)
+
+    def _is_present(self) -> bool:
+        return not any(forest.owner.inputs[1] in self._new.values for forest in self._forests)
+
+    def _at(self, draw: int, rows: list[np.ndarray]) -> list[np.ndarray]:
+        tables = [table[draw] for table in self._tables]
+        forests = map(table_values, tables, self._layouts, rows)
+        return self._function(
+            *forests, *(values[draw, ...] for values in self._parameters), *self._data
+        )
+
+    def _measure(self) -> tuple[int, int]:
+        """The number of rows, and the most numbers that an expression holds for each."""
+        if not self.n_draws:
+            raise ValueError("idata holds no draws.")
+        if self._new.is_table:
+            self._require_forests_alone()
+        n_rows, values = self._count_rows(self._rows)
+        return n_rows, max(value.size // max(n_rows, 1) for value in values)
+
+    def _count_rows(self, rows: list[np.ndarray]) -> tuple[int, list[np.ndarray]]:
+        for table, layout, X in zip(self._tables, self._layouts, rows, strict=True):
+            table_values(table[0], layout, X[:0])  # Its errors are not about the rows.
+        try:
+            values = self._at(0, rows)
+            lengths = [
+                v.shape[:1] for v, by_row in zip(values, self._by_row, strict=True) if by_row
+            ]
+            return np.broadcast_shapes((1,), *lengths)[0], values
+        except (ValueError, IndexError, AssertionError) as error:
+            raise self._mismatch() from error
+
+    def _require_forests_alone(self) -> None:
+        """Other per-row terms would keep their training rows, unnoticed if the counts agreed."""
+        for n in (2, 3):
+            if self._count_rows([np.zeros((n, X.shape[1])) for X in self._rows])[0] != n:
+                raise self._mismatch()
+
+    def _mismatch(self) -> ValueError:
+        return ValueError(
+            "The predictor has per-row parts that the new data do not all replace. Keep each in a "
+            "pm.Data, and give data as a dict with the same rows for every one, such as "
+            "{'r': new_table, 'treated': new_treated}."
+        )
+
+    def _value(self, variable: SharedVariable) -> np.ndarray:
+        if variable in self._new.values:
+            return self._new.values[variable]
+        # A mixture's floor came from the training outcomes, not from those of a rebuilt model.
+        name = variable.name or ""
+        is_floor = name.endswith("_floor") and model_record(self._model, name[: -len("_floor")])
+        fitted = trace_constant(self._idata, name) if is_floor else None
+        present = variable.get_value(borrow=True)
+        return present if fitted is None else fitted.reshape(present.shape)
+
+    def _layout(self, forest: Variable) -> Any:
+        spec = forest.owner.op.spec
+        return spec.header.layout._replace(fingerprint=fitted_schema(self._idata, spec).fingerprint)
+
+    def _encoded_rows(self, forest: Variable) -> np.ndarray:
+        rows, spec = forest.owner.inputs[1], forest.owner.op.spec
+        if rows in self._new.values:
+            return self._new.values[rows]
+        shared = [v for v in ancestors([rows]) if isinstance(v, SharedVariable)]
+        inputs = {variable: variable.type() for variable in shared}
+        function = interpret(list(inputs.values()), graph_replace([rows], inputs, strict=False))
+        X = np.asfortranarray(function(*map(self._value, shared))[0], float)
+        spec.check_rows(X)
+        schema: Schema = fitted_schema(self._idata, spec)
+        return X if schema == spec.schema else schema.encode(spec.schema.decode(X))
+
+    def _draws(self, rv: Variable) -> np.ndarray:
+        if rv.name not in self.posterior:
+            raise ValueError(f"The trace has no draws of {rv.name!r}. Is it of another model?")
+        draws = self.posterior[rv.name].transpose("chain", "draw", ...).values
+        return draws.reshape(self.n_draws, *draws.shape[2:])
+
+    def _checked_draws(self, rv: Variable) -> np.ndarray:
+        draws, shape = self._draws(rv), present_shape(rv)
+        if draws.shape[1:] != shape:
+            raise ValueError(
+                f"{rv.name!r} has shape {draws.shape[1:]} in the trace, but {shape} in the model."
+            )
+        if np.isnan(draws).any():
+            raise ValueError(f"Some draws of {rv.name!r} are NaN. Were unequal traces joined?")
+        return draws.astype(rv.dtype, copy=False)
+
+
+def _observed_as_data(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
+    observed = {
+        rv: model.rvs_to_values[rv]
+        for rv in _leaves(model, expressions)
+        if rv in model.observed_RVs
+    }
+    return (
+        graph_replace(list(expressions), observed, strict=False) if observed else list(expressions)
+    )
+
+
+def _leaves(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
+    """The forests' values, random variables and data that the expressions are computed from."""
+    random = set(model.basic_RVs)
+
+    def is_leaf(v: Variable) -> bool:
+        is_forest = v.owner is not None and isinstance(v.owner.op, ForestValues)
+        return is_forest or v in random or isinstance(v, SharedVariable)
+
+    found = walk(expressions, lambda v: v.owner.inputs if v.owner and not is_leaf(v) else [])
+    return [v for v in found if is_leaf(v)]

@@ -1,0 +1,181 @@
+"""One chain of the Gibbs sampler: a plan, bound to the model's present data."""
+
+import copy
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_cloglog.steps.blocks import (
+    Block,
+    ForestBlock,
+    Likelihood,
+    Link,
+    LogGammaBlock,
+    Point,
+    Predictor,
+)
+from pymc_cloglog.steps.mixture import (
+    ComponentBlock,
+    LabelSwaps,
+    MeansBlock,
+    ScalesBlock,
+    shuffle,
+    unshuffle,
+)
+from pymc_cloglog.steps.plan import BlockPlan, Graphs, Plan, ShearPlan
+from pymc_cloglog.steps.ridges import find_ridges
+from pymc_cloglog.steps.scales import ScaleUpdate
+from pymc_cloglog.steps.shear import Shear, ShearTuning
+
+
+class Chain:
+    """Holds only what can be derived from a point and the data, so it is never saved."""
+
+    def __init__(self, plan: Plan, point: Point) -> None:
+        self.plan = plan
+        self.fixed = _evaluate(plan.each_chain, point)
+        self.likelihoods = {name: self._likelihood(name) for name in plan.terms}
+        self.blocks = {block.name: self._block(block, point) for block in plan.blocks}
+        self.blocks |= {block.name: block for block in self._components()}
+        self.forests = [block for block in self.blocks.values() if isinstance(block, ForestBlock)]
+        self.swaps = list(self._swaps())
+        self.ridges = list(find_ridges(list(self.blocks.values())))
+        self.shears = [self._shear(shear) for shear in plan.shears]
+        self.scales = [self._scale(name, graphs) for name, graphs in plan.scales.items()]
+        self._check_shapes(self.fixed | _evaluate(plan.each_draw, point))
+
+    def draw(
+        self,
+        rng: np.random.Generator,
+        point: Point,
+        sweeps: int,
+        tunings: list[ShearTuning],
+        tune: bool,
+    ) -> Point:
+        # Latent variables live only between load and store, so other steps see the exact marginal.
+        point = dict(point)
+        self._load(point)
+        for _ in range(sweeps):
+            self._sweep(rng, point)
+        for ridge in self.ridges:
+            ridge.move(rng)
+        for shear, tuning in zip(self.shears, tunings, strict=True):
+            shear.move(rng, point, tuning, tune)
+        self._store(rng, point)
+        return point
+
+    def _sweep(self, rng: np.random.Generator, point: Point) -> None:
+        for _, term, now in self.likelihoods.values():
+            term.augment(rng, now)
+        for swaps in self.swaps:
+            swaps.move(rng)
+        # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
+        for block in reversed(self.blocks.values()):
+            block.update(rng)
+        for scale in self.scales:
+            scale.move(rng, point)
+
+    def _load(self, point: Point) -> None:
+        for order, names in self.plan.shuffles.items():
+            unshuffle(point, order, names)
+        known = self.fixed | self.plan.each_draw(point)
+        for name, block in self.blocks.items():
+            block.load(point, *(known[key] for i in (0, 1) if (key := ("prior", name, i)) in known))
+        for name, _, now in self.likelihoods.values():
+            for slot, predictor in now.items():
+                predictor.offset = known.get(("offset", name, slot), predictor.offset)
+
+    def _store(self, rng: np.random.Generator, point: Point) -> None:
+        for block in self.blocks.values():
+            block.store(point, rng)
+        for order, names in self.plan.shuffles.items():
+            shuffle(rng, point, order, names)
+
+    def _likelihood(self, name: str) -> Likelihood:
+        term = copy.copy(self.plan.terms[name])
+        try:
+            term.prepare(**{key: self.fixed["data", name, key] for key in term.data})
+        except ValueError as error:
+            raise ValueError(f"In the data of {name!r}: {error}") from None
+        return Likelihood(name, term, {slot: Predictor() for slot in term.slots})
+
+    def _block(self, plan: BlockPlan, point: Point) -> Block:
+        block: Block
+        if plan.spec:
+            block = ForestBlock(plan.name, plan.spec, self.fixed["X", plan.name])
+        else:
+            block = LogGammaBlock(plan.name, plan.kind, point[plan.name].shape)
+        for name, slot, sign in plan.uses:
+            Link(block, self.likelihoods[name], slot, sign, self.fixed["index", plan.name, name])
+        return block
+
+    def _components(self) -> Iterator[ComponentBlock]:
+        for (name, slot), (values, hyper) in self.plan.groups.items():
+            likelihood = self.likelihoods[name]
+            block = (MeansBlock if slot == "mu" else ScalesBlock)(values, hyper, likelihood)
+            Link(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
+            yield block
+
+    def _swaps(self) -> Iterator[LabelSwaps]:
+        """Labels can be swapped where all that belongs to a component is conjugate, and ours."""
+        for name, _, now in self.likelihoods.values():
+            links = [
+                link for slot in ("gamma", "mu", "sigma") if slot in now for link in now[slot].links
+            ]
+            sticks, *normals = [link.block for link in links] or [None]
+            components = [block for block in normals if isinstance(block, ComponentBlock)]
+            if isinstance(sticks, LogGammaBlock) and len(components) == len(normals) == 2:
+                offset = self.fixed.get(("offset", name, "gamma"), np.ones(1))
+                alone = len(sticks.links) == 1 and sticks.shape == offset.shape
+                if alone and links[0].is_whole and not offset.any():
+                    yield LabelSwaps(sticks, components)
+
+    def _shear(self, plan: ShearPlan) -> Shear:
+        return Shear(self.blocks[plan.block], plan.names, partial(self._level, plan), self._logp)
+
+    def _level(self, plan: ShearPlan, point: Point) -> float:
+        offsets = self.plan.each_draw(point)
+        return sum(sign * _finite_mean(offsets[key]) for key, sign in plan.offsets.items())
+
+    def _logp(self, point: Point) -> float:
+        point = dict(point)
+        for name, block in self.blocks.items():
+            if isinstance(block, ForestBlock):
+                point[name] = block.values
+            else:
+                block.store(point, None)  # type: ignore[arg-type]
+        return float(self.plan.logp(point)[0])
+
+    def _scale(self, name: str, graphs: Graphs) -> ScaleUpdate:
+        forests = {forest.name: forest for forest in self.forests}
+        return ScaleUpdate(
+            name, [forests[key] for key in graphs.keys[1:]], lambda p: list(graphs(p).values())
+        )
+
+    def _check_shapes(self, known: dict[Any, np.ndarray]) -> None:
+        for name, term, _ in self.likelihoods.values():
+            for slot in term.slots:
+                if (offset := known.get(("offset", name, slot))) is None:
+                    continue
+                wanted, stretches = term.shape(slot), term.slots[slot].expression.broadcastable
+                axes = zip(offset.shape[::-1], wanted[::-1], stretches[::-1], strict=False)
+                if offset.ndim > len(wanted) or any(n != m and not free for n, m, free in axes):
+                    raise ValueError(
+                        f"The {slot} of {name!r} has shape {offset.shape}, but its observed data "
+                        f"need {wanted}. Give the covariates and the outcome the same rows."
+                    )
+
+
+def _evaluate(graphs: Graphs, point: Point) -> dict[Any, np.ndarray]:
+    try:
+        return graphs(point)
+    except (ValueError, IndexError, AssertionError) as error:
+        reason = str(error).partition("\n")[0]
+        raise ValueError(f"The parts of a predictor do not have the same rows: {reason}") from error
+
+
+def _finite_mean(offset: np.ndarray) -> float:
+    """Rows without exposure have an offset of minus infinity, and say nothing of the level."""
+    return float(offset.mean(where=offset != -np.inf))

@@ -1,0 +1,234 @@
+"""The step methods."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_cloglog.distributions.forest_ops import ForestValues
+from pymc_cloglog.distributions.likelihood import FamilyRV
+from pymc_cloglog.steps.blocks import Point
+from pymc_cloglog.steps.chain import Chain
+from pymc_cloglog.steps.notices import announce, strains
+from pymc_cloglog.steps.plan import Plan
+from pymc_cloglog.steps.reading import Reading, is_forest
+from pymc_cloglog.steps.request import model_of, require_room_for_trace
+from pymc_cloglog.steps.shear import ShearTuning
+
+DEFAULT_SWEEPS = 5
+
+
+@dataclass_state
+class GibbsState(StepMethodState):
+    tune: bool
+    draws_left: int
+    shears: list[ShearTuning]
+    strains: dict[str, float]
+
+
+class _Gibbs(BlockedStep):
+    """Conjugate updates for some variables of a model, given all the others."""
+
+    _state_class = GibbsState
+    takes_forests: bool
+
+    def __init__(
+        self,
+        vars: Any,
+        sweeps: int,
+        model: pm.Model | None,
+        initial_point: Point | None,
+        compile_kwargs: dict[str, Any] | None,
+        rng: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        reading = Reading(model)
+        rvs = self._variables(reading, vars)
+        point = model.initial_point() if initial_point is None else initial_point
+        self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
+        self._plan = Plan(reading, rvs, point, compile_kwargs or {})
+        self.setup_chain(get_random_generator(rng), 0, 0)
+        # A trial draw raises what can be raised early, and compiles before the chains fork.
+        with np.errstate(all="ignore"):
+            self._bound(point).draw(np.random.default_rng(0), point, 1, self.shears, False)
+
+    def _variables(self, reading: Reading, vars: Any) -> list[Variable]:
+        model, step = reading.model, type(self).__name__
+        if vars is None:
+            rvs = [rv for rv in model.free_RVs if reading.claims(rv)]
+            rvs = [rv for rv in rvs if self.takes_forests or not is_forest(rv)]
+        else:
+            given = list(vars) if isinstance(vars, Sequence) else [vars]
+            values = get_value_vars_from_user_vars([_trees_of(v) for v in given], model)
+            rvs = [model.values_to_rvs[value] for value in values]
+        if not rvs:
+            raise ValueError(f"The model has no variable that {step} can sample.")
+        if not self.takes_forests and any(map(is_forest, rvs)):
+            raise ValueError(f"{step} samples no forests. Use BARTGibbs.")
+        return rvs
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self.tune, self.draws_left = tune > 0, draws
+        self.shears = [ShearTuning() for _ in self._plan.shears]
+        self.strains: dict[str, float] = {}
+        self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_chain": None}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
+            chain = self._bound(point)
+            moved = chain.draw(self.rng, point, self.sweeps, self.shears, self.tune)
+        moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
+        return moved, [{"warning": self._notice(chain), **self._statistics(chain)}]
+
+    def _bound(self, point: Point) -> Chain:
+        if self._chain is None:
+            self._chain = Chain(self._plan, point)
+            require_room_for_trace(self._chain.forests)
+        return self._chain
+
+    def _statistics(self, chain: Chain) -> dict[str, float]:
+        return {}
+
+    def _notice(self, chain: Chain) -> Any:
+        if self.tune:
+            return None
+        for message, strain in strains(chain):
+            self.strains[message] = self.strains.get(message, 0.0) + strain - 1
+        self.draws_left -= 1
+        due = [message for message, excess in self.strains.items() if excess > 0]
+        return announce("\n".join(due)) if due and self.draws_left == 0 else None
+
+    @classmethod
+    def competence(cls, var: Variable, has_grad: bool) -> Competence:
+        if is_forest(var):
+            return Competence.IDEAL if cls.takes_forests else Competence.INCOMPATIBLE
+        model = model_of(var)
+        ours = (
+            rv
+            for rv in getattr(model, "basic_RVs", ())
+            if isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
+        )
+        if next(ours, None) is None:
+            return Competence.INCOMPATIBLE
+        reading = Reading(model)
+        suits = bool(reading.forests) == cls.takes_forests and reading.claims(var)
+        return Competence.IDEAL if suits else Competence.INCOMPATIBLE
+
+
+def _trees_of(variable: Variable) -> Variable:
+    """Let users name a forest by what `LogGammaBART` returned."""
+    source = variable
+    while source.owner and isinstance(source.owner.op, ViewOp | ForestValues):
+        source = source.owner.inputs[0]
+    return source
+
+
+class BARTGibbs(_Gibbs):
+    """Backfitting for forests, and Gibbs updates for the variables conjugate with them.
+
+    ``pm.sample()`` assigns this step by itself. It also moves other steps' variables along ridges
+    that they share with a forest, such as an intercept's.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default every forest, every `LogGamma` variable that is added to a log rate, gamma
+        priors on the precision around a forest, and a mixture's default components.
+    sweeps : int, optional
+        Passes over the trees for each kept draw. Raise it when chains disagree.
+    model, initial_point, compile_kwargs, rng
+        As for PyMC's own steps.
+
+    Notes
+    -----
+    ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
+    ``leaves_per_tree``, both over all the step's forests.
+    """
+
+    name = "bart_gibbs"
+    takes_forests = True
+    stats_dtypes_shapes = {  # noqa: RUF012
+        "tree_accept": (np.float64, []),
+        "leaves_per_tree": (np.float64, []),
+        "warning": (object, None),
+    }
+
+    def __init__(
+        self,
+        vars: Any = None,
+        sweeps: int | None = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        rng: Any = None,
+    ) -> None:
+        if sweeps is not None and (not isinstance(sweeps, Integral) or sweeps < 1):
+            raise ValueError(f"sweeps must be a whole number, at least 1, but is {sweeps!r}.")
+        super().__init__(vars, sweeps or DEFAULT_SWEEPS, model, initial_point, compile_kwargs, rng)
+
+    def _statistics(self, chain: Chain) -> dict[str, float]:
+        samplers = [forest.sampler for forest in chain.forests]
+        trees, nodes = sum(s.header.m for s in samplers), sum(s.n_nodes for s in samplers)
+        accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
+        return {
+            "tree_accept": accepted / max(proposed, 1),
+            "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,
+        }
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        headers = {"tree_accept": "Tree accept", "leaves_per_tree": "Leaves"}
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
+            for stat, header in headers.items()
+        ]
+        return columns, {stat: [0.0] * n_chains for stat in headers}
+
+
+class TruncatedExponentialGibbs(_Gibbs):
+    """The augmentation step alone: conjugate `LogGamma` baselines under any other predictor.
+
+    ``pm.sample()`` assigns it in models without a forest of this package, such as those with a
+    linear term, a Gaussian process or a ``pymc_bart.BART``.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default every `LogGamma` variable that is added to a log rate, and a mixture's default
+        components.
+    model, initial_point, compile_kwargs, rng
+        As for PyMC's own steps.
+    """
+
+    name = "truncated_exponential_gibbs"
+    takes_forests = False
+    stats_dtypes_shapes = {"warning": (object, None)}  # noqa: RUF012
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(vars, 2, model, initial_point, compile_kwargs, rng)
+
+
+STEP_METHODS.extend([BARTGibbs, TruncatedExponentialGibbs])

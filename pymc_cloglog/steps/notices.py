@@ -1,0 +1,41 @@
+"""Signs that a limit of the model is in the way, judged over a whole chain."""
+
+import multiprocessing
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from pymc.stats.convergence import SamplerWarning, WarningType
+
+from pymc_cloglog.distributions.stick_breaking import StickBreakingTerm
+from pymc_cloglog.steps.chain import Chain
+
+_NEARLY_FULL = 0.95
+_REAL_WEIGHT = 0.02
+
+
+def strains(chain: Chain) -> Iterator[tuple[str, float]]:
+    """Each warning, with a measure that calls for it if its mean over the draws exceeds 1."""
+    for forest in chain.forests:
+        spec = forest.spec
+        yield (
+            f"The table of trees of {spec.name!r} is nearly full, which stops trees from growing. "
+            f"Build the forest with a max_nodes above {spec.max_nodes}.",
+            bool(spec.alpha) * forest.sampler.n_nodes / (_NEARLY_FULL * spec.max_nodes),
+        )
+    for name, term, _ in chain.likelihoods.values():
+        if isinstance(term, StickBreakingTerm):
+            yield (
+                f"The last component of {name!r} holds more than {_REAL_WEIGHT:.0%} of the rows, so "
+                f"{term.stages + 1} components may be too few. Raise components=, or the stages "
+                "of its forest.",
+                float(np.mean(term.component == term.stages)) / _REAL_WEIGHT,
+            )
+
+
+def announce(message: str) -> SamplerWarning | None:
+    """Warn; or from a worker, whose warnings a notebook never shows, hand it to PyMC's log."""
+    if multiprocessing.parent_process() is not None:
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
+    warnings.warn(message, UserWarning, stacklevel=2)
+    return None

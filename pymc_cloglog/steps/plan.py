@@ -1,0 +1,229 @@
+"""What a step must compute from the model, compiled once and shared by its chains."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import compile
+from pytensor.graph import Variable, graph_replace
+from pytensor.graph.traversal import explicit_graph_inputs
+
+from pymc_cloglog.distributions import components
+from pymc_cloglog.distributions.forest_ops import forests_in
+from pymc_cloglog.distributions.forest_spec import ForestSpec
+from pymc_cloglog.distributions.graphs import interpret
+from pymc_cloglog.distributions.terms import Kind
+from pymc_cloglog.steps.blocks import Point
+from pymc_cloglog.steps.linear import NotConjugate, sources
+from pymc_cloglog.steps.reading import COMPONENT_GROUPS, SUPPORTED, Conjugate, Reading, is_forest
+
+
+class Graphs:
+    """Expressions by key, as a function of a point. Compiling is for those used at every draw."""
+
+    def __init__(self, graphs: dict[Any, Variable], compile_kwargs: dict[str, Any] | None) -> None:
+        self.keys, outputs = list(graphs), list(graphs.values())
+        inputs = list(explicit_graph_inputs(outputs))
+        self.names = [variable.name for variable in inputs]
+        if compile_kwargs is None or all(output.owner is None for output in outputs):
+            self.function = interpret(inputs, outputs)
+        else:
+            self.function = compile(inputs, outputs, on_unused_input="ignore", **compile_kwargs)
+
+    def __call__(self, point: Point) -> dict[Any, np.ndarray]:
+        if not self.keys:
+            return {}
+        return dict(zip(self.keys, self.function(*map(point.get, self.names)), strict=True))
+
+
+class BlockPlan(NamedTuple):
+    name: str  # in a point
+    kind: Kind
+    spec: ForestSpec | None
+    uses: list[tuple[str, str, float]]  # likelihood, slot and sign
+
+
+class ShearPlan(NamedTuple):
+    block: str
+    names: list[str]
+    offsets: dict[Hashable, float]  # the keys of the offsets that make up the level, and their sign
+
+
+class Plan:
+    """The blocks of one step, the terms that they enter, and the graphs that feed them.
+
+    Graphs have these keys: ``("data", likelihood, name)``, ``("offset", likelihood, slot)``,
+    ``("index", block, likelihood)``, ``("prior", block, position)`` and ``("X", block)``.
+    """
+
+    def __init__(
+        self,
+        reading: Reading,
+        rvs: Sequence[Variable],
+        point: Point,
+        compile_kwargs: dict[str, Any],
+    ) -> None:
+        model = reading.model
+        groups = {
+            (y, slot): group
+            for y in reading.mixtures
+            for slot in COMPONENT_GROUPS
+            if set(rvs) & set(group := reading.component_group(y, slot))
+        }
+        grouped = {rv for group in groups.values() for rv in group} | set(reading.orders)
+        found = [_conjugate(reading, rv) for rv in rvs if rv not in grouped]
+        found.sort(key=lambda block: not is_forest(block.rv))
+        used = {use.likelihood for block in found for use in block.uses} | {y for y, _ in groups}
+
+        self.terms = {y.name: term for y, term in reading.terms.items() if y in used}
+        self.blocks = [_block_plan(model, block) for block in found]
+        self.groups = {(y.name, slot): _names(model, group) for (y, slot), group in groups.items()}
+        self.shuffles = dict(_shuffles(reading))
+
+        graphs = dict(self._graphs(model, found))
+        graphs = dict(zip(graphs, _without(reading, found, point, graphs.values()), strict=True))
+        moving = {
+            key: graph
+            for key, graph in graphs.items()
+            if key[0] in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
+        }
+        self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in moving}, None)
+        self.each_draw = Graphs(moving, compile_kwargs)
+
+        owned = {block.rv for block in found} | grouped
+        self.shears = list(self._shears(reading, found, owned))
+        self.logp = Graphs({0: _logp(model, found, owned)} if self.shears else {}, compile_kwargs)
+        self.scales = {
+            name: Graphs(graphs, compile_kwargs) for name, graphs in _scales(reading, found)
+        }
+
+    def _graphs(self, model: pm.Model, found: list[Conjugate]) -> Iterator[tuple[Any, Variable]]:
+        for y, term in self.terms.items():
+            for name, data in term.data.items():
+                if set(model.free_RVs) & sources([data], model.basic_RVs):
+                    raise NotConjugate(f"The {name} of {y!r} must be data, not random.")
+                yield ("data", y, name), data
+            for name, slot in term.slots.items():
+                if (y, name) not in self.groups:
+                    yield ("offset", y, name), slot.expression.astype("float64")
+        for block, plan in zip(found, self.blocks, strict=True):
+            yield from (
+                (("index", plan.name, use.likelihood.name), use.index) for use in block.uses
+            )
+            yield from ((("prior", plan.name, i), p) for i, p in enumerate(_prior(block)))
+            if plan.spec:
+                yield ("X", plan.name), block.root.owner.inputs[1]
+        for (y, slot), (name, _) in self.groups.items():
+            center = model[f"{y}_center"] - model[f"{y}_loc_level"] if slot == "mu" else None
+            yield ("prior", name, 0), model[f"{y}_floor"] if center is None else center
+            yield ("prior", name, 1), model[f"{y}_scale"]
+
+    def _shears(
+        self, reading: Reading, found: list[Conjugate], owned: set[Variable]
+    ) -> Iterator[ShearPlan]:
+        """One for each level that a block shares with other steps' variables."""
+        hyperparameters = set().union(*(reading.parents[rv] for rv in owned))
+        others = [rv for rv in reading.model.free_RVs if rv not in owned | hyperparameters]
+        seen = set()
+        for block, plan in zip(found, self.blocks, strict=True):
+            offsets: dict[Hashable, float] = {}
+            expressions = []
+            for y, used, sign in plan.uses:
+                slots = self.terms[y].slots
+                for name, slot in slots.items():
+                    shares = slot.accepts and slot.level == slots[used].level
+                    if shares and ("offset", y, name) in self.each_draw.keys:
+                        offsets["offset", y, name] = sign / len(plan.uses)
+                        expressions.append(slot.expression)
+            feeding = sources(expressions, reading.random)
+            pushed = [rv for rv in others if rv in feeding and _can_push(rv)]
+            if pushed and frozenset(offsets) not in seen:
+                seen.add(frozenset(offsets))
+                yield ShearPlan(plan.name, _names(reading.model, pushed), offsets)
+
+
+def _conjugate(reading: Reading, rv: Variable) -> Conjugate:
+    try:
+        return reading.conjugate(rv)
+    except NotConjugate as reason:
+        name, cure = rv.name, "Leave it out of vars, so that PyMC assigns its step."
+        if is_forest(rv):
+            name, cure = rv.owner.op.spec.name, SUPPORTED
+        raise NotConjugate(f"{name!r} cannot be sampled exactly: {reason}.\n{cure}") from None
+
+
+def _names(model: pm.Model, rvs: Sequence[Variable]) -> list[str]:
+    return [model.rvs_to_values[rv].name for rv in rvs]
+
+
+def _block_plan(model: pm.Model, block: Conjugate) -> BlockPlan:
+    uses = [(use.likelihood.name, use.slot, use.sign) for use in block.uses]
+    spec = block.rv.owner.op.spec if is_forest(block.rv) else None
+    return BlockPlan(*_names(model, [block.rv]), block.kind, spec, uses)  # type: ignore[call-arg]
+
+
+def _prior(block: Conjugate) -> Sequence[Variable]:
+    """A forest's sigma; otherwise the shape and the rate."""
+    params = block.rv.owner.op.dist_params(block.rv.owner)
+    if is_forest(block.rv):
+        return params
+    shape, second, *rest = (param.astype("float64") for param in params)
+    return shape, 1 / second if block.kind == "gamma" else second * pt.exp(-rest[0])
+
+
+def _shuffles(reading: Reading) -> Iterator[tuple[str, list[str]]]:
+    for y in reading.mixtures:
+        suffixes = (components.ORDER, components.GAMMA, components.MU, components.TAU)
+        order, *shuffled = (reading.default(y, suffix) for suffix in suffixes)
+        if order is not None:
+            yield order.name, _names(reading.model, [rv for rv in shuffled if rv is not None])
+
+
+def _without(reading: Reading, found: list[Conjugate], point: Point, graphs: Any) -> list[Variable]:
+    """``graphs`` as functions of a point, with the blocks adding nothing and nothing shuffled."""
+    neutral = {rv: pt.constant(components.in_order(len(point[rv.name]))) for rv in reading.orders}
+    for block in found:
+        if is_forest(block.rv):
+            shape = (block.root.owner.inputs[1].shape[0], *block.root.type.shape[1:])
+        else:
+            shape = point[reading.model.rvs_to_values[block.rv].name].shape
+        neutral[block.root] = pt.full(shape, float(block.kind == "gamma"), block.root.dtype)
+    return _replaced(reading.model, list(graphs), neutral)
+
+
+def _replaced(
+    model: pm.Model, graphs: list[Variable], by: dict[Variable, Variable]
+) -> list[Variable]:
+    converted = model.replace_rvs_by_values([*graphs, *by])
+    pairs = zip(converted[len(graphs) :], by.values(), strict=True)
+    replacements = {old: old.type.filter_variable(new) for old, new in pairs}
+    return graph_replace(converted[: len(graphs)], replacements, strict=False) if graphs else []
+
+
+def _can_push(rv: Variable) -> bool:
+    """Not the forests of pymc-bart, whose values are only a view of state kept elsewhere."""
+    return rv.dtype.startswith("float") and not is_forest(rv) and rv.owner.op.name != "BART"
+
+
+def _logp(model: pm.Model, found: list[Conjugate], owned: set[Variable]) -> Variable:
+    """The density of everything else, with each forest's values in the place of its trees."""
+    logp = model.logp([v for v in model.basic_RVs + model.potentials if v not in owned])
+    trees = {model.rvs_to_values[block.rv] for block in found}
+    forests = [values for values in forests_in([logp]) if values.owner.inputs[0] in trees]
+    inputs = {
+        values.owner.inputs[0]: values.type(values.owner.inputs[0].name) for values in forests
+    }
+    return graph_replace(logp, {values: inputs[values.owner.inputs[0]] for values in forests})
+
+
+def _scales(reading: Reading, found: list[Conjugate]) -> Iterator[tuple[str, dict[str, Variable]]]:
+    """For each variable that feeds only sigmas: its log prior, and those sigmas by forest."""
+    model, forests = reading.model, {block.rv for block in found if is_forest(block.rv)}
+    for rv in model.free_RVs:
+        children = reading.children(rv)
+        if children and set(children) <= forests and rv.ndim == 0 and _can_push(rv):
+            sigmas = model.replace_rvs_by_values([child.owner.inputs[-1] for child in children])
+            graphs = dict(zip(_names(model, children), sigmas, strict=True))
+            yield model.rvs_to_values[rv].name, {"": model.logp([rv]), **graphs}

@@ -1,0 +1,131 @@
+"""A forest in memory, and walks over its trees.
+
+A tree is a binary heap: the root is node 1 and the children of node ``k`` are ``2k`` and
+``2k + 1``, so a node's number fits a byte. Nodes below a leaf hold rubbish and are never read.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cloglog.trees.jit import kernel
+
+MAX_DEPTH = 7
+ROOT = 1
+WORD_BITS = 32
+
+# Kinds of node. Under the two threshold rules a value goes left unless it exceeds the threshold.
+LEAF, MISSING_RIGHT, MISSING_LEFT, SUBSET = range(4)
+
+NODE = np.dtype(
+    [
+        ("kind", np.int32),
+        ("column", np.int32),  # of a split; the stage is the column after the last
+        ("threshold", np.float64),  # of a split: a bin while sampling, otherwise a value
+        ("value", np.float64),  # of a leaf
+        ("count", np.float64),  # of a leaf: sums over its cells, see `leaves`
+        ("weight", np.float64),
+    ]
+)
+
+
+class Forest(NamedTuple):
+    """``m`` trees, and after them one more in which proposals are drafted."""
+
+    nodes: np.ndarray  # (m + 1, 256) of NODE
+    subsets: np.ndarray  # (m + 1, 256, words): bit 0 sends missing values left, bit l + 1 level l
+
+
+def stumps(m: int, words: int) -> Forest:
+    """Return ``m`` trees of one leaf, with value zero."""
+    shape = (m + 1, 2 ** (MAX_DEPTH + 1))
+    forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32))
+    forest.nodes[:, ROOT] = 0
+    return forest
+
+
+@kernel
+def n_trees(forest: Forest) -> int:
+    return len(forest.nodes) - 1
+
+
+@kernel
+def n_words(n_levels: int) -> int:
+    """Words in a subset of ``n_levels`` levels and the missing value."""
+    return n_levels // WORD_BITS + 1
+
+
+@kernel
+def depth(node: int) -> int:
+    levels = 0
+    while node > ROOT:
+        node >>= 1
+        levels += 1
+    return levels
+
+
+@kernel
+def next_node(tree: np.ndarray, node: int, top: int) -> int:
+    """The node after ``node`` in a preorder walk of the branch at ``top``; 0 after the last."""
+    if tree[node].kind != LEAF:
+        return 2 * node
+    while node > top and node & 1:
+        node >>= 1
+    return node + 1 if node > top else 0
+
+
+@kernel
+def first_leaf(tree: np.ndarray, node: int) -> int:
+    while node and tree[node].kind != LEAF:
+        node *= 2
+    return node
+
+
+@kernel
+def next_leaf(tree: np.ndarray, leaf: int, top: int) -> int:
+    return first_leaf(tree, next_node(tree, leaf, top)) if leaf else 0
+
+
+@kernel
+def splits_on(tree: np.ndarray, column: int) -> bool:
+    node = ROOT
+    while node:
+        if tree[node].kind != LEAF and tree[node].column == column:
+            return True
+        node = next_node(tree, node, ROOT)
+    return False
+
+
+@kernel
+def tally_splits(tree: np.ndarray, uses: np.ndarray, step: int) -> None:
+    """Add ``step`` to ``uses[column]`` for each split, and to ``uses[-1]``, their total."""
+    node = ROOT
+    while node:
+        if tree[node].kind != LEAF:
+            uses[tree[node].column] += step
+            uses[-1] += step
+        node = next_node(tree, node, ROOT)
+
+
+@kernel
+def count_splits(forest: Forest, uses: np.ndarray) -> None:
+    """Fill ``uses`` with the forest's splits on each column, then their total."""
+    uses[:] = 0
+    for t in range(n_trees(forest)):
+        tally_splits(forest.nodes[t], uses, 1)
+
+
+@kernel
+def copy_node(forest: Forest, source: int, node: int, target: int, place: int) -> None:
+    forest.nodes[target, place] = forest.nodes[source, node]
+    if forest.nodes[source, node].kind == SUBSET:
+        for word in range(forest.subsets.shape[2]):
+            forest.subsets[target, place, word] = forest.subsets[source, node, word]
+
+
+@kernel
+def copy_branch(forest: Forest, source: int, target: int, top: int) -> None:
+    node = top
+    while node:
+        copy_node(forest, source, node, target, node)
+        node = next_node(forest.nodes[source], node, top)

@@ -1,0 +1,125 @@
+"""The two conjugate leaf models.
+
+The data reach a forest as two numbers per cell, and a leaf as their sums:
+
+========== ============================ ==========================================
+leaves     ``count``                    ``weight``
+========== ============================ ==========================================
+log-gamma  events ``D``                 fitted exposure ``T h``
+normal     precision ``tau``            ``tau`` times the residual
+========== ============================ ==========================================
+
+Raising a cell's predictor by ``v`` changes its log likelihood by ``count v - weight (e^v - 1)``,
+or with normal leaves by ``weight v - count v^2 / 2``.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.passes import add_leaves, multiply_by_leaves
+
+
+class LeafPrior(NamedTuple):
+    """``Normal(0, 1 / rate)`` if ``normal``, otherwise ``LogGamma(shape, rate)``."""
+
+    normal: bool
+    shape: float
+    rate: float
+
+
+@lru_cache(maxsize=8)
+def leaf_prior(normal: bool, sigma: float, m: int) -> LeafPrior:
+    """The prior under which the sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
+    variance = sigma**2 / m
+    if normal:
+        return LeafPrior(True, 0.0, 1 / variance)
+    shape = _inverse_trigamma(variance)
+    return LeafPrior(False, shape, math.exp(special.digamma(shape)))
+
+
+def _inverse_trigamma(target: float) -> float:
+    # 1 / trigamma is convex and nearly linear, so Newton's method on it converges at once.
+    x = 0.5 + 1 / target
+    for _ in range(100):
+        trigamma = special.zeta(2, x)
+        step = trigamma * (1 - trigamma / target) / (2 * special.zeta(3, x))
+        x -= step
+        if abs(step) < 1e-9 * x:
+            break
+    return float(x)
+
+
+class LeafSums(NamedTuple):
+    """What the leaves' prior density depends on."""
+
+    n: float
+    total: float
+    curved: float  # the sum of squares for normal leaves, otherwise of exponentials
+
+
+def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
+    """Log prior density of the leaves, with ``shift`` added to each."""
+    n, total, curved = sums
+    if prior.normal:
+        squares = curved + shift * (2 * total + n * shift)
+        return 0.5 * (n * math.log(prior.rate / (2 * math.pi)) - prior.rate * squares)
+    constant = prior.shape * special.digamma(prior.shape) - math.lgamma(prior.shape)
+    return n * constant + prior.shape * (total + n * shift) - prior.rate * curved * np.exp(shift)
+
+
+def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
+    """Derivative of `leaves_logp` in the forest's ``sigma``."""
+    n, total, curved = sums
+    if prior.normal:
+        return (prior.rate * curved - n) / sigma
+    trigamma = special.zeta(2, prior.shape)
+    in_shape = total + trigamma * (n * prior.shape - prior.rate * curved)
+    return -in_shape * trigamma / (sigma * special.zeta(3, prior.shape))
+
+
+@kernel
+def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
+    """Log likelihood of a leaf's cells with its value integrated out; 0 for an empty leaf."""
+    if prior.normal:
+        return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))
+    posterior = math.lgamma(prior.shape + count) - (prior.shape + count) * np.log(
+        prior.rate + weight
+    )
+    return posterior - math.lgamma(prior.shape) + prior.shape * np.log(prior.rate)
+
+
+@kernel
+def draw_log_gamma(rng: np.random.Generator, shape: float, rate: float) -> float:
+    if shape >= 1:
+        return np.log(rng.standard_gamma(shape) / rate)
+    # A gamma draw of small shape underflows, so take this one in log space.
+    return np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential() / shape
+
+
+@kernel
+def draw_leaf(rng: np.random.Generator, prior: LeafPrior, count: float, weight: float) -> float:
+    if prior.normal:
+        precision = prior.rate + count
+        return weight / precision + rng.standard_normal() / np.sqrt(precision)
+    return draw_log_gamma(rng, prior.shape + count, prior.rate + weight)
+
+
+@kernel
+def add_tree(
+    prior: LeafPrior,
+    tree: np.ndarray,
+    at: np.ndarray,
+    sign: float,
+    count: np.ndarray,
+    weight: np.ndarray,
+) -> None:
+    """Put a tree into the cells' weights, or with ``sign=-1`` take it out."""
+    if prior.normal:
+        add_leaves(tree, at, -sign, count, weight)
+    else:
+        multiply_by_leaves(tree, at, sign, weight)

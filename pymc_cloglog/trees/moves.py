@@ -1,0 +1,154 @@
+"""Proposals for a tree's structure.
+
+Each move edits the draft, which starts as a copy of the tree. It returns the top node of the
+branch that it changed (0 if it found nothing to do) and the log of the prior ratio times the
+proposal ratio. New rules come from the prior, so their probabilities cancel.
+"""
+
+import numpy as np
+
+from pymc_cloglog.trees.forest import (
+    LEAF,
+    ROOT,
+    SUBSET,
+    WORD_BITS,
+    Forest,
+    copy_node,
+    depth,
+    n_trees,
+    next_node,
+)
+from pymc_cloglog.trees.grid import Grid
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior import below, cut_logp, draw_column, draw_rule, n_cuts, set_cut
+
+# What a move can act on. A twig is a split whose children are both leaves.
+LEAVES, SPLITS, TWIGS, INNER = range(4)
+
+
+@kernel
+def _is_a(tree: np.ndarray, node: int, group: int) -> bool:
+    if tree[node].kind == LEAF:
+        return group == LEAVES
+    if group == TWIGS:
+        return tree[2 * node].kind == LEAF and tree[2 * node + 1].kind == LEAF
+    return group == SPLITS or (group == INNER and node != ROOT)
+
+
+@kernel
+def _size(tree: np.ndarray, group: int) -> int:
+    size, node = 0, ROOT
+    while node:
+        size += _is_a(tree, node, group)
+        node = next_node(tree, node, ROOT)
+    return size
+
+
+@kernel
+def choose(rng: np.random.Generator, tree: np.ndarray, group: int) -> tuple[int, int]:
+    """A uniform member of the group, or 0 if it is empty, and the size of the group."""
+    size = _size(tree, group)
+    skip, node = below(rng, size), ROOT
+    while node:
+        skip -= _is_a(tree, node, group)
+        if skip < 0:
+            break
+        node = next_node(tree, node, ROOT)
+    return node, size
+
+
+@kernel
+def _split_odds(grid: Grid, node: int) -> float:
+    """The prior odds of a twig at ``node`` against a leaf."""
+    here, under = grid.split_probability[depth(node)], grid.split_probability[depth(node) + 1]
+    return here * (1 - under) ** 2 / (1 - here)
+
+
+@kernel
+def _grow(
+    rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
+) -> tuple[int, float]:
+    draft = forest.nodes[-1]
+    node, n_leaves = choose(rng, draft, LEAVES)
+    odds = _split_odds(grid, node)
+    if odds == 0 or n_trees(forest) + 2 * (uses[-1] + 1) > grid.max_nodes:
+        return 0, 0.0
+    draw_rule(rng, grid, draw_column(rng, grid, uses), forest, n_trees(forest), node)
+    draft[2 * node].kind = draft[2 * node + 1].kind = LEAF
+    return node, np.log(odds * n_leaves / _size(draft, TWIGS))
+
+
+@kernel
+def _prune(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, float]:
+    draft = forest.nodes[-1]
+    node, n_twigs = choose(rng, draft, TWIGS)
+    if not node:
+        return 0, 0.0
+    draft[node].kind = LEAF
+    return node, -np.log(_split_odds(grid, node) * _size(draft, LEAVES) / n_twigs)
+
+
+@kernel
+def _change(
+    rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
+) -> tuple[int, float]:
+    """Replace a rule anywhere in the tree."""
+    node, _ = choose(rng, forest.nodes[-1], SPLITS)
+    if node:
+        old = forest.nodes[-1, node].column
+        uses[old] -= 1  # The urn holds the *other* splits.
+        uses[-1] -= 1
+        draw_rule(rng, grid, draw_column(rng, grid, uses), forest, n_trees(forest), node)
+        uses[old] += 1
+        uses[-1] += 1
+    return node, 0.0
+
+
+@kernel
+def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, float]:
+    """Move a cut a little, or one level to the other side."""
+    node, _ = choose(rng, forest.nodes[-1], SPLITS)
+    if not node:
+        return 0, 0.0
+    rule = forest.nodes[-1, node]
+    if rule.kind == SUBSET:
+        bit = below(rng, grid.n_levels[rule.column] + 1)
+        forest.subsets[-1, node, bit // WORD_BITS] ^= 1 << (bit % WORD_BITS)
+        return node, 0.0
+    # Steps on every scale, since nobody knows how tightly the data hold this cut.
+    old, n = int(rule.threshold) - 1, n_cuts(grid, rule.column)
+    step = int(max(n / 4, 1) ** rng.random())
+    cut = old + step if rng.random() < 0.5 else old - step
+    if not 0 <= cut < n:
+        return 0, 0.0
+    set_cut(rng, grid, rule, cut)
+    return node, cut_logp(grid, rule.column, cut) - cut_logp(grid, rule.column, old)
+
+
+@kernel
+def _swap(rng: np.random.Generator, forest: Forest) -> tuple[int, float]:
+    """Exchange the rules of a split and its parent."""
+    node, _ = choose(rng, forest.nodes[-1], INNER)
+    if node:
+        t = n_trees(forest)
+        copy_node(forest, t, node, t, 0)  # No tree has a node 0.
+        copy_node(forest, t, node // 2, t, node)
+        copy_node(forest, t, 0, t, node // 2)
+    return node // 2, 0.0
+
+
+@kernel
+def propose(
+    rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
+) -> tuple[int, float]:
+    """Make one move, chosen at random. Growing and pruning must be equally likely."""
+    u = rng.random()
+    if u < 0.17:
+        return _grow(rng, grid, forest, uses)
+    if u < 0.34:
+        return _prune(rng, grid, forest)
+    if u < 0.55:
+        return _change(rng, grid, forest, uses)
+    if u < 0.9:
+        return _nudge(rng, grid, forest)
+    return _swap(rng, forest)

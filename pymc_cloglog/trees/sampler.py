@@ -1,0 +1,119 @@
+"""One forest's Markov chain, given counts and weights for its cells."""
+
+import numpy as np
+
+from pymc_cloglog.trees.backfit import backfit
+from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
+from pymc_cloglog.trees.evaluate import evaluate
+from pymc_cloglog.trees.forest import count_splits
+from pymc_cloglog.trees.grid import Grid, bin_columns
+from pymc_cloglog.trees.leaves import LeafPrior, LeafSums
+from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.shifts import shift_leaves, trade_with_baseline
+from pymc_cloglog.trees.subsets import redraw_subsets
+from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
+
+
+class ForestSampler:
+    """Backfitting for one forest. All its state comes from `load` and leaves by `table`.
+
+    Attributes
+    ----------
+    values : ndarray
+        The forest at each row, or row and stage.
+    uses : ndarray
+        The number of splits on each column and on the stage, then their total.
+    accepted, proposed : int
+        Changes of structure since `load`.
+    """
+
+    def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
+        self.header, self.grid, self.n_rows = header, grid, len(X)
+        self.stages = header.layout.stages
+        self.uses = np.zeros(len(grid.weights) + 1, np.int64)
+        self._bins = pad(bin_columns(grid, X))
+        self._count = self._pairs = self._pair_bins = np.full(1, -1)
+
+    def load(self, table: np.ndarray) -> None:
+        header, self.forest = decode_forest(table, self.header.layout)
+        if header[:3] != self.header[:3] or not thresholds_to_bins(self.forest, self.grid):
+            raise ValueError(
+                "The initial trees are impossible under this forest's prior: their number, size "
+                "or splits differ. Take them from a fit with the same options, or leave them out."
+            )
+        count_splits(self.forest, self.uses)
+        # Whether each tree's leaves hold the sums of the present counts.
+        self._counted = np.zeros(header.m, bool)
+        self.accepted = self.proposed = 0
+        self._evaluate()
+
+    def table(self, rng: np.random.Generator) -> np.ndarray:
+        return encode_forest(self.header, self.forest, self.grid, rng)
+
+    @property
+    def n_nodes(self) -> int:
+        return self.header.m + 2 * int(self.uses[-1])
+
+    def leaf_sums(self) -> LeafSums:
+        return LeafSums(*forest_sums(self.forest, bool(self.header.layout.normal)))
+
+    def sweep(
+        self, rng: np.random.Generator, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
+    ) -> None:
+        """Update every tree once. ``count`` and ``weight`` have the shape of `values`."""
+        if count is not self._count and not np.array_equal(count, self._count):
+            self._counted[:] = False
+        self._count = count
+        if not self.stages:
+            self.values = self.values + self._backfit(rng, leaves, self._bins, count, weight)
+            return
+        # Most trees ignore the stage, and need only each row's totals.
+        change = self._backfit(rng, leaves, self._bins, count.sum(axis=1), weight.sum(axis=1))
+        count, weight = count.T.ravel(), (weight.T * np.exp(change, dtype=float)).ravel()
+        pairs = np.flatnonzero((count > 0) | (weight > 0))
+        self._backfit(rng, leaves, self._bins_of(pairs), count[pairs], weight[pairs])
+        self._evaluate()
+
+    def shift(self, shift: float) -> None:
+        """Raise the forest by ``shift`` everywhere, sharing it among the trees."""
+        shift_leaves(self.forest, shift / self.header.m)
+        self.values = self.values + shift
+
+    def trade_stages(
+        self, rng: np.random.Generator, leaves: LeafPrior, baseline: np.ndarray
+    ) -> np.ndarray:
+        """Take over some of each stage's baseline, and return how much."""
+        taken = np.zeros(self.stages)
+        trade_with_baseline(rng, self.forest, leaves, len(self._bins), baseline, taken)
+        self.values = self.values + taken
+        return taken
+
+    def _evaluate(self) -> None:
+        values = evaluate(self.forest, self._bins, self.stages)
+        self.values = values[: self.n_rows] + self.header.offset
+
+    def _bins_of(self, pairs: np.ndarray) -> np.ndarray:
+        if not np.array_equal(pairs, self._pairs):
+            stage, row = np.divmod(pairs, max(self.n_rows, 1))
+            columns = [self._bins.take(row, axis=1), (stage + 1).astype(self._bins.dtype)]
+            self._pairs, self._pair_bins = pairs, pad(np.vstack(columns))
+        return self._pair_bins
+
+    def _backfit(
+        self,
+        rng: np.random.Generator,
+        leaves: LeafPrior,
+        bins: np.ndarray,
+        count: np.ndarray,
+        weight: np.ndarray,
+    ) -> np.ndarray:
+        grid, forest, counted = self.grid, self.forest, self._counted
+        cells = make_cells(bins, leaves, count, weight)
+        before = cells.weight[: len(count)].copy()
+        accepted, proposed = backfit(rng, grid, leaves, forest, self.uses, counted, cells)
+        self.accepted += accepted
+        self.proposed += proposed
+        if self.header.words:
+            gain = np.empty(grid.n_levels.max() + 1)
+            redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
+        return predictor_change(leaves, cells, before)

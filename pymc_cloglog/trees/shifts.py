@@ -1,0 +1,72 @@
+"""Moves of the leaves along directions that the likelihood cannot see."""
+
+import numpy as np
+
+from pymc_cloglog.trees.forest import ROOT, Forest, first_leaf, n_trees, next_leaf, next_node
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.leaves import LeafPrior, draw_log_gamma
+from pymc_cloglog.trees.prior import branch_sums
+
+
+@kernel
+def _shift_branch(tree: np.ndarray, top: int, shift: float) -> None:
+    leaf = first_leaf(tree, top)
+    while leaf:
+        tree[leaf].value += shift
+        leaf = next_leaf(tree, leaf, top)
+
+
+@kernel
+def shift_leaves(forest: Forest, shift: float) -> None:
+    for t in range(n_trees(forest)):
+        _shift_branch(forest.nodes[t], ROOT, shift)
+
+
+@kernel
+def _stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> tuple[int, int]:
+    """The range of stages that reach ``node``; empty unless all rules above are on the stage."""
+    first, stop = 0, stages
+    while node > ROOT:
+        rule = tree[node // 2]
+        if rule.column != stage_column:
+            return 0, 0
+        if node & 1:
+            first = max(first, int(rule.threshold))
+        else:
+            stop = min(stop, int(rule.threshold))
+        node //= 2
+    return first, stop
+
+
+@kernel
+def trade_with_baseline(
+    rng: np.random.Generator,
+    forest: Forest,
+    leaves: LeafPrior,
+    stage_column: int,
+    baseline: np.ndarray,
+    taken: np.ndarray,
+) -> None:
+    """Raise each branch that is just a range of stages, and lower those stages' baseline.
+
+    ``baseline`` has rows ``shape`` and ``rate * exp(gamma)`` of a log-gamma prior. The shift is
+    proposed from the leaves' own prior, so the baseline's prior alone accepts it. ``taken``
+    gathers what must be subtracted from each ``gamma``.
+    """
+    for t in range(n_trees(forest)):
+        tree = forest.nodes[t]
+        node = next_node(tree, ROOT, ROOT)
+        while node and tree[ROOT].column == stage_column:
+            first, stop = _stages_of(tree, node, stage_column, len(taken))
+            if first < stop:
+                n, _, curved = branch_sums(tree, node, False)
+                shift = draw_log_gamma(rng, leaves.shape * n, leaves.rate * curved)
+                loss = 0.0
+                for k in range(first, stop):
+                    loss += baseline[0, k] * shift
+                    loss += baseline[1, k] * np.exp(-taken[k]) * np.expm1(-shift)
+                if rng.standard_exponential() > loss:
+                    _shift_branch(tree, node, shift)
+                    for k in range(first, stop):
+                        taken[k] += shift
+            node = next_node(tree, node, ROOT)

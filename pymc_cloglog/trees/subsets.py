@@ -1,0 +1,79 @@
+"""A Gibbs draw of a whole subset rule. Moving one level at a time is too slow for hundreds."""
+
+import numpy as np
+
+from pymc_cloglog.trees.cells import Cells
+from pymc_cloglog.trees.forest import (
+    ROOT,
+    SUBSET,
+    WORD_BITS,
+    Forest,
+    first_leaf,
+    n_trees,
+    next_leaf,
+    splits_on,
+)
+from pymc_cloglog.trees.grid import Grid
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.leaves import LeafPrior, add_tree
+from pymc_cloglog.trees.moves import SPLITS, choose
+from pymc_cloglog.trees.passes import route
+from pymc_cloglog.trees.prior import below, stage_column
+
+# The pass does not vectorise, so a rule with fewer levels than this gets it only now and then.
+_ALWAYS_FROM = 100
+
+
+@kernel
+def _gains(
+    leaves: LeafPrior, forest: Forest, t: int, node: int, cells: Cells, gain: np.ndarray
+) -> None:
+    """For each level, the log likelihood of going left minus that of going right."""
+    tree, words = forest.nodes[t], forest.subsets[t, node]
+    for side in range(2):
+        words[:] = 0 if side else 2**WORD_BITS - 1
+        route(forest, t, cells.bins, 0, 0, cells.at[side])
+    leaf = first_leaf(tree, ROOT)
+    while leaf:  # A leaf's `weight` is free between visits.
+        value = tree[leaf].value
+        tree[leaf].weight = value**2 / 2 if leaves.normal else np.exp(value)
+        leaf = next_leaf(tree, leaf, ROOT)
+    linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
+    gain[:] = 0
+    for i, level in enumerate(cells.bins[tree[node].column]):
+        left, right = tree[cells.at[0, i]], tree[cells.at[1, i]]
+        gain[level] += linear[i] * (left.value - right.value)
+        gain[level] -= curved[i] * (left.weight - right.weight)
+
+
+@kernel
+def redraw_subsets(
+    rng: np.random.Generator,
+    grid: Grid,
+    leaves: LeafPrior,
+    forest: Forest,
+    counted: np.ndarray,
+    cells: Cells,
+    gain: np.ndarray,
+) -> None:
+    """Redraw one rule of each tree, if it is a subset. Given the leaves, levels are independent."""
+    stage, at = stage_column(grid), cells.at[0]
+    for t in range(n_trees(forest)):
+        tree = forest.nodes[t]
+        node, _ = choose(rng, tree, SPLITS)
+        if not node or tree[node].kind != SUBSET:
+            continue
+        n_levels = grid.n_levels[tree[node].column]
+        if splits_on(tree, stage) != (len(cells.bins) > stage):
+            continue
+        if below(rng, _ALWAYS_FROM) >= n_levels:
+            continue
+        route(forest, t, cells.bins, 0, 0, at)
+        add_tree(leaves, tree, at, -1.0, cells.count, cells.weight)
+        _gains(leaves, forest, t, node, cells, gain)
+        for bit in range(n_levels + 1):
+            if rng.logistic() < gain[bit]:
+                forest.subsets[t, node, bit // WORD_BITS] |= 1 << (bit % WORD_BITS)
+        route(forest, t, cells.bins, 0, 0, at)
+        add_tree(leaves, tree, at, 1.0, cells.count, cells.weight)
+        counted[t] = False
