@@ -64,7 +64,7 @@ def add_components(
     order = pm.Normal(f"{name}_{ORDER}", shape=n)
 
     def unshuffled(suffix: str, values: Variable, length: int = n) -> Variable:
-        return pm.Deterministic(f"{name}_{suffix}", values[pt.argsort(order[:length], stable=True)])
+        return pm.Deterministic(f"{name}_{suffix}", values[pt.argsort(order[:length])])
 
     if gamma is None:
         gamma = unshuffled("gamma", LogGamma(f"{name}_{GAMMA}", 1.0, shape=n - 1), n - 1)

@@ -76,6 +76,15 @@ class _TreesLogp(_ForestOp):
         return [in_trees, grads[0][0] * outputs[0][1], disconnected_type(), disconnected_type()]
 
 
+class _StartingTrees(_ForestOp):
+    """``sigma`` to the table from which chains start."""
+
+    itypes, otypes = (pt.dscalar,), (pt.dvector,)
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = self.spec.start(float(inputs[0]))
+
+
 class TreesRV(RandomVariable):
     """The table of trees, given ``sigma``. ``X`` is no input, so new rows leave it as sampled."""
 
@@ -110,8 +119,8 @@ def _trees_logp(op: TreesRV, values: Sequence[Variable], *inputs: Variable, **_:
 
 
 @_support_point.register(TreesRV)
-def _trees_start(op: TreesRV, *_: Variable) -> Variable:
-    return pt.as_tensor(op.spec.flat_table())
+def _trees_start(op: TreesRV, rv: Variable, *inputs: Variable) -> Variable:
+    return _StartingTrees(op.spec)(inputs[-1])
 
 
 def forests_in(expressions: Sequence[Variable]) -> list[Variable]:

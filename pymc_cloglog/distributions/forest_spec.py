@@ -14,7 +14,7 @@ from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.trees import table as tables
 from pymc_cloglog.trees.digest import digest
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.forest import stumps
+from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.grid import Grid, make_grid
 from pymc_cloglog.trees.leaves import LeafSums, leaf_prior, leaves_logp, leaves_logp_slope
 from pymc_cloglog.trees.prior import draw_forest, forest_sums, structure_logp
@@ -98,19 +98,19 @@ class ForestSpec:
         """The log prior density of a table's forest, and its derivative in ``sigma``."""
         key = (digest(table), _key(X))
         structure, sums = self._remember("summary", key, lambda: self._summarise(table, X))
-        if not 1e-100 < sigma < 1e100:
-            return np.array([-np.inf, 0.0])
-        leaves = leaf_prior(self.normal, sigma, self.header.m)
-        return np.array(
-            [structure + leaves_logp(leaves, sums), leaves_logp_slope(leaves, sums, sigma)]
-        )
+        if 1e-100 < sigma < 1e100:
+            leaves = leaf_prior(self.normal, sigma, self.header.m)
+            logp = structure + leaves_logp(leaves, sums)
+            if logp > -1e30:  # Further out, the slope would overflow inside NUTS.
+                return np.array([logp, leaves_logp_slope(leaves, sums, sigma)])
+        return np.array([-np.inf, 0.0])
 
-    def flat_table(self) -> np.ndarray:
-        """The forest that is zero everywhere."""
-        grid = self.grid(present_value(self.X, "X"))
-        return tables.encode_forest(
-            self.header, stumps(self.header.m, self.header.words), grid, None
-        )
+    def start(self, sigma: float) -> np.ndarray:
+        """Unsplit trees that cancel. Were they all zero, a sampled ``sigma`` would collapse."""
+        m, grid = self.header.m, self.grid(present_value(self.X, "X"))
+        forest = stumps(m, self.header.words)
+        forest.nodes["value"][: m - m % 2, ROOT] = np.resize([1, -1], m - m % 2) * sigma / m**0.5
+        return tables.encode_forest(self.header, forest, grid, None)
 
     def draw(self, rng: np.random.Generator, sigma: float) -> np.ndarray:
         if not sigma > 0:

@@ -38,7 +38,7 @@ class PiecewiseExponentialRV(FamilyRV):
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         eta, gamma, bins = params[:3]
         hazard, right = pt.exp(eta + gamma), _right_edges(bins)
-        whole = hazard * pt.append(pt.diff(bins), 0.0)
+        whole = hazard * pt.concatenate([pt.diff(bins), [0.0]])
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
         rng, reserve = standard_exponential(rng, size, hazard[..., 0])
         return rng, pt.clip((reserve[..., None] - before) / hazard, 0, right - bins).sum(axis=-1)
@@ -183,7 +183,7 @@ def _is_finite(upper: Any) -> Any:
 
 
 def _right_edges(bins: Variable) -> Variable:
-    return pt.append(bins[1:], np.inf)
+    return pt.concatenate([bins[1:], [np.inf]])
 
 
 def _overlap(bins: Variable, start: Variable, end: Variable) -> Variable:

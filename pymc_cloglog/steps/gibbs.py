@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import STEP_METHODS
+from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -164,7 +165,7 @@ class BARTGibbs(_Gibbs):
     stats_dtypes_shapes = {  # noqa: RUF012
         "tree_accept": (np.float64, []),
         "leaves_per_tree": (np.float64, []),
-        "warning": (object, None),
+        "warning": (SamplerWarning, None),
     }
 
     def __init__(
@@ -217,7 +218,7 @@ class TruncatedExponentialGibbs(_Gibbs):
 
     name = "truncated_exponential_gibbs"
     takes_forests = False
-    stats_dtypes_shapes = {"warning": (object, None)}  # noqa: RUF012
+    stats_dtypes_shapes = {"warning": (SamplerWarning, None)}  # noqa: RUF012
 
     def __init__(
         self,

@@ -15,14 +15,14 @@ from pymc_cloglog.trees.prior import below
 def unshuffle(point: Point, order: str, names: list[str]) -> None:
     """Put a mixture's free variables in the order of its components."""
     for name in names:
-        point[name] = point[name][np.argsort(point[order][: len(point[name])], stable=True)]
+        point[name] = point[name][np.argsort(point[order][: len(point[name])])]
     point[order] = in_order(len(point[order]))
 
 
 def shuffle(rng: np.random.Generator, point: Point, order: str, names: list[str]) -> None:
     point[order] = rng.standard_normal(len(point[order]))
     for name in names:
-        ranks = np.argsort(np.argsort(point[order][: len(point[name])], stable=True))
+        ranks = np.argsort(np.argsort(point[order][: len(point[name])]))
         point[name] = point[name][ranks]
 
 

@@ -26,8 +26,8 @@ def strains(chain: Chain) -> Iterator[tuple[str, float]]:
     for name, term, _ in chain.likelihoods.values():
         if isinstance(term, StickBreakingTerm):
             yield (
-                f"The last component of {name!r} holds more than {_REAL_WEIGHT:.0%} of the rows, so "
-                f"{term.stages + 1} components may be too few. Raise components=, or the stages "
+                f"The last component of {name!r} holds more than {_REAL_WEIGHT:.0%} of the rows, "
+                f"so {term.stages + 1} components may be too few. Raise components=, or the stages "
                 "of its forest.",
                 float(np.mean(term.component == term.stages)) / _REAL_WEIGHT,
             )

@@ -93,7 +93,7 @@ class Plan:
         self.each_draw = Graphs(moving, compile_kwargs)
 
         owned = {block.rv for block in found} | grouped
-        self.shears = list(self._shears(reading, found, owned))
+        self.shears = list(self._shears(reading, owned))
         self.logp = Graphs({0: _logp(model, found, owned)} if self.shears else {}, compile_kwargs)
         self.scales = {
             name: Graphs(graphs, compile_kwargs) for name, graphs in _scales(reading, found)
@@ -120,14 +120,12 @@ class Plan:
             yield ("prior", name, 0), model[f"{y}_floor"] if center is None else center
             yield ("prior", name, 1), model[f"{y}_scale"]
 
-    def _shears(
-        self, reading: Reading, found: list[Conjugate], owned: set[Variable]
-    ) -> Iterator[ShearPlan]:
+    def _shears(self, reading: Reading, owned: set[Variable]) -> Iterator[ShearPlan]:
         """One for each level that a block shares with other steps' variables."""
         hyperparameters = set().union(*(reading.parents[rv] for rv in owned))
         others = [rv for rv in reading.model.free_RVs if rv not in owned | hyperparameters]
         seen = set()
-        for block, plan in zip(found, self.blocks, strict=True):
+        for plan in self.blocks:
             offsets: dict[Hashable, float] = {}
             expressions = []
             for y, used, sign in plan.uses:
