@@ -18,6 +18,7 @@ from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.grid import Grid, make_grid
 from pymc_cloglog.trees.leaves import LeafSums, leaf_prior, leaves_logp, leaves_logp_slope
 from pymc_cloglog.trees.prior import draw_forest, forest_sums, structure_logp
+from pymc_cloglog.trees.scale import draw_sigma, log_sigma_logp
 
 _LIVE: "weakref.WeakSet[ForestSpec]" = weakref.WeakSet()
 
@@ -97,7 +98,9 @@ class ForestSpec:
     def logp(self, table: np.ndarray, sigma: float, X: np.ndarray) -> np.ndarray:
         """The log prior density of a table's forest, and its derivative in ``sigma``."""
         key = (digest(table), _key(X))
-        structure, sums = self._remember("summary", key, lambda: self._summarise(table, X))
+        structure, sums, own = self._remember("summary", key, lambda: self._summarise(table, X))
+        if own:
+            sigma, structure = own, structure + log_sigma_logp(np.log(own)) - np.log(own)
         if 1e-100 < sigma < 1e100:
             leaves = leaf_prior(self.normal, sigma, self.header.m)
             logp = structure + leaves_logp(leaves, sums)
@@ -117,10 +120,11 @@ class ForestSpec:
             raise ValueError(f"sigma of {self.name!r} must be positive, but is {sigma}.")
         m, grid = self.header.m, self.grid(present_value(self.X, "X"))
         forest, uses = stumps(m, self.header.words), np.zeros(len(self.weights) + 1, np.int64)
+        header = self.header._replace(sigma=draw_sigma(rng)) if self.header.sigma else self.header
         for _ in range(1000):
-            draw_forest(rng, grid, leaf_prior(self.normal, sigma, m), forest, uses)
+            draw_forest(rng, grid, leaf_prior(self.normal, header.sigma or sigma, m), forest, uses)
             if m + 2 * uses[-1] <= self.max_nodes:
-                return tables.encode_forest(self.header, forest, grid, rng)
+                return tables.encode_forest(header, forest, grid, rng)
         raise ValueError(f"Prior draws of {self.name!r} do not fit its table. Raise max_nodes.")
 
     def _make_grid(self, X: np.ndarray) -> Grid:
@@ -136,12 +140,13 @@ class ForestSpec:
             max_nodes=self.max_nodes,
         )
 
-    def _summarise(self, table: np.ndarray, X: np.ndarray) -> tuple[float, LeafSums]:
+    def _summarise(self, table: np.ndarray, X: np.ndarray) -> tuple[float, LeafSums, float]:
         header, forest = tables.decode_forest(table, self.header.layout)
         sums, grid = LeafSums(*forest_sums(forest, self.normal)), self.grid(X)
-        if header.m != self.header.m or not tables.thresholds_to_bins(forest, grid):
-            return -np.inf, sums
-        return structure_logp(grid, forest, np.zeros(len(self.weights) + 1, np.int64)), sums
+        if not header.has_prior_of(self.header) or not tables.thresholds_to_bins(forest, grid):
+            return -np.inf, sums, 0.0
+        uses = np.zeros(len(self.weights) + 1, np.int64)
+        return structure_logp(grid, forest, uses), sums, header.sigma
 
     def _remember(self, what: str, key: Hashable, compute: Callable[[], Any]) -> Any:
         last = self._last.get(what)

@@ -21,6 +21,7 @@ from pymc_cloglog.distributions.likelihood import register
 from pymc_cloglog.distributions.records import add_data, add_record
 from pymc_cloglog.trees.forest import n_words
 from pymc_cloglog.trees.grid import expected_nodes, subset_levels
+from pymc_cloglog.trees.scale import MEDIAN
 from pymc_cloglog.trees.table import Header, Layout
 
 MAX_STAGES = 10_000
@@ -33,8 +34,8 @@ def LogGammaBART(
     name: str,
     X: Any,
     *,
-    m: int = 200,
-    sigma: Any = 1.0,
+    m: int = 100,
+    sigma: Any = None,
     alpha: float = 0.95,
     beta: float = 2.0,
     split_prior: Any = None,
@@ -55,8 +56,9 @@ def LogGammaBART(
         The covariates. Text, categories, dates and missing values need no preparation.
     m : int
         The number of trees.
-    sigma : float or scalar random variable
-        The prior standard deviation of the sum, whose prior mean is 0.
+    sigma : float or scalar random variable, optional
+        The prior standard deviation of the sum, whose prior mean is 0. By default it is learned,
+        under a log-normal prior with median 0.8 and 95% of its mass between 0.25 and 2.6.
     alpha, beta : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     split_prior : sequence or dict of float, optional
@@ -114,7 +116,7 @@ def NormalBART(
     *,
     sigma: Any,
     mu: float = 0.0,
-    m: int = 200,
+    m: int = 100,
     alpha: float = 0.95,
     beta: float = 2.0,
     split_prior: Any = None,
@@ -175,7 +177,8 @@ def _forest(
 ) -> Variable:
     model = pm.modelcontext(None)
     _check_options(m, alpha, beta, max_nodes, store)
-    sigma, dims = _read_sigma(sigma), _read_dims(dims, stages)
+    own_sigma = MEDIAN if sigma is None and normal_mean is None else 0.0
+    sigma, dims = _read_sigma(own_sigma or sigma), _read_dims(dims, stages)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
     weights = np.append(_split_weights(split_prior, schema), stage_weight)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
@@ -184,8 +187,9 @@ def _forest(
 
     layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal_mean is not None))
     most_levels = int(subset_levels(schema.n_levels).max())
-    header = Header(layout, int(m), n_words(most_levels) if most_levels else 0, normal_mean or 0.0)
-    room = int(max_nodes or 1.75 * m * expected_nodes(alpha, beta) + 100)
+    words = n_words(most_levels) if most_levels else 0
+    header = Header(layout, int(m), words, normal_mean or 0.0, own_sigma)
+    room = int(max_nodes or 2.5 * m * expected_nodes(alpha, beta) + 200)
     spec = ForestSpec(
         model.name_for(name), rows, schema, header, alpha, beta, weights, stage_decay, room
     )

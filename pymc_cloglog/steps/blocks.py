@@ -9,7 +9,7 @@ import numpy as np
 from pymc_cloglog.distributions.forest_spec import ForestSpec
 from pymc_cloglog.distributions.graphs import broadcast_sum
 from pymc_cloglog.distributions.terms import Kind, Statistics, Term
-from pymc_cloglog.trees.leaves import LeafPrior, leaf_prior, leaves_logp
+from pymc_cloglog.trees.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 
 Point = dict[str, np.ndarray]
@@ -159,22 +159,31 @@ class ForestBlock(Block):
         self.spec, self.sampler = spec, ForestSampler(spec.header, spec.grid(X), X)
         self.kind = "normal" if spec.normal else "log-gamma"
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
+        self.run = 1  # the sweeps in one update
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
         return self.sampler.values
 
+    @property
+    def sigma(self) -> float:
+        return self.sampler.sigma
+
+    @sigma.setter
+    def sigma(self, sigma: float) -> None:
+        self.sampler.sigma = sigma
+
     def leaves(self, sigma: float | None = None) -> LeafPrior:
-        return leaf_prior(self.spec.normal, sigma or self.sigma, self.spec.header.m)
+        return self.sampler.leaves(sigma)
 
     def load(self, point: Point, *prior: np.ndarray) -> None:
-        self.sigma = float(prior[0])
-        if not 0 < self.sigma < np.inf:
-            raise ValueError(f"sigma of {self.spec.name!r} must be positive, but is {self.sigma}.")
-        self.sampler.load(point[self.name])
+        sigma = float(prior[0])
+        if not 0 < sigma < np.inf:
+            raise ValueError(f"sigma of {self.spec.name!r} must be positive, but is {sigma}.")
+        self.sampler.load(point[self.name], sigma)
 
     def update(self, rng: np.random.Generator) -> None:
-        self.sampler.sweep(rng, self.leaves(), *self.statistics(rng))
+        self.sampler.sweep(rng, *self.statistics(rng), self.run)
 
     def store(self, point: Point, rng: np.random.Generator) -> None:
         point[self.name] = self.sampler.table(rng)

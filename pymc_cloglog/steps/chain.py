@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pymc_cloglog.distributions.stick_breaking import StickBreakingTerm
+from pymc_cloglog.distributions.stock import NormalTerm
 from pymc_cloglog.steps.blocks import (
     Block,
     ForestBlock,
@@ -29,6 +31,9 @@ from pymc_cloglog.steps.ridges import find_ridges
 from pymc_cloglog.steps.scales import ScaleUpdate
 from pymc_cloglog.steps.shear import Shear, ShearTuning
 
+# The sweeps that a forest may take on one draw of the latent variables and the other blocks.
+_LONGEST_RUN = 3
+
 
 class Chain:
     """Holds only what can be derived from a point and the data, so it is never saved."""
@@ -44,6 +49,7 @@ class Chain:
         self.ridges = list(find_ridges(list(self.blocks.values())))
         self.shears = [self._shear(shear) for shear in plan.shears]
         self.scales = [self._scale(name, graphs) for name, graphs in plan.scales.items()]
+        self._run = _LONGEST_RUN if self._only_trees_are_slow() else 1
         self._check_shapes(self.fixed | _evaluate(plan.each_draw, point))
 
     def draw(
@@ -57,8 +63,10 @@ class Chain:
         # Latent variables live only between load and store, so other steps see the exact marginal.
         point = dict(point)
         self._load(point)
-        for _ in range(sweeps):
-            self._sweep(rng, point)
+        for done in range(0, sweeps, self._run):
+            for forest in self.forests:
+                forest.run = min(self._run, sweeps - done)
+            self._round(rng, point)
         for ridge in self.ridges:
             ridge.move(rng)
         for shear, tuning in zip(self.shears, tunings, strict=True):
@@ -66,7 +74,7 @@ class Chain:
         self._store(rng, point)
         return point
 
-    def _sweep(self, rng: np.random.Generator, point: Point) -> None:
+    def _round(self, rng: np.random.Generator, point: Point) -> None:
         for _, term, now in self.likelihoods.values():
             term.augment(rng, now)
         for swaps in self.swaps:
@@ -76,6 +84,15 @@ class Chain:
             block.update(rng)
         for scale in self.scales:
             scale.move(rng, point)
+
+    def _only_trees_are_slow(self) -> bool:
+        """Mixture components, a second forest and a sampled sigma need a turn at every sweep."""
+        if len(self.forests) != 1 or self.scales:
+            return False
+        terms = [likelihood.term for likelihood in self.likelihoods.values()]
+        if self.forests[0].kind == "normal":
+            return all(isinstance(term, NormalTerm) for term in terms)
+        return not any(isinstance(term, StickBreakingTerm) for term in terms)
 
     def _load(self, point: Point) -> None:
         for order, names in self.plan.shuffles.items():

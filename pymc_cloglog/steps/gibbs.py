@@ -26,7 +26,10 @@ from pymc_cloglog.steps.reading import Reading, is_forest
 from pymc_cloglog.steps.request import model_of, require_room_for_trace
 from pymc_cloglog.steps.shear import ShearTuning
 
-DEFAULT_SWEEPS = 5
+
+def default_sweeps(n_rows: int) -> int:
+    """More rows hold the trees tighter: 6 sweeps up to 2,000 rows, and 15 from 20,000."""
+    return 3 * round(np.clip(2 * (n_rows / 2000) ** 0.4, 2, 5))
 
 
 @dataclass_state
@@ -46,7 +49,7 @@ class _Gibbs(BlockedStep):
     def __init__(
         self,
         vars: Any,
-        sweeps: int,
+        sweeps: int | None,
         model: pm.Model | None,
         initial_point: Point | None,
         compile_kwargs: dict[str, Any] | None,
@@ -91,7 +94,7 @@ class _Gibbs(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
             chain = self._bound(point)
-            moved = chain.draw(self.rng, point, self.sweeps, self.shears, self.tune)
+            moved = chain.draw(self.rng, point, self._sweeps(chain), self.shears, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
         return moved, [{"warning": self._notice(chain), **self._statistics(chain)}]
 
@@ -100,6 +103,13 @@ class _Gibbs(BlockedStep):
             self._chain = Chain(self._plan, point)
             require_room_for_trace(self._chain.forests)
         return self._chain
+
+    def _sweeps(self, chain: Chain) -> int:
+        if self.sweeps:
+            return self.sweeps
+        # Tuning has only to reach the posterior, which takes far less than mixing in it.
+        sweeps = default_sweeps(max((forest.shape[0] for forest in chain.forests), default=0))
+        return sweeps // 2 if self.tune else sweeps
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         return {}
@@ -150,7 +160,8 @@ class BARTGibbs(_Gibbs):
         By default every forest, every `LogGamma` variable that is added to a log rate, gamma
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
-        Passes over the trees for each kept draw. Raise it when chains disagree.
+        Passes over the trees for each kept draw. The default grows with the rows, from 6 to 15,
+        and is halved during tuning. Raise it when chains disagree.
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.
 
@@ -180,7 +191,7 @@ class BARTGibbs(_Gibbs):
     ) -> None:
         if sweeps is not None and (not isinstance(sweeps, Integral) or sweeps < 1):
             raise ValueError(f"sweeps must be a whole number, at least 1, but is {sweeps!r}.")
-        super().__init__(vars, sweeps or DEFAULT_SWEEPS, model, initial_point, compile_kwargs, rng)
+        super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         samplers = [forest.sampler for forest in chain.forests]

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.cells import Cells
+from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
     ROOT,
     Forest,
     copy_branch,
     first_leaf,
+    n_leaves,
     n_trees,
     next_leaf,
     splits_on,
@@ -15,7 +16,7 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, add_tree, draw_leaf, log_marginal
+from pymc_cloglog.trees.leaves import LeafPrior, draw_leaf, log_marginal
 from pymc_cloglog.trees.moves import propose
 from pymc_cloglog.trees.passes import route, sum_pair
 from pymc_cloglog.trees.prior import stage_column
@@ -52,13 +53,13 @@ def backfit(
                 continue
             if not taken_out:
                 route(forest, t, cells.bins, 0, 0, at)
-                add_tree(leaves, tree, at, -1.0, cells.count, cells.weight)
-                _sum_leaves(tree, ROOT, cells, at, not counted[t])
+                add_tree(leaves, tree, -1.0, cells, at)
+                _sum_leaves(tree, cells, at, not counted[t])
                 counted[t] = taken_out = True
             if not top:
                 continue
             route(forest, spare, cells.bins, 0, 0, draft_at)
-            _sum_leaves(draft, top, cells, draft_at, True)
+            _sum_draft(leaves, tree, draft, top, cells, draft_at)
             log_ratio += _branch_marginal(leaves, draft, top) - _branch_marginal(leaves, tree, top)
             proposed += 1
             if rng.standard_exponential() > -log_ratio:
@@ -66,19 +67,41 @@ def backfit(
                 at, draft_at, accepted = draft_at, at, accepted + 1
         if taken_out:
             _draw_leaves(rng, leaves, tree)
-            add_tree(leaves, tree, at, 1.0, cells.count, cells.weight)
+            add_tree(leaves, tree, 1.0, cells, at)
     return accepted, proposed
 
 
 @kernel
-def _sum_leaves(tree: np.ndarray, top: int, cells: Cells, at: np.ndarray, recount: bool) -> None:
+def _sum_leaves(tree: np.ndarray, cells: Cells, at: np.ndarray, recount: bool) -> None:
+    rank, leaf = 0, first_leaf(tree, ROOT)
+    while leaf:
+        other = next_leaf(tree, leaf, ROOT)  # After an odd leaf this is 0, which is no node.
+        weight, count = cells.weight, cells.count
+        tree[leaf].weight, tree[other].weight = sum_pair(weight, rank, weight, rank + 1, at)
+        if recount:
+            tree[leaf].count, tree[other].count = sum_pair(count, rank, count, rank + 1, at)
+        rank, leaf = rank + 2, next_leaf(tree, other, ROOT)
+
+
+@kernel
+def _sum_draft(
+    leaves: LeafPrior, tree: np.ndarray, draft: np.ndarray, top: int, cells: Cells, at: np.ndarray
+) -> None:
+    """The sums of the draft's leaves under ``top``. The last has what the others leave over."""
+    count = weight = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
-        other = next_leaf(tree, leaf, top)  # After an odd leaf this is 0, which is no node.
-        tree[leaf].weight, tree[other].weight = sum_pair(cells.weight, at, leaf, other)
-        if recount:
-            tree[leaf].count, tree[other].count = sum_pair(cells.count, at, leaf, other)
-        leaf = next_leaf(tree, other, top)
+        count, weight = count + tree[leaf].count, weight + tree[leaf].weight
+        leaf = next_leaf(tree, leaf, top)
+    rank, leaf = 0, first_leaf(draft, ROOT)
+    while leaf != first_leaf(draft, top):
+        rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
+    for _ in range(n_leaves(draft, top) - 1):
+        draft[leaf].count, draft[leaf].weight = sum_pair(cells.count, rank, cells.weight, rank, at)
+        count, weight = count - draft[leaf].count, weight - draft[leaf].weight
+        rank, leaf = rank + 1, next_leaf(draft, leaf, top)
+    draft[leaf].count = max(count, 0.0)
+    draft[leaf].weight = weight if leaves.normal else max(weight, 0.0)
 
 
 @kernel

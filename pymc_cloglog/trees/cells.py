@@ -1,14 +1,18 @@
 """The data as a forest sees them: a count and a weight for each cell."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cloglog.trees.forest import MAX_LEAVES
+from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.leaves import LeafPrior
-from pymc_cloglog.trees.passes import BLOCK
+from pymc_cloglog.trees.passes import BLOCK, add, multiply, tabulate
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
+_CACHE_LINE = 64
 # An exposure or a precision this far below the prior's says nothing.
 _NEGLIGIBLE = 1e-16
 
@@ -20,22 +24,43 @@ class Cells(NamedTuple):
     count: np.ndarray  # (cells,) see `leaves`
     weight: np.ndarray  # (cells,) see `leaves`; kept up to date as the trees change
     at: np.ndarray  # (2, cells) scratch: each cell's leaf in the tree and in the draft
+    table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
 
 
 def pad(values: np.ndarray, dtype: np.dtype | type | None = None) -> np.ndarray:
     n = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], n + -n % _PADDING), dtype or values.dtype)
-    padded[..., :n] = values
+    padded = _aligned((*values.shape[:-1], n + -n % _PADDING), np.dtype(dtype or values.dtype))
+    padded[..., :n], padded[..., n:] = values, 0
     return padded
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def make_cells(bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray) -> Cells:
     """Join padded bins to their data, none of which is left quite empty: see `predictor_change`."""
     dtype = np.float32 if _single_precision_will_do(leaves, count, weight) else np.float64
-    cells = Cells(bins, pad(count, dtype), pad(weight, dtype), np.empty((2, bins.shape[1]), "u1"))
+    scratch = _aligned((2, bins.shape[1]), np.dtype(np.uint8)), np.zeros(MAX_LEAVES, dtype)
+    cells = Cells(bins, pad(count, dtype), pad(weight, dtype), *scratch)
     evidence = (cells.count if leaves.normal else cells.weight)[: len(count)]
     np.maximum(evidence, dtype(_NEGLIGIBLE * leaves.rate), out=evidence)
     return cells
+
+
+@kernel
+def add_tree(
+    leaves: LeafPrior, tree: np.ndarray, sign: float, cells: Cells, at: np.ndarray
+) -> None:
+    """Put a tree into the cells' weights, or with ``sign=-1`` take it out."""
+    if leaves.normal:
+        add(cells.weight, cells.table, tabulate(tree, -sign, False, cells.table), at, cells.count)
+    else:
+        multiply(cells.weight, cells.table, tabulate(tree, sign, True, cells.table), at)
 
 
 def predictor_change(leaves: LeafPrior, cells: Cells, before: np.ndarray) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import LEAF, ROOT, Forest, n_trees, next_node
+from pymc_cloglog.trees.forest import LEAF, MAX_LEAVES, ROOT, Forest, n_trees, next_node
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import add_leaves, route
+from pymc_cloglog.trees.passes import add, route, tabulate
 
 # Rows taken through all the trees at once, few enough to stay in the fastest cache.
 _CHUNK = 2048
@@ -16,7 +16,7 @@ def evaluate(forest: Forest, columns: np.ndarray, stages: int) -> np.ndarray:
     ``columns`` must be bins if the thresholds are.
     """
     steps = np.zeros((max(stages, 1), columns.shape[1]))
-    _add_steps(forest, columns, steps, np.empty(_CHUNK, np.uint8))
+    _add_steps(forest, columns, steps, np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES))
     for stage in range(1, stages):
         steps[stage] += steps[stage - 1]
     return steps.T if stages else steps[0]
@@ -35,7 +35,9 @@ def _next_change(tree: np.ndarray, stage_column: int, stage: int, stages: int) -
 
 
 @kernel
-def _add_steps(forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: np.ndarray) -> None:
+def _add_steps(
+    forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: np.ndarray, table: np.ndarray
+) -> None:
     """Add each tree's change from one stage to the next, so that its cost ignores the stages."""
     stages, n_rows = steps.shape
     for start in range(0, n_rows, len(scratch)):
@@ -44,7 +46,7 @@ def _add_steps(forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: 
             tree, stage = forest.nodes[t], 0
             while stage < stages:
                 route(forest, t, columns, start, stage + 1, at)
-                add_leaves(tree, at, 1.0, None, steps[stage, start:])
+                add(steps[stage, start:], table, tabulate(tree, 1.0, False, table), at, None)
                 stage = _next_change(tree, len(columns), stage, stages)
                 if stage < stages:
-                    add_leaves(tree, at, -1.0, None, steps[stage, start:])
+                    add(steps[stage, start:], table, tabulate(tree, -1.0, False, table), at, None)

@@ -1,7 +1,7 @@
 """A forest in memory, and walks over its trees.
 
 A tree is a binary heap: the root is node 1 and the children of node ``k`` are ``2k`` and
-``2k + 1``, so a node's number fits a byte. Nodes below a leaf hold rubbish and are never read.
+``2k + 1``. Nodes below a leaf hold rubbish and are never read.
 """
 
 from typing import NamedTuple
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_cloglog.trees.jit import kernel
 
 MAX_DEPTH = 7
+MAX_LEAVES = 2**MAX_DEPTH
 ROOT = 1
 WORD_BITS = 32
 
@@ -38,7 +39,7 @@ class Forest(NamedTuple):
 
 def stumps(m: int, words: int) -> Forest:
     """Return ``m`` trees of one leaf, with value zero."""
-    shape = (m + 1, 2 ** (MAX_DEPTH + 1))
+    shape = (m + 1, 2 * MAX_LEAVES)
     forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32))
     forest.nodes[:, ROOT] = 0
     return forest
@@ -84,6 +85,14 @@ def first_leaf(tree: np.ndarray, node: int) -> int:
 @kernel
 def next_leaf(tree: np.ndarray, leaf: int, top: int) -> int:
     return first_leaf(tree, next_node(tree, leaf, top)) if leaf else 0
+
+
+@kernel
+def n_leaves(tree: np.ndarray, top: int) -> int:
+    n, leaf = 0, first_leaf(tree, top)
+    while leaf:
+        n, leaf = n + 1, next_leaf(tree, leaf, top)
+    return n
 
 
 @kernel

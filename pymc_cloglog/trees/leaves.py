@@ -21,7 +21,6 @@ import numpy as np
 from scipy import special
 
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import add_leaves, multiply_by_leaves
 
 
 class LeafPrior(NamedTuple):
@@ -30,6 +29,7 @@ class LeafPrior(NamedTuple):
     normal: bool
     shape: float
     rate: float
+    constant: float  # the log of the factor that normalises the density
 
 
 @lru_cache(maxsize=8)
@@ -37,19 +37,20 @@ def leaf_prior(normal: bool, sigma: float, m: int) -> LeafPrior:
     """The prior under which the sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
     variance = sigma**2 / m
     if normal:
-        return LeafPrior(True, 0.0, 1 / variance)
+        return LeafPrior(True, 0.0, 1 / variance, -0.5 * math.log(2 * math.pi * variance))
     shape = _inverse_trigamma(variance)
-    return LeafPrior(False, shape, math.exp(special.digamma(shape)))
+    log_rate = float(special.digamma(shape))
+    return LeafPrior(False, shape, math.exp(log_rate), shape * log_rate - math.lgamma(shape))
 
 
 def _inverse_trigamma(target: float) -> float:
     # 1 / trigamma is convex and nearly linear, so Newton's method on it converges at once.
-    x = 0.5 + 1 / target
+    x = 1 / target + 0.5 - min(target / 12, 0.4)
     for _ in range(100):
         trigamma = special.zeta(2, x)
         step = trigamma * (1 - trigamma / target) / (2 * special.zeta(3, x))
         x -= step
-        if abs(step) < 1e-9 * x:
+        if abs(step) < 1e-7 * x:
             break
     return float(x)
 
@@ -67,9 +68,10 @@ def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
     n, total, curved = sums
     if prior.normal:
         squares = curved + shift * (2 * total + n * shift)
-        return 0.5 * (n * math.log(prior.rate / (2 * math.pi)) - prior.rate * squares)
-    constant = prior.shape * special.digamma(prior.shape) - math.lgamma(prior.shape)
-    return n * constant + prior.shape * (total + n * shift) - prior.rate * curved * np.exp(shift)
+        return n * prior.constant - 0.5 * prior.rate * squares
+    return (
+        n * prior.constant + prior.shape * (total + n * shift) - prior.rate * curved * np.exp(shift)
+    )
 
 
 def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
@@ -87,10 +89,8 @@ def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
     """Log likelihood of a leaf's cells with its value integrated out; 0 for an empty leaf."""
     if prior.normal:
         return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))
-    posterior = math.lgamma(prior.shape + count) - (prior.shape + count) * np.log(
-        prior.rate + weight
-    )
-    return posterior - math.lgamma(prior.shape) + prior.shape * np.log(prior.rate)
+    shape = prior.shape + count
+    return prior.constant + math.lgamma(shape) - shape * np.log(prior.rate + weight)
 
 
 @kernel
@@ -107,19 +107,3 @@ def draw_leaf(rng: np.random.Generator, prior: LeafPrior, count: float, weight: 
         precision = prior.rate + count
         return weight / precision + rng.standard_normal() / np.sqrt(precision)
     return draw_log_gamma(rng, prior.shape + count, prior.rate + weight)
-
-
-@kernel
-def add_tree(
-    prior: LeafPrior,
-    tree: np.ndarray,
-    at: np.ndarray,
-    sign: float,
-    count: np.ndarray,
-    weight: np.ndarray,
-) -> None:
-    """Put a tree into the cells' weights, or with ``sign=-1`` take it out."""
-    if prior.normal:
-        add_leaves(tree, at, -sign, count, weight)
-    else:
-        multiply_by_leaves(tree, at, sign, weight)

@@ -1,8 +1,8 @@
 """Passes over the rows. All the time that grows with the data is spent here.
 
-Each loop is a masked pass over contiguous arrays, which the compiler vectorises. Leaves are taken
-two at a time, because most trees have two or three. No row's leaf is cached: routing a shallow
-tree again costs less than fetching a cache from memory.
+Each loop is a masked pass over contiguous arrays, so it vectorises. ``at`` holds each row's leaf,
+as its rank from the left. It is not kept between visits: routing a shallow tree again costs less
+than fetching a cache from memory.
 """
 
 import numpy as np
@@ -15,10 +15,12 @@ from pymc_cloglog.trees.forest import (
     WORD_BITS,
     Forest,
     first_leaf,
+    n_leaves,
     next_leaf,
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.lookup import LANES, add_lanes, add_scaled_lanes, multiply_lanes
 
 # Sums move to double precision after this many rows.
 BLOCK = 4096
@@ -40,36 +42,33 @@ def _level_bit(x: float) -> np.uint32:
 
 
 @kernel
-def _send(at: np.ndarray, i: int, node: int, right: bool) -> None:
-    child = np.uint8(2 * node + 1) if right else np.uint8(2 * node)
-    at[i] = child if at[i] == np.uint8(node) else at[i]
-
-
-@kernel
-def _split_at(
-    x: np.ndarray, threshold: float, missing_left: bool, node: int, at: np.ndarray
-) -> None:
-    cut = x.dtype.type(threshold)
-    if missing_left:
-        for i in range(len(at)):
-            _send(at, i, node, x[i] > cut)
+def _send(at: np.ndarray, i: int, here: int, there: int, right: bool) -> None:
+    """Move a row on if it is ``here`` and goes right. At the root, -1, ``at`` is not yet set."""
+    if here < 0:
+        at[i] = np.uint8(there) if right else np.uint8(0)
     else:
-        for i in range(len(at)):
-            _send(at, i, node, (x[i] > cut) | _is_missing(x[i]))
+        at[i] = np.uint8(there) if right & (at[i] == np.uint8(here)) else at[i]
 
 
 @kernel
-def _split_levels(x: np.ndarray, words: np.ndarray, node: int, at: np.ndarray) -> None:
+def _split_at(x: np.ndarray, rule: np.record, here: int, there: int, at: np.ndarray) -> None:
+    cut, missing_right = x.dtype.type(rule.threshold), rule.kind != MISSING_LEFT
+    for i in range(len(at)):
+        _send(at, i, here, there, (x[i] > cut) | (missing_right & _is_missing(x[i])))
+
+
+@kernel
+def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: np.ndarray) -> None:
     if len(words) == 1:  # No look-up, so it vectorises.
         word = words[0]
         for i in range(len(at)):
             shift = np.uint32(_level_bit(x[i]) & np.uint32(WORD_BITS - 1))
-            _send(at, i, node, np.uint32(word >> shift) & np.uint32(1) == 0)
+            _send(at, i, here, there, np.uint32(word >> shift) & np.uint32(1) == 0)
     else:
         for i in range(len(at)):
             bit = np.int64(_level_bit(x[i]))
             word = words[min(bit // WORD_BITS, len(words) - 1)]
-            _send(at, i, node, (word >> (bit % WORD_BITS)) & 1 == 0)
+            _send(at, i, here, there, (word >> (bit % WORD_BITS)) & 1 == 0)
 
 
 @kernel
@@ -81,69 +80,68 @@ def route(
     If ``columns`` (columns, rows) has no column for the stage, every row is at ``stage``.
     """
     tree = forest.nodes[t]
-    for i in range(len(at)):
-        at[i] = ROOT
-    node = ROOT
+    if tree[ROOT].kind == LEAF:
+        at[:] = 0
+    node, rank = ROOT, 0
     while node:
         rule = tree[node]
-        if rule.kind != LEAF and rule.column >= len(columns):
-            for i in range(len(at)):
-                _send(at, i, node, stage > rule.threshold)
-        elif rule.kind == SUBSET:
-            _split_levels(columns[rule.column, start:], forest.subsets[t, node], node, at)
-        elif rule.kind != LEAF:
-            x = columns[rule.column, start:]
-            _split_at(x, rule.threshold, rule.kind == MISSING_LEFT, node, at)
+        if rule.kind == LEAF:
+            rank += 1
+        else:  # Rows wait under the rank of their node's first leaf.
+            here, there = -1 if node == ROOT else rank, rank + n_leaves(tree, 2 * node)
+            if rule.column >= len(columns):
+                for i in range(len(at)):
+                    _send(at, i, here, there, stage > rule.threshold)
+            elif rule.kind == SUBSET:
+                words = forest.subsets[t, node]
+                _split_levels(columns[rule.column, start:], words, here, there, at)
+            else:
+                _split_at(columns[rule.column, start:], rule, here, there, at)
         node = next_node(tree, node, ROOT)
 
 
 @kernel
-def sum_pair(x: np.ndarray, at: np.ndarray, leaf: int, other: int) -> tuple[float, float]:
-    """Sum ``x`` over the rows at ``leaf``, and over those at ``other``."""
+def sum_pair(
+    x: np.ndarray, rank: int, y: np.ndarray, other_rank: int, at: np.ndarray
+) -> tuple[float, float]:
+    """Sum ``x`` over the rows at one leaf, and in the same pass ``y`` over those at another."""
     zero = x.dtype.type(0)
     total = other_total = 0.0
     for start in range(0, len(at), BLOCK):
-        block, block_at = x[start : start + BLOCK], at[start : start + BLOCK]
+        xs, ys, here = x[start:], y[start:], at[start : start + BLOCK]
         part = other_part = zero
-        for i in range(len(block_at)):
-            value = block[i]
-            part += value if block_at[i] == np.uint8(leaf) else zero
-            other_part += value if block_at[i] == np.uint8(other) else zero
+        for i in range(len(here)):
+            a, b = xs[i], ys[i]
+            part += a if here[i] == np.uint8(rank) else zero
+            other_part += b if here[i] == np.uint8(other_rank) else zero
         total += part
         other_total += other_part
     return total, other_total
 
 
 @kernel
-def _pick(
-    x: np.ndarray, here: int, leaf: int, a: float, other: int, b: float, rest: float
-) -> float:
-    cast = x.dtype.type
-    return cast(a) if here == np.uint8(leaf) else cast(b) if here == np.uint8(other) else cast(rest)
+def tabulate(tree: np.ndarray, sign: float, exponential: bool, table: np.ndarray) -> int:
+    """Fill the start of ``table`` with ``sign * value``, or its exponential, by rank. Count them."""
+    rank, leaf = 0, first_leaf(tree, ROOT)
+    while leaf:
+        table[rank] = np.exp(sign * tree[leaf].value) if exponential else sign * tree[leaf].value
+        rank, leaf = rank + 1, next_leaf(tree, leaf, ROOT)
+    return rank
 
 
 @kernel
-def multiply_by_leaves(tree: np.ndarray, at: np.ndarray, sign: float, x: np.ndarray) -> None:
-    """``x *= exp(sign * value)``, with the value of each row's leaf."""
-    leaf = first_leaf(tree, ROOT)
-    while leaf:
-        other = next_leaf(tree, leaf, ROOT)
-        a, b = np.exp(sign * tree[leaf].value), np.exp(sign * tree[other or leaf].value)
-        for i in range(len(at)):
-            x[i] *= _pick(x, at[i], leaf, a, other, b, 1.0)
-        leaf = next_leaf(tree, other, ROOT)
+def multiply(x: np.ndarray, table: np.ndarray, n: int, at: np.ndarray) -> None:
+    """``x *= table[at]``, for a table of ``n`` leaves."""
+    if n <= LANES:
+        multiply_lanes(x, table, at, x)
+    for i in range(len(at) - len(at) % LANES if n <= LANES else 0, len(at)):
+        x[i] *= table[at[i]]
 
 
 @kernel
-def add_leaves(
-    tree: np.ndarray, at: np.ndarray, sign: float, scale: np.ndarray | None, x: np.ndarray
-) -> None:
-    """``x += sign * scale * value``, with the value of each row's leaf."""
-    leaf = first_leaf(tree, ROOT)
-    while leaf:
-        other = next_leaf(tree, leaf, ROOT)
-        a, b = sign * tree[leaf].value, sign * tree[other or leaf].value
-        for i in range(len(at)):
-            value = _pick(x, at[i], leaf, a, other, b, 0.0)
-            x[i] += value if scale is None else value * scale[i]
-        leaf = next_leaf(tree, other, ROOT)
+def add(x: np.ndarray, table: np.ndarray, n: int, at: np.ndarray, scale: np.ndarray | None) -> None:
+    """``x += table[at] * scale``, for a table of ``n`` leaves."""
+    if n <= LANES:
+        add_lanes(x, table, at, x) if scale is None else add_scaled_lanes(x, table, at, scale)
+    for i in range(len(at) - len(at) % LANES if n <= LANES else 0, len(at)):
+        x[i] += table[at[i]] if scale is None else table[at[i]] * scale[i]

@@ -1,5 +1,7 @@
 """One forest's Markov chain, given counts and weights for its cells."""
 
+from functools import partial
+
 import numpy as np
 
 from pymc_cloglog.trees.backfit import backfit
@@ -7,8 +9,9 @@ from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import count_splits
 from pymc_cloglog.trees.grid import Grid, bin_columns
-from pymc_cloglog.trees.leaves import LeafPrior, LeafSums
+from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, leaf_prior
 from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.scale import update_sigma
 from pymc_cloglog.trees.shifts import shift_leaves, trade_with_baseline
 from pymc_cloglog.trees.subsets import redraw_subsets
 from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
@@ -34,13 +37,15 @@ class ForestSampler:
         self._bins = pad(bin_columns(grid, X))
         self._count = self._pairs = self._pair_bins = np.full(1, -1)
 
-    def load(self, table: np.ndarray) -> None:
+    def load(self, table: np.ndarray, sigma: float) -> None:
+        """Start from a table. A forest that learns its ``sigma`` takes that from there too."""
         header, self.forest = decode_forest(table, self.header.layout)
-        if header[:3] != self.header[:3] or not thresholds_to_bins(self.forest, self.grid):
+        if not header.has_prior_of(self.header) or not thresholds_to_bins(self.forest, self.grid):
             raise ValueError(
                 "The initial trees are impossible under this forest's prior: their number, size "
                 "or splits differ. Take them from a fit with the same options, or leave them out."
             )
+        self.sigma = header.sigma or sigma
         count_splits(self.forest, self.uses)
         # Whether each tree's leaves hold the sums of the present counts.
         self._counted = np.zeros(header.m, bool)
@@ -48,7 +53,11 @@ class ForestSampler:
         self._evaluate()
 
     def table(self, rng: np.random.Generator) -> np.ndarray:
-        return encode_forest(self.header, self.forest, self.grid, rng)
+        header = self.header._replace(sigma=self.sigma) if self.header.sigma else self.header
+        return encode_forest(header, self.forest, self.grid, rng)
+
+    def leaves(self, sigma: float | None = None) -> LeafPrior:
+        return leaf_prior(bool(self.header.layout.normal), sigma or self.sigma, self.header.m)
 
     @property
     def n_nodes(self) -> int:
@@ -58,20 +67,21 @@ class ForestSampler:
         return LeafSums(*forest_sums(self.forest, bool(self.header.layout.normal)))
 
     def sweep(
-        self, rng: np.random.Generator, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
+        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, times: int
     ) -> None:
-        """Update every tree once. ``count`` and ``weight`` have the shape of `values`."""
+        """Update every tree ``times`` times. ``count`` and ``weight`` have the shape of `values`."""
         if count is not self._count and not np.array_equal(count, self._count):
             self._counted[:] = False
         self._count = count
+        run = partial(self._backfit, rng, times)
         if not self.stages:
-            self.values = self.values + self._backfit(rng, leaves, self._bins, count, weight)
+            self.values = self.values + run(self._bins, count, weight)
             return
         # Most trees ignore the stage, and need only each row's totals.
-        change = self._backfit(rng, leaves, self._bins, count.sum(axis=1), weight.sum(axis=1))
+        change = run(self._bins, count.sum(axis=1), weight.sum(axis=1))
         count, weight = count.T.ravel(), (weight.T * np.exp(change, dtype=float)).ravel()
         pairs = np.flatnonzero((count > 0) | (weight > 0))
-        self._backfit(rng, leaves, self._bins_of(pairs), count[pairs], weight[pairs])
+        run(self._bins_of(pairs), count[pairs], weight[pairs])
         self._evaluate()
 
     def shift(self, shift: float) -> None:
@@ -102,18 +112,22 @@ class ForestSampler:
     def _backfit(
         self,
         rng: np.random.Generator,
-        leaves: LeafPrior,
+        times: int,
         bins: np.ndarray,
         count: np.ndarray,
         weight: np.ndarray,
     ) -> np.ndarray:
         grid, forest, counted = self.grid, self.forest, self._counted
-        cells = make_cells(bins, leaves, count, weight)
+        cells = make_cells(bins, self.leaves(), count, weight)
         before = cells.weight[: len(count)].copy()
-        accepted, proposed = backfit(rng, grid, leaves, forest, self.uses, counted, cells)
-        self.accepted += accepted
-        self.proposed += proposed
-        if self.header.words:
-            gain = np.empty(grid.n_levels.max() + 1)
-            redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
+        for _ in range(times):
+            leaves = self.leaves()
+            accepted, proposed = backfit(rng, grid, leaves, forest, self.uses, counted, cells)
+            self.accepted += accepted
+            self.proposed += proposed
+            if self.header.words:
+                gain = np.empty(grid.n_levels.max() + 1)
+                redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
+            if self.header.sigma:
+                self.sigma = update_sigma(rng, self.sigma, self.leaf_sums(), self.header.m)
         return predictor_change(leaves, cells, before)

@@ -2,22 +2,19 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.cells import Cells
+from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
-    ROOT,
     SUBSET,
     WORD_BITS,
     Forest,
-    first_leaf,
     n_trees,
-    next_leaf,
     splits_on,
 )
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, add_tree
+from pymc_cloglog.trees.leaves import LeafPrior
 from pymc_cloglog.trees.moves import SPLITS, choose
-from pymc_cloglog.trees.passes import route
+from pymc_cloglog.trees.passes import route, tabulate
 from pymc_cloglog.trees.prior import below, stage_column
 
 # The pass does not vectorise, so a rule with fewer levels than this gets it only now and then.
@@ -33,17 +30,16 @@ def _gains(
     for side in range(2):
         words[:] = 0 if side else 2**WORD_BITS - 1
         route(forest, t, cells.bins, 0, 0, cells.at[side])
-    leaf = first_leaf(tree, ROOT)
-    while leaf:  # A leaf's `weight` is free between visits.
-        value = tree[leaf].value
-        tree[leaf].weight = value**2 / 2 if leaves.normal else np.exp(value)
-        leaf = next_leaf(tree, leaf, ROOT)
-    linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
     gain[:] = 0
-    for i, level in enumerate(cells.bins[tree[node].column]):
-        left, right = tree[cells.at[0, i]], tree[cells.at[1, i]]
-        gain[level] += linear[i] * (left.value - right.value)
-        gain[level] -= curved[i] * (left.weight - right.weight)
+    n, table = tabulate(tree, 1.0, False, cells.table), cells.table
+    levels, left, right = cells.bins[tree[node].column], cells.at[0], cells.at[1]
+    linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
+    for i, level in enumerate(levels):
+        gain[level] += linear[i] * (table[left[i]] - table[right[i]])
+    for rank in range(n):
+        table[rank] = table[rank] ** 2 / 2 if leaves.normal else np.expm1(table[rank])
+    for i, level in enumerate(levels):
+        gain[level] -= curved[i] * (table[left[i]] - table[right[i]])
 
 
 @kernel
@@ -69,11 +65,11 @@ def redraw_subsets(
         if below(rng, _ALWAYS_FROM) >= n_levels:
             continue
         route(forest, t, cells.bins, 0, 0, at)
-        add_tree(leaves, tree, at, -1.0, cells.count, cells.weight)
+        add_tree(leaves, tree, -1.0, cells, at)
         _gains(leaves, forest, t, node, cells, gain)
         for bit in range(n_levels + 1):
             if rng.logistic() < gain[bit]:
                 forest.subsets[t, node, bit // WORD_BITS] |= 1 << (bit % WORD_BITS)
         route(forest, t, cells.bins, 0, 0, at)
-        add_tree(leaves, tree, at, 1.0, cells.count, cells.weight)
+        add_tree(leaves, tree, 1.0, cells, at)
         counted[t] = False

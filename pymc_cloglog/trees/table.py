@@ -44,9 +44,13 @@ class Header(NamedTuple):
     m: int
     words: int  # in the largest subset
     offset: float  # added to the sum of the trees
+    sigma: float = 0.0  # its value if the forest learns it by itself, see `scale`; otherwise 0
+
+    def has_prior_of(self, other: "Header") -> bool:
+        return self[:3] == other[:3] and bool(self.sigma) == bool(other.sigma)
 
 
-_HEADER_SIZE = 8
+_HEADER_SIZE = 9
 
 
 def table_size(max_nodes: int, words: int) -> int:
@@ -99,7 +103,7 @@ def _damaged(why: str) -> ValueError:
 def _read_header(numbers: np.ndarray) -> Header:
     if len(numbers) <= _HEADER_SIZE or not np.isfinite(numbers).all():
         raise _damaged("it is empty or not finite")
-    version, *counts, offset = numbers[:_HEADER_SIZE].tolist()
+    version, *counts, offset, sigma = numbers[:_HEADER_SIZE].tolist()
     if version > FORMAT_VERSION and version.is_integer():
         raise ValueError(
             f"The table of trees has format version {version:.0f}, but this release reads only up "
@@ -109,9 +113,9 @@ def _read_header(numbers: np.ndarray) -> Header:
         raise _damaged("its checksum does not match")
     *layout, m, words = map(int, counts)
     whole = version == FORMAT_VERSION and all(count.is_integer() for count in counts)
-    if not (whole and 0 < m <= len(numbers) / 2 and 0 <= words <= _MOST_WORDS):
+    if not (whole and 0 < m <= len(numbers) / 2 and 0 <= words <= _MOST_WORDS and sigma >= 0):
         raise _damaged("its header is impossible")
-    return Header(Layout(*layout), m, words, offset)
+    return Header(Layout(*layout), m, words, offset, sigma)
 
 
 def _require_layout(found: Layout, expected: Layout) -> None:

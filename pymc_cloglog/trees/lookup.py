@@ -1,0 +1,64 @@
+"""Combine each entry of an array with a value looked up in a table of eight.
+
+A processor does eight such look-ups in one shuffle, but the compiler will not vectorise a loop
+that way by itself. So this one loop is written in LLVM's portable vector types.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+LANES = 8
+
+
+def _vector_loop(combine: Callable[..., Any]) -> Any:
+    """``x[i] = combine(x[i], table[at[i]], scale[i])``, but for the last ``len(at) % LANES``."""
+
+    @intrinsic
+    def loop(_: Any, x: Any, table: Any, at: Any, scale: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
+            arrays = [
+                context.make_array(kind)(context, builder, value)
+                for kind, value in zip(signature.args, values, strict=True)
+            ]
+            x, table, at, scale = arrays
+            lanes = at.nitems.type(LANES)
+            entries = builder.load(_lanes_at(builder, table, lanes.type(0)), align=1)
+            with cgutils.for_range(builder, builder.udiv(at.nitems, lanes)) as step:
+                start = builder.mul(step.index, lanes)
+                old, index, factor = (
+                    builder.load(_lanes_at(builder, array, start), align=1)
+                    for array in (x, at, scale)
+                )
+                new = combine(builder, old, _shuffle(builder, entries, index), factor)
+                builder.store(new, _lanes_at(builder, x, start), align=1)
+
+        return types.void(x, table, at, scale), generate
+
+    return loop
+
+
+def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value) -> ir.Value:
+    vector = ir.VectorType(array.data.type.pointee, LANES)
+    return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
+
+
+def _shuffle(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Value:
+    width = ir.IntType(32 if entries.type.element == ir.FloatType() else 64)
+    index = builder.zext(index, ir.VectorType(width, LANES))
+    found = entries.type(ir.Undefined)
+    for lane in map(ir.IntType(32), range(LANES)):
+        entry = builder.extract_element(entries, builder.extract_element(index, lane))
+        found = builder.insert_element(found, entry, lane)
+    return found
+
+
+multiply_lanes = _vector_loop(lambda builder, x, value, _: builder.fmul(x, value))
+add_lanes = _vector_loop(lambda builder, x, value, _: builder.fadd(x, value))
+add_scaled_lanes = _vector_loop(
+    lambda builder, x, value, scale: builder.fadd(x, builder.fmul(value, scale))
+)

@@ -1,0 +1,49 @@
+"""The default prior on a log-gamma forest's ``sigma``, which then lives in the table of trees.
+
+A fixed ``sigma`` that is too large for the data does more harm than a loose prior should: the
+forest sheds variance by spending splits on columns where they change little, and chains disagree
+about which. See docs/performance.md.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_cloglog.trees.leaves import LeafSums, leaf_prior, leaves_logp
+
+MEDIAN = 0.8
+LOG_SD = 0.6
+
+
+def draw_sigma(rng: np.random.Generator) -> float:
+    return MEDIAN * math.exp(LOG_SD * rng.standard_normal())
+
+
+def log_sigma_logp(log_sigma: float) -> float:
+    z = (log_sigma - math.log(MEDIAN)) / LOG_SD
+    return -0.5 * z**2 - math.log(LOG_SD * math.sqrt(2 * math.pi))
+
+
+def update_sigma(rng: np.random.Generator, sigma: float, sums: LeafSums, m: int) -> float:
+    """Two Metropolis steps on ``log(sigma)``, given the leaves.
+
+    The leaves hold it tightly, so a plain draw would creep. The first step reflects it about
+    the leaves' own estimate instead, which carries it twice as far.
+    """
+
+    def logp(x: float) -> float:
+        if abs(x) > 50:
+            return -math.inf
+        return log_sigma_logp(x) + leaves_logp(leaf_prior(False, math.exp(x), m), sums)
+
+    log_variance = math.log(max(2 * m * (sums.curved - sums.total - sums.n) / sums.n, 1e-300))
+    x = math.log(sigma)
+    here = logp(x)
+    for reflect in (True, False):
+        proposal = (
+            log_variance - x if reflect else x + rng.standard_normal() / math.sqrt(2 * sums.n)
+        )
+        there = logp(proposal)
+        if rng.standard_exponential() > here - there:
+            x, here = proposal, there
+    return math.exp(x)
