@@ -10,7 +10,10 @@ from pymc_cloglog.distributions.normal_mixture import loggamma_mixture
 from pymc_cloglog.distributions.ordinal import Binary, Ordinal
 from pymc_cloglog.distributions.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.distributions.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba, plot_survival
 from pymc_cloglog.posterior.competing_risks import predict_cumulative_incidence
+from pymc_cloglog.posterior.cross_validation import kfold
+from pymc_cloglog.posterior.diagnose import diagnose
 from pymc_cloglog.posterior.new_data import set_data
 from pymc_cloglog.posterior.predict import (
     predict,
@@ -23,6 +26,7 @@ from pymc_cloglog.posterior.predict import (
     predict_rmst,
     predict_survival,
 )
+from pymc_cloglog.posterior.refit import sampling_wrapper
 from pymc_cloglog.steps.gibbs import BARTGibbs, TruncatedExponentialGibbs
 
 __version__ = version("pymc-cloglog")
@@ -38,7 +42,13 @@ __all__ = [
     "PiecewiseExponential",
     "StickBreakingMixture",
     "TruncatedExponentialGibbs",
+    "diagnose",
+    "kfold",
     "loggamma_mixture",
+    "plot_density",
+    "plot_hazard",
+    "plot_proba",
+    "plot_survival",
     "predict",
     "predict_cdf",
     "predict_cumulative_incidence",
@@ -49,6 +59,7 @@ __all__ = [
     "predict_quantiles",
     "predict_rmst",
     "predict_survival",
+    "sampling_wrapper",
     "set_data",
     "stick_breaking_weights",
     "time_bins",
