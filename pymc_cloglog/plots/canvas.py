@@ -1,0 +1,110 @@
+"""A grid of panels in any backend of arviz-plots."""
+
+import html
+import math
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Told apart under the common kinds of colour blindness (Petroff's ten colours).
+_COLORS = (
+    *("#3f90da", "#e76300", "#832db6", "#94a4a2", "#bd1f01"),
+    *("#ffa90e", "#a96b59", "#92dadd", "#b9ac70", "#717581"),
+)
+MOST_SERIES = len(_COLORS)
+_LEGEND_INCHES = 1.2
+
+
+class Canvas:
+    """
+    Parameters
+    ----------
+    n_panels : int
+    inches : tuple of float
+        The width and height of each panel.
+    legend : bool
+        Whether to leave room for one.
+    plot_collection : PlotCollection, optional
+        One to draw on, panel by panel, in place of a new one.
+
+    Attributes
+    ----------
+    collection : PlotCollection
+    draw : module
+        The backend's drawing functions.
+    targets : list
+        The backend's object for each panel.
+    columns : int
+        Panels side by side.
+    """
+
+    def __init__(
+        self,
+        n_panels: int,
+        inches: tuple[float, float],
+        legend: bool,
+        backend: str | None,
+        plot_collection: Any,
+    ) -> None:
+        self.columns = 2 if n_panels == 4 else min(n_panels, 3)
+        if plot_collection is None:
+            width = inches[0] * self.columns + _LEGEND_INCHES * legend
+            size = width, inches[1] * math.ceil(n_panels / self.columns)
+            plot_collection = _new_collection(n_panels, self.columns, size, backend)
+        self.collection, self.targets = plot_collection, _targets(plot_collection, n_panels)
+        self.draw = import_module(f"arviz_plots.backend.{plot_collection.backend}")
+
+    def text(self, label: Any) -> str:
+        """A label that the backend will not read as mathematics or markup."""
+        if self.collection.backend == "matplotlib":
+            return str(label).replace("$", r"\$")
+        if self.collection.backend == "plotly":
+            return html.escape(str(label), quote=False).replace("$", "&#36;")
+        return str(label)
+
+    def next_colors(self, n: int) -> list[str]:
+        """Colours that earlier plots on this collection have not used."""
+        attrs = self.collection.viz.attrs
+        first = attrs.get("colors_used", 0)
+        attrs["colors_used"] = first + n
+        return [_COLORS[i % MOST_SERIES] for i in range(first, first + n)]
+
+    def name_axes(self, target: Any, x: str, y: str) -> None:
+        self.draw.xlabel(self.text(x), target)
+        self.draw.ylabel(self.text(y), target)
+        if self.collection.backend == "matplotlib":
+            target.spines[["top", "right"]].set_visible(False)
+
+    def add_legend(self, title: str, labels: Sequence[str], colors: Sequence[str]) -> None:
+        series = {"series": [self.text(label) for label in labels]}
+        mapping = xr.DataArray(np.array(colors, object), coords=series)
+        self.collection.update_aes_from_dataset("color", xr.Dataset({"mapping": mapping}))
+        plain = {"frameon": False} if self.collection.backend == "matplotlib" else {}
+        self.collection.add_legend("series", aes="color", title=self.text(title), **plain)
+
+
+def _new_collection(n: int, columns: int, size: tuple[float, float], backend: str | None) -> Any:
+    from arviz_base import rcParams
+    from arviz_plots import PlotCollection
+
+    backend = backend or rcParams["plot.backend"]
+    layout = {"layout": "constrained"} if backend == "matplotlib" else {}
+    return PlotCollection.wrap(
+        xr.Dataset({"panels": ("panel", np.zeros(n))}, coords={"panel": np.arange(n)}),
+        cols=["panel"],
+        col_wrap=columns,
+        backend=backend,
+        figure_kwargs={"figsize": size, "figsize_units": "inches", **layout},
+    )
+
+
+def _targets(collection: Any, n: int) -> list[Any]:
+    plots = collection.viz["plot"]
+    arrays = plots.data_vars.values() if isinstance(plots, xr.DataTree) else [plots]
+    targets = [target for array in arrays for target in array.values.ravel()]
+    if len(targets) < n:
+        raise ValueError(f"This plot needs {n} panels, but plot_collection has {len(targets)}.")
+    return targets[:n]

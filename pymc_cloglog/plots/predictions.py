@@ -1,0 +1,124 @@
+"""Plots of what the ``predict_*`` functions return."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cloglog.plots.bands import draw_series, require_dim, summarise
+from pymc_cloglog.plots.canvas import Canvas
+
+_INCHES = (4.8, 3.4)
+
+
+def plot_proba(
+    probabilities: xr.DataArray,
+    *,
+    along: Any = None,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """Class probabilities with credible intervals.
+
+    Parameters
+    ----------
+    probabilities : xarray.DataArray
+        From `predict_proba`, or a mean or difference of such arrays. Each of up to ten rows gets a
+        colour, and its label in the legend: give the new rows a telling index.
+    along : series or array_like, optional
+        A covariate's value at each row, in order. Each category is then a curve over it. The rows
+        should differ in nothing else; otherwise see `partial_dependence`.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    require_dim(probabilities, "category", "predict_proba")
+    dim = xlabel = "category"
+    if along is not None:
+        if np.shape(along) != (probabilities.sizes.get("row"),):
+            raise ValueError("along must hold one value for each row, such as new_rows['age'].")
+        probabilities = probabilities.assign_coords(row=np.asarray(along))
+        dim, xlabel = "row", str(getattr(along, "name", None) or "")
+    return _plot(probabilities, dim, (xlabel, "probability"), ci_prob, backend, plot_collection)
+
+
+def plot_survival(
+    survival: xr.DataArray,
+    *,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """Curves from `predict_survival`, with bands. Otherwise as `plot_proba`.
+
+    It also draws `predict_rmst` and `predict_cumulative_incidence`, under their own names.
+    """
+    require_dim(survival, "time", "predict_survival")
+    labels = "time", _quantity(survival, "survival")
+    return _plot(survival, "time", labels, ci_prob, backend, plot_collection)
+
+
+def plot_hazard(
+    hazard: xr.DataArray,
+    *,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """Steps from `predict_hazard`, with bands. Otherwise as `plot_proba`.
+
+    Each time's hazard is drawn back to the time before it, as bins are closed on the right.
+    """
+    require_dim(hazard, "time", "predict_hazard")
+    if hazard.sizes["time"] > 2:
+        hazard = hazard.sortby("time")
+        twice = np.arange(hazard.sizes["time"]).repeat(2)
+        hazard = hazard.isel(time=twice[1:]).assign_coords(time=hazard["time"].values[twice[:-1]])
+    labels = "time", _quantity(hazard, "hazard")
+    return _plot(hazard, "time", labels, ci_prob, backend, plot_collection)
+
+
+def plot_density(
+    density: xr.DataArray,
+    *,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """Curves from `predict_density` or `predict_cdf`, with bands. Otherwise as `plot_proba`."""
+    require_dim(density, "value", "predict_density")
+    labels = "outcome", _quantity(density, "density")
+    return _plot(density, "value", labels, ci_prob, backend, plot_collection)
+
+
+def _quantity(values: xr.DataArray, default: str) -> str:
+    return str(values.name or default).replace("_", " ")
+
+
+def _plot(
+    values: xr.DataArray,
+    dim: str,
+    axes: tuple[str, str],
+    ci_prob: float,
+    backend: str | None,
+    plot_collection: Any,
+) -> Any:
+    bands = summarise(values, dim, ci_prob)
+    several = len(bands.labels) > 1
+    canvas = Canvas(1, _INCHES, several, backend, plot_collection)
+    colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
+    draw_series(canvas, target, bands, colors, discrete=dim == "category")
+    canvas.name_axes(target, *axes)
+    # Zero belongs on the axis of a probability, a hazard, a density, and a difference of them.
+    canvas.draw.hline(0.0, target, color="#bbbbbb", width=0.6)
+    if several:
+        canvas.add_legend(bands.title, bands.labels, colors)
+    return canvas.collection
