@@ -17,8 +17,9 @@ from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.distributions.forest_ops import ForestValues, TreesRV
 from pymc_cloglog.distributions.forest_spec import ForestSpec
 from pymc_cloglog.distributions.graphs import present_value
-from pymc_cloglog.distributions.likelihood import register
+from pymc_cloglog.distributions.likelihood import fit_dims, register
 from pymc_cloglog.distributions.records import add_data, add_record
+from pymc_cloglog.distributions.rollback import all_or_nothing
 from pymc_cloglog.trees.forest import n_words
 from pymc_cloglog.trees.grid import expected_nodes, subset_levels
 from pymc_cloglog.trees.scale import MEDIAN
@@ -158,6 +159,7 @@ def NormalBART(
     )
 
 
+@all_or_nothing
 def _forest(
     name: str,
     X: Any,
@@ -196,18 +198,9 @@ def _forest(
     rng = pt.random.shared_rng(seed=None)
     trees = register(f"{name}_trees", TreesRV(spec)(sigma, rng=rng, return_next_rng=True)[1])
     values = ForestValues(spec)(trees, rows)
-    return _store(name, values, dims, len(matrix)) if store else values
-
-
-def _store(name: str, values: Variable, dims: tuple[str, ...] | None, n_rows: int) -> Variable:
-    model = pm.modelcontext(None)
-    for dim, length in zip(dims or (), (n_rows, values.type.shape[-1]), strict=False):
-        if dim not in model.coords:
-            model.add_coord(dim, length=length)
-        elif (known := int(present_value(model.dim_lengths[dim], dim))) != length:
-            raise ValueError(
-                f"The dimension {dim!r} has length {known}, but {name!r} needs {length}."
-            )
+    if not store:
+        return values
+    fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages), strict=False)))
     return pm.Deterministic(name, values, dims=dims)
 
 
