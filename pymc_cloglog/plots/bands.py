@@ -12,6 +12,7 @@ from pymc_cloglog.plots.canvas import MOST_SERIES, Canvas
 
 _SAMPLE_DIMS = ("chain", "draw", "sample")
 _MOST_TICKS = 30
+_STAGES_SHOWN = 5
 
 
 class Bands(NamedTuple):
@@ -23,6 +24,7 @@ class Bands(NamedTuple):
     high: np.ndarray
     title: str  # of the series
     labels: list[str]
+    individual: np.ndarray | None = None  # (series, rows, points), drawn as thin lines
 
 
 def require_dim(values: Any, dim: str, source: str) -> None:
@@ -34,6 +36,8 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     """Equal-tailed bands along one dimension, with a series for each entry of the others."""
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, but is {ci_prob!r}.")
+    if (stages := values.sizes.get("stage", 0)) > MOST_SERIES:
+        values = values.isel(stage=np.linspace(0, stages - 1, _STAGES_SHOWN).round().astype(int))
     samples = [dim for dim in _SAMPLE_DIMS if dim in values.dims]
     others = [str(dim) for dim in values.dims if dim not in (*samples, along)]
     n_series = int(np.prod([values.sizes[dim] for dim in others]))
@@ -47,7 +51,8 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     low, high = np.quantile(draws, [(1 - ci_prob) / 2, (1 + ci_prob) / 2], axis=0)
     varied = [dim for dim in others if values.sizes[dim] > 1]
     labels = _series_labels([values[dim].values for dim in varied])
-    title = ", ".join(dim for dim in varied if dim not in ("row", "at") or labels[0].isdigit())
+    titles = {"at": values.attrs.get("column", ""), "row": "row" if labels[0].isdigit() else ""}
+    title = ", ".join(filter(None, (titles.get(dim, dim) for dim in varied)))
     return Bands(values[along].values, draws.mean(axis=0), low, high, title, labels)
 
 
@@ -68,6 +73,7 @@ def draw_series(
     if discrete or bands.x.dtype.kind not in "fiuMm" or pd.notna(bands.x).sum() <= 2:
         labels = ["missing" if pd.isna(x) else _short(x) for x in pd.Index(bands.x)]
         _draw_points(canvas, target, bands, np.arange(len(labels)), colors, 1.0)
+        _draw_individual(canvas, target, bands, np.arange(len(labels)), colors)
         _label_levels(canvas, target, labels)
     else:
         _draw_curves(canvas, target, bands, colors)
@@ -75,7 +81,18 @@ def draw_series(
 
 def _at(bands: Bands, index: np.ndarray) -> Bands:
     x, mean, low, high = (values[..., index] for values in bands[:4])
-    return bands._replace(x=x, mean=mean, low=low, high=high)
+    individual = None if bands.individual is None else bands.individual[..., index]
+    return bands._replace(x=x, mean=mean, low=low, high=high, individual=individual)
+
+
+def _draw_individual(
+    canvas: Canvas, target: Any, bands: Bands, x: np.ndarray, colors: Sequence[str]
+) -> None:
+    if bands.individual is None or not bands.individual.size:
+        return
+    alpha = float(np.clip(2 / bands.individual.shape[1] ** 0.5, 0.03, 0.5))
+    for curves, color in zip(bands.individual, colors, strict=True):
+        canvas.draw.multiple_lines(x, curves.T, target, color=color, alpha=alpha, width=0.5)
 
 
 def _draw_points(
@@ -103,6 +120,7 @@ def _draw_curves(canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str
     missing = pd.isna(bands.x)
     curves = _at(bands, np.argsort(bands.x, kind="stable")[: (~missing).sum()])
     x = _as_numbers(curves.x)
+    _draw_individual(canvas, target, curves, x, colors)
     for mean, low, high, color in zip(*curves[1:4], colors, strict=True):
         canvas.draw.fill_between_y(x, low, high, target, color=color, alpha=0.22)
         canvas.draw.line(x, mean, target, color=color)
@@ -110,7 +128,7 @@ def _draw_curves(canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str
         return
     ticks, labels = _ticks(curves.x)
     if missing.any():
-        room = 0.25 * (x[-1] - x[0])
+        room = 0.35 * (x[-1] - x[0])
         beyond = x[-1] + room
         _draw_points(canvas, target, _at(bands, missing), np.array([beyond]), colors, room)
         ticks, labels = [*ticks, beyond], [*labels, "missing"]

@@ -15,6 +15,7 @@ _COLORS = (
     *("#ffa90e", "#a96b59", "#92dadd", "#b9ac70", "#717581"),
 )
 MOST_SERIES = len(_COLORS)
+GUIDE_COLOR = "#bbbbbb"
 _LEGEND_INCHES = 1.2
 
 
@@ -77,6 +78,18 @@ class Canvas:
         self.draw.ylabel(self.text(y), target)
         if self.collection.backend == "matplotlib":
             target.spines[["top", "right"]].set_visible(False)
+
+    def draw_zero(self, target: Any) -> None:
+        self.draw.hline(0.0, target, color=GUIDE_COLOR, width=0.6)
+
+    def share_y_range(self, values: np.ndarray) -> None:
+        """Give every panel room for ``values``, and for those of earlier plots."""
+        attrs = self.collection.viz.attrs
+        values = np.append(values[np.isfinite(values)], attrs.get("y_range", []))
+        if len(values) and (margin := 0.05 * np.ptp(values)):
+            low, high = attrs["y_range"] = values.min(), values.max()
+            for target in self.targets:
+                self.draw.ylim((low - margin, high + margin), target)
 
     def add_legend(self, title: str, labels: Sequence[str], colors: Sequence[str]) -> None:
         series = {"series": [self.text(label) for label in labels]}

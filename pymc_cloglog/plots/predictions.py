@@ -118,7 +118,7 @@ def _plot(
     draw_series(canvas, target, bands, colors, discrete=dim == "category")
     canvas.name_axes(target, *axes)
     # Zero belongs on the axis of a probability, a hazard, a density, and a difference of them.
-    canvas.draw.hline(0.0, target, color="#bbbbbb", width=0.6)
+    canvas.draw_zero(target)
     if several:
         canvas.add_legend(bands.title, bands.labels, colors)
     return canvas.collection

@@ -199,7 +199,8 @@ def _at_some_rows(
     short, expected = partial(function, data=data), whole.values[:, :, chosen]
     if data and predicts_alike(lambda: short(first), expected):
         return reduce_in_blocks(idata, short, lambda block: block.isel(few), expected.size)
-    return reduce_in_blocks(idata, function, lambda block: block.isel(few, row=chosen), whole.size)
+    few["row"] = chosen
+    return reduce_in_blocks(idata, function, lambda block: block.isel(few), whole.size)
 
 
 def _figures(values: xr.DataArray) -> dict[str, Any]:

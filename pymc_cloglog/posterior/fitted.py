@@ -34,11 +34,20 @@ class FittedForest(Scene):
         The encoded rows.
     """
 
-    def __init__(self, idata: Any, model: pm.Model, forest: Variable, data: Any) -> None:
-        super().__init__(idata, model, [forest], [True], data)
+    def __init__(
+        self,
+        idata: Any,
+        model: pm.Model,
+        forest: Variable,
+        data: Any,
+        beside: Sequence[Variable] = (),
+    ) -> None:
+        """``beside`` lists what else ``data`` may be meant for."""
+        super().__init__(idata, model, [forest, *beside], [True] + [False] * len(beside), data)
+        self._place = self._forests.index(forest)
         spec = forest.owner.op.spec
         self.name, self.stages, self.schema = spec.name, spec.stages, fitted_schema(idata, spec)
-        self.X = self._rows[0]
+        self.X = self._rows[self._place]
         if not len(self.X):
             raise ValueError("data has no rows.")
 
@@ -48,8 +57,8 @@ class FittedForest(Scene):
 
     def trees(self) -> Iterator[tuple[Forest, float]]:
         """Each draw's trees, and the constant that is added to their sum."""
-        for table in self._tables[0]:
-            header, forest = decode_forest(table, self._layouts[0])
+        for table in self._tables[self._place]:
+            header, forest = decode_forest(table, self._layouts[self._place])
             yield forest, header.offset
 
     def frame(self) -> pd.DataFrame:

@@ -1,0 +1,88 @@
+"""Draw the pictures of docs/interpreting.md from simulated data.
+
+Run ``python examples/gallery.py docs/images``.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+import pymc_cloglog as pc
+
+RATINGS = ["poor", "fair", "good", "excellent"]
+
+
+def sample():
+    return pm.sample(300, tune=300, chains=2, cores=1, random_seed=1, quiet=True)
+
+
+def ordinal_plots(rng, n=1500):
+    df = pd.DataFrame(
+        {
+            "age": rng.uniform(20, 80, n),
+            "income ($1,000/year)": rng.lognormal(3.7, 0.5, n),
+            "region": rng.choice(["east", "north", "south", "west"], n),
+        }
+    )
+    eta = np.sin((df["age"] - 45) / 12) - 0.9 * np.log(df["income ($1,000/year)"] / 40)
+    eta += 0.6 * (df["region"] == "south")
+    passed = np.digitize(rng.exponential(np.exp(-eta)), [0.25, 0.7, 1.6])
+    df.loc[rng.random(n) < 0.08, "income ($1,000/year)"] = np.nan
+    with pm.Model():
+        r = pc.LogGammaBART("r", df, m=100, store=False)
+        pc.Ordinal("rating", r, levels=RATINGS, observed=np.array(RATINGS)[passed])
+        idata = sample()
+        summary = pc.project(idata)
+        yield "effects", pc.plot_partial_effects(summary.effects)
+        yield "importance", pc.plot_importance(summary.importance)
+        people = df.iloc[:2].assign(age=[30, 65], region="east").set_axis(["age 30", "age 65"])
+        people["income ($1,000/year)"] = 40
+        yield "probabilities", pc.plot_proba(pc.predict_proba(idata, people))
+        rows = df.iloc[:100]
+        curves = pc.partial_dependence(idata, ["age", "region"], rows, predict=pc.predict_proba)
+        yield "dependence", pc.plot_partial_effects(curves)
+
+
+def survival_plots(rng, n=1200):
+    df = pd.DataFrame({"arm": rng.choice(["drug", "surgery"], n), "age": rng.uniform(40, 80, n)})
+    shape = np.where(df["arm"] == "surgery", 0.7, 1.8)
+    time = 3 * (rng.exponential(size=n) * np.exp((60 - df["age"]) / 40)) ** (1 / shape)
+    time, event = np.minimum(time, 6), time < 6
+    with pm.Model():
+        bins = pc.time_bins(time, event, 10)
+        r = pc.LogGammaBART("r", df, m=100, stages=len(bins), store=False)
+        pc.PiecewiseExponential("t", r, bins=bins, event=event, observed=time)
+        idata = sample()
+        arms = pd.DataFrame({"arm": ["drug", "surgery"], "age": 60}, index=["drug", "surgery"])
+        times = np.linspace(0, 6, 200)
+        yield "survival", pc.plot_survival(pc.predict_survival(idata, times, arms))
+        yield "hazard", pc.plot_hazard(pc.predict_hazard(idata, times, arms))
+        yield "nonproportionality", pc.plot_importance(pc.nonproportionality(idata)["by_column"])
+
+
+def density_plots(rng, n=600):
+    x = rng.random(n)
+    y = rng.normal(np.where(rng.random(n) < x, 2.0, -1.0), 0.6)
+    with pm.Model():
+        r = pc.LogGammaBART("r", pd.DataFrame({"x": x}), m=50, store=False)
+        pc.StickBreakingMixture("y", r, observed=y)
+        idata = sample()
+        new = pd.DataFrame({"x": [0.2, 0.8]}, index=["x = 0.2", "x = 0.8"])
+        yield "density", pc.plot_density(pc.predict_density(idata, np.linspace(-3, 4, 150), new))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where to write the PNG files")
+    folder = parser.parse_args().folder
+    folder.mkdir(parents=True, exist_ok=True)
+    for plots in (ordinal_plots, survival_plots, density_plots):
+        for name, plot in plots(np.random.default_rng(0)):
+            plot.savefig(folder / f"{name}.png", dpi=100)
+
+
+if __name__ == "__main__":
+    main()

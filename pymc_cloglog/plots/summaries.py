@@ -1,0 +1,150 @@
+"""Plots of what a forest found: partial effects and importance."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise
+from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
+from pymc_cloglog.posterior.fitted import choose_columns, require_count
+
+_MOST_PANELS = 24
+_AXIS_LABELS = {
+    "importance": "fall in R² when left out",
+    "inclusion": "share of splits",
+    "by_column": "interaction with the stage (log hazard)",
+}
+
+
+def plot_partial_effects(
+    effects: Mapping[str, xr.DataArray],
+    columns: Any = None,
+    *,
+    center: bool | None = None,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """One panel for each column, on a common scale, with a colour for each stage or category.
+
+    Of more than ten stages, five are shown, evenly spaced from the first to the last.
+
+    Parameters
+    ----------
+    effects : dict of xarray.DataArray
+        What `partial_dependence` returns, or the ``effects`` of `project`. Individual curves are
+        drawn as thin lines of their posterior means, behind their average.
+    columns : str or sequence of str, optional
+        The panels, in order. By default all.
+    center : bool, optional
+        Subtract each draw's mean over the column's distribution. By default this is done for the
+        partial dependence of a forest's values, whose level trades with the baseline.
+    ci_prob, backend, plot_collection
+        As in `plot_proba`.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    panels = _read_panels(effects, columns, center)
+    bands = [summarise(_over_rows(effect), "at", ci_prob) for effect in panels.values()]
+    title, labels = bands[0].title, bands[0].labels
+    inches = (4.8, 3.4) if len(panels) == 1 else (3.0, 2.6)
+    canvas = Canvas(len(panels), inches, len(labels) > 1, backend, plot_collection)
+    colors, limits = canvas.next_colors(len(labels)), []
+    for i, (name, effect) in enumerate(panels.items()):
+        target, rows = canvas.targets[i], _individual(effect, bands[i])
+        draw_series(canvas, target, bands[i]._replace(individual=rows), colors)
+        canvas.name_axes(target, name, "" if i % canvas.columns else str(effect.name or ""))
+        if effect.attrs.get("scale") == "effect":
+            canvas.draw_zero(target)
+        limits += [bands[i].low, bands[i].high, rows]
+    canvas.share_y_range(np.concatenate(limits, axis=None))
+    if len(labels) > 1:
+        canvas.add_legend(title, labels, colors)
+    return canvas.collection
+
+
+def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, xr.DataArray]:
+    if isinstance(effects, xr.DataArray):
+        effects = {effects.attrs.get("column", ""): effects}
+    if not isinstance(effects, Mapping):
+        raise TypeError("effects must be partial_dependence(...), or project(...).effects.")
+    panels = {name: effects[name] for name in choose_columns(columns, list(effects))}
+    if len(panels) > _MOST_PANELS:
+        raise ValueError(f"{len(panels)} panels are too many. Name up to {_MOST_PANELS} columns.")
+    for name, effect in panels.items():
+        require_dim(effect, "at", "partial_dependence")
+        scale = effect.attrs.get("scale")
+        if center or (center is None and scale == "predictor"):
+            shares = effect.coords.get("share", xr.ones_like(effect["at"], float))
+            effect = effect - _over_rows(effect).weighted(shares).mean("at")
+            scale = "effect"
+        label = f"effect on {effect.name}" if scale == "effect" else effect.name
+        panels[name] = effect.rename(label).assign_attrs(scale=scale)
+    return panels
+
+
+def _over_rows(effect: xr.DataArray) -> xr.DataArray:
+    return effect.mean("row") if "row" in effect.dims else effect
+
+
+def _individual(effect: xr.DataArray, bands: Bands) -> np.ndarray:
+    """Each row's posterior mean, as (series, rows, points)."""
+    if "row" not in effect.dims:
+        return np.empty((len(bands.mean), 0, len(bands.x)))
+    means = effect.mean([dim for dim in ("chain", "draw", "sample") if dim in effect.dims])
+    return means.transpose(..., "row", "at").values.reshape(len(bands.mean), -1, len(bands.x))
+
+
+def plot_importance(
+    importance: xr.DataArray,
+    *,
+    top: int = 20,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: Any = None,
+) -> Any:
+    """Columns in order of their posterior mean importance, with credible intervals.
+
+    Parameters
+    ----------
+    importance : xarray.DataArray
+        The ``importance`` of `project`, what `variable_inclusion` returns, or the ``by_column`` of
+        `nonproportionality`.
+    top : int
+        The most columns to show.
+    ci_prob, backend, plot_collection
+        As in `plot_proba`. A plot drawn over an earlier one keeps that one's columns and order.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+    """
+    require_dim(importance, "column", "project(...).importance")
+    require_count("top", top, 1)
+    bands = summarise(importance, "column", ci_prob)
+    n, several = min(top, len(bands.x)), len(bands.labels) > 1
+    height = 0.9 + n * max(0.28, 0.12 * len(bands.labels))
+    canvas = Canvas(1, (5.2, height), several, backend, plot_collection)
+    ranked = [str(name) for name in bands.x[np.argsort(-bands.mean.mean(axis=0))[:n]]]
+    names = canvas.collection.viz.attrs.setdefault("columns_shown", ranked)
+    known = list(map(str, bands.x))
+    shown = [known.index(name) for name in choose_columns(names, known)]
+    colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
+    places = -np.arange(len(shown))
+    for k, color in enumerate(colors):
+        y = places - (k - (len(colors) - 1) / 2) * min(0.2, 0.7 / len(colors))
+        for j, place in zip(shown, y, strict=True):
+            ends = np.array([bands.low[k, j], bands.high[k, j]])
+            canvas.draw.line(ends, np.full(2, place), target, color=color)
+        canvas.draw.scatter(bands.mean[k, shown], y, target, color=color)
+    canvas.draw.vline(0.0, target, color=GUIDE_COLOR, width=0.6)
+    canvas.draw.yticks(places, list(map(canvas.text, names)), target)
+    canvas.draw.ylim((0.4 - len(shown), 0.6), target)
+    canvas.name_axes(target, _AXIS_LABELS.get(str(importance.name), str(importance.name or "")), "")
+    if several:
+        canvas.add_legend(bands.title, bands.labels, colors)
+    return canvas.collection

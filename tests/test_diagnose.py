@@ -1,0 +1,121 @@
+"""`diagnose` checks what is identified, and nothing else."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+
+import pymc_cloglog as pc
+
+RNG = np.random.default_rng(0)
+X, Y, Z = RNG.random((40, 2)), RNG.integers(0, 3, 40), RNG.normal(size=40)
+
+
+def independent_draws(model, chains=4, draws=40, **shapes):
+    """A trace that has mixed perfectly: trees from the prior, and parameters around 1."""
+    rng, size = np.random.default_rng(1), (chains, draws)
+    arrays = {name: rng.normal(1, 0.1, size + shape) for name, shape in shapes.items()}
+    for rv in model.free_RVs:
+        if rv.name.endswith("_trees"):
+            tables = [rv.owner.op.spec.draw(rng, 0.5) for _ in range(chains * draws)]
+            arrays[rv.name] = np.reshape(tables, (*size, -1))
+    return xr.Dataset(
+        {name: (("chain", "draw", f"{name}_")[: x.ndim], x) for name, x in arrays.items()},
+        coords={"chain": np.arange(chains), "draw": np.arange(draws)},
+    )
+
+
+def forest():
+    return pc.LogGammaBART("r", X, m=5, sigma=0.5, store=False)
+
+
+def quantities(diagnosis):
+    return diagnosis.table["quantity"].to_dict()
+
+
+def test_figures_equal_those_of_arviz_on_a_fit_without_stored_values():
+    with pm.Model():
+        pc.Ordinal("y", forest(), observed=Y)
+        idata = pm.sample(40, tune=20, chains=2, cores=1, random_seed=0, quiet=True)
+        found, probabilities = pc.diagnose(idata), pc.predict_proba(idata)
+    assert quantities(found) == {"y": "probability", "r": "centred forest"}
+    line = found.table.loc["y"]
+    assert line["values"] == 40 * 3
+    assert_allclose(line["r_hat_max"], az.rhat(probabilities).max())
+    assert_allclose(line["ess_bulk_min"], az.ess(probabilities).min())
+    assert not found.ok
+    assert "times as many" in repr(found)
+    assert "BARTGibbs(sweeps=" in repr(found)
+
+
+def test_independent_draws_pass_and_a_stray_chain_fails():
+    with pm.Model() as model:
+        pc.Ordinal("y", forest(), observed=Y)
+        idata = independent_draws(model, draws=400, y_gamma=(2,))
+        found = pc.diagnose(idata, rows=3)
+        assert found.ok
+        assert list(found.table["values"]) == [9, 3]
+        idata["y_gamma"][0] -= 2
+        found = pc.diagnose(idata, rows=3)
+    assert list(found.table["ok"]) == [False, True]
+    assert "number of trees" in " ".join(found.advice)
+
+
+def test_composed_model_reports_its_other_parameters():
+    with pm.Model() as model:
+        eta = forest() + pm.Normal("effect") * Z + pm.Normal("frailty", shape=3)[Y]
+        pc.PiecewiseExponential("t", eta, bins=[0, 0.5], observed=np.exp(Z))
+        idata = independent_draws(model, t_gamma=(2,), effect=(), frailty=(3,))
+        idata["effect"][0] += 1
+        found = pc.diagnose(idata, rows=5)
+    parameters = {"effect": "parameter", "frailty": "parameter"}
+    assert quantities(found) == {"t": "survival", "r": "centred forest", **parameters}
+    assert found.table.loc["t", "values"] == 5 * 3
+    assert found.table.loc["effect", "r_hat_max"] > 1.3
+
+
+def test_a_mixture_is_judged_by_its_density_alone():
+    with pm.Model() as model:
+        f = pc.NormalBART("f", X, m=5, sigma=1.0)
+        pc.StickBreakingMixture("y", forest(), loc=f, components=3, observed=Z)
+        names = [rv.name for rv in model.free_RVs if not rv.name.endswith("_trees")]
+        shapes = {name: model[name].type.shape for name in names}
+        found = pc.diagnose(independent_draws(model, **shapes), rows=5)
+    assert quantities(found) == {"y": "density"}
+
+
+def test_stock_likelihood_one_chain_and_a_stuck_parameter():
+    with pm.Model() as model:
+        pm.Normal("y", pc.NormalBART("f", X, m=5, sigma=1.0), pm.HalfNormal("sd"), observed=Z)
+        idata = independent_draws(model, chains=1, sd=())
+        idata["sd"][:] = 1.0
+        found = pc.diagnose(idata, rows=5)
+    assert quantities(found) == {"f": "forest", "sd": "parameter"}
+    assert np.isfinite(found.table.loc["f", "r_hat_max"])
+    assert "chains=4" in found.advice[0]
+    assert "['sd'] never change" in found.advice[1]
+
+
+def test_without_a_forest_the_baseline_counts_and_so_do_divergences():
+    with pm.Model() as model:
+        pc.DiscreteSurvival("t", pm.Normal("b") * Z, event=np.ones(40, bool), observed=Y + 1)
+        posterior = independent_draws(model, b=(), t_gamma=(3,))
+        stats = xr.Dataset({"diverging": posterior["b"] == posterior["b"].max()})
+        idata = xr.DataTree.from_dict({"posterior": posterior, "sample_stats": stats})
+        found = pc.diagnose(idata, rows=5)
+    assert quantities(found) == {"t": "survival", "b": "parameter", "t_gamma": "parameter"}
+    assert "target_accept" in found.advice[0]
+
+
+def test_bad_arguments_are_named():
+    with pm.Model() as model:
+        forest()
+        idata = independent_draws(model, draws=8)
+        with pytest.raises(ValueError, match="rows must be"):
+            pc.diagnose(idata, rows=0)
+        with pytest.raises(ValueError, match="at least 8 draws"):
+            pc.diagnose(idata.isel(draw=[0, 1]))
+        with pytest.raises(ValueError, match="from the prior"):
+            pc.diagnose(xr.DataTree.from_dict({"prior": idata}))
