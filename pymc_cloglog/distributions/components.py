@@ -28,6 +28,8 @@ PRECISION_SHAPE = 2.0
 ORDER = "order"
 GAMMA, MU, TAU = "gamma_shuffled", "mu_shuffled", "tau_shuffled"
 MU_PRECISION, TAU_RATE = "mu_precision", "tau_rate"
+# For each shuffled variable, the suffix of what it gives in the order of the components.
+SHUFFLED = {GAMMA: "gamma", MU: "mu", TAU: "sigma"}
 
 
 def units(y: np.ndarray) -> dict[str, np.ndarray]:

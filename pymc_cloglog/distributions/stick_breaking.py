@@ -21,6 +21,7 @@ from pymc_cloglog.distributions.likelihood import (
     whole_weights,
 )
 from pymc_cloglog.distributions.records import add_record
+from pymc_cloglog.distributions.rollback import all_or_nothing
 from pymc_cloglog.distributions.spells import SpellTerm, passages
 from pymc_cloglog.distributions.terms import (
     Kind,
@@ -104,6 +105,7 @@ class StickBreakingMixture(pm.Continuous):
     rv_type = StickBreakingRV
     rv_op = StickBreakingRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,
@@ -215,6 +217,9 @@ class StickBreakingTerm(SpellTerm):
         shapes = {"loc": (self.n_rows,), "mu": (self.stages + 1,), "sigma": (self.stages + 1,)}
         return shapes.get(slot) or super().shape(slot)
 
+    def level_with(self, slot: str) -> list[str]:
+        return ["loc", "mu"] if slot in ("loc", "mu") else super().level_with(slot)
+
     def residual(self, now: Now) -> np.ndarray:
         return (self.observed - now["loc"].value)[self.rows]
 
@@ -244,6 +249,5 @@ class StickBreakingTerm(SpellTerm):
             return super().statistics(rng, slot, kind, now)
         precision = now["sigma"].value[self.component] ** -2
         pull = precision * (self.residual(now) - now["mu"].value[self.component])
-        return np.bincount(self.rows, precision, self.n_rows), np.bincount(
-            self.rows, pull, self.n_rows
-        )
+        count, weight = (np.bincount(self.rows, x, self.n_rows) for x in (precision, pull))
+        return count, weight

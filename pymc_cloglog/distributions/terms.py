@@ -59,6 +59,13 @@ class Term:
         """The shape to which a slot must broadcast."""
         return self.observed.shape
 
+    def level_with(self, slot: str) -> list[str]:
+        """The slots of which the likelihood sees only the sum with this one."""
+        level = self.slots[slot].level
+        return [
+            name for name, other in self.slots.items() if other.accepts and other.level == level
+        ]
+
     def augment(self, rng: np.random.Generator, now: Now) -> None:
         """Draw the latent variables, at the start of each sweep."""
 

@@ -135,10 +135,10 @@ def _rule(
             return _POWERS[type(op)], True
     elif isinstance(op, ps.Log):
         return 1.0, True
-    elif isinstance(op, ps.Add | ps.Sub | ps.Neg):
-        return -1.0 if isinstance(op, ps.Neg) or (
-            isinstance(op, ps.Sub) and position
-        ) else 1.0, False
+    elif isinstance(op, ps.Neg) or (isinstance(op, ps.Sub) and position):
+        return -1.0, False
+    elif isinstance(op, ps.Add | ps.Sub):
+        return 1.0, False
     elif isinstance(op, ps.Mul):
         others = [*inputs[:position], *inputs[position + 1 :]]
         return float(np.prod([_number(other) for other in others])), False

@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile
 from pytensor.graph import Variable, graph_replace
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_cloglog.distributions import components
 from pymc_cloglog.distributions.forest_ops import forests_in
@@ -72,7 +72,7 @@ class Plan:
             for slot in COMPONENT_GROUPS
             if set(rvs) & set(group := reading.component_group(y, slot))
         }
-        grouped = {rv for group in groups.values() for rv in group} | set(reading.orders)
+        grouped = {rv for group in groups.values() for rv in group} | set(reading.orders.values())
         found = [_conjugate(reading, rv) for rv in rvs if rv not in grouped]
         found.sort(key=lambda block: not is_forest(block.rv))
         used = {use.likelihood for block in found for use in block.uses} | {y for y, _ in groups}
@@ -80,7 +80,9 @@ class Plan:
         self.terms = {y.name: term for y, term in reading.terms.items() if y in used}
         self.blocks = [_block_plan(model, block) for block in found]
         self.groups = {(y.name, slot): _names(model, group) for (y, slot), group in groups.items()}
-        self.shuffles = dict(_shuffles(reading))
+        self.shuffles = {
+            order.name: _names(model, reading.shuffled(y)) for y, order in reading.orders.items()
+        }
 
         graphs = dict(self._graphs(model, found))
         graphs = dict(zip(graphs, _without(reading, found, point, graphs.values()), strict=True))
@@ -115,31 +117,36 @@ class Plan:
             yield from ((("prior", plan.name, i), p) for i, p in enumerate(_prior(block)))
             if plan.spec:
                 yield ("X", plan.name), block.root.owner.inputs[1]
-        for (y, slot), (name, _) in self.groups.items():
-            center = model[f"{y}_center"] - model[f"{y}_loc_level"] if slot == "mu" else None
-            yield ("prior", name, 0), model[f"{y}_floor"] if center is None else center
+        for (y, parameter), (name, _) in self.groups.items():
+            if parameter == "mu":
+                yield ("prior", name, 0), model[f"{y}_center"] - model[f"{y}_loc_level"]
+            else:
+                yield ("prior", name, 0), model[f"{y}_floor"]
             yield ("prior", name, 1), model[f"{y}_scale"]
 
     def _shears(self, reading: Reading, owned: set[Variable]) -> Iterator[ShearPlan]:
         """One for each level that a block shares with other steps' variables."""
-        hyperparameters = set().union(*(reading.parents[rv] for rv in owned))
-        others = [rv for rv in reading.model.free_RVs if rv not in owned | hyperparameters]
+        # Even a remote ancestor can change a block's prior, through the bounds of a transform.
+        behind = set(ancestors(owned))
+        others = [rv for rv in reading.model.free_RVs if rv not in behind and _can_push(rv)]
+        uses = {plan.name: plan.uses for plan in self.blocks}
+        uses |= {
+            self.groups[y, slot][0]: [(y, slot, 1.0)] for y, slot in self.groups if slot == "mu"
+        }
         seen = set()
-        for plan in self.blocks:
+        for block, places in uses.items():
             offsets: dict[Hashable, float] = {}
             expressions = []
-            for y, used, sign in plan.uses:
-                slots = self.terms[y].slots
-                for name, slot in slots.items():
-                    shares = slot.accepts and slot.level == slots[used].level
-                    if shares and ("offset", y, name) in self.each_draw.keys:
-                        offsets["offset", y, name] = sign / len(plan.uses)
-                        expressions.append(slot.expression)
+            for y, used, sign in places:
+                for name in self.terms[y].level_with(used):
+                    if ("offset", y, name) in self.each_draw.keys:
+                        offsets["offset", y, name] = sign / len(places)
+                        expressions.append(self.terms[y].slots[name].expression)
             feeding = sources(expressions, reading.random)
-            pushed = [rv for rv in others if rv in feeding and _can_push(rv)]
+            pushed = [rv for rv in others if rv in feeding]
             if pushed and frozenset(offsets) not in seen:
                 seen.add(frozenset(offsets))
-                yield ShearPlan(plan.name, _names(reading.model, pushed), offsets)
+                yield ShearPlan(block, _names(reading.model, pushed), offsets)
 
 
 def _conjugate(reading: Reading, rv: Variable) -> Conjugate:
@@ -159,7 +166,7 @@ def _names(model: pm.Model, rvs: Sequence[Variable]) -> list[str]:
 def _block_plan(model: pm.Model, block: Conjugate) -> BlockPlan:
     uses = [(use.likelihood.name, use.slot, use.sign) for use in block.uses]
     spec = block.rv.owner.op.spec if is_forest(block.rv) else None
-    return BlockPlan(*_names(model, [block.rv]), block.kind, spec, uses)  # type: ignore[call-arg]
+    return BlockPlan(model.rvs_to_values[block.rv].name, block.kind, spec, uses)
 
 
 def _prior(block: Conjugate) -> Sequence[Variable]:
@@ -171,17 +178,10 @@ def _prior(block: Conjugate) -> Sequence[Variable]:
     return shape, 1 / second if block.kind == "gamma" else second * pt.exp(-rest[0])
 
 
-def _shuffles(reading: Reading) -> Iterator[tuple[str, list[str]]]:
-    for y in reading.mixtures:
-        suffixes = (components.ORDER, components.GAMMA, components.MU, components.TAU)
-        order, *shuffled = (reading.default(y, suffix) for suffix in suffixes)
-        if order is not None:
-            yield order.name, _names(reading.model, [rv for rv in shuffled if rv is not None])
-
-
 def _without(reading: Reading, found: list[Conjugate], point: Point, graphs: Any) -> list[Variable]:
     """``graphs`` as functions of a point, with the blocks adding nothing and nothing shuffled."""
-    neutral = {rv: pt.constant(components.in_order(len(point[rv.name]))) for rv in reading.orders}
+    orders = reading.orders.values()
+    neutral = {rv: pt.constant(components.in_order(len(point[rv.name]))) for rv in orders}
     for block in found:
         if is_forest(block.rv):
             shape = (block.root.owner.inputs[1].shape[0], *block.root.type.shape[1:])
@@ -202,7 +202,8 @@ def _replaced(
 
 def _can_push(rv: Variable) -> bool:
     """Not the forests of pymc-bart, whose values are only a view of state kept elsewhere."""
-    return rv.dtype.startswith("float") and not is_forest(rv) and rv.owner.op.name != "BART"
+    is_bart = is_forest(rv) or getattr(rv.owner.op, "name", None) == "BART"
+    return rv.dtype.startswith("float") and not is_bart
 
 
 def _logp(model: pm.Model, found: list[Conjugate], owned: set[Variable]) -> Variable:

@@ -70,9 +70,11 @@ class Reading:
     @cached_property
     def parents(self) -> dict[Variable, set[Variable]]:
         """For each factor of the model's density, what it is computed from."""
-        inputs = {rv: rv.owner.inputs for rv in self.model.basic_RVs}
-        inputs |= {potential: [potential] for potential in self.model.potentials}
-        return {factor: sources(found, self.random) for factor, found in inputs.items()}
+        factors = self.model.basic_RVs + self.model.potentials
+        return {factor: sources(self._inputs(factor), self.random) for factor in factors}
+
+    def _inputs(self, factor: Variable) -> list[Variable]:
+        return factor.owner.inputs if factor in self.random else [factor]
 
     def children(self, rv: Variable) -> list[Variable]:
         return [factor for factor, parents in self.parents.items() if rv in parents]
@@ -97,14 +99,29 @@ class Reading:
         return [values, hyper] if alone and values not in others else []
 
     @cached_property
-    def orders(self) -> list[Variable]:
-        found = (self.default(mixture, components.ORDER) for mixture in self.mixtures)
-        return [rv for rv in found if rv is not None]
+    def orders(self) -> dict[Variable, Variable]:
+        """For each mixture with default variables, the one that holds their order."""
+        found = {y: self.default(y, components.ORDER) for y in self.mixtures if self.shuffled(y)}
+        return {y: order for y, order in found.items() if order is not None}
+
+    def shuffled(self, mixture: Variable) -> list[Variable]:
+        """The variables that a mixture holds in random order. Nothing may rely on that order."""
+        found = []
+        for suffix, in_order in components.SHUFFLED.items():
+            name, cure = f"{mixture.name}_{suffix}", f"{mixture.name}_{in_order}"
+            if name not in self.model.named_vars:
+                continue
+            rv, stops = self.model[name], {*self.random, self.model.named_vars.get(cure)}
+            inputs = [x for factor in self.children(rv) for x in self._inputs(factor)]
+            if rv not in self.model.free_RVs or rv in sources(inputs, stops):
+                raise ValueError(f"{name!r} is in a random order. Use, or fix, {cure!r} instead.")
+            found.append(rv)
+        return found
 
     def claims(self, rv: Variable) -> bool:
         """Whether the Gibbs sampler should have this variable. A forest it takes, or refuses."""
         groups = [self.component_group(y, slot) for y in self.mixtures for slot in COMPONENT_GROUPS]
-        if is_forest(rv) or rv in self.orders or any(rv in group for group in groups):
+        if is_forest(rv) or rv in self.orders.values() or any(rv in group for group in groups):
             return True
         try:
             found = self.conjugate(rv)
@@ -119,7 +136,7 @@ class Reading:
         root, kind = self._root(rv)
         index = pt.arange(root.size).reshape(root.shape)
         index = pt.specify_shape(index, root.type.shape) if root.ndim else index
-        reader = LinearReader(root, index, kind == "gamma", self.random, self.orders)
+        reader = LinearReader(root, index, kind == "gamma", self.random, self.orders.values())
         uses = []
         for child in self.children(rv):
             try:
@@ -147,7 +164,8 @@ class Reading:
         if child in self.model.free_RVs:
             raise NotConjugate("it is used in a prior, or for values that are not observed")
         if child not in self.terms:
-            raise NotConjugate(f"the likelihood {child.owner.op.name} is not supported")
+            family = getattr(child.owner.op, "name", None) or type(child.owner.op).__name__
+            raise NotConjugate(f"the likelihood {family} is not supported")
         term = self.terms[child]
         expressions = [slot.expression for slot in term.slots.values()]
         if rv is not reader.root and rv in sources(expressions, {*self.random, reader.root}):
