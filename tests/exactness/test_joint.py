@@ -1,0 +1,229 @@
+"""The whole sampler keeps the joint distribution, with data simulated from the formulas."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_cloglog as pc
+from pymc_cloglog.distributions import spells
+from tests.exactness.joint import assert_joint_is_kept
+from tests.exactness.monte_carlo import Biased
+from tests.exactness.oracle import decode, read_table
+
+X = pd.DataFrame(
+    {"a": [0.0, 1, 2, 3, 4, np.nan], "c": pd.Categorical(["u", "v", "w", "u", "v", "w"])}
+)
+N = len(X)
+BINS = np.array([0.0, 0.4, 1.0])
+
+
+def forest(stages=None, sigma=0.8, **options):
+    return pc.LogGammaBART("r", X, m=3, sigma=sigma, stages=stages, stage_weight=2.0, **options)
+
+
+def trees_in(model):
+    def summarise(point):
+        trees, leaves = read_table(model, point["r_trees"])
+        columns = [rule.column for tree in trees for _, rule in tree]
+        found = {"splits": len(columns), "on the first": columns.count(0), "leaves": leaves.sum()}
+        sigma = decode(model, point["r_trees"])[0].sigma
+        return found | ({"log sigma": np.log(sigma)} if sigma else {})
+
+    return summarise
+
+
+def hazards(values):
+    return np.exp(values["eta"].reshape(len(values["eta"]), -1) + values["gamma"])
+
+
+def survival(values, times, bins=BINS):
+    """At ``times``, of shape (rows, any)."""
+    at_risk = np.clip(times[..., None] - bins, 0, np.append(np.diff(bins), np.inf))
+    return np.exp(-np.sum(at_risk * hazards(values)[:, None], axis=-1))
+
+
+def stopping(values):
+    """The probabilities of stopping at each stage, and of passing them all."""
+    reached = np.exp(-np.pad(hazards(values).cumsum(axis=1), [(0, 0), (1, 0)]))
+    return -np.diff(reached, append=0)
+
+
+def tabulated(probabilities, units=4):
+    """Data as a table: a row for each subject and outcome, weighted by how often it came up."""
+
+    def simulate(rng, values):
+        counts = rng.multinomial(units, probabilities(values))
+        return {"w": counts.ravel()}, lambda v: special.xlogy(counts, probabilities(v)).sum()
+
+    return simulate
+
+
+def table(outcomes):
+    """The subject, the outcome and the weight of each row of such a table."""
+    subject, outcome = np.divmod(np.arange(N * outcomes), outcomes)
+    return subject, outcome, pm.Data("w", np.ones(N * outcomes, int))
+
+
+def check(model, eta, simulate, more=None, **options):
+    watched = {"eta": eta, "gamma": model["y_gamma"], **(more or {})}
+    assert_joint_is_kept(model, watched, simulate, trees_in(model), **options)
+
+
+def check_ordinal(link, stages=None, sigma=0.8, **options):
+    with pm.Model() as model:
+        r, (subject, y, weights) = forest(stages, sigma), table(4)
+        pc.Ordinal("y", r[subject], link=link, weights=weights, observed=y)
+    order = -1 if link == "loglog" else 1
+    check(model, r, tabulated(lambda values: stopping(values)[:, ::order]), **options)
+
+
+@pytest.mark.parametrize(
+    ("link", "stages", "sigma"), [("cloglog", None, None), ("loglog", 3, None), ("cloglog", 3, 1.5)]
+)
+def test_ordinal(link, stages, sigma):
+    check_ordinal(link, stages, sigma)
+
+
+def test_latent_times_that_ignore_the_hazard_are_noticed(monkeypatch):
+    rates = spells.SpellTerm.rates
+
+    def augment(self, rng, now):
+        spells._draw_times(rng, self.spells, 1e-3 * rates(self, now), now["gamma"].exp)
+
+    monkeypatch.setattr(spells.SpellTerm, "augment", augment)
+    with pytest.raises(Biased):
+        check_ordinal("cloglog", n=300)
+
+
+def test_binary_with_a_prior_on_sigma():
+    with pm.Model() as model:
+        sigma = pm.Gamma("sigma", 6, 7)
+        r, (subject, y, weights) = forest(sigma=sigma), table(2)
+        pc.Binary("y", r[subject], weights=weights, observed=y)
+    check(model, r, tabulated(lambda values: stopping(values)[:, ::-1]), {"sigma": sigma}, n=600)
+
+
+@pytest.mark.parametrize("stages", [None, 4])
+def test_discrete_survival_with_delayed_entry(stages):
+    # Each subject is seen for two periods, and has its event in one of them or is censored.
+    entry = np.arange(N) % 3
+    with pm.Model() as model:
+        r, (subject, outcome, weights) = forest(stages), table(3)
+        gamma = pc.LogGamma("y_gamma", 2.0, 4.0, shape=4)
+        data = {"event": outcome < 2, "entry": entry[subject], "weights": weights}
+        pc.DiscreteSurvival(
+            "y", r[subject], gamma, **data, observed=entry[subject] + 1 + (outcome > 0)
+        )
+
+    def probabilities(values):
+        alive = survival(values, entry[:, None] + np.arange(3), np.arange(4.0))
+        return -np.diff(alive, append=0) / alive[:, :1]
+
+    check(model, r, tabulated(probabilities))
+
+
+@pytest.mark.parametrize("stages", [None, 3])
+def test_left_and_interval_censoring_with_delayed_entry(stages):
+    # Entry, then visits: within a bin, on its edges, and across several.
+    visits = np.array([[0, 0.3, 1.6], [0, 1.2, 1.5], [0.4, 1.0, 2.0]] * 2)
+    visits[3:] += 0.15
+    with pm.Model() as model:
+        r, (subject, outcome, weights) = forest(stages), table(3)
+        upper = np.column_stack([visits[:, 1:], np.full(N, np.inf)])[subject, outcome]
+        data = {"entry": visits[subject, 0], "upper": upper, "weights": weights}
+        gamma = pc.LogGamma("y_gamma", 2.0, 2.0, shape=3)
+        pc.PiecewiseExponential("y", r[subject], gamma, bins=BINS, **data, observed=visits.ravel())
+
+    def probabilities(values):
+        alive = survival(values, visits)
+        return -np.diff(alive, append=0) / alive[:, :1]
+
+    check(model, r, tabulated(probabilities))
+
+
+@pytest.mark.parametrize("stages", [None, 3])
+def test_right_censoring_with_delayed_entry(stages):
+    entry, end = np.array([0, 0, 0.2, 0.4, 0.7, 1.1]), np.array([0.3, 3, 1, 2, 0.9, 2.5])
+    with pm.Model() as model:
+        r, gamma = forest(stages), pc.LogGamma("y_gamma", 2.0, 1.5, shape=3)
+        data = {"event": pm.Data("event", np.ones(N, int)), "observed": pm.Data("time", end)}
+        pc.PiecewiseExponential("y", r, gamma, bins=BINS, entry=entry, **data)
+
+    def simulate(rng, values):
+        waits = np.maximum(BINS, entry[:, None]) + rng.exponential(1 / hazards(values))
+        first = np.where(waits < np.append(BINS[1:], np.inf), waits, np.inf).min(axis=1)
+        time, event = np.minimum(first, end), first < end
+
+        def log_likelihood(values):
+            entered, left = survival(values, np.column_stack([entry, time])).T
+            hazard = hazards(values)[np.arange(N), np.searchsorted(BINS, time) - 1]
+            return np.log(hazard**event * left / entered).sum()
+
+        return {"time": time, "event": event}, log_likelihood
+
+    check(model, r, simulate)
+
+
+@pytest.mark.parametrize(
+    ("stages", "has_loc", "tied"), [(None, False, False), (3, True, False), (None, True, True)]
+)
+def test_mixture(stages, has_loc, tied):
+    # The first outcomes fix the priors' units, and by their ties the floor under sigma.
+    first = [0.0, 0, 3, 3, 6, 6] if tied else [1.0, 2, 4, 5, 7, 9]
+    with pm.Model() as model:
+        r = forest(stages, stage_split="geometric")
+        loc = pc.NormalBART("f", X, m=2, sigma=2.0, mu=1.0) if has_loc else pt.zeros(N)
+        y = pm.Data("outcome", np.array(first))
+        pc.StickBreakingMixture("y", r, loc=loc, components=4, observed=y)
+    assert (model["y_floor"].get_value() > 1) == tied
+
+    def simulate(rng, values):
+        k = rng.multinomial(1, stopping(values)).argmax(axis=1)
+        y = rng.normal(means(values)[np.arange(N), k], np.exp(values["log sigmas"])[k])
+
+        def log_likelihood(values):
+            density = stats.norm.pdf(y[:, None], means(values), np.exp(values["log sigmas"]))
+            return np.log(np.sum(stopping(values) * density, axis=1)).sum()
+
+        return {"outcome": y}, log_likelihood
+
+    def means(values):
+        return np.broadcast_to(values.get("loc", 0), N)[:, None] + values["mu"]
+
+    more = {"mu": model["y_mu"], "log sigmas": pt.log(model["y_sigma"])}
+    more |= {name: pt.log(model[name]) for name in ("y_mu_precision", "y_tau_rate")}
+    check(model, r, simulate, more | ({"loc": loc} if has_loc else {}))
+
+
+def test_shear_of_other_steps_variables():
+    """No NUTS runs here, so the shear alone moves the intercept and the slope."""
+    x = np.linspace(1, 2, N)
+    with pm.Model() as model:
+        intercept, slope = pm.Normal("intercept", 0, 0.7), pm.Gamma("slope", 3, 6)
+        eta, (subject, y, weights) = forest() + intercept - slope * x, table(3)
+        pc.Ordinal("y", eta[subject], weights=weights, observed=y)
+    more = {"intercept": intercept, "slope": slope}
+    check(model, eta, tabulated(stopping), more, n=600, sweeps=1, tune=60)
+
+
+@pytest.mark.parametrize("normal", [False, True])
+def test_deep_trees_and_many_levels(normal):
+    """Trees of over 8 leaves, and subsets of over 31 levels, each take a path of their own."""
+    wide = pd.DataFrame({"a": np.arange(70.0) % 9, "c": pd.Categorical(np.arange(70) % 35)})
+    options = {"m": 2, "sigma": 0.7, "beta": 0.4}
+    with pm.Model() as model:
+        y = pm.Data("outcome", np.ones(70, float if normal else int))
+        r = (pc.NormalBART if normal else pc.LogGammaBART)("r", wide, **options)
+        pm.Normal("y", r, observed=y) if normal else pm.Poisson("y", pt.exp(r), observed=y)
+
+    def simulate(rng, values):
+        if normal:
+            y = rng.normal(values["r"])
+            return {"outcome": y}, lambda v: -0.5 * np.sum((y - v["r"]) ** 2)
+        y = rng.poisson(np.exp(values["r"]))
+        return {"outcome": y}, lambda v: np.sum(y * v["r"] - np.exp(v["r"]))
+
+    assert_joint_is_kept(model, {"r": r}, simulate, trees_in(model), n=500, sweeps=12)

@@ -1,0 +1,280 @@
+"""What is read from a model's graph: which step gets which variable, and what is refused."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pymc.sampling.mcmc import STEP_METHODS, assign_step_methods
+
+import pymc_cloglog as pc
+from tests.exactness.monte_carlo import INTERPRETED, evaluator, gibbs, run_chain, start
+
+N = 6
+X = np.arange(N, dtype=float)[:, None]
+Y, Z = np.array([0, 1, 2, 1, 0, 2]), np.array([0.3, 1.2, 0.8, 2.0, 0.5, 1.1])
+SUBJECT = np.array([4, 0, 0, 2, 5, 2])
+QUICKLY = {"draws": 5, "tune": 5, "chains": 1, "quiet": True, "compute_convergence_checks": False}
+
+
+def forest(name="r", **options):
+    return pc.LogGammaBART(name, X, m=3, sigma=options.pop("sigma", 1.0), **options)
+
+
+def normal_forest():
+    return pc.NormalBART("f", X, m=3, sigma=1.0)
+
+
+def ordinal(eta, gamma=None):
+    return pc.Ordinal("y", eta, gamma, observed=Y)
+
+
+def assigned(model, methods=None):
+    """The names of the variables that each step would get."""
+    _, steps = assign_step_methods(model, methods=methods)
+    return {
+        step.__name__: {model.values_to_rvs[value].name for value in values}
+        for step, values in steps.items()
+    }
+
+
+def hsgp():
+    gp = pm.gp.HSGP(m=[4], c=1.5, cov_func=pm.gp.cov.ExpQuad(1, pm.Gamma("length", 4, 2)))
+    ordinal(forest() + gp.prior("gp", X))
+
+
+def baseline_in_a_potential():
+    gamma = pc.LogGamma("gamma", 1.0, shape=2)
+    pm.Potential("smooth", -((gamma[1] - gamma[0]) ** 2))
+    ordinal(forest(), gamma)
+
+
+def precision_in_a_prior():
+    tau = pm.Gamma("tau", 1, 1)
+    pm.Normal("y", normal_forest() + pm.Normal("b", tau=tau), tau=tau, observed=Z)
+
+
+COMPONENTS = {"y_order", "y_gamma_shuffled", "y_tau_shuffled", "y_tau_rate"}
+ASSIGNMENTS = {
+    "default": (lambda: ordinal(forest()), {"BARTGibbs": {"r_trees", "y_gamma"}}),
+    "HSGP": (hsgp, {"BARTGibbs": {"r_trees", "y_gamma"}, "NUTS": {"length", "gp_hsgp_coeffs"}}),
+    "normal baseline": (
+        lambda: ordinal(forest(sigma=pm.HalfNormal("s")), pm.Normal("gamma", shape=2)),
+        {"BARTGibbs": {"r_trees"}, "NUTS": {"gamma", "s"}},
+    ),
+    "hyperparameter and frailty": (
+        lambda: ordinal(forest() + pc.LogGamma("g", pm.Gamma("a", 2, 1), shape=N)[SUBJECT]),
+        {"BARTGibbs": {"r_trees", "y_gamma", "g"}, "NUTS": {"a"}},
+    ),
+    "scaled log-gamma": (
+        lambda: ordinal(forest() + pc.LogGamma("g", 1.0) * Z),
+        {"BARTGibbs": {"r_trees", "y_gamma"}, "NUTS": {"g"}},
+    ),
+    "baseline in a potential": (
+        baseline_in_a_potential,
+        {"BARTGibbs": {"r_trees"}, "NUTS": {"gamma"}},
+    ),
+    "gamma precision": (
+        lambda: pm.Normal("y", normal_forest(), tau=pm.Gamma("tau", 1, 1) * Z, observed=Z),
+        {"BARTGibbs": {"f_trees", "tau"}},
+    ),
+    "gamma deviation": (
+        lambda: pm.Normal("y", normal_forest(), pm.Gamma("sd", 1, 1), observed=Z),
+        {"BARTGibbs": {"f_trees"}, "NUTS": {"sd"}},
+    ),
+    "precision in a prior": (
+        precision_in_a_prior,
+        {"BARTGibbs": {"f_trees"}, "NUTS": {"tau", "b"}},
+    ),
+    "own component means": (
+        lambda: pc.StickBreakingMixture("y", forest(), mu=pm.Normal("mu", shape=3), observed=Z),
+        {"BARTGibbs": {"r_trees", *COMPONENTS}, "NUTS": {"mu"}},
+    ),
+    "no forest": (
+        lambda: ordinal(pm.Normal("b") * Z),
+        {"TruncatedExponentialGibbs": {"y_gamma"}, "NUTS": {"b"}},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", ASSIGNMENTS)
+def test_each_variable_gets_its_step(case):
+    build, expected = ASSIGNMENTS[case]
+    with pm.Model() as model:
+        build()
+    assert assigned(model) == expected
+    run_chain(model, draws=1, burn=0)
+
+
+def test_other_models_are_left_alone():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu"), tau=pm.Gamma("tau", 1, 1), observed=Z)
+        pm.Poisson("k", pm.Gamma("rate", 1, 1) + pm.Bernoulli("b", 0.5), observed=Y)
+    theirs = [step for step in STEP_METHODS if step.__module__.startswith("pymc.")]
+    assert assigned(model) == assigned(model, theirs)
+
+
+def test_the_model_may_be_passed_outside_its_context():
+    with pm.Model() as model:
+        ordinal(forest())
+    with pm.Model():  # Another model's context must not mislead either.
+        pm.Normal("y_gamma")
+        inside = pm.sample(model=model, compile_kwargs=INTERPRETED, **QUICKLY)
+    outside = pm.sample(model=model, compile_kwargs=INTERPRETED, **QUICKLY)
+    for idata in (inside, outside):
+        assert set(idata.sample_stats) == {"tree_accept", "leaves_per_tree"}
+
+
+PREDICTORS = {
+    "deterministic": lambda r: pm.Deterministic("eta", pm.Deterministic("inner", r[:, 0]) + Z),
+    "subjects": lambda r: r[SUBJECT, 1] - Z,
+    "subjects in pm.Data": lambda r: r[pm.Data("subject", SUBJECT)],
+    "a stage for each row": lambda r: r[np.arange(N), SUBJECT % 2],
+    "slices": lambda r: r[::-1, 1:] + np.ones((N, 3)),
+    "broadcast row": lambda r: pt.broadcast_to(r[2], (N, 2)),
+    "reshaped": lambda r: r.T.reshape((3, 4)),
+    "repeated": lambda r: pt.repeat(r[:3, 0], 2),
+    "masked": lambda r: r[Y > 0],
+    "double negative": lambda r: 1 - (Z[:, None] - r),
+    "scaled back": lambda r: (2 * r + 1) / 2,
+    "shape only": lambda r: r + pt.ones_like(r) / r.shape[0],
+    "through a product": lambda r: pt.log(pt.sqrt(pt.exp(2 * r) * Z[:, None])),
+}
+
+
+@pytest.mark.parametrize("case", PREDICTORS)
+def test_each_cell_of_a_forest_meets_its_own_data(case):
+    """Counts this large leave the posterior no choice but the rates that they came from."""
+    truth = np.linspace(-1, 1, 2 * N).reshape(N, 2)
+    with pm.Model():
+        expected = PREDICTORS[case](pt.as_tensor(truth)).eval(mode="FAST_COMPILE")
+    with pm.Model() as model:
+        eta = PREDICTORS[case](pc.LogGammaBART("r", X, m=40, sigma=1.0, stages=2))
+        pm.Poisson("y", 1e4 * pt.exp(eta), observed=np.round(1e4 * np.exp(expected)))
+    [point] = run_chain(model, draws=1, sweeps=100, burn=4)
+    deviation = (1e4 * np.exp(expected)) ** -0.5
+    assert np.all(abs(evaluator(model, {"eta": eta})(point)["eta"] - expected) < 5 * deviation)
+
+
+def twice(r):
+    return r + r[::-1]
+
+
+def beside_its_likelihood(use):
+    r = forest()
+    ordinal(r)
+    use(r)
+
+
+def in_two_parameters():
+    r = forest()
+    pm.Gamma("y", pt.exp(r), pt.exp(r), observed=Z)
+
+
+REFUSALS = {
+    "doubled": (lambda: ordinal(2 * forest()), "multiplied by 2"),
+    "negated": (lambda: ordinal(Z - forest()), "multiplied by -1"),
+    "times a slope": (lambda: ordinal(forest() * pm.Normal("b")), "multiplied by something"),
+    "times data": (lambda: ordinal(forest() * Z), "multiplied by something"),
+    "times pm.Data": (lambda: ordinal(forest() * pm.Data("c", 1.0)), "multiplied by something"),
+    "twice": (lambda: ordinal(twice(forest())), "more than once"),
+    "transformed": (lambda: ordinal(pt.tanh(forest())), "passes through"),
+    "accumulated": (lambda: ordinal(forest().cumsum()), "passes through"),
+    "switched": (lambda: ordinal(pt.switch(Y > 0, forest(), 0)), "passes through"),
+    "a random index": (
+        lambda: ordinal(forest()[pm.Categorical("k", np.ones(N) / N, shape=N)]),
+        "indexed by a random variable",
+    ),
+    "as an index": (lambda: ordinal(pt.as_tensor(Z)[forest().argsort()]), "indexed by a random"),
+    "in a potential": (
+        lambda: beside_its_likelihood(lambda r: pm.Potential("p", -(r**2).sum())),
+        "pm.Potential",
+    ),
+    "in a prior": (lambda: beside_its_likelihood(lambda r: pm.Normal("b", r[0])), "in a prior"),
+    "in another forest's sigma": (
+        lambda: beside_its_likelihood(lambda r: forest("q", sigma=pt.exp(r[0]))),
+        "in a prior",
+    ),
+    "in a second, unknown likelihood": (
+        lambda: beside_its_likelihood(lambda r: pm.Bernoulli("b", logit_p=r, observed=Y > 0)),
+        "not supported",
+    ),
+    "censored": (
+        lambda: pm.Censored("y", pm.Normal.dist(normal_forest()), 0, 2, observed=Z),
+        "not supported",
+    ),
+    "rescaled by total_size": (
+        lambda: pm.Normal("y", normal_forest(), observed=Z, total_size=60),
+        "not supported",
+    ),
+    "normal leaves in a log rate": (lambda: ordinal(normal_forest()), "not conjugate"),
+    "log-gamma leaves in a mean": (lambda: pm.Normal("y", forest(), observed=Z), "not conjugate"),
+    "no exponential": (lambda: pm.Poisson("y", forest(), observed=Y), "wrong scale"),
+    "a sum of rates": (lambda: pm.Poisson("y", pt.exp(forest()) + 1, observed=Y), "product"),
+    "a mean for a rate": (
+        lambda: pm.Exponential("y", scale=pt.exp(forest()), observed=Z),
+        "multiplied by -1",
+    ),
+    "in a shape": (in_two_parameters, "not conjugate"),
+    "log-gamma errors of random shape": (
+        lambda: pc.LogGamma("y", pm.HalfNormal("a"), loc=normal_forest(), observed=Z),
+        "not conjugate",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_what_is_not_conjugate_is_refused(case):
+    build, reason = REFUSALS[case]
+    with pm.Model(), pytest.raises(ValueError, match=f"(?s){reason}.*A forest must be added once"):
+        build()
+        pm.sample(compile_kwargs=INTERPRETED, **QUICKLY)
+
+
+def test_a_forest_hidden_in_a_closure_is_not_ignored():
+    with pm.Model():
+        r = forest()
+        pm.CustomDist("y", logp=lambda value: -((value - r) ** 2), observed=Z)
+        with pytest.raises(ValueError, match="Random variables detected"):
+            pm.sample(compile_kwargs=INTERPRETED, **QUICKLY)
+
+
+def test_a_step_refuses_variables_that_are_not_its_own():
+    with pm.Model() as model:
+        r, b = forest(), pm.Normal("b")
+        ordinal(r + b)
+        options = {"initial_point": start(model), "compile_kwargs": INTERPRETED}
+        with pytest.raises(ValueError, match="'b' cannot be sampled exactly"):
+            pc.BARTGibbs([r, b], **options)
+        with pytest.raises(ValueError, match="samples no forests"):
+            pc.TruncatedExponentialGibbs([r], **options)
+
+
+@pytest.mark.parametrize("step", [pm.NUTS, pm.Metropolis, pm.Slice])
+def test_no_other_step_takes_a_forest(step):
+    with pm.Model():
+        ordinal(forest())
+        with pytest.raises((ValueError, TypeError), match="BARTGibbs"):
+            pm.sample(step=step(compile_kwargs=INTERPRETED), compile_kwargs=INTERPRETED, **QUICKLY)
+
+
+@pytest.mark.parametrize("sampler", ["nutpie", "numpyro", "blackjax"])
+def test_external_samplers_are_refused(sampler):
+    with pm.Model():
+        ordinal(forest() + pm.Normal("b") * Z)
+        with pytest.raises(ValueError, match="not assigned to another step"):
+            pm.sample(nuts_sampler=sampler, compile_kwargs=INTERPRETED, **QUICKLY)
+
+
+def test_a_fixed_shuffled_variable_is_refused():
+    with pm.Model() as model:
+        pc.StickBreakingMixture("y", forest(), components=3, observed=Z)
+    with pytest.raises(ValueError, match="'y_mu' instead"):
+        gibbs(pm.do(model, {"y_mu_shuffled": Z[:3]}), sweeps=1)
+
+
+def test_a_shuffled_variable_in_another_term_is_refused():
+    with pm.Model() as model:
+        pc.StickBreakingMixture("y", forest(), components=3, observed=Z)
+        pm.Potential("first", -(model["y_mu_shuffled"][0] ** 2))
+    with pytest.raises(ValueError, match="'y_mu' instead"):
+        gibbs(model, sweeps=1)
