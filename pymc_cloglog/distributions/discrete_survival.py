@@ -14,13 +14,13 @@ from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.distributions import hazards
 from pymc_cloglog.distributions.likelihood import (
     FamilyRV,
-    Rows,
     as_float,
     per_row,
     register,
     whole_weights,
 )
 from pymc_cloglog.distributions.records import add_data, add_record
+from pymc_cloglog.distributions.rollback import all_or_nothing
 from pymc_cloglog.distributions.spells import SpellTerm, passages
 from pymc_cloglog.distributions.terms import conjugate_term
 
@@ -30,7 +30,7 @@ MAX_PERIODS = 10_000
 class DiscreteSurvivalRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``event``, ``entry`` and ``weights``."""
 
-    name = "discrete_survival"
+    name = "DiscreteSurvival"
     extended_signature = "[rng],[size],(k),(s),(),(),()->[rng],()"
     _print_name = ("DiscreteSurvival", "\\operatorname{DiscreteSurvival}")
 
@@ -72,6 +72,7 @@ class DiscreteSurvival(pm.Discrete):
     rv_type = DiscreteSurvivalRV
     rv_op = DiscreteSurvivalRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,
@@ -85,7 +86,7 @@ class DiscreteSurvival(pm.Discrete):
         dims: Any = None,
     ) -> Variable:
         periods = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
-        rows = Rows(observed, eta=as_float(eta))
+        rows = hazards.rows_of(observed, eta, gamma)
         if observed is not None:
             observed = rows.read("observed", observed, _read_period)
         event = rows.read("event", True if event is None else event, read_event)

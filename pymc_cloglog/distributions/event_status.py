@@ -11,6 +11,7 @@ import functools
 import numpy as np
 import pymc as pm
 import pymc.backends.arviz
+from pytensor.graph import Variable
 
 from pymc_cloglog.distributions.discrete_survival import DiscreteSurvivalRV
 from pymc_cloglog.distributions.graphs import present_shape, present_value
@@ -25,12 +26,17 @@ def _find_constants_and_events(model: pm.Model) -> dict[str, np.ndarray]:
     constants = _find_constants(model)
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, DiscreteSurvivalRV | PiecewiseExponentialRV):
-            data = conjugate_term(rv.owner.op, rv, model.rvs_to_values[rv]).data
-            event, shape = present_value(data["event"], "event"), present_shape(data["observed"])
-            # After set_data, the old events describe none of the new rows.
-            if shape == present_shape(rv) and event.shape in ((), shape):
-                constants[rv.name] = np.broadcast_to(event, shape).astype(np.int8)
+            constants |= _event_status(rv, model.rvs_to_values[rv])
     return constants
+
+
+def _event_status(rv: Variable, observed: Variable) -> dict[str, np.ndarray]:
+    term = conjugate_term(rv.owner.op, rv, observed)
+    assert term is not None
+    event, shape = present_value(term.data["event"], "event"), present_shape(observed)
+    if shape != present_shape(rv) or event.shape not in ((), shape):
+        return {}  # After set_data, the old events describe none of the new rows.
+    return {rv.name: np.broadcast_to(event, shape).astype(np.int8)}
 
 
 pymc.backends.arviz.find_constants = _find_constants_and_events

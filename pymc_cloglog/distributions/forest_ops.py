@@ -132,7 +132,7 @@ def _values(table: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:
     return ForestSpec.find(token[0]).values(table, X).copy()
 
 
-def _logp(table: np.ndarray, sigma: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:
+def _logp(table: np.ndarray, sigma: Any, X: np.ndarray, token: np.ndarray) -> np.ndarray:
     return ForestSpec.find(token[0]).logp(table, float(sigma), X)
 
 
@@ -160,13 +160,13 @@ def _compile_logp(op: _TreesLogp, **_: Any) -> tuple[Any, str]:
     return trees_logp, f"{_CACHE_KEY}_logp"
 
 
-def _draw(token: int, seed: int, sigma: float) -> np.ndarray:
+def _draw(token: int, seed: np.integer, sigma: float) -> np.ndarray:
     return ForestSpec.find(token).draw(np.random.default_rng(seed), float(sigma))
 
 
 @numba_core_rv_funcify.register(TreesRV)
 def _compile_draw(op: TreesRV, node: Apply) -> tuple[Any, None]:
-    token = op.spec.token
+    token = id(op.spec)  # A copy of the model may hold other rows, and so other cuts.
 
     @numba_njit
     def draw_trees(rng: np.random.Generator, sigma: float) -> np.ndarray:

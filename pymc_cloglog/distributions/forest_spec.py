@@ -10,6 +10,7 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_cloglog.data import Schema
+from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.trees import table as tables
 from pymc_cloglog.trees.digest import digest
@@ -54,8 +55,8 @@ class ForestSpec:
 
     @staticmethod
     def find(token: int) -> "ForestSpec":
-        """Compiled graphs name a forest by its token, so that models can share compiled code."""
-        return next(spec for spec in _LIVE if spec.token == token)
+        """The forest that compiled code names: by ``token``, which copies share, or by ``id``."""
+        return next(spec for spec in _LIVE if token in (spec.token, id(spec)))
 
     @property
     def stages(self) -> int:
@@ -77,13 +78,13 @@ class ForestSpec:
                 f"its data now have {X.shape[1]}."
             )
         for column, x in zip(self.schema.columns, X.T, strict=True):
+            cure = "Give a finite value, or NaN for a missing one."
+            refuse_rows(np.isinf(x), f"Column {column.name!r} is infinite", cure)
             if column.levels and np.any((x < 0) | (x >= len(column.levels)) | (x % 1 > 0)):
                 raise ValueError(
                     f"Column {column.name!r} holds numbers that are not codes of its levels. "
                     "Set new rows with pc.set_data, which encodes a frame."
                 )
-        if np.isinf(X).any():
-            self.schema.encode(X if not self.schema.named else self.schema.decode(X))
 
     def grid(self, X: np.ndarray) -> Grid:
         return self._remember("grid", _key(X), lambda: self._make_grid(X))
@@ -160,7 +161,7 @@ def table_values(table: np.ndarray, layout: tables.Layout, X: np.ndarray) -> np.
     header, forest = tables.decode_forest(table, layout)
     if X.shape[1] != layout.n_columns:
         raise ValueError(f"The forest needs {layout.n_columns} columns, not {X.shape[1]}.")
-    return evaluate(forest, np.require(X.T, np.float64, "CW"), layout.stages) + header.offset
+    return evaluate(forest, np.require(X.T, np.float64, ["C", "W"]), layout.stages) + header.offset
 
 
 def _key(X: np.ndarray) -> Hashable:

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cloglog.distributions.graphs import present_shape
-from pymc_cloglog.distributions.likelihood import as_float, standard_exponential
+from pymc_cloglog.distributions.likelihood import Rows, as_float, standard_exponential
 from pymc_cloglog.distributions.loggamma import LogGamma
 
 
@@ -36,6 +36,12 @@ def stages_implied(eta: Variable, gamma: Any) -> int | None:
     if in_eta not in (None, in_gamma):
         raise ValueError(f"eta has {in_eta} stages, but gamma has {in_gamma}. They must agree.")
     return in_gamma
+
+
+def rows_of(observed: Any, eta: Any, gamma: Any) -> Rows:
+    """The reader of a likelihood's rows, which a stratified ``gamma`` must match too."""
+    stratified = gamma is not None and as_float(gamma).ndim == 2
+    return Rows(observed, eta=as_float(eta), **({"gamma": as_float(gamma)} if stratified else {}))
 
 
 def per_stage(values: Any, stages: int | None) -> Variable:

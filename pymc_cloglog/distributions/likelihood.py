@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
@@ -70,10 +71,24 @@ def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) ->
     """Add ``rv`` to the model, without PyMC's habit of sizing it by its data."""
     if not isinstance(name, str):
         raise TypeError(f"The first argument must be a name, but is {name!r}.")
-    rv = pm.modelcontext(None).register_rv(rv, name, observed=observed, dims=convert_dims(dims))
+    model, dims = pm.modelcontext(None), convert_dims(dims)
+    if dims is not None and len(dims) == rv.ndim:
+        fit_dims(model, name, dict(zip(dims, present_shape(rv), strict=True)))
+    rv = model.register_rv(rv, name, observed=observed, dims=dims)
     rv.str_repr = types.MethodType(str_for_dist, rv)
     rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
     return rv
+
+
+def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
+    """PyMC would notice a wrong length only after sampling, when it builds the trace."""
+    for dim, length in lengths.items():
+        if dim not in model.coords:
+            model.add_coord(dim, length=length)
+        elif (known := int(present_value(model.dim_lengths[dim], dim))) != length:
+            raise ValueError(
+                f"The dimension {dim!r} has length {known}, but {name!r} needs {length}."
+            )
 
 
 class Rows:
@@ -83,13 +98,14 @@ class Rows:
     ----------
     values : dict of ndarray
         The checked values of each argument read so far.
-    size : int or None
-        The number of rows, if the predictors do not give it.
+    size : int, Variable or None
+        The number of rows, if the predictors do not give it. It follows an outcome in ``pm.Data``.
     """
 
     def __init__(self, observed: Any, **predictors: Variable) -> None:
         self.values: dict[str, np.ndarray] = {}
         self._n: int | None = None
+        self._observed = observed
         self._source, self._index = "observed", row_labels(observed)
         for argument, predictor in predictors.items():
             if predictor.ndim and not predictor.type.broadcastable[0]:
@@ -101,22 +117,22 @@ class Rows:
                 self._index = index
 
     @property
-    def size(self) -> int | None:
-        return None if self._sized else self._n
+    def size(self) -> int | Variable | None:
+        if self._sized:
+            return None
+        return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n
 
     def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
         """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""
         present = present_value(given, argument)
-        single = argument != "observed" and (
-            np.isscalar(present) or getattr(present, "ndim", 1) == 0
-        )
-        values = reader(
-            [present[()] if isinstance(present, np.ndarray) else present] if single else present
-        )
-        if not single:
-            self._require_length(argument, len(values))
+        is_scalar = pd.api.types.is_scalar(present) or getattr(present, "ndim", 1) == 0
+        if is_scalar and argument != "observed":
+            self.values[argument] = reader([np.asarray(present)[()]])[0]
+        else:
+            self.values[argument] = reader(present)
+            self._require_length(argument, len(self.values[argument]))
             require_same_index(self._index, argument, given)
-        self.values[argument] = values[0] if single else values
+            self._index = row_labels(given) if self._index is None else self._index
         return given if isinstance(given, Variable) else self.values[argument]
 
     def read_weights(self, weights: Any) -> Any:

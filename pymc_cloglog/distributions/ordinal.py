@@ -21,6 +21,7 @@ from pymc_cloglog.distributions.likelihood import (
 )
 from pymc_cloglog.distributions.loggamma import LogGamma
 from pymc_cloglog.distributions.records import add_record
+from pymc_cloglog.distributions.rollback import all_or_nothing
 from pymc_cloglog.distributions.spells import SpellTerm, passages
 from pymc_cloglog.distributions.terms import conjugate_term
 
@@ -74,6 +75,7 @@ class Ordinal(pm.Discrete):
     rv_type = OrdinalRV
     rv_op = OrdinalRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,
@@ -93,7 +95,7 @@ class Ordinal(pm.Discrete):
             if n_levels is None:
                 raise ValueError("Without observed data, give levels= or gamma.")
             levels = range(n_levels)
-        rows = Rows(observed, eta=as_float(eta))
+        rows = hazards.rows_of(observed, eta, gamma)
         observed, levels = _read_labels(rows, observed, lambda y: read_ordinal(y, levels, n_levels))
         weights = rows.read_weights(weights)
 
@@ -145,6 +147,7 @@ class Binary(pm.Discrete):
     rv_type = BinaryRV
     rv_op = BinaryRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,
@@ -157,8 +160,7 @@ class Binary(pm.Discrete):
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
-        cls.dist(eta, 0.0 if gamma is None else gamma, link=link)  # Refuse before adding anything.
-        rows = Rows(observed, eta=as_float(eta))
+        rows = hazards.rows_of(observed, eta, gamma)
         observed, levels = _read_labels(rows, observed, lambda y: read_binary(y, levels))
         weights = rows.read_weights(weights)
         gamma = LogGamma(f"{name}_gamma", 1.0) if gamma is None else gamma
@@ -174,13 +176,8 @@ class Binary(pm.Discrete):
         if hazards.stages_implied(eta, gamma) not in (None, 1):
             raise ValueError("Binary needs an eta of shape (rows,) and a scalar gamma.")
         # Success is stopping at the only stage, so the cloglog link counts downward.
-        params = [
-            eta,
-            hazards.per_stage(gamma, 1),
-            np.array(not _is_loglog(link)),
-            as_float(weights),
-        ]
-        return super().dist(params, **kwargs)
+        gamma, reverse = hazards.per_stage(gamma, 1), np.array(not _is_loglog(link))
+        return super().dist([eta, gamma, reverse, as_float(weights)], **kwargs)
 
 
 def _is_loglog(link: Link) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from pymc_cloglog.distributions import hazards
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.distributions.likelihood import (
     FamilyRV,
-    Rows,
     as_float,
     per_row,
     register,
@@ -23,6 +23,7 @@ from pymc_cloglog.distributions.likelihood import (
     whole_weights,
 )
 from pymc_cloglog.distributions.records import add_data, add_record
+from pymc_cloglog.distributions.rollback import all_or_nothing
 from pymc_cloglog.distributions.spells import SpellTerm, make_spells
 from pymc_cloglog.distributions.terms import conjugate_term, repeated_rows
 
@@ -30,7 +31,7 @@ from pymc_cloglog.distributions.terms import conjugate_term, repeated_rows
 class PiecewiseExponentialRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper`` and ``weights``."""
 
-    name = "piecewise_exponential"
+    name = "PiecewiseExponential"
     extended_signature = "[rng],[size],(k),(s),(s),(),(),(),()->[rng],()"
     _print_name = ("PiecewiseExponential", "\\operatorname{PiecewiseExponential}")
 
@@ -89,6 +90,7 @@ class PiecewiseExponential(pm.Continuous):
     rv_type = PiecewiseExponentialRV
     rv_op = PiecewiseExponentialRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,
@@ -104,7 +106,7 @@ class PiecewiseExponential(pm.Continuous):
         dims: Any = None,
     ) -> Variable:
         stages = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
-        rows = Rows(observed, eta=as_float(eta))
+        rows = hazards.rows_of(observed, eta, gamma)
         if observed is not None:
             observed = rows.read("observed", observed, _read_time)
         given_upper = upper is not None
@@ -237,6 +239,8 @@ def _read_bins(bins: Any, stages: int | None, times: _Times | None) -> np.ndarra
         raise ValueError("Without observed data, give bins=.")
     if bins is None and times is not None:
         bins = _default_bins(times, stages)
+    if isinstance(bins, Integral):
+        raise TypeError(f"bins must be left edges: pass pc.time_bins(time, event, {bins}).")
     edges = read_times(present_value(bins, "bins"), "bins")
     if not len(edges) or edges[0] != 0 or np.any(np.diff(edges) <= 0):
         raise ValueError(

@@ -28,9 +28,17 @@ def model_record(model: pm.Model, name: str) -> dict[str, Any]:
 
 
 def trace_constant(idata: Any, name: str) -> np.ndarray | None:
-    if "constant_data" in getattr(idata, "children", ()) and name in idata["constant_data"]:
-        return idata["constant_data"][name].values
-    return None
+    """An entry of ``constant_data``, also if ``idata`` is a group that is still in its trace."""
+    trees = idata, getattr(idata, "parent", None)
+    trace = next((tree for tree in trees if "constant_data" in getattr(tree, "children", ())), None)
+    if trace is None or name not in trace["constant_data"]:
+        return None
+    # Concatenating traces repeats their constants.
+    copies = trace["constant_data"][name]
+    first = copies.isel(chain=0, draw=0, drop=True, missing_dims="ignore")
+    if not first.broadcast_equals(copies):
+        raise ValueError(f"The joined traces differ in {name!r}. Join only traces of one model.")
+    return first.values
 
 
 def trace_record(idata: Any, name: str) -> dict[str, Any] | None:
@@ -41,6 +49,6 @@ def trace_record(idata: Any, name: str) -> dict[str, Any] | None:
 
 def _parse(content: np.ndarray) -> dict[str, Any]:
     try:
-        return json.loads(content.astype(np.uint8).tobytes())
-    except ValueError as error:
+        return {**json.loads(content.astype(np.uint8).tobytes())}
+    except (TypeError, ValueError) as error:
         raise ValueError(f"A record in constant_data is damaged: {error}") from error

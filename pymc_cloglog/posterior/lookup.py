@@ -47,16 +47,22 @@ def forests_of(model: pm.Model) -> dict[str, Variable]:
 
 
 def find_forest(model: pm.Model, name: str | None) -> Variable:
-    return _choose(forests_of(model), name, "forest")
+    return _choose(model, forests_of(model), name, "forest")
 
 
 def find_likelihood(model: pm.Model, var_name: str | None, families: Any, what: str) -> Variable:
     """The variable ``var_name``, or the only one, whose op is of ``families``."""
     candidates = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, families)}
-    return _choose(candidates, var_name, what)
+    return _choose(model, candidates, var_name, what)
 
 
-def _choose(candidates: dict[str, Variable], name: str | None, what: str) -> Variable:
+def _choose(
+    model: pm.Model, candidates: dict[str, Variable], name: str | None, what: str
+) -> Variable:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"This needs the name of a {what}, but was given a {type(name).__name__}.")
+    if name is not None and name not in candidates:
+        name = model.name_for(name)  # A named model's own names need no prefix.
     if name in candidates or (name is None and len(candidates) == 1):
         return candidates[name or next(iter(candidates))]
     if not candidates:

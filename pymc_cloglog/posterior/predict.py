@@ -41,7 +41,8 @@ def outcome_scene(
     idata: Any, model: pm.Model, rvs: list[Variable], data: Any
 ) -> tuple[Scene, Callable[..., list[Any]]]:
     """The likelihoods' parameters at the rows, and what turns a batch into their distributions."""
-    expressions, by_row, parts = [], [], []
+    expressions: list[Variable] = []
+    by_row, parts = [], []
     for rv in rvs:
         require_same_outcome(idata, model, rv)
         family, row_axes = _FAMILIES[type(rv.owner.op)]

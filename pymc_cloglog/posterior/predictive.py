@@ -8,6 +8,9 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
+# Log hazards are clipped here, so that a hazard times no time at all is 0, not NaN.
+_LIMIT = 300.0
+
 
 def _by_row(values: np.ndarray, ndim: int = 3) -> np.ndarray:
     return values if values.ndim == ndim else values[:, None]
@@ -26,7 +29,7 @@ class Stages:
     """Hazards ``exp(eta + gamma)`` on a sequence of stages."""
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray) -> None:
-        self.rate, self.base = np.exp(_by_row(eta)), np.exp(_by_row(gamma))
+        self.rate, self.base = (np.exp(_by_row(x).clip(-_LIMIT, _LIMIT)) for x in (eta, gamma))
 
     @property
     def hazards(self) -> np.ndarray:

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import walk
 from pymc_cloglog.data import Schema, require_memory
 from pymc_cloglog.distributions.forest_ops import ForestValues
 from pymc_cloglog.distributions.forest_spec import table_values
-from pymc_cloglog.distributions.graphs import interpret, present_shape
+from pymc_cloglog.distributions.graphs import interpret, present_shape, present_value
 from pymc_cloglog.distributions.records import model_record, trace_constant
 from pymc_cloglog.posterior.lookup import fitted_schema, posterior_of
 from pymc_cloglog.posterior.new_data import read_new_data
@@ -24,7 +24,8 @@ _BATCH = 2**19
 
 
 class Scene:
-    """
+    """Evaluates expressions draw by draw, with the forests read from their stored trees.
+
     Parameters
     ----------
     expressions : sequence of Variable
@@ -59,6 +60,7 @@ class Scene:
         outputs = graph_replace(list(expressions), inputs, strict=False)
         self._function = interpret(list(inputs.values()), outputs)
 
+        self._require_new_data_to_count(expressions)
         self._rows = [self._encoded_rows(forest) for forest in self._forests]
         self._layouts = [self._layout(forest) for forest in self._forests]
         self._tables = [self._draws(forest.owner.inputs[0]) for forest in self._forests]
@@ -113,7 +115,28 @@ class Scene:
         return np.arange(self.n_rows)
 
     def _is_present(self) -> bool:
-        return not any(forest.owner.inputs[1] in self._new.values for forest in self._forests)
+        rows = [forest.owner.inputs[1] for forest in self._forests]
+        return self._new.values.keys().isdisjoint(ancestors(rows))
+
+    def _require_new_data_to_count(self, expressions: Sequence[Variable]) -> None:
+        """Data that act only through a variable sampled for each row would be ignored."""
+        for rv in self._rvs:
+            for data in ancestors(rv.owner.op.dist_params(rv.owner)):
+                if data in self._model.data_vars and self._has_other_rows(data, rv):
+                    raise ValueError(
+                        f"{rv.name!r} was sampled at the old rows of {data.name!r}, and cannot be "
+                        "carried to new ones here. Use pm.set_data and "
+                        "pm.sample_posterior_predictive, and have it draw that variable again."
+                    )
+        used = set(ancestors(expressions, blockers=self._rvs))
+        if self._new.values and used.isdisjoint(self._new.values):
+            raise ValueError("This prediction depends on none of the data given. Check the names.")
+
+    def _has_other_rows(self, data: SharedVariable, rv: Variable) -> bool:
+        fitted = trace_constant(self._idata, data.name)
+        fitted = present_value(data, data.name) if fitted is None else fitted
+        per_row = data.ndim and len(fitted) in self._draws(rv).shape[1:]
+        return bool(per_row) and not np.array_equal(fitted, self._value(data), equal_nan=True)
 
     def _at(self, draw: int, rows: list[np.ndarray]) -> list[np.ndarray]:
         tables = [table[draw] for table in self._tables]
@@ -184,7 +207,10 @@ class Scene:
 
     def _draws(self, rv: Variable) -> np.ndarray:
         if rv.name not in self.posterior:
-            raise ValueError(f"The trace has no draws of {rv.name!r}. Is it of another model?")
+            raise ValueError(
+                f"The trace has no draws of {rv.name!r}. Is it of another model, or did "
+                "pm.sample's var_names leave that out?"
+            )
         draws = self.posterior[rv.name].transpose("chain", "draw", ...).values
         return draws.reshape(self.n_draws, *draws.shape[2:])
 
