@@ -117,7 +117,7 @@ def NormalBART(
     *,
     sigma: Any,
     mu: float = 0.0,
-    m: int = 100,
+    m: int = 200,
     alpha: float = 0.95,
     beta: float = 2.0,
     split_prior: Any = None,
@@ -133,7 +133,9 @@ def NormalBART(
         The prior standard deviation of the sum, in the outcome's units; ``y.std()`` suits most.
     mu : float
         The prior mean of the sum.
-    name, X, m, alpha, beta, split_prior, store, dims, max_nodes
+    m : int
+        The number of trees. A continuous outcome holds each tighter, so it takes more to mix.
+    name, X, alpha, beta, split_prior, store, dims, max_nodes
         As in `LogGammaBART`.
 
     Returns
@@ -191,7 +193,7 @@ def _forest(
     most_levels = int(subset_levels(schema.n_levels).max())
     words = n_words(most_levels) if most_levels else 0
     header = Header(layout, int(m), words, normal_mean or 0.0, own_sigma)
-    room = int(max_nodes or 2.5 * m * expected_nodes(alpha, beta) + 200)
+    room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
     spec = ForestSpec(
         model.name_for(name), rows, schema, header, alpha, beta, weights, stage_decay, room
     )
@@ -202,6 +204,11 @@ def _forest(
         return values
     fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages), strict=False)))
     return pm.Deterministic(name, values, dims=dims)
+
+
+def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
+    """Half as much again as the prior expects, and a fixed amount for what the data may add."""
+    return 1.5 * m * expected_nodes(alpha, beta) + (600 if n_rows <= 50_000 else 3000)
 
 
 def _require(kind: type, argument: str, value: Any, low: float, high: float = math.inf) -> None:

@@ -20,6 +20,7 @@ from pymc_cloglog.distributions.forest_ops import ForestValues
 from pymc_cloglog.distributions.likelihood import FamilyRV
 from pymc_cloglog.steps.blocks import Point
 from pymc_cloglog.steps.chain import Chain
+from pymc_cloglog.steps.effort import default_sweeps
 from pymc_cloglog.steps.notices import announce, strains
 from pymc_cloglog.steps.plan import Plan
 from pymc_cloglog.steps.reading import Reading, is_forest
@@ -27,15 +28,11 @@ from pymc_cloglog.steps.request import model_of, require_room_for_trace
 from pymc_cloglog.steps.shear import ShearTuning
 
 
-def default_sweeps(n_rows: int) -> int:
-    """More rows hold the trees tighter: 6 sweeps up to 2,000 rows, and 15 from 20,000."""
-    return 3 * round(np.clip(2 * (n_rows / 2000) ** 0.4, 2, 5))
-
-
 @dataclass_state
 class GibbsState(StepMethodState):
     tune: bool
     draws_left: int
+    tuned_accept: float
     shears: list[ShearTuning]
     strains: dict[str, float]
 
@@ -85,6 +82,7 @@ class _Gibbs(BlockedStep):
         super().setup_chain(rng, tune, draws)
         self.tune, self.draws_left = tune > 0, draws
         self.shears = [ShearTuning() for _ in self._plan.shears]
+        self.tuned_accept = 1.0
         self.strains: dict[str, float] = {}
         self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
 
@@ -96,7 +94,10 @@ class _Gibbs(BlockedStep):
             chain = self._bound(point)
             moved = chain.draw(self.rng, point, self._sweeps(chain), self.shears, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
-        return moved, [{"warning": self._notice(chain), **self._statistics(chain)}]
+        stats = {"warning": self._notice(chain), **self._statistics(chain)}
+        if self.tune:
+            self.tuned_accept += (stats.get("tree_accept", 1.0) - self.tuned_accept) / 20
+        return moved, [stats]
 
     def _bound(self, point: Point) -> Chain:
         if self._chain is None:
@@ -107,8 +108,8 @@ class _Gibbs(BlockedStep):
     def _sweeps(self, chain: Chain) -> int:
         if self.sweeps:
             return self.sweeps
+        sweeps = default_sweeps(chain, self.tuned_accept)
         # Tuning has only to reach the posterior, which takes far less than mixing in it.
-        sweeps = default_sweeps(max((forest.shape[0] for forest in chain.forests), default=0))
         return sweeps // 2 if self.tune else sweeps
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
@@ -160,8 +161,9 @@ class BARTGibbs(_Gibbs):
         By default every forest, every `LogGamma` variable that is added to a log rate, gamma
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
-        Passes over the trees for each kept draw. The default grows with the rows, from 6 to 15,
-        and is halved during tuning. Raise it when chains disagree.
+        Passes over the trees for each kept draw. Raise it when chains disagree. The default
+        is 6 to 24: more for more rows, and more if tuning finds the trees hard to move. Tuning
+        itself takes half as many.
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.
 

@@ -1,0 +1,17 @@
+"""How many sweeps a draw gets by default. The figures behind it are in docs/performance.md."""
+
+from pymc_cloglog.steps.chain import Chain
+
+_FEWEST = 6
+# The most sweeps on small data, where they are cheap, and on large.
+_MOST, _MOST_WHEN_LARGE = 24, 15
+_SMALL, _LARGE = 2000, 20_000
+# The share of changes accepted when the data hold the trees only loosely.
+_LOOSE_ACCEPT = 0.6
+
+
+def default_sweeps(chain: Chain, accept: float) -> int:
+    """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
+    n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
+    tightness = max((n_rows / _SMALL) ** 0.4, (_LOOSE_ACCEPT / max(accept, 0.01)) ** 1.7, 1.0)
+    return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)
