@@ -30,7 +30,7 @@ MAX_PERIODS = 10_000
 class DiscreteSurvivalRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``event``, ``entry`` and ``weights``."""
 
-    name = "DiscreteSurvival"
+    name = "discrete_survival"
     extended_signature = "[rng],[size],(k),(s),(),(),()->[rng],()"
     _print_name = ("DiscreteSurvival", "\\operatorname{DiscreteSurvival}")
 

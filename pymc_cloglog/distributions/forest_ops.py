@@ -4,6 +4,7 @@ Under numba each Op steps back into Python. That keeps graphs quick to compile a
 and errors readable; the work itself is compiled either way.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,11 +27,35 @@ _NO_GRADIENT = "Trees have no gradient. Call pm.sample() without step=, or with 
 _CACHE_KEY = "pymc_cloglog_1"
 
 
-class _ForestOp(Op):
-    __props__ = ("spec",)
+class _OfForest:
+    """An Op that knows its forest, and leaves it to its nodes to keep that alive.
 
-    def __init__(self, spec: ForestSpec) -> None:
-        self.spec = spec
+    PyTensor's rewriters remember every Op for good, so a strong reference would keep the
+    covariates of every model ever built.
+    """
+
+    def __init__(self, spec: ForestSpec, **kwargs: Any) -> None:
+        self._spec = weakref.ref(spec)
+        super().__init__(**kwargs)
+
+    @property
+    def spec(self) -> Any:
+        return self._spec()
+
+    def _node(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Apply:
+        node = Apply(self, inputs, outputs)
+        node.tag.spec = self.spec
+        return node
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spec": self.spec}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _spec=weakref.ref(state["_spec"]))
+
+
+class _ForestOp(_OfForest, Op):
+    __props__ = ("spec",)
 
     def _token(self) -> Variable:
         # Being shared, it stays out of the compiled code's key. It also makes PyMC recompute the
@@ -44,7 +69,7 @@ class ForestValues(_ForestOp):
     def make_node(self, trees: Variable, X: Variable, token: Variable | None = None) -> Apply:
         shape = (None, self.spec.stages) if self.spec.stages else (None,)
         inputs = [trees, X, self._token() if token is None else token]
-        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
+        return self._node(inputs, [pt.tensor(dtype="float64", shape=shape)])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = _values(*inputs)
@@ -61,7 +86,7 @@ class _TreesLogp(_ForestOp):
 
     def make_node(self, *inputs: Variable) -> Apply:
         token = [self._token()] if len(inputs) == 3 else []
-        return Apply(self, [*inputs, *token], [pt.tensor(dtype="float64", shape=(2,))])
+        return self._node([*inputs, *token], [pt.tensor(dtype="float64", shape=(2,))])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = _logp(*inputs)
@@ -79,13 +104,14 @@ class _TreesLogp(_ForestOp):
 class _StartingTrees(_ForestOp):
     """``sigma`` to the table from which chains start."""
 
-    itypes, otypes = (pt.dscalar,), (pt.dvector,)
+    def make_node(self, sigma: Variable) -> Apply:
+        return self._node([sigma], [pt.dvector()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = self.spec.start(float(inputs[0]))
 
 
-class TreesRV(RandomVariable):
+class TreesRV(_OfForest, RandomVariable):
     """The table of trees, given ``sigma``. ``X`` is no input, so new rows leave it as sampled."""
 
     __props__ = (*RandomVariable.__props__, "spec")
@@ -94,17 +120,13 @@ class TreesRV(RandomVariable):
     dtype = "float64"
     _print_name = ("Trees", "\\operatorname{Trees}")
 
-    def __init__(self, spec: ForestSpec, **kwargs: Any) -> None:
-        self.spec = spec
-        super().__init__(**kwargs)
-
     def _supp_shape_from_params(self, *_: Any, **__: Any) -> list[int]:
         return [self.spec.table_size]
 
     def make_node(self, *inputs: Any) -> Apply:
         # No static length, so that a trace also serves a model with a table of another size.
         node = super().make_node(*inputs)
-        return Apply(self, node.inputs, [node.outputs[0].type(), pt.dvector()])
+        return self._node(node.inputs, [node.outputs[0].type(), pt.dvector()])
 
     def rng_fn(self, rng: np.random.Generator, sigma: np.ndarray, size: Any) -> np.ndarray:
         return self.spec.draw(rng, float(sigma))

@@ -37,7 +37,9 @@ class FamilyRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         outer = [pt.as_tensor(param) for param in params]
         inner = [param.type() for param in outer]
-        op = cls(inputs=[rng, size, *inner], outputs=list(cls.draw(rng, size, *inner)))
+        outputs = list(cls.draw(rng, size, *inner))
+        # Graphviz labels a node with the name of its op.
+        op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
         return op(rng, size, *outer)
 
     @staticmethod

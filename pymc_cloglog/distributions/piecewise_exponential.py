@@ -31,7 +31,7 @@ from pymc_cloglog.distributions.terms import conjugate_term, repeated_rows
 class PiecewiseExponentialRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper`` and ``weights``."""
 
-    name = "PiecewiseExponential"
+    name = "piecewise_exponential"
     extended_signature = "[rng],[size],(k),(s),(s),(),(),(),()->[rng],()"
     _print_name = ("PiecewiseExponential", "\\operatorname{PiecewiseExponential}")
 

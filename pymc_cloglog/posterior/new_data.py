@@ -164,7 +164,7 @@ def _dims_reached(
 def _labels(
     model: pm.Model, dim: str, n: int, index: pd.Index | None, coords: Mapping[str, Any]
 ) -> Any:
-    """The given coordinates. By default columns keep theirs, and rows take their index or number."""
+    """The given coordinates. Else columns keep theirs, and rows take their index or number."""
     if dim in coords:
         if len(coords[dim]) != n:
             raise ValueError(f"coords has {len(coords[dim])} labels for the {n} of {dim!r}.")

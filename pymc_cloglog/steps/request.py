@@ -40,6 +40,6 @@ def require_room_for_trace(forests: list[ForestBlock]) -> None:
     n_draws = request["chains"] * (2 * request["draws"] + tune)
     require_memory(
         8 * n_draws * (stored + sum(forest.spec.table_size for forest in forests)),
-        f"A trace of {request['chains']} chains of {request['draws']:,} draws",
+        f"A trace of {request['chains'] * request['draws']:,} draws",
         "Build the forests with store=False, which loses no prediction, or take fewer draws.",
     )
