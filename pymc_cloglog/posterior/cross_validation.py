@@ -134,7 +134,7 @@ def kfold(
 
 def _score(refitter: Refitter, rows: np.ndarray) -> _Score:
     fit = refitter.fit(rows)
-    sizes, stats = posterior_of(fit).sizes, fit["sample_stats"] if "sample_stats" in fit else {}
+    sizes, stats = posterior_of(fit).sizes, fit["sample_stats"]
     divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
     return _Score(refitter.log_predictive(fit, rows), sizes["chain"] * sizes["draw"], divergences)
 
@@ -196,7 +196,7 @@ def _result(
         n_data_points=len(elpd),
         scale="log",
         warning=any(score.divergences for _, score in scores),
-        good_k=None,
+        good_k=None,  # type: ignore[arg-type]
         elpd_i=xr.DataArray(elpd, coords, rows.dims, "elpd_i"),
         n_folds=len(scores) // len(labels),
         p_kfold_i=xr.DataArray(within - elpd, coords, rows.dims, "p_kfold_i"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from arviz import SamplingWrapper
+from arviz_stats.loo.wrapper import SamplingWrapper
 from pymc.pytensorf import compile, resolve_backend_compile_kwargs
 from pytensor.graph import Variable, ancestors, graph_replace
 

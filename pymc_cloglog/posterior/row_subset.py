@@ -4,7 +4,7 @@ The choice is data, so every choice has the same graph and finds its compiled co
 """
 
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 
 import cloudpickle
 import numpy as np
@@ -13,7 +13,7 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
@@ -32,32 +32,33 @@ class RowSubset:
     Attributes
     ----------
     model : pm.Model
-        It has the same free variables, and no deterministics.
+        It has the same free variables, and records no deterministics.
     logps : dict of Variable
         For each of ``names``, the log likelihood of each chosen row, given the free variables.
     """
 
     def __init__(self, model: pm.Model, names: Sequence[str], n_rows: int) -> None:
+        _refuse_pymc_bart(model)
         source = cloudpickle.loads(cloudpickle.dumps(model))  # PyMC's cloning refuses initvals.
         cut = [source[name] for name in names]
-        _require_priors_without_outcomes(source, cut)
+        _require_outcomes_in_their_rows(source, cut)
         self._rows = pytensor.shared(np.arange(n_rows))
         self._places = pytensor.shared(np.arange(n_rows))  # of each row among the chosen
-        self.model, self.logps = _priors_of(source), {}
+        self.model = _without(source, cut)
+        self.logps: dict[str, Variable] = {}
 
-        observed = {rv: source.rvs_to_values[rv] for rv in source.observed_RVs}
         swaps = {values: self._narrow(values) for values in _forests_by_row(source, cut, n_rows)}
-        swaps |= {rv: rv.type.filter_variable(data) for rv, data in observed.items()}
-        for rv, data in observed.items():
-            inputs = graph_replace(rv.owner.inputs, swaps, strict=False)
+        for rv in source.observed_RVs:  # One likelihood's outcome may be another's covariate.
+            swaps[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
+        sized_by_swaps = [rv for rv in source.free_RVs if swaps.keys() & set(ancestors([rv]))]
+        for rv in cut:
+            inputs = _keeping(
+                sized_by_swaps, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
+            )
             twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
-            if rv in cut:
-                self._add_rows(rv.name, twin, data)
-            else:
-                self.model.register_rv(twin, rv.name, observed=data)
-        for potential in source.potentials:
-            term = graph_replace(potential, swaps, strict=False)
-            pm.Potential(potential.name, term, model=self.model)
+            self._add_rows(rv.name, twin, source.rvs_to_values[rv])
+        order = [rv.name for rv in source.observed_RVs]  # Latent variables are drawn in this order.
+        self.model.observed_RVs.sort(key=lambda rv: order.index(rv.name))
 
     def choose(self, rows: np.ndarray) -> None:
         places = np.zeros_like(self._places.get_value())
@@ -89,13 +90,16 @@ class RowSubset:
     def _add_rows(self, name: str, rv: Variable, data: Variable) -> None:
         if conjugate_term(rv.owner.op, rv, data) is None:
             # NUTS needs only a density, and any distribution's can be indexed.
-            logp = pm.logp(rv, data, warn_rvs=False)[self._rows]
+            logp = self._logp(rv, data)[self._rows]
             pm.Potential(name, logp.sum(), model=self.model)
         else:
             data = data[self._rows]
             rv = self.model.register_rv(self._indexed(rv, data), name, observed=data)
-            logp = pm.logp(rv, data, warn_rvs=False)
+            logp = self._logp(rv, data)
         self.logps[name] = logp.sum(axis=tuple(range(1, logp.ndim)))
+
+    def _logp(self, rv: Variable, data: Variable) -> Variable:
+        return _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])[0]
 
     def _indexed(self, rv: Variable, data: Variable) -> Variable:
         op, size = rv.owner.op, pt.stack(tuple(data.shape))
@@ -112,34 +116,90 @@ def _has_rows(param: Variable, ndim: int) -> bool:
     return param.ndim == ndim and not param.type.broadcastable[0]
 
 
-def _priors_of(source: pm.Model) -> pm.Model:
+def _keeping(
+    rvs: list[Variable], graphs: list[Variable], change: Callable[[list[Variable]], list[Variable]]
+) -> list[Variable]:
+    """Change graphs without cloning ``rvs``: a clone is no variable of the model, and is drawn."""
+    masks = {rv: rv.type() for rv in rvs}
+    changed = change(graph_replace(graphs, masks, strict=False))
+    return graph_replace(changed, {mask: rv for rv, mask in masks.items()}, strict=False)
+
+
+def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
+    """A model of the same variables, less ``cut``. Deterministics are named, but not recorded."""
     model = pm.Model(model=None, check_bounds=source.check_bounds)
     for dim, values in source.coords.items():
         model.add_coord(dim, values, length=source.dim_lengths[dim])
-    for data in source.data_vars:
-        model.register_data_var(data, source.named_vars_to_dims.get(data.name))
-    for rv in source.free_RVs:
-        model.create_value_var(
-            rv,
-            default_transform=None,
-            transform=source.rvs_to_transforms[rv],
-            value_var=source.rvs_to_values[rv],
-        )
-        model.free_RVs.append(rv)
-        model.add_named_variable(rv, source.named_vars_to_dims.get(rv.name))
-        model.set_initval(rv, source.rvs_to_initial_values[rv])
+    for name, variable in source.named_vars.items():
+        if variable not in cut:
+            model.add_named_variable(variable, source.named_vars_to_dims.get(name))
+    model.data_vars.extend(source.data_vars)
+    model.potentials.extend(source.potentials)
+    model.free_RVs.extend(source.free_RVs)
+    model.observed_RVs.extend(rv for rv in source.observed_RVs if rv not in cut)
+    model.rvs_to_initial_values.update(source.rvs_to_initial_values)
+    for rv in model.basic_RVs:
+        value, transform = source.rvs_to_values[rv], source.rvs_to_transforms[rv]
+        model.create_value_var(rv, default_transform=None, transform=transform, value_var=value)
     return model
 
 
 def _forests_by_row(model: pm.Model, cut: list[Variable], n_rows: int) -> list[Variable]:
     """The forests whose row ``i`` reaches nothing but row ``i`` of the likelihoods in ``cut``."""
-    vectors = [rv for rv in cut if rv.ndim == 1]
-    others = [v for v in [*model.basic_RVs, *model.potentials] if v not in vectors]
-    params = [param for rv in vectors for param in rv.owner.inputs]
-    ends = walk(params, lambda v: v.owner.inputs if _keeps_rows(v) else [])
-    mixers = [v for v in ends if v.owner and not _keeps_rows(v)]
-    mixed = forests_in([*others, *(source for v in mixers for source in v.owner.inputs)])
+    inputs = [(v, getattr(v, "ndim", 0) >= rv.ndim) for rv in cut for v in rv.owner.inputs]
+    params = [v for v, has_rows in inputs if has_rows]
+    others = [v for v, has_rows in inputs if not has_rows]
+    others += [v for v in [*model.basic_RVs, *model.potentials] if v not in cut]
+    mixed = set(forests_in(others)) | _read_across_rows(params)
     return [f for f in forests_in(params) if f not in mixed and present_shape(f)[0] == n_rows]
+
+
+def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> None:
+    """Refuse a prior computed from outcomes, or a row's predictor from other rows' outcomes."""
+    outcomes = {rv: _containers(_read_by([model.rvs_to_values[rv]])) for rv in cut}
+    every = set(cut).union(*outcomes.values())
+    leaks = {v: _read_by([v]) & every for v in [*model.basic_RVs, *model.potentials]}
+    for rv in cut:  # A container that is sliced for the outcome may hold covariates too.
+        own = _containers(_row_by_row([model.rvs_to_values[rv]]))
+        leaks[rv] = _read_across_rows(rv.owner.inputs) & own
+    for variable, found in leaks.items():
+        if found:
+            raise ValueError(
+                f"{variable.name!r} is computed from all the rows of the outcome "
+                f"{found.pop().name!r}, so held-out outcomes would reach the fit. Use fixed "
+                "numbers there, and write a likelihood as an observed variable."
+            )
+
+
+def _refuse_pymc_bart(model: pm.Model) -> None:
+    if names := [rv.name for rv in model.free_RVs if getattr(rv.owner.op, "name", "") == "BART"]:
+        raise ValueError(
+            f"{names[0]!r} is a pymc_bart.BART. It tunes itself on all the outcomes, and a refit "
+            "would change the trees that it stores. Build a model for each fold, or use az.loo."
+        )
+
+
+def _containers(variables: set[Variable]) -> set[Variable]:
+    return {v for v in variables if isinstance(v, SharedVariable)}
+
+
+def _read_by(graphs: list[Variable]) -> set[Variable]:
+    """The variables whose values, and not just their shapes, ``graphs`` depend on."""
+    return set(walk(graphs, _value_inputs))
+
+
+def _row_by_row(graphs: list[Variable]) -> set[Variable]:
+    """What ``graphs`` are computed from, as far back as each row comes from the same row."""
+    return set(walk(graphs, lambda v: v.owner.inputs if _keeps_rows(v) else []))
+
+
+def _read_across_rows(graphs: list[Variable]) -> set[Variable]:
+    mixers = [v for v in _row_by_row(graphs) if not _keeps_rows(v)]
+    return _read_by([source for mixer in mixers for source in _value_inputs(mixer)])
+
+
+def _value_inputs(v: Variable) -> list[Variable]:
+    return v.owner.inputs if v.owner and not isinstance(v.owner.op, Shape | Shape_i) else []
 
 
 def _keeps_rows(variable: Variable) -> bool:
@@ -147,23 +207,3 @@ def _keeps_rows(variable: Variable) -> bool:
     if isinstance(op, DimShuffle):
         return op.new_order[:1] == (0,)
     return isinstance(op, Elemwise | ViewOp | SpecifyShape)
-
-
-def _require_priors_without_outcomes(model: pm.Model, cut: list[Variable]) -> None:
-    values = _read_by([model.rvs_to_values[rv] for rv in cut])
-    outcomes = {*cut, *(v for v in values if isinstance(v, SharedVariable))}
-    for prior in [*model.free_RVs, *model.potentials]:
-        if leaks := [v.name for v in _read_by([prior]) if v in outcomes]:
-            raise ValueError(
-                f"{prior.name!r} is computed from the outcome {leaks[0]!r}, so held-out rows "
-                "would reach the fit. Give it fixed numbers, or write it as an observed variable."
-            )
-
-
-def _read_by(graphs: list[Variable]) -> Iterable[Variable]:
-    """The variables whose values, and not just their shapes, ``graphs`` depend on."""
-
-    def inputs(v: Variable) -> list[Variable]:
-        return v.owner.inputs if v.owner and not isinstance(v.owner.op, Shape | Shape_i) else []
-
-    return walk(graphs, inputs)
