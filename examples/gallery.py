@@ -67,7 +67,8 @@ def density_plots(rng, n=600):
     x = rng.random(n)
     y = rng.normal(np.where(rng.random(n) < x, 2.0, -1.0), 0.6)
     with pm.Model():
-        r = pc.LogGammaBART("r", pd.DataFrame({"x": x}), m=50, store=False)
+        df = pd.DataFrame({"x": x})
+        r = pc.LogGammaBART("r", df, m=50, stages=19, stage_split="geometric", store=False)
         pc.StickBreakingMixture("y", r, observed=y)
         idata = sample()
         new = pd.DataFrame({"x": [0.2, 0.8]}, index=["x = 0.2", "x = 0.8"])

@@ -111,8 +111,10 @@ def _label_levels(canvas: Canvas, target: Any, labels: list[str]) -> None:
     letters = (30 if len(canvas.targets) > 1 else 50) // len(places)
     wrapped = [textwrap.wrap(labels[i], max(letters, 1), break_long_words=False) for i in places]
     fits = all(len(lines) <= 3 and max(map(len, lines), default=0) <= letters for lines in wrapped)
-    shown = ["\n".join(lines) for lines in wrapped] if fits else [labels[i] for i in places]
-    canvas.draw.xticks(places, list(map(canvas.text, shown)), target, rotation=0 if fits else 90)
+    if fits:
+        canvas.draw.xticks(places, [canvas.text("\n".join(lines)) for lines in wrapped], target)
+    else:
+        canvas.slant_ticks(target, places, [labels[i] for i in places])
     canvas.draw.xlim((-0.5, len(labels) - 0.5), target)
 
 

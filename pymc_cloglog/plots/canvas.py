@@ -17,6 +17,8 @@ _COLORS = (
 MOST_SERIES = len(_COLORS)
 GUIDE_COLOR = "#bbbbbb"
 _LEGEND_INCHES = 1.2
+_DOTS_PER_INCH = 120
+_INCHES_PER_LETTER = 0.045  # of height, in a slanted label
 
 
 class Canvas:
@@ -79,6 +81,19 @@ class Canvas:
         if self.collection.backend == "matplotlib":
             target.spines[["top", "right"]].set_visible(False)
 
+    def slant_ticks(self, target: Any, places: np.ndarray, labels: Sequence[str]) -> None:
+        """For labels too long to stand side by side. The figure grows to hold them."""
+        texts = list(map(self.text, labels))
+        if self.collection.backend != "matplotlib":
+            self.draw.xticks(places, texts, target, rotation=45)
+            return
+        self.draw.xticks(places, texts, target, rotation=45, ha="right", rotation_mode="anchor")
+        attrs, row = self.collection.viz.attrs, self.targets.index(target) // self.columns
+        had = attrs.get(f"label_inches_{row}", 0.0)
+        needed = attrs[f"label_inches_{row}"] = max(had, _INCHES_PER_LETTER * max(map(len, labels)))
+        figure = self.collection.get_viz("figure")
+        figure.set_figheight(figure.get_figheight() + needed - had)
+
     def draw_zero(self, target: Any) -> None:
         self.draw.hline(0.0, target, color=GUIDE_COLOR, width=0.6)
 
@@ -95,6 +110,9 @@ class Canvas:
         series = {"series": [self.text(label) for label in labels]}
         mapping = xr.DataArray(np.array(colors, object), coords=series)
         self.collection.update_aes_from_dataset("color", xr.Dataset({"mapping": mapping}))
+        if self.collection.backend == "plotly":  # It would look for the series in the data.
+            groups = mapping.copy(data=series["series"])
+            self.collection.update_aes_from_dataset("legendgroup", xr.Dataset({"mapping": groups}))
         plain = {"frameon": False} if self.collection.backend == "matplotlib" else {}
         self.collection.add_legend("series", aes="color", title=self.text(title), **plain)
 
@@ -104,13 +122,17 @@ def _new_collection(n: int, columns: int, size: tuple[float, float], backend: st
     from arviz_plots import PlotCollection
 
     backend = backend or rcParams["plot.backend"]
-    layout = {"layout": "constrained"} if backend == "matplotlib" else {}
+    figure = (
+        {"figsize": size, "figsize_units": "inches", "layout": "constrained"}
+        if backend == "matplotlib"
+        else {"figsize": tuple(round(_DOTS_PER_INCH * x) for x in size), "figsize_units": "dots"}
+    )
     return PlotCollection.wrap(
         xr.Dataset({"panels": ("panel", np.zeros(n))}, coords={"panel": np.arange(n)}),
         cols=["panel"],
         col_wrap=columns,
         backend=backend,
-        figure_kwargs={"figsize": size, "figsize_units": "inches", **layout},
+        figure_kwargs=figure,
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog.data import require_memory
+from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.distributions.forest_ops import forests_in
 from pymc_cloglog.posterior import predict as predictions
@@ -118,7 +118,7 @@ def _forests_behind(
 
 
 def _read_settings(forests: list[FittedForest], columns: Any, grid: Any) -> list[Settings]:
-    found: dict[str, Any] = {}
+    found: dict[str, tuple[Column, np.ndarray]] = {}
     for forest in forests:
         for column, x in zip(forest.schema.columns, forest.X.T, strict=True):
             _, first = found.setdefault(column.name, (column, x))
@@ -147,7 +147,7 @@ def _from_trees(forest: FittedForest, settings: list[Settings]) -> list[xr.DataA
     points = np.zeros((forest.X.shape[1], max(sizes)))
     wanted = np.repeat(places, sizes), np.concatenate([np.arange(size) for size in sizes])
     points[wanted] = np.concatenate([s.points for s in settings])
-    columns = np.require(forest.X.T, np.float64, "CW")
+    columns = np.array(forest.X.T, np.float64, order="C")
     means = np.empty((forest.n_draws, sum(sizes), stages))
     for draw, (trees, offset) in enumerate(forest.trees()):
         means[draw] = average_over_rows(trees, columns, points, stages)[wanted] + offset

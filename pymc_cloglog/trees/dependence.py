@@ -161,4 +161,4 @@ def _count_rows(
     n_failed = np.uint16(0)  # Holds a chunk, and narrow sums vectorise better.
     for i in range(n):
         n_failed = np.uint16(n_failed + (failed[i] & np.uint8(1)))
-    return n - np.int64(n_failed)
+    return n - int(n_failed)
