@@ -109,8 +109,8 @@ def test_a_rebuilt_model_predicts_its_own_rows(fitted):
     idata, _, expected = fitted
     rows = [2, 3, 6, 7]
     assert_allclose(predictions(idata, build(rows), None), expected[:, :, rows])
-    with build(rows), pytest.warns(ImplicitFreezeWarning):
-        pytest.raises(ValueError, predictive, idata).match("other levels")
+    with pytest.warns(ImplicitFreezeWarning), pytest.raises(ValueError, match="other levels"):
+        predictive(idata, model=build(rows))
 
 
 def test_a_rebuilt_model_draws_from_the_posterior_not_the_prior(fitted):
