@@ -68,9 +68,10 @@ def assert_tables_follow(problem, model, tables, log_evidence, mean, variance):
     assert_means(draws | with_squares({"r": values}), exact)
 
 
-def assert_chain_is_exact(problem, draws):
+def assert_chain_is_exact(problem, draws, information=1):
     rng = np.random.default_rng(1)
     signal, size = rng.normal(0, 0.8, problem.shape), rng.uniform(0.5, 2, problem.shape)
+    size *= information**-0.5 if problem.normal else information
     with pm.Model() as model:
         r = problem.add_forest()
         if problem.normal:
@@ -88,6 +89,10 @@ def assert_chain_is_exact(problem, draws):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_chain_matches_the_exact_posterior(name):
     assert_chain_is_exact(PROBLEMS[name], draws=5000)
+
+
+def test_chain_matches_a_posterior_that_tells_deep_trees_apart():
+    assert_chain_is_exact(Problem(NUMBERS[["a"]], (1.0,), normal=True), draws=5000, information=6)
 
 
 def test_a_likelihood_counted_twice_is_noticed(monkeypatch):

@@ -48,7 +48,7 @@ def survival(values, times, bins=BINS):
 def stopping(values):
     """The probabilities of stopping at each stage, and of passing them all."""
     reached = np.exp(-np.pad(hazards(values).cumsum(axis=1), [(0, 0), (1, 0)]))
-    return -np.diff(reached, append=0)
+    return reached * np.pad(-np.expm1(-hazards(values)), [(0, 0), (0, 1)], constant_values=1)
 
 
 def tabulated(probabilities, units=4):
@@ -100,10 +100,16 @@ def test_latent_times_that_ignore_the_hazard_are_noticed(monkeypatch):
 
 def test_binary_with_a_prior_on_sigma():
     with pm.Model() as model:
-        sigma = pm.Gamma("sigma", 6, 7)
+        sigma = pm.Gamma("sigma", 2.5, 4)
         r, (subject, y, weights) = forest(sigma=sigma), table(2)
         pc.Binary("y", r[subject], weights=weights, observed=y)
-    check(model, r, tabulated(lambda values: stopping(values)[:, ::-1]), {"sigma": sigma}, n=600)
+    check(
+        model,
+        r,
+        tabulated(lambda values: stopping(values)[:, ::-1]),
+        {"sigma": pt.log(sigma)},
+        n=600,
+    )
 
 
 @pytest.mark.parametrize("stages", [None, 4])
@@ -174,7 +180,7 @@ def test_mixture(stages, has_loc, tied):
     # The first outcomes fix the priors' units, and by their ties the floor under sigma.
     first = [0.0, 0, 3, 3, 6, 6] if tied else [1.0, 2, 4, 5, 7, 9]
     with pm.Model() as model:
-        r = forest(stages, stage_split="geometric")
+        r = forest(stages, sigma=2.0, stage_split="geometric")
         loc = pc.NormalBART("f", X, m=2, sigma=2.0, mu=1.0) if has_loc else pt.zeros(N)
         y = pm.Data("outcome", np.array(first))
         pc.StickBreakingMixture("y", r, loc=loc, components=4, observed=y)
@@ -185,8 +191,8 @@ def test_mixture(stages, has_loc, tied):
         y = rng.normal(means(values)[np.arange(N), k], np.exp(values["log sigmas"])[k])
 
         def log_likelihood(values):
-            density = stats.norm.pdf(y[:, None], means(values), np.exp(values["log sigmas"]))
-            return np.log(np.sum(stopping(values) * density, axis=1)).sum()
+            logp = stats.norm.logpdf(y[:, None], means(values), np.exp(values["log sigmas"]))
+            return special.logsumexp(logp, b=stopping(values), axis=1).sum()
 
         return {"outcome": y}, log_likelihood
 
@@ -211,11 +217,11 @@ def test_shear_of_other_steps_variables():
 
 @pytest.mark.parametrize("normal", [False, True])
 def test_deep_trees_and_many_levels(normal):
-    """Trees of over 8 leaves, and subsets of over 31 levels, each take a path of their own."""
-    wide = pd.DataFrame({"a": np.arange(70.0) % 9, "c": pd.Categorical(np.arange(70) % 35)})
+    """Trees of over 8 leaves, and subsets of many levels, each take a path of their own."""
+    wide = pd.DataFrame({"a": np.arange(330.0) % 9, "c": pd.Categorical(np.arange(330) % 110)})
     options = {"m": 2, "sigma": 0.7, "beta": 0.4}
     with pm.Model() as model:
-        y = pm.Data("outcome", np.ones(70, float if normal else int))
+        y = pm.Data("outcome", np.ones(330, float if normal else int))
         r = (pc.NormalBART if normal else pc.LogGammaBART)("r", wide, **options)
         pm.Normal("y", r, observed=y) if normal else pm.Poisson("y", pt.exp(r), observed=y)
 

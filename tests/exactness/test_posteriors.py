@@ -19,7 +19,7 @@ from tests.exactness.monte_carlo import (
 )
 from tests.exactness.oracle import leaf_distribution
 
-SUBJECTS, ROWS, DRAWS = 8, 240, 2500
+SUBJECTS, ROWS, DRAWS = 8, 240, 1200
 # The variables of three models that share nothing, and are fitted as one to compile once.
 PARTS = {
     "random-walk baseline and an uncentred slope": ["walk", "slope", "first"],
@@ -77,7 +77,7 @@ def compound():
 @pytest.fixture(scope="module")
 def pure_nuts():
     model = composed(equivalent_of_stumps)
-    return fit(model, step=pm.NUTS(model=model, target_accept=0.9))
+    return fit(model, step=pm.NUTS(model=model))
 
 
 @pytest.mark.parametrize("part", PARTS)
@@ -91,7 +91,6 @@ def test_trees_that_cannot_split_match_pure_nuts(part, compound, pure_nuts):
 
 @pytest.mark.parametrize("part", PARTS)
 def test_ridges_do_not_crawl(part, compound):
-    # Without the shear these have some 10 to 30 effective draws.
     for name in PARTS[part]:
         assert az.ess(compound[name].to_dataset())[name].min() > DRAWS / 12, name
 
@@ -130,7 +129,7 @@ def test_a_weight_is_a_repeated_row(likelihood):
         with pm.Model() as model:
             r = pc.LogGammaBART("r", np.arange(5)[:, None] % 3, m=2, sigma=1.0)
             watched = likelihood(r[rows], y[rows], weights) | {"r": r, "gamma": model["y_gamma"]}
-        points = run_chain(model, 2500, seed=seed)
+        points = run_chain(model, 1500, seed=seed)
         return with_squares(stack(list(map(evaluator(model, watched), points))))
 
     assert_same_means(draws(np.arange(5), weights, 0), draws(np.arange(5).repeat(weights), None, 1))

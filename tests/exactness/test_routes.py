@@ -97,8 +97,10 @@ ROUTES = {
     ),
     "no forest": (
         (log_gamma, log_gamma),
-        lambda a, b: pc.Binary("y", a + SIZE, b, weights=WEIGHTS, observed=VALUES > 0),
-        lambda a, b: WEIGHTS * np.where(VALUES > 0, log_stop(a + b + SIZE), -np.exp(a + b + SIZE)),
+        lambda a, b: pc.Binary("y", a + SIZE, b, weights=8 * WEIGHTS, observed=VALUES > 0),
+        lambda a, b: (
+            8 * WEIGHTS * np.where(VALUES > 0, log_stop(a + b + SIZE), -np.exp(a + b + SIZE))
+        ),
     ),
 }
 
