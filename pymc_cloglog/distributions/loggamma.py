@@ -37,7 +37,7 @@ _SERIES_BELOW = -40.0
 
 
 class LogGammaRV(FamilyRV):
-    name = "log_gamma"
+    name = "LogGamma"
     extended_signature = "[rng],[size],(),(),(),()->[rng],()"
     _print_name = ("LogGamma", "\\operatorname{LogGamma}")
 

@@ -60,7 +60,7 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
 class StickBreakingRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma`` and ``weights``."""
 
-    name = "stick_breaking_mixture"
+    name = "StickBreakingMixture"
     extended_signature = "[rng],[size],(k),(s),(),(c),(c),()->[rng],()"
     _print_name = ("StickBreakingMixture", "\\operatorname{StickBreakingMixture}")
 
