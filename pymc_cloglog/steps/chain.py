@@ -18,6 +18,7 @@ from pymc_cloglog.steps.blocks import (
     Point,
     Predictor,
 )
+from pymc_cloglog.steps.marginal import MarginalMoves
 from pymc_cloglog.steps.mixture import (
     ComponentBlock,
     LabelSwaps,
@@ -33,6 +34,8 @@ from pymc_cloglog.steps.shear import Shear, ShearTuning
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
 _LONGEST_RUN = 3
+# A mixture's costlier moves are made at one sweep in this many.
+_THOROUGH_EVERY = 2
 
 
 class Chain:
@@ -45,7 +48,9 @@ class Chain:
         self.blocks = {block.name: self._block(block, point) for block in plan.blocks}
         self.blocks |= {block.name: block for block in self._components()}
         self.forests = [block for block in self.blocks.values() if isinstance(block, ForestBlock)]
-        self.swaps = list(self._swaps())
+        mixtures = list(self._own_mixtures())
+        self.swaps = [LabelSwaps(sticks, normals) for sticks, *normals in mixtures]
+        self.marginals = [MarginalMoves(*blocks) for blocks in mixtures]
         self.ridges = list(find_ridges(list(self.blocks.values())))
         self.shears = [self._shear(shear) for shear in plan.shears]
         self.scales = [self._scale(name, graphs) for name, graphs in plan.scales.items()]
@@ -66,7 +71,7 @@ class Chain:
         for done in range(0, sweeps, self._run):
             for forest in self.forests:
                 forest.run = min(self._run, sweeps - done)
-            self._round(rng, point)
+            self._round(rng, point, thorough=done % _THOROUGH_EVERY == 0)
         for ridge in self.ridges:
             ridge.move(rng)
         for shear, tuning in zip(self.shears, tunings, strict=True):
@@ -74,10 +79,12 @@ class Chain:
         self._store(rng, point)
         return point
 
-    def _round(self, rng: np.random.Generator, point: Point) -> None:
+    def _round(self, rng: np.random.Generator, point: Point, thorough: bool) -> None:
+        for moves in self.marginals if thorough else ():
+            moves.move(rng)
         for _, term, now in self.likelihoods.values():
             term.augment(rng, now)
-        for swaps in self.swaps:
+        for swaps in self.swaps if thorough else ():
             swaps.move(rng)
         # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
         for block in reversed(self.blocks.values()):
@@ -135,19 +142,17 @@ class Chain:
             Link(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
             yield block
 
-    def _swaps(self) -> Iterator[LabelSwaps]:
-        """Labels can be swapped where all that belongs to a component is conjugate, and ours."""
+    def _own_mixtures(self) -> Iterator[tuple[Any, ...]]:
+        """The sticks, means and scales of each mixture in which they are all conjugate blocks."""
         for name, _, now in self.likelihoods.values():
-            links = [
-                link for slot in ("gamma", "mu", "sigma") if slot in now for link in now[slot].links
-            ]
-            sticks, *normals = [link.block for link in links] or [None]
-            components = [block for block in normals if isinstance(block, ComponentBlock)]
-            if isinstance(sticks, LogGammaBlock) and len(components) == len(normals) == 2:
-                offset = self.fixed.get(("offset", name, "gamma"), np.ones(1))
-                alone = len(sticks.links) == 1 and sticks.shape == offset.shape
-                if alone and links[0].is_whole and not offset.any():
-                    yield LabelSwaps(sticks, components)
+            slots = [now[slot].links for slot in ("gamma", "mu", "sigma") if slot in now]
+            if [len(links) for links in slots] != [1, 1, 1]:
+                continue
+            link, offset = slots[0][0], self.fixed.get(("offset", name, "gamma"), np.ones(1))
+            sticks = link.block
+            alone = isinstance(sticks, LogGammaBlock) and sticks.links == [link] and link.is_whole
+            if alone and sticks.shape == offset.shape and not offset.any():
+                yield tuple(links[0].block for links in slots)
 
     def _shear(self, plan: ShearPlan) -> Shear:
         return Shear(self.blocks[plan.block], plan.names, partial(self._level, plan), self._logp)

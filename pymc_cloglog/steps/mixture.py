@@ -84,7 +84,7 @@ class ScalesBlock(ComponentBlock):
     def load(self, point: Point, *prior: np.ndarray) -> None:
         self.floor, self.scale = map(float, prior)
         self.rate = float(np.exp(point[self.hyper]))
-        self._set(np.exp(-point[self.name]))
+        self.set_variance(np.exp(-point[self.name]))
 
     def update(self, rng: np.random.Generator) -> None:
         now, k = self.likelihood.now, self.term.component
@@ -93,17 +93,17 @@ class ScalesBlock(ComponentBlock):
             share = (self.variance / self.values**2)[k]
             error = share * error + self.floor * np.sqrt(share) * rng.standard_normal(len(k))
         rate = self.rate * self.scale**2 + self.totals(error**2) / 2
-        self._set(rate / rng.standard_gamma(PRECISION_SHAPE + self.totals() / 2))
+        self.set_variance(rate / rng.standard_gamma(PRECISION_SHAPE + self.totals() / 2))
         total = np.sum(self.scale**2 / self.variance)
         self.rate = rng.standard_gamma(1 + PRECISION_SHAPE * self.shape[0]) / (1 + total)
 
     def relabel(self, old_labels: np.ndarray) -> None:
-        self._set(self.variance[old_labels])
+        self.set_variance(self.variance[old_labels])
 
     def store(self, point: Point, rng: np.random.Generator) -> None:
         point[self.name], point[self.hyper] = -np.log(self.variance), np.array(np.log(self.rate))
 
-    def _set(self, variance: np.ndarray) -> None:
+    def set_variance(self, variance: np.ndarray) -> None:
         self.variance, self.values = variance, np.sqrt(variance + self.floor**2)
 
 
