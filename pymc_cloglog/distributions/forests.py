@@ -256,7 +256,9 @@ def _as_matrix(X: Variable) -> Variable:
 
 def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
     """``pm.Data`` forgets a frame's column names, but its coordinates may hold them."""
-    dims = model.named_vars_to_dims.get(X.name, ()) if isinstance(X, Variable) else ()
+    dims: Sequence[str] = (
+        model.named_vars_to_dims.get(X.name, ()) if isinstance(X, Variable) else ()
+    )
     names = model.coords.get(dims[1]) if len(dims) == 2 else None
     return names if names and all(isinstance(name, str) for name in names) else None
 

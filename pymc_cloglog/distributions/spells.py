@@ -155,7 +155,7 @@ class SpellTerm(Term):
         rate = np.atleast_2d(now["eta"].exp).T
         if rate.shape[1] != self.n_rows:
             rate = np.broadcast_to(rate, (len(rate), self.n_rows))
-        return np.require(rate, requirements="CW")
+        return np.require(rate, requirements=["C", "W"])
 
     def augment(self, rng: np.random.Generator, now: Now) -> None:
         if len(self.spells.lower):

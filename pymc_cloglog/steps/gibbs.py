@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -175,7 +175,7 @@ class BARTGibbs(_Gibbs):
 
     name = "bart_gibbs"
     takes_forests = True
-    stats_dtypes_shapes = {  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "tree_accept": (np.float64, []),
         "leaves_per_tree": (np.float64, []),
         "warning": (SamplerWarning, None),
@@ -231,7 +231,7 @@ class TruncatedExponentialGibbs(_Gibbs):
 
     name = "truncated_exponential_gibbs"
     takes_forests = False
-    stats_dtypes_shapes = {"warning": (SamplerWarning, None)}  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"warning": (SamplerWarning, None)}
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
+    LEAF,
     ROOT,
     Forest,
     copy_branch,
@@ -58,11 +59,15 @@ def backfit(
                 counted[t] = taken_out = True
             if not top:
                 continue
-            route(forest, spare, cells.bins, 0, 0, draft_at)
+            pruned = draft[top].kind == LEAF  # Then the sums are known without a look at the rows.
+            if not pruned:
+                route(forest, spare, cells.bins, 0, 0, draft_at)
             _sum_draft(leaves, tree, draft, top, cells, draft_at)
             log_ratio += _branch_marginal(leaves, draft, top) - _branch_marginal(leaves, tree, top)
             proposed += 1
             if rng.standard_exponential() > -log_ratio:
+                if pruned:
+                    route(forest, spare, cells.bins, 0, 0, draft_at)
                 _adopt_draft(forest, t, top, uses)
                 at, draft_at, accepted = draft_at, at, accepted + 1
         if taken_out:

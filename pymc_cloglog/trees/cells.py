@@ -14,14 +14,14 @@ from pymc_cloglog.trees.passes import BLOCK, add, multiply, tabulate
 _PADDING = 256
 _CACHE_LINE = 64
 # An exposure or a precision this far below the prior's says nothing.
-_NEGLIGIBLE = 1e-16
+_NEGLIGIBLE = {np.float32: 1e-16, np.float64: 1e-100}
 
 
 class Cells(NamedTuple):
     """Rows, or pairs of a row and a stage."""
 
     bins: np.ndarray  # (columns, cells); for pairs, with one more column, the stage
-    count: np.ndarray  # (cells,) see `leaves`
+    count: np.ndarray  # type: ignore[assignment]  # (cells,) see `leaves`
     weight: np.ndarray  # (cells,) see `leaves`; kept up to date as the trees change
     at: np.ndarray  # (2, cells) scratch: each cell's leaf in the tree and in the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
@@ -48,7 +48,7 @@ def make_cells(bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: n
     scratch = _aligned((2, bins.shape[1]), np.dtype(np.uint8)), np.zeros(MAX_LEAVES, dtype)
     cells = Cells(bins, pad(count, dtype), pad(weight, dtype), *scratch)
     evidence = (cells.count if leaves.normal else cells.weight)[: len(count)]
-    np.maximum(evidence, dtype(_NEGLIGIBLE * leaves.rate), out=evidence)
+    np.maximum(evidence, dtype(_NEGLIGIBLE[dtype] * leaves.rate), out=evidence)
     return cells
 
 

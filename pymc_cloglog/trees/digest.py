@@ -17,4 +17,4 @@ def _mix(words: np.ndarray) -> np.uint64:
 
 def digest(values: np.ndarray) -> int:
     """A 64-bit digest of the values, in C order."""
-    return int(_mix(np.require(values, np.float64, "CW").reshape(-1).view(np.uint64)))
+    return int(_mix(np.require(values, np.float64, ["C", "W"]).reshape(-1).view(np.uint64)))

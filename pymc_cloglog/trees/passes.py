@@ -66,7 +66,7 @@ def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: n
             _send(at, i, here, there, np.uint32(word >> shift) & np.uint32(1) == 0)
     else:
         for i in range(len(at)):
-            bit = np.int64(_level_bit(x[i]))
+            bit = int(_level_bit(x[i]))
             word = words[min(bit // WORD_BITS, len(words) - 1)]
             _send(at, i, here, there, (word >> (bit % WORD_BITS)) & 1 == 0)
 

@@ -30,6 +30,8 @@ class ForestSampler:
         Changes of structure since `load`.
     """
 
+    values: np.ndarray
+
     def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
         self.header, self.grid, self.n_rows = header, grid, len(X)
         self.stages = header.layout.stages
@@ -69,8 +71,8 @@ class ForestSampler:
     def sweep(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, times: int
     ) -> None:
-        """Update every tree ``times`` times. ``count`` and ``weight`` have the shape of `values`."""
-        if count is not self._count and not np.array_equal(count, self._count):
+        """Update every tree ``times`` times. ``count`` and ``weight`` are shaped as `values`."""
+        if not np.array_equal(count, self._count):
             self._counted[:] = False
         self._count = count
         run = partial(self._backfit, rng, times)
