@@ -15,6 +15,9 @@ _MIXTURE = 1.5
 def default_sweeps(chain: Chain, accept: float) -> int:
     """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
     n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
-    tightness = max((n_rows / _SMALL) ** 0.4, (_LOOSE_ACCEPT / max(accept, 0.01)) ** 1.7)
-    tightness = max(tightness, _MIXTURE if chain.marginals else 1.0)
+    tightness = max(
+        min((n_rows / _SMALL) ** 0.6, _MOST_WHEN_LARGE / _FEWEST),
+        (_LOOSE_ACCEPT / max(accept, 0.01)) ** 1.7,
+        _MIXTURE if chain.marginals else 1.0,
+    )
     return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)
