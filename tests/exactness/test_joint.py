@@ -173,6 +173,19 @@ def test_right_censoring_with_delayed_entry(stages):
     check(model, r, simulate)
 
 
+def simulate_mixture(rng, values):
+    def normals(values):
+        means = np.broadcast_to(values.get("loc", 0), N)[:, None] + values["mu"]
+        return means, np.exp(values["log sigmas"])
+
+    def log_likelihood(values):
+        logp = stats.norm.logpdf(y[:, None], *normals(values))
+        return special.logsumexp(logp + special.xlogy(1, stopping(values)), axis=1).sum()
+
+    y = np.sum(rng.multinomial(1, stopping(values)) * rng.normal(*normals(values)), axis=1)
+    return {"outcome": y}, log_likelihood
+
+
 @pytest.mark.parametrize(
     ("stages", "has_loc", "tied"), [(None, False, False), (3, True, False), (None, True, True)]
 )
@@ -186,22 +199,9 @@ def test_mixture(stages, has_loc, tied):
         pc.StickBreakingMixture("y", r, loc=loc, components=4, observed=y)
     assert (model["y_floor"].get_value() > 1) == tied
 
-    def simulate(rng, values):
-        k = rng.multinomial(1, stopping(values)).argmax(axis=1)
-        y = rng.normal(means(values)[np.arange(N), k], np.exp(values["log sigmas"])[k])
-
-        def log_likelihood(values):
-            logp = stats.norm.logpdf(y[:, None], means(values), np.exp(values["log sigmas"]))
-            return special.logsumexp(logp, b=stopping(values), axis=1).sum()
-
-        return {"outcome": y}, log_likelihood
-
-    def means(values):
-        return np.broadcast_to(values.get("loc", 0), N)[:, None] + values["mu"]
-
     more = {"mu": model["y_mu"], "log sigmas": pt.log(model["y_sigma"])}
     more |= {name: pt.log(model[name]) for name in ("y_mu_precision", "y_tau_rate")}
-    check(model, r, simulate, more | ({"loc": loc} if has_loc else {}))
+    check(model, r, simulate_mixture, more | ({"loc": loc} if has_loc else {}))
 
 
 def test_shear_of_other_steps_variables():
@@ -213,6 +213,17 @@ def test_shear_of_other_steps_variables():
         pc.Ordinal("y", eta[subject], weights=weights, observed=y)
     more = {"intercept": intercept, "slope": slope}
     check(model, eta, tabulated(stopping), more, n=600, sweeps=1, tune=60)
+
+
+@pytest.mark.parametrize("own", ["mu", "loc"])
+def test_shear_between_a_mixtures_means_and_its_loc(own):
+    with pm.Model() as model:
+        r, y = forest(), pm.Data("outcome", np.linspace(-1, 1, N))
+        mu = pm.Normal("y_mu", shape=3) if own == "mu" else None
+        loc = pm.Normal("loc") if own == "loc" else pc.NormalBART("f", X, m=2, sigma=1.0)
+        pc.StickBreakingMixture("y", r, loc=loc, mu=mu, components=3, observed=y)
+    more = {"loc": loc, "mu": model["y_mu"], "log sigmas": pt.log(model["y_sigma"])}
+    check(model, r, simulate_mixture, more, n=250, sweeps=1, tune=40)
 
 
 @pytest.mark.parametrize("normal", [False, True])
