@@ -5,6 +5,8 @@ as its rank from the left. It is not kept between visits: routing a shallow tree
 than fetching a cache from memory.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_cloglog.trees.forest import (
@@ -27,11 +29,11 @@ BLOCK = 4096
 
 
 @kernel
-def _is_missing(x: float) -> bool:
-    """Columns hold either values, with NaN for missing, or bins, with 0."""
+def _above_or_missing(x: Any, cut: Any) -> bool:
+    """In one comparison. Columns hold either values, with NaN for missing, or bins, with 0."""
     if isinstance(x, float):
-        return x != x
-    return x == 0
+        return not x <= cut
+    return type(x)(x - 1) >= cut
 
 
 @kernel
@@ -52,9 +54,13 @@ def _send(at: np.ndarray, i: int, here: int, there: int, right: bool) -> None:
 
 @kernel
 def _split_at(x: np.ndarray, rule: np.record, here: int, there: int, at: np.ndarray) -> None:
-    cut, missing_right = x.dtype.type(rule.threshold), rule.kind != MISSING_LEFT
-    for i in range(len(at)):
-        _send(at, i, here, there, (x[i] > cut) | (missing_right & _is_missing(x[i])))
+    cut = x.dtype.type(rule.threshold)
+    if rule.kind == MISSING_LEFT:
+        for i in range(len(at)):
+            _send(at, i, here, there, x[i] > cut)
+    else:
+        for i in range(len(at)):
+            _send(at, i, here, there, _above_or_missing(x[i], cut))
 
 
 @kernel
@@ -121,7 +127,7 @@ def sum_pair(
 
 @kernel
 def tabulate(tree: np.ndarray, sign: float, exponential: bool, table: np.ndarray) -> int:
-    """Fill the start of ``table`` with ``sign * value``, or its exponential, by rank. Count them."""
+    """Put each leaf's ``sign * value``, or its exponential, in ``table``. Return how many."""
     rank, leaf = 0, first_leaf(tree, ROOT)
     while leaf:
         table[rank] = np.exp(sign * tree[leaf].value) if exponential else sign * tree[leaf].value
