@@ -1,0 +1,41 @@
+site_name: pymc-cloglog
+theme:
+  name: readthedocs
+nav:
+  - Home: index.md
+  - Using it:
+      - forests.md
+      - data.md
+      - composition.md
+      - survival.md
+      - density.md
+      - loggamma-errors.md
+      - diagnosing.md
+      - comparing.md
+      - interpreting.md
+      - errors.md
+      - pymc-bart.md
+  - Reference:
+      - api.md
+      - maths.md
+      - format.md
+      - performance.md
+      - paper.md
+  - Developing:
+      - architecture.md
+      - extending.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false  # Distributions take their arguments in __new__, which griffe ignores.
+            show_source: false
+            show_bases: false
+            filters: ["!^_", "!^(rv_op|rv_type|logp|logcdf|icdf|support_point|setup_chain|step)$"]
