@@ -34,7 +34,7 @@ from pymc_cloglog.steps.shear import Shear, ShearTuning
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
 _LONGEST_RUN = 3
-# A mixture's costlier moves are made at one sweep in this many.
+# Ridges, and a mixture's costlier moves, have a turn at one sweep in this many.
 _THOROUGH_EVERY = 2
 
 
@@ -72,8 +72,6 @@ class Chain:
             for forest in self.forests:
                 forest.run = min(self._run, sweeps - done)
             self._round(rng, point, thorough=done % _THOROUGH_EVERY == 0)
-        for ridge in self.ridges:
-            ridge.move(rng)
         for shear, tuning in zip(self.shears, tunings, strict=True):
             shear.move(rng, point, tuning, tune)
         self._store(rng, point)
@@ -91,6 +89,8 @@ class Chain:
             block.update(rng)
         for scale in self.scales:
             scale.move(rng, point)
+        for ridge in self.ridges if thorough else ():
+            ridge.move(rng)
 
     def _only_trees_are_slow(self) -> bool:
         """Mixture components, a second forest and a sampled sigma need a turn at every sweep."""

@@ -8,8 +8,6 @@ _MOST, _MOST_WHEN_LARGE = 24, 15
 _SMALL, _LARGE = 2000, 20_000
 # The share of changes accepted when the data hold the trees only loosely.
 _LOOSE_ACCEPT = 0.6
-# In a mixture the allocations hold the trees too.
-_MIXTURE = 1.5
 
 
 def default_sweeps(chain: Chain, accept: float) -> int:
@@ -18,6 +16,6 @@ def default_sweeps(chain: Chain, accept: float) -> int:
     tightness = max(
         min((n_rows / _SMALL) ** 0.6, _MOST_WHEN_LARGE / _FEWEST),
         (_LOOSE_ACCEPT / max(accept, 0.01)) ** 1.7,
-        _MIXTURE if chain.marginals else 1.0,
+        1.0,
     )
     return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)
