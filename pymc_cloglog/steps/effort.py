@@ -7,7 +7,7 @@ _FEWEST = 6
 _MOST, _MOST_WHEN_LARGE = 24, 15
 _SMALL, _LARGE = 2000, 20_000
 # The share of changes accepted when the data hold the trees only loosely.
-_LOOSE_ACCEPT = 0.6
+_LOOSE_ACCEPT = 0.5
 
 
 def default_sweeps(chain: Chain, accept: float) -> int:
@@ -15,7 +15,7 @@ def default_sweeps(chain: Chain, accept: float) -> int:
     n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
     tightness = max(
         min((n_rows / _SMALL) ** 0.6, _MOST_WHEN_LARGE / _FEWEST),
-        (_LOOSE_ACCEPT / max(accept, 0.01)) ** 1.7,
+        (_LOOSE_ACCEPT / max(accept, 0.01)) ** 2,
         1.0,
     )
     return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)
