@@ -95,7 +95,7 @@ def test_stock_likelihood_one_chain_and_a_stuck_parameter():
     assert quantities(found) == {"f": "forest", "sd": "parameter"}
     assert np.isfinite(found.table.loc["f", "r_hat_max"])
     assert "chains=4" in found.advice[0]
-    assert "['sd'] never change" in found.advice[1]
+    assert "'sd' never change" in found.advice[1]
 
 
 def test_without_a_forest_the_baseline_counts_and_so_do_divergences():

@@ -1,6 +1,7 @@
 """The code in the README and on every page runs, with sampling cut short."""
 
 import re
+from functools import partialmethod
 from pathlib import Path
 
 import matplotlib
@@ -24,6 +25,8 @@ def test_page_runs(page, monkeypatch, tmp_path):
     sample = pm.sample
     short = {"draws": 25, "tune": 10, "chains": 2, "cores": 1, "quiet": True, "random_seed": 1}
     monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(**options | short))
+    shallow = partialmethod(pm.NUTS.__init__, max_treedepth=3, early_max_treedepth=3)
+    monkeypatch.setattr(pm.NUTS, "__init__", shallow)
     monkeypatch.chdir(tmp_path)
     matplotlib.use("Agg")
     namespace = {"__name__": "__main__"}

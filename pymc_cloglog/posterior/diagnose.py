@@ -12,6 +12,7 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable, ancestors
 
+from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.distributions.forest_ops import TreesRV, forests_in
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.distributions.ordinal import OrdinalRV
@@ -33,6 +34,7 @@ from pymc_cloglog.posterior.predict import (
 )
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 400
+_MANY_TIMES = 10
 _FAR_APART = 1.05
 _LEAST_DRAWS = 8
 _MOST_PER_ROW = 6  # categories or stages
@@ -230,7 +232,7 @@ def _advice(table: pd.DataFrame, idata: Any, has_forest: bool) -> Iterator[str]:
     if has_stats and (n := int(np.sum(idata["sample_stats"].get("diverging", 0)))):
         yield f"NUTS diverged {n:,} times. Raise target_accept, or reparameterise its variables."
     if stuck := list(table.index[table.r_hat_max.isna()]):
-        yield f"The draws of {stuck} never change, or are not finite. Check their step methods."
+        yield f"The draws of {first_few(stuck)} never change, or are not finite. Check their step methods."
     poor = table[~table.ok & table.r_hat_max.notna()]
     if len(poor):
         yield from _cures(poor, has_forest)
@@ -239,10 +241,10 @@ def _advice(table: pd.DataFrame, idata: Any, has_forest: bool) -> Iterator[str]:
 def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
     r_hat, ess = poor.r_hat_max.max(), poor[["ess_bulk_min", "ess_tail_min"]].min(axis=None)
     # R-hat less 1 falls about as one over the length of the chains.
-    factor = np.ceil(min(max(_LEAST_ESS / ess, (r_hat - 1) / (_MOST_R_HAT - 1)), 100))
+    factor = np.ceil(min(max(_LEAST_ESS / ess, (r_hat - 1) / (_MOST_R_HAT - 1)), _MANY_TIMES))
     yield (
-        f"{list(poor.index)} fall short of R-hat <= {_MOST_R_HAT} and ESS >= {_LEAST_ESS}. "
-        f"Take about {factor:.0f} times as many draws."
+        f"R-hat is above {_MOST_R_HAT}, or ESS below {_LEAST_ESS}, for {first_few(list(poor.index))}. "
+        f"Take {'about' if factor < _MANY_TIMES else 'at least'} {factor:.0f} times as many draws."
     )
     if has_forest and (poor.quantity != "parameter").any():
         yield (

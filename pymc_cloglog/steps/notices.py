@@ -1,15 +1,20 @@
 """Signs that a limit of the model is in the way, judged over a whole chain."""
 
 import multiprocessing
+import os
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
+import pymc as pm
 from pymc.stats.convergence import SamplerWarning, WarningType
 
 from pymc_cloglog.distributions.stick_breaking import StickBreakingTerm
 from pymc_cloglog.steps.chain import Chain
 
+# A warning points past these, at the user's own call.
+_LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
 _NEARLY_FULL = 0.95
 _REAL_WEIGHT = 0.02
 
@@ -37,5 +42,5 @@ def announce(message: str) -> SamplerWarning | None:
     """Warn; or from a worker, whose warnings a notebook never shows, hand it to PyMC's log."""
     if multiprocessing.parent_process() is not None:
         return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-    warnings.warn(message, UserWarning, stacklevel=2)
+    warnings.warn(message, UserWarning, skip_file_prefixes=_LIBRARIES)
     return None
