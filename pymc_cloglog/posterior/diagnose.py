@@ -232,7 +232,7 @@ def _advice(table: pd.DataFrame, idata: Any, has_forest: bool) -> Iterator[str]:
     if has_stats and (n := int(np.sum(idata["sample_stats"].get("diverging", 0)))):
         yield f"NUTS diverged {n:,} times. Raise target_accept, or reparameterise its variables."
     if stuck := list(table.index[table.r_hat_max.isna()]):
-        yield f"The draws of {first_few(stuck)} never change, or are not finite. Check their step methods."
+        yield f"The draws of {first_few(stuck)} never change, or are not finite. Check their steps."
     poor = table[~table.ok & table.r_hat_max.notna()]
     if len(poor):
         yield from _cures(poor, has_forest)
@@ -240,10 +240,11 @@ def _advice(table: pd.DataFrame, idata: Any, has_forest: bool) -> Iterator[str]:
 
 def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
     r_hat, ess = poor.r_hat_max.max(), poor[["ess_bulk_min", "ess_tail_min"]].min(axis=None)
+    names = first_few(list(poor.index))
     # R-hat less 1 falls about as one over the length of the chains.
     factor = np.ceil(min(max(_LEAST_ESS / ess, (r_hat - 1) / (_MOST_R_HAT - 1)), _MANY_TIMES))
     yield (
-        f"R-hat is above {_MOST_R_HAT}, or ESS below {_LEAST_ESS}, for {first_few(list(poor.index))}. "
+        f"R-hat is above {_MOST_R_HAT}, or ESS below {_LEAST_ESS}, for {names}. "
         f"Take {'about' if factor < _MANY_TIMES else 'at least'} {factor:.0f} times as many draws."
     )
     if has_forest and (poor.quantity != "parameter").any():
