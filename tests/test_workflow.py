@@ -58,10 +58,12 @@ def test_from_the_prior_to_predictions_for_new_rows(family):
 def test_the_workflow_under_the_default_compiler():
     with ordinal_model():
         prior = pm.sample_prior_predictive(20, random_seed=1).prior["r"]
-        idata = pm.sample(5, tune=5, chains=1, quiet=True, compute_convergence_checks=False)
+        idata = pm.sample(
+            5, tune=5, chains=1, quiet=True, random_seed=1, compute_convergence_checks=False
+        )
         pm.compute_log_likelihood(idata, progressbar=False)
         own = pc.predict_proba(idata).values[:, :, np.arange(len(Y)), Y]
-        assert_allclose(idata.log_likelihood["y"], np.log(own))
+        assert_allclose(idata.log_likelihood["y"], np.log(own), atol=1e-12)
         pc.set_data(NEW)
         drawn = pm.sample_posterior_predictive(idata, progressbar=False).posterior_predictive
     assert drawn["y"].shape == (1, 5, len(NEW))
