@@ -52,7 +52,7 @@ def _mixed_model(rows: int) -> pm.Model:
 
 def treatment(options: Options) -> None:
     """Coverage of a treatment effect over repeated data sets."""
-    rows, repeats = 500, options.size(50, 2)
+    rows, repeats = 500, options.size(150, 2)
     settings = options.settings(chains=1, draws=400)
     report.note(
         f"{repeats} data sets of {rows} rows, {settings} each. The effect is {EFFECT}, and the "
