@@ -1,4 +1,4 @@
-"""Format version 1 of the table of trees, as docs/format.md gives it. Saved traces rely on it."""
+"""Saved traces: the files that releases wrote, and the table of trees of docs/format.md."""
 
 import contextlib
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
@@ -13,7 +14,8 @@ from numpy.testing import assert_array_equal
 import pymc_cloglog as pc
 from pymc_cloglog.distributions.forest_spec import table_values
 from pymc_cloglog.trees.table import Layout
-from tests.analyst import trace_of
+from tests import saved_traces
+from tests.analyst import predictive, trace_of
 
 nan = np.nan
 FINGERPRINT = 91754902442658
@@ -56,6 +58,16 @@ def predicted(table):
     with pm.Model():
         pc.LogGammaBART("r", pd.DataFrame({"x": 0.0, "shop": SHOPS * 2}), stages=3)
         return pc.predict(trace_of(r_trees=[table]), "r", NEW).values[0, 0]
+
+
+@pytest.mark.parametrize("name", saved_traces.MODELS)
+@pytest.mark.parametrize("release", saved_traces.RELEASES)
+def test_a_released_trace_predicts_as_it_did(release, name):
+    with xr.open_datatree(saved_traces.FOLDER / release / f"{name}.nc") as idata, pm.Model():
+        found = saved_traces.predictions(idata, saved_traces.MODELS[name]())
+        xr.testing.assert_allclose(found, idata["predicted"].to_dataset(), rtol=1e-9, atol=1e-11)
+        # PyMC would warn here if the default priors were no longer those of the trace.
+        assert predictive(idata).posterior_predictive["y"].shape == (1, 2, len(saved_traces.X))
 
 
 def test_the_frozen_table_predicts_as_it_always_has():

@@ -1,0 +1,97 @@
+"""The models behind the traces in ``tests/saved``, and the script that wrote them.
+
+After a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES``. Each
+trace holds, in the group ``predicted``, what its release predicted from it. Never rewrite a folder,
+nor change a model here: they stand for the files and the code that users keep.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+import pymc_cloglog as pc
+from tests.analyst import fit, log_likelihood
+
+FOLDER = Path(__file__).parent / "saved"
+RELEASES = ["0.1.0"]
+
+# Arithmetic stands in for random numbers, whose streams NumPy may change.
+ROW = np.arange(24)
+X = pd.DataFrame(
+    {
+        "dose": ROW * 7 % 24 / 4,
+        "income": np.where(ROW % 5 == 0, np.nan, ROW * 11 % 13 - 6.0),
+        "region": np.resize(np.array(["north", "east", "süd", "west", None, "east", "süd"]), 24),
+        "size": pd.Categorical.from_codes(ROW // 2 % 3, ["S", "M", "L"], ordered=True),
+        "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(ROW * 5 % 24 * 30, "D"),
+    }
+)
+NEW = X.iloc[[0, 4, 9, 14, 23]].assign(dose=[-1.0, 2.6, np.nan, 4.1, 9.0])
+SCORE = X["dose"].to_numpy() + ROW % 3 + 2 * (X["region"] == "east").to_numpy()
+TIME, EVENT = (1 + SCORE) / 2, ROW % 4 > 0
+RATING = np.array(["low", "mid", "high"])[np.digitize(SCORE, [3, 6])]
+# Deep trees, so that a few draws hold every kind of split.
+TREES = {"m": 6, "beta": 0.5, "max_nodes": 200}
+
+
+def ordinal():
+    r = pc.LogGammaBART("r", X, m=6, beta=0.5)
+    pc.Ordinal("y", r, levels=["low", "mid", "high"], observed=RATING)
+    return lambda idata: [pc.predict(idata, "r", NEW), pc.predict_proba(idata, NEW)]
+
+
+def survival():
+    r = pc.LogGammaBART("r", X, stages=3, stage_weight=3, store=False, **TREES)
+    pc.PiecewiseExponential("y", r, event=EVENT, observed=TIME)
+    curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
+    return lambda idata: [
+        pc.predict(idata, "r", NEW),
+        *(f(idata, [1, 2.5, 6], NEW) for f in curves),
+    ]
+
+
+def staged_mixture():
+    r = pc.LogGammaBART("r", X, stages=5, stage_weight=3, stage_split="geometric", **TREES)
+    f = pc.NormalBART("f", X, sigma=2.0, mu=4.0, store=False, **TREES)
+    pc.StickBreakingMixture("y", r, loc=f, observed=SCORE)
+    return lambda idata: [pc.predict(idata, "f", NEW), *_distribution(idata)]
+
+
+def proportional_mixture():
+    pc.StickBreakingMixture("y", pc.LogGammaBART("r", X, sigma=1.0, **TREES), observed=SCORE)
+    return _distribution
+
+
+def _distribution(idata):
+    return [
+        pc.predict_density(idata, [1, 4, 7], NEW),
+        pc.predict_cdf(idata, [1, 4, 7], NEW),
+        pc.predict_quantiles(idata, [0.1, 0.5], NEW),
+        pc.predict_mean(idata, NEW),
+    ]
+
+
+# Each adds its variables to the model on the context stack, and returns how to predict from it.
+MODELS = {f.__name__: f for f in (ordinal, survival, staged_mixture, proportional_mixture)}
+
+
+def predictions(idata, predict):
+    arrays = [*predict(idata), log_likelihood(idata)["y"].rename("log_likelihood")]
+    return xr.Dataset({array.name: array for array in arrays})
+
+
+def write(folder):
+    folder.mkdir(parents=True)
+    for name, build in MODELS.items():
+        with pm.Model():
+            predict = build()
+            idata = fit(2, tune=20)
+            idata["predicted"] = predictions(idata, predict)
+        idata.to_netcdf(folder / f"{name}.nc")
+
+
+if __name__ == "__main__":
+    write(FOLDER / pc.__version__)
