@@ -113,6 +113,26 @@ def test_a_name_that_is_taken_leaves_no_baseline_behind(call):
     assert list(model.named_vars) == ["y"] and not model.observed_RVs
 
 
+COUNTS = {
+    "m": (lambda n: forest(None, m=n), TypeError),
+    "stages": (lambda n: forest(None, stages=n), TypeError),
+    "max_nodes": (lambda n: forest(None, max_nodes=n), TypeError),
+    "n": (lambda n: pc.time_bins(T, None, n), ValueError),
+    "sweeps": (lambda n: pc.BARTGibbs(sweeps=n), ValueError),
+    "knots": (lambda n: pc.project(None, knots=n), ValueError),
+}
+
+
+@pytest.mark.parametrize("argument", COUNTS)
+def test_a_bad_count_raises_the_type_that_it_always_has(argument):
+    call, wrong_type = COUNTS[argument]
+    with pm.Model():
+        pc.LogGammaBART("r", X)
+        for value, error in ((0, ValueError), (2.0, wrong_type), ("2", wrong_type)):
+            with pytest.raises(error, match=f"^{argument} must be a whole number"):
+                call(value)
+
+
 def test_two_arguments_whose_indexes_disagree():
     with pm.Model(), pytest.raises(ValueError, match="index of weights"):
         times(0.0, event=SHUFFLED, weights=SHUFFLED.sort_index())

@@ -370,6 +370,15 @@ def test_a_model_computed_from_its_outcomes_is_refused(ordinal, place):
         kfold((model, ordinal[1]))
 
 
+def test_the_shape_of_the_outcome_may_size_a_prior():
+    def build(d):
+        y = pm.Data("outcome", d.level.values)
+        frailty = pc.LogGamma("frailty", 5.0 * pt.ones_like(y), 5.0)
+        pc.Ordinal("y", frailty, observed=y)
+
+    assert np.isfinite(kfold(fitted(build, chains=1)).elpd)
+
+
 def test_a_model_left_on_new_rows_is_noticed():
     fit = fitted(FAMILIES["binary"][0])
     pc.set_data(pd.concat([DATA, DATA]), model=fit[0])

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data.categories import read_event
+from pymc_cloglog.data.options import require_count
 from pymc_cloglog.data.quantities import read_times
 from pymc_cloglog.data.rows import require_same_index, row_labels
 
@@ -57,6 +58,5 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
 def _bins_wanted(n: int | None, n_rows: int, n_events: int) -> int:
     if n is None:
         return min(round(2 * n_rows ** (1 / 3)), n_events // _EVENTS_PER_DEFAULT_BIN)
-    if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"n must be a whole number of bins, at least 1, but is {n!r}.")
+    require_count("n", n, 1)
     return int(n)

@@ -68,12 +68,12 @@ def read_binary(y: Any, levels: Any = None) -> tuple[np.ndarray, Levels]:
     return _encode(values, levels), levels
 
 
-def read_event(event: Any, argument: str = "event") -> np.ndarray:
+def read_event(event: Any) -> np.ndarray:
     """Read an event indicator, boolean or 0/1, as booleans that are False where censored."""
-    values = unwrap_numbers(_read_labels(event, argument))
+    values = unwrap_numbers(_read_labels(event, "event"))
     several = len(pd.unique(values.floats)) > 2
     causes = " For competing risks, give each cause its own likelihood and indicator."
-    _require_zero_one(values, argument, "an event", causes if several else "")
+    _require_zero_one(values, "event", "an event", causes if several else "")
     return values.floats == 1
 
 

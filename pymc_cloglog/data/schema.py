@@ -23,7 +23,7 @@ from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.suspects import warn_if_suspect
 from pymc_cloglog.data.values import read_values
 
-_JSON_VERSION = 1
+_RECORD_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -79,17 +79,16 @@ class Schema:
         pairs = zip(self.columns, matrix.T, strict=True)
         return pd.DataFrame({column.name: decode_column(column, x) for column, x in pairs})
 
-    def to_json(self) -> str:
-        """Write the schema as text, for a trace."""
-        columns = [{"name": c.name, "kind": c.kind, "levels": c.levels} for c in self.columns]
-        return json.dumps({"version": _JSON_VERSION, "named": self.named, "columns": columns})
+    def to_record(self) -> dict[str, Any]:
+        """Give the schema in the types of JSON, for a trace."""
+        columns = [{"name": c.name, "kind": c.kind, "levels": [*c.levels]} for c in self.columns]
+        return {"version": _RECORD_VERSION, "named": self.named, "columns": columns}
 
     @classmethod
-    def from_json(cls, text: str) -> "Schema":
-        """Read what `to_json` wrote."""
+    def from_record(cls, saved: Any) -> "Schema":
+        """Read what `to_record` gave."""
         try:
-            saved = json.loads(text)
-            if saved["version"] <= _JSON_VERSION:
+            if saved["version"] <= _RECORD_VERSION:
                 return cls(tuple(map(_saved_column, saved["columns"])), bool(saved["named"]))
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The trace's record of its columns is damaged: {error!r}") from error

@@ -145,9 +145,17 @@ def _trees_start(op: TreesRV, rv: Variable, *inputs: Variable) -> Variable:
     return _StartingTrees(op.spec)(inputs[-1])
 
 
+def is_forest(rv: Variable) -> bool:
+    return isinstance(rv.owner.op, TreesRV)
+
+
+def is_forest_values(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, ForestValues)
+
+
 def forests_in(expressions: Sequence[Variable]) -> list[Variable]:
     """The forests' values that ``expressions`` are computed from."""
-    return [v for v in ancestors(expressions) if v.owner and isinstance(v.owner.op, ForestValues)]
+    return [v for v in ancestors(expressions) if is_forest_values(v)]
 
 
 def _values(table: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:

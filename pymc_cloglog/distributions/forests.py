@@ -1,9 +1,8 @@
 """`LogGammaBART` and `NormalBART`."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +13,7 @@ from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph import Variable
 
 from pymc_cloglog.data import Schema, read_table, row_labels
+from pymc_cloglog.data.options import require_count, require_number
 from pymc_cloglog.distributions.forest_ops import ForestValues, TreesRV
 from pymc_cloglog.distributions.forest_spec import ForestSpec
 from pymc_cloglog.distributions.graphs import present_value
@@ -90,8 +90,8 @@ def LogGammaBART(
     ...     y = pc.Ordinal("y", r, observed=[0, 1, 2])
     """
     if stages is not None:
-        _require(Integral, "stages", stages, 1, MAX_STAGES)
-    _require(Real, "stage_weight", stage_weight, 0)
+        require_count("stages", stages, 1, MAX_STAGES, wrong_type=TypeError)
+    require_number("stage_weight", stage_weight, 0)
     if stage_split not in _STAGE_DECAY:
         raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
     return _forest(
@@ -145,7 +145,7 @@ def NormalBART(
     """
     if isinstance(mu, Variable):
         raise TypeError("mu must be a number. Add a random mean to the forest: `f + mean`.")
-    _require(Real, "mu", mu, -math.inf)
+    require_number("mu", mu)
     return _forest(
         name,
         X,
@@ -187,7 +187,7 @@ def _forest(
     weights = np.append(_split_weights(split_prior, schema), stage_weight)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     rows.tag.index = row_labels(X)
-    add_record(name, {"columns": json.loads(schema.to_json()), "dims": dims})
+    add_record(name, {"columns": schema.to_record(), "dims": dims})
 
     layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal_mean is not None))
     most_levels = int(subset_levels(schema.n_levels).max())
@@ -211,23 +211,14 @@ def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
     return 1.5 * m * expected_nodes(alpha, beta) + (600 if n_rows <= 50_000 else 3000)
 
 
-def _require(kind: type, argument: str, value: Any, low: float, high: float = math.inf) -> None:
-    noun = "a whole number" if kind is Integral else "a finite number"
-    if isinstance(value, bool) or not isinstance(value, kind):
-        raise TypeError(f"{argument} must be {noun}, but is {value!r}.")
-    number: Any = value
-    if not (math.isfinite(number) and low <= number <= high):
-        raise ValueError(f"{argument} must be {noun} in [{low}, {high}], but is {value!r}.")
-
-
 def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:
-    _require(Integral, "m", m, 1)
-    _require(Real, "alpha", alpha, 0, 1)
+    require_count("m", m, 1, wrong_type=TypeError)
+    require_number("alpha", alpha, 0, 1)
     if alpha == 1:
         raise ValueError("alpha must be below 1, since every chain starts from unsplit trees.")
-    _require(Real, "beta", beta, 0)
+    require_number("beta", beta, 0)
     if max_nodes is not None:
-        _require(Integral, "max_nodes", max_nodes, m)
+        require_count("max_nodes", max_nodes, m, wrong_type=TypeError)
     if not isinstance(store, bool | np.bool_):
         raise TypeError(f"store must be True or False, but is {store!r}.")
 

@@ -1,13 +1,16 @@
 """Small questions about PyTensor graphs, answered without waiting for a compiler."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.scalar as ps
 from pymc.pytensorf import resolve_shapes, rvs_in_graph
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable
+from pytensor.graph.traversal import walk
+from pytensor.tensor.shape import Shape, Shape_i
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
@@ -33,6 +36,25 @@ def present_shape(variable: Variable) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return variable.type.shape
     return tuple(map(int, interpret([], resolve_shapes(tuple(variable.shape)))()))
+
+
+def value_inputs(variable: Variable) -> Sequence[Variable]:
+    """The inputs whose values, not just their shapes, a variable is computed from."""
+    if variable.owner is None or isinstance(variable.owner.op, Shape | Shape_i):
+        return []
+    if isinstance(getattr(variable.owner.op, "scalar_op", None), ps.Second):
+        return variable.owner.inputs[1:]
+    return variable.owner.inputs
+
+
+def sources(expressions: Sequence[Variable], stops: Collection[Variable] = ()) -> set[Variable]:
+    """Everything that ``expressions`` are computed from, back to the nearest of ``stops``."""
+    return set(walk(expressions, lambda v: [] if v in stops else value_inputs(v)))
+
+
+def is_pymc_bart(rv: Variable) -> bool:
+    """By its name, since that package is optional and makes a class for each of its forests."""
+    return getattr(rv.owner.op, "name", None) == "BART"
 
 
 def broadcast_sum(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

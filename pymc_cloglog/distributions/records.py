@@ -8,6 +8,8 @@ import pymc as pm
 import pytensor
 from pytensor.compile import SharedVariable
 
+from pymc_cloglog.distributions.graphs import present_value
+
 
 def add_data(name: str, values: np.ndarray) -> SharedVariable:
     """``pm.Data`` that keeps its dtype and memory order, and may hold NaN."""
@@ -24,7 +26,7 @@ def add_record(name: str, content: Any) -> None:
 
 def model_record(model: pm.Model, name: str) -> dict[str, Any]:
     data = model.named_vars.get(f"{name}_record")
-    return {} if data is None else _parse(getattr(data, "get_value", lambda: data.data)())
+    return {} if data is None else _parse(present_value(data, data.name))
 
 
 def trace_constant(idata: Any, name: str) -> np.ndarray | None:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise
 from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
-from pymc_cloglog.posterior.fitted import choose_columns, require_count
 
 _MOST_PANELS = 24
 _AXIS_LABELS = {

@@ -11,14 +11,13 @@ import xarray as xr
 
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.columns import decode_column
+from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.distributions.forest_ops import forests_in
 from pymc_cloglog.posterior import predict as predictions
 from pymc_cloglog.posterior.fitted import (
     FittedForest,
-    choose_columns,
     predicts_alike,
     reduce_in_blocks,
-    require_count,
     some_draws,
 )
 from pymc_cloglog.posterior.lookup import find_forest, find_model, forests_of, posterior_of

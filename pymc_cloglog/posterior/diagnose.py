@@ -13,7 +13,8 @@ import xarray as xr
 from pytensor.graph import Variable, ancestors
 
 from pymc_cloglog.data.messages import first_few
-from pymc_cloglog.distributions.forest_ops import TreesRV, forests_in
+from pymc_cloglog.data.options import require_count
+from pymc_cloglog.distributions.forest_ops import forests_in, is_forest
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.distributions.ordinal import OrdinalRV
 from pymc_cloglog.distributions.stick_breaking import StickBreakingRV
@@ -21,7 +22,6 @@ from pymc_cloglog.posterior.fitted import (
     FittedForest,
     predicts_alike,
     reduce_in_blocks,
-    require_count,
     some_draws,
 )
 from pymc_cloglog.posterior.lookup import find_model, forests_of, posterior_of
@@ -174,7 +174,7 @@ def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> _Found:
             unidentified.append(gamma)
     skipped = set(ancestors(unidentified))
     for rv in model.free_RVs:
-        if rv.name in posterior and rv not in skipped and not isinstance(rv.owner.op, TreesRV):
+        if rv.name in posterior and rv not in skipped and not is_forest(rv):
             draws = posterior[rv.name].transpose("chain", "draw", ...).values
             draws = draws.reshape(*draws.shape[:2], -1)
             yield rv.name, "parameter", xr.DataArray(draws[..., _sample(draws.shape[-1], rows)])

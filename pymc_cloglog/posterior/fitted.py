@@ -1,7 +1,6 @@
 """A fitted forest at given rows, and predictions taken a few draws at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,6 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.posterior.lookup import fitted_schema, posterior_of
 from pymc_cloglog.posterior.scene import Scene
 from pymc_cloglog.trees.forest import Forest
@@ -75,25 +73,6 @@ class FittedForest(Scene):
         labels = {dim: self.posterior[dim].values for dim in ("chain", "draw")} | dict(coords)
         values = values.reshape([len(entries) for entries in labels.values()])
         return xr.DataArray(values, dims=list(labels), coords=labels, name=name)
-
-
-def choose_columns(columns: Any, known: Sequence[str]) -> list[str]:
-    """One name or several, in the order given; by default all."""
-    if columns is None:
-        return list(known)
-    names = [str(name) for name in ([columns] if np.isscalar(columns) else columns)]
-    if unknown := [name for name in names if name not in known]:
-        raise ValueError(
-            f"columns names {first_few(unknown)}, but the columns are {first_few(known)}."
-        )
-    if not names:
-        raise ValueError("columns is empty. Name at least one, or leave it out for all.")
-    return list(dict.fromkeys(names))
-
-
-def require_count(argument: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{argument} must be a whole number, at least {least}, but is {value!r}.")
 
 
 def some_draws(idata: Any, start: int, stop: int) -> xr.DataTree:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data.options import require_count
 
 
 class Fold(NamedTuple):
@@ -17,8 +18,7 @@ class Fold(NamedTuple):
 
 def assign_folds(folds: Any, repeats: int, n_rows: int, seed: int) -> np.ndarray:
     """The label of each row's fold, by repeat and row."""
-    if not isinstance(repeats, Integral) or repeats < 1:
-        raise ValueError(f"repeats must be a whole number, at least 1, but is {repeats!r}.")
+    require_count("repeats", repeats, 1, allow_bool=True)
     if np.ndim(folds):
         if repeats > 1:
             raise ValueError("repeats would only repeat the given folds. Give folds as a count.")

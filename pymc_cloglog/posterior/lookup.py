@@ -1,6 +1,5 @@
 """Find a model's forests and likelihoods by name, and check a trace against them."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_cloglog.data import Schema
-from pymc_cloglog.distributions.forest_ops import ForestValues, TreesRV, forests_in
+from pymc_cloglog.distributions.forest_ops import ForestValues, forests_in, is_forest
 from pymc_cloglog.distributions.forest_spec import ForestSpec
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.distributions.records import model_record, trace_constant, trace_record
@@ -39,7 +38,7 @@ def forests_of(model: pm.Model) -> dict[str, Variable]:
     """The values of each forest, by name, also of those that are not stored."""
     used = forests_in([*model.basic_RVs, *model.deterministics, *model.potentials])
     by_trees = {values.owner.inputs[0]: values for values in used}
-    specs = {rv: rv.owner.op.spec for rv in model.free_RVs if isinstance(rv.owner.op, TreesRV)}
+    specs = {rv: rv.owner.op.spec for rv in model.free_RVs if is_forest(rv)}
     return {
         spec.name: by_trees[rv] if rv in by_trees else ForestValues(spec)(rv, spec.X)
         for rv, spec in specs.items()
@@ -78,7 +77,7 @@ def fitted_schema(idata: Any, spec: ForestSpec) -> Schema:
     record = trace_record(idata, spec.name)
     if record is None:
         return spec.schema
-    schema = Schema.from_json(json.dumps(record.get("columns")))
+    schema = Schema.from_record(record.get("columns"))
     schema.require_covers(spec.schema)
     return schema
 

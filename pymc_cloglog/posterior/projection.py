@@ -8,8 +8,9 @@ import xarray as xr
 
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.posterior.additive import Additive
-from pymc_cloglog.posterior.fitted import FittedForest, choose_columns, require_count
+from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model
 from pymc_cloglog.posterior.settings import default_settings
 

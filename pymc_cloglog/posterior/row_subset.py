@@ -17,10 +17,16 @@ from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.op import RandomVariable
-from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cloglog.distributions.forest_ops import forests_in
-from pymc_cloglog.distributions.graphs import present_shape, present_value
+from pymc_cloglog.distributions.graphs import (
+    is_pymc_bart,
+    present_shape,
+    present_value,
+    sources,
+    value_inputs,
+)
 from pymc_cloglog.distributions.likelihood import FamilyRV
 from pymc_cloglog.distributions.records import model_record
 from pymc_cloglog.distributions.terms import conjugate_term
@@ -156,9 +162,9 @@ def _forests_by_row(model: pm.Model, cut: list[Variable], n_rows: int) -> list[V
 
 def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> None:
     """Refuse a prior computed from outcomes, or a row's predictor from other rows' outcomes."""
-    outcomes = {rv: _containers(_read_by([model.rvs_to_values[rv]])) for rv in cut}
+    outcomes = {rv: _containers(sources([model.rvs_to_values[rv]])) for rv in cut}
     every = set(cut).union(*outcomes.values())
-    leaks = {v: _read_by([v]) & every for v in [*model.basic_RVs, *model.potentials]}
+    leaks = {v: sources([v]) & every for v in [*model.basic_RVs, *model.potentials]}
     for rv in cut:  # A container that is sliced for the outcome may hold covariates too.
         own = _containers(_row_by_row([model.rvs_to_values[rv]]))
         leaks[rv] = _read_across_rows(rv.owner.inputs) & own
@@ -172,7 +178,7 @@ def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> Non
 
 
 def _refuse_pymc_bart(model: pm.Model) -> None:
-    if names := [rv.name for rv in model.free_RVs if getattr(rv.owner.op, "name", "") == "BART"]:
+    if names := [rv.name for rv in model.free_RVs if is_pymc_bart(rv)]:
         raise ValueError(
             f"{names[0]!r} is a pymc_bart.BART. It tunes itself on all the outcomes, and a refit "
             "would change the trees that it stores. Build a model for each fold, or use az.loo."
@@ -183,11 +189,6 @@ def _containers(variables: set[Variable]) -> set[Variable]:
     return {v for v in variables if isinstance(v, SharedVariable)}
 
 
-def _read_by(graphs: list[Variable]) -> set[Variable]:
-    """The variables whose values, and not just their shapes, ``graphs`` depend on."""
-    return set(walk(graphs, _value_inputs))
-
-
 def _row_by_row(graphs: list[Variable]) -> set[Variable]:
     """What ``graphs`` are computed from, as far back as each row comes from the same row."""
     return set(walk(graphs, lambda v: v.owner.inputs if _keeps_rows(v) else []))
@@ -195,11 +196,7 @@ def _row_by_row(graphs: list[Variable]) -> set[Variable]:
 
 def _read_across_rows(graphs: list[Variable]) -> set[Variable]:
     mixers = [v for v in _row_by_row(graphs) if not _keeps_rows(v)]
-    return _read_by([source for mixer in mixers for source in _value_inputs(mixer)])
-
-
-def _value_inputs(v: Variable) -> list[Variable]:
-    return v.owner.inputs if v.owner and not isinstance(v.owner.op, Shape | Shape_i) else []
+    return sources([source for mixer in mixers for source in value_inputs(mixer)])
 
 
 def _keeps_rows(variable: Variable) -> bool:

@@ -1,7 +1,6 @@
 """The step methods."""
 
 from collections.abc import Sequence
-from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,14 +15,15 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_cloglog.distributions.forest_ops import ForestValues
+from pymc_cloglog.data.options import require_count
+from pymc_cloglog.distributions.forest_ops import ForestValues, is_forest
 from pymc_cloglog.distributions.likelihood import FamilyRV
 from pymc_cloglog.steps.blocks import Point
 from pymc_cloglog.steps.chain import Chain
 from pymc_cloglog.steps.effort import default_sweeps
 from pymc_cloglog.steps.notices import announce, strains
 from pymc_cloglog.steps.plan import Plan
-from pymc_cloglog.steps.reading import Reading, is_forest
+from pymc_cloglog.steps.reading import Reading
 from pymc_cloglog.steps.request import model_of, require_room_for_trace
 from pymc_cloglog.steps.shear import ShearTuning
 
@@ -115,7 +115,7 @@ class _Gibbs(BlockedStep):
     def _statistics(self, chain: Chain) -> dict[str, float]:
         return {}
 
-    def _notice(self, chain: Chain) -> Any:
+    def _notice(self, chain: Chain) -> SamplerWarning | None:
         if self.tune:
             return None
         for message, strain in strains(chain):
@@ -129,16 +129,15 @@ class _Gibbs(BlockedStep):
         if is_forest(var):
             return Competence.IDEAL if cls.takes_forests else Competence.INCOMPATIBLE
         model = model_of(var)
-        ours = (
-            rv
-            for rv in getattr(model, "basic_RVs", ())
-            if isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
-        )
-        if next(ours, None) is None:
+        if model is None or not any(map(_is_ours, model.basic_RVs)):
             return Competence.INCOMPATIBLE
         reading = Reading(model)
         suits = bool(reading.forests) == cls.takes_forests and reading.claims(var)
         return Competence.IDEAL if suits else Competence.INCOMPATIBLE
+
+
+def _is_ours(rv: Variable) -> bool:
+    return isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
 
 
 def _trees_of(variable: Variable) -> Variable:
@@ -191,8 +190,8 @@ class BARTGibbs(_Gibbs):
         compile_kwargs: dict[str, Any] | None = None,
         rng: Any = None,
     ) -> None:
-        if sweeps is not None and (not isinstance(sweeps, Integral) or sweeps < 1):
-            raise ValueError(f"sweeps must be a whole number, at least 1, but is {sweeps!r}.")
+        if sweeps is not None:
+            require_count("sweeps", sweeps, 1, allow_bool=True)
         super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
 
     def _statistics(self, chain: Chain) -> dict[str, float]:

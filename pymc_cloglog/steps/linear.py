@@ -8,13 +8,14 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
-from pytensor.graph.traversal import walk
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.reshape import JoinDims, SplitDims
-from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from pymc_cloglog.distributions.graphs import sources, value_inputs
 
 # Ops that only pick, repeat or rearrange the entries of their first input.
 _REARRANGING = (
@@ -41,20 +42,6 @@ class Linear(NamedTuple):
 
     coefficient: float
     index: Variable
-
-
-def value_inputs(variable: Variable) -> Sequence[Variable]:
-    """The inputs whose values, not just their shapes, a variable is computed from."""
-    if variable.owner is None or isinstance(variable.owner.op, Shape | Shape_i):
-        return []
-    if isinstance(getattr(variable.owner.op, "scalar_op", None), ps.Second):
-        return variable.owner.inputs[1:]
-    return variable.owner.inputs
-
-
-def sources(expressions: Sequence[Variable], random: Collection[Variable]) -> set[Variable]:
-    """Everything that ``expressions`` are computed from, back to the nearest random variables."""
-    return set(walk(expressions, lambda v: [] if v in random else value_inputs(v)))
 
 
 class LinearReader:

@@ -11,13 +11,15 @@ from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from pymc_cloglog.distributions import components
-from pymc_cloglog.distributions.forest_ops import forests_in
+from pymc_cloglog.distributions.forest_ops import forests_in, is_forest
 from pymc_cloglog.distributions.forest_spec import ForestSpec
-from pymc_cloglog.distributions.graphs import interpret
+from pymc_cloglog.distributions.graphs import interpret, is_pymc_bart, sources
 from pymc_cloglog.distributions.terms import Kind
 from pymc_cloglog.steps.blocks import Point
-from pymc_cloglog.steps.linear import NotConjugate, sources
-from pymc_cloglog.steps.reading import COMPONENT_GROUPS, SUPPORTED, Conjugate, Reading, is_forest
+from pymc_cloglog.steps.linear import NotConjugate
+from pymc_cloglog.steps.reading import COMPONENT_GROUPS, SUPPORTED, Conjugate, Reading
+
+Key = tuple[str | int, ...]  # see `Plan`
 
 
 class Graphs:
@@ -66,12 +68,7 @@ class Plan:
         compile_kwargs: dict[str, Any],
     ) -> None:
         model = reading.model
-        groups = {
-            (y, slot): group
-            for y in reading.mixtures
-            for slot in COMPONENT_GROUPS
-            if set(rvs) & set(group := reading.component_group(y, slot))
-        }
+        groups = _component_groups(reading, rvs)
         grouped = {rv for group in groups.values() for rv in group} | set(reading.orders.values())
         found = [_conjugate(reading, rv) for rv in rvs if rv not in grouped]
         found.sort(key=lambda block: not is_forest(block.rv))
@@ -84,13 +81,8 @@ class Plan:
             order.name: _names(model, reading.shuffled(y)) for y, order in reading.orders.items()
         }
 
-        graphs = dict(self._graphs(model, found))
-        graphs = dict(zip(graphs, _without(reading, found, point, graphs.values()), strict=True))
-        moving = {
-            key: graph
-            for key, graph in graphs.items()
-            if key[0] in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
-        }
+        graphs = _without(reading, found, point, dict(self._graphs(model, found)))
+        moving = {key: graph for key, graph in graphs.items() if _moves(key, graph)}
         self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in moving}, None)
         self.each_draw = Graphs(moving, compile_kwargs)
 
@@ -101,7 +93,7 @@ class Plan:
             name: Graphs(graphs, compile_kwargs) for name, graphs in _scales(reading, found)
         }
 
-    def _graphs(self, model: pm.Model, found: list[Conjugate]) -> Iterator[tuple[Any, Variable]]:
+    def _graphs(self, model: pm.Model, found: list[Conjugate]) -> Iterator[tuple[Key, Variable]]:
         for y, term in self.terms.items():
             for name, data in term.data.items():
                 if set(model.free_RVs) & sources([data], model.basic_RVs):
@@ -149,6 +141,23 @@ class Plan:
                 yield ShearPlan(block, _names(reading.model, pushed), offsets)
 
 
+def _component_groups(
+    reading: Reading, rvs: Sequence[Variable]
+) -> dict[tuple[Variable, str], list[Variable]]:
+    """By mixture and slot, the groups of default variables that any of ``rvs`` belongs to."""
+    return {
+        (y, slot): group
+        for y in reading.mixtures
+        for slot in COMPONENT_GROUPS
+        if set(rvs) & set(group := reading.component_group(y, slot))
+    }
+
+
+def _moves(key: Key, graph: Variable) -> bool:
+    """Whether other steps can change a graph's value from one draw to the next."""
+    return key[0] in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
+
+
 def _conjugate(reading: Reading, rv: Variable) -> Conjugate:
     try:
         return reading.conjugate(rv)
@@ -178,7 +187,9 @@ def _prior(block: Conjugate) -> Sequence[Variable]:
     return shape, 1 / second if block.kind == "gamma" else second * pt.exp(-rest[0])
 
 
-def _without(reading: Reading, found: list[Conjugate], point: Point, graphs: Any) -> list[Variable]:
+def _without(
+    reading: Reading, found: list[Conjugate], point: Point, graphs: dict[Key, Variable]
+) -> dict[Key, Variable]:
     """``graphs`` as functions of a point, with the blocks adding nothing and nothing shuffled."""
     orders = reading.orders.values()
     neutral = {rv: pt.constant(components.in_order(len(point[rv.name]))) for rv in orders}
@@ -188,7 +199,7 @@ def _without(reading: Reading, found: list[Conjugate], point: Point, graphs: Any
         else:
             shape = point[reading.model.rvs_to_values[block.rv].name].shape
         neutral[block.root] = pt.full(shape, float(block.kind == "gamma"), block.root.dtype)
-    return _replaced(reading.model, list(graphs), neutral)
+    return dict(zip(graphs, _replaced(reading.model, list(graphs.values()), neutral), strict=True))
 
 
 def _replaced(
@@ -202,8 +213,7 @@ def _replaced(
 
 def _can_push(rv: Variable) -> bool:
     """Not the forests of pymc-bart, whose values are only a view of state kept elsewhere."""
-    is_bart = is_forest(rv) or getattr(rv.owner.op, "name", None) == "BART"
-    return rv.dtype.startswith("float") and not is_bart
+    return rv.dtype.startswith("float") and not (is_forest(rv) or is_pymc_bart(rv))
 
 
 def _logp(model: pm.Model, found: list[Conjugate], owned: set[Variable]) -> Variable:

@@ -9,12 +9,13 @@ from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import GammaRV
 
-from pymc_cloglog.distributions import components, event_status, stock  # noqa: F401 (they register)
-from pymc_cloglog.distributions.forest_ops import ForestValues, TreesRV, forests_in
+from pymc_cloglog.distributions import components
+from pymc_cloglog.distributions.forest_ops import ForestValues, TreesRV, forests_in, is_forest
+from pymc_cloglog.distributions.graphs import sources
 from pymc_cloglog.distributions.loggamma import LogGammaRV
 from pymc_cloglog.distributions.stick_breaking import StickBreakingTerm
 from pymc_cloglog.distributions.terms import Kind, Term, conjugate_term
-from pymc_cloglog.steps.linear import LinearReader, NotConjugate, sources
+from pymc_cloglog.steps.linear import LinearReader, NotConjugate
 
 SUPPORTED = """\
 A forest must be added once, unscaled, to a predictor: eta = r + anything that does not depend \
@@ -47,10 +48,6 @@ class Conjugate(NamedTuple):
     root: Variable  # what predictors are built from: for trees, the forest's values
     kind: Kind
     uses: list[Use]
-
-
-def is_forest(rv: Variable) -> bool:
-    return isinstance(rv.owner.op, TreesRV)
 
 
 class Reading:

@@ -1,5 +1,6 @@
 import datetime
 import io
+import json
 from decimal import Decimal
 
 import numpy as np
@@ -219,14 +220,14 @@ def test_saved_schemas_stay_readable():
         '[{"name": "$a/\\u00e9", "kind": "category", "levels": ["x", "y"]}]}'
     )
     schema = Schema((Column("$a/é", "category", ("x", "y")),), named=True)
-    assert Schema.from_json(saved) == schema
+    assert Schema.from_record(json.loads(saved)) == schema
     assert schema.fingerprint == 40523947379722
-    assert Schema.from_json(SCHEMA.to_json()) == SCHEMA
+    assert Schema.from_record(SCHEMA.to_record()) == SCHEMA
     with pytest.raises(ValueError, match="Upgrade"):
-        Schema.from_json(saved.replace("1", "2"))
-    for damaged in (saved[:-1], "[]", saved.replace("category", "c"), saved.replace('"x"', "1")):
+        Schema.from_record(json.loads(saved.replace("1", "2")))
+    for damaged in ("null", "[]", saved.replace("category", "c"), saved.replace('"x"', "1")):
         with pytest.raises(ValueError, match="damaged"):
-            Schema.from_json(damaged)
+            Schema.from_record(json.loads(damaged))
 
 
 @pytest.mark.parametrize(
