@@ -14,22 +14,20 @@ from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba
 from pymc_cloglog.plots.summaries import plot_importance, plot_partial_effects
 from pymc_cloglog.posterior.competing_risks import predict_cumulative_incidence
 from pymc_cloglog.posterior.cross_validation import kfold
+from pymc_cloglog.posterior.curves import (
+    predict_cdf,
+    predict_density,
+    predict_hazard,
+    predict_quantiles,
+    predict_rmst,
+    predict_survival,
+)
 from pymc_cloglog.posterior.dependence import partial_dependence
 from pymc_cloglog.posterior.diagnose import diagnose
 from pymc_cloglog.posterior.inclusion import variable_inclusion
 from pymc_cloglog.posterior.new_data import set_data
 from pymc_cloglog.posterior.nonproportionality import nonproportionality
-from pymc_cloglog.posterior.predict import (
-    predict,
-    predict_cdf,
-    predict_density,
-    predict_hazard,
-    predict_mean,
-    predict_proba,
-    predict_quantiles,
-    predict_rmst,
-    predict_survival,
-)
+from pymc_cloglog.posterior.predict import predict, predict_mean, predict_proba
 from pymc_cloglog.posterior.projection import project
 from pymc_cloglog.posterior.refit import sampling_wrapper
 from pymc_cloglog.steps.gibbs import BARTGibbs, TruncatedExponentialGibbs

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +142,12 @@ def test_a_rebuilt_model_draws_from_the_posterior_not_the_prior(fitted):
 def test_a_model_that_differs_is_refused(fitted, change, message, whole):
     with pytest.raises(ValueError, match=message):
         predictions(fitted[0] if whole else fitted[0].posterior, build(**change), None)
+
+
+def test_partial_dependence_checks_the_model_against_a_posterior_group(fitted):
+    survival, model = partial(pc.predict_survival, times=2), build(bins=[0, 1, 3])
+    with pytest.raises(ValueError, match="differ in the bins"):
+        pc.partial_dependence(fitted[0].posterior, "region", predict=survival, model=model)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Small questions about PyTensor graphs, answered without waiting for a compiler."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,23 @@ import pytensor
 import pytensor.scalar as ps
 from pymc.pytensorf import resolve_shapes, rvs_in_graph
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph import Constant, Variable
+from pytensor.graph import Constant, Variable, graph_replace
 from pytensor.graph.traversal import walk
 from pytensor.tensor.shape import Shape, Shape_i
 
+Function = Callable[..., list[np.ndarray]]
 
-def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Any:
+
+def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """A function that runs the graph through NumPy, node by node."""
     mode = Mode(linker="py", optimizer="minimum_compile")
     return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+
+
+def interpret_in(leaves: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
+    """As `interpret`, of any variables in the graph, such as ``pm.Data`` and random variables."""
+    inputs = {leaf: leaf.type() for leaf in leaves}
+    return interpret(list(inputs.values()), graph_replace(list(outputs), inputs, strict=False))
 
 
 def present_value(value: Any, argument: str) -> Any:

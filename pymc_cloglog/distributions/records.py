@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
 from pytensor.compile import SharedVariable
 
 from pymc_cloglog.distributions.graphs import present_value
+
+Trace = xr.DataTree | xr.Dataset  # what pm.sample returns, or one group of it
 
 
 def add_data(name: str, values: np.ndarray) -> SharedVariable:
@@ -29,21 +32,30 @@ def model_record(model: pm.Model, name: str) -> dict[str, Any]:
     return {} if data is None else _parse(present_value(data, data.name))
 
 
-def trace_constant(idata: Any, name: str) -> np.ndarray | None:
-    """An entry of ``constant_data``, also if ``idata`` is a group that is still in its trace."""
-    trees = idata, getattr(idata, "parent", None)
-    trace = next((tree for tree in trees if "constant_data" in getattr(tree, "children", ())), None)
-    if trace is None or name not in trace["constant_data"]:
-        return None
+def group_of(idata: Trace | None, group: str) -> xr.Dataset:
+    """A group of a trace, which is empty if the trace lacks it."""
+    if isinstance(idata, xr.DataTree) and group in idata.children:
+        return idata.children[group].to_dataset()
+    return xr.Dataset()
+
+
+def constants_of(idata: Trace) -> xr.Dataset:
+    """``constant_data``, also if ``idata`` is a group that is still in its trace."""
+    parent = idata.parent if isinstance(idata, xr.DataTree) else None
+    return group_of(idata, "constant_data") or group_of(parent, "constant_data")
+
+
+def trace_constant(idata: Trace, name: str) -> np.ndarray | None:
     # Concatenating traces repeats their constants.
-    copies = trace["constant_data"][name]
+    if (copies := constants_of(idata).get(name)) is None:
+        return None
     first = copies.isel(chain=0, draw=0, drop=True, missing_dims="ignore")
     if not first.broadcast_equals(copies):
         raise ValueError(f"The joined traces differ in {name!r}. Join only traces of one model.")
     return first.values
 
 
-def trace_record(idata: Any, name: str) -> dict[str, Any] | None:
+def trace_record(idata: Trace, name: str) -> dict[str, Any] | None:
     """The record, unless the trace has been stripped of it."""
     content = trace_constant(idata, f"{name}_record")
     return None if content is None else _parse(content)

@@ -7,13 +7,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_cloglog.distributions.records import Trace
+from pymc_cloglog.posterior.curves import read_time_points
 from pymc_cloglog.posterior.lookup import find_likelihood, find_model
-from pymc_cloglog.posterior.predict import SURVIVAL, outcome_scene, read_points
+from pymc_cloglog.posterior.outcomes import SURVIVAL, outcome_scene
 from pymc_cloglog.posterior.predictive import Bins, Periods
 
 
 def predict_cumulative_incidence(
-    idata: Any,
+    idata: Trace,
     times: Any,
     data: Any = None,
     *,
@@ -37,7 +39,7 @@ def predict_cumulative_incidence(
     xarray.DataArray
         Over chain, draw, row, time and cause.
     """
-    model, times = find_model(model), read_points(times, "times")
+    model, times = find_model(model), read_time_points(times)
     if var_names is None:
         var_names = [rv.name for rv in model.basic_RVs if isinstance(rv.owner.op, SURVIVAL)]
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))

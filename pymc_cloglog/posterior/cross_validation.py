@@ -17,8 +17,9 @@ from arviz_stats.utils import ELPDDataLOOKFold
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_cloglog.posterior.folds import Fold, assign_folds, list_folds
-from pymc_cloglog.posterior.lookup import find_model, posterior_of
+from pymc_cloglog.posterior.lookup import find_model
 from pymc_cloglog.posterior.refit import Refitter, count_rows, scored_names, whole_seed
+from pymc_cloglog.posterior.traces import count_divergences, posterior_of
 
 _log = logging.getLogger("pymc")
 # PyTensor's compiler and pm.sample change settings of the whole process, so threads take turns.
@@ -123,19 +124,23 @@ def kfold(
 
     tasks = list_folds(labels)
     running = _run_here(refitter, tasks) if executor is None else _run_on(executor, parcel, tasks)
+    scores = _gather(running, len(tasks), progressbar)
+    return _result(scores, labels, within, _row_coordinate(model, scored[0], n_rows))
+
+
+def _gather(running: _Scores, n_folds: int, progressbar: bool) -> list[tuple[Fold, _Score]]:
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with closing(running), Progress(*columns, disable=not progressbar, auto_refresh=False) as bar:
-        scores, task = [], bar.add_task("Folds", total=len(tasks))
+        scores, task = [], bar.add_task("Folds", total=n_folds)
         for done in running:
             scores.append(done)
             bar.update(task, advance=1, refresh=True)
-    return _result(scores, labels, within, _row_coordinate(model, scored[0], n_rows))
+    return scores
 
 
 def _score(refitter: Refitter, rows: np.ndarray) -> _Score:
     fit = refitter.fit(rows)
-    sizes, stats = posterior_of(fit).sizes, fit["sample_stats"]
-    divergences = int(stats["diverging"].sum()) if "diverging" in stats else 0
+    sizes, divergences = posterior_of(fit).sizes, count_divergences(fit)
     return _Score(refitter.log_predictive(fit, rows), sizes["chain"] * sizes["draw"], divergences)
 
 

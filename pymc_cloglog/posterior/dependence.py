@@ -13,20 +13,18 @@ from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.distributions.forest_ops import forests_in
+from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior import predict as predictions
-from pymc_cloglog.posterior.fitted import (
-    FittedForest,
-    predicts_alike,
-    reduce_in_blocks,
-    some_draws,
-)
-from pymc_cloglog.posterior.lookup import find_forest, find_model, forests_of, posterior_of
+from pymc_cloglog.posterior.blockwise import predicts_alike, reduce_in_blocks, some_draws
+from pymc_cloglog.posterior.fitted import FittedForest
+from pymc_cloglog.posterior.lookup import find_forest, find_model, forests_of
 from pymc_cloglog.posterior.settings import (
     DEFAULT_POINTS,
     Settings,
     default_settings,
     given_settings,
 )
+from pymc_cloglog.posterior.traces import posterior_of
 from pymc_cloglog.trees.dependence import average_over_rows
 
 # Settings are predicted together while their rows number no more than this.
@@ -35,7 +33,7 @@ _SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or th
 
 
 def partial_dependence(
-    idata: Any,
+    idata: Trace,
     columns: Any = None,
     data: Any = None,
     *,
@@ -100,7 +98,11 @@ def partial_dependence(
 
 
 def _forests_behind(
-    idata: Any, model: pm.Model, data: Any, var_name: str | None, predict: Any
+    idata: Trace,
+    model: pm.Model,
+    data: Any,
+    var_name: str | None,
+    predict: Callable[..., xr.DataArray] | None,
 ) -> list[FittedForest]:
     if predict is None:
         forests = [find_forest(model, var_name)]
@@ -157,7 +159,7 @@ def _from_trees(forest: FittedForest, settings: list[Settings]) -> list[xr.DataA
 
 
 def _from_predictions(
-    idata: Any,
+    idata: Trace,
     function: Callable[..., xr.DataArray],
     forests: list[FittedForest],
     data: Any,
@@ -171,17 +173,10 @@ def _from_predictions(
     n_rows, n_points = example.sizes["row"], sum(len(s.points) for s in settings)
     size = example.size / (1 if individual else n_rows) * posterior_of(idata).sizes["draw"]
     require_memory(16 * size * n_points, "This partial dependence", _SMALLER)
-    others = forests[0].other_data(data)
+    others, by_point = forests[0].other_data(data), partial(_by_point, example, individual)
 
-    def at(trace: Any, s: Settings, points: np.ndarray) -> xr.DataArray:
+    def at(trace: Trace, s: Settings, points: np.ndarray) -> xr.DataArray:
         return function(trace, data=others | {f.name: _rows_at(f, s, points) for f in forests})
-
-    def by_point(block: xr.DataArray) -> xr.DataArray:
-        values = block.values.reshape(*block.shape[:2], -1, *example.shape[2:])
-        coords = {**example.coords, "draw": block["draw"]}
-        dims = ("chain", "draw", "at", *example.dims[2:])
-        curves = xr.DataArray(values, coords, dims, name=example.name)
-        return curves if individual else curves.mean("row", skipna=False)
 
     def parts(s: Settings) -> Iterator[xr.DataArray]:
         ends = s.points[[0, -1]]
@@ -193,6 +188,15 @@ def _from_predictions(
             yield reduce_in_blocks(idata, predict, by_point, example.size * len(points))
 
     return [xr.concat(list(parts(s)), "at") for s in settings]
+
+
+def _by_point(example: xr.DataArray, individual: bool, block: xr.DataArray) -> xr.DataArray:
+    """Unstack predictions at several copies of the rows of ``example``."""
+    values = block.values.reshape(*block.shape[:2], -1, *example.shape[2:])
+    coords = {**example.coords, "draw": block["draw"]}
+    dims = ("chain", "draw", "at", *example.dims[2:])
+    curves = xr.DataArray(values, coords, dims, name=example.name)
+    return curves if individual else curves.mean("row", skipna=False)
 
 
 def _rows_at(forest: FittedForest, settings: Settings, points: np.ndarray) -> pd.DataFrame:

@@ -17,21 +17,15 @@ from pymc_cloglog.data.options import require_count
 from pymc_cloglog.distributions.forest_ops import forests_in, is_forest
 from pymc_cloglog.distributions.graphs import present_value
 from pymc_cloglog.distributions.ordinal import OrdinalRV
+from pymc_cloglog.distributions.records import Trace, group_of
 from pymc_cloglog.distributions.stick_breaking import StickBreakingRV
-from pymc_cloglog.posterior.fitted import (
-    FittedForest,
-    predicts_alike,
-    reduce_in_blocks,
-    some_draws,
-)
-from pymc_cloglog.posterior.lookup import find_model, forests_of, posterior_of
-from pymc_cloglog.posterior.predict import (
-    SURVIVAL,
-    predict,
-    predict_density,
-    predict_proba,
-    predict_survival,
-)
+from pymc_cloglog.posterior.blockwise import predicts_alike, reduce_in_blocks, some_draws
+from pymc_cloglog.posterior.curves import predict_density, predict_survival
+from pymc_cloglog.posterior.fitted import FittedForest
+from pymc_cloglog.posterior.lookup import Families, find_model, forests_of
+from pymc_cloglog.posterior.outcomes import SURVIVAL
+from pymc_cloglog.posterior.predict import predict, predict_proba
+from pymc_cloglog.posterior.traces import count_divergences, draws_of, posterior_of
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 400
 _MANY_TIMES = 10
@@ -39,6 +33,7 @@ _FAR_APART = 1.05
 _LEAST_DRAWS = 8
 _MOST_PER_ROW = 6  # categories or stages
 _OUTCOME_QUANTILES = (0.1, 0.5, 0.9)
+_WITH_STAGES = (OrdinalRV, *SURVIVAL, StickBreakingRV)
 _FIGURES = {
     "r_hat_max": "{:.3f}",
     "ess_bulk_min": "{:.0f}",
@@ -75,7 +70,7 @@ class Diagnosis:
         return "\n".join([self.table.to_string(formatters=formats), "", *lines])
 
 
-def diagnose(idata: Any, *, rows: int = 100, model: pm.Model | None = None) -> Diagnosis:
+def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) -> Diagnosis:
     """R-hat and effective sample sizes of what the model identifies, and what to change.
 
     PyMC's own check sees the table of trees, which says nothing of the fit. This one checks:
@@ -103,7 +98,7 @@ def diagnose(idata: Any, *, rows: int = 100, model: pm.Model | None = None) -> D
     """
     model, posterior = find_model(model), posterior_of(idata)
     require_count("rows", rows, 2)
-    if "prior" in getattr(idata, "children", ()) and "posterior" not in idata.children:
+    if group_of(idata, "prior") and not group_of(idata, "posterior"):
         raise ValueError("idata holds only draws from the prior. Diagnose what pm.sample returns.")
     if posterior.sizes["draw"] < _LEAST_DRAWS:
         raise ValueError(f"R-hat and ESS need at least {_LEAST_DRAWS} draws in each chain.")
@@ -124,12 +119,11 @@ def diagnose(idata: Any, *, rows: int = 100, model: pm.Model | None = None) -> D
 _Found = Iterator[tuple[str, str, xr.DataArray]]
 
 
-def _likelihoods(model: pm.Model, *families: Any) -> list[Variable]:
-    families = families or (OrdinalRV, *SURVIVAL, StickBreakingRV)
+def _likelihoods(model: pm.Model, families: Families = _WITH_STAGES) -> list[Variable]:
     return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, families)]
 
 
-def _outcomes(idata: Any, model: pm.Model, rows: int) -> _Found:
+def _outcomes(idata: Trace, model: pm.Model, rows: int) -> _Found:
     for rv in _likelihoods(model):
         quantity, function = _identified(model, rv)
         function = partial(function, var_name=rv.name, model=model)
@@ -147,7 +141,7 @@ def _identified(model: pm.Model, rv: Variable) -> tuple[str, Callable[..., xr.Da
     return "survival", partial(predict_survival, times=times)
 
 
-def _forests(idata: Any, model: pm.Model, rows: int) -> _Found:
+def _forests(idata: Trace, model: pm.Model, rows: int) -> _Found:
     def names_in(rvs: list[Variable]) -> set[str]:
         return {forest.owner.op.spec.name for forest in forests_in(rvs)}
 
@@ -175,7 +169,7 @@ def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> _Found:
     skipped = set(ancestors(unidentified))
     for rv in model.free_RVs:
         if rv.name in posterior and rv not in skipped and not is_forest(rv):
-            draws = posterior[rv.name].transpose("chain", "draw", ...).values
+            draws = draws_of(posterior, rv.name)
             draws = draws.reshape(*draws.shape[:2], -1)
             yield rv.name, "parameter", xr.DataArray(draws[..., _sample(draws.shape[-1], rows)])
 
@@ -185,7 +179,7 @@ def _sample(n: int, most: int) -> np.ndarray:
 
 
 def _at_some_rows(
-    idata: Any,
+    idata: Trace,
     model: pm.Model,
     function: Callable[..., xr.DataArray],
     forests: list[Variable],
@@ -225,11 +219,10 @@ def _figures(values: xr.DataArray) -> dict[str, Any]:
     return {"values": len(draws), **figures, "ok": bool(ok)}
 
 
-def _advice(table: pd.DataFrame, idata: Any, has_forest: bool) -> Iterator[str]:
+def _advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> Iterator[str]:
     if posterior_of(idata).sizes["chain"] == 1:
         yield "One chain can only be compared with itself. Sample with chains=4."
-    has_stats = "sample_stats" in getattr(idata, "children", ())
-    if has_stats and (n := int(np.sum(idata["sample_stats"].get("diverging", 0)))):
+    if n := count_divergences(idata):
         yield f"NUTS diverged {n:,} times. Raise target_accept, or reparameterise its variables."
     if stuck := list(table.index[table.r_hat_max.isna()]):
         yield f"The draws of {first_few(stuck)} never change, or are not finite. Check their steps."

@@ -1,21 +1,17 @@
-"""A fitted forest at given rows, and predictions taken a few draws at a time."""
+"""A fitted forest at given rows."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import xarray as xr
 from pytensor.graph import Variable
 
-from pymc_cloglog.posterior.lookup import fitted_schema, posterior_of
+from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior.scene import Scene
 from pymc_cloglog.trees.forest import Forest
 from pymc_cloglog.trees.table import decode_forest
-
-# A block of predictions holds about this many numbers.
-_BLOCK = 2**23
 
 
 class FittedForest(Scene):
@@ -34,7 +30,7 @@ class FittedForest(Scene):
 
     def __init__(
         self,
-        idata: Any,
+        idata: Trace,
         model: pm.Model,
         forest: Variable,
         data: Any,
@@ -42,10 +38,9 @@ class FittedForest(Scene):
     ) -> None:
         """``beside`` lists what else ``data`` may be meant for."""
         super().__init__(idata, model, [forest, *beside], [True] + [False] * len(beside), data)
-        self._place = self._forests.index(forest)
-        spec = forest.owner.op.spec
-        self.name, self.stages, self.schema = spec.name, spec.stages, fitted_schema(idata, spec)
-        self.X = self._rows[self._place]
+        self._stored = self.forests[forest]
+        self.name, self.stages = forest.owner.op.spec.name, self._stored.layout.stages
+        self.schema, self.X = self._stored.schema, self._stored.X
         if not len(self.X):
             raise ValueError("data has no rows.")
 
@@ -55,51 +50,15 @@ class FittedForest(Scene):
 
     def trees(self) -> Iterator[tuple[Forest, float]]:
         """Each draw's trees, and the constant that is added to their sum."""
-        for table in self._tables[self._place]:
-            header, forest = decode_forest(table, self._layouts[self._place])
+        for table in self._stored.tables:
+            header, forest = decode_forest(table, self._stored.layout)
             yield forest, header.offset
 
     def frame(self) -> pd.DataFrame:
         """The rows, with the index of the new data if they had one."""
-        frame, index = self.schema.decode(self.X), self._new.index
+        frame, index = self.schema.decode(self.X), self.new_data.index
         return frame.set_axis(index) if index is not None and len(index) == len(frame) else frame
 
     def other_data(self, data: Any) -> dict[str, Any]:
         """The entries of ``data``, if it is a dict by the model's names and not a table."""
-        return {} if data is None or self._new.is_table else dict(data)
-
-    def label(self, values: np.ndarray, coords: Mapping[str, Any], name: str) -> xr.DataArray:
-        """Give chain, draw and ``coords`` to values that start with one axis of all draws."""
-        labels = {dim: self.posterior[dim].values for dim in ("chain", "draw")} | dict(coords)
-        values = values.reshape([len(entries) for entries in labels.values()])
-        return xr.DataArray(values, dims=list(labels), coords=labels, name=name)
-
-
-def some_draws(idata: Any, start: int, stop: int) -> xr.DataTree:
-    """The trace with these draws of each chain, and its record of the model."""
-    groups = {"posterior": posterior_of(idata).isel(draw=slice(start, stop))}
-    if "constant_data" in getattr(idata, "children", ()):
-        groups["constant_data"] = idata["constant_data"].to_dataset()
-    return xr.DataTree.from_dict(groups)
-
-
-def reduce_in_blocks(
-    idata: Any,
-    predict: Callable[[Any], xr.DataArray],
-    reduce: Callable[[xr.DataArray], xr.DataArray],
-    size: int,
-) -> xr.DataArray:
-    """``reduce(predict(idata))`` in bounded memory. One draw of every chain predicts ``size``."""
-    step = max(1, _BLOCK // size)
-    starts = range(0, posterior_of(idata).sizes["draw"], step)
-    blocks = [reduce(predict(some_draws(idata, start, start + step))) for start in starts]
-    return xr.concat(blocks, "draw")
-
-
-def predicts_alike(predict: Callable[[], xr.DataArray], expected: np.ndarray) -> bool:
-    """Whether a short cut gives the expected values. Other per-row terms may rule it out."""
-    try:
-        found = predict().values
-    except ValueError:
-        return False
-    return found.shape == expected.shape and np.allclose(found, expected, rtol=1e-9, atol=0)
+        return {} if data is None or self.new_data.is_table else dict(data)

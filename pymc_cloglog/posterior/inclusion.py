@@ -1,18 +1,17 @@
 """How often a forest splits on each column."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model
 from pymc_cloglog.trees.dependence import splits_by_tree
 
 
 def variable_inclusion(
-    idata: Any, *, var_name: str | None = None, model: pm.Model | None = None
+    idata: Trace, *, var_name: str | None = None, model: pm.Model | None = None
 ) -> xr.DataArray:
     """The share of a forest's splits on the columns that each column takes.
 

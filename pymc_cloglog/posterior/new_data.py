@@ -9,12 +9,12 @@ import pandas as pd
 import pymc as pm
 from pymc.pytensorf import resolve_shapes
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable, ancestors, graph_replace
+from pytensor.graph import Variable, ancestors
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cloglog.data import Schema, row_labels
 from pymc_cloglog.distributions.forest_spec import ForestSpec
-from pymc_cloglog.distributions.graphs import interpret
+from pymc_cloglog.distributions.graphs import interpret_in
 from pymc_cloglog.posterior.lookup import find_model, forests_of
 
 
@@ -155,10 +155,8 @@ def _dims_reached(
     for variable in [*model.deterministics, *model.basic_RVs]:
         if dim := next(iter(model.named_vars_to_dims.get(variable.name, ())), None):
             (length,) = resolve_shapes((variable.shape[0],))
-            if sources := [v for v in ancestors([length]) if v in contents]:
-                blanks = {source: source.type() for source in sources}
-                function = interpret(list(blanks.values()), graph_replace([length], blanks))
-                yield dim, int(function(*(contents[source] for source in sources))[0])
+            if changed := [v for v in ancestors([length]) if v in contents]:
+                yield dim, int(interpret_in(changed, [length])(*map(contents.get, changed))[0])
 
 
 def _labels(

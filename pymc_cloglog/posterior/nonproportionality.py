@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.data import require_memory
+from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model
 from pymc_cloglog.trees.dependence import select_trees, splits_by_tree
@@ -15,7 +16,7 @@ from pymc_cloglog.trees.forest import Forest
 
 
 def nonproportionality(
-    idata: Any,
+    idata: Trace,
     data: Any = None,
     *,
     var_name: str | None = None,

@@ -9,6 +9,7 @@ import xarray as xr
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.options import choose_columns, require_count
+from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior.additive import Additive
 from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model
@@ -38,7 +39,7 @@ class Projection(NamedTuple):
 
 
 def project(
-    idata: Any,
+    idata: Trace,
     columns: Any = None,
     data: Any = None,
     *,

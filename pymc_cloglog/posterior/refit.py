@@ -1,7 +1,6 @@
 """Fit a model again without some rows, and score them."""
 
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +11,12 @@ from arviz_stats.loo.wrapper import SamplingWrapper
 from pymc.pytensorf import compile, resolve_backend_compile_kwargs
 from pytensor.graph import Variable, ancestors, graph_replace
 
+from pymc_cloglog.data.messages import warn
 from pymc_cloglog.distributions.graphs import present_shape, present_value
-from pymc_cloglog.posterior.lookup import find_model, posterior_of
+from pymc_cloglog.distributions.records import Trace, group_of
+from pymc_cloglog.posterior.lookup import find_model
 from pymc_cloglog.posterior.row_subset import RowSubset
+from pymc_cloglog.posterior.traces import draws_of, posterior_of
 
 _REFUSED = {
     "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
@@ -28,7 +30,7 @@ class Refitter:
 
     def __init__(
         self,
-        idata: Any,
+        idata: Trace,
         model: pm.Model,
         held: Sequence[str],
         scored: Sequence[str],
@@ -47,18 +49,16 @@ class Refitter:
     def hold_out(self, rows: np.ndarray) -> None:
         self._subset.train_on(np.delete(np.arange(self.n_rows), rows))
 
-    def log_likelihoods(self, idata: Any, rows: np.ndarray) -> Iterator[np.ndarray]:
+    def log_likelihoods(self, idata: Trace, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Of ``rows``, draw by draw, under the default priors and bins of the last `hold_out`."""
         names, function = self._logp
         posterior = posterior_of(idata)
-        if missing := [name for name in names if name not in posterior]:
-            raise ValueError(f"The trace has no draws of {missing}. Is it of another model?")
-        draws = [posterior[name].transpose("chain", "draw", ...).values for name in names]
+        draws = [draws_of(posterior, name) for name in names]
         self._subset.choose(rows)
         for index in np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"]):
             yield function(*(values[index] for values in draws))
 
-    def log_predictive(self, idata: Any, rows: np.ndarray) -> np.ndarray:
+    def log_predictive(self, idata: Trace, rows: np.ndarray) -> np.ndarray:
         """The logarithm of each row's mean likelihood."""
         total, n = np.full(len(rows), -np.inf), 0
         for logp in self.log_likelihoods(idata, rows):
@@ -66,7 +66,7 @@ class Refitter:
         return total - np.log(n)
 
     @cached_property
-    def _logp(self) -> tuple[list[str], Any]:
+    def _logp(self) -> tuple[list[str], Callable[..., np.ndarray]]:
         logp = sum(self._subset.logps[name] for name in self._scored)
         free = self._subset.model.free_RVs
         used = set(ancestors([logp], blockers=free))
@@ -82,7 +82,12 @@ class Refitter:
 def count_rows(model: pm.Model, rv: Variable) -> int:
     """The rows of an observed variable, or 0 if its density is not a product over rows."""
     shape = present_shape(model.rvs_to_values[rv])
-    return shape[0] if len(shape) > (getattr(rv.owner.op, "ndim_supp", 0) or 0) else 0
+    return shape[0] if len(shape) > _joint_axes(rv) else 0
+
+
+def _joint_axes(rv: Variable) -> int:
+    """The last axes, over which the density is not a product."""
+    return getattr(rv.owner.op, "ndim_supp", 0) or 0
 
 
 def scored_names(model: pm.Model, var_name: str | None) -> list[str]:
@@ -105,7 +110,7 @@ def whole_seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _settings(idata: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(idata: Trace, given: Mapping[str, Any]) -> dict[str, Any]:
     for argument, cure in _REFUSED.items():
         if given.get(argument) is not None:
             raise ValueError(f"Refits cannot take {argument}=. {cure}")
@@ -120,7 +125,7 @@ def _settings(idata: Any, given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _check_data(idata: Any, model: pm.Model, held: Sequence[str]) -> None:
+def _check_data(idata: Trace, model: pm.Model, held: Sequence[str]) -> None:
     """Catch a model that was left holding the rows of a prediction."""
     cure = "Set the model's data back to those it was fitted to."
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
@@ -128,17 +133,19 @@ def _check_data(idata: Any, model: pm.Model, held: Sequence[str]) -> None:
         rows, predicted = count_rows(model, model[name]), present_shape(model[name])[0]
         if predicted != rows:
             raise ValueError(f"{name!r} has {rows:,} outcomes, but {predicted:,} rows. {cure}")
-    groups = {"constant_data": {v.name: v for v in model.data_vars}, "observed_data": observed}
-    changed = [
-        name
-        for group, variables in groups.items()
-        if group in getattr(idata, "children", ())
-        for name, data in variables.items()
-        if name in idata[group] and not _same(idata[group][name].values, present_value(data, name))
-    ]
+    constants = {data.name: data for data in model.data_vars}
+    changed = _changed(group_of(idata, "constant_data"), constants)
+    changed += _changed(group_of(idata, "observed_data"), observed)
     if changed:
-        message = f"The model's {changed} differ from the trace's, and refits use the model's."
-        warnings.warn(f"{message} {cure}", UserWarning, stacklevel=4)
+        warn(f"The model's {changed} differ from the trace's, and refits use the model's. {cure}")
+
+
+def _changed(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
+    return [
+        name
+        for name, data in variables.items()
+        if name in stored and not _same(stored[name].values, present_value(data, name))
+    ]
 
 
 def _same(stored: np.ndarray, present: np.ndarray) -> bool:
@@ -146,7 +153,7 @@ def _same(stored: np.ndarray, present: np.ndarray) -> bool:
 
 
 class _Wrapper(SamplingWrapper):
-    def __init__(self, model: pm.Model, idata: Any, refitter: Refitter) -> None:
+    def __init__(self, model: pm.Model, idata: Trace, refitter: Refitter) -> None:
         super().__init__(model, idata)
         self._refitter = refitter
 
@@ -200,7 +207,7 @@ def sampling_wrapper(
     model = find_model(model)
     names = scored_names(model, var_name)
     for rv in (model[name] for name in names):
-        if rv.ndim - (getattr(rv.owner.op, "ndim_supp", 0) or 0) > 1:
+        if rv.ndim - _joint_axes(rv) > 1:
             raise ValueError(
                 f"az.loo leaves out single cells of {rv.name!r}, but refits leave out whole rows. "
                 "Flatten the outcome, or use kfold."

@@ -1,7 +1,7 @@
 """Expressions of a model, at given rows, under each draw of a trace. The model is not touched."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,30 @@ from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 
 from pymc_cloglog.data import Schema, require_memory
-from pymc_cloglog.distributions.forest_ops import ForestValues
-from pymc_cloglog.distributions.forest_spec import table_values
-from pymc_cloglog.distributions.graphs import interpret, present_shape, present_value
-from pymc_cloglog.distributions.records import model_record, trace_constant
-from pymc_cloglog.posterior.lookup import fitted_schema, posterior_of
+from pymc_cloglog.distributions.forest_ops import is_forest_values
+from pymc_cloglog.distributions.forest_spec import ForestSpec, table_values
+from pymc_cloglog.distributions.graphs import interpret_in, present_shape, present_value
+from pymc_cloglog.distributions.records import Trace, model_record, trace_constant
 from pymc_cloglog.posterior.new_data import read_new_data
+from pymc_cloglog.posterior.traces import draws_of, fitted_schema, posterior_of
+from pymc_cloglog.trees.table import Layout
 
 # Draws are taken in batches of about this many numbers.
 _BATCH = 2**19
+
+
+class StoredForest(NamedTuple):
+    """A forest as a trace holds it, and the rows at which it is wanted."""
+
+    schema: Schema  # the columns as sampled
+    layout: Layout
+    tables: np.ndarray  # one for each draw
+    X: np.ndarray  # encoded by `schema`
+
+    def values(self, draw: int, blank_rows: int | None = None) -> np.ndarray:
+        """At ``X``, or at so many rows of zeros."""
+        X = self.X if blank_rows is None else np.zeros((blank_rows, self.X.shape[1]))
+        return table_values(self.tables[draw], self.layout, X)
 
 
 class Scene:
@@ -37,12 +52,15 @@ class Scene:
     Attributes
     ----------
     posterior : xarray.Dataset
+    new_data : NewData
+    forests : dict of StoredForest
+        By the variable of each forest's values.
     n_rows : int
     """
 
     def __init__(
         self,
-        idata: Any,
+        idata: Trace,
         model: pm.Model,
         expressions: Sequence[Variable],
         by_row: Sequence[bool],
@@ -52,18 +70,14 @@ class Scene:
         self._by_row = by_row
         expressions = _observed_as_data(model, expressions)
         leaves = _leaves(model, expressions)
-        self._forests = [v for v in leaves if v.owner and isinstance(v.owner.op, ForestValues)]
-        self._new = read_new_data(model, data, self._forests, lambda s: fitted_schema(idata, s))
-        self._rvs = [v for v in leaves if v.owner and v not in self._forests]
+        forests = [v for v in leaves if is_forest_values(v)]
+        self.new_data = read_new_data(model, data, forests, lambda s: fitted_schema(idata, s))
+        self._rvs = [v for v in leaves if v.owner and v not in forests]
         shared = [v for v in leaves if v.owner is None]
-        inputs = {leaf: leaf.type() for leaf in [*self._forests, *self._rvs, *shared]}
-        outputs = graph_replace(list(expressions), inputs, strict=False)
-        self._function = interpret(list(inputs.values()), outputs)
+        self._function = interpret_in([*forests, *self._rvs, *shared], expressions)
 
         self._require_new_data_to_count(expressions)
-        self._rows = [self._encoded_rows(forest) for forest in self._forests]
-        self._layouts = [self._layout(forest) for forest in self._forests]
-        self._tables = [self._draws(forest.owner.inputs[0]) for forest in self._forests]
+        self.forests = {forest: self._stored_forest(forest) for forest in forests}
         self._parameters = [self._checked_draws(rv) for rv in self._rvs]
         self._data = [self._value(variable) for variable in shared]
         self.n_rows, self._width = self._measure()
@@ -76,7 +90,7 @@ class Scene:
         """The expressions, stacked over a few draws. ``width`` is the caller's need per row."""
         size = max(1, _BATCH // max(self.n_rows * max(width, self._width), 1))
         for start in range(0, self.n_draws, size):
-            draws = [self._at(i, self._rows) for i in range(start, min(start + size, self.n_draws))]
+            draws = [self._at(i) for i in range(start, min(start + size, self.n_draws))]
             yield [np.stack(values) for values in zip(*draws, strict=True)]
 
     def collect(
@@ -96,27 +110,34 @@ class Scene:
             else:
                 result[done : done + n] = values
             done += n
-        samples = {} if mean else {dim: self.posterior[dim].values for dim in ("chain", "draw")}
-        labels = {**samples, "row": self.row_labels(), **coords}
-        result = result.reshape([len(values) for values in labels.values()])
-        return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
+        labels = {"row": self._row_labels(), **coords}
+        if mean:
+            return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
+        return self.label(result, labels, name)
 
-    def row_labels(self) -> np.ndarray:
+    def label(self, values: np.ndarray, coords: Mapping[str, Any], name: str) -> xr.DataArray:
+        """Give chain, draw and ``coords`` to values that start with one axis of all draws."""
+        labels = {dim: self.posterior[dim].values for dim in ("chain", "draw")} | dict(coords)
+        values = values.reshape([len(entries) for entries in labels.values()])
+        return xr.DataArray(values, dims=list(labels), coords=labels, name=name)
+
+    def _row_labels(self) -> np.ndarray:
         """The index of the frame that the rows came from, their coordinate, or their number."""
-        candidates = [self._new.index]
-        for forest in self._forests if self._is_present() else ():
+        candidates = [self.new_data.index]
+        for forest in self.forests if self._has_the_models_rows() else ():
             dims = model_record(self._model, forest.owner.op.spec.name).get("dims")
             candidates.append(self._model.coords.get(dims[0]) if dims else None)
             candidates.append(getattr(forest.owner.inputs[1].tag, "index", None))
         for labels in candidates:
-            usable = labels is not None and not isinstance(labels, pd.MultiIndex)
-            if usable and len(labels) == self.n_rows:  # type: ignore[arg-type]
+            if labels is None or isinstance(labels, pd.MultiIndex):
+                continue
+            if len(labels) == self.n_rows:
                 return np.asarray(labels)
         return np.arange(self.n_rows)
 
-    def _is_present(self) -> bool:
-        rows = [forest.owner.inputs[1] for forest in self._forests]
-        return self._new.values.keys().isdisjoint(ancestors(rows))
+    def _has_the_models_rows(self) -> bool:
+        rows = [forest.owner.inputs[1] for forest in self.forests]
+        return self.new_data.values.keys().isdisjoint(ancestors(rows))
 
     def _require_new_data_to_count(self, expressions: Sequence[Variable]) -> None:
         """Data that act only through a variable sampled for each row would be ignored."""
@@ -129,7 +150,7 @@ class Scene:
                         "pm.sample_posterior_predictive, and have it draw that variable again."
                     )
         used = set(ancestors(expressions, blockers=self._rvs))
-        if self._new.values and used.isdisjoint(self._new.values):
+        if self.new_data.values and used.isdisjoint(self.new_data.values):
             raise ValueError("This prediction depends on none of the data given. Check the names.")
 
     def _has_other_rows(self, data: SharedVariable, rv: Variable) -> bool:
@@ -138,27 +159,25 @@ class Scene:
         per_row = data.ndim and len(fitted) in self._draws(rv).shape[1:]
         return bool(per_row) and not np.array_equal(fitted, self._value(data), equal_nan=True)
 
-    def _at(self, draw: int, rows: list[np.ndarray]) -> list[np.ndarray]:
-        tables = [table[draw] for table in self._tables]
-        forests = map(table_values, tables, self._layouts, rows)
-        return self._function(
-            *forests, *(values[draw, ...] for values in self._parameters), *self._data
-        )
+    def _at(self, draw: int, blank_rows: int | None = None) -> list[np.ndarray]:
+        forests = (forest.values(draw, blank_rows) for forest in self.forests.values())
+        parameters = (values[draw, ...] for values in self._parameters)
+        return self._function(*forests, *parameters, *self._data)
 
     def _measure(self) -> tuple[int, int]:
         """The number of rows, and the most numbers that an expression holds for each."""
         if not self.n_draws:
             raise ValueError("idata holds no draws.")
-        if self._new.is_table:
+        for forest in self.forests.values():
+            forest.values(0, blank_rows=0)  # A table's own errors must not be blamed on the rows.
+        if self.new_data.is_table:
             self._require_forests_alone()
-        n_rows, values = self._count_rows(self._rows)
+        n_rows, values = self._count_rows()
         return n_rows, max(value.size // max(n_rows, 1) for value in values)
 
-    def _count_rows(self, rows: list[np.ndarray]) -> tuple[int, list[np.ndarray]]:
-        for table, layout, X in zip(self._tables, self._layouts, rows, strict=True):
-            table_values(table[0], layout, X[:0])  # Its errors are not about the rows.
+    def _count_rows(self, blank_rows: int | None = None) -> tuple[int, list[np.ndarray]]:
         try:
-            values = self._at(0, rows)
+            values = self._at(0, blank_rows)
             lengths = [
                 v.shape[:1] for v, by_row in zip(values, self._by_row, strict=True) if by_row
             ]
@@ -169,7 +188,7 @@ class Scene:
     def _require_forests_alone(self) -> None:
         """Other per-row terms would keep their training rows, unnoticed if the counts agreed."""
         for n in (2, 3):
-            if self._count_rows([np.zeros((n, X.shape[1])) for X in self._rows])[0] != n:
+            if self._count_rows(blank_rows=n)[0] != n:
                 raise self._mismatch()
 
     def _mismatch(self) -> ValueError:
@@ -180,8 +199,8 @@ class Scene:
         )
 
     def _value(self, variable: SharedVariable) -> np.ndarray:
-        if variable in self._new.values:
-            return self._new.values[variable]
+        if variable in self.new_data.values:
+            return self.new_data.values[variable]
         # A mixture's floor came from the training outcomes, not from those of a rebuilt model.
         name = variable.name or ""
         is_floor = name.endswith("_floor") and model_record(self._model, name[: -len("_floor")])
@@ -189,29 +208,24 @@ class Scene:
         present = variable.get_value(borrow=True)
         return present if fitted is None else fitted.reshape(present.shape)
 
-    def _layout(self, forest: Variable) -> Any:
+    def _stored_forest(self, forest: Variable) -> StoredForest:
+        trees, rows, _ = forest.owner.inputs
         spec = forest.owner.op.spec
-        return spec.header.layout._replace(fingerprint=fitted_schema(self._idata, spec).fingerprint)
+        schema = fitted_schema(self._idata, spec)
+        X = self._encoded_rows(rows, spec, schema)
+        layout = spec.header.layout._replace(fingerprint=schema.fingerprint)
+        return StoredForest(schema, layout, self._draws(trees), X)
 
-    def _encoded_rows(self, forest: Variable) -> np.ndarray:
-        rows, spec = forest.owner.inputs[1], forest.owner.op.spec
-        if rows in self._new.values:
-            return self._new.values[rows]
+    def _encoded_rows(self, rows: Variable, spec: ForestSpec, schema: Schema) -> np.ndarray:
+        if rows in self.new_data.values:
+            return self.new_data.values[rows]
         shared = [v for v in ancestors([rows]) if isinstance(v, SharedVariable)]
-        inputs = {variable: variable.type() for variable in shared}
-        function = interpret(list(inputs.values()), graph_replace([rows], inputs, strict=False))
-        X = np.asfortranarray(function(*map(self._value, shared))[0], float)
+        X = np.asfortranarray(interpret_in(shared, [rows])(*map(self._value, shared))[0], float)
         spec.check_rows(X)
-        schema: Schema = fitted_schema(self._idata, spec)
         return X if schema == spec.schema else schema.encode(spec.schema.decode(X))
 
     def _draws(self, rv: Variable) -> np.ndarray:
-        if rv.name not in self.posterior:
-            raise ValueError(
-                f"The trace has no draws of {rv.name!r}. Is it of another model, or did "
-                "pm.sample's var_names leave that out?"
-            )
-        draws = self.posterior[rv.name].transpose("chain", "draw", ...).values
+        draws = draws_of(self.posterior, rv.name)
         return draws.reshape(self.n_draws, *draws.shape[2:])
 
     def _checked_draws(self, rv: Variable) -> np.ndarray:
@@ -241,8 +255,7 @@ def _leaves(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
     random = set(model.basic_RVs)
 
     def is_leaf(v: Variable) -> bool:
-        is_forest = v.owner is not None and isinstance(v.owner.op, ForestValues)
-        return is_forest or v in random or isinstance(v, SharedVariable)
+        return is_forest_values(v) or v in random or isinstance(v, SharedVariable)
 
     found = walk(expressions, lambda v: v.owner.inputs if v.owner and not is_leaf(v) else [])
     return [v for v in found if is_leaf(v)]

@@ -94,10 +94,10 @@ class _Gibbs(BlockedStep):
             chain = self._bound(point)
             moved = chain.draw(self.rng, point, self._sweeps(chain), self.shears, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
-        stats = {"warning": self._notice(chain), **self._statistics(chain)}
+        stats = self._statistics(chain)
         if self.tune:
             self.tuned_accept += (stats.get("tree_accept", 1.0) - self.tuned_accept) / 20
-        return moved, [stats]
+        return moved, [{"warning": self._notice(chain), **stats}]
 
     def _bound(self, point: Point) -> Chain:
         if self._chain is None:
