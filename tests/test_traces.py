@@ -44,6 +44,14 @@ def predictions(idata, model, data=X):
     return np.concatenate(parts, axis=-1)
 
 
+def joined(traces):
+    """Group by group, since older versions of xarray cannot concatenate trees."""
+    groups = {name: [t[name].to_dataset() for t in traces] for name in traces[0].children}
+    return xr.DataTree.from_dict(
+        {name: xr.concat(parts, "chain", data_vars="all") for name, parts in groups.items()}
+    )
+
+
 @pytest.fixture(scope="module")
 def fitted():
     model = build()
@@ -73,7 +81,7 @@ def test_thinned_sliced_and_concatenated_traces(fitted):
     assert_allclose(predictions(idata.sel(chain=1, draw=4), model), expected[1:, 4:5])
     assert_allclose(predictions(idata.posterior.to_dataset().transpose(), model), expected)
     chains = [idata.sel(chain=[1]), idata.sel(chain=[0])]
-    assert_allclose(predictions(xr.concat(chains, "chain", data_vars="all"), model), expected[::-1])
+    assert_allclose(predictions(joined(chains), model), expected[::-1])
 
 
 def test_traces_of_different_models_cannot_be_joined(fitted):
@@ -81,7 +89,7 @@ def test_traces_of_different_models_cannot_be_joined(fitted):
     other = idata.copy(deep=True)
     other["constant_data"]["t_bins"].values[1] = 0.5
     with pytest.raises(ValueError, match="joined traces differ in 't_bins'"):
-        predictions(xr.concat([idata, other], "chain", data_vars="all"), model)
+        predictions(joined([idata, other]), model)
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type .* Zarr V3")
