@@ -257,6 +257,19 @@ def test_no_other_step_takes_a_forest(step):
             pm.sample(step=step(compile_kwargs=INTERPRETED), compile_kwargs=INTERPRETED, **QUICKLY)
 
 
+@pytest.mark.filterwarnings("ignore:Gradient not available")
+@pytest.mark.parametrize("compile_kwargs", [INTERPRETED, None], ids=["interpreted", "compiled"])
+def test_find_map_says_that_trees_have_no_mode(compile_kwargs):
+    options = {"progressbar": False, "return_inferencedata": True, "compile_kwargs": compile_kwargs}
+    with pm.Model():
+        pm.Poisson("y", pt.exp(forest()), observed=Y)
+        # PyMC turns an error into a warning, unless it comes at the starting point.
+        with pytest.warns(UserWarning, match=r"no mode to optimise.*pm\.sample"):
+            pm.find_MAP(jitter=False, **options)
+        with pytest.raises(ValueError, match=r"no mode to optimise.*pm\.sample"):
+            pm.find_MAP(jitter=True, random_seed=1, **options)
+
+
 @pytest.mark.parametrize("sampler", ["nutpie", "numpyro", "blackjax"])
 def test_external_samplers_are_refused(sampler):
     with pm.Model():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Distribution, _support_point
@@ -20,9 +21,11 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_cloglog.distributions.callers import locals_of
 from pymc_cloglog.distributions.forest_spec import ForestSpec
 
 _NO_GRADIENT = "Trees have no gradient. Call pm.sample() without step=, or with pc.BARTGibbs()."
+_NO_MODE = "Trees have no mode to optimise, so pm.find_MAP cannot fit a forest. Use pm.sample()."
 # Change this with the compiled wrappers below: PyTensor keeps them on disk.
 _CACHE_KEY = "pymc_cloglog_1"
 
@@ -159,11 +162,28 @@ def forests_in(expressions: Sequence[Variable]) -> list[Variable]:
 
 
 def _values(table: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:
-    return ForestSpec.find(token[0]).values(table, X).copy()
+    try:
+        return ForestSpec.find(token[0]).values(table, X).copy()
+    except ValueError as error:
+        _blame_optimiser(error)
+        raise
 
 
-def _logp(table: np.ndarray, sigma: Any, X: np.ndarray, token: np.ndarray) -> np.ndarray:
-    return ForestSpec.find(token[0]).logp(table, float(sigma), X)
+def _logp(table: np.ndarray, sigma: float, X: np.ndarray, token: np.ndarray) -> np.ndarray:
+    try:
+        return ForestSpec.find(token[0]).logp(table, float(sigma), X)
+    except ValueError as error:
+        _blame_optimiser(error)
+        raise
+
+
+def _blame_optimiser(error: ValueError) -> None:
+    """Without a gradient ``pm.find_MAP`` tries other numbers in the table, which breaks it.
+
+    It is not refused sooner, since it may hold the trees fixed and optimise the rest.
+    """
+    if locals_of(pm.find_MAP):
+        raise ValueError(_NO_MODE) from error
 
 
 @register_funcify_and_cache_key(ForestValues)

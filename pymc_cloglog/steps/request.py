@@ -4,33 +4,24 @@ Choosing a step needs the model, and refusing an impossible trace needs the numb
 before PyMC allocates it. Both are read from the calling frame, and both have a safe fallback.
 """
 
-import inspect
-from typing import Any
-
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph import Variable
 
 from pymc_cloglog.data import require_memory
+from pymc_cloglog.distributions.callers import locals_of
 from pymc_cloglog.steps.blocks import ForestBlock
-
-
-def _locals_of(function: Any) -> dict[str, Any]:
-    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
-    while frame is not None and frame.f_code is not code:
-        frame = frame.f_back
-    return {} if frame is None else dict(frame.f_locals)
 
 
 def model_of(rv: Variable) -> pm.Model | None:
     """The model being sampled, also when it was passed as ``pm.sample(model=...)``."""
-    models = _locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
+    models = locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
 
 
 def require_room_for_trace(forests: list[ForestBlock]) -> None:
-    request = _locals_of(pm.sample)
+    request = locals_of(pm.sample)
     if not {"draws", "chains", "model"} <= request.keys() or request.get("trace") is not None:
         return
     kept = request.get("var_names") or request["model"].named_vars
