@@ -116,6 +116,29 @@ def test_individual_curves_get_a_line_each(forest):
     assert_allclose(axes.lines[0].get_ydata(), means.mean(axis=0))
 
 
+def test_individual_curves_are_of_the_stages_shown():
+    values = draws("r", at=[0.0, 1.0, 2.0], row=range(3), stage=range(13))
+    (axes,) = rendered(pc.plot_partial_effects(values)).axes
+    means = values.mean(("chain", "draw")).sel(stage=12).values.T
+    assert_allclose(np.array(axes.collections[4].get_segments())[..., 1], means)
+
+
+def test_the_axis_of_an_effect_says_which_way_it_points(forest):
+    model, idata = forest
+    with model:
+        projected = pc.project(idata, "size").effects
+        dependence = pc.partial_dependence(idata, "size")
+        outcome = pc.partial_dependence(idata, "size", predict=pc.predict_proba)
+    for effects, center, label in (
+        (projected, None, "effect on r\n(larger r: lower y)"),
+        (dependence, None, "effect on r\n(larger r: lower y)"),
+        (dependence, False, "r\n(larger r: lower y)"),
+        (outcome, None, "probability"),
+    ):
+        (axes,) = rendered(pc.plot_partial_effects(effects, center=center)).axes
+        assert axes.get_ylabel() == label
+
+
 def test_importance_is_ranked_and_many_stages_are_thinned():
     values = draws("importance", column=["b", NOT_MATHS, "c"], stage=range(21))
     figure = rendered(pc.plot_importance(values + np.array([[1], [2], [0]]), top=2))

@@ -180,6 +180,11 @@ class Binary(pm.Discrete):
         return super().dist([eta, gamma, reverse, as_float(weights)], **kwargs)
 
 
+def is_reversed(rv: Variable) -> bool:
+    """Whether the stages of an `Ordinal` or a `Binary` run down from its last category."""
+    return bool(rv.owner.op.dist_params(rv.owner)[2].data)
+
+
 def _is_loglog(link: Link) -> bool:
     if link not in ("cloglog", "loglog"):
         raise ValueError(f"link must be 'cloglog' or 'loglog', but is {link!r}.")

@@ -27,7 +27,7 @@ class Bands(NamedTuple):
     individual: np.ndarray | None = None  # (series, rows, points), drawn as thin lines
 
 
-def require_dim(values: Any, dim: str, source: str) -> None:
+def require_dim(values: object, dim: str, source: str) -> None:
     if not isinstance(values, xr.DataArray) or dim not in values.dims:
         raise TypeError(f"This plots an array with a {dim!r} dimension, as {source} returns.")
 
@@ -36,9 +36,7 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     """Equal-tailed bands along one dimension, with a series for each entry of the others."""
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, but is {ci_prob!r}.")
-    if (stages := values.sizes.get("stage", 0)) > MOST_SERIES:
-        values = values.isel(stage=np.linspace(0, stages - 1, _STAGES_SHOWN).round().astype(int))
-    samples = [dim for dim in _SAMPLE_DIMS if dim in values.dims]
+    values, samples = _thin_stages(values), _sample_dims(values)
     others = [str(dim) for dim in values.dims if dim not in (*samples, along)]
     n_series = int(np.prod([values.sizes[dim] for dim in others]))
     if not 0 < n_series <= MOST_SERIES:
@@ -56,13 +54,32 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     return Bands(values[along].values, draws.mean(axis=0), low, high, title, labels)
 
 
+def summarise_rows(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
+    """As `summarise`, of the mean over any rows, with each row's posterior mean beside it."""
+    if "row" not in values.dims:
+        return summarise(values, along, ci_prob)
+    bands = summarise(values.mean("row"), along, ci_prob)
+    means = _thin_stages(values).mean(_sample_dims(values)).transpose(..., "row", along).values
+    return bands._replace(individual=means.reshape(len(bands.mean), -1, len(bands.x)))
+
+
+def _sample_dims(values: xr.DataArray) -> list[str]:
+    return [dim for dim in _SAMPLE_DIMS if dim in values.dims]
+
+
+def _thin_stages(values: xr.DataArray) -> xr.DataArray:
+    if (stages := values.sizes.get("stage", 0)) <= MOST_SERIES:
+        return values
+    return values.isel(stage=np.linspace(0, stages - 1, _STAGES_SHOWN).round().astype(int))
+
+
 def _series_labels(coords: Sequence[np.ndarray]) -> list[str]:
     entries = pd.MultiIndex.from_product(coords) if coords else [()]
     labels = [", ".join(map(_short, entry)) for entry in entries]
     return [f"{x} ({i + 1})" if labels.count(x) > 1 else x for i, x in enumerate(labels)]
 
 
-def _short(label: Any) -> str:
+def _short(label: object) -> str:
     return f"{label:g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
 
 

@@ -4,10 +4,13 @@ import html
 import math
 from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+
+if TYPE_CHECKING:
+    from arviz_plots import PlotCollection
 
 # Told apart under the common kinds of colour blindness (Petroff's ten colours).
 _COLORS = (
@@ -22,7 +25,8 @@ _INCHES_PER_LETTER = 0.045  # of height, in a slanted label
 
 
 class Canvas:
-    """
+    """The panels of one plot, and what all plots draw on them alike.
+
     Parameters
     ----------
     n_panels : int
@@ -50,7 +54,7 @@ class Canvas:
         inches: tuple[float, float],
         legend: bool,
         backend: str | None,
-        plot_collection: Any,
+        plot_collection: "PlotCollection | None",
     ) -> None:
         self.columns = 2 if n_panels == 4 else min(n_panels, 3)
         if plot_collection is None:
@@ -60,7 +64,7 @@ class Canvas:
         self.collection, self.targets = plot_collection, _targets(plot_collection, n_panels)
         self.draw = import_module(f"arviz_plots.backend.{plot_collection.backend}")
 
-    def text(self, label: Any) -> str:
+    def text(self, label: object) -> str:
         """A label that the backend will not read as mathematics or markup."""
         if self.collection.backend == "matplotlib":
             return str(label).replace("$", r"\$")
@@ -117,7 +121,9 @@ class Canvas:
         self.collection.add_legend("series", aes="color", title=self.text(title), **plain)
 
 
-def _new_collection(n: int, columns: int, size: tuple[float, float], backend: str | None) -> Any:
+def _new_collection(
+    n: int, columns: int, size: tuple[float, float], backend: str | None
+) -> "PlotCollection":
     from arviz_base import rcParams
     from arviz_plots import PlotCollection
 
@@ -136,7 +142,7 @@ def _new_collection(n: int, columns: int, size: tuple[float, float], backend: st
     )
 
 
-def _targets(collection: Any, n: int) -> list[Any]:
+def _targets(collection: "PlotCollection", n: int) -> list[Any]:
     plots = collection.viz["plot"]
     arrays = plots.data_vars.values() if isinstance(plots, xr.DataTree) else [plots]
     targets = [target for array in arrays for target in array.values.ravel()]

@@ -1,12 +1,15 @@
 """Plots of what the ``predict_*`` functions return."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_cloglog.plots.bands import draw_series, require_dim, summarise
 from pymc_cloglog.plots.canvas import Canvas
+
+if TYPE_CHECKING:
+    from arviz_plots import PlotCollection
 
 _INCHES = (4.8, 3.4)
 
@@ -17,8 +20,8 @@ def plot_proba(
     along: Any = None,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """Class probabilities with credible intervals.
 
     Parameters
@@ -55,8 +58,8 @@ def plot_survival(
     *,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """Curves from `predict_survival`, with bands. Otherwise as `plot_proba`.
 
     It also draws `predict_rmst` and `predict_cumulative_incidence`, under their own names.
@@ -71,8 +74,8 @@ def plot_hazard(
     *,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """Steps from `predict_hazard`, with bands. Otherwise as `plot_proba`.
 
     Each time's hazard is drawn back to the time before it, as bins are closed on the right.
@@ -91,8 +94,8 @@ def plot_density(
     *,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """Curves from `predict_density` or `predict_cdf`, with bands. Otherwise as `plot_proba`."""
     require_dim(density, "value", "predict_density")
     labels = "outcome", _quantity(density, "density")
@@ -109,8 +112,8 @@ def _plot(
     axes: tuple[str, str],
     ci_prob: float,
     backend: str | None,
-    plot_collection: Any,
-) -> Any:
+    plot_collection: "PlotCollection | None",
+) -> "PlotCollection":
     bands = summarise(values, dim, ci_prob)
     several = len(bands.labels) > 1
     canvas = Canvas(1, _INCHES, several, backend, plot_collection)

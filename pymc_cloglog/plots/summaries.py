@@ -1,14 +1,17 @@
 """Plots of what a forest found: partial effects and importance."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from pymc_cloglog.data.options import choose_columns, require_count
-from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise
+from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise, summarise_rows
 from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
+
+if TYPE_CHECKING:
+    from arviz_plots import PlotCollection
 
 _MOST_PANELS = 24
 _AXIS_LABELS = {
@@ -25,11 +28,12 @@ def plot_partial_effects(
     center: bool | None = None,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """One panel for each column, on a common scale, with a colour for each stage or category.
 
-    Of more than ten stages, five are shown, evenly spaced from the first to the last.
+    Of more than ten stages, five are shown, evenly spaced from the first to the last. On a forest's
+    own scale, the axis says which way larger values move the outcome.
 
     Parameters
     ----------
@@ -49,18 +53,18 @@ def plot_partial_effects(
     arviz_plots.PlotCollection
     """
     panels = _read_panels(effects, columns, center)
-    bands = [summarise(_over_rows(effect), "at", ci_prob) for effect in panels.values()]
+    bands = [summarise_rows(effect, "at", ci_prob) for effect in panels.values()]
     title, labels = bands[0].title, bands[0].labels
     inches = (4.8, 3.4) if len(panels) == 1 else (3.0, 2.6)
     canvas = Canvas(len(panels), inches, len(labels) > 1, backend, plot_collection)
-    colors, limits = canvas.next_colors(len(labels)), []
+    colors = canvas.next_colors(len(labels))
     for i, (name, effect) in enumerate(panels.items()):
-        target, rows = canvas.targets[i], _individual(effect, bands[i])
-        draw_series(canvas, target, bands[i]._replace(individual=rows), colors)
+        target = canvas.targets[i]
+        draw_series(canvas, target, bands[i], colors)
         canvas.name_axes(target, name, "" if i % canvas.columns else str(effect.name or ""))
         if effect.attrs.get("scale") == "effect":
             canvas.draw_zero(target)
-        limits += [bands[i].low, bands[i].high, rows]
+    limits = [y for b in bands for y in (b.low, b.high, b.individual) if y is not None]
     canvas.share_y_range(np.concatenate(limits, axis=None))
     if len(labels) > 1:
         canvas.add_legend(title, labels, colors)
@@ -75,28 +79,21 @@ def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, x
     panels = {name: effects[name] for name in choose_columns(columns, list(effects))}
     if len(panels) > _MOST_PANELS:
         raise ValueError(f"{len(panels)} panels are too many. Name up to {_MOST_PANELS} columns.")
-    for name, effect in panels.items():
-        require_dim(effect, "at", "partial_dependence")
-        scale = effect.attrs.get("scale")
-        if center or (center is None and scale == "predictor"):
-            shares = effect.coords.get("share", xr.ones_like(effect["at"], float))
-            effect = effect - _over_rows(effect).weighted(shares).mean("at")
-            scale = "effect"
-        label = f"effect on {effect.name}" if scale == "effect" else effect.name
-        panels[name] = effect.rename(label).assign_attrs(scale=scale)
-    return panels
+    return {name: _as_shown(effect, center) for name, effect in panels.items()}
 
 
-def _over_rows(effect: xr.DataArray) -> xr.DataArray:
-    return effect.mean("row") if "row" in effect.dims else effect
-
-
-def _individual(effect: xr.DataArray, bands: Bands) -> np.ndarray:
-    """Each row's posterior mean, as (series, rows, points)."""
-    if "row" not in effect.dims:
-        return np.empty((len(bands.mean), 0, len(bands.x)))
-    means = effect.mean([dim for dim in ("chain", "draw", "sample") if dim in effect.dims])
-    return means.transpose(..., "row", "at").values.reshape(len(bands.mean), -1, len(bands.x))
+def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
+    """Centred if it should be, and named by the label of its axis."""
+    require_dim(effect, "at", "partial_dependence")
+    name, scale, meaning = effect.name, effect.attrs.get("scale"), effect.attrs.get("larger_means")
+    if center or (center is None and scale == "predictor"):
+        shares = effect.coords.get("share", xr.ones_like(effect["at"], float))
+        average = effect.mean("row") if "row" in effect.dims else effect
+        effect, scale = effect - average.weighted(shares).mean("at"), "effect"
+    label = f"effect on {name}" if scale == "effect" else name
+    if meaning:
+        label = f"{label}\n(larger {name}: {meaning})"
+    return effect.rename(label).assign_attrs(scale=scale)
 
 
 def plot_importance(
@@ -105,8 +102,8 @@ def plot_importance(
     top: int = 20,
     ci_prob: float = 0.95,
     backend: str | None = None,
-    plot_collection: Any = None,
-) -> Any:
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
     """Columns in order of their posterior mean importance, with credible intervals.
 
     Parameters
@@ -133,7 +130,18 @@ def plot_importance(
     names = canvas.collection.viz.attrs.setdefault("columns_shown", ranked)
     known = list(map(str, bands.x))
     shown = [known.index(name) for name in choose_columns(names, known)]
-    colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
+    colors = canvas.next_colors(len(bands.labels))
+    _draw_ranked(canvas, bands, shown, colors)
+    quantity = str(importance.name or "")
+    canvas.name_axes(canvas.targets[0], _AXIS_LABELS.get(quantity, quantity), "")
+    if several:
+        canvas.add_legend(bands.title, bands.labels, colors)
+    return canvas.collection
+
+
+def _draw_ranked(canvas: Canvas, bands: Bands, shown: list[int], colors: list[str]) -> None:
+    """The intervals of the points ``shown``, from the top down."""
+    target, names = canvas.targets[0], bands.x[shown]
     places = -np.arange(len(shown))
     for k, color in enumerate(colors):
         y = places - (k - (len(colors) - 1) / 2) * min(0.2, 0.7 / len(colors))
@@ -144,7 +152,3 @@ def plot_importance(
     canvas.draw.vline(0.0, target, color=GUIDE_COLOR, width=0.6)
     canvas.draw.yticks(places, list(map(canvas.text, names)), target)
     canvas.draw.ylim((0.4 - len(shown), 0.6), target)
-    canvas.name_axes(target, _AXIS_LABELS.get(str(importance.name), str(importance.name or "")), "")
-    if several:
-        canvas.add_legend(bands.title, bands.labels, colors)
-    return canvas.collection

@@ -16,6 +16,7 @@ from pymc_cloglog.distributions.forest_ops import forests_in
 from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior import predict as predictions
 from pymc_cloglog.posterior.blockwise import predicts_alike, reduce_in_blocks, some_draws
+from pymc_cloglog.posterior.direction import larger_means
 from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model, forests_of
 from pymc_cloglog.posterior.settings import (
@@ -94,7 +95,9 @@ def partial_dependence(
             else partial(predict, model=model, **named)
         )
         effects = _from_predictions(idata, function, forests, data, settings, individual)
-    return {s.column.name: s.describe(e, scale) for s, e in zip(settings, effects, strict=True)}
+    meaning = larger_means(model, forests[0].variable) if predict is None else ""
+    pairs = zip(settings, effects, strict=True)
+    return {s.column.name: s.describe(effect, scale, meaning) for s, effect in pairs}
 
 
 def _forests_behind(

@@ -26,6 +26,8 @@ class FittedForest(Scene):
         The columns as sampled.
     X : ndarray
         The encoded rows.
+    variable : Variable
+        The forest's values in the model.
     """
 
     def __init__(
@@ -38,7 +40,7 @@ class FittedForest(Scene):
     ) -> None:
         """``beside`` lists what else ``data`` may be meant for."""
         super().__init__(idata, model, [forest, *beside], [True] + [False] * len(beside), data)
-        self._stored = self.forests[forest]
+        self.variable, self._stored = forest, self.forests[forest]
         self.name, self.stages = forest.owner.op.spec.name, self._stored.layout.stages
         self.schema, self.X = self._stored.schema, self._stored.X
         if not len(self.X):

@@ -9,7 +9,7 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from pymc_cloglog.distributions.graphs import present_shape
-from pymc_cloglog.distributions.ordinal import OrdinalRV
+from pymc_cloglog.distributions.ordinal import OrdinalRV, is_reversed
 from pymc_cloglog.distributions.piecewise_exponential import PiecewiseExponentialRV
 from pymc_cloglog.distributions.records import Trace, model_record
 from pymc_cloglog.distributions.stick_breaking import StickBreakingRV
@@ -88,7 +88,7 @@ def _levels(model: pm.Model, rv: Variable) -> list[Any]:
 
 
 def _probabilities(rv: Variable) -> Callable[[Stages], np.ndarray]:
-    step = -1 if rv.owner.op.dist_params(rv.owner)[2].data else 1
+    step = -1 if is_reversed(rv) else 1
     return lambda stages: stages.stop_probabilities()[..., ::step]
 
 

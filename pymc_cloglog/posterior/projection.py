@@ -11,9 +11,10 @@ from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.distributions.records import Trace
 from pymc_cloglog.posterior.additive import Additive
+from pymc_cloglog.posterior.direction import larger_means
 from pymc_cloglog.posterior.fitted import FittedForest
 from pymc_cloglog.posterior.lookup import find_forest, find_model
-from pymc_cloglog.posterior.settings import default_settings
+from pymc_cloglog.posterior.settings import Settings, default_settings
 
 _POINTS = 50
 _ROWS_PER_FUNCTION = 3
@@ -85,7 +86,13 @@ def project(
     width = 3 * additive.design.shape[1] + sum(len(s.points) for s in settings)
     cure = "Name fewer columns, or thin the draws."
     require_memory(8 * forest.n_draws * max(forest.stages, 1) * width, "This projection", cure)
+    return _summary(forest, additive, settings, larger_means(model, forest.variable))
 
+
+def _summary(
+    forest: FittedForest, additive: Additive, settings: list[Settings], meaning: str
+) -> Projection:
+    names = [s.column.name for s in settings]
     products, total = _moments(forest, additive.design)
     coefficients = additive.solve(products)
     losses = np.stack([additive.loss(j, coefficients) for j in range(len(names))], axis=1)
@@ -93,7 +100,7 @@ def project(
     for j, s in enumerate(settings):
         values = additive.effect(j, coefficients, s.points).swapaxes(1, 2)
         effect = forest.label(values, {"at": s.points, **stages}, forest.name)
-        effects[names[j]] = s.describe(effect, "effect")
+        effects[names[j]] = s.describe(effect, "effect", meaning)
     return Projection(
         effects,
         forest.label((coefficients * products).sum(axis=-1) / total, stages, "r_squared"),

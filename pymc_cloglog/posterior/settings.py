@@ -26,10 +26,10 @@ class Settings(NamedTuple):
         names = np.array([*self.column.levels, missing])
         return names[np.nan_to_num(self.points, nan=-1).astype(int)]
 
-    def describe(self, effect: xr.DataArray, scale: str) -> xr.DataArray:
+    def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
         """Add what a plot needs to an array over ``at``."""
         effect = effect.assign_coords(at=self.labels(), share=("at", self.shares))
-        return effect.assign_attrs(column=self.column.name, scale=scale)
+        return effect.assign_attrs(column=self.column.name, scale=scale, larger_means=larger_means)
 
 
 def default_settings(column: Column, x: np.ndarray, most: int) -> Settings:
