@@ -143,7 +143,7 @@ class ForestSpec:
 
     def _summarise(self, table: np.ndarray, X: np.ndarray) -> tuple[float, LeafSums, float]:
         header, forest = tables.decode_forest(table, self.header.layout)
-        sums, grid = LeafSums(*forest_sums(forest, self.normal)), self.grid(X)
+        sums, grid = forest_sums(forest, self.normal), self.grid(X)
         if not header.has_prior_of(self.header) or not tables.thresholds_to_bins(forest, grid):
             return -np.inf, sums, 0.0
         uses = np.zeros(len(self.weights) + 1, np.int64)

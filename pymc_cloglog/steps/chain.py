@@ -1,6 +1,7 @@
 """One chain of the Gibbs sampler: a plan, bound to the model's present data."""
 
 import copy
+import math
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -33,8 +34,8 @@ from pymc_cloglog.steps.scales import ScaleUpdate
 from pymc_cloglog.steps.shear import Shear, ShearTuning
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
-_LONGEST_RUN = 3
-# Ridges, and a mixture's costlier moves, have a turn at one sweep in this many.
+_LONGEST_RUN = 5
+# Ridges, and a mixture's costlier moves, have a turn at one round in this many.
 _THOROUGH_EVERY = 2
 
 
@@ -68,9 +69,10 @@ class Chain:
         # Latent variables live only between load and store, so other steps see the exact marginal.
         point = dict(point)
         self._load(point)
-        for done in range(0, sweeps, self._run):
+        rounds = math.ceil(sweeps / self._run)
+        for done in range(rounds):
             for forest in self.forests:
-                forest.run = min(self._run, sweeps - done)
+                forest.run = (sweeps + done) // rounds
             self._round(rng, point, thorough=done % _THOROUGH_EVERY == 0)
         for shear, tuning in zip(self.shears, tunings, strict=True):
             shear.move(rng, point, tuning, tune)
@@ -109,7 +111,8 @@ class Chain:
             block.load(point, *(known[key] for i in (0, 1) if (key := ("prior", name, i)) in known))
         for name, _, now in self.likelihoods.values():
             for slot, predictor in now.items():
-                predictor.offset = known.get(("offset", name, slot), predictor.offset)
+                offset = known.get(("offset", name, slot), predictor.offset)
+                predictor.offset = np.asarray(offset, order="F")  # As a forest's stages lie.
 
     def _store(self, rng: np.random.Generator, point: Point) -> None:
         for block in self.blocks.values():

@@ -44,13 +44,14 @@ def backfit(
     """
     stage, spare = stage_column(grid), n_trees(forest)
     draft, at, draft_at = forest.nodes[spare], cells.at[0], cells.at[1]
-    accepted = proposed = 0
+    has_stages, accepted, proposed = grid.weights[stage] > 0, 0, 0
     for t in range(n_trees(forest)):
         tree, taken_out = forest.nodes[t], False
         for _ in range(PROPOSALS):
             copy_branch(forest, t, spare, ROOT)
             top, log_ratio = propose(rng, grid, forest, uses)
-            if (splits_on(tree, stage) or splits_on(draft, stage)) != (len(cells.bins) > stage):
+            by_stage = has_stages and (splits_on(tree, stage) or splits_on(draft, stage))
+            if by_stage != (len(cells.bins) > stage):
                 continue
             if not taken_out:
                 route(forest, t, cells.bins, 0, 0, at)
@@ -81,10 +82,10 @@ def _sum_leaves(tree: np.ndarray, cells: Cells, at: np.ndarray, recount: bool) -
     rank, leaf = 0, first_leaf(tree, ROOT)
     while leaf:
         other = next_leaf(tree, leaf, ROOT)  # After an odd leaf this is 0, which is no node.
-        weight, count = cells.weight, cells.count
-        tree[leaf].weight, tree[other].weight = sum_pair(weight, rank, weight, rank + 1, at)
         if recount:
-            tree[leaf].count, tree[other].count = sum_pair(count, rank, count, rank + 1, at)
+            sum_pair(cells.weight, cells.count, rank, at, tree[leaf], tree[other])
+        else:
+            sum_pair(cells.weight, None, rank, at, tree[leaf], tree[other])
         rank, leaf = rank + 2, next_leaf(tree, other, ROOT)
 
 
@@ -92,7 +93,7 @@ def _sum_leaves(tree: np.ndarray, cells: Cells, at: np.ndarray, recount: bool) -
 def _sum_draft(
     leaves: LeafPrior, tree: np.ndarray, draft: np.ndarray, top: int, cells: Cells, at: np.ndarray
 ) -> None:
-    """The sums of the draft's leaves under ``top``. The last has what the others leave over."""
+    """The sums of the draft's leaves under ``top``. An odd one has what the pairs leave."""
     count = weight = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
@@ -101,12 +102,15 @@ def _sum_draft(
     rank, leaf = 0, first_leaf(draft, ROOT)
     while leaf != first_leaf(draft, top):
         rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
-    for _ in range(n_leaves(draft, top) - 1):
-        draft[leaf].count, draft[leaf].weight = sum_pair(cells.count, rank, cells.weight, rank, at)
-        count, weight = count - draft[leaf].count, weight - draft[leaf].weight
-        rank, leaf = rank + 1, next_leaf(draft, leaf, top)
-    draft[leaf].count = max(count, 0.0)
-    draft[leaf].weight = weight if leaves.normal else max(weight, 0.0)
+    for _ in range(n_leaves(draft, top) // 2):
+        other = next_leaf(draft, leaf, top)
+        sum_pair(cells.weight, cells.count, rank, at, draft[leaf], draft[other])
+        count -= draft[leaf].count + draft[other].count
+        weight -= draft[leaf].weight + draft[other].weight
+        rank, leaf = rank + 2, next_leaf(draft, other, top)
+    if leaf:
+        draft[leaf].count = max(count, 0.0)
+        draft[leaf].weight = weight if leaves.normal else max(weight, 0.0)
 
 
 @kernel

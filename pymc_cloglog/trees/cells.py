@@ -23,7 +23,7 @@ class Cells(NamedTuple):
     bins: np.ndarray  # (columns, cells); for pairs, with one more column, the stage
     count: np.ndarray  # type: ignore[assignment]  # (cells,) see `leaves`
     weight: np.ndarray  # (cells,) see `leaves`; kept up to date as the trees change
-    at: np.ndarray  # (2, cells) scratch: each cell's leaf in the tree and in the draft
+    at: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and in the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
 
 
@@ -44,12 +44,14 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def make_cells(bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray) -> Cells:
     """Join padded bins to their data, none of which is left quite empty: see `predictor_change`."""
-    dtype = np.float32 if _single_precision_will_do(leaves, count, weight) else np.float64
-    scratch = _aligned((2, bins.shape[1]), np.dtype(np.uint8)), np.zeros(MAX_LEAVES, dtype)
-    cells = Cells(bins, pad(count, dtype), pad(weight, dtype), *scratch)
-    evidence = (cells.count if leaves.normal else cells.weight)[: len(count)]
-    np.maximum(evidence, dtype(_NEGLIGIBLE[dtype] * leaves.rate), out=evidence)
-    return cells
+    dtype = np.dtype(np.float32 if _single_precision_will_do(leaves, count, weight) else np.float64)
+    counts, weights, scratch = _aligned((3, bins.shape[1]), dtype)
+    at = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
+    n = len(count)
+    counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
+    evidence = (counts if leaves.normal else weights)[:n]
+    np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
+    return Cells(bins, counts, weights, at, np.zeros(MAX_LEAVES, dtype))
 
 
 @kernel
@@ -81,8 +83,8 @@ def _single_precision_will_do(leaves: LeafPrior, count: np.ndarray, weight: np.n
         return True
     if leaves.normal:
         in_range = 1e-12 < leaves.rate < 1e12
-        information = count.mean() / leaves.rate
+        information = count.sum() / len(count) / leaves.rate
     else:
         in_range = 1 < leaves.rate < 1e12 and weight.max() < 1e8
-        information = count.mean()
-    return bool(in_range and information * np.sqrt(len(count) * min(len(count), BLOCK)) < 1e5)
+        information = count.sum() / len(count)
+    return bool(in_range and information * math.sqrt(len(count) * min(len(count), BLOCK)) < 1e5)

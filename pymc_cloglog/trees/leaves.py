@@ -14,11 +14,9 @@ or with normal leaves by ``weight v - count v^2 / 2``.
 """
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from pymc_cloglog.trees.jit import kernel
 
@@ -32,27 +30,43 @@ class LeafPrior(NamedTuple):
     constant: float  # the log of the factor that normalises the density
 
 
-@lru_cache(maxsize=8)
+@kernel
 def leaf_prior(normal: bool, sigma: float, m: int) -> LeafPrior:
     """The prior under which the sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
     variance = sigma**2 / m
     if normal:
         return LeafPrior(True, 0.0, 1 / variance, -0.5 * math.log(2 * math.pi * variance))
     shape = _inverse_trigamma(variance)
-    log_rate = float(special.digamma(shape))
+    log_rate = polygammas(shape)[0]
     return LeafPrior(False, shape, math.exp(log_rate), shape * log_rate - math.lgamma(shape))
 
 
+@kernel
 def _inverse_trigamma(target: float) -> float:
     # 1 / trigamma is convex and nearly linear, so Newton's method on it converges at once.
     x = 1 / target + 0.5 - min(target / 12, 0.4)
     for _ in range(100):
-        trigamma = special.zeta(2, x)
-        step = trigamma * (1 - trigamma / target) / (2 * special.zeta(3, x))
-        x -= step
-        if abs(step) < 1e-7 * x:
+        _, trigamma, tetragamma = polygammas(x)
+        step = trigamma * (1 - trigamma / target) / tetragamma
+        x += step
+        if not abs(step) > 1e-7 * x:
             break
-    return float(x)
+    return x
+
+
+@kernel
+def polygammas(x: float) -> tuple[float, float, float]:
+    """The digamma function and its first two derivatives. SciPy's cannot be called from here."""
+    digamma = trigamma = tetragamma = 0.0
+    while 0 < x < 30:  # From there on, Stirling's series is exact to rounding.
+        digamma, trigamma, tetragamma = digamma - 1 / x, trigamma + x**-2, tetragamma - 2 * x**-3
+        x += 1
+    z = x**-2
+    return (
+        digamma + np.log(x) - 0.5 / x - z * (1 / 12 - z * (1 / 120 - z * (1 / 252 - z / 240))),
+        trigamma + z / 2 + (1 + z * (1 / 6 - z * (1 / 30 - z * (1 / 42 - z / 30)))) / x,
+        tetragamma - z * (1 + 1 / x + z * (1 / 2 - z * (1 / 6 - z * (1 / 6 - z * 3 / 10)))),
+    )
 
 
 class LeafSums(NamedTuple):
@@ -63,6 +77,7 @@ class LeafSums(NamedTuple):
     curved: float  # the sum of squares for normal leaves, otherwise of exponentials
 
 
+@kernel
 def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
     """Log prior density of the leaves, with ``shift`` added to each."""
     n, total, curved = sums
@@ -74,14 +89,15 @@ def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
     )
 
 
+@kernel
 def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
     """Derivative of `leaves_logp` in the forest's ``sigma``."""
     n, total, curved = sums
     if prior.normal:
         return (prior.rate * curved - n) / sigma
-    trigamma = special.zeta(2, prior.shape)
+    _, trigamma, tetragamma = polygammas(prior.shape)
     in_shape = total + trigamma * (n * prior.shape - prior.rate * curved)
-    return -in_shape * trigamma / (sigma * special.zeta(3, prior.shape))
+    return 2 * in_shape * trigamma / (sigma * tetragamma)
 
 
 @kernel

@@ -107,22 +107,32 @@ def route(
 
 
 @kernel
+def _only_if(condition: bool, x: Any) -> Any:
+    """Written out in a loop, this becomes a branch, and the loop does not vectorise."""
+    return x if condition else type(x)(0)
+
+
+@kernel
 def sum_pair(
-    x: np.ndarray, rank: int, y: np.ndarray, other_rank: int, at: np.ndarray
-) -> tuple[float, float]:
-    """Sum ``x`` over the rows at one leaf, and in the same pass ``y`` over those at another."""
-    zero = x.dtype.type(0)
-    total = other_total = 0.0
+    weight: np.ndarray, count: np.ndarray | None, rank: int, at: np.ndarray, leaf: Any, other: Any
+) -> None:
+    """Give ``leaf`` the sums of the rows at ``rank``, and ``other`` those at the next rank."""
+    zero = weight.dtype.type(0)
+    leaf.weight = other.weight = 0.0
+    if count is not None:
+        leaf.count = other.count = 0.0
     for start in range(0, len(at), BLOCK):
-        xs, ys, here = x[start:], y[start:], at[start : start + BLOCK]
-        part = other_part = zero
+        weights, here = weight[start:], at[start : start + BLOCK]
+        counts = weights if count is None else count[start:]
+        w0 = w1 = c0 = c1 = zero
         for i in range(len(here)):
-            a, b = xs[i], ys[i]
-            part += a if here[i] == np.uint8(rank) else zero
-            other_part += b if here[i] == np.uint8(other_rank) else zero
-        total += part
-        other_total += other_part
-    return total, other_total
+            w, c = weights[i], counts[i]
+            first, second = here[i] == np.uint8(rank), here[i] == np.uint8(rank + 1)
+            w0, c0 = w0 + _only_if(first, w), c0 + _only_if(first, c)
+            w1, c1 = w1 + _only_if(second, w), c1 + _only_if(second, c)
+        leaf.weight, other.weight = leaf.weight + w0, other.weight + w1
+        if count is not None:
+            leaf.count, other.count = leaf.count + c0, other.count + c1
 
 
 @kernel

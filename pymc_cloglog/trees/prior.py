@@ -22,7 +22,7 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, draw_leaf
+from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, draw_leaf
 
 
 @kernel
@@ -148,8 +148,7 @@ def structure_logp(grid: Grid, forest: Forest, uses: np.ndarray) -> float:
 
 
 @kernel
-def branch_sums(tree: np.ndarray, top: int, normal: bool) -> tuple[float, float, float]:
-    """The `LeafSums` of the leaves under ``top``."""
+def branch_sums(tree: np.ndarray, top: int, normal: bool) -> LeafSums:
     n = total = curved = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
@@ -158,14 +157,13 @@ def branch_sums(tree: np.ndarray, top: int, normal: bool) -> tuple[float, float,
         total += value
         curved += value**2 if normal else np.exp(value)
         leaf = next_leaf(tree, leaf, top)
-    return n, total, curved
+    return LeafSums(n, total, curved)
 
 
 @kernel
-def forest_sums(forest: Forest, normal: bool) -> tuple[float, float, float]:
-    """The `LeafSums` of all the leaves."""
+def forest_sums(forest: Forest, normal: bool) -> LeafSums:
     n = total = curved = 0.0
     for t in range(n_trees(forest)):
         sums = branch_sums(forest.nodes[t], ROOT, normal)
-        n, total, curved = n + sums[0], total + sums[1], curved + sums[2]
-    return n, total, curved
+        n, total, curved = n + sums.n, total + sums.total, curved + sums.curved
+    return LeafSums(n, total, curved)

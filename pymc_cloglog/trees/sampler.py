@@ -4,16 +4,14 @@ from functools import partial
 
 import numpy as np
 
-from pymc_cloglog.trees.backfit import backfit
 from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import count_splits
 from pymc_cloglog.trees.grid import Grid, bin_columns
 from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, leaf_prior
 from pymc_cloglog.trees.prior import forest_sums
-from pymc_cloglog.trees.scale import update_sigma
-from pymc_cloglog.trees.shifts import shift_leaves, trade_with_baseline
-from pymc_cloglog.trees.subsets import redraw_subsets
+from pymc_cloglog.trees.shifts import exchange_leaves, shift_leaves, trade_with_baseline
+from pymc_cloglog.trees.sweeps import run_sweeps
 from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
 
 
@@ -37,6 +35,7 @@ class ForestSampler:
         self.stages = header.layout.stages
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
         self._bins = pad(bin_columns(grid, X))
+        self._gain = np.empty(grid.n_levels.max() + 1)
         self._count = self._pairs = self._pair_bins = np.full(1, -1)
 
     def load(self, table: np.ndarray, sigma: float) -> None:
@@ -66,7 +65,20 @@ class ForestSampler:
         return self.header.m + 2 * int(self.uses[-1])
 
     def leaf_sums(self) -> LeafSums:
-        return LeafSums(*forest_sums(self.forest, bool(self.header.layout.normal)))
+        return forest_sums(self.forest, bool(self.header.layout.normal))
+
+    def leaf_values(self) -> np.ndarray:
+        leaves = np.empty(self.header.m + self.uses[-1])
+        exchange_leaves(self.forest, leaves, False)
+        return leaves
+
+    def set_leaves(self, leaves: np.ndarray, values: np.ndarray | None = None) -> None:
+        """Replace the `leaf_values`. Give the `values` that follow, if they are known."""
+        exchange_leaves(self.forest, leaves, True)
+        if values is None:
+            self._evaluate()
+        else:
+            self.values = values
 
     def sweep(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, times: int
@@ -119,17 +131,13 @@ class ForestSampler:
         count: np.ndarray,
         weight: np.ndarray,
     ) -> np.ndarray:
-        grid, forest, counted = self.grid, self.forest, self._counted
-        cells = make_cells(bins, self.leaves(), count, weight)
+        leaves, learns = self.leaves(), bool(self.header.sigma)
+        cells = make_cells(bins, leaves, count, weight)
         before = cells.weight[: len(count)].copy()
-        for _ in range(times):
-            leaves = self.leaves()
-            accepted, proposed = backfit(rng, grid, leaves, forest, self.uses, counted, cells)
-            self.accepted += accepted
-            self.proposed += proposed
-            if self.header.words:
-                gain = np.empty(grid.n_levels.max() + 1)
-                redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
-            if self.header.sigma:
-                self.sigma = update_sigma(rng, self.sigma, self.leaf_sums(), self.header.m)
+        state = self.forest, self.uses, self._counted, cells, self._gain
+        self.sigma, accepted, proposed = run_sweeps(
+            rng, self.grid, *state, leaves.normal, self.sigma, learns, times
+        )
+        self.accepted += accepted
+        self.proposed += proposed
         return predictor_change(leaves, cells, before)

@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.leaves import LeafSums, leaf_prior, leaves_logp
 
 MEDIAN = 0.8
@@ -19,31 +20,34 @@ def draw_sigma(rng: np.random.Generator) -> float:
     return MEDIAN * math.exp(LOG_SD * rng.standard_normal())
 
 
+@kernel
 def log_sigma_logp(log_sigma: float) -> float:
     z = (log_sigma - math.log(MEDIAN)) / LOG_SD
     return -0.5 * z**2 - math.log(LOG_SD * math.sqrt(2 * math.pi))
 
 
+@kernel
+def _logp(log_sigma: float, sums: LeafSums, m: int) -> float:
+    if abs(log_sigma) > 50:
+        return -math.inf
+    return log_sigma_logp(log_sigma) + leaves_logp(leaf_prior(False, math.exp(log_sigma), m), sums)
+
+
+@kernel
 def update_sigma(rng: np.random.Generator, sigma: float, sums: LeafSums, m: int) -> float:
     """Two Metropolis steps on ``log(sigma)``, given the leaves.
 
     The leaves hold it tightly, so a plain draw would creep. The first step reflects it about
     the leaves' own estimate instead, which carries it twice as far.
     """
-
-    def logp(x: float) -> float:
-        if abs(x) > 50:
-            return -math.inf
-        return log_sigma_logp(x) + leaves_logp(leaf_prior(False, math.exp(x), m), sums)
-
     log_variance = math.log(max(2 * m * (sums.curved - sums.total - sums.n) / sums.n, 1e-300))
     x = math.log(sigma)
-    here = logp(x)
+    here = _logp(x, sums, m)
     for reflect in (True, False):
         proposal = (
             log_variance - x if reflect else x + rng.standard_normal() / math.sqrt(2 * sums.n)
         )
-        there = logp(proposal)
+        there = _logp(proposal, sums, m)
         if rng.standard_exponential() > here - there:
             x, here = proposal, there
     return math.exp(x)

@@ -23,6 +23,21 @@ def shift_leaves(forest: Forest, shift: float) -> None:
 
 
 @kernel
+def exchange_leaves(forest: Forest, values: np.ndarray, write: bool) -> None:
+    """Read every leaf's value into ``values``, or ``write`` them from there."""
+    i = 0
+    for t in range(n_trees(forest)):
+        tree = forest.nodes[t]
+        leaf = first_leaf(tree, ROOT)
+        while leaf:
+            if write:
+                tree[leaf].value = values[i]
+            else:
+                values[i] = tree[leaf].value
+            i, leaf = i + 1, next_leaf(tree, leaf, ROOT)
+
+
+@kernel
 def _stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> tuple[int, int]:
     """The range of stages that reach ``node``; empty unless all rules above are on the stage."""
     first, stop = 0, stages

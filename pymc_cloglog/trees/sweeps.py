@@ -1,0 +1,40 @@
+"""Every update of a forest that needs only its cells, in one call from Python."""
+
+import numpy as np
+
+from pymc_cloglog.trees.backfit import backfit
+from pymc_cloglog.trees.cells import Cells
+from pymc_cloglog.trees.forest import Forest, n_trees
+from pymc_cloglog.trees.grid import Grid
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.leaves import leaf_prior
+from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.scale import update_sigma
+from pymc_cloglog.trees.subsets import redraw_subsets
+
+
+@kernel
+def run_sweeps(
+    rng: np.random.Generator,
+    grid: Grid,
+    forest: Forest,
+    uses: np.ndarray,
+    counted: np.ndarray,
+    cells: Cells,
+    gain: np.ndarray,
+    normal: bool,
+    sigma: float,
+    learns_sigma: bool,
+    times: int,
+) -> tuple[float, int, int]:
+    """Return the new ``sigma``, and the numbers of proposals accepted and made."""
+    accepted = proposed = 0
+    for _ in range(times):
+        leaves = leaf_prior(normal, sigma, n_trees(forest))
+        tally = backfit(rng, grid, leaves, forest, uses, counted, cells)
+        accepted, proposed = accepted + tally[0], proposed + tally[1]
+        if forest.subsets.size:
+            redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
+        if learns_sigma:
+            sigma = update_sigma(rng, sigma, forest_sums(forest, normal), n_trees(forest))
+    return sigma, accepted, proposed

@@ -1,0 +1,27 @@
+"""The leaves' prior, whose special functions are compiled, against SciPy."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import special
+
+from pymc_cloglog.trees.leaves import leaf_prior, polygammas
+
+
+def powers_of_ten(least, most):
+    return st.floats(least, most).map(lambda power: 10**power)
+
+
+@settings(derandomize=True, deadline=None)
+@given(powers_of_ten(-6, 12))
+def test_polygammas(x):
+    assert polygammas(x) == pytest.approx(special.polygamma([0, 1, 2], x), rel=1e-12, abs=1e-14)
+
+
+@settings(derandomize=True, deadline=None)
+@given(powers_of_ten(-4, 2), st.integers(1, 1000))
+def test_log_gamma_leaves_sum_to_mean_zero_and_deviation_sigma(sigma, m):
+    prior = leaf_prior(False, sigma, m)
+    assert special.digamma(prior.shape) == pytest.approx(np.log(prior.rate), abs=1e-12)
+    assert m * special.polygamma(1, prior.shape) == pytest.approx(sigma**2, rel=1e-11)
