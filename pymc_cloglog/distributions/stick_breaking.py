@@ -12,6 +12,7 @@ from pytensor.graph import Variable
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.distributions import components as default
 from pymc_cloglog.distributions import hazards
+from pymc_cloglog.distributions.allocations import allocate, make_components, make_units
 from pymc_cloglog.distributions.graphs import present_shape
 from pymc_cloglog.distributions.likelihood import (
     FamilyRV,
@@ -29,7 +30,6 @@ from pymc_cloglog.distributions.terms import (
     Slot,
     Statistics,
     conjugate_term,
-    draw_components,
     repeated_rows,
 )
 
@@ -223,17 +223,15 @@ class StickBreakingTerm(SpellTerm):
     def residual(self, now: Now) -> np.ndarray:
         return (self.observed - now["loc"].value)[self.rows]
 
+    def unit_rates(self, now: Now) -> np.ndarray:
+        return self.rates(now).take(self.rows, axis=1)
+
     def augment(self, rng: np.random.Generator, now: Now) -> None:
-        hazard = self.rates(now).take(self.rows, axis=1) * now["gamma"].exp[:, None]
-        mu, sigma = now["mu"].value[:, None], now["sigma"].value[:, None]
-        log_weights = -0.5 * ((self.residual(now) - mu) / sigma) ** 2 - np.log(sigma)
-        log_weights[:-1] += np.log(-np.expm1(-hazard))
-        passed = np.zeros(len(self.rows))
-        for k, stage_hazard in enumerate(hazard):
-            passed += stage_hazard
-            log_weights[k + 1] -= passed
-        component = draw_components(rng, log_weights)
-        self.spells.lower["bin"] = self.spells.upper["bin"] = component.clip(max=self.stages - 1)
+        components = make_components(now["gamma"].value, now["mu"].value, now["sigma"].value ** 2)
+        units = make_units(self.unit_rates(now), self.residual(now), 0.0, components)
+        component = np.empty(len(self.rows), int)
+        allocate(units, components, rng.random(len(component)), component)
+        self.spells.lower["bin"] = self.spells.upper["bin"] = np.minimum(component, self.stages - 1)
         super().augment(rng, now)
         self.allocate(component, self.spells.end["part"])
 

@@ -46,6 +46,11 @@ def assert_joint_is_kept(model, watched, simulate, extras=None, n=1000, sweeps=4
         for found, values, at in ((before, old, point), (after, evaluate(moved), moved)):
             found.append(values | (extras(at) if extras else {}))
             found[-1]["log likelihood"] = log_likelihood(values)
+    assert_no_change(before, after)
+
+
+def assert_no_change(before, after):
+    """Both are lists of dicts, one for each replicate."""
     changes = dict(_changes(stack(before), stack(after)))
     assert_means(changes, dict.fromkeys(changes, 0))
 

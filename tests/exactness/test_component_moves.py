@@ -1,0 +1,137 @@
+"""Each of a mixture's marginal moves keeps the joint distribution, alone and in many replicates.
+
+Within the whole sampler the other updates would hide a small fault in one of them.
+"""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from pymc_cloglog.distributions import allocations
+from pymc_cloglog.steps.component_moves import Prior, perturb, split_or_merge
+from pymc_cloglog.steps.mirror import flip, mirror_leaves
+from pymc_cloglog.trees.leaves import leaf_prior
+from tests.exactness.joint import assert_no_change
+from tests.exactness.monte_carlo import Biased, assert_means
+
+PRIOR = Prior(np.array([1.0, 2.0, 0.7, 1.5]), np.array([1.0, 3.0, 1.5, 1.0]), 0.5, 1.3, 0.6)
+LEAVES = leaf_prior(False, 1.0, 2)
+FLOOR = 0.01
+# Two trees, by stage and unit. One splits on the units, and the other on the stage.
+LEAF_OF = np.array(np.broadcast_arrays(np.arange(6) % 3, 3 + (np.arange(4)[:, None] > 1)))
+
+
+def rates_of(leaves):
+    return np.exp(leaves[LEAF_OF].sum(axis=0))
+
+
+def draw_state(rng):
+    gamma = np.log(rng.gamma(PRIOR.alpha) / PRIOR.beta)
+    mu, variance = rng.normal(PRIOR.center, PRIOR.spread, 5), PRIOR.rate / rng.gamma(2, size=5)
+    leaves = np.log(rng.gamma(LEAVES.shape, size=5) / LEAVES.rate)
+    return leaves, allocations.make_components(gamma, mu, variance)
+
+
+def weights(leaves, components):
+    passed = np.exp(-rates_of(leaves).T * np.exp(components["gamma"][:-1]))
+    return -np.diff(passed.cumprod(axis=1), prepend=1, append=0)
+
+
+def densities(y, leaves, components):
+    variance = components["variance"] + FLOOR
+    normal = np.exp(-0.5 * (y[:, None] - components["mu"]) ** 2 / variance) / np.sqrt(variance)
+    return weights(leaves, components) * normal
+
+
+def draw_outcomes(rng, leaves, components):
+    own = components[rng.multinomial(1, weights(leaves, components)).argmax(axis=1)]
+    return rng.normal(own["mu"], np.sqrt(own["variance"] + FLOOR))
+
+
+def units_of(y, leaves, components):
+    return allocations.make_units(rates_of(leaves), y, FLOOR, components)
+
+
+def watch(y, leaves, components):
+    return {
+        "gamma": components["gamma"][:-1].copy(),
+        "mu": components["mu"].copy(),
+        "log variance": np.log(components["variance"]),
+        "gaps": abs(np.diff(components["mu"])),
+        "log likelihood": np.log(densities(y, leaves, components).sum(axis=1)).sum(),
+    }
+
+
+def by_perturbing(rng, y, leaves, components, prior=PRIOR):
+    units = units_of(y, leaves, components)
+    for _ in range(5):
+        perturb(rng, units, prior, components, components.copy(), np.empty((3, len(y))))
+
+
+def by_splitting(rng, y, leaves, components, prior=PRIOR):
+    draft = np.empty(len(components) + 1, allocations.COMPONENT)
+    split_or_merge(rng, units_of(y, leaves, components), prior, components, draft, 40)
+
+
+def by_mirroring(rng, y, leaves, components, prior=PRIOR):
+    with np.errstate(invalid="ignore"):
+        mirrored, odds = mirror_leaves(LEAVES, leaves)
+    if np.isfinite(odds):
+        units = units_of(y, leaves, components)
+        sides = units, units._replace(rates=rates_of(mirrored))
+        if flip(rng, sides, odds, prior, components, components.copy(), 20):
+            leaves[:] = mirrored
+
+
+def check(move, n=8000, **options):
+    rng, before, after = np.random.default_rng(0), [], []
+    for _ in range(n):
+        state = draw_state(rng)
+        y = draw_outcomes(rng, *state)
+        for found in (before, after):
+            found.append(watch(y, *state))
+            if move is by_mirroring:
+                found[-1]["leaves"] = state[0].copy()
+            if move is by_splitting:  # The last component stays.
+                found[-1] |= {name: found[-1][name][:-1] for name in ("mu", "log variance")}
+            if found is before:
+                move(rng, y, *state, **options)
+    assert_no_change(before, after)
+
+
+@pytest.mark.parametrize("move", [by_perturbing, by_splitting, by_mirroring])
+def test_move_keeps_the_joint_distribution(move):
+    check(move)
+
+
+@pytest.mark.parametrize("move", [by_perturbing, by_splitting, by_mirroring])
+def test_a_move_under_another_prior_is_noticed(move):
+    with pytest.raises(Biased):
+        check(move, n=2000, prior=PRIOR._replace(beta=np.array([1.5, 2.0, 2.0, 1.0])))
+
+
+def test_allocations_have_their_conditional_probabilities():
+    rng = np.random.default_rng(0)
+    leaves, components = draw_state(rng)
+    components["gamma"] -= 1.5
+    y, drawn = draw_outcomes(rng, leaves, components), np.empty((20_000, 6), int)
+    for row in drawn:
+        allocations.allocate(units_of(y, leaves, components), components, rng.random(6), row)
+    expected = densities(y, leaves, components)
+    expected /= expected.sum(axis=1, keepdims=True)
+    likely = expected > 0.01
+    assert_means({"k": np.eye(5)[drawn][:, likely]}, {"k": expected[likely]})
+
+
+@pytest.mark.parametrize("outlier", [0.0, 1e4])
+def test_marginal_likelihood_is_right_to_seven_digits(outlier):
+    rng = np.random.default_rng(1)
+    leaves, components = draw_state(rng)
+    y = draw_outcomes(rng, leaves, components) + outlier * np.eye(6)[0]
+    logp = stats.norm.logpdf(y[:, None], components["mu"], np.sqrt(components["variance"] + FLOOR))
+    expected = special.logsumexp(
+        logp + np.log(2 * np.pi) / 2, b=weights(leaves, components), axis=1
+    )
+    units = units_of(y, leaves, components)
+    found = allocations.log_likelihood(units, components)
+    assert found == pytest.approx(np.sum(expected - units.peak), abs=1e-6)
