@@ -48,13 +48,27 @@ def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value) -> ir.Value:
 
 
 def _shuffle(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Value:
-    width = ir.IntType(32 if entries.type.element == ir.FloatType() else 64)
-    index = builder.zext(index, ir.VectorType(width, LANES))
+    if entries.type.element == ir.DoubleType():
+        return _shuffle_halves(builder, entries, index)
+    index = builder.zext(index, _words(LANES))
     found = entries.type(ir.Undefined)
     for lane in map(ir.IntType(32), range(LANES)):
         entry = builder.extract_element(entries, builder.extract_element(index, lane))
         found = builder.insert_element(found, entry, lane)
     return found
+
+
+def _shuffle_halves(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Value:
+    """Only AVX-512 shuffles eight doubles at once, so look up each half of them by itself."""
+    words = builder.bitcast(entries, _words(2 * LANES))
+    masks = (_words(LANES)(list(range(half, 2 * LANES, 2))) for half in (0, 1))
+    halves = (_shuffle(builder, builder.shuffle_vector(words, words, m), index) for m in masks)
+    in_turn = _words(2 * LANES)([i // 2 + LANES * (i % 2) for i in range(2 * LANES)])
+    return builder.bitcast(builder.shuffle_vector(*halves, in_turn), entries.type)
+
+
+def _words(n: int) -> ir.VectorType:
+    return ir.VectorType(ir.IntType(32), n)
 
 
 multiply_lanes = _vector_loop(lambda builder, x, value, _: builder.fmul(x, value))
