@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 import pymc_cloglog as pc
 from pymc_cloglog.distributions.forest_spec import table_values
+from pymc_cloglog.trees.ranks import RankedRows
 from pymc_cloglog.trees.table import Layout
 from tests import saved_traces
 from tests.analyst import predictive, trace_of
@@ -74,6 +75,29 @@ def test_the_frozen_table_predicts_as_it_always_has():
     assert_array_equal(sealed(FROZEN[:-1]), FROZEN)
     assert_array_equal(predicted(np.array(FROZEN, float)), EXPECTED)
     assert_array_equal(predicted(np.insert(np.array(FROZEN, float), [0, 3, 3, 20], nan)), EXPECTED)
+
+
+AROUND_THE_CUTS = [np.nextafter(cut, to) for cut in (0.5, 0.75) for to in (0, cut, 1)]
+ROWS = st.tuples(
+    st.sampled_from([nan, *AROUND_THE_CUTS]) | st.floats(allow_infinity=False),
+    st.sampled_from([nan, *range(len(SHOPS))]),
+)
+
+
+@settings(derandomize=True, deadline=None, database=None)
+@given(st.lists(ROWS, min_size=1), st.sampled_from([0, 254, 255, 70_000]))
+def test_ranked_rows_reach_the_same_leaves(rows, others):
+    X = np.vstack([rows, np.column_stack([np.linspace(0, 1, others), np.zeros(others)])])
+    table, ranked = np.array(FROZEN, float), RankedRows(X, np.array([0, len(SHOPS)]))
+    assert_array_equal(ranked.values(table, LAYOUT), table_values(table, LAYOUT, X))
+
+
+def test_many_rows_and_draws_are_predicted_as_few_are():
+    with pm.Model():
+        pc.LogGammaBART("r", pd.DataFrame({"x": 0.0, "shop": SHOPS * 2}), stages=3)
+        idata = trace_of(r_trees=[np.array(FROZEN, float)] * 500)
+        found = pc.predict(idata, "r", pd.concat([NEW] * 250, ignore_index=True))
+    assert_array_equal(found.values[0, -1], np.tile(EXPECTED, (250, 1)))
 
 
 def test_a_newer_table_asks_for_an_upgrade():

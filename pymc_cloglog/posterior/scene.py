@@ -1,7 +1,9 @@
 """Expressions of a model, at given rows, under each draw of a trace. The model is not touched."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +20,15 @@ from pymc_cloglog.distributions.graphs import interpret_in, present_shape, prese
 from pymc_cloglog.distributions.records import Trace, model_record, trace_constant
 from pymc_cloglog.posterior.new_data import read_new_data
 from pymc_cloglog.posterior.traces import draws_of, fitted_schema, posterior_of
-from pymc_cloglog.trees.table import Layout
+from pymc_cloglog.trees.ranks import RankedRows, ranking_pays
+from pymc_cloglog.trees.table import Layout, decode_forest
 
 # Draws are taken in batches of about this many numbers.
 _BATCH = 2**19
 
 
-class StoredForest(NamedTuple):
+@dataclass
+class StoredForest:
     """A forest as a trace holds it, and the rows at which it is wanted."""
 
     schema: Schema  # the columns as sampled
@@ -34,8 +38,15 @@ class StoredForest(NamedTuple):
 
     def values(self, draw: int, blank_rows: int | None = None) -> np.ndarray:
         """At ``X``, or at so many rows of zeros."""
+        if blank_rows is None and self._ranked:
+            return self._ranked.values(self.tables[draw], self.layout)
         X = self.X if blank_rows is None else np.zeros((blank_rows, self.X.shape[1]))
         return table_values(self.tables[draw], self.layout, X)
+
+    @cached_property
+    def _ranked(self) -> RankedRows | None:
+        trees = len(self.tables) * decode_forest(self.tables[0], self.layout)[0].m
+        return RankedRows(self.X, self.schema.n_levels) if ranking_pays(self.X, trees) else None
 
 
 class Scene:
