@@ -109,7 +109,8 @@ class Block:
     def update(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
-    def store(self, point: Point, rng: np.random.Generator) -> None:
+    def store(self, point: Point) -> None:
+        """A forest leaves its values, which the chain replaces with its table when a draw ends."""
         point[self.name] = np.asarray(self.values)
 
     def shift(self, shift: float) -> None:
@@ -184,9 +185,6 @@ class ForestBlock(Block):
 
     def update(self, rng: np.random.Generator) -> None:
         self.sampler.sweep(rng, *self.statistics(rng), self.run)
-
-    def store(self, point: Point, rng: np.random.Generator) -> None:
-        point[self.name] = self.sampler.table(rng)
 
     def shift(self, shift: float) -> None:
         self.sampler.shift(shift)

@@ -116,7 +116,9 @@ class Chain:
 
     def _store(self, rng: np.random.Generator, point: Point) -> None:
         for block in self.blocks.values():
-            block.store(point, rng)
+            block.store(point)
+        for forest in self.forests:
+            point[forest.name] = forest.sampler.table(rng)
         for order, names in self.plan.shuffles.items():
             shuffle(rng, point, order, names)
 
@@ -145,17 +147,19 @@ class Chain:
             Link(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
             yield block
 
-    def _own_mixtures(self) -> Iterator[tuple[Any, ...]]:
+    def _own_mixtures(self) -> Iterator[tuple[LogGammaBlock, MeansBlock, ScalesBlock]]:
         """The sticks, means and scales of each mixture in which they are all conjugate blocks."""
         for name, _, now in self.likelihoods.values():
             slots = [now[slot].links for slot in ("gamma", "mu", "sigma") if slot in now]
             if [len(links) for links in slots] != [1, 1, 1]:
                 continue
             link, offset = slots[0][0], self.fixed.get(("offset", name, "gamma"), np.ones(1))
-            sticks = link.block
-            alone = isinstance(sticks, LogGammaBlock) and sticks.links == [link] and link.is_whole
-            if alone and sticks.shape == offset.shape and not offset.any():
-                yield tuple(links[0].block for links in slots)
+            alone = link.block.links == [link] and link.is_whole
+            if not alone or link.block.shape != offset.shape or offset.any():
+                continue
+            match [links[0].block for links in slots]:
+                case [LogGammaBlock() as sticks, MeansBlock() as means, ScalesBlock() as scales]:
+                    yield sticks, means, scales
 
     def _shear(self, plan: ShearPlan) -> Shear:
         return Shear(self.blocks[plan.block], plan.names, partial(self._level, plan), self._logp)
@@ -166,11 +170,8 @@ class Chain:
 
     def _logp(self, point: Point) -> float:
         point = dict(point)
-        for name, block in self.blocks.items():
-            if isinstance(block, ForestBlock):
-                point[name] = block.values
-            else:
-                block.store(point, None)  # type: ignore[arg-type]
+        for block in self.blocks.values():
+            block.store(point)
         return float(self.plan.logp(point)[0])
 
     def _scale(self, name: str, graphs: Graphs) -> ScaleUpdate:

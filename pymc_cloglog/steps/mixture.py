@@ -66,7 +66,7 @@ class MeansBlock(ComponentBlock):
         self.precision = rng.standard_gamma(1 + len(deviation) / 2) / (1 + spread / 2)
         self.values = self.center + deviation
 
-    def store(self, point: Point, rng: np.random.Generator) -> None:
+    def store(self, point: Point) -> None:
         point[self.name], point[self.hyper] = self.values, np.array(np.log(self.precision))
 
     def shift_logp(self) -> Callable[[float], float]:
@@ -100,7 +100,7 @@ class ScalesBlock(ComponentBlock):
     def relabel(self, old_labels: np.ndarray) -> None:
         self.set_variance(self.variance[old_labels])
 
-    def store(self, point: Point, rng: np.random.Generator) -> None:
+    def store(self, point: Point) -> None:
         point[self.name], point[self.hyper] = -np.log(self.variance), np.array(np.log(self.rate))
 
     def set_variance(self, variance: np.ndarray) -> None:
