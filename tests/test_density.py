@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, signal
 
 import pymc_cloglog as pc
+from pymc_cloglog.steps.notices import _crowding
 from tests.analyst import fit
 
 
@@ -67,3 +68,16 @@ def test_too_few_components_give_a_warning():
     with pm.Model(), pytest.warns(UserWarning, match="last component.*Raise components="):
         pc.StickBreakingMixture("y", 0.0, components=2, observed=y)
         fit(50)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "warns"),
+    [
+        ([60, 35, 5], True),
+        ([60, 39, 1], False),
+        ([60, 29, 1, 10], False),
+        ([60, 0, 0, 40], True),
+    ],
+)
+def test_the_last_component_may_hold_more_while_another_is_spare(sizes, warns):
+    assert (_crowding(np.array(sizes)) > 1) == warns

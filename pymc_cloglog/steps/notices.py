@@ -16,7 +16,11 @@ from pymc_cloglog.steps.chain import Chain
 # A warning points past these, at the user's own call.
 _LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
 _NEARLY_FULL = 0.95
-_REAL_WEIGHT = 0.02
+# The last component's share of the rows is of concern above the first of these if no component is
+# spare, and above the second in any case. In between, the prior alone sends rows there.
+_REAL_WEIGHT, _HEAVY_WEIGHT = 0.02, 0.25
+# A spare component has less than this part of an even share.
+_SPARE = 0.1
 
 
 def strains(chain: Chain) -> Iterator[tuple[str, float]]:
@@ -34,8 +38,13 @@ def strains(chain: Chain) -> Iterator[tuple[str, float]]:
                 f"The last component of {name!r} holds more than {_REAL_WEIGHT:.0%} of the rows, "
                 f"so {term.stages + 1} components may be too few. Raise components=, or the stages "
                 "of its forest.",
-                float(np.mean(term.component == term.stages)) / _REAL_WEIGHT,
+                _crowding(np.bincount(term.component, minlength=term.stages + 1)),
             )
+
+
+def _crowding(sizes: np.ndarray) -> float:
+    has_spare = sizes[:-1].min(initial=sizes.sum()) < _SPARE * sizes.mean()
+    return float(sizes[-1] / max(sizes.sum(), 1)) / (_HEAVY_WEIGHT if has_spare else _REAL_WEIGHT)
 
 
 def announce(message: str) -> SamplerWarning | None:
