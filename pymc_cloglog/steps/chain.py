@@ -55,6 +55,7 @@ class Chain:
         self.ridges = list(find_ridges(list(self.blocks.values())))
         self.shears = [self._shear(shear) for shear in plan.shears]
         self.scales = [self._scale(name, graphs) for name, graphs in plan.scales.items()]
+        self.has_mixture = any(isinstance(t, StickBreakingTerm) for t in plan.terms.values())
         self._run = _LONGEST_RUN if self._only_trees_are_slow() else 1
         self._check_shapes(self.fixed | _evaluate(plan.each_draw, point))
 
@@ -96,12 +97,10 @@ class Chain:
 
     def _only_trees_are_slow(self) -> bool:
         """Mixture components, a second forest and a sampled sigma need a turn at every sweep."""
-        if len(self.forests) != 1 or self.scales:
+        if len(self.forests) != 1 or self.scales or self.has_mixture:
             return False
-        terms = [likelihood.term for likelihood in self.likelihoods.values()]
-        if self.forests[0].kind == "normal":
-            return all(isinstance(term, NormalTerm) for term in terms)
-        return not any(isinstance(term, StickBreakingTerm) for term in terms)
+        plain_errors = all(isinstance(term, NormalTerm) for term in self.plan.terms.values())
+        return self.forests[0].kind != "normal" or plain_errors
 
     def _load(self, point: Point) -> None:
         for order, names in self.plan.shuffles.items():

@@ -161,8 +161,8 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 24: more for more rows, and more if tuning finds the trees hard to move. Tuning
-        itself takes half as many.
+        is 6 to 24: more for more rows, for a mixture, and if tuning finds the trees hard to move.
+        Tuning itself takes half as many.
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.
 
