@@ -5,7 +5,7 @@ Within the whole sampler the other updates would hide a small fault in one of th
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 from pymc_cloglog.distributions import allocations
 from pymc_cloglog.steps.component_moves import Prior, perturb, split_or_merge
@@ -108,6 +108,17 @@ def test_move_keeps_the_joint_distribution(move):
 def test_a_move_under_another_prior_is_noticed(move):
     with pytest.raises(Biased):
         check(move, n=2000, prior=PRIOR._replace(beta=np.array([1.5, 2.0, 2.0, 1.0])))
+
+
+def test_mirrored_leaves_have_the_odds_of_their_prior_and_jacobian():
+    """The reflection is so nearly symmetric that a simulation would miss a fault in these."""
+    leaves = np.array([-1.5, -0.4, 0.1, 0.3, 0.9])
+    mirrored, odds = mirror_leaves(LEAVES, leaves)
+    slopes = optimize.approx_fprime(leaves, lambda x: mirror_leaves(LEAVES, x)[0])
+    logp = stats.loggamma(LEAVES.shape, loc=-np.log(LEAVES.rate)).logpdf
+    expected = np.sum(logp(mirrored) - logp(leaves)) + np.linalg.slogdet(slopes)[1]
+    assert odds == pytest.approx(expected, abs=1e-5)
+    assert mirror_leaves(LEAVES, mirrored)[0] == pytest.approx(leaves)
 
 
 def test_allocations_have_their_conditional_probabilities():
