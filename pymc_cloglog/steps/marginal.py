@@ -32,7 +32,7 @@ class MarginalMoves:
         perturb(rng, units, prior, components, draft, np.empty((3, len(units.residual))))
         split_or_merge(rng, units, prior, components, draft, _SPLITS)
         for forest in self.forests:
-            self._mirror(rng, forest, units, prior, components)
+            units = self._mirror(rng, forest, units, prior, components)
         self.sticks.values = components["gamma"][:-1].copy()
         self.means.values = components["mu"].copy()
         self.scales.set_variance(components["variance"].copy())
@@ -44,15 +44,18 @@ class MarginalMoves:
         units: Units,
         prior: Prior,
         components: np.ndarray,
-    ) -> None:
+    ) -> Units:
+        """Try to turn ``forest`` over, and return the units under the forest as it then is."""
         leaves, values = forest.sampler.leaf_values(), forest.values
         mirrored, odds = mirror_leaves(forest.leaves(), leaves)
         if not np.isfinite(odds):
-            return
+            return units
         forest.sampler.set_leaves(mirrored)
         sides = units, units._replace(rates=self.term.unit_rates(self.now))
-        if not flip(rng, sides, odds, prior, components, components.copy(), _FLIPS):
+        side = flip(rng, sides, odds, prior, components, components.copy(), _FLIPS)
+        if not side:
             forest.sampler.set_leaves(leaves, values)
+        return sides[side]
 
     def _units(self, components: np.ndarray) -> Units:
         rates, residual = self.term.unit_rates(self.now), self.term.residual(self.now)

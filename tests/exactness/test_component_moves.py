@@ -3,16 +3,21 @@
 Within the whole sampler the other updates would hide a small fault in one of them.
 """
 
+from itertools import batched
+
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import optimize, special, stats
 
+import pymc_cloglog as pc
 from pymc_cloglog.distributions import allocations
+from pymc_cloglog.steps import marginal
 from pymc_cloglog.steps.component_moves import Prior, perturb, split_or_merge
 from pymc_cloglog.steps.mirror import flip, mirror_leaves
 from pymc_cloglog.trees.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change
-from tests.exactness.monte_carlo import Biased, assert_means
+from tests.exactness.monte_carlo import Biased, assert_means, run_chain
 
 PRIOR = Prior(np.array([1.0, 2.0, 0.7, 1.5]), np.array([1.0, 3.0, 1.5, 1.0]), 0.5, 1.3, 0.6)
 LEAVES = leaf_prior(False, 1.0, 2)
@@ -119,6 +124,25 @@ def test_mirrored_leaves_have_the_odds_of_their_prior_and_jacobian():
     expected = np.sum(logp(mirrored) - logp(leaves)) + np.linalg.slogdet(slopes)[1]
     assert odds == pytest.approx(expected, abs=1e-5)
     assert mirror_leaves(LEAVES, mirrored)[0] == pytest.approx(leaves)
+
+
+def test_a_second_forest_is_mirrored_from_where_the_first_was_left(monkeypatch):
+    calls = []
+
+    def watched_flip(rng, sides, *others):
+        side = flip(rng, sides, *others)
+        calls.append((sides, side))
+        return side
+
+    monkeypatch.setattr(marginal, "flip", watched_flip)
+    x, y = np.random.default_rng(0).normal(size=(2, 20))
+    with pm.Model() as model:
+        eta = pc.LogGammaBART("a", x, m=20) + pc.LogGammaBART("b", x, m=20)
+        pc.StickBreakingMixture("y", eta, components=20, observed=y)
+    run_chain(model, draws=10, burn=0)
+    assert any(side for _, side in calls[::2])
+    for (first, side), (second, _) in batched(calls, 2):
+        assert second[0].rates == pytest.approx(first[side].rates)
 
 
 def test_allocations_have_their_conditional_probabilities():
