@@ -63,6 +63,15 @@ def test_ties_do_not_collapse_a_component(heaped):
         assert pc.predict_density(idata, 0.0).max() < (10 if heaped else 0.8)
 
 
+def test_rows_that_can_take_no_stick_go_to_the_last_component():
+    apart = np.arange(60) % 2
+    y = np.random.default_rng(0).normal(10 * apart)
+    with pm.Model(), pytest.warns(UserWarning, match="last component"):
+        pc.StickBreakingMixture("y", -800.0 * apart, components=4, observed=y)
+        last = fit(100).posterior["y_mu"][..., -1]
+    assert last.mean() == pytest.approx(y[1::2].mean(), abs=0.3)
+
+
 def test_too_few_components_give_a_warning():
     y = np.random.default_rng(0).normal(np.arange(90) % 3 * 10)
     with pm.Model(), pytest.warns(UserWarning, match="last component.*Raise components="):

@@ -224,7 +224,8 @@ class StickBreakingTerm(SpellTerm):
         return (self.observed - now["loc"].value)[self.rows]
 
     def unit_rates(self, now: Now) -> np.ndarray:
-        return self.rates(now).take(self.rows, axis=1)
+        # Never zero, since it multiplies the last component's infinite baseline.
+        return np.maximum(self.rates(now), 1e-300).take(self.rows, axis=1)
 
     def augment(self, rng: np.random.Generator, now: Now) -> None:
         components = make_components(now["gamma"].value, now["mu"].value, now["sigma"].value ** 2)
