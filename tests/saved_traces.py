@@ -32,6 +32,9 @@ X = pd.DataFrame(
 NEW = X.iloc[[0, 4, 9, 14, 23]].assign(dose=[-1.0, 2.6, np.nan, 4.1, 9.0])
 SCORE = X["dose"].to_numpy() + ROW % 3 + 2 * (X["region"] == "east").to_numpy()
 TIME, EVENT = (1 + SCORE) / 2, ROW % 4 > 0
+# Early events, and then a long plateau.
+DIED = ROW % 6 > 0
+FOLLOWED = np.where(DIED, TIME, 60.0 + ROW)
 RATING = np.array(["low", "mid", "high"])[np.digitize(SCORE, [3, 6])]
 # Deep trees, so that a few draws hold every kind of split.
 TREES = {"m": 6, "beta": 0.5, "max_nodes": 200}
@@ -65,6 +68,46 @@ def proportional_mixture():
     return _distribution
 
 
+def staged_ordinal():
+    r = pc.LogGammaBART("r", X, stages=2, stage_weight=3, **TREES)
+    pc.Ordinal("y", r, levels=["low", "mid", "high"], link="loglog", observed=RATING)
+    return lambda idata: [pc.predict(idata, "r", NEW), pc.predict_proba(idata, NEW)]
+
+
+def binary():
+    pc.Binary("y", pc.LogGammaBART("r", X, **TREES), observed=SCORE > 4)
+    return lambda idata: [pc.predict_proba(idata, NEW), pc.predict_mean(idata, NEW)]
+
+
+def default_bins():
+    pc.PiecewiseExponential("y", pc.LogGammaBART("r", X, **TREES), event=DIED, observed=FOLLOWED)
+    return _curves
+
+
+def chosen_bins():
+    bins = pc.time_bins(FOLLOWED, DIED)
+    r = pc.LogGammaBART("r", X, stages=len(bins), stage_weight=3, **TREES)
+    pc.PiecewiseExponential("y", r, bins=bins, event=DIED, observed=FOLLOWED)
+    return _curves
+
+
+def discrete_survival():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pc.DiscreteSurvival("y", r, event=EVENT, observed=np.ceil(2 * TIME))
+    return _curves
+
+
+def poisson():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pm.Poisson("y", pm.math.exp(r), observed=np.floor(SCORE))
+    return lambda idata: [pc.predict(idata, "r", NEW)]
+
+
+def _curves(idata):
+    curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
+    return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
+
+
 def _distribution(idata):
     return [
         pc.predict_density(idata, [1, 4, 7], NEW),
@@ -75,7 +118,14 @@ def _distribution(idata):
 
 
 # Each adds its variables to the model on the context stack, and returns how to predict from it.
-MODELS = {f.__name__: f for f in (ordinal, survival, staged_mixture, proportional_mixture)}
+MODELS = {
+    f.__name__: f
+    for f in (
+        *(ordinal, staged_ordinal, binary, poisson),
+        *(survival, default_bins, chosen_bins, discrete_survival),
+        *(staged_mixture, proportional_mixture),
+    )
+}
 
 
 def predictions(idata, predict):
