@@ -2,19 +2,25 @@
 
 from importlib.metadata import version
 
+from pymc_cloglog.comparison.cross_validation import kfold
+from pymc_cloglog.comparison.refit import sampling_wrapper
 from pymc_cloglog.data import time_bins
-from pymc_cloglog.distributions.discrete_survival import DiscreteSurvival
-from pymc_cloglog.distributions.forests import LogGammaBART, NormalBART
-from pymc_cloglog.distributions.loggamma import LogGamma
-from pymc_cloglog.distributions.normal_mixture import loggamma_mixture
-from pymc_cloglog.distributions.ordinal import Binary, Ordinal
-from pymc_cloglog.distributions.piecewise_exponential import PiecewiseExponential
-from pymc_cloglog.distributions.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.diagnostics.diagnose import diagnose
+from pymc_cloglog.effects.dependence import partial_dependence
+from pymc_cloglog.effects.inclusion import variable_inclusion
+from pymc_cloglog.effects.nonproportionality import nonproportionality
+from pymc_cloglog.effects.projection import project
+from pymc_cloglog.families.discrete_survival import DiscreteSurvival
+from pymc_cloglog.families.loggamma import LogGamma
+from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.ordinal import Binary, Ordinal
+from pymc_cloglog.families.piecewise_exponential import PiecewiseExponential
+from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
+from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
 from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba, plot_survival
 from pymc_cloglog.plots.summaries import plot_importance, plot_partial_effects
-from pymc_cloglog.posterior.competing_risks import predict_cumulative_incidence
-from pymc_cloglog.posterior.cross_validation import kfold
-from pymc_cloglog.posterior.curves import (
+from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
+from pymc_cloglog.prediction.curves import (
     predict_cdf,
     predict_density,
     predict_hazard,
@@ -22,15 +28,9 @@ from pymc_cloglog.posterior.curves import (
     predict_rmst,
     predict_survival,
 )
-from pymc_cloglog.posterior.dependence import partial_dependence
-from pymc_cloglog.posterior.diagnose import diagnose
-from pymc_cloglog.posterior.inclusion import variable_inclusion
-from pymc_cloglog.posterior.new_data import set_data
-from pymc_cloglog.posterior.nonproportionality import nonproportionality
-from pymc_cloglog.posterior.predict import predict, predict_mean, predict_proba
-from pymc_cloglog.posterior.projection import project
-from pymc_cloglog.posterior.refit import sampling_wrapper
-from pymc_cloglog.steps.gibbs import BARTGibbs, TruncatedExponentialGibbs
+from pymc_cloglog.prediction.new_data import set_data
+from pymc_cloglog.prediction.predict import predict, predict_mean, predict_proba
+from pymc_cloglog.sampling.gibbs import BARTGibbs, TruncatedExponentialGibbs
 
 __version__ = version("pymc-cloglog")
 

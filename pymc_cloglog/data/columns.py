@@ -6,9 +6,9 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pymc_cloglog.data.clock import floats_to_clock
+from pymc_cloglog.data.datetimes import floats_to_datetimes
 from pymc_cloglog.data.messages import first_few, refuse_rows
-from pymc_cloglog.data.suspects import misread_text
+from pymc_cloglog.data.misread import misread_text
 from pymc_cloglog.data.values import Values
 
 Kind = Literal["number", "date", "duration", "ordered", "category"]
@@ -106,7 +106,7 @@ def _encode_levels(column: Column, values: Values) -> np.ndarray:
 def decode_column(column: Column, floats: np.ndarray) -> np.ndarray | pd.Categorical:
     """Invert `encode_column`."""
     if column.kind in ("date", "duration"):
-        return floats_to_clock(floats, "M" if column.kind == "date" else "m")
+        return floats_to_datetimes(floats, "M" if column.kind == "date" else "m")
     if not column.has_levels:
         return floats
     missing = np.isnan(floats)

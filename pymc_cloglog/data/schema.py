@@ -20,7 +20,7 @@ from pymc_cloglog.data.columns import (
 )
 from pymc_cloglog.data.containers import Table, split_table
 from pymc_cloglog.data.messages import first_few, warn
-from pymc_cloglog.data.suspects import warn_if_suspect
+from pymc_cloglog.data.misread import warn_if_misread
 from pymc_cloglog.data.values import read_values
 
 _RECORD_VERSION = 1
@@ -146,7 +146,7 @@ def read_table(X: Any, names: Sequence[str] | None = None) -> tuple[Schema, np.n
         values = read_values(raw, f"Column {name!r}")
         column = describe_column(name, values)
         matrix[:, j] = encode_column(column, values)
-        warn_if_suspect(name, column.levels, values)
+        warn_if_misread(name, column.levels, values)
         columns.append(column)
     return Schema(tuple(columns), table.named or names is not None), matrix
 

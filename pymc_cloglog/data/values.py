@@ -9,7 +9,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from pymc_cloglog.data.clock import clock_to_floats
+from pymc_cloglog.data.datetimes import datetimes_to_floats
 
 Label = str | int | float | bool
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
@@ -129,9 +129,9 @@ def _read_array(array: np.ndarray, what: str) -> Values:
         case "i" | "u" | "f":
             return Values("number", array.astype(np.float64, copy=False))
         case "M":
-            return Values("date", clock_to_floats(array))
+            return Values("date", datetimes_to_floats(array))
         case "m":
-            return Values("duration", clock_to_floats(array))
+            return Values("duration", datetimes_to_floats(array))
         case "U" | "S" | "T":
             return _read_text(array.astype(object))
         case "O":
@@ -160,10 +160,10 @@ def _read_present_objects(items: np.ndarray, what: str) -> Values:
     if all_are(bool, np.bool_):
         return Values("boolean", items.astype(np.float64))
     if all_are(datetime.timedelta, np.timedelta64):
-        return Values("duration", clock_to_floats(pd.to_timedelta(items).to_numpy()))
+        return Values("duration", datetimes_to_floats(pd.to_timedelta(items).to_numpy()))
     if all_are(datetime.date, np.datetime64):
         dates = pd.to_datetime(items, utc=True).tz_convert(None)
-        return Values("date", clock_to_floats(dates.to_numpy()))
+        return Values("date", datetimes_to_floats(dates.to_numpy()))
     if np.timedelta64 not in types:  # NumPy counts it as an integer
         if all_are(*_NUMBER_TYPES):
             return Values("number", items.astype(np.float64))

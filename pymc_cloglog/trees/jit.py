@@ -1,12 +1,16 @@
-"""How this package compiles a function."""
+"""How this package compiles a function, and where it keeps the result."""
 
 import hashlib
+import os
+import re
+import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
+import platformdirs
 
 _OPTIONS = {
     "_nrt": False,
@@ -14,6 +18,8 @@ _OPTIONS = {
     "fastmath": {"reassoc", "nsz", "contract"},
     "forceinline": True,  # A call would pass every field of every array in a record.
 }
+_PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(rb"^from pymc_cloglog\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -22,24 +28,65 @@ def kernel(function: Callable[..., Any]) -> Any:
     It then needs no reference counts, which would cost more than a pass over a small table.
     Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
     """
-    try:
-        compiled = numba.njit(function, cache=True, **_OPTIONS)
-    except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+    folder = cache_folder(Path(function.__code__.co_filename))
+    if folder is None:
         return numba.njit(function, **_OPTIONS)
-    index = getattr(getattr(compiled, "_cache", None), "_cache_file", None)
-    if hasattr(index, "_source_stamp"):
-        index._source_stamp = (index._source_stamp, _stamp(function))  # type: ignore[union-attr]
-    return compiled
-
-
-def _stamp(function: Callable[..., Any]) -> str:
-    """numba trusts its cache while a function's file is unchanged, though it inlines others."""
-    trees = Path(__file__).parent
-    return _hash_kernels(trees if function.__module__.startswith(__package__) else trees.parent)
+    # numba reads this setting only while it decorates a function, so other code never sees it.
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(function, cache=True, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = users_folder
 
 
 @cache
-def _hash_kernels(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.rglob("*.py")))
-    kernels = (text for text in sources if b"numba" in text or b"@kernel" in text)
-    return hashlib.sha256(b"".join(kernels)).hexdigest()
+def cache_folder(source: Path) -> Path | None:
+    """A writable folder for a file's compiled code, named by a digest of all that it imports.
+
+    numba trusts its cache while a function's own file is unchanged, though the compiled code
+    also holds functions, constants and records from other files.
+    """
+    if not source.is_file():
+        return None
+    texts = sorted(_text(path) for path in _with_imports(source))
+    name = f"{source.stem}-{hashlib.sha256(b''.join(texts)).hexdigest()[:16]}"
+    bases = numba.config.CACHE_DIR, _PACKAGE / "__pycache__", _users_cache()
+    return next((Path(base, name) for base in bases if base and _can_write(Path(base, name))), None)
+
+
+def _users_cache() -> Path:
+    return platformdirs.user_cache_path("pymc_cloglog", appauthor=False)
+
+
+def _can_write(folder: Path) -> bool:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _with_imports(source: Path) -> set[Path]:
+    found, waiting = set(), [source]
+    while waiting:
+        if (path := waiting.pop()) not in found:
+            found.add(path)
+            waiting += _imports(path)
+    return found
+
+
+@cache
+def _imports(source: Path) -> list[Path]:
+    """The files of this package that ``source`` imports from."""
+    files = []
+    for module, names in _IMPORT.findall(_text(source)):
+        path = _PACKAGE.joinpath(*module.decode().split("."))
+        files += [path.with_suffix(".py"), path / "__init__.py"]
+        files += [path / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
+    return [file for file in files if file.is_file()]
+
+
+@cache
+def _text(source: Path) -> bytes:
+    return source.read_bytes()

@@ -4,13 +4,17 @@ from functools import partial
 
 import numpy as np
 
+from pymc_cloglog.trees.backfit import backfit
 from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.forest import count_splits
+from pymc_cloglog.trees.forest import Forest, count_splits, stumps
 from pymc_cloglog.trees.grid import Grid, bin_columns
 from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, leaf_prior
 from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.proposals import Proposal, copy_trees
+from pymc_cloglog.trees.scale import update_sigma
 from pymc_cloglog.trees.shifts import exchange_leaves, shift_leaves, trade_with_baseline
+from pymc_cloglog.trees.subsets import redraw_subsets
 from pymc_cloglog.trees.sweeps import run_sweeps
 from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
 
@@ -47,6 +51,7 @@ class ForestSampler:
                 "or splits differ. Take them from a fit with the same options, or leave them out."
             )
         self.sigma = header.sigma or sigma
+        self.header = self.header._replace(offset=header.offset)
         count_splits(self.forest, self.uses)
         # Whether each tree's leaves hold the sums of the present counts.
         self._counted = np.zeros(header.m, bool)
@@ -98,9 +103,62 @@ class ForestSampler:
         run(self._bins_of(pairs), count[pairs], weight[pairs])
         self._evaluate()
 
+    def propose(
+        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, size: int
+    ) -> Proposal:
+        """Update a copy of ``size`` random trees, reversibly for the posterior given these cells.
+
+        The forest is unchanged until `accept`.
+        """
+        places, first = rng.permutation(self.header.m)[:size], np.arange(size)
+        block, uses = stumps(size, self.header.words), self.uses.copy()
+        copy_trees(self.forest, places, block, first)
+        others = self.values - self._sum_of(block) if size < self.header.m else self.header.offset
+        # The trees outside the block keep their room in the table.
+        grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
+        bins, count, weight = self._cells_for_block(rng, count, weight)
+        leaves, counted = self.leaves(), np.zeros(size, bool)
+        cells = make_cells(bins, leaves, count, weight)
+        subsets_first = block.subsets.size and rng.random() < 0.5
+        if subsets_first:
+            redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
+        accepted, proposed = backfit(rng, grid, leaves, block, uses, counted, cells)
+        if block.subsets.size and not subsets_first:
+            redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
+        self.proposed += proposed
+        return Proposal(places, block, uses, others + self._sum_of(block), accepted)
+
+    def accept(self, proposal: Proposal) -> None:
+        copy_trees(proposal.block, np.arange(len(proposal.places)), self.forest, proposal.places)
+        self.uses, self.values = proposal.uses, proposal.values
+        self._counted[proposal.places] = False
+        self.accepted += proposal.accepted
+
+    def update_sigma(self, rng: np.random.Generator) -> None:
+        """Update ``sigma`` if the forest learns it. `sweep` does so by itself."""
+        if self.header.sigma:
+            self.sigma = update_sigma(rng, self.sigma, self.leaf_sums(), self.header.m)
+
+    def _cells_for_block(
+        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, or with stages either the rows' totals or the pairs, at random."""
+        if not self.stages:
+            return self._bins, count, weight
+        if rng.random() < 0.5:
+            return self._bins, count.sum(axis=1), weight.sum(axis=1)
+        count, weight = count.T.ravel(), weight.T.ravel()
+        pairs = np.flatnonzero((count > 0) | (weight > 0))
+        return self._bins_of(pairs), count[pairs], weight[pairs]
+
     def shift(self, shift: float) -> None:
         """Raise the forest by ``shift`` everywhere, sharing it among the trees."""
         shift_leaves(self.forest, shift / self.header.m)
+        self.values = self.values + shift
+
+    def shift_offset(self, shift: float) -> None:
+        """Raise the forest by ``shift`` everywhere, leaving the trees as they are."""
+        self.header = self.header._replace(offset=self.header.offset + shift)
         self.values = self.values + shift
 
     def trade_stages(
@@ -113,8 +171,10 @@ class ForestSampler:
         return taken
 
     def _evaluate(self) -> None:
-        values = evaluate(self.forest, self._bins, self.stages)
-        self.values = values[: self.n_rows] + self.header.offset
+        self.values = self._sum_of(self.forest) + self.header.offset
+
+    def _sum_of(self, forest: Forest) -> np.ndarray:
+        return evaluate(forest, self._bins, self.stages)[: self.n_rows]
 
     def _bins_of(self, pairs: np.ndarray) -> np.ndarray:
         if not np.array_equal(pairs, self._pairs):

@@ -33,7 +33,7 @@ def assert_joint_is_kept(model, watched, simulate, extras=None, n=1000, sweeps=4
     step.setup_chain(rng, tune, 0)
     for point in points[:tune]:
         step.step(point)
-    shears, before, after = step.sampling_state.shears, [], []
+    level_shifts, before, after = step.sampling_state.level_shifts, [], []
     for point in points:
         old = evaluate(point)
         data, log_likelihood = simulate(rng, old)
@@ -41,7 +41,7 @@ def assert_joint_is_kept(model, watched, simulate, extras=None, n=1000, sweeps=4
             model[name].set_value(np.asarray(values, model[name].dtype))
         step.setup_chain(rng, 0, 0)
         if tune:
-            step.sampling_state = replace(step.sampling_state, shears=shears)
+            step.sampling_state = replace(step.sampling_state, level_shifts=level_shifts)
         moved = step.step(point)[0]
         for found, values, at in ((before, old, point), (after, evaluate(moved), moved)):
             found.append(values | (extras(at) if extras else {}))

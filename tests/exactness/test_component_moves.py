@@ -11,10 +11,9 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.distributions import allocations
-from pymc_cloglog.steps import marginal
-from pymc_cloglog.steps.component_moves import Prior, perturb, split_or_merge
-from pymc_cloglog.steps.mirror import flip, mirror_leaves
+from pymc_cloglog.mixture import allocations, marginal
+from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
+from pymc_cloglog.mixture.reflection import flip, reflect_leaves
 from pymc_cloglog.trees.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change
 from tests.exactness.monte_carlo import Biased, assert_means, run_chain
@@ -80,7 +79,7 @@ def by_splitting(rng, y, leaves, components, prior=PRIOR):
 
 def by_mirroring(rng, y, leaves, components, prior=PRIOR):
     with np.errstate(invalid="ignore"):
-        mirrored, odds = mirror_leaves(LEAVES, leaves)
+        mirrored, odds = reflect_leaves(LEAVES, leaves)
     if np.isfinite(odds):
         units = units_of(y, leaves, components)
         sides = units, units._replace(rates=rates_of(mirrored))
@@ -118,12 +117,12 @@ def test_a_move_under_another_prior_is_noticed(move):
 def test_mirrored_leaves_have_the_odds_of_their_prior_and_jacobian():
     """The reflection is so nearly symmetric that a simulation would miss a fault in these."""
     leaves = np.array([-1.5, -0.4, 0.1, 0.3, 0.9])
-    mirrored, odds = mirror_leaves(LEAVES, leaves)
-    slopes = optimize.approx_fprime(leaves, lambda x: mirror_leaves(LEAVES, x)[0])
+    mirrored, odds = reflect_leaves(LEAVES, leaves)
+    slopes = optimize.approx_fprime(leaves, lambda x: reflect_leaves(LEAVES, x)[0])
     logp = stats.loggamma(LEAVES.shape, loc=-np.log(LEAVES.rate)).logpdf
     expected = np.sum(logp(mirrored) - logp(leaves)) + np.linalg.slogdet(slopes)[1]
     assert odds == pytest.approx(expected, abs=1e-5)
-    assert mirror_leaves(LEAVES, mirrored)[0] == pytest.approx(leaves)
+    assert reflect_leaves(LEAVES, mirrored)[0] == pytest.approx(leaves)
 
 
 def test_a_second_forest_is_mirrored_from_where_the_first_was_left(monkeypatch):

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
-from pymc_cloglog.steps.blocks import ForestBlock
+from pymc_cloglog.sampling.blocks import ForestBlock
 from pymc_cloglog.trees.scale import LOG_SD, MEDIAN
 from tests.exactness.monte_carlo import (
     INTERPRETED,

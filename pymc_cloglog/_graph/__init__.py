@@ -1,0 +1,1 @@
+"""Helpers for PyTensor graphs and PyMC models that know nothing of forests or families."""

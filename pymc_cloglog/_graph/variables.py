@@ -1,0 +1,48 @@
+"""Turn arguments into tensors, and add random variables to a model."""
+
+import functools
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims
+from pymc.printing import str_for_dist
+from pytensor.graph import Variable
+
+from pymc_cloglog._graph.graphs import present_shape, present_value
+
+
+def as_float(value: Any) -> Variable:
+    """A float64 tensor. PyTensor would hold a small constant in less, and round its ``exp``."""
+    if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
+        value = pt.stack(value)
+    if isinstance(value, Variable):
+        return pt.as_tensor(value).astype("float64")
+    return pt.constant(np.asarray(value, np.float64), dtype="float64")
+
+
+def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) -> Variable:
+    """Add ``rv`` to the model, without PyMC's habit of sizing it by its data."""
+    if not isinstance(name, str):
+        raise TypeError(f"The first argument must be a name, but is {name!r}.")
+    model, dims = pm.modelcontext(None), convert_dims(dims)
+    if dims is not None and len(dims) == rv.ndim:
+        fit_dims(model, name, dict(zip(dims, present_shape(rv), strict=True)))
+    rv = model.register_rv(rv, name, observed=observed, dims=dims)
+    rv.str_repr = types.MethodType(str_for_dist, rv)
+    rv._repr_latex_ = types.MethodType(functools.partial(str_for_dist, formatting="latex"), rv)
+    return rv
+
+
+def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
+    """PyMC would notice a wrong length only after sampling, when it builds the trace."""
+    for dim, length in lengths.items():
+        if dim not in model.coords:
+            model.add_coord(dim, length=length)
+        elif (known := int(present_value(model.dim_lengths[dim], dim))) != length:
+            raise ValueError(
+                f"The dimension {dim!r} has length {known}, but {name!r} needs {length}."
+            )

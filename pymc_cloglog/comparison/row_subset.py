@@ -1,0 +1,206 @@
+"""A private copy of a model, whose likelihoods see only chosen rows.
+
+The choice is data, so every choice has the same graph and finds its compiled code in the cache.
+"""
+
+import uuid
+from collections.abc import Callable, Sequence
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Variable, ancestors, graph_replace
+from pytensor.graph.traversal import walk
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import SpecifyShape
+
+from pymc_cloglog._graph.graphs import (
+    is_pymc_bart,
+    present_shape,
+    present_value,
+    sources,
+    value_inputs,
+)
+from pymc_cloglog._graph.records import model_record
+from pymc_cloglog.families.likelihood import FamilyRV
+from pymc_cloglog.families.terms import conjugate_term
+from pymc_cloglog.forests.ops import forests_in
+
+
+class RowSubset:
+    """The model with the likelihoods ``names``, of ``n_rows`` each, cut down to some rows.
+
+    Attributes
+    ----------
+    model : pm.Model
+        It has the same free variables, and records no deterministics.
+    logps : dict of Variable
+        For each of ``names``, the log likelihood of each chosen row, given the free variables.
+    """
+
+    def __init__(self, model: pm.Model, names: Sequence[str], n_rows: int) -> None:
+        _refuse_pymc_bart(model)
+        source = cloudpickle.loads(cloudpickle.dumps(model))  # PyMC's cloning refuses initvals.
+        cut = [source[name] for name in names]
+        _require_outcomes_in_their_rows(source, cut)
+        self._rows = pytensor.shared(np.arange(n_rows))
+        self._places = pytensor.shared(np.arange(n_rows))  # of each row among the chosen
+        self.model = _without(source, cut)
+        self.logps: dict[str, Variable] = {}
+
+        swaps = {values: self._narrow(values) for values in _forests_by_row(source, cut, n_rows)}
+        for rv in source.observed_RVs:  # One likelihood's outcome may be another's covariate.
+            swaps[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
+        sized_by_swaps = [rv for rv in source.free_RVs if swaps.keys() & set(ancestors([rv]))]
+        for rv in cut:
+            inputs = _keeping(
+                sized_by_swaps, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
+            )
+            twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
+            self._add_rows(rv.name, twin, source.rvs_to_values[rv])
+        order = [rv.name for rv in source.observed_RVs]  # Latent variables are drawn in this order.
+        self.model.observed_RVs.sort(key=lambda rv: order.index(rv.name))
+
+    def choose(self, rows: np.ndarray) -> None:
+        places = np.zeros_like(self._places.get_value())
+        places[rows] = np.arange(len(rows))
+        self._rows.set_value(rows)
+        self._places.set_value(places)
+
+    def train_on(self, rows: np.ndarray) -> None:
+        """Choose ``rows``, and derive the default priors and bins from their outcomes alone."""
+        self.choose(rows)
+        for rv in self.model.observed_RVs:
+            if rv.name in self.logps and isinstance(rv.owner.op, FamilyRV):
+                self._derive_defaults(rv)
+
+    def _derive_defaults(self, rv: Variable) -> None:
+        term = conjugate_term(rv.owner.op, rv, self.model.rvs_to_values[rv])
+        data = {key: present_value(graph, key) for key, graph in term.data.items()} if term else {}
+        for suffix, value in rv.owner.op.defaults(data, model_record(self.model, rv.name)).items():
+            if (default := self.model.named_vars.get(f"{rv.name}_{suffix}")) is not None:
+                default.set_value(value)
+
+    def _narrow(self, values: Variable) -> Variable:
+        """Show a forest the chosen rows alone. The others get stand-ins, which nothing reads."""
+        (trees, X, token), spec = values.owner.inputs, values.owner.op.spec
+        spec.X, spec.token = X[self._rows], uuid.uuid4().int >> 65  # It is another forest now.
+        token.set_value(np.array([spec.token]))
+        return values.owner.op(trees, spec.X, token)[self._places]
+
+    def _add_rows(self, name: str, rv: Variable, data: Variable) -> None:
+        if conjugate_term(rv.owner.op, rv, data) is None:
+            # NUTS needs only a density, and any distribution's can be indexed.
+            logp = self._logp(rv, data)[self._rows]
+            pm.Potential(name, logp.sum(), model=self.model)
+        else:
+            data = data[self._rows]
+            rv = self.model.register_rv(self._indexed(rv, data), name, observed=data)
+            logp = self._logp(rv, data)
+        self.logps[name] = logp.sum(axis=tuple(range(1, logp.ndim)))
+
+    def _logp(self, rv: Variable, data: Variable) -> Variable:
+        return _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])[0]
+
+    def _indexed(self, rv: Variable, data: Variable) -> Variable:
+        op, size = rv.owner.op, pt.stack(tuple(data.shape))
+        params = [
+            param[self._rows] if _has_rows(param, core + rv.ndim) else param
+            for param, core in zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
+        ]
+        if isinstance(op, RandomVariable):
+            return op.make_node(op.rng_param(rv.owner), size, *params).outputs[1]
+        return op.rv_op(*params, size=size)
+
+
+def _has_rows(param: Variable, ndim: int) -> bool:
+    return param.ndim == ndim and not param.type.broadcastable[0]
+
+
+def _keeping(
+    rvs: list[Variable], graphs: list[Variable], change: Callable[[list[Variable]], list[Variable]]
+) -> list[Variable]:
+    """Change graphs without cloning ``rvs``: a clone is no variable of the model, and is drawn."""
+    masks = {rv: rv.type() for rv in rvs}
+    changed = change(graph_replace(graphs, masks, strict=False))
+    return graph_replace(changed, {mask: rv for rv, mask in masks.items()}, strict=False)
+
+
+def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
+    """A model of the same variables, less ``cut``. Deterministics are named, but not recorded."""
+    model = pm.Model(model=None, check_bounds=source.check_bounds)
+    for dim, values in source.coords.items():
+        model.add_coord(dim, values, length=source.dim_lengths[dim])
+    for name, variable in source.named_vars.items():
+        if variable not in cut:
+            model.add_named_variable(variable, source.named_vars_to_dims.get(name))
+    model.data_vars.extend(source.data_vars)
+    model.potentials.extend(source.potentials)
+    model.free_RVs.extend(source.free_RVs)
+    model.observed_RVs.extend(rv for rv in source.observed_RVs if rv not in cut)
+    model.rvs_to_initial_values.update(source.rvs_to_initial_values)
+    for rv in model.basic_RVs:
+        value, transform = source.rvs_to_values[rv], source.rvs_to_transforms[rv]
+        model.create_value_var(rv, default_transform=None, transform=transform, value_var=value)
+    return model
+
+
+def _forests_by_row(model: pm.Model, cut: list[Variable], n_rows: int) -> list[Variable]:
+    """The forests whose row ``i`` reaches nothing but row ``i`` of the likelihoods in ``cut``."""
+    inputs = [(v, getattr(v, "ndim", 0) >= rv.ndim) for rv in cut for v in rv.owner.inputs]
+    params = [v for v, has_rows in inputs if has_rows]
+    others = [v for v, has_rows in inputs if not has_rows]
+    others += [v for v in [*model.basic_RVs, *model.potentials] if v not in cut]
+    mixed = set(forests_in(others)) | _read_across_rows(params)
+    return [f for f in forests_in(params) if f not in mixed and present_shape(f)[0] == n_rows]
+
+
+def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> None:
+    """Refuse a prior computed from outcomes, or a row's predictor from other rows' outcomes."""
+    outcomes = {rv: _containers(sources([model.rvs_to_values[rv]])) for rv in cut}
+    every = set(cut).union(*outcomes.values())
+    leaks = {v: sources([v]) & every for v in [*model.basic_RVs, *model.potentials]}
+    for rv in cut:  # A container that is sliced for the outcome may hold covariates too.
+        own = _containers(_row_by_row([model.rvs_to_values[rv]]))
+        leaks[rv] = _read_across_rows(rv.owner.inputs) & own
+    for variable, found in leaks.items():
+        if found:
+            raise ValueError(
+                f"{variable.name!r} is computed from all the rows of the outcome "
+                f"{found.pop().name!r}, so held-out outcomes would reach the fit. Use fixed "
+                "numbers there, and write a likelihood as an observed variable."
+            )
+
+
+def _refuse_pymc_bart(model: pm.Model) -> None:
+    if names := [rv.name for rv in model.free_RVs if is_pymc_bart(rv)]:
+        raise ValueError(
+            f"{names[0]!r} is a pymc_bart.BART. It tunes itself on all the outcomes, and a refit "
+            "would change the trees that it stores. Build a model for each fold, or use az.loo."
+        )
+
+
+def _containers(variables: set[Variable]) -> set[Variable]:
+    return {v for v in variables if isinstance(v, SharedVariable)}
+
+
+def _row_by_row(graphs: list[Variable]) -> set[Variable]:
+    """What ``graphs`` are computed from, as far back as each row comes from the same row."""
+    return set(walk(graphs, lambda v: v.owner.inputs if _keeps_rows(v) else []))
+
+
+def _read_across_rows(graphs: list[Variable]) -> set[Variable]:
+    mixers = [v for v in _row_by_row(graphs) if not _keeps_rows(v)]
+    return sources([source for mixer in mixers for source in value_inputs(mixer)])
+
+
+def _keeps_rows(variable: Variable) -> bool:
+    op = variable.owner and variable.owner.op
+    if isinstance(op, DimShuffle):
+        return op.new_order[:1] == (0,)
+    return isinstance(op, Elemwise | ViewOp | SpecifyShape)

@@ -1,0 +1,38 @@
+"""How often a forest splits on each column."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.prediction.fitted import FittedForest
+from pymc_cloglog.prediction.lookup import find_forest, find_model
+from pymc_cloglog.trees.dependence import splits_by_tree
+
+
+def variable_inclusion(
+    idata: Trace, *, var_name: str | None = None, model: pm.Model | None = None
+) -> xr.DataArray:
+    """The share of a forest's splits on the columns that each column takes.
+
+    Splits on the stage are not counted; see `nonproportionality`. A share says how often a column
+    is used, not how much it matters; for that, see `project`.
+
+    Parameters
+    ----------
+    var_name : str, optional
+        The forest, if the model has more than one.
+    idata, model
+        As in `predict`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw and column. It sums to 1, or is 0 for a draw with no such split.
+    """
+    model = find_model(model)
+    forest = FittedForest(idata, model, find_forest(model, var_name), None)
+    names = list(forest.schema.names)
+    uses = [splits_by_tree(trees, len(names)).sum(axis=0)[:-1] for trees, _ in forest.trees()]
+    shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)
+    return forest.label(shares, {"column": names}, "inclusion")

@@ -1,0 +1,163 @@
+"""Survival in whole periods."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_cloglog._compat.rollback import all_or_nothing
+from pymc_cloglog._graph.records import add_data, add_record
+from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog.data import read_event, read_periods
+from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.families import hazards
+from pymc_cloglog.families.likelihood import FamilyRV, per_row, whole_weights
+from pymc_cloglog.families.spells import SpellTerm, passages
+from pymc_cloglog.families.terms import conjugate_term
+
+MAX_PERIODS = 10_000
+
+
+class DiscreteSurvivalRV(FamilyRV):
+    """Of ``eta``, ``gamma``, ``event``, ``entry`` and ``weights``."""
+
+    name = "discrete_survival"
+    extended_signature = "[rng],[size],(k),(s),(),(),()->[rng],()"
+    _print_name = ("DiscreteSurvival", "\\operatorname{DiscreteSurvival}")
+
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        rng, passed = hazards.draw_passed(rng, size, *params[:2])
+        return rng, passed + 1
+
+    @staticmethod
+    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
+        period, event, entry, weights = _checked(data)
+        return {"exposure_per_event": hazards.exposure_per_event(period - entry, event, weights)}
+
+
+class DiscreteSurvival(pm.Discrete):
+    """The period of an event: ``P(T > k | T >= k) = exp(-exp(gamma_k + eta_k))``.
+
+    Periods count from 1. Random draws are uncensored and start from period 1; a draw of one more
+    than the number of periods has outlived them all.
+
+    Parameters
+    ----------
+    name : str
+    eta : tensor_like
+        The predictor, of shape ``(rows,)``, or ``(rows, periods)`` for a non-proportional model.
+    gamma : tensor_like, optional
+        A log baseline hazard for each period. By default ``{name}_gamma``, which is
+        ``LogGamma(1, periods at risk / events)``, up to the last period observed.
+    event : array_like of bool
+        Whether the event happened in the observed period. If not, the row survived through it.
+    entry : array_like of int, optional
+        The periods already survived on entering: a row is at risk in ``entry + 1`` onward.
+    weights : array_like of int, optional
+        Frequency weights.
+    observed : array_like of int, optional
+    dims : str, optional
+    """
+
+    rv_type = DiscreteSurvivalRV
+    rv_op = DiscreteSurvivalRV.rv_op
+
+    @all_or_nothing
+    def __new__(
+        cls,
+        name: str,
+        eta: Any,
+        gamma: Any = None,
+        *,
+        event: Any,
+        entry: Any = None,
+        weights: Any = None,
+        observed: Any = None,
+        dims: Any = None,
+    ) -> Variable:
+        periods = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
+        rows = hazards.rows_of(observed, eta, gamma)
+        if observed is not None:
+            observed = rows.read("observed", observed, _read_period)
+        event = rows.read("event", True if event is None else event, read_event)
+        entry = rows.read("entry", 0 if entry is None else entry, _read_entry)
+        weights, rate = rows.read_weights(weights), 1.0
+        if observed is not None:
+            periods = _periods(_checked(rows.values)[0], periods)
+        elif periods is None:
+            raise ValueError("Without observed data, give a gamma with one entry for each period.")
+        if observed is not None and gamma is None:
+            rate = DiscreteSurvivalRV.defaults(rows.values, {})["exposure_per_event"]
+            rate = add_data(f"{name}_exposure_per_event", rate)
+        gamma = hazards.baseline(name, gamma, range(1, periods + 1), rate)
+        add_record(name, {"periods": periods})
+        rv = cls.dist(eta, gamma, event=event, entry=entry, weights=weights, size=rows.size)
+        return register(name, rv, observed, dims)
+
+    @classmethod
+    def dist(
+        cls,
+        eta: Any,
+        gamma: Any,
+        *,
+        event: Any = True,
+        entry: Any = 0,
+        weights: Any = 1,
+        **kwargs: Any,
+    ) -> Variable:
+        eta = hazards.with_stage_axis(eta)
+        gamma = hazards.per_stage(gamma, hazards.stages_implied(eta, gamma))
+        return super().dist([eta, gamma, *map(as_float, (event, entry, weights))], **kwargs)
+
+    def support_point(rv: Any, *_: Any) -> Variable:
+        return pt.ones_like(rv)
+
+    def logp(value: Any, eta: Any, gamma: Any, event: Any, entry: Any, weights: Any) -> Variable:
+        periods = gamma.shape[-1]
+        happened = pt.neq(event, 0)
+        stopped = happened & (value <= periods)
+        logp = hazards.passage_logp(eta, gamma, entry, value - happened, stopped)
+        return pt.switch((value <= entry) | (value > periods + 1), -np.inf, weights * logp)
+
+
+_read_period = partial(read_periods, argument="observed", first=1)
+_read_entry = partial(read_periods, argument="entry", first=0)
+
+
+def _checked(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    period = _read_period(data["observed"])
+    event = read_event(per_row("event", data["event"], len(period)))
+    entry = _read_entry(per_row("entry", data["entry"], len(period)))
+    cure = "entry counts the periods survived before entering, so it is 0 from the start."
+    refuse_rows(entry >= period, "entry is not before the observed period", cure)
+    return period, event, entry, whole_weights(data["weights"], len(period))
+
+
+def _periods(period: np.ndarray, implied: int | None) -> int:
+    if implied is None:
+        cure = "Group the periods, or use PiecewiseExponential."
+        refuse_rows(period > MAX_PERIODS, f"observed is beyond period {MAX_PERIODS:,}", cure)
+        return int(period.max(initial=1))
+    cure = "Give gamma and the forest one stage for each period."
+    refuse_rows(period > implied, f"observed is beyond the model's {implied} periods", cure)
+    return implied
+
+
+@conjugate_term.register(DiscreteSurvivalRV)
+class _DiscreteSurvivalTerm(SpellTerm):
+    def __init__(self, op: DiscreteSurvivalRV, rv: Variable, observed: Variable) -> None:
+        eta, gamma, event, entry, weights = op.dist_params(rv.owner)
+        super().__init__(eta, gamma, observed=observed, event=event, entry=entry, weights=weights)
+
+    def prepare(self, **data: Any) -> None:
+        period, event, entry, weights = _checked(data)
+        periods, self.n_rows = int(data["stages"]), len(period)
+        # As in the random draws, the period after the last means outliving them all.
+        outlived = period == periods + 1
+        period, event = period - outlived, event & ~outlived
+        self.spells = passages(_periods(period, periods), entry, period - event, event, weights)

@@ -1,0 +1,127 @@
+"""What the likelihoods share: their random variable, and the reading of their rows."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_cloglog._graph.graphs import present_shape, present_value
+from pymc_cloglog.data import read_weights, require_same_index, row_labels
+from pymc_cloglog.forests.ops import forests_in
+
+
+class FamilyRV(SymbolicRandomVariable):
+    """A random variable whose draws take their size from its predictor.
+
+    Events, entry times and weights are inputs too, but only the density reads them. New rows of
+    covariates are therefore enough to predict.
+    """
+
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        raise NotImplementedError
+
+    @classmethod
+    def rv_op(cls, *params: Any, size: Any = None, rng: Variable | None = None) -> Variable:
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        outer = [pt.as_tensor(param) for param in params]
+        inner = [param.type() for param in outer]
+        outputs = list(cls.draw(rng, size, *inner))
+        # Graphviz labels a node with the name of its op.
+        op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
+        return op(rng, size, *outer)
+
+    @staticmethod
+    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
+        """The ``pm.Data``, by suffix, that the family derives from the outcomes for its priors.
+
+        ``data`` holds the values of the `Term`'s data. Rows of weight 0 must not count, so that
+        cross-validation can derive them again without the held-out rows.
+        """
+        return {}
+
+
+def standard_exponential(
+    rng: Variable, size: Variable, like: Variable
+) -> tuple[Variable, Variable]:
+    """Draws of the given size, or else of the shape of ``like``."""
+    scale = pt.ones_like(like, dtype="float64") if rv_size_is_none(size) else 1.0
+    return pt.random.exponential(scale, size=size, rng=rng, return_next_rng=True)
+
+
+class Rows:
+    """Reads a likelihood's per-row arguments, and checks that they describe the same rows.
+
+    Attributes
+    ----------
+    values : dict of ndarray
+        The checked values of each argument read so far.
+    size : int, Variable or None
+        The number of rows, if the predictors do not give it. It follows an outcome in ``pm.Data``.
+    """
+
+    def __init__(self, observed: Any, **predictors: Variable) -> None:
+        self.values: dict[str, np.ndarray] = {}
+        self._n: int | None = None
+        self._observed = observed
+        self._source, self._index = "observed", row_labels(observed)
+        for argument, predictor in predictors.items():
+            if predictor.ndim and not predictor.type.broadcastable[0]:
+                self._require_length(argument, present_shape(predictor)[0])
+        self._sized = self._n is not None
+        for forest in forests_in(list(predictors.values())):
+            index = getattr(forest.owner.inputs[1].tag, "index", None)
+            if index is not None and len(index) == self._n:
+                self._index = index
+
+    @property
+    def size(self) -> int | Variable | None:
+        if self._sized:
+            return None
+        return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n
+
+    def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
+        """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""
+        present = present_value(given, argument)
+        is_scalar = pd.api.types.is_scalar(present) or getattr(present, "ndim", 1) == 0
+        if is_scalar and argument != "observed":
+            self.values[argument] = reader([np.asarray(present)[()]])[0]
+        else:
+            self.values[argument] = reader(present)
+            self._require_length(argument, len(self.values[argument]))
+            require_same_index(self._index, argument, given)
+            self._index = row_labels(given) if self._index is None else self._index
+        return given if isinstance(given, Variable) else self.values[argument]
+
+    def read_weights(self, weights: Any) -> Any:
+        return self.read("weights", 1 if weights is None else weights, read_weights)
+
+    def _require_length(self, argument: str, n: int) -> None:
+        if self._n is None:
+            self._n, self._source = n, argument
+        elif n != self._n:
+            raise ValueError(
+                f"{argument} has {n:,} rows, but {self._source} has {self._n:,}. "
+                "Take the covariates and the outcome from the same rows."
+            )
+
+
+def whole_weights(weights: np.ndarray, n_rows: int) -> np.ndarray:
+    """Check the weights again, as ``set_data`` may have changed them."""
+    return read_weights(per_row("weights", weights, n_rows))
+
+
+def per_row(argument: str, values: np.ndarray, n_rows: int) -> np.ndarray:
+    if np.ndim(values) and np.shape(values) != (n_rows,):
+        raise ValueError(
+            f"{argument} has {len(values):,} rows, but observed has {n_rows:,}. "
+            "Set every pm.Data of the model to the same rows."
+        )
+    return np.broadcast_to(values, n_rows)

@@ -1,0 +1,150 @@
+"""The log-gamma distribution, as a prior and as a likelihood."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pymc.pytensorf import rvs_in_graph
+from pytensor.graph import Variable
+
+from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog.data import read_continuous
+from pymc_cloglog.families.likelihood import FamilyRV, Rows, standard_exponential, whole_weights
+from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.terms import (
+    Kind,
+    Slot,
+    SlotValues,
+    Statistics,
+    Term,
+    conjugate_term,
+    draw_components,
+    repeated_rows,
+)
+
+_POSITIVE = "alpha > 0, beta > 0"
+# Below this log argument, the incomplete gamma function is the first term of its series.
+_SERIES_BELOW = -40.0
+
+
+class LogGammaRV(FamilyRV):
+    name = "LogGamma"
+    extended_signature = "[rng],[size],(),(),(),()->[rng],()"
+    _print_name = ("LogGamma", "\\operatorname{LogGamma}")
+
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        alpha, beta, loc, _ = params
+        rng, exponential = standard_exponential(rng, size, alpha + beta + loc)
+        # A gamma draw of small shape underflows, so take it in log space.
+        shape = alpha + pt.ones_like(exponential)
+        rng, gamma = pt.random.gamma(shape, scale=1.0, rng=rng, return_next_rng=True)
+        return rng, loc + pt.log(gamma / beta) - exponential / alpha
+
+
+class LogGamma(pm.Continuous):
+    """The logarithm of a gamma variable: ``exp(x - loc) ~ Gamma(alpha, rate=beta)``.
+
+    With ``z = x - loc + log(beta)``, the log density is ``alpha * z - exp(z) - lgamma(alpha)``.
+    As a prior that is added to a log rate, it is sampled conjugately. As a likelihood it takes a
+    `LogGammaBART` as ``beta=exp(r)`` or ``loc=-r``, or a `NormalBART` as ``loc``; the second
+    route approximates the errors by `loggamma_mixture`.
+
+    Parameters
+    ----------
+    alpha : tensor_like of float
+        The shape. At 1 this is the Gumbel distribution of a minimum.
+    beta : tensor_like of float
+        The rate.
+    loc : tensor_like of float
+    weights : array_like of int, optional
+        Frequency weights, for an observed variable.
+    """
+
+    rv_type = LogGammaRV
+    rv_op = LogGammaRV.rv_op
+
+    def __new__(
+        cls,
+        name: str,
+        alpha: Any,
+        beta: Any = 1.0,
+        loc: Any = 0.0,
+        *,
+        weights: Any = None,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> Variable:
+        if observed is None and weights is not None:
+            raise ValueError("weights need observed data.")
+        ndim = getattr(observed, "ndim", 0 if observed is None else np.ndim(observed))
+        if ndim != 1 or kwargs.keys() - {"dims"}:
+            options = {"weights": weights, "observed": observed, **kwargs}
+            return super().__new__(cls, name, alpha, beta, loc, **options)
+        rows = Rows(observed, alpha=as_float(alpha), beta=as_float(beta), loc=as_float(loc))
+        observed = rows.read("observed", observed, read_continuous)
+        rv = cls.dist(alpha, beta, loc, weights=rows.read_weights(weights), size=rows.size)
+        return register(name, rv, observed, kwargs.get("dims"))
+
+    @classmethod
+    def dist(
+        cls, alpha: Any, beta: Any = 1.0, loc: Any = 0.0, *, weights: Any = None, **kwargs: Any
+    ) -> Variable:
+        params = [alpha, beta, loc, 1 if weights is None else weights]
+        return super().dist([as_float(param) for param in params], **kwargs)
+
+    def support_point(rv: Any, size: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Any:
+        mode = loc + pt.log(alpha / beta)
+        return mode if rv_size_is_none(size) else pt.full(size, mode)
+
+    def logp(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
+        z = value - loc + pt.log(beta)
+        logp = pt.switch(pt.isinf(value), -np.inf, alpha * z - pt.exp(z) - pt.gammaln(alpha))
+        return check_parameters(weights * logp, alpha > 0, beta > 0, msg=_POSITIVE)
+
+    def logcdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
+        z = value - loc + pt.log(beta)
+        exact = pt.log(pt.gammainc(alpha, pt.exp(pt.clip(z, _SERIES_BELOW, 700.0))))
+        logcdf = pt.switch(z < _SERIES_BELOW, alpha * z - pt.gammaln(alpha + 1), exact)
+        return check_parameters(logcdf, alpha > 0, beta > 0, msg=_POSITIVE)
+
+    def icdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
+        series = (pt.log(value) + pt.gammaln(alpha + 1)) / alpha
+        z = pt.switch(series < _SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
+        quantile = check_icdf_value(z + loc - pt.log(beta), value)
+        return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
+
+
+@conjugate_term.register(LogGammaRV)
+class _LogGammaTerm(Term):
+    """``observed + log rate`` is ``LogGamma(alpha, 1)``."""
+
+    def __init__(self, op: LogGammaRV, rv: Variable, observed: Variable) -> None:
+        alpha, beta, loc, weights = op.dist_params(rv.owner)
+        has_mixture = all(alpha.type.broadcastable) and not rvs_in_graph(alpha)
+        accepts: tuple[Kind, ...] = ("log-gamma", "normal") if has_mixture else ("log-gamma",)
+        self.slots = {"rate": Slot(pt.log(beta) - loc, accepts), "alpha": Slot(alpha)}
+        self.data = {"observed": observed, "weights": weights}
+
+    def prepare(self, **data: Any) -> None:
+        super().prepare(**data)
+        weights = data["weights"].ravel() if data["weights"].ndim else data["weights"]
+        self.weights = whole_weights(weights, self.observed.size).reshape(self.observed.shape)
+
+    def statistics(
+        self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
+    ) -> Statistics:
+        error, alpha = self.observed + current["rate"].value, current["alpha"].value
+        if kind == "log-gamma":
+            return self.weights * alpha, self.weights * np.exp(error)
+        # Drawn here and then dropped, the components leave every other update exact.
+        rows = repeated_rows(self.weights.ravel())
+        share, means, sds = loggamma_mixture(alpha.item())
+        distance = (error.ravel()[rows] - means[:, None]) / sds[:, None]
+        k = draw_components(rng, np.log(share / sds)[:, None] - 0.5 * distance**2)
+        precision = np.bincount(rows, sds[k] ** -2, error.size).reshape(error.shape)
+        target = np.bincount(rows, means[k] * sds[k] ** -2, error.size).reshape(error.shape)
+        return precision, target - precision * error

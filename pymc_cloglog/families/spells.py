@@ -1,0 +1,182 @@
+"""Counts and exposures of every likelihood with stages.
+
+Each row is a spell at risk across time bins. An ordinal outcome is the case of bins of width 1,
+with an event somewhere in bin ``y``: its latent time is the truncated-exponential variable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term, repeated_rows
+from pymc_cloglog.trees.jit import kernel
+
+# A moment is a bin, and the time since that bin's left edge.
+MOMENT = np.dtype([("bin", np.int64), ("part", np.float64)])
+
+
+class Spells(NamedTuple):
+    """The first ``len(lower)`` spells end in an event at a latent time."""
+
+    row: np.ndarray
+    weight: np.ndarray
+    event: np.ndarray
+    start: np.ndarray  # of MOMENT
+    end: np.ndarray  # of MOMENT
+    lower: np.ndarray  # of MOMENT: the latent time lies in (lower, upper]
+    upper: np.ndarray
+    widths: np.ndarray  # of the bins
+
+
+def _moments(edges: np.ndarray, times: np.ndarray, side: str) -> np.ndarray:
+    moments = np.empty(len(times), MOMENT)
+    moments["bin"] = (np.searchsorted(edges, times, side) - 1).clip(min=0)  # type: ignore[call-overload]
+    moments["part"] = times - edges[moments["bin"]]
+    return moments
+
+
+def make_spells(
+    edges: np.ndarray,
+    entry: np.ndarray,
+    time: np.ndarray,
+    upper: np.ndarray,
+    event: np.ndarray,
+    weights: np.ndarray,
+) -> Spells:
+    """Rows at risk in ``(entry, time]``. Where ``upper > time``, the event lies between them."""
+    interval = upper > time
+    latent, known = repeated_rows(weights * interval), np.flatnonzero(~interval)
+    row = np.append(latent, known)
+    return Spells(
+        row=row,
+        weight=np.append(np.ones(len(latent)), weights[known]),
+        event=(interval | event)[row],
+        start=_moments(edges, entry[row], "left"),
+        end=_moments(edges, time[row], "left"),
+        lower=_moments(edges, time[latent], "right"),
+        upper=_moments(edges, upper[latent], "left"),
+        widths=np.append(np.diff(edges), np.inf),
+    )
+
+
+def passages(
+    stages: int, entered: np.ndarray, passed: np.ndarray, stopped: np.ndarray, weights: np.ndarray
+) -> Spells:
+    """Spells in discrete time: see `hazards.passage_logp`."""
+    edges = np.arange(float(stages))
+    return make_spells(edges, entered, passed, passed + stopped, stopped, weights)
+
+
+@kernel
+def _span(spells: Spells, first: np.record, last: np.record, k: int) -> tuple[float, float]:
+    """Where the time between two moments begins in bin ``k``, and how long it lasts there."""
+    begin = first.part if k == first.bin else 0.0
+    return begin, (last.part if k == last.bin else spells.widths[k]) - begin
+
+
+@kernel
+def _draw_times(
+    rng: np.random.Generator, spells: Spells, rate: np.ndarray, base: np.ndarray
+) -> None:
+    top = len(rate) - 1
+    for i in range(len(spells.lower)):
+        lower, upper, row = spells.lower[i], spells.upper[i], spells.row[i]
+        total = 0.0
+        for k in range(lower.bin, upper.bin + 1):
+            total += _span(spells, lower, upper, k)[1] * base[k] * rate[min(k, top), row]
+        # An exponential has no memory, so wrapping it round truncates it, with no logarithm.
+        laps = rng.standard_exponential() / total if total > 1e-8 else rng.random()
+        left = (laps - np.floor(laps)) * total
+        for k in range(lower.bin, upper.bin + 1):
+            begin, length = _span(spells, lower, upper, k)
+            hazard = base[k] * rate[min(k, top), row]
+            if left < length * hazard or k == upper.bin:
+                wait = min(left / hazard, length) if 0 < hazard < np.inf else 0.0
+                spells.end[i].bin, spells.end[i].part = k, begin + wait
+                break
+            left -= length * hazard
+
+
+@kernel
+def _row_totals(
+    spells: Spells, base: np.ndarray, before: np.ndarray, count: np.ndarray, exposure: np.ndarray
+) -> None:
+    """``before`` is the cumulative baseline at each left edge, so bins cost nothing."""
+    for i, row in enumerate(spells.row):
+        start, end = spells.start[i], spells.end[i]
+        parts = base[end.bin] * end.part - base[start.bin] * start.part
+        exposure[row] += spells.weight[i] * max(before[end.bin] - before[start.bin] + parts, 0.0)
+        count[row] += spells.weight[i] * spells.event[i]
+
+
+@kernel
+def _stage_totals(spells: Spells, rate: np.ndarray, totals: np.ndarray) -> None:
+    """Per bin: the events, the rate that leaves the risk set, and exposure in part of the bin."""
+    for i, row in enumerate(spells.row):
+        start, end, risk = spells.start[i], spells.end[i], spells.weight[i] * rate[row]
+        totals[0, end.bin] += spells.weight[i] * spells.event[i]
+        totals[1, end.bin] += risk
+        totals[2, end.bin] += risk * end.part
+        if start.bin or start.part:
+            totals[1, start.bin] -= risk
+            totals[2, start.bin] -= risk * start.part
+
+
+@kernel
+def _cell_totals(spells: Spells, count: np.ndarray, exposure: np.ndarray) -> None:
+    for i, row in enumerate(spells.row):
+        start, end = spells.start[i], spells.end[i]
+        for k in range(start.bin, end.bin + 1):
+            exposure[k, row] += spells.weight[i] * _span(spells, start, end, k)[1]
+        count[end.bin, row] += spells.weight[i] * spells.event[i]
+
+
+class SpellTerm(Term):
+    """A term with the slots ``eta`` and ``gamma``. Subclasses set `spells` and `n_rows`."""
+
+    spells: Spells
+    n_rows: int
+
+    def __init__(self, eta: Variable, gamma: Variable, **data: Variable) -> None:
+        self.data = {**data, "stages": pt.as_tensor(present_shape(gamma)[-1])}
+        if gamma.ndim == 2:  # A baseline for each row, as with strata, is part of the predictor.
+            eta, gamma = eta + gamma, pt.zeros(self.data["stages"])
+        self.slots = {"eta": Slot(eta, ("log-gamma",)), "gamma": Slot(gamma, ("log-gamma",))}
+
+    def shape(self, slot: str) -> tuple[int, ...]:
+        stages = len(self.spells.widths)
+        return (self.n_rows, stages) if slot == "eta" else (stages,)
+
+    def rates(self, current: SlotValues) -> np.ndarray:
+        """``exp(eta)`` as (stages or 1, rows)."""
+        rate = np.atleast_2d(current["eta"].exp).T
+        if rate.shape[1] != self.n_rows:
+            rate = np.broadcast_to(rate, (len(rate), self.n_rows))
+        return np.require(rate, requirements=["C", "W"])
+
+    def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
+        if len(self.spells.lower):
+            _draw_times(rng, self.spells, self.rates(current), current["gamma"].exp)
+
+    def statistics(
+        self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
+    ) -> Statistics:
+        rate, base, widths = self.rates(current), current["gamma"].exp, self.spells.widths[:-1]
+        if len(rate) > 1:
+            count, exposure = np.zeros((2, *rate.shape))
+            _cell_totals(self.spells, count, exposure)
+            exposure *= rate
+            exposure *= base[:, None]
+            return count.T, exposure.T
+        if slot == "eta":
+            count, exposure = np.zeros((2, self.n_rows))
+            before = np.append(0, np.cumsum(base[:-1] * widths))
+            _row_totals(self.spells, base, before, count, exposure)
+            return count[:, None], (exposure * rate[0])[:, None]
+        count, leaving, exposure = totals = np.zeros((3, len(base)))
+        _stage_totals(self.spells, rate[0], totals)
+        exposure[:-1] += widths * np.cumsum(leaving[:0:-1])[::-1]
+        return count, exposure.clip(min=0) * base

@@ -1,0 +1,98 @@
+"""A likelihood as the Gibbs sampler sees it. See docs/extending.md."""
+
+from collections.abc import Mapping
+from functools import singledispatch
+from typing import Any, Literal, NamedTuple, Protocol
+
+import numpy as np
+from pytensor.graph import Op, Variable
+
+from pymc_cloglog.data import require_memory
+
+# The priors that can be conjugate: the two kinds of leaf, and a gamma prior on a precision.
+Kind = Literal["log-gamma", "normal", "gamma"]
+# A count and a weight for each cell: see `trees.leaves`.
+Statistics = tuple[np.ndarray, np.ndarray]
+
+
+class Slot(NamedTuple):
+    """A parameter, on the scale on which conjugate variables may be added to it."""
+
+    expression: Variable
+    accepts: tuple[Kind, ...] = ()
+    # The likelihood sees only the sum of the slots that share a level.
+    level: str = "log rate"
+
+
+class SlotValue(Protocol):
+    """A slot's value at this moment of the sweep."""
+
+    @property
+    def value(self) -> np.ndarray: ...
+
+    @property
+    def exp(self) -> np.ndarray: ...
+
+
+SlotValues = Mapping[str, SlotValue]
+
+
+class Term:
+    """The conjugate form of one observed variable.
+
+    Attributes
+    ----------
+    slots : dict of Slot
+        Every parameter that may be random.
+    data : dict of Variable
+        Every other input. `prepare` receives their values.
+    """
+
+    slots: dict[str, Slot]
+    data: dict[str, Variable]
+
+    def prepare(self, **data: Any) -> None:
+        """Check and digest the data, once for each chain."""
+        self.observed = data["observed"]
+
+    def shape(self, slot: str) -> tuple[int, ...]:
+        """The shape to which a slot must broadcast."""
+        return self.observed.shape
+
+    def level_with(self, slot: str) -> list[str]:
+        """The slots of which the likelihood sees only the sum with this one."""
+        level = self.slots[slot].level
+        return [
+            name for name, other in self.slots.items() if other.accepts and other.level == level
+        ]
+
+    def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
+        """Draw the latent variables, at the start of each sweep."""
+
+    def statistics(
+        self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
+    ) -> Statistics:
+        """Counts and weights for the cells of a slot, or of the slot broadcast."""
+        raise NotImplementedError
+
+
+@singledispatch
+def conjugate_term(op: Op, rv: Variable, observed: Variable) -> Term | None:
+    """The `Term` of an observed variable, if its family has registered one."""
+    return None
+
+
+def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
+    """Draw a row of (components, cells) log weights for each cell, overwriting them."""
+    log_weights -= log_weights.max(axis=0)
+    weights = np.exp(log_weights, out=log_weights)
+    for k in range(1, len(weights)):  # Several times faster than cumsum along this axis.
+        weights[k] += weights[k - 1]
+    return (weights[:-1] < rng.random(weights.shape[1]) * weights[-1]).sum(axis=0)
+
+
+def repeated_rows(weights: np.ndarray) -> np.ndarray:
+    """Each row as often as its weight says, since each repeat has latent variables of its own."""
+    cure = "Each unit of weight needs a latent variable: give smaller weights."
+    require_memory(200 * weights.sum(dtype=float), "The repeats of the weighted rows", cure)
+    return np.repeat(np.arange(len(weights)), weights)

@@ -1,0 +1,272 @@
+"""`LogGammaBART` and `NormalBART`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import convert_dims
+from pytensor.graph import Variable
+
+from pymc_cloglog._compat.rollback import all_or_nothing
+from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.records import add_data, add_record
+from pymc_cloglog._graph.variables import fit_dims, register
+from pymc_cloglog.data import Schema, read_table, row_labels
+from pymc_cloglog.data.options import require_count, require_number
+from pymc_cloglog.forests.ops import ForestValues, TreesRV
+from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.trees.forest import n_words
+from pymc_cloglog.trees.grid import expected_nodes, subset_levels
+from pymc_cloglog.trees.scale import MEDIAN
+from pymc_cloglog.trees.table import Header, Layout
+
+MAX_STAGES = 10_000
+_STAGE_DECAY = {"uniform": 1.0, "geometric": 2 / 3}
+# The columns' default Dirichlet weights sum to no more than this, however many there are.
+_TOTAL_WEIGHT = 10.0
+
+
+def LogGammaBART(
+    name: str,
+    X: Any,
+    *,
+    m: int = 100,
+    sigma: Any = None,
+    alpha: float = 0.95,
+    beta: float = 2.0,
+    split_prior: Any = None,
+    stages: int | None = None,
+    stage_weight: float = 0.3,
+    stage_split: Literal["uniform", "geometric"] = "uniform",
+    store: bool = True,
+    dims: str | Sequence[str] | None = None,
+    max_nodes: int | None = None,
+) -> Variable:
+    """A sum of trees with log-gamma leaves: a prior on a log hazard or a log rate.
+
+    Parameters
+    ----------
+    name : str
+        The posterior holds the values as ``name`` and the trees as ``{name}_trees``.
+    X : array, data frame or pm.Data
+        The covariates. Text, categories, dates and missing values need no preparation.
+    m : int
+        The number of trees.
+    sigma : float or scalar random variable, optional
+        The prior standard deviation of the sum, whose prior mean is 0. By default it is learned,
+        under a log-normal prior with median 0.8 and 95% of its mass between 0.25 and 2.6.
+    alpha, beta : float
+        A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
+    split_prior : sequence or dict of float, optional
+        The columns' Dirichlet weights, in order or by name. Smaller weights favour fewer columns,
+        and 0 excludes one. The default is 1 each, scaled down to a total of 10.
+    stages : int, optional
+        Let the forest also vary over this many categories, time bins or mixture components.
+    stage_weight : float
+        The stage's Dirichlet weight. A smaller one shrinks harder toward proportional hazards.
+    stage_split : {"uniform", "geometric"}
+        The prior on where to cut the stages. "geometric" favours early cuts, as mixtures need.
+    store : bool
+        Whether the trace holds the values too. The trees are enough for every prediction.
+    dims : str or sequence of str, optional
+        The dimensions of the stored values.
+    max_nodes : int, optional
+        The room in the table of trees. The default is well above what the prior expects.
+
+    Returns
+    -------
+    TensorVariable
+        The forest's values, of shape ``(rows,)`` or ``(rows, stages)``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", np.array([[0.1], [0.5], [0.9]]))
+    ...     y = pc.Ordinal("y", r, observed=[0, 1, 2])
+    """
+    if stages is not None:
+        require_count("stages", stages, 1, MAX_STAGES, wrong_type=TypeError)
+    require_number("stage_weight", stage_weight, 0)
+    if stage_split not in _STAGE_DECAY:
+        raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
+    return _forest(
+        name,
+        X,
+        m=m,
+        sigma=sigma,
+        alpha=alpha,
+        beta=beta,
+        split_prior=split_prior,
+        store=store,
+        dims=dims,
+        max_nodes=max_nodes,
+        stages=int(stages or 0),
+        stage_weight=stage_weight,
+        stage_decay=_STAGE_DECAY[stage_split],
+    )
+
+
+def NormalBART(
+    name: str,
+    X: Any,
+    *,
+    sigma: Any,
+    mu: float = 0.0,
+    m: int = 200,
+    alpha: float = 0.95,
+    beta: float = 2.0,
+    split_prior: Any = None,
+    store: bool = True,
+    dims: str | Sequence[str] | None = None,
+    max_nodes: int | None = None,
+) -> Variable:
+    """A sum of trees with normal leaves: a prior on a mean or a location.
+
+    Parameters
+    ----------
+    sigma : float or scalar random variable
+        The prior standard deviation of the sum, in the outcome's units; ``y.std()`` suits most.
+    mu : float
+        The prior mean of the sum.
+    m : int
+        The number of trees. A continuous outcome holds each tighter, so it takes more to mix.
+    name, X, alpha, beta, split_prior, store, dims, max_nodes
+        As in `LogGammaBART`.
+
+    Returns
+    -------
+    TensorVariable
+        The forest's values, of shape ``(rows,)``.
+    """
+    if isinstance(mu, Variable):
+        raise TypeError("mu must be a number. Add a random mean to the forest: `f + mean`.")
+    require_number("mu", mu)
+    return _forest(
+        name,
+        X,
+        m=m,
+        sigma=sigma,
+        alpha=alpha,
+        beta=beta,
+        split_prior=split_prior,
+        store=store,
+        dims=dims,
+        max_nodes=max_nodes,
+        normal_mean=float(mu),
+    )
+
+
+@all_or_nothing
+def _forest(
+    name: str,
+    X: Any,
+    *,
+    m: int,
+    sigma: Any,
+    alpha: float,
+    beta: float,
+    split_prior: Any,
+    store: bool,
+    dims: str | Sequence[str] | None,
+    max_nodes: int | None,
+    normal_mean: float | None = None,
+    stages: int = 0,
+    stage_weight: float = 0.0,
+    stage_decay: float = 1.0,
+) -> Variable:
+    model = pm.modelcontext(None)
+    _check_options(m, alpha, beta, max_nodes, store)
+    own_sigma = MEDIAN if sigma is None and normal_mean is None else 0.0
+    sigma, dims = _read_sigma(own_sigma or sigma), _read_dims(dims, stages)
+    schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
+    weights = np.append(_split_weights(split_prior, schema), stage_weight)
+    rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
+    rows.tag.index = row_labels(X)
+    add_record(name, {"columns": schema.to_record(), "dims": dims})
+
+    layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal_mean is not None))
+    most_levels = int(subset_levels(schema.n_levels).max())
+    words = n_words(most_levels) if most_levels else 0
+    header = Header(layout, int(m), words, normal_mean or 0.0, own_sigma)
+    room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
+    spec = ForestSpec(
+        model.name_for(name), rows, schema, header, alpha, beta, weights, stage_decay, room
+    )
+    rng = pt.random.shared_rng(seed=None)
+    trees = register(f"{name}_trees", TreesRV(spec)(sigma, rng=rng, return_next_rng=True)[1])
+    values = ForestValues(spec)(trees, rows)
+    if not store:
+        return values
+    fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages), strict=False)))
+    return pm.Deterministic(name, values, dims=dims)
+
+
+def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
+    """Half as much again as the prior expects, and a fixed amount for what the data may add."""
+    return 1.5 * m * expected_nodes(alpha, beta) + (600 if n_rows <= 50_000 else 3000)
+
+
+def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:
+    require_count("m", m, 1, wrong_type=TypeError)
+    require_number("alpha", alpha, 0, 1)
+    if alpha == 1:
+        raise ValueError("alpha must be below 1, since every chain starts from unsplit trees.")
+    require_number("beta", beta, 0)
+    if max_nodes is not None:
+        require_count("max_nodes", max_nodes, m, wrong_type=TypeError)
+    if not isinstance(store, bool | np.bool_):
+        raise TypeError(f"store must be True or False, but is {store!r}.")
+
+
+def _read_sigma(sigma: Any) -> Variable:
+    if (sigma.ndim if isinstance(sigma, Variable) else np.ndim(sigma)) != 0:
+        raise ValueError("sigma must be a scalar.")
+    if isinstance(sigma, Variable):
+        return sigma.astype("float64")
+    if not isinstance(np.asarray(sigma).item(), Real) or not 0 < sigma < math.inf:
+        raise ValueError(f"sigma must be a positive, finite number, but is {sigma!r}.")
+    return pt.constant(float(sigma), dtype="float64")
+
+
+def _read_dims(dims: str | Sequence[str] | None, stages: int) -> tuple[str, ...] | None:
+    names = convert_dims(dims)
+    if names is not None and len(names) != (2 if stages else 1):
+        wanted = "the rows and the stages" if stages else "the rows alone"
+        raise ValueError(f"dims must name {wanted}, but is {dims!r}.")
+    return names
+
+
+def _as_matrix(X: Variable) -> Variable:
+    return X[:, None] if X.ndim == 1 else X
+
+
+def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
+    """``pm.Data`` forgets a frame's column names, but its coordinates may hold them."""
+    dims: Sequence[str] = (
+        model.named_vars_to_dims.get(X.name, ()) if isinstance(X, Variable) else ()
+    )
+    names = model.coords.get(dims[1]) if len(dims) == 2 else None
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def _split_weights(split_prior: Any, schema: Schema) -> np.ndarray:
+    names = schema.names
+    default = min(1.0, _TOTAL_WEIGHT / len(names))
+    if split_prior is None:
+        return np.full(len(names), default)
+    if isinstance(split_prior, Mapping | pd.Series):
+        if unknown := [key for key in dict(split_prior) if key not in names]:
+            raise ValueError(f"split_prior names {unknown}, which are not columns of X.")
+        split_prior = [split_prior.get(name, default) for name in names]
+    weights = np.asarray(split_prior, float)
+    if weights.shape != (len(names),) or not np.all(np.isfinite(weights) & (weights >= 0)):
+        raise ValueError(
+            f"split_prior must give a weight of 0 or more to each of X's {len(names)} columns, "
+            f"but is {split_prior!r}."
+        )
+    return weights

@@ -1,0 +1,1 @@
+"""The stick-breaking family, with its own priors and moves."""

@@ -1,0 +1,251 @@
+"""Density regression: a mixture of normals whose weights are ordinal probabilities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pytensor.graph import Variable
+
+from pymc_cloglog._compat.rollback import all_or_nothing
+from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._graph.records import add_record
+from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog.data import read_continuous
+from pymc_cloglog.families import hazards
+from pymc_cloglog.families.likelihood import FamilyRV, Rows, whole_weights
+from pymc_cloglog.families.spells import SpellTerm, passages
+from pymc_cloglog.families.terms import (
+    Kind,
+    Slot,
+    SlotValues,
+    Statistics,
+    conjugate_term,
+    repeated_rows,
+)
+from pymc_cloglog.mixture import components as default
+from pymc_cloglog.mixture.allocations import allocate, make_components, make_units
+
+DEFAULT_COMPONENTS = 20
+
+
+def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
+    """Mixture weights from the sticks ``1 - exp(-exp(gamma_k + eta_k))``.
+
+    Parameters
+    ----------
+    eta : tensor_like
+        A scalar, or of shape ``(rows,)`` or ``(rows, components - 1)``. It may not hold a forest,
+        which is conjugate only inside `StickBreakingMixture`.
+    gamma : tensor_like
+        Of shape ``(components - 1,)``.
+
+    Returns
+    -------
+    TensorVariable
+        Weights that sum to one over the last axis, as ``pm.Mixture`` takes them.
+    """
+    eta = hazards.with_stage_axis(eta)
+    gamma = hazards.per_stage(gamma, hazards.stages_implied(eta, gamma))
+    return pt.exp(hazards.log_stage_weights(eta, gamma))
+
+
+class StickBreakingRV(FamilyRV):
+    """Of ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma`` and ``weights``."""
+
+    name = "StickBreakingMixture"
+    extended_signature = "[rng],[size],(k),(s),(),(c),(c),()->[rng],()"
+    _print_name = ("StickBreakingMixture", "\\operatorname{StickBreakingMixture}")
+
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        eta, gamma, loc, mu, sigma, _ = params
+        rng, k = hazards.draw_passed(rng, size, eta + pt.zeros_like(loc)[..., None], gamma)
+        return pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
+
+    @staticmethod
+    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
+        y = data["observed"]
+        return default.units(y[repeated_rows(whole_weights(data["weights"], len(y)))])
+
+
+class StickBreakingMixture(pm.Continuous):
+    """A conditional density: ``y ~ sum_k w_k Normal(loc + mu_k, sigma_k)``.
+
+    The weights are `stick_breaking_weights` of ``eta`` and ``gamma``. The components' labels are
+    not identified: diagnose and report the predicted density, not ``mu``, ``sigma`` or ``gamma``.
+
+    Parameters
+    ----------
+    name : str
+    eta : tensor_like
+        The weights' predictor, of shape ``(rows,)`` or ``(rows, components - 1)``.
+    gamma : tensor_like, optional
+        The sticks' baseline. By default ``{name}_gamma``, which is ``LogGamma(1, 1)``.
+    loc : tensor_like
+        A shift of all the components, such as a `NormalBART`.
+    mu, sigma : tensor_like, optional
+        The components' means and standard deviations. The defaults, ``{name}_mu`` and
+        ``{name}_sigma``, have conjugate priors in the units of ``observed``.
+    components : int, optional
+        By default one more than the stages of ``eta`` or ``gamma``, or else 20.
+    weights : array_like of int, optional
+        Frequency weights.
+    observed : array_like, optional
+    dims : str, optional
+    """
+
+    rv_type = StickBreakingRV
+    rv_op = StickBreakingRV.rv_op
+
+    @all_or_nothing
+    def __new__(
+        cls,
+        name: str,
+        eta: Any,
+        gamma: Any = None,
+        *,
+        loc: Any = 0.0,
+        mu: Any = None,
+        sigma: Any = None,
+        components: int | None = None,
+        weights: Any = None,
+        observed: Any = None,
+        dims: Any = None,
+    ) -> Variable:
+        n = _components(eta, gamma, mu, sigma, components)
+        loc = _read_loc(loc)
+        rows = Rows(observed, eta=as_float(eta), loc=loc)
+        if observed is not None:
+            observed = rows.read("observed", observed, read_continuous)
+        weights = rows.read_weights(weights)
+        units = None if observed is None else StickBreakingRV.defaults(rows.values, {})
+        gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma)
+        add_record(name, {"components": n})
+        rv = cls.dist(eta, gamma, loc=loc, mu=mu, sigma=sigma, weights=weights, size=rows.size)
+        return register(name, rv, observed, dims)
+
+    @classmethod
+    def dist(
+        cls,
+        eta: Any,
+        gamma: Any,
+        *,
+        mu: Any,
+        sigma: Any,
+        loc: Any = 0.0,
+        components: int | None = None,
+        weights: Any = 1,
+        **kwargs: Any,
+    ) -> Variable:
+        n = _components(eta, gamma, mu, sigma, components)
+        sticks = [hazards.with_stage_axis(eta), hazards.per_stage(gamma, n - 1)]
+        normals = [_read_loc(loc), hazards.per_stage(mu, n), hazards.per_stage(sigma, n)]
+        return super().dist([*sticks, *normals, as_float(weights)], **kwargs)
+
+    def support_point(rv: Any, size: Any, eta: Any, gamma: Any, loc: Any, mu: Any, *_: Any) -> Any:
+        return pt.zeros_like(rv) + loc + mu[0]
+
+    def logp(
+        value: Any, eta: Any, gamma: Any, loc: Any, mu: Any, sigma: Any, weights: Any
+    ) -> Variable:
+        distance = ((value - loc)[..., None] - mu) / sigma
+        normal = -0.5 * distance**2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
+        logp = pt.logsumexp(hazards.log_stage_weights(eta, gamma) + normal, axis=-1)
+        return check_parameters(weights * logp, sigma > 0, msg="sigma > 0")
+
+
+def _read_loc(loc: Any) -> Variable:
+    loc = as_float(loc)
+    if loc.ndim > 1:
+        raise ValueError("loc must be a scalar, or have shape (rows,).")
+    return loc
+
+
+def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | None) -> int:
+    counts = {} if components is None else {"components": components}
+    if (stages := hazards.stages_implied(hazards.with_stage_axis(eta), gamma)) is not None:
+        counts["the stages of eta or gamma"] = stages + 1
+    for argument, given in (("mu", mu), ("sigma", sigma)):
+        shape = () if given is None else present_shape(as_float(given))
+        if len(shape) > 1:
+            raise ValueError(f"{argument} must have shape (components,). Put covariates in loc.")
+        counts |= {argument: shape[0]} if shape else {}
+    n = next(iter(counts.values()), DEFAULT_COMPONENTS)
+    if len(set(counts.values())) > 1:
+        raise ValueError(f"These must imply the same number of components, but give {counts}.")
+    if not isinstance(n, int | np.integer) or n < 2:
+        raise ValueError(f"components must be a whole number, at least 2, but is {n!r}.")
+    return int(n)
+
+
+@conjugate_term.register(StickBreakingRV)
+class StickBreakingTerm(SpellTerm):
+    """Given each row's component, an ordinal likelihood times a normal one.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The row of each unit of weight.
+    component : ndarray
+        The component of each unit of weight.
+    """
+
+    def __init__(self, op: StickBreakingRV, rv: Variable, observed: Variable) -> None:
+        eta, gamma, loc, mu, sigma, weights = op.dist_params(rv.owner)
+        super().__init__(eta, gamma, observed=observed, weights=weights)
+        self.slots |= {"loc": Slot(loc, ("normal",), "mean"), "mu": Slot(mu), "sigma": Slot(sigma)}
+
+    def prepare(self, **data: Any) -> None:
+        self.observed = read_continuous(data["observed"])
+        self.n_rows, self.stages = len(self.observed), int(data["stages"])
+        self.rows = repeated_rows(whole_weights(data["weights"], self.n_rows))
+        # Every unit has a latent time. Those in the last component pass all the stages, and
+        # `allocate` then moves their end to the end of the last.
+        zeros = np.zeros(len(self.rows), int)
+        spells = passages(self.stages, zeros, zeros, zeros == 0, zeros + 1)
+        self.spells = spells._replace(row=self.rows)
+
+    def shape(self, slot: str) -> tuple[int, ...]:
+        shapes = {"loc": (self.n_rows,), "mu": (self.stages + 1,), "sigma": (self.stages + 1,)}
+        return shapes.get(slot) or super().shape(slot)
+
+    def level_with(self, slot: str) -> list[str]:
+        return ["loc", "mu"] if slot in ("loc", "mu") else super().level_with(slot)
+
+    def residual(self, current: SlotValues) -> np.ndarray:
+        return (self.observed - current["loc"].value)[self.rows]
+
+    def unit_rates(self, current: SlotValues) -> np.ndarray:
+        # Never zero, since it multiplies the last component's infinite baseline.
+        return np.maximum(self.rates(current), 1e-300).take(self.rows, axis=1)
+
+    def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
+        components = make_components(
+            current["gamma"].value, current["mu"].value, current["sigma"].value ** 2
+        )
+        units = make_units(self.unit_rates(current), self.residual(current), 0.0, components)
+        component = np.empty(len(self.rows), int)
+        allocate(units, components, rng.random(len(component)), component)
+        self.spells.lower["bin"] = self.spells.upper["bin"] = np.minimum(component, self.stages - 1)
+        super().augment(rng, current)
+        self.allocate(component, self.spells.end["part"])
+
+    def allocate(self, component: np.ndarray, part: np.ndarray) -> None:
+        """Set each unit's component, and how far into that stage it stopped."""
+        self.component = component
+        stopped = self.spells.event[:] = component < self.stages
+        self.spells.end["bin"] = component - ~stopped
+        self.spells.end["part"] = np.where(stopped, part, 1.0)
+
+    def statistics(
+        self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
+    ) -> Statistics:
+        if slot != "loc":
+            return super().statistics(rng, slot, kind, current)
+        precision = current["sigma"].value[self.component] ** -2
+        pull = precision * (self.residual(current) - current["mu"].value[self.component])
+        count, weight = (np.bincount(self.rows, x, self.n_rows) for x in (precision, pull))
+        return count, weight

@@ -1,0 +1,1 @@
+"""New rows in, labelled draws out."""

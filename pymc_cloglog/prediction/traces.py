@@ -1,0 +1,72 @@
+"""Read a trace, and check it against a model."""
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.records import (
+    Trace,
+    group_of,
+    model_record,
+    trace_constant,
+    trace_record,
+)
+from pymc_cloglog.data import Schema
+from pymc_cloglog.forests.spec import ForestSpec
+
+
+def posterior_of(idata: Trace) -> xr.Dataset:
+    """The draws: the posterior group, or else the prior, or ``idata`` itself if it is a group."""
+    if not isinstance(idata, xr.DataTree | xr.Dataset):
+        raise TypeError(f"idata must be what pm.sample() returned, but is {type(idata).__name__}.")
+    if isinstance(idata, xr.DataTree):
+        group = next((name for name in ("posterior", "prior") if name in idata.children), None)
+        idata = (idata if group is None else idata[group]).to_dataset()
+    # Selecting one chain or one draw leaves no such dimension.
+    missing = [dim for dim in ("chain", "draw") if dim not in idata.dims]
+    if any(dim not in idata.coords for dim in missing) or "sample" in idata.dims:
+        raise ValueError("idata has no draws by chain and draw. If they are stacked, unstack them.")
+    return idata.expand_dims(missing) if missing else idata
+
+
+def draws_of(posterior: xr.Dataset, name: str) -> np.ndarray:
+    """A variable's values by chain and draw."""
+    if name not in posterior:
+        raise ValueError(
+            f"The trace has no draws of {name!r}. Is it of another model, or did "
+            "pm.sample's var_names leave that out?"
+        )
+    return posterior[name].transpose("chain", "draw", ...).values
+
+
+def count_divergences(idata: Trace) -> int:
+    stats = group_of(idata, "sample_stats")
+    return int(stats["diverging"].sum()) if "diverging" in stats else 0
+
+
+def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
+    """The columns as sampled. A model rebuilt on a few rows may lack some of their levels."""
+    record = trace_record(idata, spec.name)
+    if record is None:
+        return spec.schema
+    schema = Schema.from_record(record.get("columns"))
+    schema.require_covers(spec.schema)
+    return schema
+
+
+def require_same_outcome(idata: Trace, model: pm.Model, rv: Variable) -> None:
+    """Raise if the trace was sampled with other levels, link, periods, bins or components."""
+    fitted, built = trace_record(idata, rv.name) or {}, model_record(model, rv.name)
+    keys = [key for key in built if key in fitted and key != "default_bins"]
+    pairs = {key: (fitted[key], built[key]) for key in keys}
+    bins = f"{rv.name}_bins"
+    if bins in model.named_vars and (edges := trace_constant(idata, bins)) is not None:
+        pairs["bins"] = edges.tolist(), np.asarray(present_value(model[bins], bins)).tolist()
+    for key, (was, now) in pairs.items():
+        if was != now:
+            raise ValueError(
+                f"The trace and the model differ in the {key} of {rv.name!r}: {was} in the trace, "
+                f"{now} in the model. Build the model with the {key} that it was sampled with."
+            )

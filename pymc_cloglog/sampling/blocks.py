@@ -1,0 +1,196 @@
+"""The conjugate variables' own updates, and the predictors that add them up."""
+
+import operator
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cloglog._graph.graphs import broadcast_sum
+from pymc_cloglog.families.terms import Kind, Statistics, Term
+from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.trees.leaves import LeafPrior, leaves_logp
+from pymc_cloglog.trees.sampler import ForestSampler
+
+Point = dict[str, np.ndarray]
+
+
+class Predictor:
+    """A slot's present value: an offset, plus the blocks that are added to it."""
+
+    def __init__(self) -> None:
+        self.offset = np.zeros(())
+        self.links: list[Link] = []
+        self._from: list[np.ndarray] = []
+        self._exp: np.ndarray | None = None
+
+    @property
+    def value(self) -> np.ndarray:
+        # Blocks replace their arrays and never write into them, so identity tells what is new.
+        parts = [self.offset, *(link.block.values for link in self.links)]
+        if len(parts) != len(self._from) or any(map(operator.is_not, parts, self._from)):
+            self._value = sum((link.gather() for link in self.links), self.offset)
+            self._from, self._exp = parts, None
+        return self._value
+
+    @property
+    def exp(self) -> np.ndarray:
+        value = self.value
+        if self._exp is None:
+            self._exp = np.exp(value)
+        return self._exp
+
+
+class Likelihood(NamedTuple):
+    name: str
+    term: Term
+    current: dict[str, Predictor]
+
+
+class Link:
+    """A block's place in one slot: ``sign * values.ravel()[index]``."""
+
+    def __init__(
+        self, block: "Block", likelihood: Likelihood, slot: str, sign: float, index: np.ndarray
+    ) -> None:
+        self.block, self.likelihood, self.slot = block, likelihood, slot
+        self.sign, self.index = sign, index
+        self.level = likelihood.name, likelihood.term.slots[slot].level
+        self.is_whole = np.array_equal(index.ravel(), np.arange(np.prod(block.shape, dtype=int)))
+        block.links.append(self)
+        likelihood.current[slot].links.append(self)
+
+    def gather(self) -> np.ndarray:
+        values = self.block.values
+        values = values.reshape(self.index.shape) if self.is_whole else values.ravel()[self.index]
+        return values if self.sign > 0 else -values
+
+    def statistics(self, rng: np.random.Generator) -> Statistics:
+        _, term, current = self.likelihood
+        count, weight = map(
+            self._scatter, term.statistics(rng, self.slot, self.block.kind, current)
+        )
+        return count, weight if self.sign > 0 else -weight
+
+    def _scatter(self, cells: np.ndarray) -> np.ndarray:
+        cells, shape = broadcast_sum(cells, self.index.shape), self.block.shape
+        if not self.is_whole:
+            cells = np.bincount(self.index.ravel(), cells.ravel(), np.prod(shape, dtype=int))
+        return cells.reshape(shape)
+
+
+class Block:
+    """A variable with a conjugate update. Its state comes from `load` and leaves by `store`."""
+
+    kind: Kind
+    shape: tuple[int, ...]
+    values: np.ndarray  # as they enter predictors
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.links: list[Link] = []
+
+    @property
+    def levels(self) -> dict[tuple[str, str], float]:
+        """What raising all the block's values raises, or with a negative sign lowers."""
+        return {link.level: link.sign for link in self.links}
+
+    def statistics(self, rng: np.random.Generator) -> Statistics:
+        parts = [link.statistics(rng) for link in self.links] or [(np.zeros(self.shape),) * 2]
+        count, weight = (sum(sums[1:], sums[0]) for sums in zip(*parts, strict=True))
+        if not np.isfinite(count.sum() + weight.sum()):
+            raise FloatingPointError(
+                f"The likelihood of {self.name!r} is not finite. Look for NaN, negative exposures "
+                "or huge values in the rest of its predictor, and in the initial values."
+            )
+        return count, weight
+
+    def load(self, point: Point, *prior: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def update(self, rng: np.random.Generator) -> None:
+        raise NotImplementedError
+
+    def store(self, point: Point) -> None:
+        """A forest leaves its values, which the chain replaces with its table when a draw ends."""
+        point[self.name] = np.asarray(self.values)
+
+    def shift(self, shift: float) -> None:
+        self.values = self.values + shift
+
+    def shift_logp(self) -> Callable[[float], float]:
+        """The log prior as a function of `shift`, up to a constant."""
+        raise NotImplementedError
+
+
+def draw_log_gammas(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """Taken in log space, since a gamma draw of small shape underflows."""
+    shape, rate = np.broadcast_arrays(shape, rate)
+    return (
+        np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential(rate.shape) / shape
+    )
+
+
+class LogGammaBlock(Block):
+    """A log-gamma variable, such as a baseline, or the logarithm of a gamma variable."""
+
+    def __init__(self, name: str, kind: Kind, shape: tuple[int, ...]) -> None:
+        super().__init__(name)
+        self.kind, self.shape = kind, shape
+
+    def load(self, point: Point, *prior: np.ndarray) -> None:
+        self.values = np.array(point[self.name], float)
+        self.alpha, self.beta = (np.broadcast_to(param, self.shape) for param in prior)
+        if not (self.alpha.min(initial=1) > 0 and self.beta.min(initial=1) > 0):
+            raise ValueError(f"The prior of {self.name!r} needs a positive shape and rate.")
+
+    def update(self, rng: np.random.Generator) -> None:
+        # At zero the weights are the exposures themselves. Dividing the values out instead would
+        # fail under a small shape, whose draws can be too negative to exponentiate.
+        self.values = np.zeros(self.shape)
+        count, exposure = self.statistics(rng)
+        self.values = draw_log_gammas(rng, self.alpha + count, self.beta + exposure)
+
+    def shift_logp(self) -> Callable[[float], float]:
+        slope, curve = self.alpha.sum(), np.sum(self.beta * np.exp(self.values))
+        return lambda shift: slope * shift - curve * np.exp(shift)
+
+
+class ForestBlock(Block):
+    def __init__(self, name: str, spec: ForestSpec, X: np.ndarray) -> None:
+        super().__init__(name)
+        self.spec, self.sampler = spec, ForestSampler(spec.header, spec.grid(X), X)
+        self.kind = "normal" if spec.normal else "log-gamma"
+        self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
+        self.run = 1  # the sweeps in one update
+
+    @property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self.sampler.values
+
+    @property
+    def sigma(self) -> float:
+        return self.sampler.sigma
+
+    @sigma.setter
+    def sigma(self, sigma: float) -> None:
+        self.sampler.sigma = sigma
+
+    def leaves(self, sigma: float | None = None) -> LeafPrior:
+        return self.sampler.leaves(sigma)
+
+    def load(self, point: Point, *prior: np.ndarray) -> None:
+        sigma = float(prior[0])
+        if not 0 < sigma < np.inf:
+            raise ValueError(f"sigma of {self.spec.name!r} must be positive, but is {sigma}.")
+        self.sampler.load(point[self.name], sigma)
+
+    def update(self, rng: np.random.Generator) -> None:
+        self.sampler.sweep(rng, *self.statistics(rng), self.run)
+
+    def shift(self, shift: float) -> None:
+        self.sampler.shift(shift)
+
+    def shift_logp(self) -> Callable[[float], float]:
+        leaves, sums, m = self.leaves(), self.sampler.leaf_sums(), self.spec.header.m
+        return lambda shift: leaves_logp(leaves, sums, shift / m)

@@ -1,0 +1,247 @@
+"""The step methods."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.sampling.mcmc import STEP_METHODS
+from pymc.stats.convergence import SamplerWarning
+from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.state import dataclass_state
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Variable
+from rich.progress import TextColumn
+from rich.table import Column
+
+from pymc_cloglog.data.options import require_count
+from pymc_cloglog.families.likelihood import FamilyRV
+from pymc_cloglog.forests.ops import ForestValues, is_forest
+from pymc_cloglog.sampling.analysis import ModelAnalysis
+from pymc_cloglog.sampling.blocks import Point
+from pymc_cloglog.sampling.chain import Chain
+from pymc_cloglog.sampling.level_shift import LevelShiftTuning
+from pymc_cloglog.sampling.limits import announce, strains
+from pymc_cloglog.sampling.plan import Plan
+from pymc_cloglog.sampling.request import model_of, require_room_for_trace
+from pymc_cloglog.sampling.schedule import default_sweeps
+
+
+@dataclass_state
+class GibbsState(StepMethodState):
+    tune: bool
+    draws_left: int
+    tuned_accept: float
+    level_shifts: list[LevelShiftTuning]
+    strains: dict[str, float]
+
+
+class _Gibbs(BlockedStep):
+    """Conjugate updates for some variables of a model, given all the others."""
+
+    _state_class = GibbsState
+    takes_forests: bool
+
+    def __init__(
+        self,
+        vars: Any,
+        sweeps: int | None,
+        model: pm.Model | None,
+        initial_point: Point | None,
+        compile_kwargs: dict[str, Any] | None,
+        rng: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        analysis = ModelAnalysis(model)
+        rvs = self._variables(analysis, vars)
+        point = model.initial_point() if initial_point is None else initial_point
+        self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
+        self._plan = Plan(analysis, rvs, point, compile_kwargs or {})
+        self.setup_chain(get_random_generator(rng), 0, 0)
+        # A trial draw raises what can be raised early, and compiles before the chains fork.
+        with np.errstate(all="ignore"):
+            self._bound(point).draw(np.random.default_rng(0), point, 1, self.level_shifts, False)
+
+    def _variables(self, analysis: ModelAnalysis, vars: Any) -> list[Variable]:
+        model, step = analysis.model, type(self).__name__
+        if vars is None:
+            rvs = [rv for rv in model.free_RVs if analysis.claims(rv)]
+            rvs = [rv for rv in rvs if self.takes_forests or not is_forest(rv)]
+        else:
+            given = list(vars) if isinstance(vars, Sequence) else [vars]
+            values = get_value_vars_from_user_vars([_trees_of(v) for v in given], model)
+            rvs = [model.values_to_rvs[value] for value in values]
+        if not rvs:
+            raise ValueError(f"The model has no variable that {step} can sample.")
+        if not self.takes_forests and any(map(is_forest, rvs)):
+            raise ValueError(f"{step} samples no forests. Use BARTGibbs.")
+        return rvs
+
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self.tune, self.draws_left = tune > 0, draws
+        self.level_shifts = [LevelShiftTuning() for _ in self._plan.level_shifts]
+        self.tuned_accept = 1.0
+        self.strains: dict[str, float] = {}
+        self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_chain": None}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
+            chain = self._bound(point)
+            moved = chain.draw(self.rng, point, self._sweeps(chain), self.level_shifts, self.tune)
+        moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
+        stats = self._statistics(chain)
+        if self.tune:
+            self.tuned_accept += (stats.get("tree_accept", 1.0) - self.tuned_accept) / 20
+        return moved, [{"warning": self._notice(chain), **stats}]
+
+    def _bound(self, point: Point) -> Chain:
+        if self._chain is None:
+            self._chain = Chain(self._plan, point)
+            require_room_for_trace(self._chain.forests)
+        return self._chain
+
+    def _sweeps(self, chain: Chain) -> int:
+        if self.sweeps:
+            return self.sweeps
+        sweeps = default_sweeps(chain, self.tuned_accept)
+        # Tuning has only to reach the posterior, which takes far less than mixing in it.
+        return sweeps // 2 if self.tune else sweeps
+
+    def _statistics(self, chain: Chain) -> dict[str, float]:
+        return {}
+
+    def _notice(self, chain: Chain) -> SamplerWarning | None:
+        if self.tune:
+            return None
+        for message, strain in strains(chain):
+            self.strains[message] = self.strains.get(message, 0.0) + strain - 1
+        self.draws_left -= 1
+        due = [message for message, excess in self.strains.items() if excess > 0]
+        return announce("\n".join(due)) if due and self.draws_left == 0 else None
+
+    @classmethod
+    def competence(cls, var: Variable, has_grad: bool) -> Competence:
+        if is_forest(var):
+            return Competence.IDEAL if cls.takes_forests else Competence.INCOMPATIBLE
+        model = model_of(var)
+        if model is None or not any(map(_is_ours, model.basic_RVs)):
+            return Competence.INCOMPATIBLE
+        analysis = ModelAnalysis(model)
+        suits = bool(analysis.forests) == cls.takes_forests and analysis.claims(var)
+        return Competence.IDEAL if suits else Competence.INCOMPATIBLE
+
+
+def _is_ours(rv: Variable) -> bool:
+    return isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
+
+
+def _trees_of(variable: Variable) -> Variable:
+    """Let users name a forest by what `LogGammaBART` returned."""
+    source = variable
+    while source.owner and isinstance(source.owner.op, ViewOp | ForestValues):
+        source = source.owner.inputs[0]
+    return source
+
+
+class BARTGibbs(_Gibbs):
+    """Backfitting for forests, and Gibbs updates for the variables conjugate with them.
+
+    ``pm.sample()`` assigns this step by itself. It also moves other steps' variables along ridges
+    that they share with a forest, such as an intercept's.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default every forest, every `LogGamma` variable that is added to a log rate, gamma
+        priors on the precision around a forest, and a mixture's default components.
+    sweeps : int, optional
+        Passes over the trees for each kept draw. Raise it when chains disagree. The default
+        is 6 to 24: more for more rows, for a mixture, and if tuning finds the trees hard to move.
+        Tuning itself takes half as many.
+    model, initial_point, compile_kwargs, rng
+        As for PyMC's own steps.
+
+    Notes
+    -----
+    ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
+    ``leaves_per_tree``, both over all the step's forests.
+    """
+
+    name = "bart_gibbs"
+    takes_forests = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "tree_accept": (np.float64, []),
+        "leaves_per_tree": (np.float64, []),
+        "warning": (SamplerWarning, None),
+    }
+
+    def __init__(
+        self,
+        vars: Any = None,
+        sweeps: int | None = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        rng: Any = None,
+    ) -> None:
+        if sweeps is not None:
+            require_count("sweeps", sweeps, 1, allow_bool=True)
+        super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
+
+    def _statistics(self, chain: Chain) -> dict[str, float]:
+        samplers = [forest.sampler for forest in chain.forests]
+        trees, nodes = sum(s.header.m for s in samplers), sum(s.n_nodes for s in samplers)
+        accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
+        return {
+            "tree_accept": accepted / max(proposed, 1),
+            "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,
+        }
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
+        headers = {"tree_accept": "Tree accept", "leaves_per_tree": "Leaves"}
+        columns = [
+            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
+            for stat, header in headers.items()
+        ]
+        return columns, {stat: [0.0] * n_chains for stat in headers}
+
+
+class TruncatedExponentialGibbs(_Gibbs):
+    """The augmentation step alone: conjugate `LogGamma` baselines under any other predictor.
+
+    ``pm.sample()`` assigns it in models without a forest of this package, such as those with a
+    linear term, a Gaussian process or a ``pymc_bart.BART``.
+
+    Parameters
+    ----------
+    vars : list of variables, optional
+        By default every `LogGamma` variable that is added to a log rate, and a mixture's default
+        components.
+    model, initial_point, compile_kwargs, rng
+        As for PyMC's own steps.
+    """
+
+    name = "truncated_exponential_gibbs"
+    takes_forests = False
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"warning": (SamplerWarning, None)}
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        model: pm.Model | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        rng: Any = None,
+    ) -> None:
+        super().__init__(vars, 2, model, initial_point, compile_kwargs, rng)
+
+
+STEP_METHODS.extend([BARTGibbs, TruncatedExponentialGibbs])

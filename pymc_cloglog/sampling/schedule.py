@@ -1,0 +1,21 @@
+"""How many sweeps a draw gets by default. The figures behind it are in docs/performance.md."""
+
+from pymc_cloglog.sampling.chain import Chain
+
+_FEWEST, _FEWEST_FOR_MIXTURES = 6, 18
+# The most sweeps on small data, where they are cheap, and on large.
+_MOST, _MOST_WHEN_LARGE = 24, 15
+_SMALL, _LARGE = 500, 20_000
+# The share of changes accepted when the data hold the trees only loosely.
+_LOOSE_ACCEPT = 0.5
+
+
+def default_sweeps(chain: Chain, accept: float) -> int:
+    """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
+    n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
+    tightness = max(
+        min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST),
+        (_LOOSE_ACCEPT / max(accept, 0.01)) ** 2,
+        _FEWEST_FOR_MIXTURES / _FEWEST if chain.has_mixture else 1.0,
+    )
+    return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)
