@@ -21,6 +21,7 @@ nav:
       - format.md
       - performance.md
       - paper.md
+      - release-notes.md
   - Developing:
       - architecture.md
       - extending.md
