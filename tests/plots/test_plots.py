@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from tests.effects.test_interpret import awkward_table, deep_forest
+from tests.prior_forests import awkward_table, deep_forest
 
 NOT_MATHS = "$\\frac/_$"
 

@@ -5,10 +5,8 @@ import multiprocessing
 import os
 import re
 import signal
-import subprocess
 import sys
 import weakref
-from pathlib import Path
 
 import numpy as np
 import psutil
@@ -17,6 +15,7 @@ import pytest
 
 import pymc_cloglog as pc
 from tests.analyst import fit, survey
+from tests.subprocesses import run_script
 
 X, Y = survey()
 CAN_FORK = "fork" in multiprocessing.get_all_start_methods()
@@ -28,13 +27,6 @@ def build(**forest):
     with pm.Model() as model:
         pc.Ordinal("y", pc.LogGammaBART("r", X, m=10, **forest), observed=Y)
     return model
-
-
-def run(script):
-    command, root = [sys.executable, "-c", script], Path(__file__).parents[2]
-    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"] if CAN_FORK else ["spawn"])
@@ -85,7 +77,7 @@ def test_twenty_fits_leave_nothing_behind():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs RLIMIT_AS")
 def test_what_cannot_fit_under_a_memory_cap_is_refused_with_its_cure():
-    printed = run("""
+    printed = run_script("""
 import resource, numpy as np, psutil, pymc as pm, pymc_cloglog as pc
 from tests.analyst import fit
 x = np.linspace(0, 1, 20_000)

@@ -7,7 +7,7 @@ import importlib.util
 
 import pytest
 
-from tests.sampling.test_processes import run
+from tests.subprocesses import run_script
 
 SCRIPT = """
 import {imports}
@@ -37,5 +37,5 @@ for beside in (False, True):
 @pytest.mark.skipif(not importlib.util.find_spec("pymc_bart"), reason="needs the bart extra")
 @pytest.mark.parametrize("imports", ["pymc_cloglog, pymc_bart", "pymc_bart, pymc_cloglog"])
 def test_each_package_samples_its_own_forest(imports):
-    printed = run(SCRIPT.format(imports=imports))
+    printed = run_script(SCRIPT.format(imports=imports))
     assert printed.count("'theirs' was sampled at the old rows") == 2
