@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.data.options import require_count
+from pymc_cloglog.data.options import bool_as_int, require_count
 
 
 class Fold(NamedTuple):
@@ -18,7 +18,7 @@ class Fold(NamedTuple):
 
 def assign_folds(folds: Any, repeats: int, n_rows: int, seed: int) -> np.ndarray:
     """The label of each row's fold, by repeat and row."""
-    require_count("repeats", repeats, 1, allow_bool=True)
+    require_count("repeats", bool_as_int(repeats), 1)
     if np.ndim(folds):
         if repeats > 1:
             raise ValueError("repeats would only repeat the given folds. Give folds as a count.")

@@ -10,26 +10,31 @@ import numpy as np
 from pymc_cloglog.data.messages import first_few
 
 
-def require_count(
-    argument: str,
-    value: Any,
-    least: int,
-    most: float = math.inf,
-    *,
-    wrong_type: type[Exception] = ValueError,
-    allow_bool: bool = False,
-) -> None:
-    """Raise unless `value` is a whole number in range.
+def require_count(argument: str, value: Any, least: int, most: float = math.inf) -> None:
+    """Raise a ValueError unless `value` is a whole number in range."""
+    if not (_is_integer(value) and least <= value <= most):
+        raise ValueError(_not_a_count(argument, value, least, most))
 
-    Public functions differ in what they raise for another type, and in whether True counts as 1.
-    Their callers may rely on either.
-    """
+
+def require_integer(argument: str, value: Any, least: int, most: float = math.inf) -> None:
+    """Raise a TypeError unless `value` is an integer, and a ValueError unless it is in range."""
+    if not _is_integer(value):
+        raise TypeError(_not_a_count(argument, value, least, most))
+    require_count(argument, value, least, most)
+
+
+def bool_as_int(value: Any) -> Any:
+    """For the counts that take True as 1. Anything but a bool is left as it is."""
+    return int(value) if isinstance(value, bool) else value
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _not_a_count(argument: str, value: Any, least: int, most: float) -> str:
     span = f"at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
-    message = f"{argument} must be a whole number, {span}, but is {value!r}."
-    if not isinstance(value, Integral) or (isinstance(value, bool) and not allow_bool):
-        raise wrong_type(message)
-    if not least <= int(value) <= most:
-        raise ValueError(message)
+    return f"{argument} must be a whole number, {span}, but is {value!r}."
 
 
 def require_number(

@@ -17,7 +17,7 @@ from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import fit_dims, register
 from pymc_cloglog.data import Schema, read_table, row_labels
-from pymc_cloglog.data.options import require_count, require_number
+from pymc_cloglog.data.options import require_integer, require_number
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -90,7 +90,7 @@ def LogGammaBART(
     ...     y = pc.Ordinal("y", r, observed=[0, 1, 2])
     """
     if stages is not None:
-        require_count("stages", stages, 1, MAX_STAGES, wrong_type=TypeError)
+        require_integer("stages", stages, 1, MAX_STAGES)
     require_number("stage_weight", stage_weight, 0)
     if stage_split not in _STAGE_DECAY:
         raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
@@ -212,13 +212,13 @@ def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
 
 
 def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:
-    require_count("m", m, 1, wrong_type=TypeError)
+    require_integer("m", m, 1)
     require_number("alpha", alpha, 0, 1)
     if alpha == 1:
         raise ValueError("alpha must be below 1, since every chain starts from unsplit trees.")
     require_number("beta", beta, 0)
     if max_nodes is not None:
-        require_count("max_nodes", max_nodes, m, wrong_type=TypeError)
+        require_integer("max_nodes", max_nodes, m)
     if not isinstance(store, bool | np.bool_):
         raise TypeError(f"store must be True or False, but is {store!r}.")
 

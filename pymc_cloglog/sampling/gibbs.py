@@ -15,7 +15,7 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_cloglog.data.options import require_count
+from pymc_cloglog.data.options import bool_as_int, require_count
 from pymc_cloglog.families.likelihood import FamilyRV
 from pymc_cloglog.forests.ops import ForestValues, is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis
@@ -191,7 +191,7 @@ class BARTGibbs(_Gibbs):
         rng: Any = None,
     ) -> None:
         if sweeps is not None:
-            require_count("sweeps", sweeps, 1, allow_bool=True)
+            require_count("sweeps", bool_as_int(sweeps), 1)
         super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
