@@ -4,7 +4,13 @@ from pymc_cloglog.data.bins import time_bins
 from pymc_cloglog.data.categories import read_binary, read_event, read_ordinal
 from pymc_cloglog.data.columns import Column
 from pymc_cloglog.data.memory import require_memory
-from pymc_cloglog.data.quantities import read_continuous, read_periods, read_times, read_weights
+from pymc_cloglog.data.quantities import (
+    read_continuous,
+    read_open_times,
+    read_periods,
+    read_times,
+    read_weights,
+)
 from pymc_cloglog.data.rows import require_same_index, row_labels
 from pymc_cloglog.data.schema import Schema, read_table
 
@@ -14,6 +20,7 @@ __all__ = [
     "read_binary",
     "read_continuous",
     "read_event",
+    "read_open_times",
     "read_ordinal",
     "read_periods",
     "read_table",

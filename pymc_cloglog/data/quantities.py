@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data.messages import first_few, refuse_rows
-from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
+from pymc_cloglog.data.values import Values
+from pymc_cloglog.data.vectors import read_vector, read_vector_with_missing, unwrap_numbers
 
 _LARGEST_EXACT_INTEGER = 2**53
 _WRONG_KIND = {
@@ -15,21 +16,21 @@ _WRONG_KIND = {
 }
 
 
-def read_times(values: Any, argument: str, *, allow_open: bool = False) -> np.ndarray:
-    """Read non-negative times as float64; durations become days.
-
-    With `allow_open`, infinite and missing times are allowed, and come back as infinity.
-    """
-    times = _read_numbers(values, argument, also="duration", allow_missing=allow_open)
-    refuse_rows(times < 0, f"{argument} is negative", "Times count from 0, the start of follow-up.")
-    if allow_open:
-        return np.where(np.isnan(times), np.inf, times)
+def read_times(values: Any, argument: str) -> np.ndarray:
+    """Read finite, non-negative times as float64; durations become days."""
+    times = _to_times(read_vector(values, argument), argument)
     refuse_rows(
         np.isinf(times),
         f"{argument} is infinite",
         "Times must be finite: a censored row has the last time it was seen, and event=0.",
     )
     return times
+
+
+def read_open_times(values: Any, argument: str) -> np.ndarray:
+    """Read times that may be infinite or missing. Both come back as infinity."""
+    times = _to_times(read_vector_with_missing(values, argument), argument)
+    return np.where(np.isnan(times), np.inf, times)
 
 
 def read_periods(values: Any, argument: str, *, first: int) -> np.ndarray:
@@ -59,10 +60,19 @@ def read_continuous(y: Any, argument: str = "observed") -> np.ndarray:
     return numbers
 
 
-def _read_numbers(
-    data: Any, argument: str, *, also: str = "number", allow_missing: bool = False
-) -> np.ndarray:
-    values = unwrap_numbers(read_vector(data, argument, allow_missing=allow_missing))
+def _to_times(values: Values, argument: str) -> np.ndarray:
+    times = _to_numbers(values, argument, also="duration")
+    refuse_rows(times < 0, f"{argument} is negative", "Times count from 0, the start of follow-up.")
+    return times
+
+
+def _read_numbers(data: Any, argument: str, *, also: str = "number") -> np.ndarray:
+    return _to_numbers(read_vector(data, argument), argument, also)
+
+
+def _to_numbers(values: Values, argument: str, also: str) -> np.ndarray:
+    """The floats of a column that holds numbers, or values of the kind `also`."""
+    values = unwrap_numbers(values)
     if values.kind in ("number", also) or np.isnan(values.floats).all():
         return values.floats.copy()
     if values.is_labelled:

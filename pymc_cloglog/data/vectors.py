@@ -9,19 +9,23 @@ from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.values import Values, read_values
 
 
-def read_vector(data: Any, argument: str, *, allow_missing: bool = False) -> Values:
-    """Read a list, array, series or one-column frame."""
+def read_vector(data: Any, argument: str) -> Values:
+    """Read a list, array, series or one-column frame that has no missing values."""
+    values = read_vector_with_missing(data, argument)
+    refuse_rows(
+        np.isnan(values.floats),
+        f"{argument} is missing",
+        "Drop those rows from all of the data; the fitted model can still predict them.",
+    )
+    return values
+
+
+def read_vector_with_missing(data: Any, argument: str) -> Values:
+    """Read a list, array, series or one-column frame; missing values become NaN."""
     columns = split_table(data, argument).columns
     if len(columns) != 1:
         raise ValueError(f"{argument} must be one column, but has {len(columns)}.")
-    values = read_values(columns[0], argument)
-    if not allow_missing:
-        refuse_rows(
-            np.isnan(values.floats),
-            f"{argument} is missing",
-            "Drop those rows from all of the data; the fitted model can still predict them.",
-        )
-    return values
+    return read_values(columns[0], argument)
 
 
 def unwrap_numbers(values: Values) -> Values:

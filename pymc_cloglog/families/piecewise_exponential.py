@@ -14,7 +14,7 @@ from pymc_cloglog._compat.rollback import all_or_nothing
 from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
-from pymc_cloglog.data import read_event, read_times, time_bins
+from pymc_cloglog.data import read_event, read_open_times, read_times, time_bins
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, per_row, standard_exponential, whole_weights
@@ -190,7 +190,7 @@ def _overlap(bins: Variable, start: Variable, end: Variable) -> Variable:
 
 _read_time = partial(read_times, argument="observed")
 _read_entry = partial(read_times, argument="entry")
-_read_upper = partial(read_times, argument="upper", allow_open=True)
+_read_upper = partial(read_open_times, argument="upper")
 
 
 class _Times(NamedTuple):

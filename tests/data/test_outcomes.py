@@ -10,6 +10,7 @@ from pymc_cloglog.data import (
     read_binary,
     read_continuous,
     read_event,
+    read_open_times,
     read_ordinal,
     read_periods,
     read_times,
@@ -18,6 +19,7 @@ from pymc_cloglog.data import (
 
 GRADES = ("low", "mid", "high")
 times = partial(read_times, argument="time")
+open_times = partial(read_open_times, argument="upper")
 periods = partial(read_periods, argument="period", first=1)
 READERS = {
     "ordinal": lambda y: read_ordinal(y)[0],
@@ -130,7 +132,7 @@ def test_binary(y, given, codes, levels):
         (times, pd.to_datetime(["2020-01-01"]), "dates. Subtract"),
         (times, [True], "event indicator"),
         (times, ["1,5"], "text.*'1,5'"),
-        (partial(times, allow_open=True), [-np.inf], "negative"),
+        (open_times, [-np.inf], "negative"),
         (periods, [0, 1], "count from 1; add 1"),
         (periods, [1.5], "not a whole number"),
         (periods, [1e30], "too large"),
@@ -149,4 +151,4 @@ def test_errors_name_the_cure(read, values, message):
 
 def test_durations_become_days_and_open_ends_infinity():
     assert_array_equal(times(pd.to_timedelta([0, 36], "h")), [0, 1.5])
-    assert_array_equal(times([2, None, np.inf], allow_open=True), [2, np.inf, np.inf])
+    assert_array_equal(open_times([2, None, np.inf]), [2, np.inf, np.inf])
