@@ -10,13 +10,11 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cloglog._graph.graphs import (
@@ -26,9 +24,10 @@ from pymc_cloglog._graph.graphs import (
     sources,
     value_inputs,
 )
-from pymc_cloglog._graph.records import model_record
-from pymc_cloglog.families.likelihood import FamilyRV
-from pymc_cloglog.families.terms import conjugate_term
+from pymc_cloglog.families.protocol import (
+    Family,
+    family_of,
+)
 from pymc_cloglog.forests.ops import forests_in
 
 
@@ -62,7 +61,8 @@ class RowSubset:
                 sized_by_swaps, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
             )
             twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
-            self._add_rows(rv.name, twin, source.rvs_to_values[rv])
+            twin.name, source.rvs_to_values[twin] = rv.name, source.rvs_to_values[rv]
+            self._add_rows(family_of(source, twin))
         order = [rv.name for rv in source.observed_RVs]  # Latent variables are drawn in this order.
         self.model.observed_RVs.sort(key=lambda rv: order.index(rv.name))
 
@@ -76,14 +76,14 @@ class RowSubset:
         """Choose ``rows``, and derive the default priors and bins from their outcomes alone."""
         self.choose(rows)
         for rv in self.model.observed_RVs:
-            if rv.name in self.logps and isinstance(rv.owner.op, FamilyRV):
-                self._derive_defaults(rv)
+            if rv.name in self.logps:
+                self._derive_defaults(family_of(self.model, rv))
 
-    def _derive_defaults(self, rv: Variable) -> None:
-        term = conjugate_term(rv.owner.op, rv, self.model.rvs_to_values[rv])
+    def _derive_defaults(self, family: Family) -> None:
+        term = family.term()
         data = {key: present_value(graph, key) for key, graph in term.data.items()} if term else {}
-        for suffix, value in rv.owner.op.defaults(data, model_record(self.model, rv.name)).items():
-            if (default := self.model.named_vars.get(f"{rv.name}_{suffix}")) is not None:
+        for suffix, value in family.defaults(data).items():
+            if (default := self.model.named_vars.get(f"{family.name}_{suffix}")) is not None:
                 default.set_value(value)
 
     def _narrow(self, values: Variable) -> Variable:
@@ -93,33 +93,20 @@ class RowSubset:
         token.set_value(np.array([spec.token]))
         return values.owner.op(trees, spec.X, token)[self._places]
 
-    def _add_rows(self, name: str, rv: Variable, data: Variable) -> None:
-        if conjugate_term(rv.owner.op, rv, data) is None:
+    def _add_rows(self, family: Family) -> None:
+        name, rv, data = family.name, family.rv, family.observed
+        if (taken := family.take_rows(self._rows)) is None:
             # NUTS needs only a density, and any distribution's can be indexed.
             logp = self._logp(rv, data)[self._rows]
             pm.Potential(name, logp.sum(), model=self.model)
         else:
             data = data[self._rows]
-            rv = self.model.register_rv(self._indexed(rv, data), name, observed=data)
+            rv = self.model.register_rv(taken, name, observed=data)
             logp = self._logp(rv, data)
         self.logps[name] = logp.sum(axis=tuple(range(1, logp.ndim)))
 
     def _logp(self, rv: Variable, data: Variable) -> Variable:
         return _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])[0]
-
-    def _indexed(self, rv: Variable, data: Variable) -> Variable:
-        op, size = rv.owner.op, pt.stack(tuple(data.shape))
-        params = [
-            param[self._rows] if _has_rows(param, core + rv.ndim) else param
-            for param, core in zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
-        ]
-        if isinstance(op, RandomVariable):
-            return op.make_node(op.rng_param(rv.owner), size, *params).outputs[1]
-        return op.rv_op(*params, size=size)
-
-
-def _has_rows(param: Variable, ndim: int) -> bool:
-    return param.ndim == ndim and not param.type.broadcastable[0]
 
 
 def _keeping(

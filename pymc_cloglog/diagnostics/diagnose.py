@@ -12,19 +12,19 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable, ancestors
 
-from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.records import Trace, group_of
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.options import require_count
-from pymc_cloglog.families.ordinal import OrdinalRV
+from pymc_cloglog.families.protocol import (
+    Family,
+    family_of,
+)
 from pymc_cloglog.forests.ops import forests_in, is_forest
-from pymc_cloglog.mixture.stick_breaking import StickBreakingRV
 from pymc_cloglog.prediction.blockwise import predicts_alike, reduce_in_blocks, some_draws
-from pymc_cloglog.prediction.curves import predict_density, predict_survival
 from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import Families, find_model, forests_of
-from pymc_cloglog.prediction.outcomes import SURVIVAL
-from pymc_cloglog.prediction.predict import predict, predict_proba
+from pymc_cloglog.prediction.lookup import find_model, forests_of
+from pymc_cloglog.prediction.outcomes import predict_outcome
+from pymc_cloglog.prediction.predict import predict
 from pymc_cloglog.prediction.traces import count_divergences, draws_of, posterior_of
 
 _MOST_R_HAT, _LEAST_ESS = 1.01, 400
@@ -32,8 +32,6 @@ _MANY_TIMES = 10
 _FAR_APART = 1.05
 _LEAST_DRAWS = 8
 _MOST_PER_ROW = 6  # categories or stages
-_OUTCOME_QUANTILES = (0.1, 0.5, 0.9)
-_WITH_STAGES = (OrdinalRV, *SURVIVAL, StickBreakingRV)
 _FIGURES = {
     "r_hat_max": "{:.3f}",
     "ess_bulk_min": "{:.0f}",
@@ -119,36 +117,27 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
 _Found = Iterator[tuple[str, str, xr.DataArray]]
 
 
-def _likelihoods(model: pm.Model, families: Families = _WITH_STAGES) -> list[Variable]:
-    return [rv for rv in model.observed_RVs if isinstance(rv.owner.op, families)]
+def _families(model: pm.Model) -> list[Family]:
+    return [family_of(model, rv) for rv in model.observed_RVs]
 
 
 def _outcomes(idata: Trace, model: pm.Model, rows: int) -> _Found:
-    for rv in _likelihoods(model):
-        quantity, function = _identified(model, rv)
-        function = partial(function, var_name=rv.name, model=model)
-        yield rv.name, quantity, _at_some_rows(idata, model, function, forests_in([rv]), rows)
-
-
-def _identified(model: pm.Model, rv: Variable) -> tuple[str, Callable[..., xr.DataArray]]:
-    if isinstance(rv.owner.op, OrdinalRV):
-        return "probability", predict_proba
-    observed = np.asarray(present_value(model.rvs_to_values[rv], rv.name), float)
-    if isinstance(rv.owner.op, StickBreakingRV):
-        return "density", partial(predict_density, values=np.quantile(observed, _OUTCOME_QUANTILES))
-    times = observed[observed > 0] if observed.any() else [1.0]
-    times = np.unique(np.quantile(times, _OUTCOME_QUANTILES, method="lower"))
-    return "survival", partial(predict_survival, times=times)
+    for family in _families(model):
+        if check := family.check():
+            function = partial(predict_outcome, *check, var_name=family.name, model=model)
+            draws = _at_some_rows(idata, model, function, forests_in([family.rv]), rows)
+            yield family.name, str(draws.name), draws
 
 
 def _forests(idata: Trace, model: pm.Model, rows: int) -> _Found:
-    def names_in(rvs: list[Variable]) -> set[str]:
-        return {forest.owner.op.spec.name for forest in forests_in(rvs)}
+    def names_in(expressions: list[Variable]) -> set[str]:
+        return {forest.owner.op.spec.name for forest in forests_in(expressions)}
 
-    in_mixture = names_in(_likelihoods(model, StickBreakingRV))
-    beside_baseline = names_in(_likelihoods(model))
+    families = _families(model)
+    unidentified = names_in([part for family in families for part in family.unidentified])
+    beside_baseline = names_in([family.rv for family in families if family.baseline])
     for name, forest in forests_of(model).items():
-        if name in in_mixture:
+        if name in unidentified:
             continue
         function = partial(predict, name=name, model=model)
         values = _at_some_rows(idata, model, function, [forest], rows)
@@ -160,12 +149,10 @@ def _forests(idata: Trace, model: pm.Model, rows: int) -> _Found:
 
 def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> _Found:
     unidentified = []
-    for rv in _likelihoods(model):
-        eta, gamma, *others = rv.owner.op.dist_params(rv.owner)
-        if isinstance(rv.owner.op, StickBreakingRV):
-            unidentified += [eta, gamma, *others[1:3], *forests_in([rv])]
-        elif forests_in([eta]):
-            unidentified.append(gamma)
+    for family in _families(model):
+        unidentified += family.unidentified
+        if forests_in([param for param in family.params if param not in family.baseline]):
+            unidentified += family.baseline
     skipped = set(ancestors(unidentified))
     for rv in model.free_RVs:
         if rv.name in posterior and rv not in skipped and not is_forest(rv):

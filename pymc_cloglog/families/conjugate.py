@@ -1,13 +1,17 @@
 """PyMC's own likelihoods that are conjugate with a forest."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import ExponentialRV, GammaRV, NormalRV, PoissonRV
 
-from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term, conjugate_term
+from pymc_cloglog.families.protocol import (
+    Family,
+    register_family,
+)
+from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term
 
 
 class RateTerm(Term):
@@ -53,25 +57,37 @@ class NormalTerm(Term):
         return np.full(residual.shape, 0.5), 0.5 * precision * residual**2
 
 
-@conjugate_term.register(PoissonRV)
-def _poisson(op: PoissonRV, rv: Variable, observed: Variable) -> Term:
-    [mean] = op.dist_params(rv.owner)
-    return RateTerm(pt.log(mean), observed, 1.0, observed)
+@register_family(PoissonRV)
+class PoissonFamily(Family):
+    directions: ClassVar = {"rate": "higher"}
+
+    def term(self) -> Term:
+        [mean] = self.params
+        return RateTerm(pt.log(mean), self.observed, 1.0, self.observed)
 
 
-@conjugate_term.register(ExponentialRV)
-def _exponential(op: ExponentialRV, rv: Variable, observed: Variable) -> Term:
-    [scale] = op.dist_params(rv.owner)
-    return RateTerm(-pt.log(scale), 1.0, observed, observed)
+@register_family(ExponentialRV)
+class ExponentialFamily(Family):
+    directions: ClassVar = {"rate": "lower"}
+
+    def term(self) -> Term:
+        [scale] = self.params
+        return RateTerm(-pt.log(scale), 1.0, self.observed, self.observed)
 
 
-@conjugate_term.register(GammaRV)
-def _gamma(op: GammaRV, rv: Variable, observed: Variable) -> Term:
-    shape, scale = op.dist_params(rv.owner)
-    return RateTerm(-pt.log(scale), shape, observed, observed)
+@register_family(GammaRV)
+class GammaFamily(Family):
+    directions: ClassVar = {"rate": "lower"}
+
+    def term(self) -> Term:
+        shape, scale = self.params
+        return RateTerm(-pt.log(scale), shape, self.observed, self.observed)
 
 
-@conjugate_term.register(NormalRV)
-def _normal(op: NormalRV, rv: Variable, observed: Variable) -> Term:
-    mu, sigma = op.dist_params(rv.owner)
-    return NormalTerm(mu, sigma, observed)
+@register_family(NormalRV)
+class NormalFamily(Family):
+    directions: ClassVar = {"mean": "higher", "precision": "less spread in"}
+
+    def term(self) -> Term:
+        mu, sigma = self.params
+        return NormalTerm(mu, sigma, self.observed)

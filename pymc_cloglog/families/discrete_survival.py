@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -16,8 +16,14 @@ from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, per_row, whole_weights
+from pymc_cloglog.families.predictive import Periods
+from pymc_cloglog.families.protocol import (
+    SURVIVAL_CURVES,
+    Quantity,
+    register_family,
+)
 from pymc_cloglog.families.spells import SpellTerm, passages
-from pymc_cloglog.families.terms import conjugate_term
+from pymc_cloglog.families.terms import Term
 
 MAX_PERIODS = 10_000
 
@@ -33,11 +39,6 @@ class DiscreteSurvivalRV(FamilyRV):
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         rng, passed = hazards.draw_passed(rng, size, *params[:2])
         return rng, passed + 1
-
-    @staticmethod
-    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
-        period, event, entry, weights = _checked(data)
-        return {"exposure_per_event": hazards.exposure_per_event(period - entry, event, weights)}
 
 
 class DiscreteSurvival(pm.Discrete):
@@ -92,7 +93,7 @@ class DiscreteSurvival(pm.Discrete):
         elif periods is None:
             raise ValueError("Without observed data, give a gamma with one entry for each period.")
         if observed is not None and gamma is None:
-            rate = DiscreteSurvivalRV.defaults(rows.values, {})["exposure_per_event"]
+            rate = _exposure_per_event(rows.values)
             rate = add_data(f"{name}_exposure_per_event", rate)
         gamma = hazards.baseline(name, gamma, range(1, periods + 1), rate)
         add_record(name, {"periods": periods})
@@ -148,12 +149,32 @@ def _periods(period: np.ndarray, implied: int | None) -> int:
     return implied
 
 
-@conjugate_term.register(DiscreteSurvivalRV)
-class _DiscreteSurvivalTerm(SpellTerm):
-    def __init__(self, op: DiscreteSurvivalRV, rv: Variable, observed: Variable) -> None:
-        eta, gamma, event, entry, weights = op.dist_params(rv.owner)
-        super().__init__(eta, gamma, observed=observed, event=event, entry=entry, weights=weights)
+def _exposure_per_event(data: Mapping[str, np.ndarray]) -> np.ndarray:
+    period, event, entry, weights = _checked(data)
+    return hazards.exposure_per_event(period - entry, event, weights)
 
+
+@register_family(DiscreteSurvivalRV)
+class DiscreteSurvivalFamily(hazards.HazardFamily):
+    directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
+
+    def term(self) -> Term:
+        eta, gamma, *data = self.params
+        named = dict(zip(("event", "entry", "weights"), data, strict=True))
+        return _DiscreteSurvivalTerm(eta, gamma, observed=self.observed, **named)
+
+    @property
+    def quantities(self) -> frozenset[Quantity]:
+        return SURVIVAL_CURVES
+
+    def distribution(self, *values: np.ndarray) -> Periods:
+        return Periods(*values)
+
+    def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {"exposure_per_event": _exposure_per_event(data)}
+
+
+class _DiscreteSurvivalTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         period, event, entry, weights = _checked(data)
         periods, self.n_rows = int(data["stages"]), len(period)

@@ -11,12 +11,14 @@ import functools
 import numpy as np
 import pymc as pm
 import pymc.backends.arviz
-from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog.families.discrete_survival import DiscreteSurvivalRV
 from pymc_cloglog.families.piecewise_exponential import PiecewiseExponentialRV
-from pymc_cloglog.families.terms import conjugate_term
+from pymc_cloglog.families.protocol import (
+    Family,
+    family_of,
+)
 
 _find_constants = pymc.backends.arviz.find_constants
 
@@ -26,12 +28,12 @@ def _find_constants_and_events(model: pm.Model) -> dict[str, np.ndarray]:
     constants = _find_constants(model)
     for rv in model.observed_RVs:
         if isinstance(rv.owner.op, DiscreteSurvivalRV | PiecewiseExponentialRV):
-            constants |= _event_status(rv, model.rvs_to_values[rv])
+            constants |= _event_status(family_of(model, rv))
     return constants
 
 
-def _event_status(rv: Variable, observed: Variable) -> dict[str, np.ndarray]:
-    term = conjugate_term(rv.owner.op, rv, observed)
+def _event_status(family: Family) -> dict[str, np.ndarray]:
+    term, rv, observed = family.term(), family.rv, family.observed
     assert term is not None
     event, shape = present_value(term.data["event"], "event"), present_shape(observed)
     if shape != present_shape(rv) or event.shape not in ((), shape):

@@ -15,6 +15,21 @@ from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog._graph.variables import as_float
 from pymc_cloglog.families.likelihood import Rows, standard_exponential
 from pymc_cloglog.families.loggamma import LogGamma
+from pymc_cloglog.families.protocol import (
+    Family,
+    Parameter,
+)
+
+
+class HazardFamily(Family):
+    """A family whose first two parameters are ``eta`` and ``gamma``."""
+
+    @property
+    def baseline(self) -> list[Variable]:
+        return [self.params[1]]
+
+    def parameters(self) -> list[Parameter]:
+        return [Parameter(param, param.ndim == 2) for param in self.params[:2]]
 
 
 def with_stage_axis(eta: Any) -> Variable:

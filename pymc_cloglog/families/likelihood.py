@@ -1,6 +1,6 @@
 """What the likelihoods share: their random variable, and the reading of their rows."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,6 @@ class FamilyRV(SymbolicRandomVariable):
         # Graphviz labels a node with the name of its op.
         op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
         return op(rng, size, *outer)
-
-    @staticmethod
-    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
-        """The ``pm.Data``, by suffix, that the family derives from the outcomes for its priors.
-
-        ``data`` holds the values of the `Term`'s data. Rows of weight 0 must not count, so that
-        cross-validation can derive them again without the held-out rows.
-        """
-        return {}
 
 
 def standard_exponential(

@@ -1,6 +1,6 @@
 """The log-gamma distribution, as a prior and as a likelihood."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -14,13 +14,16 @@ from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families.likelihood import FamilyRV, Rows, standard_exponential, whole_weights
 from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.protocol import (
+    Family,
+    register_family,
+)
 from pymc_cloglog.families.terms import (
     Kind,
     Slot,
     SlotValues,
     Statistics,
     Term,
-    conjugate_term,
     draw_components,
     repeated_rows,
 )
@@ -118,12 +121,19 @@ class LogGamma(pm.Continuous):
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
 
 
-@conjugate_term.register(LogGammaRV)
+@register_family(LogGammaRV)
+class LogGammaFamily(Family):
+    directions: ClassVar = {"rate": "lower"}
+
+    def term(self) -> Term:
+        return _LogGammaTerm(self.observed, *self.params)
+
+
 class _LogGammaTerm(Term):
     """``observed + log rate`` is ``LogGamma(alpha, 1)``."""
 
-    def __init__(self, op: LogGammaRV, rv: Variable, observed: Variable) -> None:
-        alpha, beta, loc, weights = op.dist_params(rv.owner)
+    def __init__(self, observed: Variable, *params: Variable) -> None:
+        alpha, beta, loc, weights = params
         has_mixture = all(alpha.type.broadcastable) and not rvs_in_graph(alpha)
         accepts: tuple[Kind, ...] = ("log-gamma", "normal") if has_mixture else ("log-gamma",)
         self.slots = {"rate": Slot(pt.log(beta) - loc, accepts), "alpha": Slot(alpha)}

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cloglog._compat.rollback import all_or_nothing
-from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_binary, read_ordinal
@@ -17,8 +17,13 @@ from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, Rows, whole_weights
 from pymc_cloglog.families.loggamma import LogGamma
+from pymc_cloglog.families.predictive import Categories
+from pymc_cloglog.families.protocol import (
+    Quantity,
+    register_family,
+)
 from pymc_cloglog.families.spells import SpellTerm, passages
-from pymc_cloglog.families.terms import conjugate_term
+from pymc_cloglog.families.terms import Term
 
 Link = Literal["cloglog", "loglog"]
 
@@ -175,11 +180,6 @@ class Binary(pm.Discrete):
         return super().dist([eta, gamma, reverse, as_float(weights)], **kwargs)
 
 
-def is_reversed(rv: Variable) -> bool:
-    """Whether the stages of an `Ordinal` or a `Binary` run down from its last category."""
-    return bool(rv.owner.op.dist_params(rv.owner)[2].data)
-
-
 def _is_loglog(link: Link) -> bool:
     if link not in ("cloglog", "loglog"):
         raise ValueError(f"link must be 'cloglog' or 'loglog', but is {link!r}.")
@@ -198,12 +198,33 @@ def _read_labels(rows: Rows, observed: Any, reader: Callable[[Any], Any]) -> tup
     return observed, levels
 
 
-@conjugate_term.register(OrdinalRV)
-class _OrdinalTerm(SpellTerm):
-    def __init__(self, op: OrdinalRV, rv: Variable, observed: Variable) -> None:
-        eta, gamma, reverse, weights = op.dist_params(rv.owner)
-        super().__init__(eta, gamma, observed=observed, reverse=reverse, weights=weights)
+@register_family(OrdinalRV)
+class OrdinalFamily(hazards.HazardFamily):
+    def term(self) -> Term:
+        eta, gamma, reverse, weights = self.params
+        return _OrdinalTerm(eta, gamma, observed=self.observed, reverse=reverse, weights=weights)
 
+    @property
+    def quantities(self) -> frozenset[Quantity]:
+        return frozenset({"proba", "mean"})
+
+    @property
+    def levels(self) -> list[Any]:
+        return self.record.get("levels") or list(range(present_shape(self.params[1])[-1] + 1))
+
+    def distribution(self, *values: np.ndarray) -> Categories:
+        return Categories(*values, levels=self.levels, reverse=self._is_reversed)
+
+    def direction(self, slot: str, sign: float) -> str:
+        return "higher" if self._is_reversed == (sign > 0) else "lower"
+
+    @property
+    def _is_reversed(self) -> bool:
+        """Whether the stages run down from the last category."""
+        return bool(self.params[2].data)
+
+
+class _OrdinalTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         y, stages = data["observed"], int(data["stages"])
         cure = "Correct the label, or build the model with it among its levels."

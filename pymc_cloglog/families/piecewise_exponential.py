@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -18,8 +18,15 @@ from pymc_cloglog.data import read_event, read_open_times, read_times, time_bins
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, per_row, standard_exponential, whole_weights
+from pymc_cloglog.families.predictive import Bins
+from pymc_cloglog.families.protocol import (
+    SURVIVAL_CURVES,
+    Parameter,
+    Quantity,
+    register_family,
+)
 from pymc_cloglog.families.spells import SpellTerm, make_spells
-from pymc_cloglog.families.terms import conjugate_term, repeated_rows
+from pymc_cloglog.families.terms import Term, repeated_rows
 
 
 class PiecewiseExponentialRV(FamilyRV):
@@ -37,18 +44,6 @@ class PiecewiseExponentialRV(FamilyRV):
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
         rng, reserve = standard_exponential(rng, size, hazard[..., 0])
         return rng, pt.clip((reserve[..., None] - before) / hazard, 0, right - bins).sum(axis=-1)
-
-    @staticmethod
-    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
-        times = _checked(data)
-        rate = hazards.exposure_per_event(times.middle - times.entry, times.event, times.weights)
-        if not record.get("default_bins"):
-            return {"exposure_per_event": rate}
-        bins = _default_bins(times, int(data["stages"]))
-        # Ties may leave fewer bins than the model has. Idle ones after the last row make it up.
-        end = 2 * times.upper[times.weights > 0].max(initial=0) + 1
-        idle = end * np.arange(1, int(data["stages"]) - len(bins) + 1)
-        return {"exposure_per_event": rate, "bins": np.append(bins, idle)}
 
 
 class PiecewiseExponential(pm.Continuous):
@@ -115,7 +110,7 @@ class PiecewiseExponential(pm.Continuous):
 
         rate: Any = 1.0
         if times is not None and gamma is None:
-            rate = PiecewiseExponentialRV.defaults(rows.values, {})["exposure_per_event"]
+            rate = _exposure_per_event(times)
             rate = add_data(f"{name}_exposure_per_event", rate)
         gamma = hazards.baseline(name, gamma, range(len(edges)), rate)
         add_record(name, {"default_bins": bins is None})
@@ -248,13 +243,42 @@ def _read_bins(bins: Any, stages: int | None, times: _Times | None) -> np.ndarra
     return edges
 
 
-@conjugate_term.register(PiecewiseExponentialRV)
-class _PiecewiseExponentialTerm(SpellTerm):
-    def __init__(self, op: PiecewiseExponentialRV, rv: Variable, observed: Variable) -> None:
-        eta, gamma, *data = op.dist_params(rv.owner)
-        names = ("bins", "event", "entry", "upper", "weights")
-        super().__init__(eta, gamma, observed=observed, **dict(zip(names, data, strict=True)))
+def _exposure_per_event(times: _Times) -> np.ndarray:
+    return hazards.exposure_per_event(times.middle - times.entry, times.event, times.weights)
 
+
+@register_family(PiecewiseExponentialRV)
+class PiecewiseExponentialFamily(hazards.HazardFamily):
+    directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
+
+    def term(self) -> Term:
+        eta, gamma, *data = self.params
+        named = dict(zip(("bins", "event", "entry", "upper", "weights"), data, strict=True))
+        return _PiecewiseExponentialTerm(eta, gamma, observed=self.observed, **named)
+
+    @property
+    def quantities(self) -> frozenset[Quantity]:
+        return SURVIVAL_CURVES | {"mean"}
+
+    def parameters(self) -> list[Parameter]:
+        return [*super().parameters(), Parameter(self.params[2], False)]
+
+    def distribution(self, *values: np.ndarray) -> Bins:
+        return Bins(*values)
+
+    def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        times = _checked(data)
+        rate = _exposure_per_event(times)
+        if not self.record.get("default_bins"):
+            return {"exposure_per_event": rate}
+        bins = _default_bins(times, int(data["stages"]))
+        # Ties may leave fewer bins than the model has. Idle ones after the last row make it up.
+        end = 2 * times.upper[times.weights > 0].max(initial=0) + 1
+        idle = end * np.arange(1, int(data["stages"]) - len(bins) + 1)
+        return {"exposure_per_event": rate, "bins": np.append(bins, idle)}
+
+
+class _PiecewiseExponentialTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         times = _checked(data)
         self.n_rows = len(times.time)

@@ -4,15 +4,15 @@ Parameters arrive with an axis of draws in front. Results are (draws, rows, ...)
 may be 1 if nothing varies over them.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy import special
-from scipy.optimize import elementwise
 
 # Log hazards are clipped here, so that a hazard times no time at all is 0, not NaN.
 _LIMIT = 300.0
 
 
-def _by_row(values: np.ndarray, ndim: int = 3) -> np.ndarray:
+def with_rows(values: np.ndarray, ndim: int = 3) -> np.ndarray:
     return values if values.ndim == ndim else values[:, None]
 
 
@@ -29,7 +29,7 @@ class Stages:
     """Hazards ``exp(eta + gamma)`` on a sequence of stages."""
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray) -> None:
-        self.rate, self.base = (np.exp(_by_row(x).clip(-_LIMIT, _LIMIT)) for x in (eta, gamma))
+        self.rate, self.base = (np.exp(with_rows(x).clip(-_LIMIT, _LIMIT)) for x in (eta, gamma))
 
     @property
     def hazards(self) -> np.ndarray:
@@ -47,6 +47,22 @@ class Stages:
         certain = np.full_like(hazards[..., :1], np.inf)
         hazards = np.concatenate([hazards, certain], axis=-1)
         return np.exp(-_before(hazards)) * -np.expm1(-hazards)
+
+
+class Categories(Stages):
+    """Ordered classes, of which the stages may run down from the last."""
+
+    def __init__(self, *values: np.ndarray, levels: list[Any], reverse: bool) -> None:
+        super().__init__(*values)
+        self.levels, self.reverse = levels, reverse
+
+    def proba(self) -> np.ndarray:
+        return self.stop_probabilities()[..., :: -1 if self.reverse else 1]
+
+    def mean(self) -> np.ndarray:
+        if any(isinstance(level, str) for level in self.levels):
+            raise ValueError("The outcome's levels are text, and have no mean. Use predict_proba.")
+        return self.proba() @ np.array(self.levels, float)
 
 
 class Periods(Stages):
@@ -125,51 +141,3 @@ class Bins(Stages):
 
     def _cumulative(self, times: np.ndarray) -> np.ndarray:
         return self.hazard_over(np.clip(times - self.edges[:, None], 0, self.widths[:, None]))
-
-
-class Mixture(Stages):
-    """A stick-breaking mixture of normals."""
-
-    def __init__(
-        self, eta: np.ndarray, gamma: np.ndarray, loc: np.ndarray, mu: np.ndarray, sigma: np.ndarray
-    ) -> None:
-        super().__init__(eta, gamma)
-        means = _by_row(loc, 2)[..., None] + mu[:, None]
-        self.weights, self.means, self.sds = np.broadcast_arrays(
-            self.stop_probabilities(), means, sigma[:, None]
-        )
-
-    def density(self, values: np.ndarray) -> np.ndarray:
-        terms = (
-            w / sd * np.exp(-0.5 * ((values - m) / sd) ** 2) for w, m, sd in self._components()
-        )
-        return sum(terms) / np.sqrt(2 * np.pi)
-
-    def cdf(self, values: np.ndarray) -> np.ndarray:
-        terms = (w * special.ndtr((values - m) / sd) for w, m, sd in self._components())
-        return np.minimum(sum(terms), 1.0)
-
-    def mean(self) -> np.ndarray:
-        return (self.weights * self.means).sum(-1)
-
-    def quantiles(self, q: np.ndarray) -> np.ndarray:
-        # The components' own quantiles bracket the mixture's.
-        own = self.means[..., None] + self.sds[..., None] * special.ndtri(q)
-        margin = self.sds.min(-1, keepdims=True)
-        w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
-
-        def excess(x: np.ndarray, cell: np.ndarray, level: np.ndarray) -> np.ndarray:
-            k = cell.astype(int)
-            return (w[k] * special.ndtr((x[..., None] - m[k]) / sd[k])).sum(-1) - level
-
-        cells = np.arange(len(w)).reshape(margin.shape)
-        bracket = own.min(-2) - margin, own.max(-2) + margin
-        return elementwise.find_root(
-            excess, bracket, args=(cells, q), tolerances={"fatol": 1e-13}
-        ).x
-
-    def _components(self) -> zip:
-        return zip(
-            *(np.moveaxis(x, -1, 0)[..., None] for x in (self.weights, self.means, self.sds)),
-            strict=True,
-        )

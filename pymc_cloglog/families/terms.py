@@ -1,11 +1,10 @@
 """A likelihood as the Gibbs sampler sees it. See docs/extending.md."""
 
 from collections.abc import Mapping
-from functools import singledispatch
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
-from pytensor.graph import Op, Variable
+from pytensor.graph import Variable
 
 from pymc_cloglog.data import require_memory
 
@@ -74,12 +73,6 @@ class Term:
     ) -> Statistics:
         """Counts and weights for the cells of a slot, or of the slot broadcast."""
         raise NotImplementedError
-
-
-@singledispatch
-def conjugate_term(op: Op, rv: Variable, observed: Variable) -> Term | None:
-    """The `Term` of an observed variable, if its family has registered one."""
-    return None
 
 
 def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Density regression: a mixture of normals whose weights are ordinal probabilities."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -16,17 +16,24 @@ from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, Rows, whole_weights
+from pymc_cloglog.families.protocol import (
+    CURVES,
+    Parameter,
+    Quantity,
+    register_family,
+)
 from pymc_cloglog.families.spells import SpellTerm, passages
 from pymc_cloglog.families.terms import (
     Kind,
     Slot,
     SlotValues,
     Statistics,
-    conjugate_term,
     repeated_rows,
 )
+from pymc_cloglog.forests.ops import forests_in
 from pymc_cloglog.mixture import components as default
 from pymc_cloglog.mixture.allocations import allocate, make_components, make_units
+from pymc_cloglog.mixture.predictive import Mixture
 
 DEFAULT_COMPONENTS = 20
 
@@ -64,11 +71,6 @@ class StickBreakingRV(FamilyRV):
         eta, gamma, loc, mu, sigma, _ = params
         rng, k = hazards.draw_passed(rng, size, eta + pt.zeros_like(loc)[..., None], gamma)
         return pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
-
-    @staticmethod
-    def defaults(data: Mapping[str, np.ndarray], record: Mapping[str, Any]) -> dict[str, Any]:
-        y = data["observed"]
-        return default.units(y[repeated_rows(whole_weights(data["weights"], len(y)))])
 
 
 class StickBreakingMixture(pm.Continuous):
@@ -121,7 +123,7 @@ class StickBreakingMixture(pm.Continuous):
         if observed is not None:
             observed = rows.read("observed", observed, read_continuous)
         weights = rows.read_weights(weights)
-        units = None if observed is None else StickBreakingRV.defaults(rows.values, {})
+        units = None if observed is None else _units(rows.values)
         gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma)
         add_record(name, {"components": n})
         rv = cls.dist(eta, gamma, loc=loc, mu=mu, sigma=sigma, weights=weights, size=rows.size)
@@ -181,7 +183,39 @@ def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | Non
     return int(n)
 
 
-@conjugate_term.register(StickBreakingRV)
+def _units(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    y = data["observed"]
+    return default.units(y[repeated_rows(whole_weights(data["weights"], len(y)))])
+
+
+@register_family(StickBreakingRV)
+class StickBreakingFamily(hazards.HazardFamily):
+    directions: ClassVar = {"eta": "earlier components of", "loc": "higher"}
+
+    def term(self) -> "StickBreakingTerm":
+        return StickBreakingTerm(self.observed, *self.params)
+
+    @property
+    def quantities(self) -> frozenset[Quantity]:
+        return CURVES | {"mean"}
+
+    def parameters(self) -> list[Parameter]:
+        loc, mu, sigma = self.params[2:5]
+        normals = [Parameter(loc, loc.ndim == 1), Parameter(mu, False), Parameter(sigma, False)]
+        return super().parameters() + normals
+
+    def distribution(self, *values: np.ndarray) -> Mixture:
+        return Mixture(*values)
+
+    @property
+    def unidentified(self) -> list[Variable]:
+        eta, gamma, loc, mu, sigma, _ = self.params
+        return [eta, gamma, mu, sigma, *forests_in([loc])]
+
+    def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return _units(data)
+
+
 class StickBreakingTerm(SpellTerm):
     """Given each row's component, an ordinal likelihood times a normal one.
 
@@ -193,8 +227,8 @@ class StickBreakingTerm(SpellTerm):
         The component of each unit of weight.
     """
 
-    def __init__(self, op: StickBreakingRV, rv: Variable, observed: Variable) -> None:
-        eta, gamma, loc, mu, sigma, weights = op.dist_params(rv.owner)
+    def __init__(self, observed: Variable, *params: Variable) -> None:
+        eta, gamma, loc, mu, sigma, weights = params
         super().__init__(eta, gamma, observed=observed, weights=weights)
         self.slots |= {"loc": Slot(loc, ("normal",), "mean"), "mu": Slot(mu), "sigma": Slot(sigma)}
 

@@ -10,8 +10,8 @@ import xarray as xr
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.families.predictive import Bins, Periods
 from pymc_cloglog.prediction.curves import read_time_points
-from pymc_cloglog.prediction.lookup import find_likelihood, find_model
-from pymc_cloglog.prediction.outcomes import SURVIVAL, outcome_evaluator
+from pymc_cloglog.prediction.lookup import families_with, find_family, find_model
+from pymc_cloglog.prediction.outcomes import outcome_evaluator
 
 
 def predict_cumulative_incidence(
@@ -41,12 +41,12 @@ def predict_cumulative_incidence(
     """
     model, times = find_model(model), read_time_points(times)
     if var_names is None:
-        var_names = [rv.name for rv in model.basic_RVs if isinstance(rv.owner.op, SURVIVAL)]
+        var_names = list(families_with(model, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    rvs = [find_likelihood(model, name, SURVIVAL, "survival likelihood") for name in names]
-    if len({type(rv.owner.op) for rv in rvs}) != 1:
+    causes = [find_family(model, name, "hazard") for name in names]
+    if len({type(cause) for cause in causes}) != 1:
         raise ValueError("The causes must be all PiecewiseExponential or all DiscreteSurvival.")
-    evaluator, distributions = outcome_evaluator(idata, model, rvs, data)
+    evaluator, distributions = outcome_evaluator(idata, causes, data)
     coords = {"time": times, "cause": names}
     return evaluator.collect(
         lambda *batch: _incidence(distributions(*batch), times), "incidence", coords, mean

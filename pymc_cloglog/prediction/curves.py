@@ -1,7 +1,6 @@
 """Predictions over times, values or quantiles of the outcome, draw by draw."""
 
 from collections.abc import Callable
-from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,7 @@ import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times
-from pymc_cloglog.mixture.stick_breaking import StickBreakingRV
-from pymc_cloglog.prediction.lookup import (
-    find_likelihood,
-    find_model,
-)
-from pymc_cloglog.prediction.outcomes import SURVIVAL, predict_outcome
+from pymc_cloglog.prediction.outcomes import predict_outcome
 
 
 def predict_survival(
@@ -41,7 +35,10 @@ def predict_survival(
     xarray.DataArray
         Over chain, draw, row and time.
     """
-    return _curve("survival", "time", read_time_points(times), idata, data, mean, var_name, model)
+    points = read_time_points(times)
+    return predict_outcome(
+        "survival", points, idata, data, mean=mean, var_name=var_name, model=model
+    )
 
 
 def predict_hazard(
@@ -57,7 +54,8 @@ def predict_hazard(
 
     For `DiscreteSurvival` it is the probability of the event in a period, given survival to it.
     """
-    return _curve("hazard", "time", read_time_points(times), idata, data, mean, var_name, model)
+    points = read_time_points(times)
+    return predict_outcome("hazard", points, idata, data, mean=mean, var_name=var_name, model=model)
 
 
 def predict_rmst(
@@ -70,7 +68,8 @@ def predict_rmst(
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """Restricted mean survival time, ``E[min(T, time)]``. Otherwise as `predict_survival`."""
-    return _curve("rmst", "time", read_time_points(times), idata, data, mean, var_name, model)
+    points = read_time_points(times)
+    return predict_outcome("rmst", points, idata, data, mean=mean, var_name=var_name, model=model)
 
 
 def predict_density(
@@ -96,8 +95,9 @@ def predict_density(
     xarray.DataArray
         Over chain, draw, row and value.
     """
-    return _curve(
-        "density", "value", _read_points(values, "values"), idata, data, mean, var_name, model
+    points = _read_points(values, "values")
+    return predict_outcome(
+        "density", points, idata, data, mean=mean, var_name=var_name, model=model
     )
 
 
@@ -111,9 +111,8 @@ def predict_cdf(
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """The conditional distribution function. Arguments and result are as in `predict_density`."""
-    return _curve(
-        "cdf", "value", _read_points(values, "values"), idata, data, mean, var_name, model
-    )
+    points = _read_points(values, "values")
+    return predict_outcome("cdf", points, idata, data, mean=mean, var_name=var_name, model=model)
 
 
 def predict_quantiles(
@@ -143,7 +142,7 @@ def predict_quantiles(
     q = _read_points(q, "q")
     if not np.all((q > 0) & (q < 1)):
         raise ValueError(f"q must lie strictly between 0 and 1, but is {q}.")
-    return _curve("quantiles", "quantile", q, idata, data, mean, var_name, model)
+    return predict_outcome("quantiles", q, idata, data, mean=mean, var_name=var_name, model=model)
 
 
 def read_time_points(times: Any) -> np.ndarray:
@@ -158,24 +157,3 @@ def _read_points(
     if not len(values):
         raise ValueError(f"{argument} is empty.")
     return values
-
-
-def _curve(
-    method: str,
-    dim: str,
-    points: np.ndarray,
-    idata: Trace,
-    data: Any,
-    mean: bool,
-    var_name: str | None,
-    model: pm.Model | None,
-) -> xr.DataArray:
-    """A ``method`` of the likelihood's class in `predictive`, at ``points``."""
-    model = find_model(model)
-    if dim == "time":
-        rv = find_likelihood(model, var_name, SURVIVAL, "survival likelihood")
-    else:
-        families = (*SURVIVAL, StickBreakingRV)
-        rv = find_likelihood(model, var_name, families, "survival or mixture likelihood")
-    quantity = methodcaller(method, points)
-    return predict_outcome(idata, model, rv, data, quantity, method, {dim: points}, mean)

@@ -3,9 +3,20 @@
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_cloglog.families.protocol import (
+    Family,
+    Quantity,
+    family_of,
+)
 from pymc_cloglog.forests.ops import ForestValues, forests_in, is_forest
 
-Families = type | tuple[type, ...]  # of the likelihoods' ops
+_LIKELIHOODS = {
+    "proba": "likelihood with classes",
+    "mean": "likelihood with a mean",
+    "density": "likelihood with a density",
+    "cdf": "likelihood with a distribution function",
+    "quantiles": "likelihood with quantiles",
+}
 
 
 def find_model(model: pm.Model | None) -> pm.Model:
@@ -29,17 +40,19 @@ def find_forest(model: pm.Model, name: str | None) -> Variable:
     return _choose(model, forests_of(model), name, "forest")
 
 
-def find_likelihood(
-    model: pm.Model, var_name: str | None, families: Families, what: str
-) -> Variable:
-    """The variable ``var_name``, or the only one, whose op is of ``families``."""
-    candidates = {rv.name: rv for rv in model.basic_RVs if isinstance(rv.owner.op, families)}
-    return _choose(model, candidates, var_name, what)
+def families_with(model: pm.Model, quantity: Quantity) -> dict[str, Family]:
+    """By name, the variables of the model that can predict ``quantity``."""
+    families = (family_of(model, rv) for rv in model.basic_RVs)
+    return {family.name: family for family in families if quantity in family.quantities}
 
 
-def _choose(
-    model: pm.Model, candidates: dict[str, Variable], name: str | None, what: str
-) -> Variable:
+def find_family(model: pm.Model, var_name: str | None, quantity: Quantity) -> Family:
+    """The likelihood ``var_name``, or the only one, that can predict ``quantity``."""
+    what = _LIKELIHOODS.get(quantity, "survival likelihood")
+    return _choose(model, families_with(model, quantity), var_name, what)
+
+
+def _choose[T](model: pm.Model, candidates: dict[str, T], name: str | None, what: str) -> T:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"This needs the name of a {what}, but was given a {type(name).__name__}.")
     if name is not None and name not in candidates:

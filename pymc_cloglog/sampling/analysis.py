@@ -12,7 +12,10 @@ from pytensor.tensor.random.basic import GammaRV
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog._graph.linear import LinearReader, NotConjugate
 from pymc_cloglog.families.loggamma import LogGammaRV
-from pymc_cloglog.families.terms import Kind, Term, conjugate_term
+from pymc_cloglog.families.protocol import (
+    family_of,
+)
+from pymc_cloglog.families.terms import Kind, Term
 from pymc_cloglog.forests.ops import ForestValues, TreesRV, forests_in, is_forest
 from pymc_cloglog.mixture import components
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
@@ -60,8 +63,7 @@ class ModelAnalysis:
 
     @cached_property
     def terms(self) -> dict[Variable, Term]:
-        values = self.model.rvs_to_values
-        terms = {rv: conjugate_term(rv.owner.op, rv, values[rv]) for rv in self.model.observed_RVs}
+        terms = {rv: family_of(self.model, rv).term() for rv in self.model.observed_RVs}
         return {rv: term for rv, term in terms.items() if term is not None}
 
     @cached_property

@@ -130,7 +130,7 @@ def test_hazards_that_vanish_or_overflow_give_limits_not_nan():
         (lambda: pc.predict_survival(TRACE, -1), "times is negative"),
         (lambda: pc.predict_survival(TRACE, []), "times is empty"),
         (lambda: pc.predict_quantiles(TRACE, [5, 95]), "between 0 and 1"),
-        (lambda: pc.predict_proba(TRACE), "no Ordinal or Binary"),
+        (lambda: pc.predict_proba(TRACE), "no likelihood with classes"),
         (lambda: pc.predict(TRACE, "r"), "no forest"),
         (lambda: pc.predict_mean(TRACE, {"z": [1.0]}), "names 'z'"),
         (lambda: pc.predict_mean(TRACE, {"x": [np.nan]}), "missing values"),
