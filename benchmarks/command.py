@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.samplers import OURS, ColumnGrid
+from benchmarks.samplers import OURS, Settings
 
 PEERS = ("stochtree", "pymc-bart", "bartz", "pymc", "scikit-survival", "statsmodels", "ngboost")
 QUICK_DRAWS = 10
@@ -41,11 +41,11 @@ class Options:
         trees: int | None = None,
         sweeps: int | None = None,
         store: bool = True,
-    ) -> ColumnGrid:
+    ) -> Settings:
         """Return a part's settings, with the command line's overrides."""
         if self.quick:
             chains, draws = min(chains, 2), min(draws, QUICK_DRAWS)
-        return ColumnGrid(self.chains or chains, self.draws or draws, trees, sweeps, store)
+        return Settings(self.chains or chains, self.draws or draws, trees, sweeps, store)
 
 
 type Part = Callable[[Options], None]

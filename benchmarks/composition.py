@@ -6,7 +6,7 @@ import pymc as pm
 import pymc_cloglog as pc
 from benchmarks import measures, problems, report
 from benchmarks.command import Options, main
-from benchmarks.samplers import ColumnGrid
+from benchmarks.samplers import Settings
 from benchmarks.samplers.ours import ordinal_model, sample_model
 from benchmarks.samplers.sampling import sample
 
@@ -70,7 +70,7 @@ def treatment(options: Options) -> None:
     report.targets(report.Target("coverage", covered, bound, abs(covered - 0.9) <= margin))
 
 
-def _effect_draws(rows: int, seed: int, settings: ColumnGrid) -> np.ndarray:
+def _effect_draws(rows: int, seed: int, settings: Settings) -> np.ndarray:
     rng = np.random.default_rng(seed)
     X = problems.covariates(rows, rng)
     treated = rng.binomial(1, 0.25 + 0.5 * X[:, 3]).astype(float)

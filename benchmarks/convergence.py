@@ -7,7 +7,7 @@ import numpy as np
 from benchmarks import datasets, jobs, measures, problems, report
 from benchmarks.command import Options, main
 from benchmarks.isolation import in_fresh_process
-from benchmarks.samplers import OURS, ColumnGrid
+from benchmarks.samplers import OURS, Settings
 
 MONITORED_ROWS = 200
 
@@ -94,7 +94,7 @@ def _check_rhat(options: Options, problem: problems.Regression, bound: float) ->
 def _compare(
     samplers: list[str],
     problem: problems.Regression,
-    settings: ColumnGrid,
+    settings: Settings,
     test: problems.Regression | None = None,
 ) -> dict[str, Score]:
     report.note(_method(problem, settings))
@@ -115,7 +115,7 @@ def _compare(
     return scores
 
 
-def _method(problem: problems.Regression, settings: ColumnGrid) -> str:
+def _method(problem: problems.Regression, settings: Settings) -> str:
     rows, columns = problem.X.shape
     is_ordinal = problem.outcome == "ordinal"
     return (

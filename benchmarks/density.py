@@ -10,7 +10,7 @@ from scipy.stats import norm
 import pymc_cloglog as pc
 from benchmarks import datasets, measures, problems, report
 from benchmarks.command import Options, main
-from benchmarks.samplers import OURS, SEED, ColumnGrid, timed
+from benchmarks.samplers import OURS, SEED, Settings, timed
 from benchmarks.samplers.ours import density_model, normal_model, sample_model
 
 POINTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
@@ -58,7 +58,7 @@ def _kernel_estimate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _mixture_scores(
-    x: np.ndarray, y: np.ndarray, truth: np.ndarray, settings: ColumnGrid
+    x: np.ndarray, y: np.ndarray, truth: np.ndarray, settings: Settings
 ) -> tuple[float, float, float]:
     model = density_model(x[:, None], y)
     idata = sample_model(model, settings).idata
@@ -100,7 +100,7 @@ def _gain(rival: str, gains: np.ndarray) -> report.Target:
     return report.at_least(name, gains.mean(), 0)
 
 
-def _bmi_models(options: Options, settings: ColumnGrid) -> dict[str, Density]:
+def _bmi_models(options: Options, settings: Settings) -> dict[str, Density]:
     models: dict[str, Density] = {}
     if options.chosen(OURS):
         models[MIXTURE] = partial(_mixture_density, settings)
@@ -111,7 +111,7 @@ def _bmi_models(options: Options, settings: ColumnGrid) -> dict[str, Density]:
     return models
 
 
-def _mixture_density(settings: ColumnGrid, train: Sample, test: Sample) -> np.ndarray:
+def _mixture_density(settings: Settings, train: Sample, test: Sample) -> np.ndarray:
     model, (X, y) = density_model(*train), test
     idata = sample_model(model, settings).idata
     density = np.empty(len(y))
@@ -123,7 +123,7 @@ def _mixture_density(settings: ColumnGrid, train: Sample, test: Sample) -> np.nd
     return density
 
 
-def _normal_density(settings: ColumnGrid, train: Sample, test: Sample) -> np.ndarray:
+def _normal_density(settings: Settings, train: Sample, test: Sample) -> np.ndarray:
     model, (X, y) = normal_model(*train, settings), test
     idata = sample_model(model, settings).idata
     sd = idata.posterior["precision"].values[..., None] ** -0.5

@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.isolation import peak_megabytes
 from benchmarks.problems import Regression
-from benchmarks.samplers import ColumnGrid, Fit, fit, timed
+from benchmarks.samplers import Fit, Settings, fit, timed
 
 FITTED_ROWS = 1000
 
@@ -34,18 +34,18 @@ class Posterior(NamedTuple):
 
 def start_up(sampler: str, problem: Regression) -> float:
     """CPU seconds from the start of Python to the end of the shortest fit, compilers included."""
-    fit(sampler, problem, ColumnGrid(chains=1, draws=2))
+    fit(sampler, problem, Settings(chains=1, draws=2))
     spent = os.times()
     return spent.user + spent.system + spent.children_user + spent.children_system
 
 
-def cost(sampler: str, problem: Regression, settings: ColumnGrid) -> Cost:
+def cost(sampler: str, problem: Regression, settings: Settings) -> Cost:
     """Fit, and keep only the cost."""
     return _cost_so_far(fit(sampler, problem, settings))
 
 
 def posterior(
-    sampler: str, problem: Regression, settings: ColumnGrid, new_X: np.ndarray | None = None
+    sampler: str, problem: Regression, settings: Settings, new_X: np.ndarray | None = None
 ) -> Posterior:
     """Fit, and keep what convergence and accuracy are judged on."""
     result = fit(sampler, problem, settings)
@@ -55,7 +55,7 @@ def posterior(
     return Posterior(spent, fitted, predicted, result.warnings, result.tree_bytes)
 
 
-def prediction(sampler: str, problem: Regression, settings: ColumnGrid, new_X: np.ndarray) -> float:
+def prediction(sampler: str, problem: Regression, settings: Settings, new_X: np.ndarray) -> float:
     """CPU seconds to predict new rows: the better of two calls, since the first may compile."""
     result = fit(sampler, problem, settings)
     return min(timed(result.predict, new_X)[1] for _ in range(2))

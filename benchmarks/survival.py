@@ -11,7 +11,7 @@ import pymc_cloglog as pc
 from benchmarks import datasets, measures, problems, report
 from benchmarks.command import Options, main
 from benchmarks.problems import Survival
-from benchmarks.samplers import OURS, SEED, ColumnGrid, timed
+from benchmarks.samplers import OURS, SEED, Settings, timed
 from benchmarks.samplers.ours import sample_model, survival_model
 from benchmarks.samplers.sampling import sample_arguments
 
@@ -137,7 +137,7 @@ def _held_out_brier(curves: Curves, data: Survival, folds: int) -> float:
 
 
 def _forest_curves(
-    kind: str, settings: ColumnGrid, data: Survival, new_X: pd.DataFrame, times: np.ndarray
+    kind: str, settings: Settings, data: Survival, new_X: pd.DataFrame, times: np.ndarray
 ) -> np.ndarray:
     model = survival_model(kind, data, None, settings)
     idata = sample_model(model, settings).idata

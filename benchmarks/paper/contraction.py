@@ -5,7 +5,7 @@ import numpy as np
 import pymc_cloglog as pc
 from benchmarks import measures, problems, report
 from benchmarks.command import Options, main
-from benchmarks.samplers import ColumnGrid
+from benchmarks.samplers import Settings
 from benchmarks.samplers.ours import ordinal_model, sample_model
 
 SIZES = (500, 2000, 8000, 32_000)
@@ -30,7 +30,7 @@ def contraction(options: Options) -> None:
     report.note(f"The error falls as rows^{slope:.2f}.")
 
 
-def _error(train: problems.Regression, test: problems.Regression, settings: ColumnGrid) -> float:
+def _error(train: problems.Regression, test: problems.Regression, settings: Settings) -> float:
     model = ordinal_model(train.X, train.y, settings)
     idata = sample_model(model, settings).idata
     estimate = pc.predict_proba(idata, test.X, model=model, mean=True).values

@@ -9,7 +9,7 @@ import pymc as pm
 import pymc_cloglog as pc
 from benchmarks import datasets, measures, report
 from benchmarks.command import Options, main
-from benchmarks.samplers import SEED, ColumnGrid
+from benchmarks.samplers import SEED, Settings
 from benchmarks.samplers.ours import sample_model
 from benchmarks.samplers.sampling import sample_arguments
 
@@ -80,7 +80,7 @@ def _linear_predictor(X: pd.DataFrame):
     return scaled @ pm.Normal("slopes", shape=design.shape[1])
 
 
-def _row_deviances(model: pm.Model, labels: np.ndarray, settings: ColumnGrid) -> np.ndarray:
+def _row_deviances(model: pm.Model, labels: np.ndarray, settings: Settings) -> np.ndarray:
     idata = sample_model(model, settings).idata
     result = pc.kfold(idata, labels, model=model, random_seed=SEED, **sample_arguments(settings))
     return -2 * result.elpd_i.values

@@ -14,7 +14,7 @@ SEED = 1
 
 
 @dataclass(frozen=True)
-class ColumnGrid:
+class Settings:
     """How to sample. Each chain tunes for as many draws as it keeps; None is the default."""
 
     chains: int
@@ -47,7 +47,7 @@ class Fit:
     tree_bytes: int | None = None
 
 
-def fit(sampler: str, problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(sampler: str, problem: Regression, settings: Settings) -> Fit:
     """Import one sampler, and no other, and run it."""
     return import_module(f"{__name__}.{sampler.replace('-', '_')}").fit(problem, settings)
 

@@ -8,14 +8,14 @@ import numpy as np
 from bartz import Bart
 
 from benchmarks.problems import Regression
-from benchmarks.samplers import SEED, ColumnGrid, Fit, timed
+from benchmarks.samplers import SEED, Fit, Settings, timed
 
 # Numba and PyTensor keep compiled code between processes, so JAX may too.
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / "results" / "jax"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def fit(problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(problem: Regression, settings: Settings) -> Fit:
     """Run all chains in one call."""
     model = _sample(problem, settings)
 
@@ -31,13 +31,13 @@ def fit(problem: Regression, settings: ColumnGrid) -> Fit:
     return Fit(sampling_seconds, lambda rows: predict(problem.X[:rows]), predict)
 
 
-def _compiled_seconds(problem: Regression, settings: ColumnGrid) -> float:
+def _compiled_seconds(problem: Regression, settings: Settings) -> float:
     # JAX compiles anew for each length of chain, so only a repeated call is free of it.
     _sample(problem, settings)
     return timed(_sample, problem, settings)[1]
 
 
-def _sample(problem: Regression, settings: ColumnGrid) -> Bart:
+def _sample(problem: Regression, settings: Settings) -> Bart:
     sweeps = settings.sweeps or 1
     model = Bart(
         problem.X.T,

@@ -9,11 +9,11 @@ from scipy.stats import chi2
 
 import pymc_cloglog as pc
 from benchmarks.problems import Regression, Survival
-from benchmarks.samplers import ColumnGrid, Fit
+from benchmarks.samplers import Fit, Settings
 from benchmarks.samplers.sampling import Sampled, sample
 
 
-def fit(problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(problem: Regression, settings: Settings) -> Fit:
     """Sample the ordinal or the normal model."""
     build = ordinal_model if problem.outcome == "ordinal" else normal_model
     model = build(problem.X, problem.y, settings)
@@ -31,20 +31,20 @@ def fit(problem: Regression, settings: ColumnGrid) -> Fit:
     return Fit(lambda: run.seconds, fitted, predict, run.warnings, trees.nbytes)
 
 
-def sample_model(model: pm.Model, settings: ColumnGrid) -> Sampled:
+def sample_model(model: pm.Model, settings: Settings) -> Sampled:
     """Sample with the steps that PyMC assigns, unless the sweeps per draw are fixed."""
     with model:
         return sample(settings, pc.BARTGibbs(sweeps=settings.sweeps) if settings.sweeps else None)
 
 
-def ordinal_model(X: np.ndarray, y: np.ndarray, settings: ColumnGrid) -> pm.Model:
+def ordinal_model(X: np.ndarray, y: np.ndarray, settings: Settings) -> pm.Model:
     """A proportional forest for an ordinal outcome."""
     with pm.Model() as model:
         pc.Ordinal("y", pc.LogGammaBART("r", X, **_forest_arguments(settings)), observed=y)
     return model
 
 
-def normal_model(X: np.ndarray | pd.DataFrame, y: np.ndarray, settings: ColumnGrid) -> pm.Model:
+def normal_model(X: np.ndarray | pd.DataFrame, y: np.ndarray, settings: Settings) -> pm.Model:
     """Normal errors, with BART's usual prior: 90% sure that they vary less than `y` does."""
     with pm.Model() as model:
         r = pc.NormalBART("r", X, mu=y.mean(), sigma=y.std(), **_forest_arguments(settings))
@@ -53,7 +53,7 @@ def normal_model(X: np.ndarray | pd.DataFrame, y: np.ndarray, settings: ColumnGr
     return model
 
 
-def survival_model(kind: str, data: Survival, bins: int | None, settings: ColumnGrid) -> pm.Model:
+def survival_model(kind: str, data: Survival, bins: int | None, settings: Settings) -> pm.Model:
     """A piecewise exponential model: "linear", "proportional" or "non-proportional"."""
     edges = pc.time_bins(data.time, data.event, bins)
     with pm.Model() as model:
@@ -76,5 +76,5 @@ def density_model(X: np.ndarray | pd.DataFrame, y: np.ndarray) -> pm.Model:
     return model
 
 
-def _forest_arguments(settings: ColumnGrid) -> dict[str, Any]:
+def _forest_arguments(settings: Settings) -> dict[str, Any]:
     return {"store": settings.store} | ({"m": settings.trees} if settings.trees else {})

@@ -5,11 +5,11 @@ import pymc as pm
 from scipy.special import expit
 
 from benchmarks.problems import Regression
-from benchmarks.samplers import ColumnGrid, Fit
+from benchmarks.samplers import Fit, Settings
 from benchmarks.samplers.sampling import sample
 
 
-def fit(problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(problem: Regression, settings: Settings) -> Fit:
     """Sample the linear model of an ordinal outcome."""
     with pm.Model():
         slopes = pm.Normal("slopes", shape=problem.X.shape[1])

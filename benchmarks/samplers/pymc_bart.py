@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from bartrs import PGBART
 
 from benchmarks.problems import Regression
-from benchmarks.samplers import SEED, ColumnGrid, Fit
+from benchmarks.samplers import SEED, Fit, Settings
 from benchmarks.samplers.sampling import sample
 
 
-def fit(problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(problem: Regression, settings: Settings) -> Fit:
     """Sample. It cannot thin, so a request for sweeps gets one whole sweep per draw."""
     with pm.Model() as model:
         build = _ordinal if problem.outcome == "ordinal" else _normal

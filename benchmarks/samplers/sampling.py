@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pymc as pm
 import xarray as xr
 
-from benchmarks.samplers import SEED, ColumnGrid
+from benchmarks.samplers import SEED, Settings
 
 # PyMC logs a poor R-hat as mere information, which still counts as a warning here.
 CONVERGENCE_LOG = "pymc.stats.convergence"
@@ -25,13 +25,13 @@ class Sampled(NamedTuple):
     warnings: list[str]
 
 
-def sample_arguments(settings: ColumnGrid) -> dict[str, Any]:
+def sample_arguments(settings: Settings) -> dict[str, Any]:
     """Translate settings into arguments of `pm.sample`."""
     lengths = {"chains": settings.chains, "draws": settings.draws, "tune": settings.draws}
     return {"cores": 1, "progressbar": False, **lengths}
 
 
-def sample(settings: ColumnGrid, step: object = None, seed: int = SEED) -> Sampled:
+def sample(settings: Settings, step: object = None, seed: int = SEED) -> Sampled:
     """Sample the model on the context stack.
 
     The clock starts after the first draw, which may compile, and that draw is charged the

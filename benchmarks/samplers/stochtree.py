@@ -6,13 +6,13 @@ import numpy as np
 from stochtree import BARTModel, OutcomeModel
 
 from benchmarks.problems import Regression
-from benchmarks.samplers import SEED, ColumnGrid, Fit, timed
+from benchmarks.samplers import SEED, Fit, Settings, timed
 
 TREES = {"ordinal": 50, "normal": 200}
 OUTCOMES = {"ordinal": ("ordinal", "cloglog"), "normal": ("continuous", "identity")}
 
 
-def fit(problem: Regression, settings: ColumnGrid) -> Fit:
+def fit(problem: Regression, settings: Settings) -> Fit:
     """Run independent chains, one after another."""
     chains, seconds = timed(_chains, problem, settings)
 
@@ -29,11 +29,11 @@ def fit(problem: Regression, settings: ColumnGrid) -> Fit:
     return Fit(sampling_seconds, lambda rows: predict(problem.X[:rows], scale), predict)
 
 
-def _chains(problem: Regression, settings: ColumnGrid) -> list[BARTModel]:
+def _chains(problem: Regression, settings: Settings) -> list[BARTModel]:
     return [_chain(problem, settings, SEED + chain) for chain in range(settings.chains)]
 
 
-def _chain(problem: Regression, settings: ColumnGrid, seed: int) -> BARTModel:
+def _chain(problem: Regression, settings: Settings, seed: int) -> BARTModel:
     normal, sweeps = problem.outcome == "normal", settings.sweeps or 1
     model = BARTModel()
     model.sample(
