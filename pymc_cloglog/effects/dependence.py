@@ -28,7 +28,7 @@ from pymc_cloglog.prediction.lookup import find_forest, find_model, forests_of
 from pymc_cloglog.prediction.traces import posterior_of
 from pymc_cloglog.trees.dependence import average_over_rows
 
-# ColumnGrid are predicted together while their rows number no more than this.
+# Points are predicted together while their rows number no more than this.
 _STACKED_ROWS = 2**15
 _SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 
