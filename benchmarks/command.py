@@ -24,6 +24,7 @@ class Options:
     draws: int | None
     depression: Path | None
     bmi: Path | None
+    against: Path | None
 
     def chosen(self, *samplers: str) -> list[str]:
         """Keep those of a part's samplers that were asked for."""
@@ -79,6 +80,7 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
     parser.add_argument("--draws", type=int, help="override the kept and the tuning draws")
     parser.add_argument("--depression", type=Path, help="CSV file of the MEPS depression data")
     parser.add_argument("--bmi", type=Path, help="CSV file of the MEPS 2011 data")
+    parser.add_argument("--against", type=Path, help="another checkout, to compare with")
     return parser
 
 

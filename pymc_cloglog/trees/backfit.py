@@ -109,7 +109,7 @@ def _sum_draft(
         weight -= draft[leaf].weight + draft[other].weight
         rank, leaf = rank + 2, next_leaf(draft, other, top)
     if leaf:
-        draft[leaf].count = max(count, 0.0)
+        draft[leaf].count = max(count, 0.0) if leaves.normal else count
         draft[leaf].weight = weight if leaves.normal else max(weight, 0.0)
 
 

@@ -1,5 +1,6 @@
 """How this package compiles a function, and where it keeps the result."""
 
+import dis
 import hashlib
 import os
 import re
@@ -12,11 +13,12 @@ from typing import Any
 import numba
 import platformdirs
 
+from pymc_cloglog._compat.dispatcher import jit
+
 _OPTIONS = {
     "_nrt": False,
     "error_model": "numpy",
     "fastmath": {"reassoc", "nsz", "contract"},
-    "forceinline": True,  # A call would pass every field of every array in a record.
 }
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"^from pymc_cloglog\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
@@ -28,13 +30,17 @@ def kernel(function: Callable[..., Any]) -> Any:
     It then needs no reference counts, which would cost more than a pass over a small table.
     Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
     """
+    # A call would pass every field of every array in a record, so helpers are inlined. A `for`
+    # loop is left to the compiler: inlined before it is simplified, it may not vectorise.
+    loops = any(step.opname == "FOR_ITER" for step in dis.get_instructions(function))
+    options = _OPTIONS | {"forceinline": not loops}
     folder = cache_folder(Path(function.__code__.co_filename))
     if folder is None:
-        return numba.njit(function, **_OPTIONS)
+        return jit(function, options, cache=False)
     # numba reads this setting only while it decorates a function, so other code never sees it.
     users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return jit(function, options, cache=True)
     finally:
         numba.config.CACHE_DIR = users_folder
 

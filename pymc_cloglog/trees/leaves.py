@@ -11,6 +11,9 @@ normal     precision ``tau``            ``tau`` times the residual
 
 Raising a cell's predictor by ``v`` changes its log likelihood by ``count v - weight (e^v - 1)``,
 or with normal leaves by ``weight v - count v^2 / 2``.
+
+A stand-in for another likelihood may have negative counts. Where they leave a log-gamma leaf no
+proper posterior, its marginal and its draw are NaN, and the move is refused.
 """
 
 import math
@@ -106,11 +109,15 @@ def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
     if prior.normal:
         return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))
     shape = prior.shape + count
+    if not shape > 0:
+        return np.nan
     return prior.constant + math.lgamma(shape) - shape * np.log(prior.rate + weight)
 
 
 @kernel
 def draw_log_gamma(rng: np.random.Generator, shape: float, rate: float) -> float:
+    if not shape > 0:
+        return np.nan
     if shape >= 1:
         return np.log(rng.standard_gamma(shape) / rate)
     # A gamma draw of small shape underflows, so take this one in log space.

@@ -99,7 +99,7 @@ class ForestSampler:
         # Most trees ignore the stage, and need only each row's totals.
         change = run(self._bins, count.sum(axis=1), weight.sum(axis=1))
         count, weight = count.T.ravel(), (weight.T * np.exp(change, dtype=float)).ravel()
-        pairs = np.flatnonzero((count > 0) | (weight > 0))
+        pairs = np.flatnonzero((count != 0) | (weight > 0))
         run(self._bins_of(pairs), count[pairs], weight[pairs])
         self._evaluate()
 
@@ -148,7 +148,7 @@ class ForestSampler:
         if rng.random() < 0.5:
             return self._bins, count.sum(axis=1), weight.sum(axis=1)
         count, weight = count.T.ravel(), weight.T.ravel()
-        pairs = np.flatnonzero((count > 0) | (weight > 0))
+        pairs = np.flatnonzero((count != 0) | (weight > 0))
         return self._bins_of(pairs), count[pairs], weight[pairs]
 
     def shift(self, shift: float) -> None:
