@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
+from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.pytensorf import resolve_shapes, rvs_in_graph
 from pytensor.compile import Mode, SharedVariable
-from pytensor.graph import Constant, Variable, graph_replace
+from pytensor.graph import Constant, Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 from pytensor.tensor.shape import Shape, Shape_i
 
@@ -17,6 +18,7 @@ Function = Callable[..., list[np.ndarray]]
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """A function that runs the graph through NumPy, node by node."""
+    refuse_minibatch(outputs)
     mode = Mode(linker="py", optimizer="minimum_compile")
     return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
 
@@ -35,9 +37,20 @@ def present_value(value: Any, argument: str) -> Any:
         return value.data
     if not isinstance(value, Variable):
         return value
+    refuse_minibatch([value])
     if rvs_in_graph(value):
         raise TypeError(f"{argument} must be data, but it depends on a random variable.")
     return interpret([], [value])()[0]
+
+
+def refuse_minibatch(expressions: Sequence[Variable]) -> None:
+    """Its rows are drawn afresh at every evaluation, so no one value stands for it."""
+    ops = (v.owner.op for v in ancestors(expressions) if v.owner)
+    if any(isinstance(op, MinibatchOp | MinibatchIndexRV) for op in ops):
+        raise TypeError(
+            "pm.Minibatch cannot be used here: exact sampling and prediction need the same rows "
+            "at every step. Give the model all the rows."
+        )
 
 
 def present_shape(variable: Variable) -> tuple[int, ...]:

@@ -3,7 +3,6 @@
 The choice is data, so every choice has the same graph and finds its compiled code in the cache.
 """
 
-import uuid
 from collections.abc import Callable, Sequence
 
 import cloudpickle
@@ -24,6 +23,7 @@ from pymc_cloglog._graph.graphs import (
     sources,
     value_inputs,
 )
+from pymc_cloglog._graph.models import add_variables, empty_like
 from pymc_cloglog.families.protocol import (
     Family,
     family_of,
@@ -88,10 +88,8 @@ class RowSubset:
 
     def _narrow(self, values: Variable) -> Variable:
         """Show a forest the chosen rows alone. The others get stand-ins, which nothing reads."""
-        (trees, X, token), spec = values.owner.inputs, values.owner.op.spec
-        spec.X, spec.token = X[self._rows], uuid.uuid4().int >> 65  # It is another forest now.
-        token.set_value(np.array([spec.token]))
-        return values.owner.op(trees, spec.X, token)[self._places]
+        trees, X, reader = values.owner.inputs
+        return values.owner.op(trees, X[self._rows], reader)[self._places]
 
     def _add_rows(self, family: Family) -> None:
         name, rv, data = family.name, family.rv, family.observed
@@ -120,20 +118,9 @@ def _keeping(
 
 def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
     """A model of the same variables, less ``cut``. Deterministics are named, but not recorded."""
-    model = pm.Model(model=None, check_bounds=source.check_bounds)
-    for dim, values in source.coords.items():
-        model.add_coord(dim, values, length=source.dim_lengths[dim])
-    for name, variable in source.named_vars.items():
-        if variable not in cut:
-            model.add_named_variable(variable, source.named_vars_to_dims.get(name))
-    model.data_vars.extend(source.data_vars)
-    model.potentials.extend(source.potentials)
-    model.free_RVs.extend(source.free_RVs)
-    model.observed_RVs.extend(rv for rv in source.observed_RVs if rv not in cut)
-    model.rvs_to_initial_values.update(source.rvs_to_initial_values)
-    for rv in model.basic_RVs:
-        value, transform = source.rvs_to_values[rv], source.rvs_to_transforms[rv]
-        model.create_value_var(rv, default_transform=None, transform=transform, value_var=value)
+    model = empty_like(source)
+    add_variables(model, source, [v for v in source.named_vars.values() if v not in cut])
+    model.deterministics.clear()
     return model
 
 

@@ -5,8 +5,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_forest, find_model
+from pymc_cloglog.prediction.lookup import find_handle, find_model
 from pymc_cloglog.trees.dependence import splits_by_tree
 
 
@@ -28,10 +29,19 @@ def variable_inclusion(
     Returns
     -------
     xarray.DataArray
-        Over chain, draw and column. It sums to 1, or is 0 for a draw with no such split.
+        Over chain, draw and column, and output if the forest has outputs. It sums to 1 over the
+        columns, or is 0 for a draw with no such split.
     """
     model = find_model(model)
-    forest = FittedForest(idata, model, find_forest(model, var_name), None)
+    forest = find_handle(model, var_name)
+    shares = [_shares(idata, model, function) for function in forest.functions]
+    if not forest.outputs:
+        return shares[0]
+    return xr.concat(shares, "output").assign_coords(forest.coords).transpose(..., "output")
+
+
+def _shares(idata: Trace, model: pm.Model, function: ForestHandle) -> xr.DataArray:
+    forest = FittedForest(idata, model, function.values, None)
     names = list(forest.schema.names)
     uses = [splits_by_tree(trees, len(names)).sum(axis=0)[:-1] for trees, _ in forest.trees()]
     shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)

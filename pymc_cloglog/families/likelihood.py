@@ -14,7 +14,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog.data import read_weights, require_same_index, row_labels
-from pymc_cloglog.forests.ops import forests_in
+from pymc_cloglog.forests.handle import handles_in
 
 
 class FamilyRV(SymbolicRandomVariable):
@@ -67,8 +67,8 @@ class Rows:
             if predictor.ndim and not predictor.type.broadcastable[0]:
                 self._require_length(argument, present_shape(predictor)[0])
         self._sized = self._n is not None
-        for forest in forests_in(list(predictors.values())):
-            index = getattr(forest.owner.inputs[1].tag, "index", None)
+        for forest in handles_in(list(predictors.values())):
+            index = forest.row_labels
             if index is not None and len(index) == self._n:
                 self._index = index
 

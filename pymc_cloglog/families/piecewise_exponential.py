@@ -10,8 +10,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_cloglog._compat.rollback import all_or_nothing
 from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_open_times, read_times, time_bins

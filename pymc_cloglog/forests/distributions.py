@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph import Variable
 
-from pymc_cloglog._compat.rollback import all_or_nothing
-from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.graphs import present_shape, present_value
+from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
-from pymc_cloglog._graph.variables import fit_dims, register
+from pymc_cloglog._graph.variables import as_float, fit_dims, register
 from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.options import require_integer, require_number
+from pymc_cloglog.forests import prior_draws  # noqa: F401  # It registers a rewrite.
+from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -26,6 +28,7 @@ from pymc_cloglog.trees.scale import MEDIAN
 from pymc_cloglog.trees.table import Header, Layout
 
 MAX_STAGES = 10_000
+MAX_OUTPUTS = 100
 _STAGE_DECAY = {"uniform": 1.0, "geometric": 2 / 3}
 # The columns' default Dirichlet weights sum to no more than this, however many there are.
 _TOTAL_WEIGHT = 10.0
@@ -97,8 +100,10 @@ def LogGammaBART(
     return _forest(
         name,
         X,
+        [_Function(None, None, _read_sigma(MEDIAN if sigma is None else sigma))],
+        normal=False,
+        learns_sigma=sigma is None,
         m=m,
-        sigma=sigma,
         alpha=alpha,
         beta=beta,
         split_prior=split_prior,
@@ -116,7 +121,8 @@ def NormalBART(
     X: Any,
     *,
     sigma: Any,
-    mu: float = 0.0,
+    mu: Any = None,
+    outputs: int | None = None,
     m: int = 200,
     alpha: float = 0.95,
     beta: float = 2.0,
@@ -125,85 +131,131 @@ def NormalBART(
     dims: str | Sequence[str] | None = None,
     max_nodes: int | None = None,
 ) -> Variable:
-    """A sum of trees with normal leaves: a prior on a mean or a location.
+    """A sum of trees with normal leaves: a prior on a mean, a location or any other predictor.
 
     Parameters
     ----------
-    sigma : float or scalar random variable
-        The prior standard deviation of the sum, in the outcome's units; ``y.std()`` suits most.
-    mu : float
-        The prior mean of the sum.
+    name : str
+        The posterior holds the values as ``name`` and the trees as ``{name}_trees``. With
+        ``outputs``, the trees are ``{name}_trees_0``, ``{name}_trees_1`` and so on.
+    X : array, data frame or pm.Data
+        The covariates. Text, categories, dates and missing values need no preparation.
+    sigma : float or random variable, or one for each output
+        The prior standard deviation of the sum, in the predictor's units. For a normal mean,
+        ``y.std()`` suits most.
+    mu : float, or one for each output, optional
+        The prior mean of the sum. By default 0.
+    outputs : int, optional
+        Give this many functions of the same covariates, each with its own ``m`` trees: the logits
+        of a softmax, or a mean and a log scale.
     m : int
         The number of trees. A continuous outcome holds each tighter, so it takes more to mix.
-    name, X, alpha, beta, split_prior, store, dims, max_nodes
-        As in `LogGammaBART`.
+    alpha : float
+        A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
+    beta : float
+        How fast that probability falls with depth.
+    split_prior : sequence or dict of float, optional
+        The columns' Dirichlet weights, as in `LogGammaBART`.
+    store : bool
+        Whether the trace holds the values too. The trees are enough for every prediction.
+    dims : str or sequence of str, optional
+        The dimensions of the stored values: the rows, then the outputs if there are any.
+    max_nodes : int, optional
+        The room in the table of trees. The default is well above what the prior expects.
 
     Returns
     -------
     TensorVariable
-        The forest's values, of shape ``(rows,)``.
+        The forest's values, of shape ``(rows,)`` or ``(rows, outputs)``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", np.array([[0.1], [0.5], [0.9]]), sigma=1.5, outputs=3)
+    ...     y = pm.Categorical("y", logit_p=f, observed=[0, 2, 1])
     """
-    if isinstance(mu, Variable):
-        raise TypeError("mu must be a number. Add a random mean to the forest: `f + mean`.")
-    require_number("mu", mu)
+    if outputs is None:
+        functions = [_Function(None, _read_mu(mu), _read_sigma(sigma))]
+    else:
+        require_integer("outputs", outputs, 1, MAX_OUTPUTS)
+        mus, sigmas = _per_output("mu", mu, outputs), _per_output("sigma", sigma, outputs)
+        functions = [_Function(k, _read_mu(mus[k]), _read_sigma(sigmas[k])) for k in range(outputs)]
     return _forest(
         name,
         X,
+        functions,
+        normal=True,
         m=m,
-        sigma=sigma,
         alpha=alpha,
         beta=beta,
         split_prior=split_prior,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
-        normal_mean=float(mu),
     )
+
+
+class _Function(NamedTuple):
+    """What may differ between the outputs of a forest."""
+
+    output: int | None
+    mu: float | None
+    sigma: Variable
 
 
 @all_or_nothing
 def _forest(
     name: str,
     X: Any,
+    functions: list[_Function],
     *,
+    normal: bool,
     m: int,
-    sigma: Any,
     alpha: float,
     beta: float,
     split_prior: Any,
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
-    normal_mean: float | None = None,
+    learns_sigma: bool = False,
     stages: int = 0,
     stage_weight: float = 0.0,
     stage_decay: float = 1.0,
 ) -> Variable:
-    model = pm.modelcontext(None)
+    model, outputs = pm.modelcontext(None), 0 if functions[0].output is None else len(functions)
     _check_options(m, alpha, beta, max_nodes, store)
-    own_sigma = MEDIAN if sigma is None and normal_mean is None else 0.0
-    sigma, dims = _read_sigma(own_sigma or sigma), _read_dims(dims, stages)
+    dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
     weights = np.append(_split_weights(split_prior, schema), stage_weight)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
-    rows.tag.index = row_labels(X)
-    add_record(name, {"columns": schema.to_record(), "dims": dims})
+    add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
 
-    layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal_mean is not None))
-    most_levels = int(subset_levels(schema.n_levels).max())
-    words = n_words(most_levels) if most_levels else 0
-    header = Header(layout, int(m), words, normal_mean or 0.0, own_sigma)
+    header = _header(schema, int(m), stages, normal, MEDIAN if learns_sigma else 0.0)
     room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
-    spec = ForestSpec(
-        model.name_for(name), rows, schema, header, alpha, beta, weights, stage_decay, room
+    shared = ForestSpec(
+        model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix
     )
-    rng = pt.random.shared_rng(seed=None)
-    trees = register(f"{name}_trees", TreesRV(spec)(sigma, rng=rng, return_next_rng=True)[1])
-    values = ForestValues(spec)(trees, rows)
+    parts = (_add_trees(name, shared.of_function(k, mu), sigma, rows) for k, mu, sigma in functions)
+    forest = ForestHandle(tuple(parts), outputs)
+    forest.label_rows(row_labels(X))
     if not store:
-        return values
-    fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages), strict=False)))
-    return pm.Deterministic(name, values, dims=dims)
+        return forest.values
+    fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages or outputs), strict=False)))
+    return pm.Deterministic(name, forest.values, dims=dims)
+
+
+def _header(schema: Schema, m: int, stages: int, normal: bool, sigma: float) -> Header:
+    layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal))
+    most_levels = int(subset_levels(schema.n_levels).max())
+    return Header(layout, m, n_words(most_levels) if most_levels else 0, 0.0, sigma)
+
+
+def _add_trees(name: str, spec: ForestSpec, sigma: Variable, X: Variable) -> Variable:
+    """Add one function's trees to the model, and return its values."""
+    suffix = "" if spec.output is None else f"_{spec.output}"
+    _, trees = TreesRV(spec)(sigma, rng=pt.random.shared_rng(seed=None), return_next_rng=True)
+    trees.owner.tag.X = X  # for a forest whose values nothing in the model uses
+    return ForestValues(spec)(register(f"{name}_trees{suffix}", trees), X)
 
 
 def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
@@ -223,20 +275,43 @@ def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, sto
         raise TypeError(f"store must be True or False, but is {store!r}.")
 
 
+def _per_output(argument: str, value: Any, outputs: int) -> list[Any]:
+    if isinstance(value, Variable):
+        value, shape = as_float(value), present_shape(as_float(value))
+    else:
+        value = list(value) if pd.api.types.is_list_like(value) else value
+        shape = (len(value),) if isinstance(value, list) else ()
+    if shape not in ((), (outputs,)):
+        raise ValueError(
+            f"{argument} must be a scalar, or have one entry for each of the {outputs} outputs, "
+            f"but has shape {shape}."
+        )
+    return [value[k] if shape else value for k in range(outputs)]
+
+
+def _read_mu(mu: Any) -> float | None:
+    if mu is None:
+        return None
+    if isinstance(mu, Variable):
+        raise TypeError("mu must be a number. Add a random mean to the forest: `f + mean`.")
+    require_number("mu", mu)
+    return float(mu)
+
+
 def _read_sigma(sigma: Any) -> Variable:
     if (sigma.ndim if isinstance(sigma, Variable) else np.ndim(sigma)) != 0:
         raise ValueError("sigma must be a scalar.")
     if isinstance(sigma, Variable):
-        return sigma.astype("float64")
+        return as_float(sigma)
     if not isinstance(np.asarray(sigma).item(), Real) or not 0 < sigma < math.inf:
         raise ValueError(f"sigma must be a positive, finite number, but is {sigma!r}.")
     return pt.constant(float(sigma), dtype="float64")
 
 
-def _read_dims(dims: str | Sequence[str] | None, stages: int) -> tuple[str, ...] | None:
+def _read_dims(dims: str | Sequence[str] | None, second: str | None) -> tuple[str, ...] | None:
     names = convert_dims(dims)
-    if names is not None and len(names) != (2 if stages else 1):
-        wanted = "the rows and the stages" if stages else "the rows alone"
+    if names is not None and len(names) != (2 if second else 1):
+        wanted = f"the rows and the {second}" if second else "the rows alone"
         raise ValueError(f"dims must name {wanted}, but is {dims!r}.")
     return names
 

@@ -5,7 +5,8 @@ and errors readable; the work itself is compiled either way.
 """
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numba
@@ -13,28 +14,31 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, _support_point
-from pymc.logprob.abstract import _logprob
+from pytensor.compile import SharedVariable
 from pytensor.gradient import disconnected_type, grad_undefined
-from pytensor.graph import Apply, Op, Variable, ancestors
+from pytensor.graph import Apply, Constant, Op, Variable, ancestors, graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
+from pymc_cloglog._compat.dispatch import register_logp, register_support_point
 from pymc_cloglog._compat.frames import locals_of
+from pymc_cloglog._compat.hooks import WatchedVariable
 from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.forests.values import pack_reader, unpack_reader
 
 _NO_GRADIENT = "Trees have no gradient. Call pm.sample() without step=, or with pc.BARTGibbs()."
 _NO_MODE = "Trees have no mode to optimise, so pm.find_MAP cannot fit a forest. Use pm.sample()."
+_NO_SMC = "pm.sample_smc cannot fit a forest, since its kernels cannot move trees. Use pm.sample()."
 # Change this with the compiled wrappers below: PyTensor keeps them on disk.
-_CACHE_KEY = "pymc_cloglog_1"
+_CACHE_KEY = "pymc_cloglog_2"
 
 
 class _OfForest:
     """An Op that knows its forest, and leaves it to its nodes to keep that alive.
 
     PyTensor's rewriters remember every Op for good, so a strong reference would keep the
-    covariates of every model ever built.
+    candidate cuts of every model ever built.
     """
 
     def __init__(self, spec: ForestSpec, **kwargs: Any) -> None:
@@ -58,20 +62,20 @@ class _OfForest:
 
 
 class _ForestOp(_OfForest, Op):
-    __props__ = ("spec",)
+    __props__: tuple[str, ...] = ("spec",)
 
-    def _token(self) -> Variable:
+    def _reader(self) -> Variable:
         # Being shared, it stays out of the compiled code's key. It also makes PyMC recompute the
         # values when predicting, and not trust stored ones for rows that are only nearly equal.
-        return pytensor.shared(np.array([self.spec.token]))
+        return pytensor.shared(pack_reader(self.spec.label, self.spec.schema, self.spec.header))
 
 
 class ForestValues(_ForestOp):
     """``(trees, X)`` to the forest's value at each row, or at each row and stage."""
 
-    def make_node(self, trees: Variable, X: Variable, token: Variable | None = None) -> Apply:
+    def make_node(self, trees: Variable, X: Variable, reader: Variable | None = None) -> Apply:
         shape = (None, self.spec.stages) if self.spec.stages else (None,)
-        inputs = [trees, X, self._token() if token is None else token]
+        inputs = [trees, X, self._reader() if reader is None else reader]
         return self._node(inputs, [pt.tensor(dtype="float64", shape=shape)])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
@@ -84,15 +88,22 @@ class ForestValues(_ForestOp):
         return [grad_undefined(self, i, x, _NO_GRADIENT) for i, x in enumerate(inputs)]
 
 
-class _TreesLogp(_ForestOp):
-    """``(trees, sigma, X)`` to the log prior density and its derivative in ``sigma``."""
+class TreesLogp(_ForestOp):
+    """``(trees, sigma, whether sigma varies)`` to the log density and its slope in ``sigma``.
+
+    The density is relative to the trees' own prior, so it is 0 unless ``sigma`` varies. It is exact
+    as a function of ``sigma``, and cannot compare one table with another.
+    """
 
     def make_node(self, *inputs: Variable) -> Apply:
-        token = [self._token()] if len(inputs) == 3 else []
-        return self._node([*inputs, *token], [pt.tensor(dtype="float64", shape=(2,))])
+        reader = [self._reader()] if len(inputs) == 3 else []
+        return self._node([*inputs, *reader], [pt.tensor(dtype="float64", shape=(2,))])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         outputs[0][0] = _logp(*inputs)
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
+        return [(2,)]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[True], [True], [False], [False]]
@@ -115,7 +126,11 @@ class _StartingTrees(_ForestOp):
 
 
 class TreesRV(_OfForest, RandomVariable):
-    """The table of trees, given ``sigma``. ``X`` is no input, so new rows leave it as sampled."""
+    """The table of trees, given ``sigma``.
+
+    ``X`` is no input, or PyMC would doubt the sampled trees whenever it is given new rows. Draws
+    from the prior get it when they are compiled: see `prior_draws`.
+    """
 
     __props__ = (*RandomVariable.__props__, "spec")
     name = "trees"
@@ -129,21 +144,36 @@ class TreesRV(_OfForest, RandomVariable):
     def make_node(self, *inputs: Any) -> Apply:
         # No static length, so that a trace also serves a model with a table of another size.
         node = super().make_node(*inputs)
-        return self._node(node.inputs, [node.outputs[0].type(), pt.dvector()])
+        return self._node(node.inputs, [node.outputs[0].type(), WatchedVariable(pt.dvector, None)])
 
-    def rng_fn(self, rng: np.random.Generator, sigma: np.ndarray, size: Any) -> np.ndarray:
-        return self.spec.draw(rng, float(sigma))
-
-
-Distribution.register(TreesRV)
+    def rng_fn(self, rng: np.random.Generator, sigma: np.ndarray, *rest: Any) -> np.ndarray:
+        return self.spec.draw(rng, float(sigma), *rest[:-1])  # The last is the size.
 
 
-@_logprob.register(TreesRV)
+class TreesAtRowsRV(TreesRV):
+    """The table of trees, given ``sigma`` and the rows that give the candidate cuts."""
+
+    signature = "(),(r,c)->(n)"
+
+
+pm.Distribution.register(TreesRV)
+
+
+@register_logp(TreesRV)
 def _trees_logp(op: TreesRV, values: Sequence[Variable], *inputs: Variable, **_: Any) -> Variable:
-    return _TreesLogp(op.spec)(values[0], inputs[-1], op.spec.X)[0]
+    if locals_of(pm.sample_smc):
+        raise ValueError(_NO_SMC)
+    sigma = inputs[-1]
+    return TreesLogp(op.spec)(values[0], sigma, pt.constant(_varies(sigma)))[0]
 
 
-@_support_point.register(TreesRV)
+def _varies(sigma: Variable) -> bool:
+    if any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([sigma])):
+        return True
+    return not all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([sigma]))
+
+
+@register_support_point(TreesRV)
 def _trees_start(op: TreesRV, rv: Variable, *inputs: Variable) -> Variable:
     return _StartingTrees(op.spec)(inputs[-1])
 
@@ -157,33 +187,35 @@ def is_forest_values(variable: Variable) -> bool:
 
 
 def forests_in(expressions: Sequence[Variable]) -> list[Variable]:
-    """The forests' values that ``expressions`` are computed from."""
+    """The forests' values that ``expressions`` are computed from, one for each output."""
     return [v for v in ancestors(expressions) if is_forest_values(v)]
 
 
-def _values(table: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:
-    try:
-        return ForestSpec.find(token[0]).values(table, X).copy()
-    except ValueError as error:
-        _blame_optimiser(error)
-        raise
+def _values(table: np.ndarray, X: np.ndarray, reader: np.ndarray) -> np.ndarray:
+    with _blaming_optimiser():
+        return unpack_reader(reader).values(table, X).copy()
 
 
-def _logp(table: np.ndarray, sigma: float, X: np.ndarray, token: np.ndarray) -> np.ndarray:
-    try:
-        return ForestSpec.find(token[0]).logp(table, float(sigma), X)
-    except ValueError as error:
-        _blame_optimiser(error)
-        raise
+def _logp(table: np.ndarray, sigma: float, varies: bool, packed: np.ndarray) -> np.ndarray:
+    reader = unpack_reader(packed)
+    with _blaming_optimiser():
+        if varies:
+            return np.array(reader.logp(table, float(sigma)))
+        return np.array([0.0 if reader.allows(table) and sigma > 0 else -np.inf, 0.0])
 
 
-def _blame_optimiser(error: ValueError) -> None:
+@contextmanager
+def _blaming_optimiser() -> Iterator[None]:
     """Without a gradient ``pm.find_MAP`` tries other numbers in the table, which breaks it.
 
     It is not refused sooner, since it may hold the trees fixed and optimise the rest.
     """
-    if locals_of(pm.find_MAP):
-        raise ValueError(_NO_MODE) from error
+    try:
+        yield
+    except ValueError as error:
+        if locals_of(pm.find_MAP):
+            raise ValueError(_NO_MODE) from error
+        raise
 
 
 @register_funcify_and_cache_key(ForestValues)
@@ -191,38 +223,37 @@ def _compile_values(op: ForestValues, node: Apply, **_: Any) -> tuple[Any, str]:
     returned = numba.types.Array(numba.float64, node.outputs[0].ndim, "C")
 
     @numba_njit
-    def forest_values(table: np.ndarray, X: np.ndarray, token: np.ndarray) -> np.ndarray:
+    def forest_values(table: np.ndarray, X: np.ndarray, reader: np.ndarray) -> np.ndarray:
         with numba.objmode(values=returned):
-            values = _values(table, X, token)
+            values = _values(table, X, reader)
         return values
 
     return forest_values, f"{_CACHE_KEY}_values_{returned.ndim}"
 
 
-@register_funcify_and_cache_key(_TreesLogp)
-def _compile_logp(op: _TreesLogp, **_: Any) -> tuple[Any, str]:
+@register_funcify_and_cache_key(TreesLogp)
+def _compile_logp(op: TreesLogp, **_: Any) -> tuple[Any, str]:
     @numba_njit
-    def trees_logp(table: np.ndarray, sigma: float, X: np.ndarray, token: np.ndarray) -> np.ndarray:
+    def trees_logp(table: np.ndarray, sigma: float, varies: bool, reader: np.ndarray) -> np.ndarray:
         with numba.objmode(logp="float64[::1]"):
-            logp = _logp(table, sigma, X, token)
+            logp = _logp(table, sigma, varies, reader)
         return logp
 
     return trees_logp, f"{_CACHE_KEY}_logp"
 
 
-def _draw(token: int, seed: np.integer, sigma: float) -> np.ndarray:
-    return ForestSpec.find(token).draw(np.random.default_rng(seed), float(sigma))
-
-
 @numba_core_rv_funcify.register(TreesRV)
 def _compile_draw(op: TreesRV, node: Apply) -> tuple[Any, None]:
-    token = id(op.spec)  # A copy of the model may hold other rows, and so other cuts.
+    spec = op.spec
+
+    def draw(seed: np.integer, params: tuple[Any, ...]) -> np.ndarray:
+        return spec.draw(np.random.default_rng(seed), float(params[0]), *params[1:])
 
     @numba_njit
-    def draw_trees(rng: np.random.Generator, sigma: float) -> np.ndarray:
+    def draw_trees(rng: np.random.Generator, *params: Any) -> np.ndarray:
         seed = rng.integers(0, 2**62)
         with numba.objmode(table="float64[::1]"):
-            table = _draw(token, seed, sigma)
+            table = draw(seed, params)
         return table
 
-    return draw_trees, None  # The token is part of this code, so it cannot be cached.
+    return draw_trees, None  # The forest is part of this code, so it cannot be cached.

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph import Variable
 
-from pymc_cloglog._compat.rollback import all_or_nothing
 from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous

@@ -16,8 +16,10 @@ from pytensor.graph.traversal import walk
 from pymc_cloglog._graph.graphs import interpret_in, present_shape, present_value
 from pymc_cloglog._graph.records import Trace, model_record, trace_constant
 from pymc_cloglog.data import Schema, require_memory
+from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import is_forest_values
-from pymc_cloglog.forests.spec import ForestSpec, table_values
+from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.forests.values import table_values
 from pymc_cloglog.prediction.new_data import read_new_data
 from pymc_cloglog.prediction.traces import draws_of, fitted_schema, posterior_of
 from pymc_cloglog.trees.ranks import RankedRows, ranking_pays
@@ -138,7 +140,7 @@ class Evaluator:
         for forest in self.forests if self._has_the_models_rows() else ():
             dims = model_record(self._model, forest.owner.op.spec.name).get("dims")
             candidates.append(self._model.coords.get(dims[0]) if dims else None)
-            candidates.append(getattr(forest.owner.inputs[1].tag, "index", None))
+            candidates.append(ForestHandle((forest,)).row_labels)
         for labels in candidates:
             if labels is None or isinstance(labels, pd.MultiIndex):
                 continue

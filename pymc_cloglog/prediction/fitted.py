@@ -41,7 +41,7 @@ class FittedForest(Evaluator):
         """``beside`` lists what else ``data`` may be meant for."""
         super().__init__(idata, model, [forest, *beside], [True] + [False] * len(beside), data)
         self.variable, self._stored = forest, self.forests[forest]
-        self.name, self.stages = forest.owner.op.spec.name, self._stored.layout.stages
+        self.name, self.stages = forest.owner.op.spec.label, self._stored.layout.stages
         self.schema, self.X = self._stored.schema, self._stored.X
         if not len(self.X):
             raise ValueError("data has no rows.")

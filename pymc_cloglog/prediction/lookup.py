@@ -3,12 +3,13 @@
 import pymc as pm
 from pytensor.graph import Variable
 
+from pymc_cloglog._graph.models import thawed
 from pymc_cloglog.families.protocol import (
     Family,
     Quantity,
     family_of,
 )
-from pymc_cloglog.forests.ops import ForestValues, forests_in, is_forest
+from pymc_cloglog.forests.handle import ForestHandle, forest_handles
 
 _LIKELIHOODS = {
     "proba": "likelihood with classes",
@@ -19,25 +20,32 @@ _LIKELIHOODS = {
 }
 
 
-def find_model(model: pm.Model | None) -> pm.Model:
+def given_model(model: pm.Model | None) -> pm.Model:
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError("This needs the model: call it inside `with model:`, or pass model=.")
     return pm.modelcontext(model)
 
 
+def find_model(model: pm.Model | None) -> pm.Model:
+    """The model to read. In place of one with frozen data, a copy that can take other data."""
+    return thawed(given_model(model))
+
+
 def forests_of(model: pm.Model) -> dict[str, Variable]:
     """The values of each forest, by name, also of those that are not stored."""
-    used = forests_in([*model.basic_RVs, *model.deterministics, *model.potentials])
-    by_trees = {values.owner.inputs[0]: values for values in used}
-    specs = {rv: rv.owner.op.spec for rv in model.free_RVs if is_forest(rv)}
-    return {
-        spec.name: by_trees[rv] if rv in by_trees else ForestValues(spec)(rv, spec.X)
-        for rv, spec in specs.items()
-    }
+    return {name: forest.values for name, forest in forest_handles(model).items()}
+
+
+def find_handle(model: pm.Model, name: str | None) -> ForestHandle:
+    """The forest ``name``, or the only one. A name such as ``"f[0]"`` gives one output."""
+    forests = forest_handles(model)
+    if isinstance(name, str) and name.endswith("]"):
+        forests |= {one.name: one for forest in forests.values() for one in forest.functions}
+    return _choose(model, forests, name, "forest")
 
 
 def find_forest(model: pm.Model, name: str | None) -> Variable:
-    return _choose(model, forests_of(model), name, "forest")
+    return find_handle(model, name).values
 
 
 def families_with(model: pm.Model, quantity: Quantity) -> dict[str, Family]:

@@ -14,8 +14,9 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cloglog._graph.graphs import interpret_in
 from pymc_cloglog.data import Schema, row_labels
+from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.forests.spec import ForestSpec
-from pymc_cloglog.prediction.lookup import find_model, forests_of
+from pymc_cloglog.prediction.lookup import given_model
 
 
 @dataclass(frozen=True)
@@ -57,12 +58,11 @@ def _read_entry(
     model: pm.Model, name: str, given: Any, schema_of: Callable[[ForestSpec], Schema]
 ) -> tuple[Variable, np.ndarray]:
     name = str(name)
-    for forest_name, forest in forests_of(model).items():
-        rows = forest.owner.inputs[1]
-        if {name, model.name_for(name)} & {forest_name, rows.name}:
-            return rows, schema_of(forest.owner.op.spec).encode(given)
+    for forest_name, forest in forest_handles(model).items():
+        if {name, model.name_for(name)} & {forest_name, forest.X.name}:
+            return forest.X, schema_of(forest.prior).encode(given)
     if name not in _data_names(model) and model.name_for(name) not in _data_names(model):
-        known = [*forests_of(model), *_data_names(model)]
+        known = [*forest_handles(model), *_data_names(model)]
         raise ValueError(f"data names {name!r}, which is no forest or pm.Data. Use one of {known}.")
     return model[name], _fitting(model[name], np.asarray(given))
 
@@ -105,9 +105,9 @@ def set_data(
     model : pm.Model, optional
         By default the model on the context stack.
     """
-    model = find_model(model)
-    forests = list(forests_of(model).values())
-    new = read_new_data(model, data, forests, lambda spec: spec.schema)
+    model = given_model(model)
+    forests = forest_handles(model).values()
+    new = read_new_data(model, data, [f.parts[0] for f in forests], lambda spec: spec.schema)
     contents = dict(_content(variable, values) for variable, values in new.values.items())
     # All is checked before anything is set, so that an error leaves the model as it was.
     coords = dict(coords or {})
@@ -120,9 +120,9 @@ def set_data(
             model.set_dim(dim, n, labels[dim])
     for container, values in contents.items():
         container.set_value(values)  # pm.set_data would mask the missing values.
-    for rows in (forest.owner.inputs[1] for forest in forests):
-        if contents.keys() & set(ancestors([rows])):
-            rows.tag.index = new.index
+    for forest in forests:
+        if contents.keys() & set(ancestors([forest.X])):
+            forest.label_rows(new.index)
 
 
 def _content(variable: Variable, values: np.ndarray) -> tuple[SharedVariable, np.ndarray]:
@@ -130,6 +130,8 @@ def _content(variable: Variable, values: np.ndarray) -> tuple[SharedVariable, np
     node = variable.owner
     if node and isinstance(node.op, DimShuffle) and node.inputs[0].ndim == 1:
         variable, values = node.inputs[0], values[:, 0]
+    if variable.owner is None and not isinstance(variable, SharedVariable):
+        raise ValueError("These data are frozen. Set them in the model from before it was frozen.")
     if not isinstance(variable, SharedVariable):
         raise ValueError("This forest's X is computed from other data. Set those by name instead.")
     return variable, _fitting(variable, values, allow_missing=True)

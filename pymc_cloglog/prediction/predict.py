@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.prediction.evaluator import Evaluator
 from pymc_cloglog.prediction.lookup import (
-    find_forest,
+    find_handle,
     find_model,
 )
 from pymc_cloglog.prediction.outcomes import predict_outcome
@@ -37,13 +36,13 @@ def predict(
     Returns
     -------
     xarray.DataArray
-        Over chain, draw and row, and stage if the forest has stages. Rows from a pandas frame
-        carry its index.
+        Over chain, draw and row, and stage or output if the forest has them. Rows from a pandas
+        frame carry its index.
     """
     model = find_model(model)
-    forest = find_forest(model, name)
-    coords = {"stage": np.arange(stages)} if (stages := forest.owner.op.spec.stages) else {}
-    return Evaluator(idata, model, [forest], [True], data).collect(lambda r: r, name, coords, mean)
+    forest = find_handle(model, name)
+    evaluator = Evaluator(idata, model, [forest.values], [True], data)
+    return evaluator.collect(lambda r: r, name, forest.coords, mean)
 
 
 def predict_proba(

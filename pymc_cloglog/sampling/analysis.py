@@ -16,7 +16,8 @@ from pymc_cloglog.families.protocol import (
     family_of,
 )
 from pymc_cloglog.families.terms import Kind, Term
-from pymc_cloglog.forests.ops import ForestValues, TreesRV, forests_in, is_forest
+from pymc_cloglog.forests.handle import handle_of
+from pymc_cloglog.forests.ops import TreesRV, is_forest
 from pymc_cloglog.mixture import components
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 
@@ -147,10 +148,7 @@ class ModelAnalysis:
     def _root(self, rv: Variable) -> tuple[Variable, Kind]:
         op, transform = rv.owner.op, self.model.rvs_to_transforms[rv]
         if isinstance(op, TreesRV):
-            outputs = [*self.model.basic_RVs, *self.model.potentials]
-            values = [v for v in forests_in(outputs) if v.owner.inputs[0] is rv]
-            root = values[0] if values else ForestValues(op.spec)(rv, op.spec.X)
-            return root, "normal" if op.spec.normal else "log-gamma"
+            return handle_of(self.model, rv).values, "normal" if op.spec.normal else "log-gamma"
         if isinstance(op, LogGammaRV) and transform is None:
             return rv, "log-gamma"
         if isinstance(op, GammaRV) and isinstance(transform, LogTransform):

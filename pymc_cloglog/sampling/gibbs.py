@@ -10,21 +10,21 @@ from pymc.stats.convergence import SamplerWarning
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_cloglog.data.options import bool_as_int, require_count
 from pymc_cloglog.families.likelihood import FamilyRV
-from pymc_cloglog.forests.ops import ForestValues, is_forest
+from pymc_cloglog.forests.handle import trees_behind
+from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.sampling.level_shift import LevelShiftTuning
 from pymc_cloglog.sampling.limits import announce, strains
 from pymc_cloglog.sampling.plan import Plan
-from pymc_cloglog.sampling.request import model_of, require_room_for_trace
+from pymc_cloglog.sampling.request import check_request, model_of, require_room_for_trace
 from pymc_cloglog.sampling.schedule import default_sweeps
 
 
@@ -53,6 +53,7 @@ class _Gibbs(BlockedStep):
         rng: Any,
     ) -> None:
         model = pm.modelcontext(model)
+        check_request(model)
         analysis = ModelAnalysis(model)
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
@@ -70,7 +71,8 @@ class _Gibbs(BlockedStep):
             rvs = [rv for rv in rvs if self.takes_forests or not is_forest(rv)]
         else:
             given = list(vars) if isinstance(vars, Sequence) else [vars]
-            values = get_value_vars_from_user_vars([_trees_of(v) for v in given], model)
+            given = [rv for variable in given for rv in trees_behind(variable)]
+            values = get_value_vars_from_user_vars(given, model)
             rvs = [model.values_to_rvs[value] for value in values]
         if not rvs:
             raise ValueError(f"The model has no variable that {step} can sample.")
@@ -138,14 +140,6 @@ class _Gibbs(BlockedStep):
 
 def _is_ours(rv: Variable) -> bool:
     return isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
-
-
-def _trees_of(variable: Variable) -> Variable:
-    """Let users name a forest by what `LogGammaBART` returned."""
-    source = variable
-    while source.owner and isinstance(source.owner.op, ViewOp | ForestValues):
-        source = source.owner.inputs[0]
-    return source
 
 
 class BARTGibbs(_Gibbs):

@@ -10,6 +10,7 @@ from pymc.sampling.mcmc import assign_step_methods
 from pytensor.graph import Variable
 
 from pymc_cloglog._compat.frames import locals_of
+from pymc_cloglog._graph.graphs import refuse_minibatch
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.sampling.blocks import ForestBlock
 
@@ -18,6 +19,11 @@ def model_of(rv: Variable) -> pm.Model | None:
     """The model being sampled, also when it was passed as ``pm.sample(model=...)``."""
     models = locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
+
+
+def check_request(model: pm.Model) -> None:
+    """Refuse a model that our steps would sample wrongly."""
+    refuse_minibatch([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
 
 
 def require_room_for_trace(forests: list[ForestBlock]) -> None:

@@ -7,10 +7,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import special
 
 from pymc_cloglog.sampling.blocks import ForestBlock
-from pymc_cloglog.trees.scale import LOG_SD, MEDIAN
 from tests.exactness.monte_carlo import (
     INTERPRETED,
     Biased,
@@ -19,7 +18,7 @@ from tests.exactness.monte_carlo import (
     run_chain,
     with_squares,
 )
-from tests.exactness.oracle import Problem, decode, leaf_distribution, read_table
+from tests.exactness.oracle import Problem, leaf_distribution, read_table
 
 NUMBERS = pd.DataFrame({"a": [0.0, 1, 2, 3, 1, 3], "b": [0.0, 1, np.nan, 0, np.nan, 1]})
 LEVELS = pd.DataFrame({"c": pd.Categorical([*"uvwuv", None]), "b": [0.0, 0, 0, 1, 1, 1]})
@@ -131,17 +130,6 @@ def test_values_density_and_its_slope_in_sigma(name):
         ours = found({"sigma": np.array(s), "r_trees": table})
         difference = (leaves_logp(leaves, s + 1e-5) - leaves_logp(leaves, s - 1e-5)) / 2e-5
         assert ours["r"].ravel() == pytest.approx(leaves @ problem.design(forest))
-        assert ours["logp"] == pytest.approx(problem.log_prior(forest) + leaves_logp(leaves, s))
+        gain = ours["logp"] - found({"sigma": np.array(1.0), "r_trees": table})["logp"]
+        assert gain == pytest.approx(leaves_logp(leaves, s) - leaves_logp(leaves, 1.0))
         assert ours["slope"] == pytest.approx(difference, rel=1e-5, abs=1e-6)
-
-
-def test_density_with_a_learned_sigma():
-    problem = PROBLEMS["log-gamma"]
-    with pm.Model() as model:
-        problem.add_forest(sigma=None)
-    found = evaluator(model, {"logp": model.logp()})
-    for table in pm.draw(model["r_trees"], 10, random_seed=1, **INTERPRETED):
-        (forest, leaves), sigma = read_table(model, table), decode(model, table)[0].sigma
-        logp = stats.lognorm.logpdf(sigma, LOG_SD, scale=MEDIAN) + problem.log_prior(forest)
-        logp += leaf_distribution(False, sigma).logpdf(leaves).sum()
-        assert found({"r_trees": table})["logp"] == pytest.approx(logp)

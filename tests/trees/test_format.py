@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import pymc_cloglog as pc
-from pymc_cloglog.forests.spec import table_values
+from pymc_cloglog.forests.values import table_values
 from pymc_cloglog.trees.ranks import RankedRows
 from pymc_cloglog.trees.table import Layout
 from tests import saved_traces

@@ -1,0 +1,131 @@
+"""What a table of trees gives: the forest's values, and its log density.
+
+Compiled graphs are kept on disk and serve any forest, so they can hand over nothing but arrays.
+All that is needed to read a table therefore travels through the graph as bytes.
+"""
+
+import functools
+import math
+import pickle
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from pymc_cloglog.data import Schema
+from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.trees.digest import digest
+from pymc_cloglog.trees.evaluate import evaluate
+from pymc_cloglog.trees.leaves import (
+    LeafPrior,
+    LeafSums,
+    leaf_prior,
+    leaves_logp,
+    leaves_logp_slope,
+)
+from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.table import Header, Layout, decode_forest
+
+_IMPOSSIBLE = (-np.inf, 0.0)
+
+
+class LastAnswer[T]:
+    """A cache of one entry."""
+
+    _last: tuple[Hashable, T] | None = None
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        last = self._last
+        if last is None or last[0] != key:
+            last = self._last = key, compute()
+        return last[1]
+
+
+class TableReader:
+    """Reads one forest's tables. NUTS asks at every leapfrog step, so the last answers are kept."""
+
+    def __init__(self, label: str, schema: Schema, header: Header) -> None:
+        self.label, self.schema, self.header = label, schema, header
+        self._checked, self._values = LastAnswer[None](), LastAnswer[np.ndarray]()
+        self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
+
+    def values(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
+        rows, layout = rows_key(X), self.header.layout
+        self._checked.get(rows, lambda: check_rows(self.label, self.schema, X))
+        return self._values.get((digest(table), rows), lambda: table_values(table, layout, X))
+
+    def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
+        """The log density of the trees, up to a term free of ``sigma``, and its slope in ``sigma``.
+
+        The term is left out because it sums over hundreds of nodes, and would drown every other
+        prior in a check of prior sensitivity. The rest is near 0 where the leaves fit ``sigma``.
+        """
+        found = self._leaves.get(digest(table), lambda: self._summarise(table))
+        if found is None or not 1e-100 < sigma < 1e100:
+            return _IMPOSSIBLE
+        (sums, reference), leaves = found, self._leaf_prior(sigma)
+        logp = leaves_logp(leaves, sums)
+        if not logp > -1e30:  # Further out, the slope would overflow inside NUTS.
+            return _IMPOSSIBLE
+        return logp - reference, leaves_logp_slope(leaves, sums, sigma)
+
+    def allows(self, table: np.ndarray) -> bool:
+        """Whether the table has this forest's number of trees, and its kind of ``sigma``."""
+        return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
+
+    def _summarise(self, table: np.ndarray) -> tuple[LeafSums, float] | None:
+        """The leaves' sums, and their log density under the ``sigma`` that they suggest."""
+        header, forest = decode_forest(table, self.header.layout)
+        if not header.has_prior_of(self.header):
+            return None
+        normal = bool(header.layout.normal)
+        sums = forest_sums(forest, normal)
+        squares = sums.curved if normal else 2 * (sums.curved - sums.total - sums.n)
+        sigma = math.sqrt(header.m * max(squares, 0.0) / sums.n)
+        usable = (1e-100 if normal else 1e-4) < sigma < 1e100
+        return sums, leaves_logp(self._leaf_prior(sigma if usable else 1.0), sums)
+
+    def _leaf_prior(self, sigma: float) -> LeafPrior:
+        return leaf_prior(bool(self.header.layout.normal), sigma, self.header.m)
+
+
+def pack_reader(label: str, schema: Schema, header: Header) -> np.ndarray:
+    return np.frombuffer(pickle.dumps((label, schema, header)), np.uint8).copy()
+
+
+def unpack_reader(packed: np.ndarray) -> TableReader:
+    return _unpack(packed.tobytes())
+
+
+@functools.lru_cache(maxsize=128)
+def _unpack(packed: bytes) -> TableReader:
+    return TableReader(*pickle.loads(packed))  # From the model's own graph, never from a trace.
+
+
+def table_values(table: np.ndarray, layout: Layout, X: np.ndarray) -> np.ndarray:
+    """A stored forest at encoded rows."""
+    header, forest = decode_forest(table, layout)
+    if X.shape[1] != layout.n_columns:
+        raise ValueError(f"The forest needs {layout.n_columns} columns, not {X.shape[1]}.")
+    return evaluate(forest, np.require(X.T, np.float64, ["C", "W"]), layout.stages) + header.offset
+
+
+def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:
+    """``pm.set_data`` encodes nothing, so what it put in may mean nothing."""
+    if X.shape[1] != len(schema.columns):
+        raise ValueError(
+            f"The forest {name!r} was built on {len(schema.columns)} columns, but "
+            f"its data now have {X.shape[1]}."
+        )
+    for column, x in zip(schema.columns, X.T, strict=True):
+        cure = "Give a finite value, or NaN for a missing one."
+        refuse_rows(np.isinf(x), f"Column {column.name!r} is infinite", cure)
+        if column.levels and np.any((x < 0) | (x >= len(column.levels)) | (x % 1 > 0)):
+            raise ValueError(
+                f"Column {column.name!r} holds numbers that are not codes of its levels. "
+                "Set new rows with pc.set_data, which encodes a frame."
+            )
+
+
+def rows_key(X: np.ndarray) -> Hashable:
+    flipped = X.flags.f_contiguous
+    return X.shape, flipped, digest(X.T if flipped else X)
