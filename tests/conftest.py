@@ -1,5 +1,10 @@
 """Settings and fits that all the tests share."""
 
+import gc
+import os
+from pathlib import Path
+
+import pytensor
 import pytest
 from hypothesis import settings
 
@@ -9,6 +14,25 @@ from tests.survey_models import ordinal_model
 # Every run tries the same examples, and none fails because a kernel took time to compile.
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
+
+# Every test here is slow: it runs long chains, a page of the manual, or another process.
+SLOW = ["exactness", "test_docs.py", "sampling/test_processes.py", "sampling/test_pymc_bart.py"]
+
+
+def pytest_configure():
+    # The default backend needs no C compiler, but an interpreted graph would call it for seconds
+    # to fold a constant. The variable reaches the processes that tests start.
+    pytensor.config.cxx = ""
+    os.environ["PYTENSOR_FLAGS"] = f"cxx=,{os.environ.get('PYTENSOR_FLAGS', '')}"
+    # Graphs are many small objects, which the collector would otherwise keep walking.
+    gc.set_threshold(50_000)
+
+
+def pytest_collection_modifyitems(items):
+    slow = [Path(__file__).parent / place for place in SLOW]
+    for item in items:
+        if any(item.path.is_relative_to(place) for place in slow):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -38,6 +38,7 @@ def test_from_the_prior_to_predictions_for_new_rows(family):
         assert_allclose(drawn["r"], pc.predict(idata, "r", NEW))
 
 
+@pytest.mark.slow
 def test_the_workflow_under_the_default_compiler():
     with ordinal_model():
         prior = pm.sample_prior_predictive(20, random_seed=1).prior["r"]

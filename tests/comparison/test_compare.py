@@ -53,6 +53,7 @@ def ordinal():
         return model, fit()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_loo_prefers_a_forest_to_no_predictor(family):
     fits = {}
@@ -65,6 +66,7 @@ def test_loo_prefers_a_forest_to_no_predictor(family):
     assert abs(table.loc["none", "elpd_diff"]) > 2 * table.loc["none", "dse"]
 
 
+@pytest.mark.slow
 def test_a_forest_is_compared_with_ordered_probit(ordinal):
     options = {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
     with pm.Model():

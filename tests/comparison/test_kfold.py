@@ -163,6 +163,7 @@ def serial(ordinal):
     return kfold(ordinal, 2, repeats=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_equals_refitting_by_hand(family):
     build, likelihood = FAMILIES[family]
@@ -179,6 +180,7 @@ def test_equals_refitting_by_hand(family):
     assert result.p == pytest.approx(within.sum() - result.elpd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_held_out_outcomes_do_not_reach_the_fit(family):
     build, outcomes = FAMILIES[family][0], ["level", "time", "event", "real"]
@@ -189,6 +191,7 @@ def test_held_out_outcomes_do_not_reach_the_fit(family):
     xr.testing.assert_equal(refit(fits[0], HELD), refit(fits[1], HELD))
 
 
+@pytest.mark.slow
 def test_a_stock_model_with_data_dims_and_initvals():
     def build(d):
         x, y = pm.Data("x", d.a.values, dims="obs"), pm.Data("level", d.level.values, dims="obs")
@@ -307,11 +310,13 @@ def test_threads_give_the_serial_result(ordinal, serial):
         xr.testing.assert_equal(kfold(ordinal, 2, repeats=2, executor=pool).elpd_i, serial.elpd_i)
 
 
+@pytest.mark.slow
 def test_processes_give_the_serial_result(ordinal, serial):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         xr.testing.assert_equal(kfold(ordinal, 2, repeats=2, executor=pool).elpd_i, serial.elpd_i)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_serial_result(ordinal, serial):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
+from tests.analyst import fit
 
 RNG = np.random.default_rng(0)
 X, Y, Z = RNG.random((40, 2)), RNG.integers(0, 3, 40), RNG.normal(size=40)
@@ -38,7 +39,7 @@ def quantities(diagnosis):
 def test_figures_equal_those_of_arviz_on_a_fit_without_stored_values():
     with pm.Model():
         pc.Ordinal("y", forest(), observed=Y)
-        idata = pm.sample(40, tune=20, chains=2, cores=1, random_seed=0, quiet=True)
+        idata = fit(40, tune=20, chains=2, random_seed=0)
         found, probabilities = pc.diagnose(idata), pc.predict_proba(idata)
     assert quantities(found) == {"y": "probability", "r": "centred forest"}
     line = found.table.loc["y"]

@@ -77,7 +77,8 @@ def compound():
 @pytest.fixture(scope="module")
 def pure_nuts():
     model = composed(equivalent_of_stumps)
-    return fit(model, step=pm.NUTS(model=model))
+    # Only the gradient is worth compiling.
+    return fit(model, step=pm.NUTS(model=model), compile_kwargs=INTERPRETED)
 
 
 @pytest.mark.parametrize("part", PARTS)

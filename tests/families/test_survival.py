@@ -26,6 +26,7 @@ def curves(x, times, draws=20, stages=None, **outcome):
         return pc.predict_survival(fit(draws), times, np.array([0.0, 1.0])).values[0]
 
 
+@pytest.mark.slow
 def test_a_linear_predictor_agrees_with_a_poisson_glm():
     x, time, event = cohort(600)
     entry = np.where(np.arange(600) % 3 == 0, time / 2, 0)

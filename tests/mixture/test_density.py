@@ -34,6 +34,7 @@ def test_old_faithful_has_two_modes():
     assert integrate.trapezoid(density, grid) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_shape_follows_the_covariates():
     rng, x = np.random.default_rng(0), np.arange(400) % 2.0
     y = 0.3 * rng.normal(size=400) + x * rng.choice([-2, 2], 400)
@@ -42,6 +43,7 @@ def test_the_shape_follows_the_covariates():
     assert_allclose(cdf, [[0, 1], [0.5, 0.5]], atol=0.11)  # 3 standard errors of a share of 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shift", "scale"), [(1e6, 1e3), (0, 1e-6)])
 def test_a_change_of_units_changes_only_the_units(shift, scale):
     rng = np.random.default_rng(0)

@@ -44,6 +44,7 @@ def texts(artists):
     return [artist.get_text().replace("\\$", "$") for artist in artists]
 
 
+@pytest.mark.slow
 def test_importing_the_package_loads_no_plotting_library():
     code = "import sys, pymc_cloglog; assert not {'matplotlib', 'arviz_plots'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

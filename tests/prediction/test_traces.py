@@ -100,6 +100,7 @@ def test_zarr_round_trip(fitted, tmp_path):
     assert_array_equal(predictions(loaded, model), expected)
 
 
+@pytest.mark.slow
 def test_netcdf_in_a_fresh_process_with_a_model_that_lacks_levels(fitted, tmp_path):
     idata, _, expected = fitted
     idata.to_netcdf(tmp_path / "trace.nc")
