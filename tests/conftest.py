@@ -24,8 +24,6 @@ def pytest_configure():
     # to fold a constant. The variable reaches the processes that tests start.
     pytensor.config.cxx = ""
     os.environ["PYTENSOR_FLAGS"] = f"cxx=,{os.environ.get('PYTENSOR_FLAGS', '')}"
-    # Graphs are many small objects, which the collector would otherwise keep walking.
-    gc.set_threshold(50_000)
 
 
 def pytest_collection_modifyitems(items):
@@ -33,6 +31,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(item.path.is_relative_to(place) for place in slow):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # The collector would otherwise keep walking the imported modules and the graphs' many nodes.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

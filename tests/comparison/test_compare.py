@@ -84,6 +84,7 @@ def test_a_forest_is_compared_with_ordered_probit(ordinal):
         assert abs(table.loc["probit", "elpd_diff"]) > 2 * table.loc["probit", "dse"]
 
 
+@pytest.mark.slow
 def test_reloo_refits_the_rows_of_high_pareto_k(ordinal):
     model, idata = ordinal
     loo = az.loo(idata, pointwise=True)

@@ -236,6 +236,7 @@ def test_an_outcome_with_columns_is_held_out_by_row():
         pc.sampling_wrapper(fit[1], model=fit[0])
 
 
+@pytest.mark.slow
 def test_var_name_scores_one_likelihood_but_holds_out_of_all():
     result = kfold(fitted(competing), var_name="y")
     model, by_hand = fitted(competing, DATA.drop(HELD))
@@ -266,6 +267,7 @@ def test_the_model_is_left_as_it_was():
     xr.testing.assert_identical(idata, before)
 
 
+@pytest.mark.slow
 def test_repeats_average_the_splits(ordinal, serial):
     first, second = (kfold(ordinal, labels) for labels in serial.folds.values)
     assert first.deviance != second.deviance
@@ -329,6 +331,7 @@ def test_a_dask_cluster_gives_the_serial_result(ordinal, serial):
     xr.testing.assert_equal(result.elpd_i, serial.elpd_i)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [False, True])
 def test_a_failed_fold_is_reported_by_number(threads):
     # Without the second fold, nothing is left but zeros.
@@ -394,6 +397,7 @@ def test_a_model_left_on_new_rows_is_noticed():
         kfold(fit)
 
 
+@pytest.mark.slow
 def test_a_censored_likelihood_with_its_own_limits_is_scored():
     def build(d):
         latent = pm.Normal.dist(pm.Normal("b") * d.a.values)
@@ -407,6 +411,7 @@ def test_a_censored_likelihood_with_its_own_limits_is_scored():
     np.testing.assert_allclose(result.elpd_i[HELD], log_mean(likelihood), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_variable_sized_by_a_forest_leaves_the_forest_whole():
     def build(d, sized):
         r = forest(d)

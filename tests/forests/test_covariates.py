@@ -20,6 +20,7 @@ def chance(X, y, new=None, draws=100, **forest):
         return pc.predict_proba(fit(draws), new, mean=True).values[:, 1]
 
 
+@pytest.mark.slow
 def test_every_container_gives_the_same_draws():
     X, y = survey()
     X = X.assign(member=y > 1, joined=pd.date_range("2020-01-01", periods=len(X)))
@@ -53,6 +54,7 @@ def test_the_middle_value_is_completely_separated_from_the_others(values):
     assert 0.85 < p[1] < 1 and p[[0, 2]].min() > 0 and p[[0, 2]].max() < 0.15
 
 
+@pytest.mark.slow
 def test_hundreds_of_levels():
     level, good = np.arange(6000) % 300, np.random.default_rng(0).random(300) < 0.5
     X = pd.DataFrame({"shop": [f"shop {k}" for k in level]})
@@ -78,6 +80,7 @@ def test_only_constant_columns():
     )
 
 
+@pytest.mark.slow
 def test_three_successes_in_100_000_rows():
     x = np.random.default_rng(0).random(100_000)
     p = chance(x, np.arange(len(x)) < 3, x[:200], draws=25)

@@ -59,6 +59,7 @@ def fitted():
     return idata, model, predictions(idata, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["r", "s", "f"])
 def test_each_stored_forest_reproduces_its_draw(fitted, name):
     idata, model, _ = fitted

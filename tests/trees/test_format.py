@@ -136,6 +136,7 @@ NUMBERS = st.integers(-2, 13) | st.sampled_from([2**31, 2**32, 2**63, 1024]) | s
 EDITS = st.tuples(st.integers(0, len(FROZEN)), st.integers(0, 2), st.lists(NUMBERS, max_size=2))
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=1000, database=None)
 @given(st.lists(EDITS, min_size=1, max_size=3))
 def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits):
