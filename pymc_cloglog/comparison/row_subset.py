@@ -80,8 +80,7 @@ class RowSubset:
                 self._derive_defaults(family_of(self.model, rv))
 
     def _derive_defaults(self, family: Family) -> None:
-        term = family.term()
-        data = {key: present_value(graph, key) for key, graph in term.data.items()} if term else {}
+        data = {key: present_value(graph, key) for key, graph in family.data.items()}
         for suffix, value in family.defaults(data).items():
             if (default := self.model.named_vars.get(f"{family.name}_{suffix}")) is not None:
                 default.set_value(value)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -14,11 +14,13 @@ from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.families import hazards
+from pymc_cloglog.families import baselines, hazards
 from pymc_cloglog.families.likelihood import FamilyRV, per_row, whole_weights
-from pymc_cloglog.families.predictive import Periods
+from pymc_cloglog.families.links import CLOGLOG, Link, LinkName, link_of, read_link
+from pymc_cloglog.families.predictive import Periods, with_rows
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
+    Parameter,
     Quantity,
     register_family,
 )
@@ -29,20 +31,22 @@ MAX_PERIODS = 10_000
 
 
 class DiscreteSurvivalRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``event``, ``entry`` and ``weights``."""
+    """Of ``eta``, ``gamma``, ``event``, ``entry``, ``weights`` and the link's code."""
 
     name = "discrete_survival"
-    extended_signature = "[rng],[size],(k),(s),(),(),()->[rng],()"
+    extended_signature = "[rng],[size],(k),(s),(),(),(),()->[rng],()"
     _print_name = ("DiscreteSurvival", "\\operatorname{DiscreteSurvival}")
+    options = (5,)
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        rng, passed = hazards.draw_passed(rng, size, *params[:2])
+        eta, gamma, link = *params[:2], link_of(params[5])
+        rng, passed = hazards.draw_passed(rng, size, -link.log_no_event(eta + gamma))
         return rng, passed + 1
 
 
 class DiscreteSurvival(pm.Discrete):
-    """The period of an event: ``P(T > k | T >= k) = exp(-exp(gamma_k + eta_k))``.
+    """The period of an event: ``P(T = k | T >= k) = F(gamma_k + eta_k)``.
 
     Periods count from 1. Random draws are uncensored and start from period 1; a draw of one more
     than the number of periods has outlived them all.
@@ -50,19 +54,34 @@ class DiscreteSurvival(pm.Discrete):
     Parameters
     ----------
     name : str
+        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, periods)`` for a non-proportional model.
     gamma : tensor_like, optional
-        A log baseline hazard for each period. By default ``{name}_gamma``, which is
-        ``LogGamma(1, periods at risk / events)``, up to the last period observed.
+        The baseline of each period. By default ``{name}_gamma``, up to the last period observed.
+        Its prior is centred on the average hazard, and is worth three events in all.
     event : array_like of bool
         Whether the event happened in the observed period. If not, the row survived through it.
     entry : array_like of int, optional
         The periods already survived on entering: a row is at risk in ``entry + 1`` onward.
-    weights : array_like of int, optional
-        Frequency weights.
+    link : {"cloglog", "loglog", "logit", "probit"}
+        ``F``, as in `Binary`. The default, ``1 - exp(-exp(x))``, gives proportional hazards, and
+        is the one that is conjugate with `LogGammaBART`.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like of int, optional
+        Each row's period of event or censoring.
     dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     t = DiscreteSurvival("t", 0.0, event=[1, 1, 0], link="logit", observed=[1, 3, 3])
     """
 
     rv_type = DiscreteSurvivalRV
@@ -77,6 +96,7 @@ class DiscreteSurvival(pm.Discrete):
         *,
         event: Any,
         entry: Any = None,
+        link: LinkName = "cloglog",
         weights: Any = None,
         observed: Any = None,
         dims: Any = None,
@@ -95,9 +115,11 @@ class DiscreteSurvival(pm.Discrete):
         if observed is not None and gamma is None:
             rate = _exposure_per_event(rows.values)
             rate = add_data(f"{name}_exposure_per_event", rate)
-        gamma = hazards.baseline(name, gamma, range(1, periods + 1), rate)
-        add_record(name, {"periods": periods})
-        rv = cls.dist(eta, gamma, event=event, entry=entry, weights=weights, size=rows.size)
+        if gamma is None:
+            gamma = baselines.periods(name, read_link(link), periods, rate, rows.total_weight)
+        add_record(name, {"periods": periods, "link": link})
+        data = {"event": event, "entry": entry, "weights": weights}
+        rv = cls.dist(eta, hazards.per_stage(gamma, periods), link=link, size=rows.size, **data)
         return register(name, rv, observed, dims)
 
     @classmethod
@@ -108,22 +130,32 @@ class DiscreteSurvival(pm.Discrete):
         *,
         event: Any = True,
         entry: Any = 0,
+        link: LinkName = "cloglog",
         weights: Any = 1,
         **kwargs: Any,
     ) -> Variable:
         eta = hazards.with_stage_axis(eta)
         gamma = hazards.per_stage(gamma, hazards.stages_implied(eta, gamma))
-        return super().dist([eta, gamma, *map(as_float, (event, entry, weights))], **kwargs)
+        data = map(as_float, (event, entry, weights))
+        return super().dist([eta, gamma, *data, read_link(link).code], **kwargs)
 
     def support_point(rv: Any, *_: Any) -> Variable:
         return pt.ones_like(rv)
 
-    def logp(value: Any, eta: Any, gamma: Any, event: Any, entry: Any, weights: Any) -> Variable:
+    def logp(
+        value: Any, eta: Any, gamma: Any, event: Any, entry: Any, weights: Any, code: Any
+    ) -> Variable:
         periods = gamma.shape[-1]
         happened = pt.neq(event, 0)
         stopped = happened & (value <= periods)
-        logp = hazards.passage_logp(eta, gamma, entry, value - happened, stopped)
+        logp = hazards.passage_logp(link_of(code), eta, gamma, entry, value - happened, stopped)
         return pt.switch((value <= entry) | (value > periods + 1), -np.inf, weights * logp)
+
+    def logcdf(*_: Any) -> Variable:
+        raise NotImplementedError(
+            "DiscreteSurvival has no logcdf, so pm.Censored and pm.Truncated cannot take it. "
+            "Give its own event= for censoring, and entry= for delayed entry."
+        )
 
 
 _read_period = partial(read_periods, argument="observed", first=1)
@@ -151,24 +183,39 @@ def _periods(period: np.ndarray, implied: int | None) -> int:
 
 def _exposure_per_event(data: Mapping[str, np.ndarray]) -> np.ndarray:
     period, event, entry, weights = _checked(data)
-    return hazards.exposure_per_event(period - entry, event, weights)
+    return baselines.exposure_per_event(period - entry, event, weights)
 
 
 @register_family(DiscreteSurvivalRV)
 class DiscreteSurvivalFamily(hazards.HazardFamily):
-    directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
+    data_names = ("event", "entry", "weights")
 
-    def term(self) -> Term:
-        eta, gamma, *data = self.params
-        named = dict(zip(("event", "entry", "weights"), data, strict=True))
-        return _DiscreteSurvivalTerm(eta, gamma, observed=self.observed, **named)
+    @property
+    def link(self) -> Link:
+        return link_of(self.params[5])
+
+    def term(self) -> Term | None:
+        if self.link is not CLOGLOG:
+            return None
+        return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
         return SURVIVAL_CURVES
 
+    def parameters(self) -> list[Parameter]:
+        if self.link is CLOGLOG:
+            return super().parameters()
+        by_period = self.params[0] + self.params[1]
+        return [Parameter(by_period, by_period.ndim == 2)]
+
     def distribution(self, *values: np.ndarray) -> Periods:
+        if self.fitted_link(self.link) is not CLOGLOG:
+            values = hazards.as_log_hazards(self.link.hazard(with_rows(values[0])))
         return Periods(*values)
+
+    def direction(self, slot: str, sign: float) -> str:
+        return "earlier" if self.link.increasing == (sign > 0) else "later"
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {"exposure_per_event": _exposure_per_event(data)}

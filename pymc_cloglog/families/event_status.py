@@ -33,9 +33,8 @@ def _find_constants_and_events(model: pm.Model) -> dict[str, np.ndarray]:
 
 
 def _event_status(family: Family) -> dict[str, np.ndarray]:
-    term, rv, observed = family.term(), family.rv, family.observed
-    assert term is not None
-    event, shape = present_value(term.data["event"], "event"), present_shape(observed)
+    rv, observed = family.rv, family.observed
+    event, shape = present_value(family.data["event"], "event"), present_shape(observed)
     if shape != present_shape(rv) or event.shape not in ((), shape):
         return {}  # After set_data, the old events describe none of the new rows.
     return {rv.name: np.broadcast_to(event, shape).astype(np.int8)}

@@ -3,26 +3,29 @@
 ``eta`` always ends in an axis of stages, of length 1 if the hazards are proportional.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog._graph.variables import as_float
 from pymc_cloglog.families.likelihood import Rows, standard_exponential
-from pymc_cloglog.families.loggamma import LogGamma
-from pymc_cloglog.families.protocol import (
-    Family,
-    Parameter,
-)
+from pymc_cloglog.families.links import CLOGLOG, Link, read_link
+from pymc_cloglog.families.protocol import Family, Parameter
 
 
 class HazardFamily(Family):
     """A family whose first two parameters are ``eta`` and ``gamma``."""
+
+    # The names of the parameters that follow those two, as far as they are data.
+    data_names: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def data(self) -> dict[str, Variable]:
+        named = dict(zip(self.data_names, self.params[2:], strict=False))
+        return {"observed": self.observed, **named}
 
     @property
     def baseline(self) -> list[Variable]:
@@ -30,6 +33,22 @@ class HazardFamily(Family):
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(param, param.ndim == 2) for param in self.params[:2]]
+
+    def fitted_link(self, *usable: Link) -> Link:
+        """The link in the record, which is the trace's when predicting.
+
+        ``usable`` lists the links under which the model's parameters mean the same, its own first.
+        """
+        link = read_link(self.record.get("link", "cloglog")) if self.record else usable[0]
+        if link not in usable:
+            raise ValueError(
+                f"The trace and the model differ in the link of {self.name!r}: {link.name} in the "
+                f"trace, {usable[0].name} in the model. Build the model with link={link.name!r}."
+            )
+        return link
+
+    def take_rows(self, rows: Variable) -> Variable:
+        return self._at_rows(rows)
 
 
 def with_stage_axis(eta: Any) -> Variable:
@@ -68,21 +87,6 @@ def per_stage(values: Any, stages: int | None) -> Variable:
     return values if values.ndim else pt.full(stages or 1, values)
 
 
-def baseline(name: str, gamma: Any, labels: Sequence[Any], rate: Any = 1.0) -> Variable:
-    """The given baseline, or the default ``LogGamma(1, rate)`` with one labelled entry a stage."""
-    if gamma is None:
-        dim = stage_dim(name, labels)
-        gamma = LogGamma(f"{name}_gamma", 1.0, rate, shape=len(labels), dims=dim)
-    return per_stage(gamma, len(labels))
-
-
-def stage_dim(name: str, labels: Sequence[Any]) -> str:
-    model = pm.modelcontext(None)
-    dim = f"{model.name_for(name)}_stage"
-    model.add_coord(dim, np.asarray(labels).tolist())
-    return dim
-
-
 def hazard_over(eta: Variable, gamma: Variable, exposure: Variable) -> Variable:
     """``sum_k exposure_k exp(gamma_k + eta_k)``, with one ``exp`` a row if proportional."""
     if is_proportional(eta):
@@ -97,27 +101,21 @@ def log_hazard_in(eta: Variable, gamma: Variable, chosen: Variable) -> Variable:
     return (chosen * (eta + gamma)).sum(axis=-1)
 
 
-def log_stop(log_hazard: Variable) -> Variable:
-    """``log(1 - exp(-exp(x)))``, with a finite gradient for every ``x``."""
-    exact = pt.log1mexp(-pt.exp(pt.clip(log_hazard, -37.0, 6.5)))
-    return pt.switch(log_hazard < -37, log_hazard, exact)
-
-
 def passage_logp(
-    eta: Variable, gamma: Variable, entered: Any, passed: Variable, stopped: Variable
+    link: Link, eta: Variable, gamma: Variable, entered: Any, passed: Variable, stopped: Variable
 ) -> Variable:
     """Log probability of passing stages ``entered`` to ``passed - 1``, then stopping if so told."""
     stage, passed = pt.arange(gamma.shape[-1]), passed[..., None]
     at_risk = (stage >= pt.as_tensor(entered)[..., None]) & (stage < passed)
-    stop = log_stop(log_hazard_in(eta, gamma, pt.eq(stage, passed)))
-    return pt.switch(stopped, stop, 0.0) - hazard_over(eta, gamma, at_risk)
+    stop = link.log_event(log_hazard_in(eta, gamma, pt.eq(stage, passed)))
+    if link is CLOGLOG:
+        return pt.switch(stopped, stop, 0.0) - hazard_over(eta, gamma, at_risk)
+    return pt.switch(stopped, stop, 0.0) + (at_risk * link.log_no_event(eta + gamma)).sum(axis=-1)
 
 
-def draw_passed(
-    rng: Variable, size: Variable, eta: Variable, gamma: Variable
-) -> tuple[Variable, Variable]:
-    """Draw the number of stages passed."""
-    cumulative = pt.exp(eta + gamma).cumsum(axis=-1)
+def draw_passed(rng: Variable, size: Variable, hazards: Variable) -> tuple[Variable, Variable]:
+    """Draw the number of stages passed, where each is passed with probability ``exp(-hazard)``."""
+    cumulative = hazards.cumsum(axis=-1)
     rng, reserve = standard_exponential(rng, size, cumulative[..., 0])
     return rng, (cumulative < reserve[..., None]).sum(axis=-1).astype("int64")
 
@@ -127,9 +125,10 @@ def log_stage_weights(eta: Variable, gamma: Variable) -> Variable:
     log_hazard = eta + gamma
     zero = pt.zeros_like(log_hazard[..., :1])
     reached = pt.concatenate([zero, -pt.exp(log_hazard).cumsum(axis=-1)], axis=-1)
-    return reached + pt.concatenate([log_stop(log_hazard), zero], axis=-1)
+    return reached + pt.concatenate([CLOGLOG.log_event(log_hazard), zero], axis=-1)
 
 
-def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The rate of the default prior on a baseline hazard, which makes it free of units."""
-    return np.array((weights @ at_risk) / max(weights @ event, 1) or 1.0)
+def as_log_hazards(hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``eta`` and ``gamma`` that give these (draws, rows, stages) hazards under cloglog."""
+    with np.errstate(divide="ignore"):
+        return np.log(hazards), np.zeros_like(hazards[:, 0])

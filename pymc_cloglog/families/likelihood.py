@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -24,6 +25,9 @@ class FamilyRV(SymbolicRandomVariable):
     covariates are therefore enough to predict.
     """
 
+    # The positions of the parameters that are constants, and choose the form of the graph.
+    options: tuple[int, ...] = ()
+
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         raise NotImplementedError
@@ -33,10 +37,21 @@ class FamilyRV(SymbolicRandomVariable):
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         outer = [pt.as_tensor(param) for param in params]
         inner = [param.type() for param in outer]
-        outputs = list(cls.draw(rng, size, *inner))
+        seen = [outer[i] if i in cls.options else param for i, param in enumerate(inner)]
+        outputs = list(cls.draw(rng, size, *seen))
         # Graphviz labels a node with the name of its op.
         op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
         return op(rng, size, *outer)
+
+
+class _Resizable(pm.Distribution):
+    """Tells PyMC how to resize every `FamilyRV`. Its own way needs a size to have been given."""
+
+    rv_type = FamilyRV
+
+    def change_dist_size(rv: Any, new_size: Any, expand: bool) -> Variable:
+        op, size = rv.owner.op, (*new_size, *rv.shape) if expand else new_size
+        return op.rv_op(*op.dist_params(rv.owner), size=size)
 
 
 def standard_exponential(
@@ -77,6 +92,10 @@ class Rows:
         if self._sized:
             return None
         return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n
+
+    @property
+    def total_weight(self) -> float:
+        return float(np.broadcast_to(self.values["weights"], self._n or 1).sum())
 
     def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
         """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""

@@ -1,12 +1,13 @@
-"""Ordinal and binary outcomes under the complementary log-log link."""
+"""Ordinal and binary outcomes."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
@@ -14,10 +15,11 @@ from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.families import hazards
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, whole_weights
-from pymc_cloglog.families.loggamma import LogGamma
-from pymc_cloglog.families.predictive import Categories
+from pymc_cloglog.families import baselines, cumulative, hazards
+from pymc_cloglog.families.labels import as_codes, numeric_labels, read_labels
+from pymc_cloglog.families.likelihood import FamilyRV, whole_weights
+from pymc_cloglog.families.links import CLOGLOG, LINKS, LOGLOG, Link, LinkName, link_of, read_link
+from pymc_cloglog.families.predictive import Categories, with_rows
 from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
@@ -25,51 +27,77 @@ from pymc_cloglog.families.protocol import (
 from pymc_cloglog.families.spells import SpellTerm, passages
 from pymc_cloglog.families.terms import Term
 
-Link = Literal["cloglog", "loglog"]
-
 
 class OrdinalRV(FamilyRV):
-    """Of ``eta``, ``gamma``, whether the stages run down from the last category, and weights."""
+    """Of ``eta``, ``gamma``, ``weights``, the link's code, and the levels if they are numbers."""
 
     name = "ordinal"
-    extended_signature = "[rng],[size],(k),(s),(),()->[rng],()"
+    extended_signature = "[rng],[size],(k),(s),(),(),(l)->[rng],()"
     _print_name = ("Ordinal", "\\operatorname{Ordinal}")
+    options = (3,)
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, reverse, _ = params
-        rng, passed = hazards.draw_passed(rng, size, eta, gamma)
-        return rng, pt.switch(reverse, gamma.shape[-1] - passed, passed)
+        eta, gamma, link = *params[:2], link_of(params[3])
+        if link.symmetric:
+            return hazards.draw_passed(rng, size, cumulative.stage_hazards(link, eta, gamma))
+        rng, passed = hazards.draw_passed(rng, size, pt.exp(eta + gamma))
+        return rng, gamma.shape[-1] - passed if link is LOGLOG else passed
 
 
 class BinaryRV(OrdinalRV):
     name = "binary"
     _print_name = ("Binary", "\\operatorname{Binary}")
 
+    @staticmethod
+    def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        eta, gamma, link = *params[:2], link_of(params[3])
+        rng, failed = hazards.draw_passed(rng, size, -link.log_no_event(eta + gamma))
+        return rng, 1 - failed
+
 
 class Ordinal(pm.Discrete):
-    """Ordered categories: ``P(y > k | y >= k) = exp(-exp(gamma_k + eta_k))``.
+    """Ordered categories.
 
-    A larger ``eta`` means lower categories. The variable's values are the codes ``0`` to
-    ``K - 1`` of the levels.
+    Under the default link, ``P(y > k | y >= k) = exp(-exp(gamma_k + eta_k))``, and a larger
+    ``eta`` means lower categories. Under "logit" and "probit", ``P(y <= k) = F(c_k - eta)`` as in
+    ``pm.OrderedLogistic`` and ``pm.OrderedProbit``, and a larger ``eta`` means higher categories.
+    The variable's values are the codes ``0`` to ``K - 1`` of the levels.
 
     Parameters
     ----------
     name : str
+        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, K - 1)`` for a non-proportional model.
+        In that case "logit" and "probit" have
+        ``P(y > k | y >= k) = F(eta_k - c_k) / F(eta_k - c_(k-1))``, so curves never cross.
     gamma : tensor_like, optional
-        The ``K - 1`` log baseline hazards, in any order. By default ``{name}_gamma``, which is
-        ``LogGamma(1, 1)``. A proportional model also records ``{name}_cutpoints``, the ``c`` of
-        ``P(y <= k) = 1 - exp(-exp(c_k + eta))``.
+        The baseline, of ``K - 1`` numbers: log hazards in any order, or under "logit" and "probit"
+        the increasing cutpoints ``c``. The default prior is worth about three rows, however many
+        categories there are. The trace holds the cutpoints as ``{name}_cutpoints``; under the
+        default link they are those of ``P(y <= k) = 1 - exp(-exp(c_k + eta))``, in a proportional
+        model only.
     levels : sequence, optional
         Every category, lowest first. Text needs it; an ordered categorical brings its own.
-    link : {"cloglog", "loglog"}
-        "loglog" is the same model on the reversed categories.
-    weights : array_like of int, optional
-        Frequency weights.
+    link : {"cloglog", "loglog", "logit", "probit"}
+        "loglog" is the "cloglog" model on the reversed categories. Those two are conjugate with
+        `LogGammaBART`, and are the fastest.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
+        The label of each row.
     dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = Ordinal("y", pm.Normal("b") * np.arange(4), link="logit", observed=[1, 2, 2, 3])
     """
 
     rv_type = OrdinalRV
@@ -83,12 +111,12 @@ class Ordinal(pm.Discrete):
         gamma: Any = None,
         *,
         levels: Any = None,
-        link: Link = "cloglog",
+        link: LinkName = "cloglog",
         weights: Any = None,
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
-        staged, reverse = hazards.with_stage_axis(eta), _is_loglog(link)
+        staged, chosen = hazards.with_stage_axis(eta), read_link(link)
         stages = hazards.stages_implied(staged, gamma)
         n_levels = None if stages is None else stages + 1
         if observed is None and levels is None:
@@ -96,52 +124,108 @@ class Ordinal(pm.Discrete):
                 raise ValueError("Without observed data, give levels= or gamma.")
             levels = range(n_levels)
         rows = hazards.rows_of(observed, eta, gamma)
-        observed, levels = _read_labels(rows, observed, lambda y: read_ordinal(y, levels, n_levels))
+        observed, levels = read_labels(rows, observed, lambda y: read_ordinal(y, levels, n_levels))
         weights = rows.read_weights(weights)
 
-        labels = levels[:0:-1] if reverse else levels[:-1]
-        gamma = hazards.baseline(name, gamma, labels)
+        labels = levels[:0:-1] if chosen is LOGLOG else levels[:-1]
+        if gamma is None:
+            gamma = baselines.categories(name, chosen, labels, rows.total_weight)
+        gamma = hazards.per_stage(gamma, len(labels))
         add_record(name, {"levels": levels, "link": link})
-        if hazards.is_proportional(staged) and gamma.ndim == 1:
-            cutpoints = pt.log(pt.exp(gamma).cumsum())
-            pm.Deterministic(f"{name}_cutpoints", cutpoints, dims=hazards.stage_dim(name, labels))
-        rv = cls.dist(eta, gamma, link=link, weights=weights, size=rows.size)
+        if gamma.ndim == 1 and (chosen.symmetric or hazards.is_proportional(staged)):
+            _record_cutpoints(name, chosen, gamma, labels)
+        rv = cls.dist(eta, gamma, levels=levels, link=link, weights=weights, size=rows.size)
         return register(name, rv, observed, dims)
 
     @classmethod
     def dist(
-        cls, eta: Any, gamma: Any, *, link: Link = "cloglog", weights: Any = 1, **kwargs: Any
+        cls,
+        eta: Any,
+        gamma: Any,
+        *,
+        levels: Any = (),
+        link: LinkName = "cloglog",
+        weights: Any = 1,
+        **kwargs: Any,
     ) -> Variable:
-        eta = hazards.with_stage_axis(eta)
+        eta, chosen = hazards.with_stage_axis(eta), read_link(link)
         gamma = hazards.per_stage(gamma, hazards.stages_implied(eta, gamma))
-        return super().dist([eta, gamma, np.array(_is_loglog(link)), as_float(weights)], **kwargs)
+        if chosen.symmetric:
+            _require_increasing(gamma, chosen)
+        params = [eta, gamma, as_float(weights), chosen.code, numeric_labels(levels)]
+        return super().dist(params, **kwargs)
 
     def support_point(rv: Any, *_: Any) -> Variable:
         return pt.zeros_like(rv)
 
-    def logp(value: Any, eta: Any, gamma: Any, reverse: Any, weights: Any) -> Variable:
-        stages = gamma.shape[-1]
-        passed = pt.switch(reverse, stages - value, value)
-        logp = hazards.passage_logp(eta, gamma, 0, passed, passed < stages)
+    def logp(value: Any, eta: Any, gamma: Any, weights: Any, code: Any, labels: Any) -> Variable:
+        value, stages, link = as_codes(value, labels), gamma.shape[-1], link_of(code)
+        if link.symmetric:
+            logp = cumulative.logp(link, eta, gamma, pt.clip(value, 0, stages).astype("int64"))
+        else:
+            passed = stages - value if link is LOGLOG else value
+            logp = hazards.passage_logp(CLOGLOG, eta, gamma, 0, passed, passed < stages)
         return pt.switch((value < 0) | (value > stages), -np.inf, weights * logp)
+
+    def logcdf(*_: Any) -> Variable:
+        raise NotImplementedError(
+            "Ordinal and Binary have no logcdf, so pm.Censored and pm.Truncated cannot take them. "
+            "Merge the categories beyond a bound, or leave them out of levels=. For counts that "
+            "are censored from above, use DiscreteSurvival with event=."
+        )
+
+
+def _record_cutpoints(name: str, link: Link, gamma: Variable, labels: Any) -> None:
+    model, label = pm.modelcontext(None), f"{name}_cutpoints"
+    if model.named_vars.get(model.name_for(label)) is not gamma:
+        cutpoints = gamma.copy() if link.symmetric else baselines.log_cumulative(gamma)
+        pm.Deterministic(label, cutpoints, dims=baselines.stage_dim(name, labels))
+
+
+def _require_increasing(cutpoints: Variable, link: Link) -> None:
+    if rvs_in_graph(cutpoints) or any(True for _ in explicit_graph_inputs([cutpoints])):
+        return
+    values = present_value(cutpoints, "gamma")
+    if np.any(np.diff(values) <= 0):
+        raise ValueError(
+            f"Under link={link.name!r}, gamma holds the cutpoints, which must increase, "
+            f"but it is {values}."
+        )
 
 
 class Binary(pm.Discrete):
-    """Success or failure: ``P(y = 1) = 1 - exp(-exp(gamma + eta))``.
+    """Success or failure: ``P(y = 1) = F(gamma + eta)``.
 
     Parameters
     ----------
     name : str
+        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``.
     gamma : scalar tensor_like, optional
-        The intercept. By default ``{name}_gamma``, which is ``LogGamma(1, 1)``.
+        The intercept. By default ``{name}_gamma``, under which ``F(gamma)`` is uniform.
     levels : sequence, optional
         The labels of failure and success, if ``observed`` is not boolean or 0/1.
-    link : {"cloglog", "loglog"}
-        "loglog" swaps success and failure: ``P(y = 1) = exp(-exp(gamma + eta))``.
-    weights, observed, dims
-        As in `Ordinal`.
+    link : {"cloglog", "loglog", "logit", "probit"}
+        ``F(x)`` is ``1 - exp(-exp(x))``, ``exp(-exp(x))``, the logistic function, or the normal
+        distribution function. The first two are conjugate with `LogGammaBART`.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised, such as the row's frequency.
+    observed : array_like or pm.Data, optional
+        The outcome of each row.
+    dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    Three successes and seven failures:
+
+    >>> with pm.Model():
+    ...     y = Binary("y", 0.0, link="probit", weights=[3, 7], observed=[1, 0])
     """
 
     rv_type = BinaryRV
@@ -155,54 +239,64 @@ class Binary(pm.Discrete):
         gamma: Any = None,
         *,
         levels: Any = None,
-        link: Link = "cloglog",
+        link: LinkName = "cloglog",
         weights: Any = None,
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
         rows = hazards.rows_of(observed, eta, gamma)
-        observed, levels = _read_labels(rows, observed, lambda y: read_binary(y, levels))
+        observed, levels = read_labels(rows, observed, lambda y: read_binary(y, levels))
         weights = rows.read_weights(weights)
-        gamma = LogGamma(f"{name}_gamma", 1.0) if gamma is None else gamma
+        gamma = baselines.intercept(name, read_link(link)) if gamma is None else gamma
         add_record(name, {"levels": levels, "link": link})
-        rv = cls.dist(eta, gamma, link=link, weights=weights, size=rows.size)
+        rv = cls.dist(eta, gamma, levels=levels, link=link, weights=weights, size=rows.size)
         return register(name, rv, observed, dims)
 
     @classmethod
     def dist(
-        cls, eta: Any, gamma: Any = 0.0, *, link: Link = "cloglog", weights: Any = 1, **kwargs: Any
+        cls,
+        eta: Any,
+        gamma: Any = 0.0,
+        *,
+        levels: Any = (),
+        link: LinkName = "cloglog",
+        weights: Any = 1,
+        **kwargs: Any,
     ) -> Variable:
-        eta = hazards.with_stage_axis(eta)
+        eta, chosen = hazards.with_stage_axis(eta), read_link(link)
         if hazards.stages_implied(eta, gamma) not in (None, 1):
             raise ValueError("Binary needs an eta of shape (rows,) and a scalar gamma.")
-        # Success is stopping at the only stage, so the cloglog link counts downward.
-        gamma, reverse = hazards.per_stage(gamma, 1), np.array(not _is_loglog(link))
-        return super().dist([eta, gamma, reverse, as_float(weights)], **kwargs)
+        gamma = hazards.per_stage(gamma, 1)
+        params = [eta, gamma, as_float(weights), chosen.code, numeric_labels(levels)]
+        return super().dist(params, **kwargs)
 
-
-def _is_loglog(link: Link) -> bool:
-    if link not in ("cloglog", "loglog"):
-        raise ValueError(f"link must be 'cloglog' or 'loglog', but is {link!r}.")
-    return link == "loglog"
-
-
-def _read_labels(rows: Rows, observed: Any, reader: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The observed codes, as a function of ``observed`` if that is ``pm.Data``, and the levels."""
-    if observed is None:
-        return None, reader(np.empty(0, int))[1]
-    codes, levels = reader(present_value(observed, "observed"))
-    observed = rows.read("observed", observed, lambda _: codes)
-    if isinstance(observed, Variable):
-        matches = pt.eq(observed[:, None], np.asarray(levels, float))
-        observed = (matches * np.arange(1, len(levels) + 1)).sum(axis=1) - 1
-    return observed, levels
+    def logp(value: Any, eta: Any, gamma: Any, weights: Any, code: Any, labels: Any) -> Variable:
+        value, link, x = as_codes(value, labels), link_of(code), (eta + gamma)[..., 0]
+        if link.symmetric:
+            logp = link.log_event((2 * value - 1) * x)
+        else:
+            logp = pt.switch(value, link.log_event(x), link.log_no_event(x))
+        return pt.switch((value < 0) | (value > 1), -np.inf, weights * logp)
 
 
 @register_family(OrdinalRV)
 class OrdinalFamily(hazards.HazardFamily):
-    def term(self) -> Term:
-        eta, gamma, reverse, weights = self.params
-        return _OrdinalTerm(eta, gamma, observed=self.observed, reverse=reverse, weights=weights)
+    data_names = ("weights",)
+    downward: Link = LOGLOG  # the link whose stages run down from the last category
+
+    @property
+    def link(self) -> Link:
+        return link_of(self.params[3])
+
+    @property
+    def observed(self) -> Variable:
+        return as_codes(super().observed, self.params[4])
+
+    def term(self) -> Term | None:
+        if self.link.symmetric:
+            return None
+        reverse = pt.as_tensor(np.array(self.link is self.downward))
+        return _OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -213,15 +307,30 @@ class OrdinalFamily(hazards.HazardFamily):
         return self.record.get("levels") or list(range(present_shape(self.params[1])[-1] + 1))
 
     def distribution(self, *values: np.ndarray) -> Categories:
-        return Categories(*values, levels=self.levels, reverse=self._is_reversed)
+        link = self.fitted_link(self.link, *([] if self.link.symmetric else [CLOGLOG, LOGLOG]))
+        if link.symmetric:
+            by_stage = cumulative.predicted_hazards(link, *map(with_rows, values))
+            values = hazards.as_log_hazards(by_stage)
+        return Categories(*values, levels=self.levels, reverse=link is LOGLOG)
 
     def direction(self, slot: str, sign: float) -> str:
-        return "higher" if self._is_reversed == (sign > 0) else "lower"
+        rises = slot == "eta" if self.link.symmetric else self.link is LOGLOG
+        return "higher" if rises == (sign > 0) else "lower"
 
-    @property
-    def _is_reversed(self) -> bool:
-        """Whether the stages run down from the last category."""
-        return bool(self.params[2].data)
+
+@register_family(BinaryRV)
+class BinaryFamily(OrdinalFamily):
+    downward = CLOGLOG  # Success is stopping at the only stage.
+
+    def distribution(self, *values: np.ndarray) -> Categories:
+        link = self.fitted_link(self.link, *LINKS)
+        if link.symmetric:
+            eta, gamma = map(with_rows, values)
+            values = hazards.as_log_hazards(link.hazard(eta + gamma))
+        return Categories(*values, levels=self.levels, reverse=link is not LOGLOG)
+
+    def direction(self, slot: str, sign: float) -> str:
+        return "higher" if self.link.increasing == (sign > 0) else "lower"
 
 
 class _OrdinalTerm(SpellTerm):

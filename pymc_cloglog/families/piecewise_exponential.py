@@ -16,8 +16,10 @@ from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_open_times, read_times, time_bins
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.families import hazards
+from pymc_cloglog.families import baselines, hazards
 from pymc_cloglog.families.likelihood import FamilyRV, per_row, standard_exponential, whole_weights
+from pymc_cloglog.families.links import CLOGLOG
+from pymc_cloglog.families.loggamma import LogGamma
 from pymc_cloglog.families.predictive import Bins
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
@@ -112,7 +114,9 @@ class PiecewiseExponential(pm.Continuous):
         if times is not None and gamma is None:
             rate = _exposure_per_event(times)
             rate = add_data(f"{name}_exposure_per_event", rate)
-        gamma = hazards.baseline(name, gamma, range(len(edges)), rate)
+        if gamma is None:
+            dim = baselines.stage_dim(name, range(len(edges)))
+            gamma = LogGamma(f"{name}_gamma", 1.0, rate, shape=len(edges), dims=dim)
         add_record(name, {"default_bins": bins is None})
         edges = pt.specify_shape(add_data(f"{name}_bins", edges), len(edges))
         censoring = {"event": event, "entry": entry, "upper": upper}
@@ -163,7 +167,7 @@ class PiecewiseExponential(pm.Continuous):
         )
         exact = event * hazards.log_hazard_in(eta, gamma, ends_in)
         ending = pt.switch(
-            interval, hazards.log_stop(pt.log(pt.switch(interval, within, 1))), exact
+            interval, CLOGLOG.log_event(pt.log(pt.switch(interval, within, 1))), exact
         )
         logp = ending - hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
         return pt.switch((value < entry) | pt.isinf(value), -np.inf, weights * logp)
@@ -244,17 +248,16 @@ def _read_bins(bins: Any, stages: int | None, times: _Times | None) -> np.ndarra
 
 
 def _exposure_per_event(times: _Times) -> np.ndarray:
-    return hazards.exposure_per_event(times.middle - times.entry, times.event, times.weights)
+    return baselines.exposure_per_event(times.middle - times.entry, times.event, times.weights)
 
 
 @register_family(PiecewiseExponentialRV)
 class PiecewiseExponentialFamily(hazards.HazardFamily):
     directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
+    data_names = ("bins", "event", "entry", "upper", "weights")
 
     def term(self) -> Term:
-        eta, gamma, *data = self.params
-        named = dict(zip(("bins", "event", "entry", "upper", "weights"), data, strict=True))
-        return _PiecewiseExponentialTerm(eta, gamma, observed=self.observed, **named)
+        return _PiecewiseExponentialTerm(*self.params[:2], **self.data)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -271,10 +274,10 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         rate = _exposure_per_event(times)
         if not self.record.get("default_bins"):
             return {"exposure_per_event": rate}
-        bins = _default_bins(times, int(data["stages"]))
+        bins = _default_bins(times, len(data["bins"]))
         # Ties may leave fewer bins than the model has. Idle ones after the last row make it up.
         end = 2 * times.upper[times.weights > 0].max(initial=0) + 1
-        idle = end * np.arange(1, int(data["stages"]) - len(bins) + 1)
+        idle = end * np.arange(1, len(data["bins"]) - len(bins) + 1)
         return {"exposure_per_event": rate, "bins": np.append(bins, idle)}
 
 

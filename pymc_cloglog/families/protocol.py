@@ -60,6 +60,12 @@ class Family:
         return self.model.rvs_to_values[self.rv]
 
     @property
+    def data(self) -> dict[str, Variable]:
+        """By name, the outcome and all else that describes it. By default, the `term`'s data."""
+        term = self.term()
+        return {} if term is None else term.data
+
+    @property
     def record(self) -> dict[str, Any]:
         """What the likelihood wrote about itself when it was added to the model."""
         return model_record(self.model, self.name)
@@ -127,8 +133,9 @@ class Family:
 
     def take_rows(self, rows: Variable) -> Variable | None:
         """A new variable for just these rows, or None if the log density is to be indexed."""
-        if self.term() is None:
-            return None
+        return None if self.term() is None else self._at_rows(rows)
+
+    def _at_rows(self, rows: Variable) -> Variable:
         op, size = self.rv.owner.op, pt.stack(tuple(self.observed[rows].shape))
         params = [
             param[rows] if _has_rows(param, core + self.rv.ndim) else param
@@ -141,7 +148,7 @@ class Family:
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The ``pm.Data``, by suffix, that the family derives from the outcomes for its priors.
 
-        ``data`` holds the values of the `term`'s data. Rows of weight 0 must not count, so that
+        ``data`` holds the values of the family's `data`. Rows of weight 0 must not count, so that
         cross-validation can derive them again without the held-out rows.
         """
         return {}

@@ -69,7 +69,8 @@ class StickBreakingRV(FamilyRV):
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         eta, gamma, loc, mu, sigma, _ = params
-        rng, k = hazards.draw_passed(rng, size, eta + pt.zeros_like(loc)[..., None], gamma)
+        by_row = pt.exp(eta + gamma) + pt.zeros_like(loc)[..., None]
+        rng, k = hazards.draw_passed(rng, size, by_row)
         return pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
 
 
@@ -191,6 +192,10 @@ def _units(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 @register_family(StickBreakingRV)
 class StickBreakingFamily(hazards.HazardFamily):
     directions: ClassVar = {"eta": "earlier components of", "loc": "higher"}
+
+    @property
+    def data(self) -> dict[str, Variable]:
+        return {"observed": self.observed, "weights": self.params[-1]}
 
     def term(self) -> "StickBreakingTerm":
         return StickBreakingTerm(self.observed, *self.params)

@@ -1,0 +1,115 @@
+"""The default priors on a baseline.
+
+``LogGamma(a, b)`` on a stage's log hazard is worth ``a`` events in an exposure of ``b``. The
+events of all the stages add up to a few at most, however many stages there are. Otherwise they
+would outweigh sparse data.
+
+PyMC refuses to trust a trace's draws if their prior reads data that the trace lacks. So these
+priors read only constants, and the ``pm.Data`` that every release has saved.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
+from pytensor.graph import Variable
+
+from pymc_cloglog.families.links import CLOGLOG, Link
+from pymc_cloglog.families.loggamma import LogGamma
+
+# Chosen with `python -m benchmarks.defaults --parts priors`.
+PRIOR_EVENTS = 3.0
+# The exponential of this is still a normal floating-point number.
+_LEAST_LOG_HAZARD = -600.0
+
+
+def events_per_stage(stages: int) -> float:
+    return min(1.0, PRIOR_EVENTS / stages)
+
+
+def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The inverse of the average hazard, by which a prior is made free of units."""
+    return np.array((weights @ at_risk) / max(weights @ event, 1) or 1.0)
+
+
+def stage_dim(name: str, labels: Sequence[Any]) -> str:
+    model = pm.modelcontext(None)
+    dim = f"{model.name_for(name)}_stage"
+    model.add_coord(dim, np.asarray(labels).tolist())
+    return dim
+
+
+def log_cumulative(log_hazards: Variable) -> Variable:
+    """The logarithm of the cumulative hazard after each stage."""
+    return pt.log(pt.exp(pt.maximum(log_hazards, _LEAST_LOG_HAZARD)).cumsum())
+
+
+def categories(name: str, link: Link, labels: Sequence[Any], n_rows: float) -> Variable:
+    """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric."""
+    stages = len(labels)
+    if not link.symmetric:
+        return _log_hazards(f"{name}_gamma", events_per_stage(stages), 1.0, name, labels)
+    # Close to a symmetric Dirichlet prior on the classes' probabilities, and exactly so at 1.
+    events = min(1.0, (PRIOR_EVENTS + 1) / (stages + 1))
+    exposures = events * np.arange(stages, 0, -1)
+    log_hazards = _for_nuts(name, events, exposures, labels, n_rows)
+    return link.at_log_hazard(log_cumulative(log_hazards))
+
+
+def intercept(name: str, link: Link) -> Variable:
+    """Under every link, the probability of success is uniform where ``eta`` is 0."""
+    if not link.symmetric:
+        return LogGamma(f"{name}_gamma", 1.0)
+    return (pm.Logistic if link.name == "logit" else pm.Normal)(f"{name}_gamma", 0.0, 1.0)
+
+
+def periods(name: str, link: Link, n: int, per_event: Any, n_rows: float) -> Variable:
+    """A baseline for ``n`` periods, on the scale of the link, around the average hazard."""
+    events, labels = events_per_stage(n), range(1, n + 1)
+    if link is CLOGLOG:
+        return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
+    gamma = link.at_log_hazard(_for_nuts(name, events, events * per_event, labels, n_rows))
+    return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
+
+
+def _log_hazards(
+    variable: str, events: Any, exposure: Any, name: str, labels: Sequence[Any], **options: Any
+) -> Variable:
+    dim = stage_dim(name, labels)
+    return LogGamma(variable, events, exposure, shape=len(labels), dims=dim, **options)
+
+
+def _for_nuts(
+    name: str, events: float, exposure: Any, labels: Sequence[Any], n_rows: float
+) -> Variable:
+    transform = ShortTail(-np.log(max(n_rows, 1.0))) if events < 1 else None
+    variable = f"{name}_log_hazard"
+    return _log_hazards(variable, events, exposure, name, labels, default_transform=transform)
+
+
+class ShortTail(Transform):
+    """Leaves values above ``knee`` almost as they are, and takes logarithms of those below it.
+
+    The log hazard of a stage without events has a very long left tail, and a cliff on the right.
+    No step size suits both, and NUTS would diverge.
+    """
+
+    name = "short_tail"
+    ndim_supp = 0
+
+    def __init__(self, knee: float) -> None:
+        self.knee = float(knee)
+
+    def forward(self, value: Variable, *inputs: Any) -> Variable:
+        positive = pt.exp(pt.arcsinh((value - self.knee) / 2))
+        return positive + pt.log1mexp(-positive)
+
+    def backward(self, value: Variable, *inputs: Any) -> Variable:
+        positive = pt.softplus(value)
+        return self.knee + positive - 1 / positive
+
+    def log_jac_det(self, value: Variable, *inputs: Any) -> Variable:
+        return pt.log1p(pt.softplus(value) ** -2) - pt.softplus(-value)

@@ -1,0 +1,157 @@
+"""The logit, probit and log-log links, against PyMC's own distributions and against SciPy."""
+
+import mpmath
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import pymc_cloglog as pc
+from pymc_cloglog.families import cumulative
+from pymc_cloglog.families.baselines import ShortTail
+from pymc_cloglog.families.links import LINKS, LOGIT, PROBIT
+from tests.analyst import fit, interpreted, trace_of, value_of
+
+CDF = {
+    "logit": special.expit,
+    "probit": special.ndtr,
+    "cloglog": lambda x: -np.expm1(-np.exp(x)),
+    "loglog": lambda x: np.exp(-np.exp(x)),
+}
+SYMMETRIC = ["logit", "probit"]
+CUTS = np.array([-1.0, 0.2, 1.5])
+ETA = np.array([-0.8, 0.3, 2.0])
+BY_STAGE = np.array([[2.0, -1.0, 0.5], [0.3, 0.3, 0.3], [-1.0, 0.0, 3.0]])
+
+
+def probabilities(dist, values):
+    return np.exp(value_of(pm.logp(dist, np.array(values)[:, None]))).T
+
+
+def by_hand(family, link, eta):
+    """The probabilities of each row's classes or periods, with `CUTS` as the baseline."""
+    cdf, eta = CDF[link], eta.reshape(3, -1)
+    if family == "binary":
+        return np.hstack([1 - cdf(eta + 0.2), cdf(eta + 0.2)])
+    if family == "periods":
+        going_on = 1 - cdf(eta + CUTS)
+    else:
+        going_on = cdf(eta - CUTS) / cdf(eta - np.append(-np.inf, CUTS[:-1]))
+    return -np.diff(going_on.cumprod(axis=1), prepend=1, append=0)
+
+
+FAMILIES = {
+    "ordinal": (pc.Ordinal, {"gamma": CUTS}, range(4)),
+    "binary": (pc.Binary, {"gamma": 0.2}, range(2)),
+    "periods": (pc.DiscreteSurvival, {"gamma": CUTS, "event": True}, range(1, 5)),
+}
+
+
+@pytest.mark.parametrize(
+    ("family", "link", "eta"),
+    [
+        *((family, link, ETA) for family in FAMILIES for link in SYMMETRIC),
+        *((family, link, BY_STAGE) for family in ("ordinal", "periods") for link in SYMMETRIC),
+        ("periods", "loglog", ETA),
+    ],
+)
+def test_density_draws_and_predictions_follow_the_formula(family, link, eta):
+    likelihood, options, values = FAMILIES[family]
+    expected, dist = by_hand(family, link, eta), likelihood.dist(eta, link=link, **options)
+    assert_allclose(probabilities(dist, values), expected, atol=1e-14)
+
+    draws = interpreted(pm.draw, likelihood.dist(eta, link=link, size=(4000, 3), **options), 1, 1)
+    counts = (draws[..., None] == values).sum(axis=0)
+    assert stats.binom.cdf(counts, 4000, expected).min() > 1e-5
+    assert stats.binom.sf(counts - 1, 4000, expected).min() > 1e-5
+
+    with pm.Model():
+        likelihood("y", pm.Normal("eta", shape=eta.shape), link=link, **options)
+        idata = trace_of(eta=[eta])
+        if family == "periods":
+            found, expected = pc.predict_density(idata, [1, 2, 3]), expected[:, :3]
+        else:
+            found = pc.predict_proba(idata)
+    assert_allclose(found[0, 0], expected, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("link", "stock"), [("logit", pm.OrderedLogistic), ("probit", pm.OrderedProbit)]
+)
+def test_the_ordinal_model_is_that_of_pymc(link, stock):
+    expected = probabilities(stock.dist(ETA, CUTS), range(4))
+    for eta, cuts in [(ETA, CUTS), (np.tile(ETA, (3, 1)).T, CUTS), (0.0, CUTS - ETA[:, None])]:
+        assert_allclose(probabilities(pc.Ordinal.dist(eta, cuts, link=link), range(4)), expected)
+
+
+@pytest.mark.parametrize("link", SYMMETRIC)
+def test_density_and_gradient_are_accurate_in_the_tails(link):
+    cdf = mpmath.ncdf if link == "probit" else mpmath.sigmoid
+    points, ends = np.array([-35, -9, -0.6, 0, 0.2, 9, 35.0]), [-mpmath.inf, *CUTS, mpmath.inf]
+    eta, y = pt.dvector(), pt.lvector()
+    density = pm.logp(pc.Ordinal.dist(eta, CUTS, link=link), y)
+    outputs = [density, pt.grad(density.sum(), eta)]
+    function = pytensor.function([eta, y], outputs, mode="FAST_COMPILE")
+    for k in range(4):
+
+        def exact(x, k=k):
+            lower, upper = ends[k] - x, ends[k + 1] - x
+            return mpmath.log(cdf(upper) - cdf(lower) if x > 0 else cdf(-lower) - cdf(-upper))
+
+        with mpmath.workdps(50):
+            expected = [[float(mpmath.diff(exact, x, n)) for x in points] for n in (0, 1)]
+        assert_allclose(function(points, np.full(7, k)), expected, rtol=1e-9, atol=1e-13)
+
+
+@given(
+    st.sampled_from([LOGIT, PROBIT]),
+    arrays(float, 5, elements=st.floats(-30, 30)),
+    arrays(float, 5, elements=st.floats(-30, 30)),
+)
+def test_any_predictor_by_stage_gives_a_distribution(link, eta, cutpoints):
+    hazards = cumulative.predicted_hazards(link, eta, np.sort(cutpoints))
+    assert np.isfinite(hazards).all() and (hazards >= 0).all()
+    proportional = cumulative.predicted_hazards(link, eta[:1], np.sort(cutpoints))
+    beyond = CDF[link.name](eta[0] - np.sort(cutpoints))
+    assert_allclose(np.exp(-proportional.cumsum()), beyond, atol=1e-12)
+
+
+@pytest.mark.parametrize("link", LINKS, ids=lambda link: link.name)
+def test_a_log_hazard_is_carried_to_the_scale_of_the_link(link):
+    log_hazard = np.array([-15, -3, 0, 3, 6.0])
+    x = value_of(link.at_log_hazard(pt.as_tensor(log_hazard)))
+    assert_allclose(np.log(link.hazard(x)), log_hazard, atol=1e-8)
+
+
+def test_the_transform_for_sparse_stages_has_its_inverse_and_jacobian():
+    transform, z = ShortTail(-5.0), pt.as_tensor(np.array([-8, -1, 0, 2, 30.0]))
+    x = transform.backward(z)
+    assert_allclose(value_of(transform.forward(x)), z.data, atol=1e-9)
+    assert_allclose(value_of(transform.log_jac_det(z)), np.log(value_of(pt.grad(x.sum(), z))))
+
+
+def test_cutpoints_out_of_order_are_refused():
+    with pytest.raises(ValueError, match="cutpoints, which must increase"):
+        pc.Ordinal.dist(0.0, CUTS[::-1], link="logit")
+    with pm.Model() as model:
+        pc.Ordinal("y", 0.0, pm.Normal("c", shape=3), link="logit", observed=[0, 1, 2, 3])
+    assert interpreted(model.compile_logp)({"c": CUTS[::-1].copy()}) == -np.inf
+
+
+@pytest.mark.slow
+def test_nuts_finds_the_dirichlet_posterior_of_the_cutpoints():
+    counts = np.array([12, 0, 30, 5])
+    with pm.Model():
+        pc.Ordinal("y", 0.0, link="probit", weights=counts, observed=range(4))
+        idata = fit(600, tune=200, step=pm.NUTS(compile_kwargs={"mode": "NUMBA"}))
+        found = pc.predict_proba(idata).values[0, :, 0]
+    exact = stats.dirichlet(counts + 1)
+    # At least 200 effective draws make this more than four standard errors.
+    assert (np.abs(found.mean(axis=0) - exact.mean()) < 0.3 * np.sqrt(exact.var())).all()
+    assert_allclose(special.ndtr(idata.posterior["y_cutpoints"][0]), found.cumsum(axis=1)[:, :3])
