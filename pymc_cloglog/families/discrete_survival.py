@@ -107,15 +107,15 @@ class DiscreteSurvival(pm.Discrete):
             observed = rows.read("observed", observed, _read_period)
         event = rows.read("event", True if event is None else event, read_event)
         entry = rows.read("entry", 0 if entry is None else entry, _read_entry)
-        weights, rate = rows.read_weights(weights), 1.0
+        weights = rows.read_weights(weights)
         if observed is not None:
             periods = _periods(_checked(rows.values)[0], periods)
         elif periods is None:
             raise ValueError("Without observed data, give a gamma with one entry for each period.")
-        if observed is not None and gamma is None:
-            rate = _exposure_per_event(rows.values)
-            rate = add_data(f"{name}_exposure_per_event", rate)
         if gamma is None:
+            rate: Any = 1.0
+            if observed is not None:
+                rate = add_data(f"{name}_exposure_per_event", _exposure_per_event(rows.values))
             gamma = baselines.periods(name, read_link(link), periods, rate, rows.total_weight)
         add_record(name, {"periods": periods, "link": link})
         data = {"event": event, "entry": entry, "weights": weights}
