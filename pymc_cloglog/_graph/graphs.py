@@ -10,7 +10,11 @@ from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.pytensorf import resolve_shapes, rvs_in_graph
 from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import walk
+from pytensor.tensor.basic import ARange, Nonzero
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.shape import Shape, Shape_i
 
 Function = Callable[..., list[np.ndarray]]
@@ -60,12 +64,35 @@ def present_shape(variable: Variable) -> tuple[int, ...]:
 
 
 def value_inputs(variable: Variable) -> Sequence[Variable]:
-    """The inputs whose values, not just their shapes, a variable is computed from."""
-    if variable.owner is None or isinstance(variable.owner.op, Shape | Shape_i):
+    """The variables whose values, not just their shapes, a variable is computed from."""
+    if variable.owner is None:
         return []
+    if isinstance(variable.owner.op, Shape | Shape_i):
+        return _deciding_shape(variable.owner.inputs[0])
     if isinstance(getattr(variable.owner.op, "scalar_op", None), ps.Second):
-        return variable.owner.inputs[1:]
+        return [*_deciding_shape(variable.owner.inputs[0]), variable.owner.inputs[1]]
     return variable.owner.inputs
+
+
+def _deciding_shape(variable: Variable) -> list[Variable]:
+    """The variables whose values may decide a shape, as a mask decides that of ``r[r > 0]``."""
+    found: list[Variable] = []
+
+    def shaped_by(v: Variable) -> list[Variable]:
+        if v.owner is None or None not in getattr(v.type, "shape", (None,)):
+            return []
+        op, inputs = v.owner.op, v.owner.inputs
+        if isinstance(op, Elemwise | DimShuffle | CAReduce):
+            return inputs
+        opaque = isinstance(op, ARange | Nonzero | Unique | HasInnerGraph)
+        # Otherwise only integers and masks can set a length.
+        floats = [x for x in inputs if getattr(x, "dtype", "").startswith("float")]
+        by_shape = [] if opaque or not hasattr(op, "infer_shape") else floats
+        found.extend(x for x in inputs if x not in by_shape)
+        return by_shape
+
+    list(walk([variable], shaped_by))
+    return found
 
 
 def sources(expressions: Sequence[Variable], stops: Collection[Variable] = ()) -> set[Variable]:

@@ -18,7 +18,7 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_cloglog._graph.graphs import sources, value_inputs
 
 # Ops that only pick, repeat or rearrange the entries of their first input.
-_REARRANGING = (
+REARRANGING = (
     ViewOp,
     DimShuffle,
     Subtensor,
@@ -80,7 +80,7 @@ class LinearReader:
                 raise NotConjugate("it is used on the wrong scale")
             return Linear(1.0, self.index)
         node = expression.owner
-        if isinstance(node.op, _REARRANGING):
+        if isinstance(node.op, REARRANGING):
             if (self.random - self.fixed) & sources(node.inputs[1:], self.random):
                 raise NotConjugate("it is indexed by a random variable")
             inner = self.read(node.inputs[0], logged)

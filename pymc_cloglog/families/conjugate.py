@@ -40,6 +40,8 @@ class RateTerm(Term):
 
 
 class NormalTerm(Term):
+    mixes_slowly = ()
+
     def __init__(self, mu: Variable, sigma: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
         self.slots = {

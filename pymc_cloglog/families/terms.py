@@ -45,10 +45,13 @@ class Term:
         Every parameter that may be random.
     data : dict of Variable
         Every other input. `prepare` receives their values.
+    mixes_slowly : tuple of Kind
+        The kinds of forest that need new latent variables at every sweep, not at every few.
     """
 
     slots: dict[str, Slot]
     data: dict[str, Variable]
+    mixes_slowly: tuple[Kind, ...] = ("normal",)
 
     def prepare(self, **data: Any) -> None:
         """Check and digest the data, once for each chain."""
@@ -60,7 +63,7 @@ class Term:
 
     def level_with(self, slot: str) -> list[str]:
         """The slots of which the likelihood sees only the sum with this one."""
-        level = self.slots[slot].level
+        level = self.slots[slot].level if self.slots[slot].accepts else None
         return [
             name for name, other in self.slots.items() if other.accepts and other.level == level
         ]

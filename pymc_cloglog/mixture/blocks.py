@@ -6,25 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_cloglog.mixture.allocations import PRECISION_SHAPE
-from pymc_cloglog.mixture.components import in_order
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.blocks import Block, Likelihood, LogGammaBlock, Point
+from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior import below
-
-
-def unshuffle(point: Point, order: str, names: list[str]) -> None:
-    """Put a mixture's free variables in the order of its components."""
-    for name in names:
-        point[name] = point[name][np.argsort(point[order][: len(point[name])])]
-    point[order] = in_order(len(point[order]))
-
-
-def shuffle(rng: np.random.Generator, point: Point, order: str, names: list[str]) -> None:
-    point[order] = rng.standard_normal(len(point[order]))
-    for name in names:
-        ranks = np.argsort(np.argsort(point[order][: len(point[name])]))
-        point[name] = point[name][ranks]
 
 
 class ComponentBlock(Block):
@@ -53,8 +39,10 @@ class MeansBlock(ComponentBlock):
     def levels(self) -> dict[tuple[str, str], float]:
         return {(self.likelihood.name, "mean"): 1.0}
 
-    def load(self, point: Point, *prior: np.ndarray) -> None:
+    def set_prior(self, *prior: np.ndarray) -> None:
         self.center, self.scale = map(float, prior)
+
+    def load(self, point: Point) -> None:
         self.values, self.precision = point[self.name], float(np.exp(point[self.hyper]))
 
     def update(self, rng: np.random.Generator) -> None:
@@ -82,10 +70,12 @@ class ScalesBlock(ComponentBlock):
     def levels(self) -> dict[tuple[str, str], float]:
         return {}
 
-    def load(self, point: Point, *prior: np.ndarray) -> None:
+    def set_prior(self, *prior: np.ndarray) -> None:
         self.floor, self.scale = map(float, prior)
-        self.rate = float(np.exp(point[self.hyper]))
-        self.set_variance(np.exp(-point[self.name]))
+        self.set_variance(self.variance)
+
+    def load(self, point: Point) -> None:
+        self.rate, self.variance = float(np.exp(point[self.hyper])), np.exp(-point[self.name])
 
     def update(self, rng: np.random.Generator) -> None:
         current, k = self.likelihood.current, self.term.component
@@ -108,18 +98,21 @@ class ScalesBlock(ComponentBlock):
         self.variance, self.values = variance, np.sqrt(variance + self.floor**2)
 
 
-class LabelSwaps:
+class LabelSwaps(Move):
     """Exchange components' places in the order of sticks.
 
     The baseline is integrated out, and drawn again afterwards. Left in place, it would refuse
     nearly every exchange of components of unlike size.
     """
 
+    reads = Reads.LATENT
+    period = 2
+
     def __init__(self, sticks: LogGammaBlock, normals: list[ComponentBlock]) -> None:
         self.sticks, self.normals = sticks, normals
         self.term, self.current = normals[0].term, normals[0].likelihood.current
 
-    def move(self, rng: np.random.Generator) -> None:
+    def move(self, rng: np.random.Generator, state: State) -> None:
         term, n = self.term, self.term.stages + 1
         # The last component has no latent time. A uniform one costs nothing, and lets it move.
         part = np.where(term.spells.event, term.spells.end["part"], rng.random(len(term.rows)))

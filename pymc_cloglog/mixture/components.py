@@ -65,20 +65,28 @@ def add_components(
     level = _starting_level(loc)
     order = pm.Normal(f"{name}_{ORDER}", shape=n)
 
-    def unshuffled(suffix: str, values: Variable, length: int = n) -> Variable:
-        return pm.Deterministic(f"{name}_{suffix}", values[pt.argsort(order[:length])])
+    def add(suffix: str, shuffled: Variable) -> Variable:
+        values = unshuffled(suffix, shuffled, order, n, floor)
+        return pm.Deterministic(f"{name}_{SHUFFLED[suffix]}", values)
 
     if gamma is None:
-        gamma = unshuffled("gamma", LogGamma(f"{name}_{GAMMA}", 1.0, shape=n - 1), n - 1)
+        gamma = add(GAMMA, LogGamma(f"{name}_{GAMMA}", 1.0, shape=n - 1))
     if mu is None:
         precision = pm.Gamma(f"{name}_{MU_PRECISION}", 1.0, 1.0)
         mean = center - add_data(f"{name}_loc_level", level)
-        mu = unshuffled("mu", pm.Normal(f"{name}_{MU}", mean, scale / pt.sqrt(precision), shape=n))
+        mu = add(MU, pm.Normal(f"{name}_{MU}", mean, scale / pt.sqrt(precision), shape=n))
     if sigma is None:
         rate = pm.Gamma(f"{name}_{TAU_RATE}", 1.0, 1.0)
-        tau = pm.Gamma(f"{name}_{TAU}", PRECISION_SHAPE, rate * scale**2, shape=n)
-        sigma = unshuffled("sigma", pt.sqrt(1 / tau + floor**2))
+        sigma = add(TAU, pm.Gamma(f"{name}_{TAU}", PRECISION_SHAPE, rate * scale**2, shape=n))
     return gamma, mu, sigma
+
+
+def unshuffled(
+    suffix: str, shuffled: Variable, order: Variable, n: int, floor: Variable
+) -> Variable:
+    """The parameter of ``n`` components that a shuffled variable gives."""
+    values = pt.sqrt(1 / shuffled + floor**2) if suffix == TAU else shuffled
+    return values[pt.argsort(order[: n - (suffix == GAMMA)])]
 
 
 def _starting_level(loc: Variable) -> np.ndarray:

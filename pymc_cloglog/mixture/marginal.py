@@ -7,13 +7,17 @@ from pymc_cloglog.mixture.blocks import MeansBlock, ScalesBlock
 from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
 from pymc_cloglog.mixture.reflection import flip, reflect_leaves
 from pymc_cloglog.sampling.blocks import ForestBlock, LogGammaBlock
+from pymc_cloglog.sampling.moves import Move, Reads, State
 
 # Attempts at each turn.
 _SPLITS, _FLIPS = 12, 6
 
 
-class MarginalMoves:
+class MarginalMoves(Move):
     """Perturb, split and merge the components, and try the mirror image."""
+
+    reads = Reads.PREDICTORS
+    period = 2
 
     def __init__(self, sticks: LogGammaBlock, means: MeansBlock, scales: ScalesBlock) -> None:
         self.sticks, self.means, self.scales = sticks, means, scales
@@ -25,7 +29,7 @@ class MarginalMoves:
             if isinstance(link.block, ForestBlock) and link.block.links == [link]
         ]
 
-    def move(self, rng: np.random.Generator) -> None:
+    def move(self, rng: np.random.Generator, state: State) -> None:
         components = make_components(self.sticks.values, self.means.values, self.scales.variance)
         units, prior = self._units(components), self._prior()
         draft = np.empty(len(components) + 1, COMPONENT)

@@ -1,4 +1,4 @@
-"""The conjugate variables' own updates, and the predictors that add them up."""
+"""The variables that the step samples, and the predictors that add them up."""
 
 import operator
 from collections.abc import Callable
@@ -13,6 +13,11 @@ from pymc_cloglog.trees.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 
 Point = dict[str, np.ndarray]
+
+
+def values_key(trees: str) -> str:
+    """Under which a point holds a forest's values during a draw."""
+    return f"{trees} values"
 
 
 class Predictor:
@@ -80,7 +85,7 @@ class Link:
 
 
 class Block:
-    """A variable with a conjugate update. Its state comes from `load` and leaves by `store`."""
+    """A variable that the step samples. Its state comes from `load` and leaves by `store`."""
 
     kind: Kind
     shape: tuple[int, ...]
@@ -105,14 +110,17 @@ class Block:
             )
         return count, weight
 
-    def load(self, point: Point, *prior: np.ndarray) -> None:
+    def load(self, point: Point) -> None:
+        raise NotImplementedError
+
+    def set_prior(self, *prior: np.ndarray) -> None:
+        """Take the prior's parameters, after `load` and whenever they may have changed."""
         raise NotImplementedError
 
     def update(self, rng: np.random.Generator) -> None:
         raise NotImplementedError
 
     def store(self, point: Point) -> None:
-        """A forest leaves its values, which the chain replaces with its table when a draw ends."""
         point[self.name] = np.asarray(self.values)
 
     def shift(self, shift: float) -> None:
@@ -138,8 +146,10 @@ class LogGammaBlock(Block):
         super().__init__(name)
         self.kind, self.shape = kind, shape
 
-    def load(self, point: Point, *prior: np.ndarray) -> None:
+    def load(self, point: Point) -> None:
         self.values = np.array(point[self.name], float)
+
+    def set_prior(self, *prior: np.ndarray) -> None:
         self.alpha, self.beta = (np.broadcast_to(param, self.shape) for param in prior)
         if not (self.alpha.min(initial=1) > 0 and self.beta.min(initial=1) > 0):
             raise ValueError(f"The prior of {self.name!r} needs a positive shape and rate.")
@@ -179,14 +189,22 @@ class ForestBlock(Block):
     def leaves(self, sigma: float | None = None) -> LeafPrior:
         return self.sampler.leaves(sigma)
 
-    def load(self, point: Point, *prior: np.ndarray) -> None:
+    def load(self, point: Point) -> None:
+        self.sampler.load(point[self.name], np.nan)
+
+    def set_prior(self, *prior: np.ndarray) -> None:
         sigma = float(prior[0])
         if not 0 < sigma < np.inf:
             raise ValueError(f"sigma of {self.spec.name!r} must be positive, but is {sigma}.")
-        self.sampler.load(point[self.name], sigma)
+        if not self.spec.header.sigma:  # Otherwise the forest learns it, and its table holds it.
+            self.sigma = sigma
 
     def update(self, rng: np.random.Generator) -> None:
         self.sampler.sweep(rng, *self.statistics(rng), self.run)
+
+    def store(self, point: Point) -> None:
+        """Only the values: the chain writes the table once, when a draw ends."""
+        point[values_key(self.name)] = self.values
 
     def shift(self, shift: float) -> None:
         self.sampler.shift(shift)

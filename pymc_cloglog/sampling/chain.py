@@ -8,17 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cloglog.families.conjugate import NormalTerm
-from pymc_cloglog.mixture.blocks import (
-    ComponentBlock,
-    LabelSwaps,
-    MeansBlock,
-    ScalesBlock,
-    shuffle,
-    unshuffle,
-)
-from pymc_cloglog.mixture.marginal import MarginalMoves
-from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.blocks import (
     Block,
     ForestBlock,
@@ -28,15 +17,20 @@ from pymc_cloglog.sampling.blocks import (
     Point,
     Predictor,
 )
-from pymc_cloglog.sampling.level_shift import LevelShift, LevelShiftTuning
-from pymc_cloglog.sampling.plan import BlockPlan, Graphs, LevelShiftPlan, Plan
+from pymc_cloglog.sampling.free_level import FreeLevel, start_at_level
+from pymc_cloglog.sampling.general import GeneralMove
+from pymc_cloglog.sampling.graphs import Graphs
+from pymc_cloglog.sampling.level_shift import JointShift, LevelShift
+from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, Reads, State
+from pymc_cloglog.sampling.plan import BlockPlan, Plan
 from pymc_cloglog.sampling.ridges import find_ridges
 from pymc_cloglog.sampling.scales import ScaleUpdate
+from pymc_cloglog.sampling.shift_plan import LevelShiftPlan
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
 _LONGEST_RUN = 5
-# Ridges, and a mixture's costlier moves, have a turn at one round in this many.
-_THOROUGH_EVERY = 2
+# With several forests, a stand-in costs too much to serve only one sweep.
+_GENERAL_RUN = 3
 
 
 class Chain:
@@ -47,79 +41,119 @@ class Chain:
         self.fixed = _evaluate(plan.each_chain, point)
         self.likelihoods = {name: self._likelihood(name) for name in plan.terms}
         self.blocks = {block.name: self._block(block, point) for block in plan.blocks}
-        self.blocks |= {block.name: block for block in self._components()}
+        self.blocks |= {block.name: block for block in self._extension_blocks()}
         self.forests = [block for block in self.blocks.values() if isinstance(block, ForestBlock)]
-        mixtures = list(self._own_mixtures())
-        self.swaps = [LabelSwaps(sticks, normals) for sticks, *normals in mixtures]
-        self.marginals = [MarginalMoves(*blocks) for blocks in mixtures]
-        self.ridges = list(find_ridges(list(self.blocks.values())))
-        self.level_shifts = [self._level_shift(shear) for shear in plan.level_shifts]
-        self.scales = [self._scale(name, graphs) for name, graphs in plan.scales.items()]
-        self.has_mixture = any(isinstance(t, StickBreakingTerm) for t in plan.terms.values())
-        self._run = _LONGEST_RUN if self._only_trees_are_slow() else 1
-        self._check_shapes(self.fixed | _evaluate(plan.each_draw, point))
+        self.extensions = [
+            (extension, self.likelihoods[name])
+            for name, extension in plan.extensions.items()
+            if name in self.likelihoods
+        ]
+        self.fewest_sweeps = max((each.fewest_sweeps for each, _ in self.extensions), default=0)
+        self.general = [
+            GeneralMove(forest, plan.densities[forest.name], self.forests, plan.scales[forest.name])
+            for forest in self.forests
+            if forest.name in plan.densities
+        ]
+        self.moves = sorted(self._moves(), key=lambda move: move.reads)
+        self._check_shapes(
+            self.fixed | _evaluate(plan.each_draw, self._load(point, {}, False).point)
+        )
 
     def draw(
         self,
         rng: np.random.Generator,
         point: Point,
         sweeps: int,
-        tunings: list[LevelShiftTuning],
+        tunings: dict[str, Any],
         tune: bool,
     ) -> Point:
         # Latent variables live only between load and store, so other steps see the exact marginal.
-        point = dict(point)
-        self._load(point)
-        rounds = math.ceil(sweeps / self._run)
-        for done in range(rounds):
+        state = self._load(point, tunings, tune)
+        self._refresh(state)
+        rounds = math.ceil(sweeps / self._longest_run(sweeps))
+        for state.round in range(rounds):
             for forest in self.forests:
-                forest.run = (sweeps + done) // rounds
-            self._round(rng, point, thorough=done % _THOROUGH_EVERY == 0)
-        for shear, tuning in zip(self.level_shifts, tunings, strict=True):
-            shear.move(rng, point, tuning, tune)
-        self._store(rng, point)
-        return point
+                forest.run = (sweeps + state.round) // rounds
+            self._round(rng, state)
+        moved = self._store(rng, state)
+        return {name: moved[name] for name in point}
 
-    def _round(self, rng: np.random.Generator, point: Point, thorough: bool) -> None:
-        for moves in self.marginals if thorough else ():
-            moves.move(rng)
-        for _, term, current in self.likelihoods.values():
-            term.augment(rng, current)
-        for swaps in self.swaps if thorough else ():
-            swaps.move(rng)
+    def _round(self, rng: np.random.Generator, state: State) -> None:
+        stale = False
+        for move in self.moves:
+            if state.round % move.period:
+                continue
+            if stale and move.reads > Reads.MODEL:
+                self._refresh(state)
+                stale = False
+            move.move(rng, state)
+            stale |= move.changes_offsets
+
+    def _moves(self) -> Iterator[Move]:
+        """Among moves that read the same density, this is also their order."""
+        plan, blocks = self.plan, self.blocks
+        for shift in plan.level_shifts:
+            level = partial(self._level, shift)
+            yield LevelShift([blocks[shift.block]], shift.names, plan.logp, level)
+        for shifted, names in plan.joint_shifts:
+            yield JointShift([blocks[name] for name in shifted], names, plan.logp)
+        yield from self.general
+        yield Augmentation(list(self.likelihoods.values()))
+        for extension, likelihood in self.extensions:
+            keys = {slot: ("offset", likelihood.name, slot) for slot in likelihood.current}
+            offsets = {slot: self.fixed[key] for slot, key in keys.items() if key in self.fixed}
+            yield from extension.moves(likelihood, offsets)
         # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
-        for block in reversed(self.blocks.values()):
-            block.update(rng)
-        for scale in self.scales:
-            scale.move(rng, point)
-        for ridge in self.ridges if thorough else ():
-            ridge.move(rng)
+        conjugate = [block for name, block in blocks.items() if name not in plan.densities]
+        yield from map(ConjugateUpdate, reversed(conjugate))
+        forests = {forest.name: forest for forest in self.forests}
+        for name, graphs in plan.sigma_priors.items():
+            yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
+        yield from find_ridges(conjugate)
+        yield from (FreeLevel(forests[name], prior) for name, prior in plan.levels.items())
 
-    def _only_trees_are_slow(self) -> bool:
-        """Mixture components, a second forest and a sampled sigma need a turn at every sweep."""
-        if len(self.forests) != 1 or self.scales or self.has_mixture:
-            return False
-        plain_errors = all(isinstance(term, NormalTerm) for term in self.plan.terms.values())
-        return self.forests[0].kind != "normal" or plain_errors
+    def _longest_run(self, sweeps: int) -> int:
+        """A second forest, a sampled sigma or slow latent variables need a turn at every sweep."""
+        if self.plan.sigma_priors or self.fewest_sweeps:
+            return 1
+        if self.general:
+            return sweeps if len(self.blocks) == 1 else _GENERAL_RUN
+        kinds = [forest.kind for forest in self.forests]
+        if len(kinds) != 1 or any(kinds[0] in t.mixes_slowly for t in self.plan.terms.values()):
+            return 1
+        return _LONGEST_RUN
 
-    def _load(self, point: Point) -> None:
-        for order, names in self.plan.shuffles.items():
-            unshuffle(point, order, names)
-        known = self.fixed | self.plan.each_draw(point)
+    def _load(self, point: Point, tunings: dict[str, Any], tune: bool) -> State:
+        state = State(dict(point), list(self.blocks.values()), tune, tunings)
+        for extension in self.plan.extensions.values():
+            extension.load(state.point)
+        for block in self.blocks.values():
+            block.load(state.point)
+        for forest in self.forests:
+            if forest.name in self.plan.levels and not forest.sampler.header.offset:
+                start_at_level(forest, self.plan.levels[forest.name])
+            forest.store(state.point)
+        return state
+
+    def _refresh(self, state: State) -> None:
+        """Compute the blocks' priors and the predictors' offsets from the other variables."""
+        for forest in self.forests:
+            forest.store(state.point)
+        known = self.fixed | self.plan.each_draw(state.point)
         for name, block in self.blocks.items():
-            block.load(point, *(known[key] for i in (0, 1) if (key := ("prior", name, i)) in known))
+            block.set_prior(*(known[key] for i in (0, 1) if (key := ("prior", name, i)) in known))
         for name, _, current in self.likelihoods.values():
             for slot, predictor in current.items():
                 offset = known.get(("offset", name, slot), predictor.offset)
                 predictor.offset = np.asarray(offset, order="F")  # As a forest's stages lie.
 
-    def _store(self, rng: np.random.Generator, point: Point) -> None:
-        for block in self.blocks.values():
-            block.store(point)
+    def _store(self, rng: np.random.Generator, state: State) -> Point:
+        point = state.synced()
         for forest in self.forests:
             point[forest.name] = forest.sampler.table(rng)
-        for order, names in self.plan.shuffles.items():
-            shuffle(rng, point, order, names)
+        for extension in self.plan.extensions.values():
+            extension.store(rng, point)
+        return point
 
     def _likelihood(self, name: str) -> Likelihood:
         term = copy.copy(self.plan.terms[name])
@@ -139,47 +173,16 @@ class Chain:
             Link(block, self.likelihoods[name], slot, sign, self.fixed["index", plan.name, name])
         return block
 
-    def _components(self) -> Iterator[ComponentBlock]:
-        for (name, slot), (values, hyper) in self.plan.groups.items():
+    def _extension_blocks(self) -> Iterator[Block]:
+        for (name, slot), names in self.plan.groups.items():
             likelihood = self.likelihoods[name]
-            block = (MeansBlock if slot == "mu" else ScalesBlock)(values, hyper, likelihood)
+            block = self.plan.extensions[name].block(slot, names, likelihood)
             Link(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
             yield block
-
-    def _own_mixtures(self) -> Iterator[tuple[LogGammaBlock, MeansBlock, ScalesBlock]]:
-        """The sticks, means and scales of each mixture in which they are all conjugate blocks."""
-        for name, _, current in self.likelihoods.values():
-            slots = [current[slot].links for slot in ("gamma", "mu", "sigma") if slot in current]
-            if [len(links) for links in slots] != [1, 1, 1]:
-                continue
-            link, offset = slots[0][0], self.fixed.get(("offset", name, "gamma"), np.ones(1))
-            alone = link.block.links == [link] and link.is_whole
-            if not alone or link.block.shape != offset.shape or offset.any():
-                continue
-            match [links[0].block for links in slots]:
-                case [LogGammaBlock() as sticks, MeansBlock() as means, ScalesBlock() as scales]:
-                    yield sticks, means, scales
-
-    def _level_shift(self, plan: LevelShiftPlan) -> LevelShift:
-        return LevelShift(
-            self.blocks[plan.block], plan.names, partial(self._level, plan), self._logp
-        )
 
     def _level(self, plan: LevelShiftPlan, point: Point) -> float:
         offsets = self.plan.each_draw(point)
         return sum(sign * _finite_mean(offsets[key]) for key, sign in plan.offsets.items())
-
-    def _logp(self, point: Point) -> float:
-        point = dict(point)
-        for block in self.blocks.values():
-            block.store(point)
-        return float(self.plan.logp(point)[0])
-
-    def _scale(self, name: str, graphs: Graphs) -> ScaleUpdate:
-        forests = {forest.name: forest for forest in self.forests}
-        return ScaleUpdate(
-            name, [forests[key] for key in graphs.keys[1:]], lambda p: list(graphs(p).values())
-        )
 
     def _check_shapes(self, known: dict[Any, np.ndarray]) -> None:
         for name, term, _ in self.likelihoods.values():

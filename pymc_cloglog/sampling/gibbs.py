@@ -1,5 +1,6 @@
 """The step methods."""
 
+import logging
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -21,11 +22,12 @@ from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
-from pymc_cloglog.sampling.level_shift import LevelShiftTuning
-from pymc_cloglog.sampling.limits import announce, strains
+from pymc_cloglog.sampling.limits import announce, concerns
 from pymc_cloglog.sampling.plan import Plan
 from pymc_cloglog.sampling.request import check_request, model_of, require_room_for_trace
 from pymc_cloglog.sampling.schedule import default_sweeps
+
+_log = logging.getLogger("pymc")
 
 
 @dataclass_state
@@ -33,8 +35,8 @@ class GibbsState(StepMethodState):
     tune: bool
     draws_left: int
     tuned_accept: float
-    level_shifts: list[LevelShiftTuning]
-    strains: dict[str, float]
+    tunings: dict[str, Any]
+    concerns: dict[str, float]
 
 
 class _Gibbs(BlockedStep):
@@ -62,7 +64,7 @@ class _Gibbs(BlockedStep):
         self.setup_chain(get_random_generator(rng), 0, 0)
         # A trial draw raises what can be raised early, and compiles before the chains fork.
         with np.errstate(all="ignore"):
-            self._bound(point).draw(np.random.default_rng(0), point, 1, self.level_shifts, False)
+            self._bound(point).draw(np.random.default_rng(0), point, 1, {}, False)
 
     def _variables(self, analysis: ModelAnalysis, vars: Any) -> list[Variable]:
         model, step = analysis.model, type(self).__name__
@@ -83,9 +85,9 @@ class _Gibbs(BlockedStep):
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
         self.tune, self.draws_left = tune > 0, draws
-        self.level_shifts = [LevelShiftTuning() for _ in self._plan.level_shifts]
+        self.tunings: dict[str, Any] = {}
         self.tuned_accept = 1.0
-        self.strains: dict[str, float] = {}
+        self.concerns: dict[str, float] = {}
         self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,7 +96,7 @@ class _Gibbs(BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
             chain = self._bound(point)
-            moved = chain.draw(self.rng, point, self._sweeps(chain), self.level_shifts, self.tune)
+            moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
         stats = self._statistics(chain)
         if self.tune:
@@ -120,10 +122,10 @@ class _Gibbs(BlockedStep):
     def _notice(self, chain: Chain) -> SamplerWarning | None:
         if self.tune:
             return None
-        for message, strain in strains(chain):
-            self.strains[message] = self.strains.get(message, 0.0) + strain - 1
+        for message, measure in concerns(chain):
+            self.concerns[message] = self.concerns.get(message, 0.0) + measure - 1
         self.draws_left -= 1
-        due = [message for message, excess in self.strains.items() if excess > 0]
+        due = [message for message, excess in self.concerns.items() if excess > 0]
         return announce("\n".join(due)) if due and self.draws_left == 0 else None
 
     @classmethod
@@ -160,10 +162,17 @@ class BARTGibbs(_Gibbs):
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.
 
+    Attributes
+    ----------
+    paths : dict of str
+        For each forest, "conjugate", or "general" if its trees need a Metropolis-Hastings test.
+
     Notes
     -----
     ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
-    ``leaves_per_tree``, both over all the step's forests.
+    ``leaves_per_tree``, both over all the step's forests. On the general path it also gains
+    ``block_accept`` and ``block_size``: the share of blocks of trees that were accepted, and the
+    trees in a block, each for the forest where it is least.
     """
 
     name = "bart_gibbs"
@@ -187,15 +196,28 @@ class BARTGibbs(_Gibbs):
         if sweeps is not None:
             require_count("sweeps", bool_as_int(sweeps), 1)
         super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
+        self.paths = {name: path.name for name, path in self._plan.paths.items()}
+        for name, path in self._plan.paths.items():
+            if path.name == "general":
+                _log.info("%r takes the general path: %s.", name, path.reason)
+        if self._plan.densities:
+            added = dict.fromkeys(("block_accept", "block_size"), np.float64)
+            self.stats_dtypes = [self.stats_dtypes[0] | added]
+            shapes = {name: (dtype, []) for name, dtype in added.items()}
+            self.stats_dtypes_shapes = self.stats_dtypes_shapes | shapes  # type: ignore[misc]
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         samplers = [forest.sampler for forest in chain.forests]
         trees, nodes = sum(s.header.m for s in samplers), sum(s.n_nodes for s in samplers)
         accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
-        return {
+        stats = {
             "tree_accept": accepted / max(proposed, 1),
             "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,
         }
+        if chain.general:
+            stats["block_accept"] = min(move.accept for move in chain.general)
+            stats["block_size"] = min(move.size for move in chain.general)
+        return stats
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:

@@ -1,87 +1,131 @@
-"""A move along the ridge between a block and the variables that other steps sample.
+"""Moves along the ridge between a block's level and the variables that other steps sample.
 
-An intercept, the mean of random effects or the slope of an uncentred column raises a predictor's
-level just as a forest does, and alternating steps crawl along that ridge. This move pushes those
-variables in the direction that raises the level, which it learns during tuning, and lowers the
-block by as much as the level rose. That is a shear, so volume is kept and the joint density alone
-decides, whatever form the predictor has.
+An intercept, a cutpoint, the mean of random effects or the slope of an uncentred column raises a
+predictor's level just as a forest does, and alternating steps crawl along that ridge. These moves
+push both at once, in a direction that they learn during tuning. They keep volume, so the joint
+density alone decides, whatever form the predictor has.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.sampling.blocks import Block, Point
+from pymc_cloglog.sampling.graphs import Graphs
+from pymc_cloglog.sampling.moves import ONCE_A_DRAW, Move, Reads, State
+from pymc_cloglog.sampling.tuning import RidgeTuning
 
 _TRIES = 3
-_TARGET_ACCEPT = 0.4
-# Tuning remembers about this many draws, and so forgets the way in from the starting point.
-_MEMORY = 200
-
-
-@dataclass(kw_only=True)
-class LevelShiftTuning(DataClassState):
-    """Running moments of the variables with the level, which is the last entry."""
-
-    n: int = 0
-    mean: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    covariance: np.ndarray = field(default_factory=lambda: np.zeros(1))
-    log_step: float = 0.0
-
-    def observe(self, state: np.ndarray) -> None:
-        self.n += 1
-        share = 1 / min(1 + self.n // 2, _MEMORY)
-        deviation = state - self.mean
-        self.mean = self.mean + share * deviation
-        self.covariance = (1 - share) * (self.covariance + share * deviation * deviation[-1])
-
-    @property
-    def direction(self) -> np.ndarray | None:
-        """How the variables move as the level rises by one step."""
-        if not self.covariance[-1] > 0:
-            return None
-        return np.exp(self.log_step) * self.covariance[:-1] / np.sqrt(self.covariance[-1])
+# A correlation with the level that tuning would seldom see by chance.
+_CLEAR_CORRELATION = 0.3
 
 
 @dataclass
-class LevelShift:
-    block: Block
+class _RidgeMove(Move):
+    blocks: list[Block]  # the last is the one whose level the move is for
     names: list[str]  # of the other steps' variables
-    level: Callable[[Point], float]  # that those variables give the predictor
-    logp: Callable[[Point], float]  # of the model, but for the blocks' own priors
+    logp: Graphs  # of the model, but for the blocks' own priors
 
-    def move(
-        self, rng: np.random.Generator, point: Point, tuning: LevelShiftTuning, tune: bool
-    ) -> None:
-        level = self.level(point)
-        if tune:
-            tuning.observe(np.concatenate([*(point[name].ravel() for name in self.names), [level]]))
-        direction = tuning.direction
-        if direction is None:
+    reads = Reads.MODEL
+    changes_offsets = True
+    period = ONCE_A_DRAW
+
+    def move(self, rng: np.random.Generator, state: State) -> None:
+        tuning = state.tuning(f"{type(self).__name__} of {self.blocks[-1].name}", RidgeTuning)
+        if state.tune:
+            entries = [state.point[name].ravel() for name in self.names]
+            tuning.observe(np.concatenate([*entries, self._levels(state.synced())]))
+        if (direction := self._direction(tuning, state.point)) is None:
             return
-        logp = self.logp(point)
+        logp = float(self.logp(state.synced())[0])
         for _ in range(_TRIES):
-            proposal = self._pushed(point, rng.standard_normal() * direction)
-            new_level, accepted = self.level(proposal), False
-            if abs(rise := new_level - level) < 1e6 * np.sqrt(tuning.covariance[-1]):
-                prior = self.block.shift_logp()
-                self.block.shift(-rise)
-                new_logp = self.logp(proposal)
-                accepted = rng.standard_exponential() > logp + prior(0.0) - new_logp - prior(-rise)
-                if accepted:
-                    point.update(proposal)
-                    level, logp = new_level, new_logp
-                else:
-                    self.block.shift(rise)
-            if tune:
-                tuning.log_step += 0.1 * (accepted - _TARGET_ACCEPT)
+            new_logp = self._try(rng, state, rng.standard_normal() * direction, logp, tuning)
+            logp = logp if new_logp is None else new_logp
+            if state.tune:
+                tuning.adapt(new_logp is not None)
 
-    def _pushed(self, point: Point, push: np.ndarray) -> Point:
-        proposal, start = dict(point), 0
-        for name in self.names:
-            value = point[name]
-            part = push[start : start + value.size].reshape(value.shape)
-            proposal[name], start = np.asarray(value + part, value.dtype), start + value.size
-        return proposal
+    def _try(
+        self,
+        rng: np.random.Generator,
+        state: State,
+        push: np.ndarray,
+        logp: float,
+        tuning: RidgeTuning,
+    ) -> float | None:
+        """Return the new log density if the push is accepted."""
+        point = state.synced()
+        pushed = _pushed(point, self.names, push)
+        shifts = self._shifts(point, pushed, push)
+        if not abs(shifts[-1]) < 1e6 * np.sqrt(tuning.variance[-1]):
+            return None
+        prior_gain = 0.0
+        for block, shift in zip(self.blocks, shifts, strict=True):
+            prior = block.shift_logp()
+            prior_gain += prior(shift) - prior(0.0)
+            block.shift(shift)
+            block.store(pushed)
+        new_logp = float(self.logp(pushed)[0])
+        if rng.standard_exponential() > logp - new_logp - prior_gain:
+            point.update(pushed)
+            return new_logp
+        for block, shift in zip(self.blocks, shifts, strict=True):
+            block.shift(-shift)
+        return None
+
+    def _levels(self, point: Point) -> Sequence[float]:
+        raise NotImplementedError
+
+    def _direction(self, tuning: RidgeTuning, point: Point) -> np.ndarray | None:
+        return tuning.direction
+
+    def _shifts(self, point: Point, pushed: Point, push: np.ndarray) -> Sequence[float]:
+        raise NotImplementedError
+
+
+@dataclass
+class LevelShift(_RidgeMove):
+    """Push variables that are added to a conjugate block, and lower it by as much as they rose."""
+
+    level: Callable[[Point], float]  # that those variables give the predictor
+
+    def _levels(self, point: Point) -> Sequence[float]:
+        return [self.level(point)]
+
+    def _shifts(self, point: Point, pushed: Point, push: np.ndarray) -> Sequence[float]:
+        return [self.level(point) - self.level(pushed)]
+
+
+class JointShift(_RidgeMove):
+    """Raise a forest, and move variables and other blocks' levels by their regression on its level.
+
+    This needs no knowledge of how they meet in the likelihood.
+    """
+
+    def _levels(self, point: Point) -> Sequence[float]:
+        return [np.mean(block.values) for block in self.blocks]
+
+    def _direction(self, tuning: RidgeTuning, point: Point) -> np.ndarray | None:
+        if (direction := tuning.direction) is None:
+            return None
+        unclear, start = abs(tuning.correlation) < _CLEAR_CORRELATION, 0
+        sizes = [point[name].size for name in self.names] + [1] * len(self.blocks)
+        # Many small errors would add up. Unclear entries of a variable, such as random effects,
+        # therefore move together.
+        for size in sizes:
+            entries = start + np.flatnonzero(unclear[start : start + size])
+            direction[entries] = direction[entries].mean() if len(entries) > 1 else 0.0
+            start += size
+        return direction if direction[:-1].any() else None
+
+    def _shifts(self, point: Point, pushed: Point, push: np.ndarray) -> Sequence[float]:
+        return list(push[-len(self.blocks) :])
+
+
+def _pushed(point: Point, names: list[str], push: np.ndarray) -> Point:
+    pushed, start = dict(point), 0
+    for name in names:
+        value = point[name]
+        part = push[start : start + value.size].reshape(value.shape)
+        pushed[name], start = np.asarray(value + part, value.dtype), start + value.size
+    return pushed

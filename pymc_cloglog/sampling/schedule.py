@@ -2,7 +2,7 @@
 
 from pymc_cloglog.sampling.chain import Chain
 
-_FEWEST, _FEWEST_FOR_MIXTURES = 6, 18
+_FEWEST = 6
 # The most sweeps on small data, where they are cheap, and on large.
 _MOST, _MOST_WHEN_LARGE = 24, 15
 _SMALL, _LARGE = 500, 20_000
@@ -16,6 +16,6 @@ def default_sweeps(chain: Chain, accept: float) -> int:
     tightness = max(
         min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST),
         (_LOOSE_ACCEPT / max(accept, 0.01)) ** 2,
-        _FEWEST_FOR_MIXTURES / _FEWEST if chain.has_mixture else 1.0,
+        max(chain.fewest_sweeps / _FEWEST, 1.0),
     )
     return min(3 * round(_FEWEST * tightness / 3), _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE)

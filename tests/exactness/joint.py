@@ -22,18 +22,22 @@ def prior_points(model, n):
     return [dict(zip(values, map(np.array, row), strict=True)) for row in zip(*draws, strict=True)]
 
 
-def assert_joint_is_kept(model, watched, simulate, extras=None, n=1000, sweeps=4, tune=0):
+def assert_joint_is_kept(
+    model, watched, simulate, extras=None, n=1000, sweeps=4, tune=0, ridge=None
+):
     """Compare ``watched`` expressions and the log likelihood before and after a step.
 
     ``simulate(rng, values)`` returns new ``pm.Data``, and their log likelihood as a function of
-    the watched values. ``extras(point)`` may add to those values.
+    the watched values. ``extras(point)`` may add to those values. Tuning sees prior draws:
+    if ``ridge(values)`` is given, those for which it is nearest 0.
     """
     rng, step, points = np.random.default_rng(2), gibbs(model, sweeps), prior_points(model, n)
     evaluate = evaluator(model, watched)
     step.setup_chain(rng, tune, 0)
-    for point in points[:tune]:
+    nearest = sorted(points, key=lambda p: abs(ridge(evaluate(p)))) if ridge else points
+    for point in nearest[:tune]:
         step.step(point)
-    level_shifts, before, after = step.sampling_state.level_shifts, [], []
+    tunings, before, after = step.sampling_state.tunings, [], []
     for point in points:
         old = evaluate(point)
         data, log_likelihood = simulate(rng, old)
@@ -41,7 +45,7 @@ def assert_joint_is_kept(model, watched, simulate, extras=None, n=1000, sweeps=4
             model[name].set_value(np.asarray(values, model[name].dtype))
         step.setup_chain(rng, 0, 0)
         if tune:
-            step.sampling_state = replace(step.sampling_state, level_shifts=level_shifts)
+            step.sampling_state = replace(step.sampling_state, tunings=tunings)
         moved = step.step(point)[0]
         for found, values, at in ((before, old, point), (after, evaluate(moved), moved)):
             found.append(values | (extras(at) if extras else {}))

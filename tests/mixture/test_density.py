@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, signal
 
 import pymc_cloglog as pc
-from pymc_cloglog.sampling.limits import _crowding
+from pymc_cloglog.mixture.extension import crowding
 from tests.analyst import fit
 
 
@@ -91,4 +91,4 @@ def test_too_few_components_give_a_warning():
     ],
 )
 def test_the_last_component_may_hold_more_while_another_is_spare(sizes, warns):
-    assert (_crowding(np.array(sizes)) > 1) == warns
+    assert (crowding(np.array(sizes)) > 1) == warns

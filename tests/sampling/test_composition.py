@@ -1,4 +1,4 @@
-"""What is read from a model's graph: which step gets which variable, and what is refused."""
+"""What is read from a model's graph: which step gets which variable, and by which path."""
 
 import numpy as np
 import pymc as pm
@@ -7,6 +7,7 @@ import pytest
 from pymc.sampling.mcmc import STEP_METHODS, assign_step_methods
 
 import pymc_cloglog as pc
+from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.monte_carlo import INTERPRETED, evaluator, gibbs, run_chain, start
 
 N = 6
@@ -159,6 +160,10 @@ def twice(r):
     return r + r[::-1]
 
 
+def plus_its_positives(r):
+    return r + 0.1 * r[r > 0].shape[0]
+
+
 def beside_its_likelihood(use):
     r = forest()
     ordinal(r)
@@ -170,12 +175,13 @@ def in_two_parameters():
     pm.Gamma("y", pt.exp(r), pt.exp(r), observed=Z)
 
 
-REFUSALS = {
+GENERAL = {
     "doubled": (lambda: ordinal(2 * forest()), "multiplied by 2"),
     "negated": (lambda: ordinal(Z - forest()), "multiplied by -1"),
     "times a slope": (lambda: ordinal(forest() * pm.Normal("b")), "multiplied by something"),
     "times data": (lambda: ordinal(forest() * Z), "multiplied by something"),
     "times pm.Data": (lambda: ordinal(forest() * pm.Data("c", 1.0)), "multiplied by something"),
+    "in a mask's length": (lambda: ordinal(plus_its_positives(forest())), "passes through"),
     "twice": (lambda: ordinal(twice(forest())), "more than once"),
     "transformed": (lambda: ordinal(pt.tanh(forest())), "passes through"),
     "accumulated": (lambda: ordinal(forest().cumsum()), "passes through"),
@@ -196,15 +202,15 @@ REFUSALS = {
     ),
     "in a second, unknown likelihood": (
         lambda: beside_its_likelihood(lambda r: pm.Bernoulli("b", logit_p=r, observed=Y > 0)),
-        "not supported",
+        "no conjugate form",
     ),
     "censored": (
         lambda: pm.Censored("y", pm.Normal.dist(normal_forest()), 0, 2, observed=Z),
-        "not supported",
+        "no conjugate form",
     ),
     "rescaled by total_size": (
         lambda: pm.Normal("y", normal_forest(), observed=Z, total_size=60),
-        "not supported",
+        "no conjugate form",
     ),
     "normal leaves in a log rate": (lambda: ordinal(normal_forest()), "not conjugate"),
     "log-gamma leaves in a mean": (lambda: pm.Normal("y", forest(), observed=Z), "not conjugate"),
@@ -222,12 +228,33 @@ REFUSALS = {
 }
 
 
-@pytest.mark.parametrize("case", REFUSALS)
-def test_what_is_not_conjugate_is_refused(case):
-    build, reason = REFUSALS[case]
-    with pm.Model(), pytest.raises(ValueError, match=f"(?s){reason}.*A forest must be added once"):
+@pytest.mark.parametrize("case", GENERAL)
+def test_what_is_not_conjugate_takes_the_general_path(case):
+    build, reason = GENERAL[case]
+    with pm.Model() as model:
         build()
-        pm.sample(compile_kwargs=INTERPRETED, **QUICKLY)
+    analysis = ModelAnalysis(model)
+    path = analysis.path(analysis.forests[0])
+    assert path.name == "general" and reason in path.reason
+    points = run_chain(model, draws=3, burn=0)
+    assert set(points[0]) == set(start(model))
+
+
+def test_the_user_sees_each_forests_path(caplog):
+    with pm.Model() as model:
+        ordinal(forest() + Z * normal_forest())
+    with caplog.at_level("INFO", "pymc"):
+        step = gibbs(model, sweeps=1)
+    assert step.paths == {"r": "conjugate", "f": "general"}
+    assert "'f' takes the general path: in 'y', a normal prior is not conjugate" in caplog.text
+    assert {"block_accept", "block_size"} < set(step.step(start(model))[1][0])
+
+
+def test_the_table_of_trees_is_no_parameter():
+    with pm.Model() as model:
+        ordinal(forest() + model["r_trees"][0])
+    with pytest.raises(ValueError, match="uses the table 'r_trees' itself"):
+        gibbs(model, sweeps=1)
 
 
 def test_a_forest_hidden_in_a_closure_is_not_ignored():

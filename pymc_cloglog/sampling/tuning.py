@@ -1,0 +1,47 @@
+"""Running moments, as moves learn them during tuning."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+# Tuning remembers about this many draws, and so forgets the way in from the starting point.
+_MEMORY = 200
+_TARGET_ACCEPT = 0.4
+
+
+def share_of(n: int) -> float:
+    """The weight of a new draw in a running mean of ``n`` earlier ones."""
+    return 1 / min(1 + n / 3, _MEMORY)
+
+
+@dataclass(kw_only=True)
+class RidgeTuning(DataClassState):
+    """Moments of some coordinates with a level, which is the last of them, and a step size."""
+
+    n: int = 0
+    mean: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    variance: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    covariance: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    log_step: float = 0.0
+
+    def observe(self, coordinates: np.ndarray) -> None:
+        share, deviation = share_of(self.n), coordinates - self.mean
+        self.mean = self.mean + share * deviation
+        self.variance = (1 - share) * (self.variance + share * deviation**2)
+        self.covariance = (1 - share) * (self.covariance + share * deviation * deviation[-1])
+        self.n += 1
+
+    def adapt(self, accepted: bool) -> None:
+        self.log_step += 0.1 * (accepted - _TARGET_ACCEPT)
+
+    @property
+    def direction(self) -> np.ndarray | None:
+        """How the coordinates move as the level rises by one step."""
+        if not self.variance[-1] > 0:
+            return None
+        return np.exp(self.log_step) * self.covariance / np.sqrt(self.variance[-1])
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return self.covariance / np.sqrt(np.maximum(self.variance * self.variance[-1], 1e-300))
