@@ -28,6 +28,7 @@ from pymc_cloglog.sampling.request import check_request, model_of, require_room_
 from pymc_cloglog.sampling.schedule import default_sweeps
 
 _log = logging.getLogger("pymc")
+_GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
 
 
 @dataclass_state
@@ -201,10 +202,9 @@ class BARTGibbs(_Gibbs):
             if path.name == "general":
                 _log.info("%r takes the general path: %s.", name, path.reason)
         if self._plan.densities:
-            added = dict.fromkeys(("block_accept", "block_size"), np.float64)
-            self.stats_dtypes = [self.stats_dtypes[0] | added]
-            shapes = {name: (dtype, []) for name, dtype in added.items()}
-            self.stats_dtypes_shapes = self.stats_dtypes_shapes | shapes  # type: ignore[misc]
+            stats = self.stats_dtypes_shapes | _GENERAL_STATS
+            self.stats_dtypes_shapes = stats  # type: ignore[misc]
+            self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         samplers = [forest.sampler for forest in chain.forests]

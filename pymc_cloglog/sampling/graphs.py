@@ -25,6 +25,7 @@ class Graphs:
         self.keys, outputs = list(graphs), list(graphs.values())
         inputs = list(explicit_graph_inputs(outputs))
         self.dtypes = {variable.name: np.dtype(variable.dtype) for variable in inputs}
+        self.function: Any
         if compile_kwargs is None or all(output.owner is None for output in outputs):
             self.function = interpret(inputs, outputs)
         else:

@@ -70,11 +70,15 @@ class Region(DataClassState):
 
     @classmethod
     def of_prior(cls, size: int, mean: float, scale: float) -> "Region":
-        zeros = {
-            name: np.zeros(size + 1)
-            for name in ("variance", "others_mean", "others_variance", "covariance")
-        }
-        return cls(mean=np.append(np.zeros(size), mean), scale=scale, **zeros)
+        zeros = np.zeros(size + 1)  # Shared, since `observe` writes into no array.
+        return cls(
+            mean=np.append(zeros[1:], mean),
+            variance=zeros,
+            others_mean=zeros,
+            others_variance=zeros,
+            covariance=zeros,
+            scale=scale,
+        )
 
     def observe(self, values: np.ndarray, others: np.ndarray) -> None:
         share = share_of(self.n)
