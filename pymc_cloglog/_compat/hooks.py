@@ -1,32 +1,29 @@
-"""Take part in a function of PyMC that has no hook, without replacing that function.
+"""Take part in functions of PyMC that have no hook, without replacing those functions.
 
-PyMC hands a model's variables nothing but draws. It does, however, ask them for their names. The
-variables here notice which function asks, and tell the listeners of that function.
+PyMC shows a model's variables nothing but draws. It does, however, ask them for their names. The
+variables here notice which part of PyMC asks, and call the listener of that occasion. If PyMC
+changes, a listener falls silent, and a test in ``tests/compat`` fails.
 """
 
-import inspect
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import xarray as xr
+from pymc.stats.convergence import SamplerWarning, WarningType
+from pymc.stats.log_density import compute_log_density
 from pytensor.graph import Variable
-from pytensor.tensor import TensorType
 from pytensor.tensor.variable import TensorConstant, TensorVariable
 
-# Is given the variable and the function's local variables. May return a name to answer with.
-Listener = Callable[[Any, Mapping[str, Any]], str | None]
-_LISTENERS: dict[tuple[type, int], Listener] = {}
+from pymc_cloglog._compat.frames import locals_of
 
-
-def when_named_in(kind: type, function: Callable[..., Any]) -> Callable[[Listener], Listener]:
-    """Call a listener whenever ``function`` itself reads the name of a variable of this kind."""
-
-    def register(listener: Listener) -> Listener:
-        _LISTENERS[kind, id(inspect.unwrap(function).__code__)] = listener
-        return listener
-
-    return register
+_Locals = Mapping[str, Any]
+# By the kind of variable, and the module of PyMC that reads its name.
+_HOOKS: dict[tuple[type, str], Callable[[Variable, _Locals], None]] = {}
+_NOTHING_TO_SAY = "The forests were checked."
 
 
 class _Watched:
@@ -35,8 +32,9 @@ class _Watched:
     @property
     def name(self) -> str | None:
         caller = sys._getframe(1)
-        listener = _LISTENERS.get((type(self), id(caller.f_code)))
-        return (listener and listener(self, caller.f_locals)) or self.own_name
+        if hook := _HOOKS.get((type(self), caller.f_globals.get("__name__", ""))):
+            hook(self, caller.f_locals)
+        return self.own_name
 
     @name.setter
     def name(self, name: str | None) -> None:
@@ -44,12 +42,53 @@ class _Watched:
 
 
 class WatchedVariable(_Watched, TensorVariable):
-    """The output of an Op, such as a random variable."""
+    """A free random variable."""
 
 
 class WatchedConstant(_Watched, TensorConstant):
     """Data of a model. Being constant, it stays itself when the model is copied or frozen."""
 
-    @classmethod
-    def of(cls, values: np.ndarray, name: str) -> Variable:
-        return cls(TensorType(str(values.dtype), values.shape), values, name)
+
+def on_constant_data(listener: Callable[[pm.Model, str], Mapping[str, np.ndarray]]) -> None:
+    """Add ``listener(model, name)`` to ``constant_data``, for each `WatchedConstant`."""
+
+    def hook(constant: Variable, found: _Locals) -> None:
+        if {"model", "constant_data"} <= found.keys():
+            found["constant_data"].update(listener(found["model"], constant.own_name))
+
+    _HOOKS[WatchedConstant, "pymc.backends.arviz"] = hook
+
+
+def on_trace_reused(
+    listener: Callable[[xr.DataTree, pm.Model, str, Sequence[str] | None], None],
+) -> None:
+    """Call ``listener(idata, model, name, var_names)`` for each `WatchedConstant`.
+
+    That is at the start of ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood``.
+    """
+
+    def hook(function: Callable[..., Any], constant: Variable, _: _Locals) -> None:
+        call = locals_of(function)
+        if isinstance(call.get("idata"), xr.DataTree) and call.get("kind") != "prior":
+            wanted = call.get("var_names") or call.get("sample_vars")
+            listener(call["idata"], call["model"], constant.own_name, wanted)
+
+    _HOOKS[WatchedConstant, "pymc.sampling.forward"] = partial(hook, pm.sample_posterior_predictive)
+    _HOOKS[WatchedConstant, "pymc.model.fgraph"] = partial(hook, compute_log_density)
+
+
+def on_convergence_check(listener: Callable[[xr.DataTree, pm.Model], str | None]) -> None:
+    """Add the warning that ``listener(idata, model)`` returns to those of PyMC's own check.
+
+    It is called once, if the model has a `WatchedVariable` and PyMC has the draws to compare.
+    """
+
+    def hook(_: Variable, found: _Locals) -> None:
+        if not {"idata", "model", "warnings"} <= found.keys():
+            return
+        if all(warning.extra is not listener for warning in found["warnings"]):
+            message = listener(found["idata"], found["model"])
+            said = (message, "warn") if message else (_NOTHING_TO_SAY, "debug")
+            found["warnings"].append(SamplerWarning(WarningType.CONVERGENCE, *said, extra=listener))
+
+    _HOOKS[WatchedVariable, "pymc.stats.convergence"] = hook

@@ -1,5 +1,6 @@
 """Small questions about PyTensor graphs, answered without waiting for a compiler."""
 
+import threading
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -18,13 +19,16 @@ from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.shape import Shape, Shape_i
 
 Function = Callable[..., list[np.ndarray]]
+# PyTensor's rewriters keep state of the whole process, so threads take turns to build graphs.
+REWRITING = threading.RLock()
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """A function that runs the graph through NumPy, node by node."""
     refuse_minibatch(outputs)
     mode = Mode(linker="py", optimizer="minimum_compile")
-    return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
+    with REWRITING:
+        return pytensor.function(list(inputs), list(outputs), mode=mode, on_unused_input="ignore")
 
 
 def interpret_in(leaves: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
@@ -60,7 +64,8 @@ def refuse_minibatch(expressions: Sequence[Variable]) -> None:
 def present_shape(variable: Variable) -> tuple[int, ...]:
     if None not in variable.type.shape:
         return variable.type.shape
-    return tuple(map(int, interpret([], resolve_shapes(tuple(variable.shape)))()))
+    with REWRITING:
+        return tuple(map(int, interpret([], resolve_shapes(tuple(variable.shape)))()))
 
 
 def value_inputs(variable: Variable) -> Sequence[Variable]:

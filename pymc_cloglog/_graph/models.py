@@ -8,6 +8,7 @@ import pytensor
 from pytensor.graph import Constant, Variable, clone_replace
 
 from pymc_cloglog._compat.hooks import WatchedConstant
+from pymc_cloglog._graph.graphs import REWRITING
 
 _ROLES = ("data_vars", "free_RVs", "observed_RVs", "deterministics", "potentials")
 
@@ -59,7 +60,7 @@ def all_or_nothing[**P, R](constructor: Callable[P, R]) -> Callable[P, R]:
     def drafted(*args: P.args, **kwargs: P.kwargs) -> R:
         model = pm.modelcontext(None)
         known = model.root.named_vars
-        with empty_like(model, model.prefix) as draft:
+        with REWRITING, empty_like(model, model.prefix) as draft:
             add_variables(draft, model.root, known.values())
             result = constructor(*args, **kwargs)
         added = [variable for name, variable in draft.named_vars.items() if name not in known]

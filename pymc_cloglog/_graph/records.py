@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import SharedVariable
+from pytensor.graph import Variable
 
+from pymc_cloglog._compat.hooks import WatchedConstant
 from pymc_cloglog._graph.graphs import present_value
 
 Trace = xr.DataTree | xr.Dataset  # what pm.sample returns, or one group of it
@@ -24,7 +27,14 @@ def add_data(name: str, values: np.ndarray) -> SharedVariable:
 
 def add_record(name: str, content: Any) -> None:
     """Keep ``content`` as the bytes of its JSON, which every file format holds unchanged."""
-    add_data(f"{name}_record", np.array(list(json.dumps(content).encode()), np.uint8))
+    model, data = pm.modelcontext(None), np.array(list(json.dumps(content).encode()), np.uint8)
+    kind = pt.TensorType("uint8", data.shape)
+    model.register_data_var(WatchedConstant(kind, data, model.name_for(f"{name}_record")))
+
+
+def subject_of(model: pm.Model, record: str) -> Variable | None:
+    """The variable that the record of this name describes."""
+    return model.named_vars.get(record.removesuffix("_record"))
 
 
 def model_record(model: pm.Model, name: str) -> dict[str, Any]:

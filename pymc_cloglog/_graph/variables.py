@@ -20,8 +20,20 @@ def as_float(value: Any) -> Variable:
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         value = pt.stack(value)
     if isinstance(value, Variable):
-        return pt.as_tensor(value).astype("float64")
+        return pt.as_tensor(without_dims(value)).astype("float64")
     return pt.constant(np.asarray(value, np.float64), dtype="float64")
+
+
+def without_dims(value: Any) -> Any:
+    """A variable of ``pymc.dims`` as a plain tensor. Anything else is left as it is."""
+    if not isinstance(value, Variable) or not hasattr(value.type, "dims"):
+        return value
+    if value.ndim > 1:
+        raise TypeError(
+            f"A variable of pymc.dims has no order among its dimensions {value.type.dims}. Put the "
+            "rows first, and drop the names: x.transpose(rows, ...).values."
+        )
+    return value.values
 
 
 def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) -> Variable:

@@ -14,6 +14,7 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
+from pymc_cloglog._graph.variables import without_dims
 from pymc_cloglog.data import read_weights, require_same_index, row_labels
 from pymc_cloglog.forests.handle import handles_in
 
@@ -108,7 +109,7 @@ class Rows:
             self._require_length(argument, len(self.values[argument]))
             require_same_index(self._index, argument, given)
             self._index = row_labels(given) if self._index is None else self._index
-        return given if isinstance(given, Variable) else self.values[argument]
+        return without_dims(given) if isinstance(given, Variable) else self.values[argument]
 
     def read_weights(self, weights: Any) -> Any:
         return self.read("weights", 1 if weights is None else weights, read_weights)

@@ -15,10 +15,10 @@ from pytensor.graph import Variable
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
-from pymc_cloglog._graph.variables import as_float, fit_dims, register
+from pymc_cloglog._graph.variables import as_float, fit_dims, register, without_dims
 from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.options import require_integer, require_number
-from pymc_cloglog.forests import prior_draws  # noqa: F401  # It registers a rewrite.
+from pymc_cloglog.forests import rewrites  # noqa: F401 (they register)
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
@@ -317,7 +317,7 @@ def _read_dims(dims: str | Sequence[str] | None, second: str | None) -> tuple[st
 
 
 def _as_matrix(X: Variable) -> Variable:
-    return X[:, None] if X.ndim == 1 else X
+    return without_dims(X)[:, None] if X.ndim == 1 else X
 
 
 def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:

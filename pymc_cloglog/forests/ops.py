@@ -129,7 +129,7 @@ class TreesRV(_OfForest, RandomVariable):
     """The table of trees, given ``sigma``.
 
     ``X`` is no input, or PyMC would doubt the sampled trees whenever it is given new rows. Draws
-    from the prior get it when they are compiled: see `prior_draws`.
+    from the prior get it when they are compiled: see `rewrites`.
     """
 
     __props__ = (*RandomVariable.__props__, "spec")

@@ -1,4 +1,4 @@
-"""Give each draw of trees from the prior the rows of its own model, for its candidate cuts."""
+"""What a graph with a forest needs when it is compiled. Other graphs are left as they are."""
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,11 +8,12 @@ from pytensor.graph.rewriting.basic import in2out
 
 from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog.forests.handle import handle_of
-from pymc_cloglog.forests.ops import ForestValues, TreesAtRowsRV, TreesRV, is_forest
+from pymc_cloglog.forests.ops import ForestValues, TreesAtRowsRV, TreesLogp, TreesRV, is_forest
 
 
 @node_rewriter([TreesRV])
 def _draw_at_rows(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Give a draw from the prior the rows of its own model, for its candidate cuts."""
     if isinstance(node.op, TreesAtRowsRV) or (X := _rows(fgraph, node)) is None:
         return None
     return TreesAtRowsRV(node.op.spec).make_node(*node.inputs, X).outputs
@@ -30,6 +31,14 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
     return None
 
 
+@node_rewriter([ForestValues, TreesLogp, TreesRV])
+def _call_back_from_jax(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    from pymc_cloglog.forests.jax_backend import Callback  # JAX is optional, and slow to import.
+
+    return None if isinstance(node.op, TreesRV) else [Callback(node)(*node.inputs)]
+
+
+optdb.register("pymc_cloglog_jax", in2out(_call_back_from_jax), "jax", position=99)
 # After the rewrites that spare a draw whose shape alone is needed.
 optdb.register(
     "pymc_cloglog_draw_at_rows", in2out(_draw_at_rows), "fast_run", "fast_compile", position=3.5

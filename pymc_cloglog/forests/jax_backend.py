@@ -1,0 +1,62 @@
+"""Forests under ``backend="jax"``, which calls back into Python for them. Imported on demand."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from pytensor.graph import Apply, Op, Variable
+from pytensor.link.jax.dispatch import jax_funcify
+from pytensor.link.jax.dispatch.random import jax_sample_fn
+
+from pymc_cloglog.forests.ops import ForestValues, TreesRV
+
+
+class Callback(Op):
+    """Stands in for an Op of a forest. A worker that unpickles it thereby imports this module."""
+
+    def __init__(self, node: Apply) -> None:
+        self.op, self.spec, self.kind = node.op, node.op.spec, node.outputs[0].type
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, inputs, [self.kind()])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        self.op.perform(node, inputs, outputs)
+
+
+@jax_funcify.register(Callback)
+def _compile_callback(op: Callback, node: Apply, **_: Any) -> Callable[..., Any]:
+    def perform(*inputs: Any) -> np.ndarray:
+        outputs: list[list[Any]] = [[None]]
+        op.perform(node, [np.asarray(x) for x in inputs], outputs)
+        return outputs[0][0]
+
+    def call(*inputs: Any) -> Any:
+        shape = op.kind.shape
+        if isinstance(op.op, ForestValues):
+            shape = (len(inputs[1]), *shape[1:])
+        return jax.pure_callback(perform, _doubles(shape), *inputs, vmap_method="sequential")
+
+    return call
+
+
+@jax_sample_fn.register(TreesRV)
+def _compile_draw(op: TreesRV, node: Apply) -> Callable[..., Any]:
+    spec = op.spec
+
+    def draw(seed: Any, sigma: Any, *rows: Any) -> np.ndarray:
+        rng = np.random.default_rng(np.asarray(seed))
+        return spec.draw(rng, float(sigma), *map(np.asarray, rows))
+
+    def sample(key: Any, size: Any, dtype: Any, *params: Any) -> Any:
+        seed = jax.random.bits(key, (4,))
+        return jax.pure_callback(draw, _doubles((spec.table_size,)), seed, *params)
+
+    return sample
+
+
+def _doubles(shape: tuple[int, ...]) -> Any:
+    if not jax.config.jax_enable_x64:
+        raise ValueError("Trees are held in float64, so JAX needs floatX='float64' for a forest.")
+    return jax.ShapeDtypeStruct(shape, np.float64)
