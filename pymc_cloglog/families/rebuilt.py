@@ -33,6 +33,8 @@ def require_same_outcome(idata: Trace, model: pm.Model, name: str) -> None:
 
 def _settings(idata: Trace, model: pm.Model, name: str) -> Iterator[tuple[str, Any, Any]]:
     fitted, built = trace_record(idata, name) or {}, model_record(model, name)
+    if fitted:
+        fitted.setdefault("link", "cloglog")  # Records from before a likelihood had a choice.
     for key in built:
         if key in fitted and key != "default_bins":
             yield key, fitted[key], built[key]
