@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pymc.printing import str_for_dist
@@ -22,6 +23,13 @@ def as_float(value: Any) -> Variable:
     if isinstance(value, Variable):
         return pt.as_tensor(without_dims(value)).astype("float64")
     return pt.constant(np.asarray(value, np.float64), dtype="float64")
+
+
+def as_observed(values: np.ndarray) -> np.ndarray:
+    """Rounded as PyMC rounds observed data under float32, so that equal times stay equal."""
+    if values.dtype.kind != "f":
+        return values
+    return values.astype(pytensor.config.floatX, copy=False).astype(float, copy=False)
 
 
 def without_dims(value: Any) -> Any:

@@ -16,7 +16,7 @@ from pymc_cloglog.families.protocol import family_of
 
 def _event_status(model: pm.Model, record: str) -> dict[str, np.ndarray]:
     rv = subject_of(model, record)
-    if rv not in model.observed_RVs:
+    if rv is None or rv not in model.observed_RVs:
         return {}
     family = family_of(model, rv)
     if "event" not in family.data or "survival" not in family.quantities:

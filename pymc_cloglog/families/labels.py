@@ -10,6 +10,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 
 from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.variables import without_dims
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.families.likelihood import Rows
 
@@ -23,7 +24,7 @@ def read_labels(rows: Rows, observed: Any, reader: Callable[[Any], Any]) -> tupl
         return None, reader(np.empty(0, int))[1]
     codes, levels = reader(present_value(observed, "observed"))
     if isinstance(rows.read("observed", observed, lambda _: codes), Variable):
-        return _encode(observed, np.asarray(levels, float)), levels
+        return _encode(without_dims(observed), np.asarray(levels, float)), levels
     return pt.constant(codes, name=_CODES), levels
 
 

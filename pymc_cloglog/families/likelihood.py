@@ -9,12 +9,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
+from pymc.pytensorf import floatX, normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.variables import without_dims
+from pymc_cloglog._graph.variables import as_observed, without_dims
 from pymc_cloglog.data import read_weights, require_same_index, row_labels
 from pymc_cloglog.forests.handle import handles_in
 
@@ -39,7 +39,9 @@ class FamilyRV(SymbolicRandomVariable):
         outer = [pt.as_tensor(param) for param in params]
         inner = [param.type() for param in outer]
         seen = [outer[i] if i in cls.options else param for i, param in enumerate(inner)]
-        outputs = list(cls.draw(rng, size, *seen))
+        next_rng, draws = cls.draw(rng, size, *seen)
+        # NUTS takes only variables of PyTensor's own precision.
+        outputs = [next_rng, floatX(draws) if draws.dtype.startswith("float") else draws]
         # Graphviz labels a node with the name of its op.
         op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
         return op(rng, size, *outer)
@@ -103,9 +105,9 @@ class Rows:
         present = present_value(given, argument)
         is_scalar = pd.api.types.is_scalar(present) or getattr(present, "ndim", 1) == 0
         if is_scalar and argument != "observed":
-            self.values[argument] = reader([np.asarray(present)[()]])[0]
+            self.values[argument] = as_observed(reader([np.asarray(present)[()]]))[0]
         else:
-            self.values[argument] = reader(present)
+            self.values[argument] = as_observed(reader(present))
             self._require_length(argument, len(self.values[argument]))
             require_same_index(self._index, argument, given)
             self._index = row_labels(given) if self._index is None else self._index

@@ -46,7 +46,7 @@ def _settings(idata: Trace, model: pm.Model, name: str) -> Iterator[tuple[str, A
 
 def _check(idata: Trace, model: pm.Model, record: str, wanted: Sequence[str] | None) -> None:
     rv = subject_of(model, record)
-    if rv not in model.basic_RVs:
+    if rv is None or rv not in model.basic_RVs:
         return
     if wanted is None or rv in set(ancestors([model[name] for name in wanted if name in model])):
         require_same_outcome(idata, model, rv.name)

@@ -16,7 +16,12 @@ from pymc_cloglog.sampling.blocks import ForestBlock
 
 
 def model_of(rv: Variable) -> pm.Model | None:
-    """The model being sampled, also when it was passed as ``pm.sample(model=...)``."""
+    """The model being sampled, also when it was passed as ``pm.sample(model=...)``.
+
+    None if an external NUTS was asked for, which must have every variable to itself.
+    """
+    if locals_of(pm.sample).get("nuts_sampler") not in (None, "pymc"):
+        return None
     models = locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
 

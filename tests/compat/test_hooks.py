@@ -133,3 +133,10 @@ def test_models_are_built_in_several_threads_at_once():
         thread.join()
     assert built == [built[0]] * 9
     assert (pytensor.config.optdb__max_use_ratio, pytensor.config.cxx) == flags
+
+
+def test_an_external_nuts_gets_all_of_a_model_without_a_forest(monkeypatch):
+    monkeypatch.setattr("pymc.sampling.mcmc._sample_external_nuts", lambda sampler, **_: sampler)
+    with pm.Model():
+        ordinal()
+        assert fit(nuts_sampler="nutpie") == "nutpie"

@@ -1,0 +1,52 @@
+"""Other precisions and backends of PyTensor, and the variables of ``pymc.dims``."""
+
+import numpy as np
+import pymc as pm
+import pymc.dims as pmd
+import pytensor
+import pytest
+from numpy.testing import assert_allclose
+
+import pymc_cloglog as pc
+from tests.analyst import fit, log_likelihood, survey
+
+X, Y = survey(20)
+TIME = X["age"].to_numpy() / 50
+pytestmark = pytest.mark.slow
+
+
+def test_single_precision():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model():
+        r, scale = pc.LogGammaBART("r", X, m=3), pc.LogGamma("scale", 2.0)
+        exact = {"entry": np.where(Y > 1, TIME, 0), "upper": np.where(Y > 0, TIME, np.inf)}
+        pc.PiecewiseExponential("t", r, observed=TIME, **exact)
+        pm.Normal("z", scale, observed=TIME)
+        idata = fit(2, nuts={"max_treedepth": 2})
+        # Were `upper` not rounded like the times, it would leave intervals of width 1e-8.
+        assert log_likelihood(idata)["t"].min() > -12
+
+
+def test_jax_beside_nuts():
+    pytest.importorskip("jax")
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", X, m=3, sigma=pm.HalfNormal("sigma"))
+        pm.Poisson("y", pm.math.exp(r + pm.Normal("b") * TIME), observed=Y)
+        options = {"chains": 1, "quiet": True, "random_seed": 1}
+        idata = pm.sample(3, tune=3, backend="jax", compute_convergence_checks=False, **options)
+    assert_allclose(idata.posterior["r"], pc.predict(idata, "r", model=model))
+    point = model.initial_point() | {"r_trees": idata.posterior["r_trees"].values[0, -1]}
+    scalars = [model["sigma"], model["b"]]
+    slopes = [model.compile_dlogp(scalars, mode=mode)(point) for mode in ("JAX", "FAST_COMPILE")]
+    assert_allclose(*slopes)
+
+
+def test_variables_of_pymc_dims_are_taken_like_plain_ones():
+    with pm.Model(coords={"row": X.index, "stage": [0, 1]}):
+        r = pc.LogGammaBART("r", pmd.Data("x", TIME, dims="row"), m=3, sigma=pmd.HalfNormal("s"))
+        eta = pmd.as_xtensor(r, dims=("row",)) + pmd.Data("dose", TIME, dims="row")
+        with pytest.raises(TypeError, match=r"pymc.dims has no order.*transpose"):
+            pc.Ordinal("y", eta + pmd.Normal.dist(dim_lengths={"stage": 2}), observed=Y)
+        pc.Ordinal("y", r, observed=pmd.Data("rating", Y, dims="row"))
+        idata = fit(2, nuts={"max_treedepth": 2})
+        own = pc.predict_proba(idata).values[:, :, np.arange(len(Y)), Y]
+        assert_allclose(log_likelihood(idata)["y"], np.log(own))
