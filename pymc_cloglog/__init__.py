@@ -10,6 +10,7 @@ from pymc_cloglog.effects.dependence import partial_dependence
 from pymc_cloglog.effects.inclusion import variable_inclusion
 from pymc_cloglog.effects.nonproportionality import nonproportionality
 from pymc_cloglog.effects.projection import project
+from pymc_cloglog.effects.standardisation import average, effect
 from pymc_cloglog.families.discrete_survival import DiscreteSurvival
 from pymc_cloglog.families.loggamma import LogGamma
 from pymc_cloglog.families.normal_mixture import loggamma_mixture
@@ -17,6 +18,7 @@ from pymc_cloglog.families.ordinal import Binary, Ordinal
 from pymc_cloglog.families.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.plots.effects import plot_effect
 from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba, plot_survival
 from pymc_cloglog.plots.summaries import plot_importance, plot_partial_effects
 from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
@@ -45,12 +47,15 @@ __all__ = [
     "PiecewiseExponential",
     "StickBreakingMixture",
     "TruncatedExponentialGibbs",
+    "average",
     "diagnose",
+    "effect",
     "kfold",
     "loggamma_mixture",
     "nonproportionality",
     "partial_dependence",
     "plot_density",
+    "plot_effect",
     "plot_hazard",
     "plot_importance",
     "plot_partial_effects",

@@ -1,5 +1,6 @@
 """The values of a column at which its effect is reported."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,16 +21,20 @@ class ColumnGrid(NamedTuple):
     def labels(self) -> np.ndarray:
         if not self.column.has_levels:
             return np.asarray(decode_column(self.column, self.points))
-        missing = "(missing)"
-        while missing in self.column.levels:
-            missing = f"({missing})"
-        names = np.array([*self.column.levels, missing])
+        names = np.array([*self.column.levels, missing_label(self.column.levels)])
         return names[np.nan_to_num(self.points, nan=-1).astype(int)]
 
     def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
         """Add what a plot needs to an array over ``at``."""
         effect = effect.assign_coords(at=self.labels(), share=("at", self.shares))
         return effect.assign_attrs(column=self.column.name, scale=scale, larger_means=larger_means)
+
+
+def missing_label(levels: Sequence[Any]) -> str:
+    label = "(missing)"
+    while label in levels:
+        label = f"({label})"
+    return label
 
 
 def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:

@@ -5,6 +5,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.effects.outputs import join_outputs
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.prediction.fitted import FittedForest
 from pymc_cloglog.prediction.lookup import find_handle, find_model
@@ -21,23 +22,26 @@ def variable_inclusion(
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
     var_name : str, optional
         The forest, if the model has more than one.
-    idata, model
-        As in `predict`.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw and column, and output if the forest has outputs. It sums to 1 over the
         columns, or is 0 for a draw with no such split.
+
+    Examples
+    --------
+    >>> pc.plot_importance(pc.variable_inclusion(idata))  # doctest: +SKIP
     """
     model = find_model(model)
     forest = find_handle(model, var_name)
-    shares = [_shares(idata, model, function) for function in forest.functions]
-    if not forest.outputs:
-        return shares[0]
-    return xr.concat(shares, "output").assign_coords(forest.coords).transpose(..., "output")
+    return join_outputs(forest, [_shares(idata, model, each) for each in forest.functions])
 
 
 def _shares(idata: Trace, model: pm.Model, function: ForestHandle) -> xr.DataArray:

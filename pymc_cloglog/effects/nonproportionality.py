@@ -9,7 +9,7 @@ import xarray as xr
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_forest, find_model
+from pymc_cloglog.prediction.lookup import find_handle, find_model
 from pymc_cloglog.trees.dependence import select_trees, splits_by_tree
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest
@@ -31,12 +31,16 @@ def nonproportionality(
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    data : table or dict, optional
+        The rows, as in `predict`.
     var_name : str, optional
         The forest, if the model has more than one.
     random_seed : int or Generator
         For the shuffles behind ``by_column``.
-    idata, data, model
-        As in `predict`.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
@@ -51,14 +55,19 @@ def nonproportionality(
             Also over column. The root mean square of the change in the interaction when the column
             is shuffled between the rows, over the root of 2. It is about ``size`` for a column
             that carries it all, and 0 for one that no tree combines with the stage.
+
+    Examples
+    --------
+    >>> pc.plot_importance(pc.nonproportionality(idata)["by_column"])  # doctest: +SKIP
     """
     model, rng = find_model(model), np.random.default_rng(random_seed)
-    forest = FittedForest(idata, model, find_forest(model, var_name), data)
-    if not forest.stages:
+    handle = find_handle(model, var_name)
+    if not handle.stages:
         raise ValueError(
-            f"The forest {forest.name!r} has no stages, so it is proportional by construction. "
+            f"The forest {handle.name!r} has no stages, so it is proportional by construction. "
             "Build it with stages= to let the data decide."
         )
+    forest = FittedForest(idata, model, handle.values, data)
     require_memory(32 * len(forest.X) * forest.stages, "This summary", "Give fewer rows as data.")
     columns = np.array(forest.X.T, np.float64, order="C")
     draws = [_variances(trees, columns, forest.stages, rng) for trees, _ in forest.trees()]

@@ -13,15 +13,16 @@ from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.effects.additive import Additive
 from pymc_cloglog.effects.direction import larger_means
 from pymc_cloglog.effects.grids import ColumnGrid, default_grid
+from pymc_cloglog.effects.outputs import join_outputs
 from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_forest, find_model
+from pymc_cloglog.prediction.lookup import find_handle, find_model
 
 _POINTS = 50
 _ROWS_PER_FUNCTION = 3
 
 
 class Projection(NamedTuple):
-    """What `project` found. Each array ends in a dimension ``stage`` if the forest has stages.
+    """What `project` found. Each array ends in the forest's stages or outputs, if it has any.
 
     Attributes
     ----------
@@ -51,10 +52,12 @@ def project(
     """Project each draw of a forest onto additive functions, by least squares at the rows.
 
     Numbers and dates get a natural cubic spline, categories a value for each level, and missing
-    values a level of their own. A forest with stages is projected stage by stage.
+    values a level of their own. Each stage or output is projected by itself.
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
     columns : str or sequence of str, optional
         The columns that the summary may use. By default all.
     data : table or dict, optional
@@ -64,17 +67,23 @@ def project(
         than this gets a level for each.
     var_name : str, optional
         The forest, if the model has more than one.
-    idata, model
-        As in `predict`.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     Projection
         With ``effects``, ``r_squared`` and ``importance``.
+
+    Examples
+    --------
+    >>> pc.plot_partial_effects(pc.project(idata).effects)  # doctest: +SKIP
     """
     model = find_model(model)
     require_count("knots", knots, 2)
-    forest = FittedForest(idata, model, find_forest(model, var_name), data)
+    handle = find_handle(model, var_name)
+    functions = [FittedForest(idata, model, part, data) for part in handle.parts]
+    forest = functions[0]
     names = choose_columns(columns, forest.schema.names)
     places = [forest.schema.names.index(name) for name in names]
     chosen, X = [forest.schema.columns[j] for j in places], forest.X[:, places]
@@ -83,8 +92,17 @@ def project(
     settings = [default_grid(c, x, max(_POINTS, knots)) for c, x in zip(chosen, X.T, strict=True)]
     width = 3 * additive.design.shape[1] + sum(len(s.points) for s in settings)
     cure = "Name fewer columns, or thin the draws."
-    require_memory(8 * forest.n_draws * max(forest.stages, 1) * width, "This projection", cure)
-    return _summary(forest, additive, settings, larger_means(model, forest.variable))
+    require_memory(
+        8 * forest.n_draws * max(forest.stages, len(functions)) * width, "This projection", cure
+    )
+    meaning = larger_means(idata, model, handle)
+    summaries = [_summary(function, additive, settings, meaning) for function in functions]
+    effects, r_squared, importance = zip(*summaries, strict=True)
+    return Projection(
+        {name: join_outputs(handle, [each[name] for each in effects]) for name in names},
+        join_outputs(handle, r_squared),
+        join_outputs(handle, importance),
+    )
 
 
 def _summary(

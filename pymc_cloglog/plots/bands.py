@@ -50,6 +50,7 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     varied = [dim for dim in others if values.sizes[dim] > 1]
     labels = _series_labels([values[dim].values for dim in varied])
     titles = {"at": values.attrs.get("column", ""), "row": "row" if labels[0].isdigit() else ""}
+    titles["group"] = values.attrs.get("by") or "group"
     title = ", ".join(filter(None, (titles.get(dim, dim) for dim in varied)))
     return Bands(values[along].values, draws.mean(axis=0), low, high, title, labels)
 
@@ -75,11 +76,11 @@ def _thin_stages(values: xr.DataArray) -> xr.DataArray:
 
 def _series_labels(coords: Sequence[np.ndarray]) -> list[str]:
     entries = pd.MultiIndex.from_product(coords) if coords else [()]
-    labels = [", ".join(map(_short, entry)) for entry in entries]
+    labels = [", ".join(map(short, entry)) for entry in entries]
     return [f"{x} ({i + 1})" if labels.count(x) > 1 else x for i, x in enumerate(labels)]
 
 
-def _short(label: object) -> str:
+def short(label: object) -> str:
     return f"{label:g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
 
 
@@ -88,7 +89,7 @@ def draw_series(
 ) -> None:
     """Curves if the points are numbers or dates, and otherwise intervals side by side."""
     if discrete or bands.x.dtype.kind not in "fiuMm" or pd.notna(bands.x).sum() <= 2:
-        labels = ["missing" if pd.isna(x) else _short(x) for x in pd.Index(bands.x)]
+        labels = ["missing" if pd.isna(x) else short(x) for x in pd.Index(bands.x)]
         _draw_points(canvas, target, bands, np.arange(len(labels)), colors, 1.0)
         _draw_individual(canvas, target, bands, np.arange(len(labels)), colors)
         _label_levels(canvas, target, labels)

@@ -19,6 +19,7 @@ _COLORS = (
 )
 MOST_SERIES = len(_COLORS)
 GUIDE_COLOR = "#bbbbbb"
+ONE_PANEL = (4.8, 3.4)  # inches
 _LEGEND_INCHES = 1.2
 _DOTS_PER_INCH = 120
 _INCHES_PER_LETTER = 0.045  # of height, in a slanted label
@@ -98,8 +99,8 @@ class Canvas:
         figure = self.collection.get_viz("figure")
         figure.set_figheight(figure.get_figheight() + needed - had)
 
-    def draw_zero(self, target: Any) -> None:
-        self.draw.hline(0.0, target, color=GUIDE_COLOR, width=0.6)
+    def draw_level(self, target: Any, y: float) -> None:
+        self.draw.hline(y, target, color=GUIDE_COLOR, width=0.6)
 
     def share_y_range(self, values: np.ndarray) -> None:
         """Give every panel room for ``values``, and for those of earlier plots."""

@@ -6,12 +6,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_cloglog.plots.bands import draw_series, require_dim, summarise
-from pymc_cloglog.plots.canvas import Canvas
+from pymc_cloglog.plots.canvas import ONE_PANEL, Canvas
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
-
-_INCHES = (4.8, 3.4)
 
 
 def plot_proba(
@@ -116,12 +114,12 @@ def _plot(
 ) -> "PlotCollection":
     bands = summarise(values, dim, ci_prob)
     several = len(bands.labels) > 1
-    canvas = Canvas(1, _INCHES, several, backend, plot_collection)
+    canvas = Canvas(1, ONE_PANEL, several, backend, plot_collection)
     colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
     draw_series(canvas, target, bands, colors, discrete=dim == "category")
     canvas.name_axes(target, *axes)
     # Zero belongs on the axis of a probability, a hazard, a density, and a difference of them.
-    canvas.draw_zero(target)
+    canvas.draw_level(target, 0.0)
     if several:
         canvas.add_legend(bands.title, bands.labels, colors)
     return canvas.collection

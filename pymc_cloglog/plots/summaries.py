@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise, summarise_rows
-from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
+from pymc_cloglog.plots.canvas import GUIDE_COLOR, ONE_PANEL, Canvas
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -55,7 +55,7 @@ def plot_partial_effects(
     panels = _read_panels(effects, columns, center)
     bands = [summarise_rows(effect, "at", ci_prob) for effect in panels.values()]
     title, labels = bands[0].title, bands[0].labels
-    inches = (4.8, 3.4) if len(panels) == 1 else (3.0, 2.6)
+    inches = ONE_PANEL if len(panels) == 1 else (3.0, 2.6)
     canvas = Canvas(len(panels), inches, len(labels) > 1, backend, plot_collection)
     colors = canvas.next_colors(len(labels))
     for i, (name, effect) in enumerate(panels.items()):
@@ -63,7 +63,7 @@ def plot_partial_effects(
         draw_series(canvas, target, bands[i], colors)
         canvas.name_axes(target, name, "" if i % canvas.columns else str(effect.name or ""))
         if effect.attrs.get("scale") == "effect":
-            canvas.draw_zero(target)
+            canvas.draw_level(target, 0.0)
     limits = [y for b in bands for y in (b.low, b.high, b.individual) if y is not None]
     canvas.share_y_range(np.concatenate(limits, axis=None))
     if len(labels) > 1:

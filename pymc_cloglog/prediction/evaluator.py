@@ -21,6 +21,7 @@ from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.forests.values import table_values
 from pymc_cloglog.prediction.new_data import read_new_data
+from pymc_cloglog.prediction.supplied import SuppliedValues
 from pymc_cloglog.prediction.traces import draws_of, fitted_schema, posterior_of
 from pymc_cloglog.trees.ranks import RankedRows, ranking_pays
 from pymc_cloglog.trees.table import Layout, decode_forest
@@ -221,9 +222,11 @@ class Evaluator:
         present = variable.get_value(borrow=True)
         return present if fitted is None else fitted.reshape(present.shape)
 
-    def _stored_forest(self, forest: Variable) -> StoredForest:
+    def _stored_forest(self, forest: Variable) -> Any:
         trees, rows, _ = forest.owner.inputs
         spec = forest.owner.op.spec
+        if isinstance(supplied := self.new_data.values.get(rows), SuppliedValues):
+            return supplied.output(spec.output)
         schema = fitted_schema(self._idata, spec)
         X = self._encoded_rows(rows, spec, schema)
         layout = spec.header.layout._replace(fingerprint=schema.fingerprint)

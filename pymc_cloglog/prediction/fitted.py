@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 from pytensor.graph import Variable
 
@@ -55,12 +54,3 @@ class FittedForest(Evaluator):
         for table in self._stored.tables:
             header, forest = decode_forest(table, self._stored.layout)
             yield forest, header.offset
-
-    def frame(self) -> pd.DataFrame:
-        """The rows, with the index of the new data if they had one."""
-        frame, index = self.schema.decode(self.X), self.new_data.index
-        return frame.set_axis(index) if index is not None and len(index) == len(frame) else frame
-
-    def other_data(self, data: Any) -> dict[str, Any]:
-        """The entries of ``data``, if it is a dict by the model's names and not a table."""
-        return {} if data is None or self.new_data.is_table else dict(data)

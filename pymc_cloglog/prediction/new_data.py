@@ -17,6 +17,7 @@ from pymc_cloglog.data import Schema, row_labels
 from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.prediction.lookup import given_model
+from pymc_cloglog.prediction.supplied import SuppliedValues
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ def read_new_data(
 
 def _is_table(model: pm.Model, data: Mapping[Any, Any], forests: list[Variable]) -> bool:
     """A dict is a table if it holds the forests' columns, and not just the model's names."""
+    if any(isinstance(given, pd.DataFrame | SuppliedValues) for given in data.values()):
+        return False
     columns = {name for forest in forests for name in forest.owner.op.spec.schema.names}
     return bool(columns) and columns <= data.keys() and not data.keys() <= {*_data_names(model)}
 
@@ -56,10 +59,12 @@ def _data_names(model: pm.Model) -> list[str]:
 
 def _read_entry(
     model: pm.Model, name: str, given: Any, schema_of: Callable[[ForestSpec], Schema]
-) -> tuple[Variable, np.ndarray]:
+) -> tuple[Variable, Any]:
     name = str(name)
     for forest_name, forest in forest_handles(model).items():
         if {name, model.name_for(name)} & {forest_name, forest.X.name}:
+            if isinstance(given, SuppliedValues):
+                return forest.X, given
             return forest.X, schema_of(forest.prior).encode(given)
     if name not in _data_names(model) and model.name_for(name) not in _data_names(model):
         known = [*forest_handles(model), *_data_names(model)]

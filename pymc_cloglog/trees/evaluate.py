@@ -16,7 +16,7 @@ def evaluate(forest: Forest, columns: np.ndarray, stages: int) -> np.ndarray:
     ``columns`` must be bins if the thresholds are.
     """
     steps = np.zeros((max(stages, 1), columns.shape[1]))
-    _add_steps(forest, columns, steps, np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES))
+    add_steps(forest, columns, steps, np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES))
     for stage in range(1, stages):
         steps[stage] += steps[stage - 1]
     return steps.T if stages else steps[0]
@@ -35,7 +35,7 @@ def _next_change(tree: np.ndarray, stage_column: int, stage: int, stages: int) -
 
 
 @kernel
-def _add_steps(
+def add_steps(
     forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: np.ndarray, table: np.ndarray
 ) -> None:
     """Add each tree's change from one stage to the next, so that its cost ignores the stages."""

@@ -19,7 +19,15 @@ DIRECTIONS = [
     (False, lambda r: pm.Poisson("y", np.exp(r), observed=Y), "higher y"),
     (False, lambda r: pm.Exponential("y", np.exp(r), observed=Y), "lower y"),
     (False, lambda r: pm.Normal("y", tau=np.exp(r), observed=Y), "less spread in y"),
-    (False, lambda r: pc.Ordinal("y", -r, observed=Y), ""),
+    (False, lambda r: pc.Ordinal("y", -r, [0.0, 0.0], observed=Y), "higher y"),
+    (False, lambda r: pc.Ordinal("y", r * (Y - 2), [0.0, 0.0], observed=Y), ""),
+    (False, lambda r: pc.Ordinal("y", -r, observed=Y), ""),  # The trace has no baseline.
+    (True, lambda f: pc.Ordinal("y", f, [0.0, 1.0], link="probit", observed=Y), "higher y"),
+    (
+        True,
+        lambda f: pc.DiscreteSurvival("y", f, np.zeros(3), event=Y < 3, observed=Y),
+        "earlier y",
+    ),
     (True, lambda f: pc.StickBreakingMixture("y", 0.0, loc=f, observed=Y), "higher y"),
     (True, lambda f: pc.LogGamma("y", 1.0, loc=f, observed=Y), "higher y"),
     (True, lambda f: pm.Normal("y", 1 - f, observed=Y), "lower y"),

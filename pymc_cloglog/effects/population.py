@@ -1,0 +1,130 @@
+"""The rows that an average is taken over: their groups and their weights."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pymc_cloglog.data import require_same_index
+from pymc_cloglog.data.columns import decode_column
+from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
+from pymc_cloglog.effects.grids import missing_label
+from pymc_cloglog.effects.inputs import Inputs
+
+
+class Population:
+    """Reads ``by`` and ``weights``, and averages by them.
+
+    Attributes
+    ----------
+    groups : ndarray or None
+        The labels, in order.
+    membership : ndarray
+        Each row's position among the groups.
+    weights : ndarray or None
+    """
+
+    def __init__(self, inputs: Inputs, n_rows: int, by: Any, weights: Any) -> None:
+        self._inputs, self._n_rows = inputs, n_rows
+        self.groups, self.membership = None, np.zeros(n_rows, int)
+        if by is not None:
+            self.membership, self.groups = _factorize(self._per_row(by, "by"))
+        self.title = str(by if isinstance(by, str) else getattr(by, "name", None) or "")
+        self.weights = None if weights is None else _read_weights(self._per_row(weights, "weights"))
+        self._sums = self._summing_matrix()
+
+    def averager(self, rng: np.random.Generator | None) -> Callable[[xr.DataArray], xr.DataArray]:
+        """Takes the mean of successive blocks of draws. ``rng`` is for a Bayesian bootstrap."""
+
+        def average(block: xr.DataArray) -> xr.DataArray:
+            chains, draws, rows = block.shape[:3]
+            values = np.moveaxis(block.values, 2, 0).reshape(rows, chains * draws, -1)
+            shares = np.ones((rows, 1))
+            if rng is not None:  # In the order of the draws, so that the blocks do not matter.
+                shares = rng.standard_exponential((draws, chains, rows)).T.reshape(rows, -1)
+                values = values * shares[..., None]
+            sums = (self._sums @ values.reshape(rows, -1)).reshape(-1, *values.shape[1:])
+            means = sums / (self._sums @ shares)[..., None]
+            return self._label(means, block)
+
+        return average
+
+    def label_rows(self, values: xr.DataArray) -> xr.DataArray:
+        """Give an array over the rows their group and their weight, as coordinates."""
+        if self.groups is not None:
+            values = values.assign_coords(group=("row", self.groups[self.membership]))
+        if self.weights is not None:
+            values = values.assign_coords(weight=("row", self.weights))
+        return values
+
+    def _label(self, means: np.ndarray, block: xr.DataArray) -> xr.DataArray:
+        like = block.isel(row=0, drop=True)
+        values = np.moveaxis(means.reshape(-1, *like.shape), 0, 2)
+        if self.groups is None:
+            return like.copy(data=values[:, :, 0])
+        return like.expand_dims(group=self.groups, axis=2).copy(data=values)
+
+    def _summing_matrix(self) -> sparse.csr_array:
+        """(groups, rows). A row of no weight has no entry, so its prediction may be infinite."""
+        weights = np.ones(self._n_rows) if self.weights is None else self.weights
+        if len(empty := np.flatnonzero(np.bincount(self.membership, weights) == 0)):
+            where = "" if self.groups is None else f" in the group {first_few(self.groups[empty])}"
+            raise ValueError(f"weights are all zero{where}, so there is nothing to average.")
+        rows = np.flatnonzero(weights)
+        entries = weights[rows] / weights.max(), (self.membership[rows], rows)
+        return sparse.csr_array(entries, shape=(self.membership.max() + 1, self._n_rows))
+
+    def _per_row(self, values: Any, argument: str) -> Any:
+        if isinstance(values, str):
+            values = self._column(values, argument)
+        else:
+            require_same_index(self._inputs.index, argument, values)
+        columns = split_table(values, argument).columns
+        if len(columns) != 1 or len(columns[0]) != self._n_rows:
+            raise ValueError(
+                f"{argument} must be a column's name, or one value for each of the "
+                f"{self._n_rows:,} rows, but has the shape {np.shape(values)}."
+            )
+        return columns[0]
+
+    def _column(self, name: str, argument: str) -> Any:
+        """A column of the table given as data, or else of a forest, or a ``pm.Data``."""
+        inputs = self._inputs
+        if inputs.new_data.is_table:
+            table = split_table(inputs.data, "data")
+            if name in table.names:
+                return table.columns[table.names.index(name)]
+        column, x = inputs.observed(inputs.places(name, argument))
+        if inputs.new_data.is_table and name not in inputs.column_names:
+            raise ValueError(f"{argument} names {name!r}, which is no column of data.")
+        is_whole = column.kind == "number" and np.all((x % 1 == 0) & (abs(x) < 2**53))
+        return x.astype(np.int64) if is_whole else decode_column(column, x)
+
+
+def _factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Groups are sorted, or in the order of their categories. Missing values come last."""
+    is_pandas = isinstance(labels, pd.Series | pd.Index | pd.api.extensions.ExtensionArray)
+    series = pd.Series(labels if is_pandas else np.asarray(labels)).infer_objects()
+    membership, distinct = pd.factorize(series, sort=True)
+    groups = np.asarray(distinct)
+    if (missing := membership < 0).any():
+        membership = np.where(missing, len(groups), membership)
+        if groups.dtype.kind in "fmM":
+            groups = np.append(groups, np.array([None], groups.dtype))  # NaN or NaT
+        else:
+            groups = np.append(groups.astype(object), missing_label(list(groups)))
+    return membership, groups
+
+
+def _read_weights(weights: Any) -> np.ndarray:
+    values = unwrap_numbers(read_vector(weights, "weights"))
+    if values.kind not in ("number", "boolean"):
+        raise ValueError("weights must hold numbers.")
+    wrong = (values.floats < 0) | np.isinf(values.floats)
+    refuse_rows(wrong, "weights is negative or infinite", "Give finite numbers, 0 or more.")
+    return values.floats

@@ -1,0 +1,207 @@
+"""Mean predictions with some inputs set for everyone, and their contrasts."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.data import require_memory
+from pymc_cloglog.effects.intervention import Intervention
+from pymc_cloglog.effects.population import Population
+from pymc_cloglog.effects.predictor import Predictor, of_outcome
+from pymc_cloglog.prediction.blockwise import reduce_in_blocks
+from pymc_cloglog.prediction.lookup import find_model
+from pymc_cloglog.prediction.traces import posterior_of
+
+_CONTRASTS = {"difference": ("difference_in", np.subtract), "ratio": ("ratio_of", np.divide)}
+
+
+def average(
+    idata: Trace,
+    at: Mapping[str, Any] | None = None,
+    *,
+    predict: Callable[..., xr.DataArray] | None = None,
+    data: Any = None,
+    by: Any = None,
+    weights: Any = None,
+    population: bool = False,
+    random_seed: int | np.random.Generator | None = 0,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """The mean prediction over the rows, with some inputs set for everyone.
+
+    For each draw it is ``sum(w[i] * p(x[i], at)) / sum(w)``, where ``p`` is the prediction. This is
+    standardisation, or the g-formula. Draws are taken in blocks, so memory does not grow with them.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    at : dict, optional
+        By the name of a forest's column or of a ``pm.Data``: one value, or one for each row. It is
+        set wherever the name occurs. By default the rows are taken as they are.
+    predict : callable, optional
+        A prediction function, such as ``functools.partial(pc.predict_survival, times=[1, 5])``.
+        By default `predict_proba` for classes, and `predict_mean` for numbers.
+    data : table or dict, optional
+        The rows, as in `predict`. What ``at`` sets outside the forests may be left out.
+    by : str or array_like, optional
+        A column's name, or one label for each row. Groups are formed before ``at`` is set.
+    weights : str or array_like, optional
+        A column's name, or one number for each row, 0 or more. Only their ratios matter. By default
+        each row counts once, whatever its weight in the likelihood.
+    population : bool
+        Take the rows as a sample from a population, and add the uncertainty of that by a Bayesian
+        bootstrap: each draw multiplies the weights by its own standard exponentials.
+    random_seed : int or numpy.random.Generator
+        For that bootstrap. Calls with the same integer are paired.
+    var_name : str, optional
+        The likelihood, if the model has more than one.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, group if ``by`` is given, and then the prediction's own dimensions.
+
+    Examples
+    --------
+    >>> survival = functools.partial(pc.predict_survival, times=[1, 5])  # doctest: +SKIP
+    >>> pc.average(idata, {"treated": 1}, predict=survival, by="sex")  # doctest: +SKIP
+    """
+    predictor = of_outcome(idata, find_model(model), predict, var_name, data)
+    arm = _Arm(predictor, at, "at")
+    rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
+    return arm.average(rows, _bootstrap_seed(population, random_seed))
+
+
+def effect(
+    idata: Trace,
+    at: Mapping[str, Any] | None,
+    versus: Mapping[str, Any] | None,
+    *,
+    predict: Callable[..., xr.DataArray] | None = None,
+    data: Any = None,
+    by: Any = None,
+    weights: Any = None,
+    scale: Literal["difference", "ratio"] = "difference",
+    individual: bool = False,
+    population: bool = False,
+    random_seed: int | np.random.Generator | None = 0,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """The `average` at ``at``, against the `average` at ``versus``, draw by draw.
+
+    It is a causal effect if the model holds every common cause of the treatment and the outcome,
+    and every kind of row could have had either treatment.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    at : dict
+        The inputs to set, as in `average`, such as ``{"treated": 1}``.
+    versus : dict or None
+        What to compare with, such as ``{"treated": 0}``. None takes the rows as they are.
+    predict : callable, optional
+        As in `average`.
+    data : table or dict, optional
+        As in `average`.
+    by : str or array_like, optional
+        As in `average`. The treatment's own name gives the effect on the treated, and on the rest.
+    weights : str or array_like, optional
+        As in `average`.
+    scale : {"difference", "ratio"}
+        The ratio is that of the two averages, and not the average of the rows' ratios.
+    individual : bool
+        Keep each row's effect. ``by`` and ``weights`` then become coordinates of the rows.
+    population : bool
+        As in `average`. Both averages take the same bootstrap weights.
+    random_seed : int or numpy.random.Generator
+        For that bootstrap.
+    var_name : str, optional
+        The likelihood, if the model has more than one.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row if ``individual`` or else group if ``by`` is given, and then the
+        prediction's own dimensions.
+
+    Examples
+    --------
+    >>> ate = pc.effect(idata, {"treated": 1}, {"treated": 0})  # doctest: +SKIP
+    >>> ate.quantile([0.025, 0.5, 0.975], ("chain", "draw"))  # doctest: +SKIP
+    """
+    if scale not in tuple(_CONTRASTS):
+        raise ValueError(f"scale must be 'difference' or 'ratio', but is {scale!r}.")
+    if individual and population:
+        raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
+    predictor = of_outcome(idata, find_model(model), predict, var_name, data)
+    arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
+    rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
+    prefix, contrast = _CONTRASTS[scale][0], partial(_contrast, _CONTRASTS[scale][1])
+    if individual:
+        found = rows.label_rows(_by_row(idata, arms, contrast))
+    else:
+        seed = _bootstrap_seed(population, random_seed)
+        found = contrast(*(arm.average(rows, seed) for arm in arms))
+    name = f"{prefix}_{arms[0].example.name or 'prediction'}"
+    return found.rename(name).assign_attrs(scale=scale, by=rows.title)
+
+
+class _Arm:
+    """The predictions with the inputs ``at`` set."""
+
+    def __init__(self, predictor: Predictor, at: Mapping[str, Any] | None, argument: str) -> None:
+        if not isinstance(at, Mapping | None):
+            raise TypeError(
+                f"{argument} must be a dict of values by name, such as {{'treated': 1}}, but is "
+                f"{type(at).__name__}."
+            )
+        at, inputs = at or {}, predictor.inputs
+        data = Intervention(inputs, list(map(str, at)), argument).data(list(at.values()))
+        self._idata, self.predict = inputs.idata, partial(predictor, data=data)
+        self.example = self.predict(predictor.first)
+
+    def average(self, rows: Population, seed: int | None) -> xr.DataArray:
+        groups = 1 if rows.groups is None else len(rows.groups)
+        size = groups * self.example.size / self.example.sizes["row"]
+        _require_room(self._idata, size, "Ask for fewer groups or points")
+        mean = rows.averager(None if seed is None else np.random.default_rng(seed))
+        found = reduce_in_blocks(self._idata, self.predict, mean, self.example.size)
+        return found.assign_attrs(by=rows.title)
+
+
+def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
+    return int(np.random.default_rng(random_seed).integers(2**63)) if population else None
+
+
+def _contrast(operation: np.ufunc, first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+    with np.errstate(divide="ignore", invalid="ignore"):  # as for a ratio of risks at time 0
+        return first.copy(data=operation(first.values, second.values))
+
+
+def _by_row(
+    idata: Trace, arms: tuple[_Arm, _Arm], contrast: Callable[..., xr.DataArray]
+) -> xr.DataArray:
+    size = arms[0].example.size
+    _require_room(idata, size, "Give fewer rows as data, or ask for fewer points")
+    return reduce_in_blocks(
+        idata, lambda trace: contrast(*(arm.predict(trace) for arm in arms)), lambda x: x, 2 * size
+    )
+
+
+def _require_room(idata: Trace, size: float, cure: str) -> None:
+    """For ``size`` numbers from each draw of all chains, and a copy while blocks are joined."""
+    n_bytes = 16 * size * posterior_of(idata).sizes["draw"]
+    require_memory(n_bytes, "This result", f"{cure}, or thin the draws.")

@@ -1,0 +1,120 @@
+"""The plot of what `effect` and `average` return."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_cloglog.plots.bands import draw_series, short, summarise
+from pymc_cloglog.plots.canvas import ONE_PANEL, Canvas
+
+if TYPE_CHECKING:
+    from arviz_plots import PlotCollection
+
+# The first of these that an array has runs along the horizontal axis.
+_CURVES = ("time", "value", "quantile")
+_SIDE_BY_SIDE = ("group", "category")
+_PERCENTS = np.arange(100) + 0.5
+
+
+def plot_effect(
+    effect: xr.DataArray,
+    *,
+    along: str | None = None,
+    ci_prob: float = 0.95,
+    backend: str | None = None,
+    plot_collection: "PlotCollection | None" = None,
+) -> "PlotCollection":
+    """An effect over time, in groups side by side, or row by row, with credible intervals.
+
+    Rows are put in the order of their posterior mean effect, and those at each percent are drawn
+    with their own intervals. Any other dimensions get colours, but of two classes only the second
+    is shown. A line marks no effect.
+
+    Parameters
+    ----------
+    effect : xarray.DataArray
+        From `effect` or `average`.
+    along : str, optional
+        The dimension of the horizontal axis. By default the rows, or else the times, values or
+        quantiles if there are several, or else the groups, or else the categories.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise intervals around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> by_sex = pc.effect(idata, {"treated": 1}, {"treated": 0}, by="sex")  # doctest: +SKIP
+    >>> pc.plot_effect(by_sex)  # doctest: +SKIP
+    """
+    if not isinstance(effect, xr.DataArray):
+        raise TypeError("This plots the array that pc.effect or pc.average returns.")
+    quantity, scale = str(effect.name or "").replace("_", " "), effect.attrs.get("scale")
+    if effect.sizes.get("category") == 2 and along != "category":  # The first class is the rest.
+        effect = effect.isel(category=[1])
+    along = _horizontal(effect, along)
+    shown = _ranked(effect) if along == "row" else effect
+    if along not in shown.dims:
+        shown = shown.expand_dims(along if along in shown.coords else {along: ["all rows"]})
+    bands = summarise(shown.assign_attrs(effect.attrs), along, ci_prob)
+    several = len(bands.labels) > 1
+    canvas = Canvas(1, ONE_PANEL, several, backend, plot_collection)
+    colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
+    draw_series(canvas, target, bands, colors, discrete=along not in (*_CURVES, "row"))
+    labels = {"row": "percent of rows, in order of effect", "group": effect.attrs.get("by", "")}
+    canvas.name_axes(target, labels.get(along, along), quantity + _fixed(shown, along))
+    if scale:
+        canvas.draw_level(target, float(scale == "ratio"))
+    if several:
+        canvas.add_legend(bands.title, bands.labels, colors)
+    return canvas.collection
+
+
+def _horizontal(effect: xr.DataArray, along: str | None) -> str:
+    own = [str(dim) for dim in effect.dims if dim not in ("chain", "draw", "sample")]
+    if along is not None and along not in own:
+        raise ValueError(f"along must be one of the dimensions {own}, but is {along!r}.")
+    varied = [dim for dim in own if effect.sizes[dim] > 1]
+    preferred = [dim for dim in ("row", *_CURVES, *_SIDE_BY_SIDE) if dim in varied]
+    return along or next(iter(preferred + varied), "group")
+
+
+def _fixed(effect: xr.DataArray, along: str) -> str:
+    """The one time or category that a plot is about, for its axis."""
+    dims = [dim for dim in (*_CURVES, "category") if dim in effect.coords and dim != along]
+    places = [f"{dim} {short(effect[dim].item())}" for dim in dims if effect[dim].size == 1]
+    return f"\n({', '.join(places)})" if places else ""
+
+
+def _ranked(effect: xr.DataArray) -> xr.DataArray:
+    """The row at each percent of the weight, in each group, and for each time or category."""
+    if "group" in effect.coords and effect["group"].dims == ("row",):
+        membership, groups = pd.factorize(effect["group"].values, sort=True, use_na_sentinel=False)
+        rest = effect.drop_vars("group")
+        parts = [_ranked(rest.isel(row=membership == k)) for k in range(len(groups))]
+        return xr.concat(parts, "group").assign_coords(group=groups)
+    weights = effect["weight"].values if "weight" in effect.coords else np.ones(effect.sizes["row"])
+    effect = effect.drop_vars([name for name, x in effect.coords.items() if "row" in x.dims])
+    means = effect.mean([dim for dim in ("chain", "draw", "sample") if dim in effect.dims])
+
+    def rows_at_percents(mean: np.ndarray) -> np.ndarray:
+        order = np.argsort(mean)
+        reached = weights[order].cumsum()
+        return order[np.searchsorted(reached, reached[-1] * _PERCENTS / 100)]
+
+    rows = xr.apply_ufunc(
+        rows_at_percents,
+        means,
+        input_core_dims=[["row"]],
+        output_core_dims=[["percent"]],
+        vectorize=True,
+    )
+    return effect.isel(row=rows).rename(percent="row").assign_coords(row=_PERCENTS)
