@@ -10,20 +10,16 @@ import numpy as np
 import pymc as pm
 import pytensor
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable, ancestors, graph_replace
-from pytensor.graph.traversal import walk
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cloglog._graph.graphs import (
     is_pymc_bart,
     present_shape,
     present_value,
     sources,
-    value_inputs,
 )
 from pymc_cloglog._graph.models import add_variables, empty_like
+from pymc_cloglog.comparison.rowwise import read_across_rows, row_by_row
 from pymc_cloglog.families.protocol import (
     Family,
     family_of,
@@ -129,7 +125,7 @@ def _forests_by_row(model: pm.Model, cut: list[Variable], n_rows: int) -> list[V
     params = [v for v, has_rows in inputs if has_rows]
     others = [v for v, has_rows in inputs if not has_rows]
     others += [v for v in [*model.basic_RVs, *model.potentials] if v not in cut]
-    mixed = set(forests_in(others)) | _read_across_rows(params)
+    mixed = set(forests_in(others)) | read_across_rows(params)
     return [f for f in forests_in(params) if f not in mixed and present_shape(f)[0] == n_rows]
 
 
@@ -139,8 +135,8 @@ def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> Non
     every = set(cut).union(*outcomes.values())
     leaks = {v: sources([v]) & every for v in [*model.basic_RVs, *model.potentials]}
     for rv in cut:  # A container that is sliced for the outcome may hold covariates too.
-        own = _containers(_row_by_row([model.rvs_to_values[rv]]))
-        leaks[rv] = _read_across_rows(rv.owner.inputs) & own
+        own = _containers(row_by_row([model.rvs_to_values[rv]]))
+        leaks[rv] = read_across_rows(rv.owner.inputs) & own
     for variable, found in leaks.items():
         if found:
             raise ValueError(
@@ -160,20 +156,3 @@ def _refuse_pymc_bart(model: pm.Model) -> None:
 
 def _containers(variables: set[Variable]) -> set[Variable]:
     return {v for v in variables if isinstance(v, SharedVariable)}
-
-
-def _row_by_row(graphs: list[Variable]) -> set[Variable]:
-    """What ``graphs`` are computed from, as far back as each row comes from the same row."""
-    return set(walk(graphs, lambda v: v.owner.inputs if _keeps_rows(v) else []))
-
-
-def _read_across_rows(graphs: list[Variable]) -> set[Variable]:
-    mixers = [v for v in _row_by_row(graphs) if not _keeps_rows(v)]
-    return sources([source for mixer in mixers for source in value_inputs(mixer)])
-
-
-def _keeps_rows(variable: Variable) -> bool:
-    op = variable.owner and variable.owner.op
-    if isinstance(op, DimShuffle):
-        return op.new_order[:1] == (0,)
-    return isinstance(op, Elemwise | ViewOp | SpecifyShape)
