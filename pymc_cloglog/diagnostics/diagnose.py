@@ -1,8 +1,8 @@
 """Convergence of the quantities that a model identifies."""
 
 import textwrap
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pymc_cloglog.diagnostics.quantities import of_model
 from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.prediction.lookup import find_model
 from pymc_cloglog.prediction.traces import count_divergences, posterior_of
+from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
 _MANY_TIMES = 10
 _LEAST_DRAWS = 8
@@ -32,10 +33,17 @@ class Diagnosis:
         worst R-hat and ESS, their median ESS, and whether those are ``ok``.
     advice : tuple of str
         What to change. Empty if nothing needs changing.
+    paths : dict of str
+        For each forest, "conjugate", or "general" if its trees need a Metropolis-Hastings test.
     """
 
     table: pd.DataFrame
     advice: tuple[str, ...]
+    _paths: Mapping[str, Path] = field(default_factory=dict)
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return {name: path.name for name, path in self._paths.items()}
 
     @property
     def ok(self) -> bool:
@@ -45,7 +53,8 @@ class Diagnosis:
     def __repr__(self) -> str:
         formats = {column: form.format for column, form in FORMATS.items()}
         fine = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
-        lines = [textwrap.fill(line, 88, subsequent_indent="  ") for line in self.advice or [fine]]
+        said = [*_describe(self._paths), *(self.advice or [fine])]
+        lines = [textwrap.fill(line, 88, subsequent_indent="  ") for line in said]
         return "\n".join([self.table.to_string(formatters=formats), "", *lines])
 
 
@@ -54,9 +63,10 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
 
     PyMC's own check sees the table of trees, which says nothing of the fit. This one checks:
 
-    - class probabilities, and survival probabilities or densities at the outcome's 10th, 50th and
-      90th percentiles;
-    - each forest's values, less their mean over the rows where a baseline trades with that level;
+    - class probabilities, the outcome's mean, or survival probabilities or densities at its 10th,
+      50th and 90th percentiles;
+    - each forest's values, less their mean over the rows where a baseline trades with that level,
+      and less their mean over the outputs under a softmax;
     - the other parameters, but not a baseline beside a forest.
 
     A mixture's components and forests are not identified, so only its density is checked.
@@ -73,7 +83,12 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
     Returns
     -------
     Diagnosis
-        With a ``table``, ``advice``, and ``ok``.
+        With a ``table``, ``advice``, ``paths`` and ``ok``.
+
+    Examples
+    --------
+    >>> with model:  # doctest: +SKIP
+    ...     print(pc.diagnose(pm.sample()))
     """
     model, posterior = find_model(model), posterior_of(idata)
     require_count("rows", rows, 2)
@@ -88,7 +103,16 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
         [{"quantity": quantity, **figures(draws)} for _, quantity, draws in found],
         index=[name for name, *_ in found],
     )
-    return Diagnosis(table, tuple(_advice(table, idata, bool(forest_handles(model)))))
+    analysis = ModelAnalysis(model)
+    forests = [one for forest in forest_handles(model).values() for one in forest.functions]
+    paths = {forest.name: analysis.path(forest.trees) for forest in forests}
+    return Diagnosis(table, tuple(_advice(table, idata, bool(forests))), paths)
+
+
+def _describe(paths: Mapping[str, Path]) -> Iterator[str]:
+    for path in dict.fromkeys(paths.values()):
+        names = first_few([name for name in paths if paths[name] == path])
+        yield f"The {path.name} path samples {names}{path.reason and f': {path.reason}'}."
 
 
 def _advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> Iterator[str]:

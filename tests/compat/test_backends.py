@@ -46,7 +46,7 @@ def test_variables_of_pymc_dims_are_taken_like_plain_ones():
         eta = pmd.as_xtensor(r, dims=("row",)) + pmd.Data("dose", TIME, dims="row")
         with pytest.raises(TypeError, match=r"pymc.dims has no order.*transpose"):
             pc.Ordinal("y", eta + pmd.Normal.dist(dim_lengths={"stage": 2}), observed=Y)
-        pc.Ordinal("y", r, observed=pmd.Data("rating", Y, dims="row"))
+        pc.Ordinal("y", eta, observed=pmd.Data("rating", Y, dims="row"))
         idata = fit(2, nuts={"max_treedepth": 2})
         own = pc.predict_proba(idata).values[:, :, np.arange(len(Y)), Y]
         assert_allclose(log_likelihood(idata)["y"], np.log(own))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
 from tests.analyst import fit
+from tests.general_models import build, simulate
 
 RNG = np.random.default_rng(0)
 X, Y, Z = RNG.random((40, 2)), RNG.integers(0, 3, 40), RNG.normal(size=40)
@@ -19,7 +20,7 @@ def independent_draws(model, chains=4, draws=40, **shapes):
     rng, size = np.random.default_rng(1), (chains, draws)
     arrays = {name: rng.normal(1, 0.1, size + shape) for name, shape in shapes.items()}
     for rv in model.free_RVs:
-        if rv.name.endswith("_trees"):
+        if "_trees" in rv.name:
             tables = [rv.owner.op.spec.draw(rng, 0.5) for _ in range(chains * draws)]
             arrays[rv.name] = np.reshape(tables, (*size, -1))
     return xr.Dataset(
@@ -120,3 +121,20 @@ def test_bad_arguments_are_named():
             pc.diagnose(idata.isel(draw=[0, 1]))
         with pytest.raises(ValueError, match="from the prior"):
             pc.diagnose(xr.DataTree.from_dict({"prior": idata}))
+
+
+def test_a_softmax_is_judged_by_its_contrasts_and_shows_its_path():
+    with build("categorical", simulate()) as model:
+        found = pc.diagnose(independent_draws(model, draws=8), rows=5)
+    assert quantities(found)["f"] == "contrasts of outputs"
+    assert found.paths == {"f[0]": "general", "f[1]": "general", "f[2]": "general"}
+    assert "The general path samples 'f[0]', 'f[1]'" in repr(found)
+
+
+def test_the_level_of_a_varying_effect_is_checked():
+    with pm.Model() as model:
+        effect = pc.LogGammaBART("effect", X, m=5, sigma=0.5)
+        pc.Ordinal("y", forest() + (Z > 0) * effect, observed=Y)
+        found = pc.diagnose(independent_draws(model, draws=8, y_gamma=(2,)), rows=5)
+    assert quantities(found) == {"y": "probability", "effect": "forest", "r": "centred forest"}
+    assert found.paths["r"] == "conjugate"
