@@ -41,7 +41,12 @@ def without_dims(value: Any) -> Any:
             f"A variable of pymc.dims has no order among its dimensions {value.type.dims}. Put the "
             "rows first, and drop the names: x.transpose(rows, ...).values."
         )
-    return value.values
+    return as_plain(value)
+
+
+def as_plain(variable: Variable) -> Variable:
+    """A tensor, also from a variable of ``pymc.dims``, whose axes keep their present order."""
+    return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
 def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) -> Variable:

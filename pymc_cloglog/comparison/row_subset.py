@@ -19,6 +19,7 @@ from pymc_cloglog._graph.graphs import (
     sources,
 )
 from pymc_cloglog._graph.models import add_variables, empty_like
+from pymc_cloglog._graph.variables import as_plain
 from pymc_cloglog.comparison.rowwise import read_across_rows, row_by_row
 from pymc_cloglog.families.protocol import (
     Family,
@@ -99,7 +100,8 @@ class RowSubset:
         self.logps[name] = logp.sum(axis=tuple(range(1, logp.ndim)))
 
     def _logp(self, rv: Variable, data: Variable) -> Variable:
-        return _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])[0]
+        (logp,) = _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])
+        return as_plain(logp)
 
 
 def _keeping(

@@ -15,6 +15,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pymc_cloglog._graph.graphs import sources
+from pymc_cloglog._graph.variables import as_plain
 from pymc_cloglog.sampling.blocks import Point, values_key
 from pymc_cloglog.sampling.graphs import Graphs, input_named, value_names, with_forest_inputs
 
@@ -28,8 +29,8 @@ class Factors:
     @cached_property
     def logps(self) -> dict[Variable, Variable]:
         factors = self.model.basic_RVs + self.model.potentials
-        logps = with_forest_inputs(self.model.logp(factors, sum=False), self.trees)
-        return dict(zip(factors, logps, strict=True))
+        logps = [as_plain(logp) for logp in self.model.logp(factors, sum=False)]
+        return dict(zip(factors, with_forest_inputs(logps, self.trees), strict=True))
 
     def reading(self, trees: str) -> tuple[Variable, ...]:
         """The factors that change with a forest's values, if only through a variable's bounds."""
