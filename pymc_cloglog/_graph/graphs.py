@@ -13,6 +13,7 @@ from pytensor.compile import Mode, SharedVariable
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import walk
+from pytensor.tensor import TensorType
 from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Unique
@@ -103,6 +104,14 @@ def _deciding_shape(variable: Variable) -> list[Variable]:
 def sources(expressions: Sequence[Variable], stops: Collection[Variable] = ()) -> set[Variable]:
     """Everything that ``expressions`` are computed from, back to the nearest of ``stops``."""
     return set(walk(expressions, lambda v: [] if v in stops else value_inputs(v)))
+
+
+def dist_params(rv: Variable) -> list[Variable]:
+    """A random variable's parameters, also if its Op has no signature, as with ``pm.Truncated``."""
+    node = rv.owner
+    if getattr(node.op, "ndims_params", None) is None:
+        return [x for x in node.inputs if isinstance(x.type, TensorType)]
+    return list(node.op.dist_params(node))
 
 
 def is_pymc_bart(rv: Variable) -> bool:

@@ -9,9 +9,11 @@ from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
+from scipy import stats
 
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
+from pymc_cloglog.families.forms import register_scipy
 from pymc_cloglog.families.likelihood import FamilyRV, Rows, standard_exponential, whole_weights
 from pymc_cloglog.families.normal_mixture import loggamma_mixture
 from pymc_cloglog.families.protocol import (
@@ -119,6 +121,10 @@ class LogGamma(pm.Continuous):
         z = pt.switch(series < _SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
         quantile = check_icdf_value(z + loc - pt.log(beta), value)
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
+
+
+# Predictions are of one unit, whatever the weights of the training rows.
+register_scipy(LogGammaRV, stats.loggamma, lambda alpha, beta, loc, _: (alpha, loc - pt.log(beta)))
 
 
 @register_family(LogGammaRV)

@@ -1,12 +1,11 @@
-"""Each family's distribution for a batch of draws, in NumPy.
+"""The distributions with stages, in NumPy. See `general.Predictive`."""
 
-Parameters arrive with an axis of draws in front. Results are (draws, rows, ...), where the rows
-may be 1 if nothing varies over them.
-"""
-
+from copy import copy
 from typing import Any
 
 import numpy as np
+
+from pymc_cloglog.families.general import Predictive
 
 # Log hazards are clipped here, so that a hazard times no time at all is 0, not NaN.
 _LIMIT = 300.0
@@ -16,16 +15,23 @@ def with_rows(values: np.ndarray, ndim: int = 3) -> np.ndarray:
     return values if values.ndim == ndim else values[:, None]
 
 
+def _running(values: np.ndarray) -> np.ndarray:
+    """The sums of the first none, one, two and so on along the last axis."""
+    return np.concatenate([np.zeros((*values.shape[:-1], 1)), values], -1).cumsum(-1)
+
+
 def _before(values: np.ndarray) -> np.ndarray:
     """The sum of the earlier entries along the last axis."""
-    return np.concatenate([np.zeros_like(values[..., :1]), values[..., :-1]], -1).cumsum(-1)
+    return _running(values[..., :-1])
 
 
 def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(values, index, axis=-1)
+    if index.ndim == 1:
+        return values[..., index]
+    return np.take_along_axis(values, index[(None,) * (values.ndim - index.ndim)], axis=-1)
 
 
-class Stages:
+class Stages(Predictive):
     """Hazards ``exp(eta + gamma)`` on a sequence of stages."""
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray) -> None:
@@ -35,11 +41,9 @@ class Stages:
     def hazards(self) -> np.ndarray:
         return self.rate * self.base
 
-    def hazard_over(self, exposure: np.ndarray) -> np.ndarray:
-        """Cumulative hazards for (stages, times) exposures, without the stages if proportional."""
-        if self.rate.shape[-1] == 1:
-            return self.rate * (self.base @ exposure)
-        return self.hazards @ exposure
+    def hazard_in(self, stage: np.ndarray) -> np.ndarray:
+        rate = self.rate if self.rate.shape[-1] == 1 else _take(self.rate, stage)
+        return rate * _take(self.base, stage)
 
     def stop_probabilities(self) -> np.ndarray:
         """Of stopping at each stage, and last of passing them all."""
@@ -68,35 +72,53 @@ class Categories(Stages):
 class Periods(Stages):
     """Survival in whole periods."""
 
-    def survival(self, times: np.ndarray) -> np.ndarray:
-        return np.exp(-self.hazard_over(self._periods(times)[:, None] <= times))
+    discrete = True
+
+    def __init__(self, eta: np.ndarray, gamma: np.ndarray) -> None:
+        super().__init__(eta, gamma)
+        self.last = self.base.shape[-1]
+
+    def given(self, start: np.ndarray) -> "Periods":
+        if start.max() >= self.last:
+            raise ValueError(f"The model ends with period {self.last}, so given must be below it.")
+        later = copy(self)
+        later.base = self.base * (np.arange(1, self.last + 1) > start)
+        return later
+
+    def log_survival(self, times: np.ndarray) -> np.ndarray:
+        passed = self._whole(times)
+        if self.rate.shape[-1] == 1:
+            return -self.rate * _take(_running(self.base), passed)
+        return -_take(_running(self.hazards), passed)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
-        return 1 - self.survival(times)
+        return -np.expm1(self.log_survival(times))
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
         """The probability of the event in a period, given survival to it."""
-        if not np.isin(times, self._periods(times)).all():
+        periods = self._whole(times)
+        if np.any((periods != times) | (periods < 1)):
             raise ValueError("The hazard of DiscreteSurvival needs whole periods, counting from 1.")
-        return -np.expm1(-self.hazards[..., times.astype(int) - 1])
+        return -np.expm1(-self.hazard_in(periods - 1))
 
     def density(self, times: np.ndarray) -> np.ndarray:
         return self.hazard(times) * self.survival(times - 1)
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        in_period = np.clip(times - self._periods(times)[:, None] + 1, 0, 1)
-        return np.exp(-_before(self.hazards)) @ in_period
+        k, reached = self._whole(times), np.exp(-_running(self.hazards))
+        return _take(_before(reached), k) + _take(reached, k) * (times - k)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         """Infinite where the quantile lies beyond the last period."""
-        short = self.hazards.cumsum(-1)[..., None, :] < -np.log1p(-q)[:, None]
+        short = self.hazards.cumsum(-1)[..., None, :] < -np.log1p(-q)[..., None]
         return np.where(short[..., -1], np.inf, short.sum(-1) + 1)
 
-    def _periods(self, times: np.ndarray) -> np.ndarray:
-        last = self.base.shape[-1]
-        if times.max() > last:
-            raise ValueError(f"The model ends with period {last}, so times may not exceed that.")
-        return np.arange(1, last + 1)
+    def _whole(self, times: np.ndarray) -> np.ndarray:
+        if times.max(initial=0) > self.last:
+            raise ValueError(
+                f"The model ends with period {self.last}, so times may not exceed that."
+            )
+        return times.clip(min=0).astype(int)
 
 
 class Bins(Stages):
@@ -105,39 +127,50 @@ class Bins(Stages):
     def __init__(self, eta: np.ndarray, gamma: np.ndarray, edges: np.ndarray) -> None:
         super().__init__(eta, gamma)
         self.edges = edges[0]
-        self.widths = np.append(np.diff(self.edges), np.inf)
+        self._start = np.zeros(1)
 
-    def survival(self, times: np.ndarray) -> np.ndarray:
-        return np.exp(-self._cumulative(times))
+    def given(self, start: np.ndarray) -> "Bins":
+        later = copy(self)
+        later._start = np.maximum(start, self._start)
+        return later
+
+    def log_survival(self, times: np.ndarray) -> np.ndarray:
+        k, part = self._locate(times)
+        factor, steps = (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
+        return -factor * (_take(_before(steps * self._widths), k) + _take(steps, k) * part)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
-        return -np.expm1(-self._cumulative(times))
+        return -np.expm1(self.log_survival(times))
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        k = self._bin_of(times)
-        return self.base[..., k] * (self.rate if self.rate.shape[-1] == 1 else self.rate[..., k])
+        return self.hazard_in(self._locate(times)[0])
 
     def density(self, times: np.ndarray) -> np.ndarray:
-        return np.where(times < 0, 0.0, self.hazard(times) * self.survival(times))
+        return np.where(times < self._start, 0.0, self.hazard(times) * self.survival(times))
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        hazards, k = self.hazards, self._bin_of(times)
-        reached = np.exp(-_before(hazards * self.widths))
-        whole = reached * -np.expm1(-hazards * self.widths) / hazards
-        part = -np.expm1(-hazards[..., k] * (times - self.edges[k])) / hazards[..., k]
-        return _before(whole)[..., k] + reached[..., k] * part
+        hazards, (k, part) = self.hazards, self._locate(times)
+        reached, own = np.exp(-_before(hazards * self._widths)), _take(hazards, k)
+        whole = reached * -np.expm1(-hazards * self._widths) / hazards
+        in_last = _take(reached, k) * -np.expm1(-own * part) / own
+        return np.minimum(times, self._start) + _take(_before(whole), k) + in_last
 
     def mean(self) -> np.ndarray:
         return self.rmst(np.array([np.inf]))[..., 0]
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         hazards, target = self.hazards, -np.log1p(-q)
-        before = _before(hazards * self.widths)
-        k = (before[..., None, 1:] < target[:, None]).sum(-1)
-        return self.edges[k] + (target - _take(before, k)) / _take(hazards, k)
+        before = _before(hazards * self._widths)
+        k = (before[..., None, 1:] < target[..., None]).sum(-1)
+        left = np.maximum(self.edges[k], self._start)
+        return left + (target - _take(before, k)) / _take(hazards, k)
 
-    def _bin_of(self, times: np.ndarray) -> np.ndarray:
-        return (np.searchsorted(self.edges, times) - 1).clip(min=0)
+    @property
+    def _widths(self) -> np.ndarray:
+        """Of what is left of each bin after the start."""
+        return np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
 
-    def _cumulative(self, times: np.ndarray) -> np.ndarray:
-        return self.hazard_over(np.clip(times - self.edges[:, None], 0, self.widths[:, None]))
+    def _locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The bin of each time, and the time at risk in that bin."""
+        k = (np.searchsorted(self.edges, times) - 1).clip(min=0)
+        return k, (times - np.maximum(self.edges[k], self._start)).clip(min=0)

@@ -1,6 +1,7 @@
 """What the rest of the package may ask of a likelihood. See docs/extending.md."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
@@ -9,8 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
 from pymc_cloglog._graph.records import model_record
+from pymc_cloglog.families.forms import Form, form_of
+from pymc_cloglog.families.general import General, Predictive, Vectors
 from pymc_cloglog.families.terms import Term
 
 # Each is a method of a family's `distribution`, and has a prediction function.
@@ -38,6 +41,9 @@ class Check(NamedTuple):
 class Family:
     """One random variable of a model, seen as a likelihood. Every member has a default.
 
+    By default it predicts from the variable's own log density, distribution function, quantile
+    function and mean, as PyMC gives them.
+
     Attributes
     ----------
     model : pm.Model
@@ -52,8 +58,7 @@ class Family:
 
     def __init__(self, model: pm.Model, rv: Variable) -> None:
         self.model, self.rv, self.name = model, rv, rv.name
-        op = rv.owner.op
-        self.params = list(op.dist_params(rv.owner)) if hasattr(op, "dist_params") else []
+        self.params = dist_params(rv)
 
     @property
     def observed(self) -> Variable:
@@ -86,36 +91,79 @@ class Family:
     @property
     def quantities(self) -> frozenset[Quantity]:
         """The methods of the `distribution`."""
-        return frozenset()
+        if (form := self._form) is None:
+            return frozenset()
+        if self.rv.owner.op.ndim_supp:
+            return frozenset({"mean"} if form.has("mean") else ())
+        if self.levels:
+            return CURVES | {"proba", "mean"}
+        needs: dict[Quantity, str] = {"mean": "mean", "density": "logp"}
+        possible: set[Quantity] = {"mean", *(SURVIVAL_CURVES if form.is_time else CURVES)}
+        return frozenset(q for q in possible if form.has(needs.get(q, "logcdf")))
 
     @property
     def levels(self) -> list[Any]:
         """The labels of the classes, for the quantity "proba"."""
-        return []
+        if isinstance(self.rv.owner.op, pm.Categorical):
+            return list(range(present_shape(self.params[0])[-1]))
+        return [0, 1] if isinstance(self.rv.owner.op, pm.Bernoulli) else []
+
+    @property
+    def outputs(self) -> dict[str, np.ndarray]:
+        """The dimensions of an outcome that is several numbers a row, with their labels."""
+        found, op = {}, self.rv.owner.op
+        first = 1 if self.rv.ndim > getattr(op, "ndim_supp", 0) else 0
+        dims = self.model.named_vars_to_dims.get(self.name) or [None] * self.rv.ndim
+        for axis in range(first, self.rv.ndim):
+            labels, n = self.model.coords.get(dims[axis]), present_shape(self.rv)[axis]
+            name = dims[axis] or ("output" if axis == first else f"output_{axis}")
+            found[name] = np.arange(n) if labels is None else np.asarray(labels)
+        return found
+
+    @property
+    def has_own_distribution(self) -> bool:
+        return type(self).distribution is not Family.distribution
 
     def parameters(self) -> list[Parameter]:
         """The expressions from which the `distribution` is made."""
-        raise NotImplementedError
+        assert self._form is not None
+        batch = max(self.rv.ndim - self.rv.owner.op.ndim_supp, 1)
+        return [
+            Parameter(pt.expand_dims(pt.atleast_Nd(param, n=batch + core), batch), True)
+            for param, core in zip(self._form.params, self._form.cores, strict=True)
+        ]
 
-    def distribution(self, *values: np.ndarray) -> Any:
-        """The outcome's distribution, given the `parameters` with an axis of draws in front.
+    def distribution(self, *values: np.ndarray) -> Predictive:
+        """The outcome's distribution, given the `parameters` with an axis of draws in front."""
+        assert self._form is not None
+        law = self._form.law(*values)
+        if self.rv.owner.op.ndim_supp:
+            return Vectors(law)
+        is_categorical = isinstance(self.rv.owner.op, pm.Categorical)
+        return General(law, values[0].shape[-1] if is_categorical else len(self.levels))
 
-        Its methods return arrays of (draws, rows), or of (draws, rows, points or classes).
-        """
-        raise NotImplementedError
+    @cached_property
+    def _form(self) -> Form | None:
+        return form_of(self.rv)
 
     # Diagnosis and interpretation
 
     def check(self) -> Check | None:
-        """By default the class probabilities, or else a curve at three quantiles of the data."""
-        if "proba" in self.quantities:
+        """By default class probabilities, the mean, or a curve at three quantiles of the data."""
+        quantities = self.quantities
+        if "proba" in quantities:
             return Check("proba")
+        # One of PyMC's densities may underflow far from a row's mean, and a censored mean is
+        # an extrapolation.
+        is_censored = isinstance(self.rv.owner.op, pm.Censored)
+        if "mean" in quantities and not (self.has_own_distribution or is_censored):
+            return Check("mean")
         observed = np.asarray(present_value(self.observed, self.name), float)
-        if "survival" in self.quantities:
+        if "survival" in quantities:
             times = observed[observed > 0] if observed.any() else [1.0]
             points = np.quantile(times, _CHECKED_QUANTILES, method="lower")
             return Check("survival", np.unique(points))
-        if "density" in self.quantities:
+        if "density" in quantities:
             return Check("density", np.quantile(observed, _CHECKED_QUANTILES))
         return None
 

@@ -11,7 +11,7 @@ from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.families.predictive import Bins, Periods
 from pymc_cloglog.prediction.curves import read_time_points
 from pymc_cloglog.prediction.lookup import families_with, find_family, find_model
-from pymc_cloglog.prediction.outcomes import outcome_evaluator
+from pymc_cloglog.prediction.outcomes import Outcomes
 
 
 def predict_cumulative_incidence(
@@ -44,12 +44,12 @@ def predict_cumulative_incidence(
         var_names = list(families_with(model, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
     causes = [find_family(model, name, "hazard") for name in names]
-    if len({type(cause) for cause in causes}) != 1:
+    if len({type(cause) for cause in causes}) != 1 or not causes[0].has_own_distribution:
         raise ValueError("The causes must be all PiecewiseExponential or all DiscreteSurvival.")
-    evaluator, distributions = outcome_evaluator(idata, causes, data)
+    outcomes = Outcomes(idata, causes, data)
     coords = {"time": times, "cause": names}
-    return evaluator.collect(
-        lambda *batch: _incidence(distributions(*batch), times), "incidence", coords, mean
+    return outcomes.evaluator.collect(
+        lambda *batch: _incidence(outcomes.distributions(*batch), times), "incidence", coords, mean
     )
 
 

@@ -13,8 +13,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.graph.traversal import walk
 
-from pymc_cloglog._graph.graphs import interpret_in, present_shape, present_value
+from pymc_cloglog._graph.graphs import dist_params, interpret_in, present_shape, present_value
 from pymc_cloglog._graph.records import Trace, model_record, trace_constant
+from pymc_cloglog._graph.ufuncs import with_ufuncs
 from pymc_cloglog.data import Schema, require_memory
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import is_forest_values
@@ -70,6 +71,8 @@ class Evaluator:
     forests : dict of StoredForest
         By the variable of each forest's values.
     n_rows : int
+    has_rows : bool
+        False if all rows are alike. `n_rows` is then 1, and may be set.
     """
 
     def __init__(
@@ -88,21 +91,34 @@ class Evaluator:
         self.new_data = read_new_data(model, data, forests, lambda s: fitted_schema(idata, s))
         self._rvs = [v for v in leaves if v.owner and v not in forests]
         shared = [v for v in leaves if v.owner is None]
-        self._function = interpret_in([*forests, *self._rvs, *shared], expressions)
+        inputs = [*forests, *self._rvs, *shared]
+        self._function = interpret_in(inputs, with_ufuncs(expressions, inputs))
 
         self._require_new_data_to_count(expressions)
         self.forests = {forest: self._stored_forest(forest) for forest in forests}
         self._parameters = [self._checked_draws(rv) for rv in self._rvs]
         self._data = [self._value(variable) for variable in shared]
         self.n_rows, self._width = self._measure()
+        self.has_rows = any(
+            rows and not x.type.broadcastable[0]
+            for x, rows in zip(expressions, by_row, strict=True)
+        )
 
     @property
     def n_draws(self) -> int:
         return self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
 
+    @property
+    def size(self) -> int:
+        """About how many numbers the widest expression holds over all draws."""
+        return self.n_draws * self.n_rows * self._width
+
+    def batch_size(self, width: int) -> int:
+        return max(1, _BATCH // max(self.n_rows * max(width, self._width), 1))
+
     def batches(self, width: int = 1) -> Iterator[list[np.ndarray]]:
         """The expressions, stacked over a few draws. ``width`` is the caller's need per row."""
-        size = max(1, _BATCH // max(self.n_rows * max(width, self._width), 1))
+        size = self.batch_size(width)
         for start in range(0, self.n_draws, size):
             draws = [self._at(i) for i in range(start, min(start + size, self.n_draws))]
             yield [np.stack(values) for values in zip(*draws, strict=True)]
@@ -117,14 +133,14 @@ class Evaluator:
         require_memory(size, "This prediction", cure)
         result, done = np.zeros(shape) if mean else np.empty((self.n_draws, *shape)), 0
         for batch in self.batches(int(np.prod(shape[1:]))):
-            with np.errstate(over="ignore", divide="ignore"):
+            with np.errstate(all="ignore"):  # Formulas compute both sides of each switch.
                 values, n = function(*batch), len(batch[0])
             if mean:
                 result += values.sum(axis=0) / self.n_draws
             else:
                 result[done : done + n] = values
             done += n
-        labels = {"row": self._row_labels(), **coords}
+        labels = {"row": self.row_labels(), **coords}
         if mean:
             return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
         return self.label(result, labels, name)
@@ -135,7 +151,7 @@ class Evaluator:
         values = values.reshape([len(entries) for entries in labels.values()])
         return xr.DataArray(values, dims=list(labels), coords=labels, name=name)
 
-    def _row_labels(self) -> np.ndarray:
+    def row_labels(self) -> np.ndarray:
         """The index of the frame that the rows came from, their coordinate, or their number."""
         candidates = [self.new_data.index]
         for forest in self.forests if self._has_the_models_rows() else ():
@@ -156,7 +172,7 @@ class Evaluator:
     def _require_new_data_to_count(self, expressions: Sequence[Variable]) -> None:
         """Data that act only through a variable sampled for each row would be ignored."""
         for rv in self._rvs:
-            for data in ancestors(rv.owner.op.dist_params(rv.owner)):
+            for data in ancestors(dist_params(rv)):
                 if data in self._model.data_vars and self._has_other_rows(data, rv):
                     raise ValueError(
                         f"{rv.name!r} was sampled at the old rows of {data.name!r}, and cannot be "

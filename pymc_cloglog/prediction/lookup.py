@@ -1,7 +1,7 @@
 """Find a model's forests and likelihoods by name."""
 
 import pymc as pm
-from pytensor.graph import Variable
+from pytensor.graph import Variable, ancestors
 
 from pymc_cloglog._graph.models import thawed
 from pymc_cloglog.families.protocol import (
@@ -49,15 +49,41 @@ def find_forest(model: pm.Model, name: str | None) -> Variable:
 
 
 def families_with(model: pm.Model, quantity: Quantity) -> dict[str, Family]:
-    """By name, the variables of the model that can predict ``quantity``."""
-    families = (family_of(model, rv) for rv in model.basic_RVs)
-    return {family.name: family for family in families if quantity in family.quantities}
+    """By name, the variables that a prediction of ``quantity`` may mean, if it names none.
+
+    Families with a distribution of their own come before PyMC's. Of those the observed variables
+    count, or in a model without data, the variables on which no other depends.
+    """
+    families = [family_of(model, rv) for rv in model.basic_RVs]
+    outcomes = model.observed_RVs or _last_variables(model)
+    own = [family for family in families if family.has_own_distribution]
+    for group in (own, [family for family in families if family.rv in outcomes]):
+        if found := {family.name: family for family in group if quantity in family.quantities}:
+            return found
+    return {}
+
+
+def _last_variables(model: pm.Model) -> list[Variable]:
+    inputs = [v for rv in model.basic_RVs for v in rv.owner.inputs]
+    parents = set(ancestors([*inputs, *model.potentials]))
+    return [rv for rv in model.basic_RVs if rv not in parents]
 
 
 def find_family(model: pm.Model, var_name: str | None, quantity: Quantity) -> Family:
     """The likelihood ``var_name``, or the only one, that can predict ``quantity``."""
     what = _LIKELIHOODS.get(quantity, "survival likelihood")
-    return _choose(model, families_with(model, quantity), var_name, what)
+    if isinstance(var_name, str):
+        rv = model.named_vars.get(var_name, model.named_vars.get(model.name_for(var_name)))
+        if rv in model.basic_RVs and quantity in (family := family_of(model, rv)).quantities:
+            return family
+    if found := families_with(model, quantity):
+        return _choose(model, found, var_name, what)
+    offers = [
+        f" {rv.name!r} has {', '.join(f'predict_{name}' for name in sorted(quantities))}."
+        for rv in model.observed_RVs
+        if (quantities := family_of(model, rv).quantities)
+    ]
+    raise ValueError(f"The model has no {what}.{''.join(offers)}")
 
 
 def _choose[T](model: pm.Model, candidates: dict[str, T], name: str | None, what: str) -> T:

@@ -94,7 +94,7 @@ def test_stock_likelihood_one_chain_and_a_stuck_parameter():
         idata = independent_draws(model, chains=1, sd=())
         idata["sd"][:] = 1.0
         found = pc.diagnose(idata, rows=5)
-    assert quantities(found) == {"f": "forest", "sd": "parameter"}
+    assert quantities(found) == {"y": "mean", "f": "forest", "sd": "parameter"}
     assert np.isfinite(found.table.loc["f", "r_hat_max"])
     assert "chains=4" in found.advice[0]
     assert "'sd' never change" in found.advice[1]

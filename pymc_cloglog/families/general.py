@@ -1,0 +1,107 @@
+"""What every outcome's distribution can do, and the one that serves any `Law`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_cloglog.families.laws import Law, TruncatedLaw
+
+
+class Predictive:
+    """An outcome's distribution at some rows, under a batch of draws.
+
+    A subclass has a method for each of its family's quantities. Points come as (points,), or with
+    axes of rows, or of draws and rows, in front. Results are (draws, rows, points or classes),
+    where the rows may be 1 if nothing varies over them.
+    """
+
+    discrete = False  # whether the outcome is a whole number
+    last = np.inf  # the largest value that can be asked about
+
+    proba: Callable[..., np.ndarray]
+    mean: Callable[..., np.ndarray]
+    density: Callable[..., np.ndarray]
+    cdf: Callable[..., np.ndarray]
+    quantiles: Callable[..., np.ndarray]
+    hazard: Callable[..., np.ndarray]
+    rmst: Callable[..., np.ndarray]
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return np.log(self.density(values))
+
+    def log_survival(self, values: np.ndarray) -> np.ndarray:
+        return np.log1p(-self.cdf(values))
+
+    def survival(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_survival(values))
+
+    def given(self, start: np.ndarray) -> "Predictive":
+        """The distribution given that the outcome exceeds ``start``, of shape (rows or 1, 1)."""
+        return General(_AsLaw(self)).given(start)
+
+
+class General(Predictive):
+    """A law whose parameters end in an axis of length 1, for the points."""
+
+    def __init__(self, law: Law, classes: int = 0) -> None:
+        self._law, self._classes, self.discrete = law, classes, law.discrete
+
+    def proba(self) -> np.ndarray:
+        return self.density(np.arange(float(self._classes)))
+
+    def mean(self) -> np.ndarray:
+        if self._classes:
+            return self.proba() @ np.arange(self._classes)
+        return self._law.mean()[..., 0]
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        return np.exp(self._law.logp(values))
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return self._law.logp(values)
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self._law.cdf(values)
+
+    def log_survival(self, values: np.ndarray) -> np.ndarray:
+        return self._law.logsf(values)
+
+    def quantiles(self, q: np.ndarray) -> np.ndarray:
+        return self._law.icdf(q)
+
+    def hazard(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(self._law.logp(times) - self._law.logsf(times - self.discrete))
+
+    def rmst(self, times: np.ndarray) -> np.ndarray:
+        return self._law.mean_up_to(times) + times * self.survival(times)
+
+    def given(self, start: np.ndarray) -> "General":
+        return General(TruncatedLaw(self._law, start, np.array([np.inf])), self._classes)
+
+
+class Vectors(Predictive):
+    """A multivariate law. Its values have an axis for the outcome's entries, and no points."""
+
+    def __init__(self, law: Law) -> None:
+        self._law = law
+
+    def mean(self) -> np.ndarray:
+        return self._law.mean()[..., 0, :]
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        return self._law.logp(np.swapaxes(values, -1, -2))
+
+
+class _AsLaw(Law):
+    def __init__(self, distribution: Any) -> None:
+        self._distribution, self.discrete = distribution, distribution.discrete
+
+    def logp(self, x: np.ndarray) -> np.ndarray:
+        return self._distribution.log_density(x)
+
+    def logcdf(self, x: np.ndarray) -> np.ndarray:
+        return np.log(self._distribution.cdf(x))
+
+    def logsf(self, x: np.ndarray) -> np.ndarray:
+        return np.where(x == np.inf, -np.inf, self._distribution.log_survival(x))
