@@ -9,6 +9,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, ancestors, graph_replace
 
@@ -90,18 +91,23 @@ class RowSubset:
     def _add_rows(self, family: Family) -> None:
         name, rv, data = family.name, family.rv, family.observed
         if (taken := family.take_rows(self._rows)) is None:
-            # NUTS needs only a density, and any distribution's can be indexed.
-            logp = self._logp(rv, data)[self._rows]
-            pm.Potential(name, logp.sum(), model=self.model)
+            # Any distribution's density can be indexed. A pm.Potential could hold it, but would
+            # cost the variables of pymc.dims their gradients.
+            self.logps[name] = logp = self._logp(rv, data)[self._rows]
+            with self.model:
+                pm.CustomDist(name, logp, logp=_as_given, observed=pt.zeros(self._rows.shape))
         else:
             data = data[self._rows]
-            rv = self.model.register_rv(taken, name, observed=data)
-            logp = self._logp(rv, data)
-        self.logps[name] = logp.sum(axis=tuple(range(1, logp.ndim)))
+            self.logps[name] = self._logp(self.model.register_rv(taken, name, observed=data), data)
 
     def _logp(self, rv: Variable, data: Variable) -> Variable:
-        (logp,) = _keeping(self.model.free_RVs, [rv], lambda rvs: [pm.logp(rvs[0], data)])
-        return as_plain(logp)
+        """Of each row."""
+        logp = as_plain(_keeping(self.model.free_RVs, [rv], lambda v: [pm.logp(v[0], data)])[0])
+        return logp.sum(axis=tuple(range(1, logp.ndim)))
+
+
+def _as_given(_: Variable, logp: Variable) -> Variable:
+    return logp
 
 
 def _keeping(

@@ -24,7 +24,7 @@ from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.sampling.limits import announce, concerns
 from pymc_cloglog.sampling.plan import Plan
-from pymc_cloglog.sampling.request import check_request, model_of, require_room_for_trace
+from pymc_cloglog.sampling.request import check_request, is_quiet, model_of, require_room_for_trace
 from pymc_cloglog.sampling.schedule import default_sweeps
 
 _log = logging.getLogger("pymc")
@@ -199,7 +199,7 @@ class BARTGibbs(_Gibbs):
         super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
         self.paths = {name: path.name for name, path in self._plan.paths.items()}
         for name, path in self._plan.paths.items():
-            if path.name == "general":
+            if path.name == "general" and not is_quiet():
                 _log.info("%r takes the general path: %s.", name, path.reason)
         if self._plan.densities:
             stats = self.stats_dtypes_shapes | _GENERAL_STATS

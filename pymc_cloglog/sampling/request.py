@@ -1,7 +1,7 @@
 """What ``pm.sample`` was asked for, which PyMC does not tell a step.
 
 Choosing a step needs the model, and refusing an impossible trace needs the number of draws,
-before PyMC allocates it. Both are read from the calling frame, and both have a safe fallback.
+before PyMC allocates it. They are read from the calling frame, and each has a safe fallback.
 """
 
 import numpy as np
@@ -24,6 +24,11 @@ def model_of(rv: Variable) -> pm.Model | None:
         return None
     models = locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
+
+
+def is_quiet() -> bool:
+    """PyMC silences the log only after it has built the steps."""
+    return bool(locals_of(pm.sample).get("quiet"))
 
 
 def check_request(model: pm.Model) -> None:

@@ -6,9 +6,10 @@ import pymc.dims as pmd
 import pytensor
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import pymc_cloglog as pc
-from tests.analyst import fit, log_likelihood, survey
+from tests.analyst import fit, interpreted, log_likelihood, survey
 
 X, Y = survey(20)
 TIME = X["age"].to_numpy() / 50
@@ -50,3 +51,15 @@ def test_variables_of_pymc_dims_are_taken_like_plain_ones():
         idata = fit(2, nuts={"max_treedepth": 2})
         own = pc.predict_proba(idata).values[:, :, np.arange(len(Y)), Y]
         assert_allclose(log_likelihood(idata)["y"], np.log(own))
+
+
+def test_a_likelihood_of_pymc_dims_is_sampled_and_cross_validated():
+    with pm.Model(coords={"row": X.index}):
+        f = pmd.as_xtensor(pc.NormalBART("f", X, m=3, sigma=1.0), dims=("row",))
+        pmd.Normal("y", f, pmd.HalfNormal("sd"), observed=pmd.as_xtensor(TIME, dims=("row",)))
+        options = {"nuts": {"max_treedepth": 2}, "bart_gibbs": {"sweeps": 1}, "random_seed": 1}
+        wrapper = pc.sampling_wrapper(fit(2, **options), cores=1, **options)
+        refit = interpreted(wrapper.sample, [0, 1])
+        found = interpreted(wrapper.log_likelihood__i, np.arange(2), refit)
+        mean, sd = pc.predict(refit, "f", X[:2]), refit.posterior["sd"].values[..., None]
+    assert_allclose(found, stats.norm.logpdf(TIME[:2], mean, sd))
