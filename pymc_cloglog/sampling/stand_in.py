@@ -19,6 +19,8 @@ Slope = Callable[[np.ndarray], np.ndarray]
 # The outer nodes of three-point Gauss-Hermite quadrature, in standard deviations.
 _NODE = np.sqrt(3)
 _MOST_NEWTON_STEPS = 6
+# A forest's values vary at least as much as those of a regression with this many parameters.
+_FEW_PARAMETERS = 25
 
 
 class StandIn(NamedTuple):
@@ -95,9 +97,15 @@ class Region(DataClassState):
         trust = self.n / (self.n + 20)
         beta = trust * self.covariance / np.maximum(self.others_variance, 1e-300)
         mean = self.mean + beta * (_split(others) - self.others_mean)
-        variance = self.variance - beta * self.covariance + (self.scale / (2 + self.n)) ** 2
+        variance = np.maximum(self.variance - beta * self.covariance, self._least_variance)
         center, spread = (x.reshape(others.shape) for x in (mean[:-1], np.sqrt(variance[:-1])))
         return center + mean[-1], spread, variance[-1] + variance.mean()
+
+    @property
+    def _least_variance(self) -> float:
+        """Near a kink, too narrow a region gives poor proposals, which keep the region narrow."""
+        effective = min(_FEW_PARAMETERS, len(self.mean) / 8)
+        return effective / (self.curvature + 4 * effective / self.scale**2)
 
 
 def _split(values: np.ndarray) -> np.ndarray:

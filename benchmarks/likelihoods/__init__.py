@@ -1,0 +1,1 @@
+"""Forests under PyMC's own likelihoods, beside pymc-bart: ``python -m benchmarks.likelihoods``."""
