@@ -41,6 +41,7 @@ def simulate(model: str, rows: int, seed: int = 0) -> Table:
         "Bernoulli": 1 * (1.5 * f + rng.logistic(size=n) > 0.5),
         "ordered logistic": np.digitize(f + rng.logistic(size=n), cuts),
         "ordered probit": np.digitize(f + rng.normal(size=n), cuts),
+        "logit link": np.digitize(f + rng.logistic(size=n), cuts),
         "Student-t": f + 0.7 * rng.standard_t(3, n),
         "asymmetric Laplace": f + rng.normal(size=n),
         "normal, mean and scale": rng.normal(f, np.exp(g / 2)),

@@ -32,6 +32,8 @@ class Result(NamedTuple):
 def _our_forest(
     X: np.ndarray, name: str, guess: np.ndarray, mu: Any = None, sigma: Any = 1.0, outputs: int = 0
 ) -> Variable:
+    if sigma is None:
+        return pc.LogGammaBART(name, X, store=False)
     return pc.NormalBART(name, X, mu=mu, sigma=sigma, outputs=outputs or None, store=False)
 
 

@@ -23,7 +23,10 @@ class Forest(Protocol):
     def __call__(
         self, name: str, guess: np.ndarray, mu: Any = None, sigma: Any = 1.0, outputs: int = 0
     ) -> Variable:
-        """``guess`` is the outcome on the forest's scale, from which pymc-bart takes its own."""
+        """``guess`` is the outcome on the forest's scale, from which pymc-bart takes its own.
+
+        With no ``sigma`` our forest is a `LogGammaBART` at its defaults.
+        """
 
 
 class Outcome(NamedTuple):
@@ -39,7 +42,9 @@ class Built(NamedTuple):
 type Model = Callable[[Forest, Outcome], Built]
 
 
-def _built(family: Any, y: np.ndarray, predictions: Variable, fixed: Any = None, **by_row: Any) -> Built:
+def _built(
+    family: Any, y: np.ndarray, predictions: Variable, fixed: Any = None, **by_row: Any
+) -> Built:
     def likelihood(rows: slice) -> Variable:
         parameters = {name: value[rows] for name, value in by_row.items()}
         return family("y", **parameters, **(fixed or {}), observed=y[rows])
@@ -117,7 +122,9 @@ def beta_with_scale(forest: Forest, data: Outcome) -> Built:
     return _built(pm.Beta, data.y, f, mu=pt.sigmoid(f[:, 0]), nu=pt.exp(f[:, 1]))
 
 
-def _censored(make: Callable[[Variable, Variable], Variable], forest: Forest, data: Outcome) -> Built:
+def _censored(
+    make: Callable[[Variable, Variable], Variable], forest: Forest, data: Outcome
+) -> Built:
     log_time = np.log(data.y)
     f, shape = forest("f", log_time, mu=log_time.mean()), pm.LogNormal("shape", 0, 1)
 
@@ -147,6 +154,19 @@ def _survival(name: str, eta: Variable, gamma: Variable, observed: np.ndarray) -
     return pc.PiecewiseExponential(name, eta, gamma, bins=bins, event=event, observed=observed)
 
 
+def own_link(forest: Forest, data: Outcome) -> Built:
+    f, model = (
+        forest("f", (data.y - data.y.mean()) / data.y.std(), sigma=None),
+        pm.modelcontext(None),
+    )
+
+    def likelihood(rows: slice) -> Variable:
+        cutpoints = model.named_vars.get("y_cutpoints")
+        return pc.Ordinal("y", f[rows], cutpoints, link="logit", observed=data.y[rows])
+
+    return Built(likelihood, f - f.mean())
+
+
 MODELS: dict[str, Model] = {
     "negative binomial": negative_binomial,
     "zero-inflated Poisson": zero_inflated_poisson,
@@ -155,6 +175,7 @@ MODELS: dict[str, Model] = {
     "Bernoulli": bernoulli,
     "ordered logistic": partial(_ordered, pm.OrderedLogistic),
     "ordered probit": partial(_ordered, pm.OrderedProbit),
+    "logit link": own_link,
     "Student-t": student_t,
     "asymmetric Laplace": asymmetric_laplace,
     "normal, mean and scale": normal_with_scale,

@@ -10,14 +10,16 @@ import pytensor.scalar as ps
 from pymc.data import MinibatchIndexRV, MinibatchOp
 from pymc.pytensorf import resolve_shapes, rvs_in_graph
 from pytensor.compile import Mode, SharedVariable
+from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable, ancestors, graph_replace
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import walk
 from pytensor.tensor import TensorType
-from pytensor.tensor.basic import ARange, Nonzero
+from pytensor.tensor.basic import ARange, Join, Nonzero
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Unique
 from pytensor.tensor.shape import Shape, Shape_i
+from pytensor.tensor.subtensor import Subtensor
 
 Function = Callable[..., list[np.ndarray]]
 # PyTensor's rewriters keep state of the whole process, so threads take turns to build graphs.
@@ -73,11 +75,34 @@ def value_inputs(variable: Variable) -> Sequence[Variable]:
     """The variables whose values, not just their shapes, a variable is computed from."""
     if variable.owner is None:
         return []
+    if (part := stacked_part(variable)) is not None:
+        return [part]
     if isinstance(variable.owner.op, Shape | Shape_i):
         return _deciding_shape(variable.owner.inputs[0])
     if isinstance(getattr(variable.owner.op, "scalar_op", None), ps.Second):
         return [*_deciding_shape(variable.owner.inputs[0]), variable.owner.inputs[1]]
     return variable.owner.inputs
+
+
+def stacked_part(variable: Variable) -> Variable | None:
+    """``b`` if the variable is ``stack([a, b], axis=1)[:, 1]``, or a like pick from a matrix."""
+    node = variable.owner
+    if not isinstance(node.op, Subtensor) or len(node.inputs) != 2 or node.inputs[0].ndim != 2:
+        return None
+    (matrix, index), picks = node.inputs, list(node.op.idx_list)
+    if 0 not in picks or any(pick not in (0, slice(None)) for pick in picks):
+        return None
+    axis = picks.index(0)
+    while matrix.owner and isinstance(matrix.owner.op, ViewOp | DimShuffle):
+        if getattr(matrix.owner.op, "new_order", None) not in (None, (1, 0)):
+            return None
+        matrix, axis = matrix.owner.inputs[0], axis ^ isinstance(matrix.owner.op, DimShuffle)
+    if not (matrix.owner and matrix.owner.op == Join(axis) and isinstance(index, Constant)):
+        return None
+    parts, order = matrix.owner.inputs, (0, "x") if axis else ("x", 0)
+    if not all(part.owner and getattr(part.owner.op, "new_order", None) == order for part in parts):
+        return None
+    return parts[index.data].owner.inputs[0] if -len(parts) <= index.data < len(parts) else None
 
 
 def _deciding_shape(variable: Variable) -> list[Variable]:

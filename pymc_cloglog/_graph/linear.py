@@ -15,7 +15,7 @@ from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
-from pymc_cloglog._graph.graphs import sources, value_inputs
+from pymc_cloglog._graph.graphs import sources, stacked_part, value_inputs
 
 # Ops that only pick, repeat or rearrange the entries of their first input.
 REARRANGING = (
@@ -79,6 +79,8 @@ class LinearReader:
             if logged != self.positive:
                 raise NotConjugate("it is used on the wrong scale")
             return Linear(1.0, self.index)
+        if (part := stacked_part(expression)) is not None:
+            return self.read(part, logged)
         node = expression.owner
         if isinstance(node.op, REARRANGING):
             if (self.random - self.fixed) & sources(node.inputs[1:], self.random):

@@ -132,11 +132,18 @@ def fit_stand_in(
     fall = low - high
     if region.coupled:
         fall = np.maximum(fall, _own_fall(rng, slope, center, reach))
-    curvature = np.maximum(fall, 0) / (2 * (reach if normal else np.sinh(reach)))
+    curvature = _not_negative(fall / (2 * (reach if normal else np.sinh(reach))))
     mean_slope = (low + 4 * middle + high) / 6
     if not normal:  # The stand-in's own slope is not linear, so its mean is not its centre's.
         mean_slope += curvature * (np.cosh(reach) - 1) / 3
     return StandIn(normal, center, mean_slope, curvature)
+
+
+def _not_negative(curvature: np.ndarray) -> np.ndarray:
+    """Outliers can curve the wrong way. A leaf sees only a sum, so keep the total as it was."""
+    clipped = np.maximum(curvature, 0)
+    total = clipped.sum()
+    return clipped * max(curvature.sum() / total, 0.25) if total else clipped
 
 
 def _finite(slope: np.ndarray, otherwise: np.ndarray | float) -> np.ndarray:

@@ -96,6 +96,13 @@ def test_an_effect_beside_a_conjugate_forest_and_baseline():
     assert_joint_is_kept(model, watched, tabulated(stopping), trees_in(model), 400, 4, 25)
 
 
+def test_asymmetric_laplace_by_its_latent_variance():
+    with pm.Model() as model:
+        r = normal_forest()
+        pm.AsymmetricLaplace("y", kappa=2.0, mu=r, b=3.0, observed=outcome())
+    check(model, {"r": r}, lambda v: stats.laplace_asymmetric(2.0, v["r"], 1 / 3), tune=0)
+
+
 def test_no_gradient():
     @wrap_py([pt.dvector], [pt.dvector])
     def cube_root(x):

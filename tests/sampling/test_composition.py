@@ -4,6 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.model.transform.conditioning import remove_value_transforms
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.mcmc import STEP_METHODS, assign_step_methods
 
 import pymc_cloglog as pc
@@ -130,6 +132,8 @@ PREDICTORS = {
     "subjects": lambda r: r[SUBJECT, 1] - Z,
     "subjects in pm.Data": lambda r: r[pm.Data("subject", SUBJECT)],
     "a stage for each row": lambda r: r[np.arange(N), SUBJECT % 2],
+    "a stack's column": lambda r: pt.stack([-r[:, 0], r[:, 1]], axis=1)[:, 1],
+    "a stack's row": lambda r: pt.stack([r[:, 0], r[:, 1] ** 2], axis=1).T[-2],
     "slices": lambda r: r[::-1, 1:] + np.ones((N, 3)),
     "broadcast row": lambda r: pt.broadcast_to(r[2], (N, 2)),
     "reshaped": lambda r: r.T.reshape((3, 4)),
@@ -250,6 +254,13 @@ def test_the_user_sees_each_forests_path(caplog):
     assert {"block_accept", "block_size"} < set(step.step(start(model))[1][0])
 
 
+def test_a_mean_beside_a_scale_stays_conjugate():
+    with pm.Model() as model:
+        f = pc.NormalBART("f", X, m=3, sigma=1.0, outputs=2)
+        pm.Normal("y", f[:, 0], pt.exp(f[:, 1]), observed=Z)
+    assert gibbs(model, sweeps=1).paths == {"f[0]": "conjugate", "f[1]": "general"}
+
+
 def test_the_table_of_trees_is_no_parameter():
     with pm.Model() as model:
         ordinal(forest() + model["r_trees"][0])
@@ -318,3 +329,33 @@ def test_a_shuffled_variable_in_another_term_is_refused():
         pm.Potential("first", -(model["y_mu_shuffled"][0] ** 2))
     with pytest.raises(ValueError, match="'y_mu' instead"):
         gibbs(model, sweeps=1)
+
+
+def mixture_model():
+    with pm.Model() as model:
+        pc.StickBreakingMixture("y", forest(), components=3, observed=Z)
+    return model
+
+
+MEANS = {"y_mu_shuffled", "y_mu_precision"}
+TRANSFORMED = {
+    "copied": (lambda model: model.copy(), set()),
+    "frozen": (freeze_dims_and_data, set()),
+    "without transforms": (remove_value_transforms, MEANS | {"y_tau_shuffled", "y_tau_rate"}),
+    "with fixed means": (lambda model: pm.do(model, {"y_mu": Z[:3]}), MEANS),
+    "with other means": (lambda model: pm.do(model, {"y_mu": model["y_gamma"][[0, 1, 1]]}), MEANS),
+}
+
+
+@pytest.mark.parametrize("case", TRANSFORMED)
+def test_a_mixtures_own_updates_serve_only_the_components_as_built(case):
+    transform, left_to_nuts = TRANSFORMED[case]
+    model = transform(mixture_model())
+    assert assigned(model).get("NUTS", set()) - {"y_gamma_shuffled"} == left_to_nuts
+    run_chain(model, draws=1, burn=0)
+
+
+def test_means_that_rely_on_the_random_order_are_refused():
+    model = mixture_model()
+    with pytest.raises(ValueError, match="random order"):
+        gibbs(pm.do(model, {"y_mu": 2 * model["y_mu_shuffled"]}), sweeps=1)
