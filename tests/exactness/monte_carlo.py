@@ -30,7 +30,7 @@ def start(model):
 
 def gibbs(model, sweeps):
     options = {"model": model, "initial_point": start(model), "compile_kwargs": INTERPRETED}
-    if any(rv.name.endswith("_trees") for rv in model.free_RVs):
+    if any("_trees" in rv.name for rv in model.free_RVs):
         return pc.BARTGibbs(sweeps=sweeps, **options)
     return pc.TruncatedExponentialGibbs(**options)
 
