@@ -6,6 +6,7 @@ from pymc_cloglog.data.columns import Column
 from pymc_cloglog.data.memory import require_memory
 from pymc_cloglog.data.quantities import (
     read_continuous,
+    read_lower_times,
     read_open_times,
     read_periods,
     read_times,
@@ -20,6 +21,7 @@ __all__ = [
     "read_binary",
     "read_continuous",
     "read_event",
+    "read_lower_times",
     "read_open_times",
     "read_ordinal",
     "read_periods",

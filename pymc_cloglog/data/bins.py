@@ -3,13 +3,20 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import xlogy
 
 from pymc_cloglog.data.categories import read_event
+from pymc_cloglog.data.follow_up import FollowUp
 from pymc_cloglog.data.options import require_count
 from pymc_cloglog.data.quantities import read_times
 from pymc_cloglog.data.rows import require_same_index, row_labels
 
 _EVENTS_PER_DEFAULT_BIN = 5
+# A bin is split if twice the log likelihood rises by this much, which chance seldom achieves,
+_LEAST_GAIN = 15.0
+# and if a constant hazard misplaces this many events, over the square root of their number: of
+# all the events, or of those so far.
+_SHARE_OF_ALL, _SHARE_SO_FAR = 0.5, 2.5
 
 
 def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
@@ -34,7 +41,8 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
     Notes
     -----
     The edges after 0 are observed event times, so each row falls in the same bin whatever the
-    unit of time. Every bin holds an event.
+    unit of time. Every bin holds an event. Where the hazard changes sharply within one of the
+    default bins, the default baseline of `PiecewiseExponential` splits it further.
 
     Examples
     --------
@@ -46,17 +54,67 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
     if len(events) != len(times):
         raise ValueError(f"event has {len(events):,} rows, but time has {len(times):,}.")
     require_same_index(row_labels(time), "event", event)
-    ordered = np.sort(times[events])
-    n_bins = min(_bins_wanted(n, len(times), len(ordered)), len(ordered))
-    if n_bins < 2:
-        return np.zeros(1)
-    # Integer ranks, since a float quantile can round to the neighbouring event.
-    edges = ordered[(np.arange(1, n_bins) * len(ordered) - 1) // n_bins]
-    return np.union1d([0.0], edges[(edges > 0) & (edges < ordered[-1])])
+    if n is not None:
+        require_count("n", n, 1)
+    return equal_event_bins(FollowUp(0 * times, times, times, events, np.ones(len(times))), n)
 
 
-def _bins_wanted(n: int | None, n_rows: int, n_events: int) -> int:
+def equal_event_bins(rows: FollowUp, n: int | None) -> np.ndarray:
+    """Bins that neither repeating a row nor splitting one in two would change."""
+    counts = rows.counts
+    events = np.flatnonzero(counts * rows.event)
+    events = events[np.argsort(rows.middle[events])]
+    times, reached, total = rows.middle[events], counts[events].cumsum(), counts[events].sum()
     if n is None:
-        return min(round(2 * n_rows ** (1 / 3)), n_events // _EVENTS_PER_DEFAULT_BIN)
-    require_count("n", n, 1)
-    return int(n)
+        subjects = max(counts @ (rows.entry == 0), total)
+        n = min(round(2 * subjects ** (1 / 3)), total // _EVENTS_PER_DEFAULT_BIN)
+    n = int(min(n, max(total, len(events))))
+    if n < 2:
+        return np.zeros(1)
+    # Without a division, since a rounded quantile can land on the neighbouring event.
+    edges = times[np.searchsorted(reached * n, np.arange(1, n) * total)]
+    return np.union1d([0.0], edges[(edges > 0) & (edges < times[-1])])
+
+
+def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarray:
+    """Add up to ``most`` edges, each where a bin averages a steep hazard with a flat one."""
+    end = rows.middle[rows.weights > 0].max(initial=0)
+    points = np.union1d(_possible_edges(rows), [*edges.clip(max=end), end])
+    events, exposure = rows.events_by(points) * (points > 0), rows.exposure_by(points)
+    least = np.minimum(_SHARE_OF_ALL * np.sqrt(events[-1]), _SHARE_SO_FAR * np.sqrt(events + 2))
+    for _ in range(most):
+        bounds = np.searchsorted(points, np.append(edges.clip(max=end), end))
+        gain, misplaced = _effect_of_splitting(events, exposure, np.unique(bounds))
+        gain[misplaced < least] = 0
+        if gain.max() < _LEAST_GAIN:
+            break
+        edges = np.union1d(edges, points[gain.argmax()])
+    return edges
+
+
+def _possible_edges(rows: FollowUp) -> np.ndarray:
+    """Event times, and moments just before the events resume. None is inside a row's interval."""
+    events = rows.event & (rows.weights > 0)
+    times = np.union1d(rows.time[events], rows.upper[events])
+    gaps = np.diff(times, prepend=0)
+    resumed = (times[:-1] - gaps[1:])[gaps[:-1] > 2.5 * gaps[1:]]
+    points, wide = np.append(times, resumed), events & (rows.upper > rows.time)
+    begun = np.searchsorted(np.sort(rows.time[wide]), points, "left")
+    return points[begun == np.searchsorted(np.sort(rows.upper[wide]), points, "right")]
+
+
+def _effect_of_splitting(
+    events: np.ndarray, exposure: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For an edge at each point: twice the gain in log likelihood, and the events it moves.
+
+    ``events`` and ``exposure`` are cumulative, and ``bounds`` are the places of the present edges.
+    """
+    k = np.searchsorted(bounds, np.arange(len(events)), "right")
+    first, last = bounds[k - 1], bounds[k.clip(max=len(bounds) - 1)]
+    seen = np.array([events - events[first], events[last] - events]).clip(min=0)
+    at_risk = np.array([exposure - exposure[first], exposure[last] - exposure])
+    usable = (at_risk > 0).all(axis=0) & seen.any(axis=0)
+    seen, at_risk = np.where(usable, seen, 1), np.where(usable, at_risk, 1)
+    expected = at_risk * seen.sum(axis=0) / at_risk.sum(axis=0)
+    return 2 * xlogy(seen, seen / expected).sum(axis=0), np.abs(seen - expected)[0]

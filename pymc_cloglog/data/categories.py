@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cloglog.data.containers import split_table
 from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.missing_codes import missing_codes, warn_of_missing_outcomes
 from pymc_cloglog.data.values import Label, Values, plain_label
 from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
 
@@ -15,6 +17,11 @@ _MAX_INFERRED_LEVELS = 100
 _CONTINUOUS_CURE = (
     "It looks continuous: bin it, or model its density with StickBreakingMixture. "
     "If these are categories, list them in levels=."
+)
+_COUNTS_CURE = (
+    "For k successes out of n, give each row twice, with weights: rows = np.tile(np.arange("
+    "len(k)), 2); Binary(name, eta[rows], observed=np.repeat([1, 0], len(k)), "
+    "weights=np.append(k, n - k)). Or use pm.Binomial."
 )
 
 Levels = tuple[Label, ...]
@@ -41,6 +48,7 @@ def read_ordinal(
         levels = _read_levels(values.labels)
     else:
         levels = _infer_levels(unwrap_numbers(values), n_categories)
+        warn_of_missing_outcomes(unwrap_numbers(values).floats)
     if n_categories is not None and len(levels) != n_categories:
         raise ValueError(
             f"observed has {len(levels)} levels ({first_few(levels)}), but gamma or the stages "
@@ -52,11 +60,14 @@ def read_ordinal(
 
 def read_binary(y: Any, levels: Any = None) -> tuple[np.ndarray, Levels]:
     """Read a binary outcome as int64 codes, and its levels as (failure, success)."""
+    if len(split_table(y, "observed").columns) == 2:
+        raise ValueError(f"observed must be one column, but has 2. {_COUNTS_CURE}")
     values = _read_labels(y, "observed")
     if levels is None and values.kind == "ordered":
         levels = values.labels
     if levels is None:
         values = unwrap_numbers(values)
+        _refuse_counts(values)
         _require_zero_one(values, "observed", "success", " Or give levels=[failure, success].")
         levels = (False, True) if values.kind == "boolean" else (0, 1)
     levels = _read_levels(levels)
@@ -86,6 +97,21 @@ def _read_labels(data: Any, argument: str) -> Values:
 
 def _distinct(values: Values) -> list[Label]:
     return sorted(values.as_labelled().labels, key=lambda label: (isinstance(label, str), label))
+
+
+def _refuse_counts(values: Values) -> None:
+    """Refuse counts or shares of successes, and codes for a missing answer."""
+    found = np.unique(values.floats)
+    if values.kind != "number" or np.isin(found, (0, 1)).all():
+        return
+    problem = f"observed must be boolean or 0/1, but holds {first_few(_distinct(values))}"
+    if len(codes := missing_codes(values.floats)) and len(found) - len(codes) == 2:
+        cure = "If that is a code for a missing answer, drop those rows from all of the data."
+        refuse_rows(np.isin(values.floats, codes), f"{problem}, with {codes[-1]:g}", cure)
+    whole, two_codes = (found % 1 == 0).all(), len(found) <= 2 and found[0] > 0
+    if found[0] >= 0 and (found[-1] <= 1 or (whole and not two_codes)):
+        other = "If these are categories, use Ordinal, or compare with the one that means success."
+        raise ValueError(f"{problem}. {_COUNTS_CURE} {other}")
 
 
 def _require_zero_one(values: Values, argument: str, one: str, alternative: str) -> None:

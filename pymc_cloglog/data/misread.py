@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_cloglog.data.messages import first_few, warn
+from pymc_cloglog.data.missing_codes import warn_of_missing_codes
 from pymc_cloglog.data.values import Values
 
 _MANY_LEVELS = 20
@@ -30,7 +31,7 @@ _IDENTIFIER_NAME = re.compile(r"(?i:(.*[\W_])?id|index|row_?names?|unnamed: \d+|
 
 
 def warn_if_misread(name: str, levels: Sequence[str], values: Values) -> None:
-    """Warn of identifiers, of columns misread as text, and of levels spelt two ways."""
+    """Warn of identifiers, numbers read as text, missing codes, and levels spelt two ways."""
     if separator := _unsplit_separator(name, levels):
         warn(
             f"Column {name!r} looks like several columns in one. "
@@ -43,6 +44,9 @@ def warn_if_misread(name: str, levels: Sequence[str], values: Values) -> None:
             f"Column {name!r} looks like an identifier: nearly every row has its own value, so "
             "it tells nothing about new rows. Drop it from the covariates."
         )
+    if values.kind == "number":
+        cure = "replace it with NaN: trees learn where missing values belong."
+        warn_of_missing_codes(f"Column {name!r}", values.floats, cure)
     if twins := _spelt_two_ways(levels):
         warn(
             f"Column {name!r} has levels that differ only in case, spacing, encoding or a full "

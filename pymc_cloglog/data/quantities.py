@@ -27,6 +27,19 @@ def read_times(values: Any, argument: str) -> np.ndarray:
     return times
 
 
+def read_lower_times(values: Any, upper: np.ndarray) -> np.ndarray:
+    """Read the observed times, which are the lower ends of intervals where ``upper`` is finite."""
+    missing = np.isnan(read_vector_with_missing(values, "observed").floats)
+    if np.shape(upper) in ((), missing.shape):
+        refuse_rows(
+            missing & np.isfinite(upper),
+            "observed is missing, but upper is finite,",
+            "If those events happened at some time before upper, keep the rows: left censoring "
+            "is a time of 0, or of the row's entry, as in observed=lower.fillna(0).",
+        )
+    return read_times(values, "observed")
+
+
 def read_open_times(values: Any, argument: str) -> np.ndarray:
     """Read times that may be infinite or missing. Both come back as infinity."""
     times = _to_times(read_vector_with_missing(values, argument), argument)
@@ -43,14 +56,12 @@ def read_periods(values: Any, argument: str, *, first: int) -> np.ndarray:
 
 
 def read_weights(weights: Any) -> np.ndarray:
-    """Read frequency weights, which are non-negative whole numbers, as int64."""
-    counts = _read_numbers(weights, "weights", also="boolean")
-    cure = (
-        "These are frequency weights: each is the number of times that its row occurs. "
-        "Survey and importance weights are not supported."
-    )
-    refuse_rows(counts < 0, "weights is negative", cure)
-    return _to_integers(counts, "weights", cure)
+    """Read finite, non-negative weights as float64."""
+    numbers = _read_numbers(weights, "weights", also="boolean")
+    cure = "Each is the power to which its row's likelihood is raised, such as its frequency."
+    refuse_rows(numbers < 0, "weights is negative", cure)
+    refuse_rows(np.isinf(numbers), "weights is infinite", "Correct, cap or drop those rows.")
+    return numbers
 
 
 def read_continuous(y: Any, argument: str = "observed") -> np.ndarray:

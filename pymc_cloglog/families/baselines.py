@@ -17,6 +17,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 from pytensor.graph import Variable
 
+from pymc_cloglog._graph.variables import register
 from pymc_cloglog.families.links import CLOGLOG, Link
 from pymc_cloglog.families.loggamma import LogGamma
 
@@ -73,6 +74,23 @@ def periods(name: str, link: Link, n: int, per_event: Any, n_rows: float) -> Var
         return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
     gamma = link.at_log_hazard(_for_nuts(name, events, events * per_event, labels, n_rows))
     return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
+
+
+def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
+    """A log hazard for each of the ``n`` bins.
+
+    A prior that is centred too high adds no more than its few events, but one centred too low
+    adds exposure that can swamp a steep bin. So the centre follows the narrowest bin.
+    """
+    events = np.full(n, events_per_stage(n))
+    unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
+    exposure = events[0] * unit
+    events[-1] = 1  # With less, a last bin without events would give astronomical times.
+    # The mask leaves the length open: the trace of other bins may have fewer entries.
+    events = pt.as_tensor(events)[np.ones(n, bool)]
+    return register(
+        f"{name}_gamma", LogGamma.dist(events, exposure), dims=stage_dim(name, range(n))
+    )
 
 
 def _log_hazards(

@@ -15,7 +15,7 @@ from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import baselines, hazards
-from pymc_cloglog.families.likelihood import FamilyRV, per_row, whole_weights
+from pymc_cloglog.families.likelihood import FamilyRV, per_row, row_weights
 from pymc_cloglog.families.links import CLOGLOG, Link, LinkName, link_of, read_link
 from pymc_cloglog.families.predictive import Periods, with_rows
 from pymc_cloglog.families.protocol import (
@@ -24,7 +24,7 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm, passages
+from pymc_cloglog.families.spells import SpellTerm
 from pymc_cloglog.families.terms import Term
 
 MAX_PERIODS = 10_000
@@ -104,7 +104,7 @@ class DiscreteSurvival(pm.Discrete):
         periods = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
         rows = hazards.rows_of(observed, eta, gamma)
         if observed is not None:
-            observed = rows.read("observed", observed, _read_period)
+            observed = rows.read_amounts(observed, _read_period)
         event = rows.read("event", True if event is None else event, read_event)
         entry = rows.read("entry", 0 if entry is None else entry, _read_entry)
         weights = rows.read_weights(weights)
@@ -168,7 +168,7 @@ def _checked(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
     entry = _read_entry(per_row("entry", data["entry"], len(period)))
     cure = "entry counts the periods survived before entering, so it is 0 from the start."
     refuse_rows(entry >= period, "entry is not before the observed period", cure)
-    return period, event, entry, whole_weights(data["weights"], len(period))
+    return period, event, entry, row_weights(data["weights"], len(period))
 
 
 def _periods(period: np.ndarray, implied: int | None) -> int:
@@ -224,8 +224,8 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
 class _DiscreteSurvivalTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         period, event, entry, weights = _checked(data)
-        periods, self.n_rows = int(data["stages"]), len(period)
+        periods = int(data["stages"])
         # As in the random draws, the period after the last means outliving them all.
         outlived = period == periods + 1
         period, event = period - outlived, event & ~outlived
-        self.spells = passages(_periods(period, periods), entry, period - event, event, weights)
+        self.follow_stages(_periods(period, periods), entry, period - event, event, weights)

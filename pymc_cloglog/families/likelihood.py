@@ -1,7 +1,7 @@
 """What the likelihoods share: their random variable, and the reading of their rows."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import floatX, normalize_rng_param
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from pymc_cloglog._compat.truncation import before_truncating
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.variables import as_observed, without_dims
 from pymc_cloglog.data import read_weights, require_same_index, row_labels
+from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.missing_codes import warn_of_missing_outcomes
 from pymc_cloglog.forests.handle import handles_in
 
 
@@ -28,6 +31,8 @@ class FamilyRV(SymbolicRandomVariable):
 
     # The positions of the parameters that are constants, and choose the form of the graph.
     options: tuple[int, ...] = ()
+    # By name, the position of each parameter that only the density reads, and its usual value.
+    row_data: ClassVar[Mapping[str, tuple[int, float]]] = {}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
@@ -55,6 +60,21 @@ class _Resizable(pm.Distribution):
     def change_dist_size(rv: Any, new_size: Any, expand: bool) -> Variable:
         op, size = rv.owner.op, (*new_size, *rv.shape) if expand else new_size
         return op.rv_op(*op.dist_params(rv.owner), size=size)
+
+
+def _require_plain_rows(op: FamilyRV, inputs: list[Variable]) -> None:
+    """Truncation subtracts values of ``logcdf``, which must then be of one distribution."""
+    for name, (position, usual) in op.row_data.items():
+        given = inputs[2 + position]
+        if not isinstance(given, Constant) or np.any(given.data != usual):
+            raise ValueError(
+                f"pm.Truncated cannot take a {op._print_name[0]} with {name}=. Leave that out. "
+                "For weights, multiply pm.logp of the truncated distribution in a pm.Potential; "
+                "for survival from a later start, use entry= without pm.Truncated."
+            )
+
+
+before_truncating(FamilyRV, _require_plain_rows)
 
 
 def standard_exponential(
@@ -113,8 +133,21 @@ class Rows:
             self._index = row_labels(given) if self._index is None else self._index
         return without_dims(given) if isinstance(given, Variable) else self.values[argument]
 
+    def read_amounts(self, observed: Any, reader: Callable[[Any], np.ndarray]) -> Any:
+        """`read` an outcome that is a number, such as a time."""
+        observed = self.read("observed", observed, reader)
+        warn_of_missing_outcomes(self.values["observed"])
+        return observed
+
     def read_weights(self, weights: Any) -> Any:
-        return self.read("weights", 1 if weights is None else weights, read_weights)
+        weights = self.read("weights", 1 if weights is None else weights, read_weights)
+        values = self.values["weights"]
+        if np.count_nonzero(values) >= 10 and np.isclose(values.sum(), 1):
+            warn(
+                "The weights add up to 1, so all the data count as a single row. "
+                "Divide them by their mean, not by their sum."
+            )
+        return weights
 
     def _require_length(self, argument: str, n: int) -> None:
         if self._n is None:
@@ -126,7 +159,7 @@ class Rows:
             )
 
 
-def whole_weights(weights: np.ndarray, n_rows: int) -> np.ndarray:
+def row_weights(weights: np.ndarray, n_rows: int) -> np.ndarray:
     """Check the weights again, as ``set_data`` may have changed them."""
     return read_weights(per_row("weights", weights, n_rows))
 

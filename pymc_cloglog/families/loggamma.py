@@ -11,10 +11,12 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 from scipy import stats
 
+from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families.forms import register_scipy
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, standard_exponential, whole_weights
+from pymc_cloglog.families.incomplete_gamma import SERIES_BELOW, log_gammainc, log_gammaincc
+from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights, standard_exponential
 from pymc_cloglog.families.normal_mixture import loggamma_mixture
 from pymc_cloglog.families.protocol import (
     Family,
@@ -26,19 +28,19 @@ from pymc_cloglog.families.terms import (
     SlotValues,
     Statistics,
     Term,
+    can_repeat,
     draw_components,
     repeated_rows,
 )
 
 _POSITIVE = "alpha > 0, beta > 0"
-# Below this log argument, the incomplete gamma function is the first term of its series.
-_SERIES_BELOW = -40.0
 
 
 class LogGammaRV(FamilyRV):
     name = "LogGamma"
     extended_signature = "[rng],[size],(),(),(),()->[rng],()"
     _print_name = ("LogGamma", "\\operatorname{LogGamma}")
+    row_data: ClassVar = {"weights": (3, 1)}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
@@ -65,8 +67,18 @@ class LogGamma(pm.Continuous):
     beta : tensor_like of float
         The rate.
     loc : tensor_like of float
-    weights : array_like of int, optional
-        Frequency weights, for an observed variable.
+        A shift.
+    weights : array_like of float, optional
+        For an observed variable, the power to which each row's likelihood is raised.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = LogGamma("y", 1.0, loc=pm.Normal("loc"), observed=[-1.2, 0.3, 0.8])
     """
 
     rv_type = LogGammaRV
@@ -90,7 +102,7 @@ class LogGamma(pm.Continuous):
             options = {"weights": weights, "observed": observed, **kwargs}
             return super().__new__(cls, name, alpha, beta, loc, **options)
         rows = Rows(observed, alpha=as_float(alpha), beta=as_float(beta), loc=as_float(loc))
-        observed = rows.read("observed", observed, read_continuous)
+        observed = rows.read_amounts(observed, read_continuous)
         rv = cls.dist(alpha, beta, loc, weights=rows.read_weights(weights), size=rows.size)
         return register(name, rv, observed, kwargs.get("dims"))
 
@@ -111,14 +123,16 @@ class LogGamma(pm.Continuous):
         return check_parameters(weights * logp, alpha > 0, beta > 0, msg=_POSITIVE)
 
     def logcdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
-        z = value - loc + pt.log(beta)
-        exact = pt.log(pt.gammainc(alpha, pt.exp(pt.clip(z, _SERIES_BELOW, 700.0))))
-        logcdf = pt.switch(z < _SERIES_BELOW, alpha * z - pt.gammaln(alpha + 1), exact)
-        return check_parameters(logcdf, alpha > 0, beta > 0, msg=_POSITIVE)
+        logcdf = log_gammainc(alpha, value - loc + pt.log(beta))
+        return check_parameters(weights * logcdf, alpha > 0, beta > 0, msg=_POSITIVE)
+
+    def logccdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
+        logccdf = log_gammaincc(alpha, value - loc + pt.log(beta))
+        return check_parameters(weights * logccdf, alpha > 0, beta > 0, msg=_POSITIVE)
 
     def icdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
         series = (pt.log(value) + pt.gammaln(alpha + 1)) / alpha
-        z = pt.switch(series < _SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
+        z = pt.switch(series < SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
         quantile = check_icdf_value(z + loc - pt.log(beta), value)
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
 
@@ -140,7 +154,8 @@ class _LogGammaTerm(Term):
 
     def __init__(self, observed: Variable, *params: Variable) -> None:
         alpha, beta, loc, weights = params
-        has_mixture = all(alpha.type.broadcastable) and not rvs_in_graph(alpha)
+        has_mixture = all(alpha.type.broadcastable) and not rvs_in_graph([alpha, weights])
+        has_mixture = has_mixture and can_repeat(present_value(weights, "weights"))
         accepts: tuple[Kind, ...] = ("log-gamma", "normal") if has_mixture else ("log-gamma",)
         self.slots = {"rate": Slot(pt.log(beta) - loc, accepts), "alpha": Slot(alpha)}
         self.data = {"observed": observed, "weights": weights}
@@ -148,7 +163,7 @@ class _LogGammaTerm(Term):
     def prepare(self, **data: Any) -> None:
         super().prepare(**data)
         weights = data["weights"].ravel() if data["weights"].ndim else data["weights"]
-        self.weights = whole_weights(weights, self.observed.size).reshape(self.observed.shape)
+        self.weights = row_weights(weights, self.observed.size).reshape(self.observed.shape)
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues

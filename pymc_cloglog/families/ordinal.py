@@ -17,14 +17,14 @@ from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import baselines, cumulative, hazards
 from pymc_cloglog.families.labels import as_codes, numeric_labels, read_labels
-from pymc_cloglog.families.likelihood import FamilyRV, whole_weights
+from pymc_cloglog.families.likelihood import FamilyRV, row_weights
 from pymc_cloglog.families.links import CLOGLOG, LINKS, LOGLOG, Link, LinkName, link_of, read_link
 from pymc_cloglog.families.predictive import Categories, with_rows
 from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm, passages
+from pymc_cloglog.families.spells import SpellTerm
 from pymc_cloglog.families.terms import Term
 
 
@@ -338,6 +338,5 @@ class _OrdinalTerm(SpellTerm):
         y, stages = data["observed"], int(data["stages"])
         cure = "Correct the label, or build the model with it among its levels."
         refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
-        passed, self.n_rows = stages - y if data["reverse"] else y, len(y)
-        weights = whole_weights(data["weights"], len(y))
-        self.spells = passages(stages, np.zeros(len(y)), passed, passed < stages, weights)
+        passed, weights = stages - y if data["reverse"] else y, row_weights(data["weights"], len(y))
+        self.follow_stages(stages, np.zeros(len(y)), passed, passed < stages, weights)

@@ -3,23 +3,25 @@
 from collections.abc import Mapping
 from functools import partial
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
-from pymc_cloglog.data import read_event, read_open_times, read_times, time_bins
-from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data import read_event, read_lower_times, read_open_times, read_times
+from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
+from pymc_cloglog.data.follow_up import FollowUp, warn_of_ties
+from pymc_cloglog.data.messages import refuse_rows, warn
 from pymc_cloglog.families import baselines, hazards
-from pymc_cloglog.families.likelihood import FamilyRV, per_row, standard_exponential, whole_weights
+from pymc_cloglog.families.likelihood import FamilyRV, per_row, row_weights, standard_exponential
 from pymc_cloglog.families.links import CLOGLOG
-from pymc_cloglog.families.loggamma import LogGamma
 from pymc_cloglog.families.predictive import Bins
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
@@ -27,20 +29,23 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm, make_spells
-from pymc_cloglog.families.terms import Term, repeated_rows
+from pymc_cloglog.families.spells import SpellTerm
+from pymc_cloglog.families.terms import Term
 
 
 class PiecewiseExponentialRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper`` and ``weights``."""
+    """Of ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``, and the
+    bins of ``eta``'s stages, if ``bins`` may divide them further.
+    """
 
     name = "piecewise_exponential"
-    extended_signature = "[rng],[size],(k),(s),(s),(),(),(),()->[rng],()"
+    extended_signature = "[rng],[size],(k),(s),(b),(),(),(),(),(f)->[rng],()"
     _print_name = ("PiecewiseExponential", "\\operatorname{PiecewiseExponential}")
+    row_data: ClassVar = {"event": (3, 1), "entry": (4, 0), "upper": (5, np.inf), "weights": (6, 1)}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, bins = params[:3]
+        eta, gamma, bins = _aligned(*params[:3], params[-1])
         hazard, right = pt.exp(eta + gamma), _right_edges(bins)
         whole = hazard * pt.concatenate([pt.diff(bins), [0.0]])
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
@@ -57,13 +62,17 @@ class PiecewiseExponential(pm.Continuous):
     Parameters
     ----------
     name : str
+        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, bins)`` for a non-proportional model.
     gamma : tensor_like, optional
-        A log baseline hazard for each bin. By default ``{name}_gamma``, which is
-        ``LogGamma(1, total exposure / events)`` and so suits any unit of time.
+        A log baseline hazard for each bin. By default ``{name}_gamma``, whose prior is worth a few
+        events in all and suits any unit of time. Where the hazard changes sharply within one of
+        the default bins, that baseline splits the bin. The parts share one stage of ``eta``.
     bins : array_like, optional
-        Left edges, from 0. By default from `time_bins`. The model keeps them as ``{name}_bins``.
+        Left edges, from 0. By default from `time_bins`. The model keeps the edges of
+        ``gamma`` as ``{name}_bins``, and where they may differ those of the stages as
+        ``{name}_stage_bins``.
     event : array_like of bool, optional
         False where the row is right-censored. By default every row is an event, except those
         whose ``upper`` is infinite or missing.
@@ -72,10 +81,21 @@ class PiecewiseExponential(pm.Continuous):
     upper : array_like, optional
         Where it is finite and above the observed time, the event lies in ``(time, upper]``,
         whatever ``event`` says. Left censoring is a time of 0.
-    weights : array_like of int, optional
-        Frequency weights.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like, optional
+        Each row's time of event or censoring.
     dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     t = PiecewiseExponential("t", 0.0, event=[1, 1, 0], observed=[0.4, 2.1, 3.0])
     """
 
     rv_type = PiecewiseExponentialRV
@@ -98,10 +118,11 @@ class PiecewiseExponential(pm.Continuous):
     ) -> Variable:
         stages = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
         rows = hazards.rows_of(observed, eta, gamma)
-        if observed is not None:
-            observed = rows.read("observed", observed, _read_time)
         given_upper = upper is not None
         upper = rows.read("upper", upper if given_upper else np.inf, _read_upper)
+        if observed is not None:
+            reader = partial(read_lower_times, upper=rows.values["upper"])
+            observed = rows.read_amounts(observed, reader)
         if event is None:
             event = _is_finite(upper) if given_upper else True
         event = rows.read("event", event, read_event)
@@ -110,17 +131,21 @@ class PiecewiseExponential(pm.Continuous):
         times = None if observed is None else _checked(rows.values)
         edges = _read_bins(bins, stages, times)
 
-        rate: Any = 1.0
-        if times is not None and gamma is None:
-            rate = _exposure_per_event(times)
-            rate = add_data(f"{name}_exposure_per_event", rate)
-        if gamma is None:
-            dim = baselines.stage_dim(name, range(len(edges)))
-            gamma = LogGamma(f"{name}_gamma", 1.0, rate, shape=len(edges), dims=dim)
         add_record(name, {"default_bins": bins is None})
-        edges = pt.specify_shape(add_data(f"{name}_bins", edges), len(edges))
-        censoring = {"event": event, "entry": entry, "upper": upper}
-        rv = cls.dist(eta, gamma, bins=edges, weights=weights, size=rows.size, **censoring)
+        data = {"event": event, "entry": entry, "upper": upper, "weights": weights}
+        if times is not None:
+            warn_of_ties(times)
+        finer = edges
+        if times is not None and (bins is None or _are_default(edges, times)):
+            finer = split_uneven_bins(edges, times, len(edges) + 1)
+        if gamma is None:
+            gamma, data["bins"] = _default_baseline(name, edges, finer, times)
+            if len(finer) > len(edges) or stages is not None:
+                data["stage_bins"] = add_data(f"{name}_stage_bins", edges.copy())
+        else:
+            data["bins"] = add_data(f"{name}_bins", edges)
+            _warn_of_uneven_bins(as_float(gamma), np.setdiff1d(finer, edges))
+        rv = cls.dist(eta, gamma, size=rows.size, **data)
         return register(name, rv, observed, dims)
 
     @classmethod
@@ -134,19 +159,25 @@ class PiecewiseExponential(pm.Continuous):
         entry: Any = 0.0,
         upper: Any = None,
         weights: Any = 1,
+        stage_bins: Any = None,
         **kwargs: Any,
     ) -> Variable:
         eta = hazards.with_stage_axis(eta)
-        edges = _read_bins(bins, hazards.stages_implied(eta, gamma), None)
+        stages = hazards.stages_implied(eta, gamma) if stage_bins is None else None
+        edges = _read_bins(bins, stages, None)
         if event is None:
             event = True if upper is None else _is_finite(upper)
         data = [bins if isinstance(bins, Variable) else edges, event, entry]
-        data += [np.inf if upper is None else upper, weights]
+        data += [
+            np.inf if upper is None else upper,
+            weights,
+            () if stage_bins is None else stage_bins,
+        ]
         gamma = hazards.per_stage(gamma, len(edges))
         return super().dist([eta, gamma, *map(as_float, data)], **kwargs)
 
     def support_point(rv: Any, size: Any, eta: Any, gamma: Any, *_: Any) -> Variable:
-        return pt.zeros_like(rv) + pt.exp(-(eta + gamma)[..., 0])
+        return pt.zeros_like(rv) + pt.exp(-eta[..., 0] - gamma[..., 0])
 
     def logp(
         value: Any,
@@ -157,7 +188,9 @@ class PiecewiseExponential(pm.Continuous):
         entry: Any,
         upper: Any,
         weights: Any,
+        stage_bins: Any,
     ) -> Variable:
+        eta, gamma, bins = _aligned(eta, gamma, bins, stage_bins)
         interval = _is_finite(upper) & (upper > value)
         within = hazards.hazard_over(
             eta, gamma, _overlap(bins, value, pt.switch(interval, upper, 0))
@@ -171,6 +204,44 @@ class PiecewiseExponential(pm.Continuous):
         )
         logp = ending - hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
         return pt.switch((value < entry) | pt.isinf(value), -np.inf, weights * logp)
+
+    def logccdf(value: Any, *params: Any) -> Variable:
+        return pt.switch(pt.isposinf(value), -np.inf, -params[6] * _hazard_until(value, *params))
+
+    def logcdf(value: Any, *params: Any) -> Variable:
+        hazard = _hazard_until(value, *params)
+        logcdf = params[6] * CLOGLOG.log_event(pt.log(pt.switch(hazard > 0, hazard, 1)))
+        return pt.switch(pt.isposinf(value), 0, pt.switch(hazard > 0, logcdf, -np.inf))
+
+
+def _hazard_until(value: Variable, *params: Variable) -> Variable:
+    """The cumulative hazard from entry to ``value``, where that is finite."""
+    eta, gamma, bins = _aligned(*params[:3], params[-1])
+    value = pt.switch(pt.isinf(value), 0, value)
+    return hazards.hazard_over(eta, gamma, _overlap(bins, params[4], value))
+
+
+def _aligned(
+    eta: Variable, gamma: Variable, bins: Variable, stage_bins: Variable
+) -> tuple[Variable, Variable, Variable]:
+    """``eta``, ``gamma`` and the edges, on the bins for which ``gamma`` has an entry each.
+
+    Earlier releases split no bin. Their draws of ``gamma`` are shorter than ``bins``, and belong
+    to ``stage_bins``.
+    """
+    if stage_bins.type.shape[-1] == 0:
+        return eta, gamma, bins
+    n, both = bins.shape[0], pt.concatenate([bins, stage_bins])
+    on_bins = pt.eq(gamma.shape[-1], n)
+    edges = both[pt.switch(on_bins, 0, n) : pt.switch(on_bins, n, both.shape[0])]
+    return _by_bin(eta, edges, stage_bins), gamma, edges
+
+
+def _by_bin(eta: Variable, bins: Variable, stage_bins: Variable) -> Variable:
+    if hazards.is_proportional(eta):
+        return eta
+    n, stage = bins.shape[0], (bins[:, None] >= stage_bins).sum(axis=1) - 1
+    return eta[..., pt.switch(pt.eq(n, stage_bins.shape[0]), pt.arange(n), stage)]
 
 
 def _is_finite(upper: Any) -> Any:
@@ -192,19 +263,7 @@ _read_entry = partial(read_times, argument="entry")
 _read_upper = partial(read_open_times, argument="upper")
 
 
-class _Times(NamedTuple):
-    entry: np.ndarray
-    time: np.ndarray
-    upper: np.ndarray  # equal to `time` unless the row is interval-censored
-    event: np.ndarray  # true also for the interval-censored
-    weights: np.ndarray
-
-    @property
-    def middle(self) -> np.ndarray:
-        return self.time + (self.upper - self.time) / 2
-
-
-def _checked(data: Mapping[str, np.ndarray]) -> _Times:
+def _checked(data: Mapping[str, np.ndarray]) -> FollowUp:
     time = _read_time(data["observed"])
     entry = _read_entry(per_row("entry", data["entry"], len(time)))
     upper = _read_upper(per_row("upper", data["upper"], len(time)))
@@ -213,25 +272,43 @@ def _checked(data: Mapping[str, np.ndarray]) -> _Times:
     cure = "Give an infinite upper to rows that are not interval-censored."
     refuse_rows(upper < time, "upper is before the observed time", cure)
     upper = np.where(np.isfinite(upper), upper, time)
-    return _Times(
-        entry, time, upper, event | (upper > time), whole_weights(data["weights"], len(time))
+    return FollowUp(
+        entry, time, upper, event | (upper > time), row_weights(data["weights"], len(time))
     )
 
 
-def _default_bins(times: _Times, n: int | None) -> np.ndarray:
-    """Bins that neither repeating a row nor splitting one in two would change."""
-    events = times.middle[repeated_rows(times.weights * times.event)]
-    subjects = max(times.weights @ (times.entry == 0), len(events))
-    return time_bins(
-        np.pad(events, (0, subjects - len(events))), np.arange(subjects) < len(events), n
-    )
+def _are_default(edges: np.ndarray, times: FollowUp) -> bool:
+    """Whether these are the default bins, or what `time_bins` makes of the times and events."""
+    plain = FollowUp(0 * times.time, times.time, times.time, times.event, np.ones(len(times.time)))
+    return any(np.array_equal(edges, equal_event_bins(rows, None)) for rows in (times, plain))
 
 
-def _read_bins(bins: Any, stages: int | None, times: _Times | None) -> np.ndarray:
+def _default_baseline(
+    name: str, edges: np.ndarray, finer: np.ndarray, times: FollowUp | None
+) -> tuple[Variable, Variable]:
+    """``gamma`` and its bins."""
+    per_event: Any = 1.0
+    if times is not None:
+        per_event = add_data(f"{name}_exposure_per_event", _exposure_per_event(times))
+    bins = add_data(f"{name}_bins", finer)
+    # Split bins differ from those in the trace of an earlier release, so no prior may read them.
+    seen = bins if len(finer) == len(edges) else pt.as_tensor(finer)
+    return baselines.time_bins(name, seen, len(finer), per_event), bins
+
+
+def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
+    if len(missing) and gamma.ndim and rvs_in_graph(gamma):
+        warn(
+            "The hazard changes sharply within the default bins, so curves will be biased there. "
+            f"Leave gamma to its default, or add edges: bins=np.union1d(bins, {missing.tolist()})."
+        )
+
+
+def _read_bins(bins: Any, stages: int | None, times: FollowUp | None) -> np.ndarray:
     if bins is None and times is None:
         raise ValueError("Without observed data, give bins=.")
     if bins is None and times is not None:
-        bins = _default_bins(times, stages)
+        bins = equal_event_bins(times, stages)
     if isinstance(bins, Integral):
         raise TypeError(f"bins must be left edges: pass pc.time_bins(time, event, {bins}).")
     edges = read_times(present_value(bins, "bins"), "bins")
@@ -247,7 +324,7 @@ def _read_bins(bins: Any, stages: int | None, times: _Times | None) -> np.ndarra
     return edges
 
 
-def _exposure_per_event(times: _Times) -> np.ndarray:
+def _exposure_per_event(times: FollowUp) -> np.ndarray:
     return baselines.exposure_per_event(times.middle - times.entry, times.event, times.weights)
 
 
@@ -257,32 +334,38 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
     data_names = ("bins", "event", "entry", "upper", "weights")
 
     def term(self) -> Term:
-        return _PiecewiseExponentialTerm(*self.params[:2], **self.data)
+        (eta, gamma, bins), stage_bins = self.params[:3], self.params[-1]
+        if present_shape(stage_bins)[0] not in (0, present_shape(bins)[0]):
+            eta = _by_bin(eta, bins, stage_bins)
+        return _PiecewiseExponentialTerm(eta, gamma, **self.data)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
         return SURVIVAL_CURVES | {"mean"}
 
     def parameters(self) -> list[Parameter]:
-        return [*super().parameters(), Parameter(self.params[2], False)]
+        eta, gamma, edges = _aligned(*self.params[:3], self.params[-1])
+        return [*(Parameter(x, x.ndim == 2) for x in (eta, gamma)), Parameter(edges, False)]
 
     def distribution(self, *values: np.ndarray) -> Bins:
         return Bins(*values)
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        times = _checked(data)
-        rate = _exposure_per_event(times)
-        if not self.record.get("default_bins"):
-            return {"exposure_per_event": rate}
-        bins = _default_bins(times, len(data["bins"]))
-        # Ties may leave fewer bins than the model has. Idle ones after the last row make it up.
-        end = 2 * times.upper[times.weights > 0].max(initial=0) + 1
-        idle = end * np.arange(1, len(data["bins"]) - len(bins) + 1)
-        return {"exposure_per_event": rate, "bins": np.append(bins, idle)}
+        times, n = _checked(data), len(data["bins"])
+        stage_bins = present_value(self.params[-1], "stage_bins")
+        edges = stage_bins if len(stage_bins) else data["bins"]
+        if self.record.get("default_bins"):
+            edges = _padded(equal_event_bins(times, len(edges)), len(edges), times)
+        bins = _padded(split_uneven_bins(edges, times, n - len(edges)), n, times)
+        return {"exposure_per_event": _exposure_per_event(times), "bins": bins, "stage_bins": edges}
+
+
+def _padded(edges: np.ndarray, n: int, times: FollowUp) -> np.ndarray:
+    """Some rows may need fewer bins than the model has. Idle ones after the last make it up."""
+    end = 2 * max(times.upper[times.weights > 0].max(initial=0), edges[-1]) + 1
+    return np.append(edges, end * np.arange(1, n - len(edges) + 1))
 
 
 class _PiecewiseExponentialTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
-        times = _checked(data)
-        self.n_rows = len(times.time)
-        self.spells = make_spells(_read_bins(data["bins"], int(data["stages"]), None), *times)
+        self.follow(_read_bins(data["bins"], int(data["stages"]), None), _checked(data))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pymc as pm
 from pytensor.graph import ancestors
 
@@ -17,7 +18,7 @@ from pymc_cloglog._graph.records import (
 )
 
 # What a likelihood keeps beside its record, as `{name}_{suffix}`, that gives its draws meaning.
-_EDGES = ("bins", "baseline_bins")
+_EDGES = ("bins", "stage_bins")
 
 
 def require_same_outcome(idata: Trace, model: pm.Model, name: str) -> None:
@@ -40,8 +41,14 @@ def _settings(idata: Trace, model: pm.Model, name: str) -> Iterator[tuple[str, A
             yield key, fitted[key], built[key]
     for key in _EDGES:
         data, edges = model.named_vars.get(f"{name}_{key}"), trace_constant(idata, f"{name}_{key}")
-        if data is not None and edges is not None:
+        if data is not None and edges is not None and not _are_unsplit(model, name, edges):
             yield key, edges.tolist(), present_value(data, key).tolist()
+
+
+def _are_unsplit(model: pm.Model, name: str, edges: np.ndarray) -> bool:
+    """A model whose baseline splits its bins can still read draws from before they were split."""
+    unsplit = model.named_vars.get(f"{name}_stage_bins")
+    return unsplit is not None and np.array_equal(edges, present_value(unsplit, "stage_bins"))
 
 
 def _check(idata: Trace, model: pm.Model, record: str, wanted: Sequence[str] | None) -> None:

@@ -4,14 +4,24 @@ Each row is a spell at risk across time bins. An ordinal outcome is the case of 
 with an event somewhere in bin ``y``: its latent time is the truncated-exponential variable.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape
-from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term, repeated_rows
+from pymc_cloglog.data.follow_up import FollowUp
+from pymc_cloglog.families.terms import (
+    MOST_REPEATS,
+    Kind,
+    Slot,
+    SlotValues,
+    Statistics,
+    Term,
+    repeated_rows,
+)
+from pymc_cloglog.families.weighted_intervals import WeightedIntervals
 from pymc_cloglog.trees.jit import kernel
 
 # A moment is a bin, and the time since that bin's left edge.
@@ -135,16 +145,35 @@ def _cell_totals(spells: Spells, count: np.ndarray, exposure: np.ndarray) -> Non
 
 
 class SpellTerm(Term):
-    """A term with the slots ``eta`` and ``gamma``. Subclasses set `spells` and `n_rows`."""
+    """A term with the slots ``eta`` and ``gamma``. Subclasses call `follow` in `prepare`."""
 
     spells: Spells
     n_rows: int
+    intervals: WeightedIntervals | None = None
 
     def __init__(self, eta: Variable, gamma: Variable, **data: Variable) -> None:
         self.data = {**data, "stages": pt.as_tensor(present_shape(gamma)[-1])}
         if gamma.ndim == 2:  # A baseline for each row, as with strata, is part of the predictor.
             eta, gamma = eta + gamma, pt.zeros(self.data["stages"])
         self.slots = {"eta": Slot(eta, ("log-gamma",)), "gamma": Slot(gamma, ("log-gamma",))}
+
+    def follow(self, edges: np.ndarray, rows: FollowUp) -> None:
+        """Set the rows. An interval gets a latent time for each unit of a small, whole weight."""
+        entry, time, upper, event, weights = rows
+        pooled = (upper > time) & ((weights > MOST_REPEATS) | (weights % 1 != 0))
+        if len(row := np.flatnonzero(pooled)):
+            self.intervals = WeightedIntervals(edges, row, time[row], upper[row], weights[row])
+        else:
+            self.intervals = None
+        upper, self.n_rows = np.where(pooled, time, upper), len(time)
+        self.spells = make_spells(edges, entry, time, upper, event & ~pooled, weights)
+
+    def follow_stages(
+        self, stages: int, entered: Any, passed: np.ndarray, stopped: Any, weights: np.ndarray
+    ) -> None:
+        """Set rows in discrete time: see `hazards.passage_logp`."""
+        rows = FollowUp(entered, passed, passed + stopped, stopped, weights)
+        self.follow(np.arange(float(stages)), rows)
 
     def shape(self, slot: str) -> tuple[int, ...]:
         stages = len(self.spells.widths)
@@ -160,11 +189,24 @@ class SpellTerm(Term):
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
         if len(self.spells.lower):
             _draw_times(rng, self.spells, self.rates(current), current["gamma"].exp)
+        if self.intervals:
+            self.intervals.draw(rng, self.rates(current), current["gamma"].exp)
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
-        rate, base, widths = self.rates(current), current["gamma"].exp, self.spells.widths[:-1]
+        rate, base = self.rates(current), current["gamma"].exp
+        count, exposure = self._totals(slot, rate, base)
+        if cells := self.intervals:
+            index: tuple[Any, ...] = (cells.row, cells.bin)
+            if len(rate) == 1:
+                index = (cells.row, 0) if slot == "eta" else (cells.bin,)
+            np.add.at(count, index, cells.count.astype(float))
+            np.add.at(exposure, index, cells.exposure * cells.rates(rate) * base[cells.bin])
+        return count, exposure
+
+    def _totals(self, slot: str, rate: np.ndarray, base: np.ndarray) -> Statistics:
+        widths = self.spells.widths[:-1]
         if len(rate) > 1:
             count, exposure = np.zeros((2, *rate.shape))
             _cell_totals(self.spells, count, exposure)

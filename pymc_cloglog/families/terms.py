@@ -7,6 +7,10 @@ import numpy as np
 from pytensor.graph import Variable
 
 from pymc_cloglog.data import require_memory
+from pymc_cloglog.data.messages import refuse_rows
+
+# Beyond this weight, a row is not given a latent variable for each of its repeats.
+MOST_REPEATS = 8
 
 # The priors that can be conjugate: the two kinds of leaf, and a gamma prior on a precision.
 Kind = Literal["log-gamma", "normal", "gamma"]
@@ -89,6 +93,13 @@ def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.nda
 
 def repeated_rows(weights: np.ndarray) -> np.ndarray:
     """Each row as often as its weight says, since each repeat has latent variables of its own."""
+    cure = "The step was made for whole numbers. Make it again, or leave that to pm.sample."
+    refuse_rows(weights % 1 != 0, "weights is not a whole number", cure)
     cure = "Each unit of weight needs a latent variable: give smaller weights."
     require_memory(200 * weights.sum(dtype=float), "The repeats of the weighted rows", cure)
-    return np.repeat(np.arange(len(weights)), weights)
+    return np.repeat(np.arange(len(weights)), weights.astype(int))
+
+
+def can_repeat(weights: np.ndarray) -> bool:
+    """Whether the weights are whole numbers, and small enough for `repeated_rows` to be cheap."""
+    return bool(np.all(weights % 1 == 0) and np.mean(weights) <= MOST_REPEATS)

@@ -55,7 +55,14 @@ def in_order(n: int) -> np.ndarray:
 
 
 def add_components(
-    name: str, n: int, found: dict[str, Any] | None, loc: Variable, gamma: Any, mu: Any, sigma: Any
+    name: str,
+    n: int,
+    found: dict[str, Any] | None,
+    loc: Variable,
+    gamma: Any,
+    mu: Any,
+    sigma: Any,
+    shuffle: bool,
 ) -> tuple[Any, Any, Any]:
     """Add the default prior for each of ``gamma``, ``mu`` and ``sigma`` that is None."""
     if all(given is not None for given in (gamma, mu, sigma)):
@@ -63,7 +70,8 @@ def add_components(
     found = found or {"center": np.array(0.0), "scale": np.array(1.0), "floor": np.array(0.0)}
     center, scale, floor = (add_data(f"{name}_{key}", value) for key, value in found.items())
     level = _starting_level(loc)
-    order = pm.Normal(f"{name}_{ORDER}", shape=n)
+    # Only the mixture's own sampler can shuffle. For NUTS, the order is too wide apart to change.
+    order = pm.Normal(f"{name}_{ORDER}", 0 if shuffle else 100 * np.arange(n), shape=n)
 
     def add(suffix: str, shuffled: Variable) -> Variable:
         values = unshuffled(suffix, shuffled, order, n, floor)

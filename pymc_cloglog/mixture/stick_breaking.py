@@ -1,21 +1,21 @@
 """Density regression: a mixture of normals whose weights are ordinal probabilities."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.dist_math import check_parameters, normal_lccdf, normal_lcdf
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families import hazards
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, whole_weights
+from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights
 from pymc_cloglog.families.protocol import (
     CURVES,
     Parameter,
@@ -24,10 +24,12 @@ from pymc_cloglog.families.protocol import (
 )
 from pymc_cloglog.families.spells import SpellTerm, passages
 from pymc_cloglog.families.terms import (
+    MOST_REPEATS,
     Kind,
     Slot,
     SlotValues,
     Statistics,
+    can_repeat,
     repeated_rows,
 )
 from pymc_cloglog.forests.ops import forests_in
@@ -65,6 +67,7 @@ class StickBreakingRV(FamilyRV):
     name = "StickBreakingMixture"
     extended_signature = "[rng],[size],(k),(s),(),(c),(c),()->[rng],()"
     _print_name = ("StickBreakingMixture", "\\operatorname{StickBreakingMixture}")
+    row_data: ClassVar = {"weights": (5, 1)}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
@@ -94,8 +97,9 @@ class StickBreakingMixture(pm.Continuous):
         ``{name}_sigma``, have conjugate priors in the units of ``observed``.
     components : int, optional
         By default one more than the stages of ``eta`` or ``gamma``, or else 20.
-    weights : array_like of int, optional
-        Frequency weights.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised. Whole numbers with a mean of at most 8
+        keep the mixture's own sampler. With others, NUTS takes the components, and mixes slowly.
     observed : array_like, optional
     dims : str, optional
     """
@@ -122,10 +126,11 @@ class StickBreakingMixture(pm.Continuous):
         loc = _read_loc(loc)
         rows = Rows(observed, eta=as_float(eta), loc=loc)
         if observed is not None:
-            observed = rows.read("observed", observed, read_continuous)
+            observed = rows.read_amounts(observed, read_continuous)
         weights = rows.read_weights(weights)
         units = None if observed is None else _units(rows.values)
-        gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma)
+        shuffle = can_repeat(rows.values["weights"])
+        gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma, shuffle)
         add_record(name, {"components": n})
         rv = cls.dist(eta, gamma, loc=loc, mu=mu, sigma=sigma, weights=weights, size=rows.size)
         return register(name, rv, observed, dims)
@@ -151,13 +156,25 @@ class StickBreakingMixture(pm.Continuous):
     def support_point(rv: Any, size: Any, eta: Any, gamma: Any, loc: Any, mu: Any, *_: Any) -> Any:
         return pt.zeros_like(rv) + loc + mu[0]
 
-    def logp(
-        value: Any, eta: Any, gamma: Any, loc: Any, mu: Any, sigma: Any, weights: Any
-    ) -> Variable:
-        distance = ((value - loc)[..., None] - mu) / sigma
-        normal = -0.5 * distance**2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
-        logp = pt.logsumexp(hazards.log_stage_weights(eta, gamma) + normal, axis=-1)
-        return check_parameters(weights * logp, sigma > 0, msg="sigma > 0")
+    def logp(value: Any, *params: Any) -> Variable:
+        return _log_mixed(_normal_logp, value, *params)
+
+    def logcdf(value: Any, *params: Any) -> Variable:
+        return _log_mixed(normal_lcdf, value, *params)
+
+    def logccdf(value: Any, *params: Any) -> Variable:
+        return _log_mixed(normal_lccdf, value, *params)
+
+
+def _normal_logp(mu: Variable, sigma: Variable, value: Variable) -> Variable:
+    return -0.5 * ((value - mu) / sigma) ** 2 - pt.log(sigma) - 0.5 * np.log(2 * np.pi)
+
+
+def _log_mixed(of_normal: Callable[..., Variable], value: Variable, *params: Variable) -> Variable:
+    eta, gamma, loc, mu, sigma, weights = params
+    normals = of_normal(mu, sigma, (value - loc)[..., None])
+    mixed = pt.logsumexp(hazards.log_stage_weights(eta, gamma) + normals, axis=-1)
+    return check_parameters(weights * mixed, sigma > 0, msg="sigma > 0")
 
 
 def _read_loc(loc: Any) -> Variable:
@@ -186,7 +203,10 @@ def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | Non
 
 def _units(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     y = data["observed"]
-    return default.units(y[repeated_rows(whole_weights(data["weights"], len(y)))])
+    weights = row_weights(data["weights"], len(y))
+    if not can_repeat(weights):  # Units need no more than the weights' rough proportions.
+        weights = np.round(MOST_REPEATS * weights / weights.mean())
+    return default.units(y[repeated_rows(weights)])
 
 
 @register_family(StickBreakingRV)
@@ -197,7 +217,9 @@ class StickBreakingFamily(hazards.HazardFamily):
     def data(self) -> dict[str, Variable]:
         return {"observed": self.observed, "weights": self.params[-1]}
 
-    def term(self) -> "StickBreakingTerm":
+    def term(self) -> "StickBreakingTerm | None":
+        if not can_repeat(present_value(self.params[-1], "weights")):
+            return None
         return StickBreakingTerm(self.observed, *self.params)
 
     @property
@@ -240,7 +262,7 @@ class StickBreakingTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         self.observed = read_continuous(data["observed"])
         self.n_rows, self.stages = len(self.observed), int(data["stages"])
-        self.rows = repeated_rows(whole_weights(data["weights"], self.n_rows))
+        self.rows = repeated_rows(row_weights(data["weights"], self.n_rows))
         # Every unit has a latent time. Those in the last component pass all the stages, and
         # `allocate` then moves their end to the end of the last.
         zeros = np.zeros(len(self.rows), int)

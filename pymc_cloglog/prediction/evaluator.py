@@ -262,7 +262,9 @@ class Evaluator:
 
     def _checked_draws(self, rv: Variable) -> np.ndarray:
         draws, shape = self._draws(rv), present_shape(rv)
-        if draws.shape[1:] != shape:
+        # The default baseline of time bins has as many entries as the trace's bins.
+        bins = f"{rv.name.removesuffix('_gamma')}_bins" in self._model.named_vars
+        if draws.shape[1:] != shape and not (bins and rv.type.shape == (None,)):
             raise ValueError(
                 f"{rv.name!r} has shape {draws.shape[1:]} in the trace, but {shape} in the model."
             )

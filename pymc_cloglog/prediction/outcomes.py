@@ -13,9 +13,9 @@ from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, require_same_index
 from pymc_cloglog.families.general import Predictive
 from pymc_cloglog.families.protocol import Family, Quantity
+from pymc_cloglog.families.rebuilt import require_same_outcome
 from pymc_cloglog.prediction.evaluator import Evaluator
 from pymc_cloglog.prediction.lookup import find_family, find_model
-from pymc_cloglog.prediction.traces import require_same_outcome
 
 # The dimension of each quantity's points.
 _DIMENSIONS = {"density": "value", "cdf": "value", "quantiles": "quantile"}
@@ -38,7 +38,7 @@ class Outcomes:
 
     def __init__(self, idata: Trace, families: list[Family], data: Any) -> None:
         for family in families:
-            require_same_outcome(idata, family.model, family.rv)
+            require_same_outcome(idata, family.model, family.name)
         own = [family.parameters() for family in families]
         self.families, self._parts = families, list(pairwise(accumulate(map(len, own), initial=0)))
         expressions, by_row = zip(*(param for params in own for param in params), strict=True)

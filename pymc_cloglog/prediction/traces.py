@@ -1,16 +1,11 @@
 """Read a trace, and check it against a model."""
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.records import (
     Trace,
     group_of,
-    model_record,
-    trace_constant,
     trace_record,
 )
 from pymc_cloglog.data import Schema
@@ -54,19 +49,3 @@ def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
     schema = Schema.from_record(record.get("columns"))
     schema.require_covers(spec.schema)
     return schema
-
-
-def require_same_outcome(idata: Trace, model: pm.Model, rv: Variable) -> None:
-    """Raise if the trace was sampled with other levels, link, periods, bins or components."""
-    fitted, built = trace_record(idata, rv.name) or {}, model_record(model, rv.name)
-    keys = [key for key in built if key in fitted and key != "default_bins"]
-    pairs = {key: (fitted[key], built[key]) for key in keys}
-    bins = f"{rv.name}_bins"
-    if bins in model.named_vars and (edges := trace_constant(idata, bins)) is not None:
-        pairs["bins"] = edges.tolist(), np.asarray(present_value(model[bins], bins)).tolist()
-    for key, (was, now) in pairs.items():
-        if was != now:
-            raise ValueError(
-                f"The trace and the model differ in the {key} of {rv.name!r}: {was} in the trace, "
-                f"{now} in the model. Build the model with the {key} that it was sampled with."
-            )

@@ -3,9 +3,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 from pymc_cloglog.data import time_bins
+from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
+from pymc_cloglog.data.follow_up import FollowUp
 
 
 def test_edges_are_quantiles_of_event_times_alone():
@@ -44,3 +47,37 @@ def test_bins_hold_events_whatever_the_unit(rows, n):
 def test_bad_arguments(event, n, message):
     with pytest.raises(ValueError, match=message):
         time_bins(pd.Series([1, 2]), event, n)
+
+
+def follow_up(time, event, entry=0.0):
+    return FollowUp(entry + 0 * time, time, time, event, np.ones(len(time)))
+
+
+def split(rows):
+    edges = equal_event_bins(rows, None)
+    return np.setdiff1d(split_uneven_bins(edges, rows, len(edges)), edges)
+
+
+def test_only_a_sharp_change_of_hazard_splits_a_bin():
+    time = stats.expon.ppf(np.linspace(0.001, 0.99, 300))
+    assert not len(split(follow_up(time, time > 0)))
+    assert_array_equal(
+        split(follow_up(np.append(time, [80] * 50), np.arange(350) < 300)), time[-1:]
+    )
+    [onset] = split(follow_up(10 + time, time > 0))
+    assert onset == pytest.approx(10, abs=0.01)
+
+
+@given(st.integers(0, 1000))
+def test_splits_depend_neither_on_the_unit_nor_on_how_rows_are_cut(seed):
+    rng = np.random.default_rng(seed)
+    time, event = rng.exponential(size=200) + 50 * (rng.random(200) < 0.4), rng.random(200) < 0.8
+    expected = split(follow_up(time, event))
+    assert len(expected)
+    assert_allclose(split(follow_up(time * 365.25, event)), expected * 365.25)
+    halves = (
+        np.append(time / 3, time),
+        np.append(event & False, event),
+        np.append(0 * time, time / 3),
+    )
+    assert_allclose(split(follow_up(*halves)), expected)

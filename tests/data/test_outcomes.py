@@ -47,7 +47,9 @@ CONTAINERS = [
 @pytest.mark.parametrize("reader", READERS)
 def test_every_reader_takes_every_container(reader):
     read = READERS[reader]
-    dtype = {"event": bool, "times": float, "continuous": float}.get(reader, np.int64)
+    dtype = {"event": bool, "times": float, "continuous": float, "weights": float}.get(
+        reader, np.int64
+    )
     for container in CONTAINERS:
         assert_array_equal(read(container([1, 0, 1])), np.array([1, 0, 1], dtype), strict=True)
         with pytest.raises(ValueError, match="missing in row 1 "):
@@ -137,8 +139,7 @@ def test_binary(y, given, codes, levels):
         (periods, [1.5], "not a whole number"),
         (periods, [1e30], "too large"),
         (periods, pd.to_timedelta([1], "D"), "durations"),
-        (read_weights, [-1], "negative.*frequency weights"),
-        (read_weights, [0.5], "whole number.*frequency weights"),
+        (read_weights, [-1], "negative.*power"),
         (read_weights, [np.inf], "infinite"),
         (read_continuous, [-np.inf], "infinite"),
         (read_continuous, ["a"], "text"),

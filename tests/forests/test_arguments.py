@@ -47,7 +47,7 @@ CASES = [
         for call in LIKELIHOODS
     ),
     *((call, {"weights": [1, -1, 1]}, "weights is negative") for call in LIKELIHOODS),
-    *((call, {"weights": [1, 0.5, 1]}, "frequency weights") for call in LIKELIHOODS),
+    *((call, {"weights": [1, -0.5, 1]}, "weights is negative") for call in LIKELIHOODS),
     *((call, {"weights": [1, 1]}, "weights has 2 rows") for call in LIKELIHOODS),
     (ordinal, {"observed": [0, 1]}, "observed has 2 rows, but eta has 3"),
     (ordinal, {"observed": ["b", "a", "c"]}, "order is unknown"),
