@@ -39,8 +39,9 @@ def _classes(case, X, forest):
 
     def gap(idata):
         shares = _over_rows(pc.predict_proba(idata, X[:200], mean=True))
-        gaps = [plain.empirical_cdf(case.y, levels).gap(shares.cumsum())]
-        return max(gaps + [plain.mean(case.y).gap(shares @ levels)] * (case.y.std() > 0.5))
+        in_cdf = plain.empirical_cdf(case.y, levels).gap(shares.cumsum())
+        # If nearly all rows share a class, the mean's standard error is no yardstick.
+        return max(in_cdf, plain.mean(case.y).gap(shares @ levels) if case.y.std() > 0.5 else 0)
 
     return gap
 

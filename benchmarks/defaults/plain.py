@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Near 0 and 1, distances of many standard errors may still be too small to matter.
+LEAST_ERROR = 0.003
+
 
 class Estimate(NamedTuple):
     """Values at some points."""
@@ -20,7 +23,7 @@ class Estimate(NamedTuple):
 def share_error(share: np.ndarray, rows: np.ndarray | int) -> np.ndarray:
     """With two successes and two failures added, so that a share of 0 has an error too."""
     share = (share * rows + 2) / (rows + 4)
-    return np.sqrt(share * (1 - share) / rows)
+    return np.maximum(np.sqrt(share * (1 - share) / rows), LEAST_ERROR)
 
 
 def empirical_cdf(y: np.ndarray, points: np.ndarray) -> Estimate:

@@ -16,7 +16,7 @@ _EVENTS_PER_DEFAULT_BIN = 5
 _LEAST_GAIN = 15.0
 # and if a constant hazard misplaces this many events, over the square root of their number: of
 # all the events, or of those so far.
-_SHARE_OF_ALL, _SHARE_SO_FAR = 0.5, 2.5
+_SHARE_OF_ALL, _SHARE_SO_FAR = 0.35, 2.5
 
 
 def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:

@@ -38,11 +38,12 @@ def missing_codes(numbers: np.ndarray) -> np.ndarray:
     low = -_far_end(-values[:first][::-1], counts[:first][::-1], -rest[::-1])[::-1]
     if _negatives_stand_out(values[:first], counts[:first], rest):
         low = values[:first][values[:first] < 0]
-    return np.concatenate([found for found in (low, high, []) if _is_telling(found, numbers)])
+    return np.append(_if_telling(low, numbers), _if_telling(high, numbers))
 
 
-def _is_telling(codes: np.ndarray, numbers: np.ndarray) -> bool:
-    return len(codes) == 0 or np.isin(codes, _USUAL).any() or np.isin(numbers, codes).sum() >= 5
+def _if_telling(codes: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+    telling = np.isin(codes, _USUAL).any() or np.isin(numbers, codes).sum() >= 5
+    return codes if telling else codes[:0]
 
 
 def _far_end(codes: np.ndarray, counts: np.ndarray, rest: np.ndarray) -> np.ndarray:

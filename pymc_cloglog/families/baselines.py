@@ -87,10 +87,8 @@ def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
     exposure = events[0] * unit
     events[-1] = 1  # With less, a last bin without events would give astronomical times.
     # The mask leaves the length open: the trace of other bins may have fewer entries.
-    events = pt.as_tensor(events)[np.ones(n, bool)]
-    return register(
-        f"{name}_gamma", LogGamma.dist(events, exposure), dims=stage_dim(name, range(n))
-    )
+    shape = pt.as_tensor(events)[pt.as_tensor(events) > 0]
+    return register(f"{name}_gamma", LogGamma.dist(shape, exposure), dims=stage_dim(name, range(n)))
 
 
 def _log_hazards(

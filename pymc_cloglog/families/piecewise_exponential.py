@@ -1,6 +1,6 @@
 """Survival in continuous time, with a hazard that is constant within bins."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar
@@ -45,7 +45,7 @@ class PiecewiseExponentialRV(FamilyRV):
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, bins = _aligned(*params[:3], params[-1])
+        eta, gamma, bins = _aligned(params)
         hazard, right = pt.exp(eta + gamma), _right_edges(bins)
         whole = hazard * pt.concatenate([pt.diff(bins), [0.0]])
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
@@ -190,7 +190,7 @@ class PiecewiseExponential(pm.Continuous):
         weights: Any,
         stage_bins: Any,
     ) -> Variable:
-        eta, gamma, bins = _aligned(eta, gamma, bins, stage_bins)
+        eta, gamma, bins = _aligned([eta, gamma, bins, stage_bins])
         interval = _is_finite(upper) & (upper > value)
         within = hazards.hazard_over(
             eta, gamma, _overlap(bins, value, pt.switch(interval, upper, 0))
@@ -216,19 +216,18 @@ class PiecewiseExponential(pm.Continuous):
 
 def _hazard_until(value: Variable, *params: Variable) -> Variable:
     """The cumulative hazard from entry to ``value``, where that is finite."""
-    eta, gamma, bins = _aligned(*params[:3], params[-1])
+    eta, gamma, bins = _aligned(params)
     value = pt.switch(pt.isinf(value), 0, value)
     return hazards.hazard_over(eta, gamma, _overlap(bins, params[4], value))
 
 
-def _aligned(
-    eta: Variable, gamma: Variable, bins: Variable, stage_bins: Variable
-) -> tuple[Variable, Variable, Variable]:
+def _aligned(params: Sequence[Variable]) -> tuple[Variable, Variable, Variable]:
     """``eta``, ``gamma`` and the edges, on the bins for which ``gamma`` has an entry each.
 
     Earlier releases split no bin. Their draws of ``gamma`` are shorter than ``bins``, and belong
     to ``stage_bins``.
     """
+    eta, gamma, bins, *_, stage_bins = params
     if stage_bins.type.shape[-1] == 0:
         return eta, gamma, bins
     n, both = bins.shape[0], pt.concatenate([bins, stage_bins])
@@ -344,7 +343,7 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         return SURVIVAL_CURVES | {"mean"}
 
     def parameters(self) -> list[Parameter]:
-        eta, gamma, edges = _aligned(*self.params[:3], self.params[-1])
+        eta, gamma, edges = _aligned(self.params)
         return [*(Parameter(x, x.ndim == 2) for x in (eta, gamma)), Parameter(edges, False)]
 
     def distribution(self, *values: np.ndarray) -> Bins:

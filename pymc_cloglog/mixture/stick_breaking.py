@@ -205,7 +205,7 @@ def _units(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     y = data["observed"]
     weights = row_weights(data["weights"], len(y))
     if not can_repeat(weights):  # Units need no more than the weights' rough proportions.
-        weights = np.round(MOST_REPEATS * weights / weights.mean())
+        weights = np.ceil(MOST_REPEATS * weights / weights.mean())
     return default.units(y[repeated_rows(weights)])
 
 

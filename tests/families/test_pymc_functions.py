@@ -97,8 +97,11 @@ ETA = np.array([-3.0, 0.0, 3.0])
     ],
 )
 def test_expanding_adds_axes_in_front(dist, new_size):
-    expanded, direct = change_dist_size(dist(), new_size, expand=True), dist(size=(*new_size, 3))
-    assert_array_equal(*(interpreted(pm.draw, x, random_seed=1) for x in (expanded, direct)))
+    draws = interpreted(pm.draw, change_dist_size(dist(), new_size, expand=True), 60, 1)
+    assert draws.shape == (60, *new_size, 3)
+    found, expected = draws.reshape(-1, 3), interpreted(pm.draw, dist(size=(600, 3)), 1, 2)
+    assert stats.ks_2samp(found, expected, method="asymp").pvalue.min() > 1e-4
+    assert (draws[:, 0] != draws[:, 1]).any()
 
 
 def rating(levels, observed=None):

@@ -123,6 +123,7 @@ def test_inspections_alone_recover_the_curve():
     ],
     ids=["no events", "all tied", "zeros and edges"],
 )
+@pytest.mark.filterwarnings("ignore:The event times are heavily tied")
 def test_degenerate_times_give_sensible_curves(time, event, low, high):
     survival = curves(np.arange(40) // 20, [1.0], 100, event=event, observed=time).mean(axis=0)
     assert ((low < survival) & (survival < high)).all()
