@@ -53,10 +53,13 @@ class RowSubset:
         swaps = {values: self._narrow(values) for values in _forests_by_row(source, cut, n_rows)}
         for rv in source.observed_RVs:  # One likelihood's outcome may be another's covariate.
             swaps[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
-        sized_by_swaps = [rv for rv in source.free_RVs if swaps.keys() & set(ancestors([rv]))]
+        # A replacement also clones the priors that are sized by a forest, or that share data with
+        # the likelihood.
+        behind_swaps = set(ancestors(list(swaps), blockers=source.basic_RVs))
+        kept = [rv for rv in source.free_RVs if rv not in behind_swaps]
         for rv in cut:
             inputs = _keeping(
-                sized_by_swaps, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
+                kept, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
             )
             twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
             twin.name, source.rvs_to_values[twin] = rv.name, source.rvs_to_values[rv]
