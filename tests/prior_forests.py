@@ -6,6 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_cloglog as pc
+from pymc_cloglog.forests.ops import is_forest
 
 
 def awkward_table(n=150):
@@ -31,7 +32,7 @@ def prior_draws(model, **parameters):
     """Two chains of two draws, with no graph to compile."""
     rng = np.random.default_rng(1)
     for rv in model.free_RVs:
-        if rv.name.endswith("_trees"):
+        if is_forest(rv):
             parameters[rv.name] = [rv.owner.op.spec.draw(rng, 1.0) for _ in range(4)]
     arrays = {name: np.reshape(x, (2, 2, *np.shape(x)[1:])) for name, x in parameters.items()}
     return xr.Dataset(
