@@ -13,6 +13,7 @@ nav:
       - diagnosing.md
       - comparing.md
       - interpreting.md
+      - effects.md
       - errors.md
       - pymc-bart.md
   - Reference:

@@ -1,4 +1,4 @@
-"""Confounded treatment effects over repeated data sets."""
+"""Confounded treatment effects over repeated data sets, and the cost of partial dependence."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -14,7 +14,8 @@ from scipy import stats
 import pymc_cloglog as pc
 from benchmarks import measures, problems, report
 from benchmarks.command import Options, main
-from benchmarks.samplers import Settings
+from benchmarks.samplers import Settings, timed
+from benchmarks.samplers.ours import ordinal_model, sample_model
 
 ROWS = 500
 EFFECT = 0.5
@@ -237,5 +238,22 @@ def causal_forest(trial: Trial, score: np.ndarray, seed: int, settings: Settings
     return model.predict(trial.X, trial.treated, score, terms="cate").T[None]
 
 
+def dependence(options: Options) -> None:
+    """Partial dependence on the outcome's scale, beside a prediction for each value."""
+    rows, settings = options.size(2000, 300), options.settings(chains=1, draws=200)
+    report.note(f"The ordinal problem: {rows:,} rows, {settings}, 30 values of each of 10 columns.")
+    problem = problems.ordinal(rows)
+    model = ordinal_model(problem.X, problem.y, settings)
+    idata = sample_model(model, settings).idata
+    curves = partial(pc.partial_dependence, predict=pc.predict_proba, model=model)
+    curves(idata.isel(draw=[0]), "x0")  # compiles
+    found, seconds = timed(curves, idata)
+    values, at = found["x0"], found["x0"]["at"].values
+    plain, slow = timed(lambda: [pc.average(idata, {"x0": x}, model=model) for x in at])
+    difference = abs(values.values - np.stack(plain, axis=2)).max()
+    report.header("seconds for each column", "by `average`", "largest difference")
+    report.row(seconds / len(found), slow, difference)
+
+
 if __name__ == "__main__":
-    main(__doc__, [constant, varying])
+    main(__doc__, [constant, varying, dependence])

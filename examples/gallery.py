@@ -1,9 +1,10 @@
-"""Draw the pictures of docs/interpreting.md from simulated data.
+"""Draw the pictures of docs/interpreting.md and docs/effects.md from simulated data.
 
 Run ``python examples/gallery.py docs/images``.
 """
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,8 +42,7 @@ def ordinal_plots(rng, n=1500):
         people = df.iloc[:2].assign(age=[30, 65], region="east").set_axis(["age 30", "age 65"])
         people["income ($1,000/year)"] = 40
         yield "probabilities", pc.plot_proba(pc.predict_proba(idata, people))
-        rows = df.iloc[:100]
-        curves = pc.partial_dependence(idata, ["age", "region"], rows, predict=pc.predict_proba)
+        curves = pc.partial_dependence(idata, ["age", "region"], predict=pc.predict_proba)
         yield "dependence", pc.plot_partial_effects(curves)
 
 
@@ -75,12 +75,28 @@ def density_plots(rng, n=600):
         yield "density", pc.plot_density(pc.predict_density(idata, np.linspace(-3, 4, 150), new))
 
 
+def effect_plots(rng, n=1200):
+    df = pd.DataFrame({"age": rng.uniform(40, 80, n), "treated": rng.integers(0, 2, n)})
+    benefit = (85 - df["age"]) / 35
+    time = rng.exponential(5 * np.exp((60 - df["age"]) / 40 + benefit * df["treated"]))
+    with pm.Model():
+        r = pc.LogGammaBART("r", df, store=False)
+        pc.PiecewiseExponential("t", r, event=time < 10, observed=np.minimum(time, 10))
+        effect = partial(pc.effect, sample(), {"treated": 1}, {"treated": 0})
+        curve = partial(pc.predict_survival, times=np.linspace(0, 10, 41))
+        five_years = partial(pc.predict_survival, times=5)
+        ages = pd.cut(df["age"], [40, 50, 60, 70, 80])
+        yield "effect-time", pc.plot_effect(effect(predict=curve))
+        yield "effect-groups", pc.plot_effect(effect(predict=five_years, by=ages))
+        yield "effect-rows", pc.plot_effect(effect(predict=five_years, individual=True))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="where to write the PNG files")
     folder = parser.parse_args().folder
     folder.mkdir(parents=True, exist_ok=True)
-    for plots in (ordinal_plots, survival_plots, density_plots):
+    for plots in (ordinal_plots, survival_plots, density_plots, effect_plots):
         for name, plot in plots(np.random.default_rng(0)):
             plot.savefig(folder / f"{name}.png", dpi=100)
 

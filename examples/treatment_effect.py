@@ -34,28 +34,32 @@ def main() -> None:
     crude = df.groupby("treated")["relapse"].mean()
     print(f"Unadjusted difference in risk: {crude[1] - crude[0]:+.3f}")
 
+    confounders = df[["age", "severity"]]
     with pm.Model():
-        r = pc.LogGammaBART("r", df[["age", "severity"]], store=False)
+        pc.Binary("treated", pc.LogGammaBART("r", confounders, store=False), observed=df["treated"])
+        score = pc.predict_proba(pm.sample(chains=2, random_seed=1), mean=True).values[:, 1]
+
+    with pm.Model():
+        # The propensity score is a column, and also centres the treatment.
+        r = pc.LogGammaBART("r", confounders.assign(score=score), store=False)
         effect = pm.Normal("effect", 0, 1)
         by_clinic = pm.Normal("by_clinic", 0, pm.HalfNormal("clinic_sd", 0.5), shape=CLINICS)
-        treated = pm.Data("treated", df["treated"].to_numpy())
+        treated = pm.Data("treated", df["treated"].to_numpy()) - pm.Data("centre", score)
         clinic = pm.Data("clinic", df["clinic"].to_numpy())
         pc.Binary("relapse", r + effect * treated + by_clinic[clinic], observed=df["relapse"])
         idata = pm.sample(chains=4, random_seed=1)
         print(pc.diagnose(idata), end="\n\n")
 
-        # The average risk if nobody were treated, and if everybody were.
-        risks = []
-        for arm in (0, 1):
-            everybody = {"r": df, "clinic": df["clinic"], "treated": np.full(len(df), arm)}
-            risks.append(pc.predict_proba(idata, everybody).isel(category=1).mean("row"))
-        confounders = pc.partial_dependence(idata)
+        # The average risk if everybody were treated, less that if nobody were.
+        arms = {"treated": 1}, {"treated": 0}
+        overall = pc.effect(idata, *arms).sel(category=True)
+        by_age = pc.effect(idata, *arms, by=pd.cut(df["age"], [20, 35, 50, 65, 80]))
 
     print(az.summary(idata, var_names=["effect", "clinic_sd"], ci_prob=0.95))
     print(f"True effect: {EFFECT}")
-    low, median, high = (risks[1] - risks[0]).quantile([0.025, 0.5, 0.975]).values
+    low, median, high = overall.quantile([0.025, 0.5, 0.975]).values
     print(f"Adjusted difference in risk: {median:+.3f} (95% interval {low:+.3f} to {high:+.3f})")
-    pc.plot_partial_effects(confounders).savefig("treatment_effect.png")
+    pc.plot_effect(by_age).savefig("treatment_effect.png")
     print("Saved treatment_effect.png")
 
 

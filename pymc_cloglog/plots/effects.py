@@ -97,10 +97,12 @@ def _fixed(effect: xr.DataArray, along: str) -> str:
 def _ranked(effect: xr.DataArray) -> xr.DataArray:
     """The row at each percent of the weight, in each group, and for each time or category."""
     if "group" in effect.coords and effect["group"].dims == ("row",):
-        membership, groups = pd.factorize(effect["group"].values, sort=True, use_na_sentinel=False)
+        membership, groups = pd.factorize(effect["group"].values, use_na_sentinel=False)
+        # Among other labels, text stands for the missing value, and comes last.
+        order = sorted(range(len(groups)), key=lambda k: (isinstance(groups[k], str), groups[k]))
         rest = effect.drop_vars("group")
-        parts = [_ranked(rest.isel(row=membership == k)) for k in range(len(groups))]
-        return xr.concat(parts, "group").assign_coords(group=groups)
+        parts = [_ranked(rest.isel(row=membership == k)) for k in order]
+        return xr.concat(parts, "group").assign_coords(group=groups[order])
     weights = effect["weight"].values if "weight" in effect.coords else np.ones(effect.sizes["row"])
     effect = effect.drop_vars([name for name, x in effect.coords.items() if "row" in x.dims])
     means = effect.mean([dim for dim in ("chain", "draw", "sample") if dim in effect.dims])
