@@ -20,6 +20,7 @@ from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.options import require_integer, require_number
 from pymc_cloglog.forests import rewrites  # noqa: F401 (they register)
 from pymc_cloglog.forests.handle import ForestHandle
+from pymc_cloglog.forests.monotone import read_monotone
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -43,6 +44,7 @@ def LogGammaBART(
     alpha: float = 0.95,
     beta: float = 2.0,
     split_prior: Any = None,
+    monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     stages: int | None = None,
     stage_weight: float = 0.3,
     stage_split: Literal["uniform", "geometric"] = "uniform",
@@ -68,6 +70,9 @@ def LogGammaBART(
     split_prior : sequence or dict of float, optional
         The columns' Dirichlet weights, in order or by name. Smaller weights favour fewer columns,
         and 0 excludes one. The default is 1 each, scaled down to a total of 10.
+    monotone : dict of str, optional
+        Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
+        other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
     stages : int, optional
         Let the forest also vary over this many categories, time bins or mixture components.
     stage_weight : float
@@ -107,6 +112,7 @@ def LogGammaBART(
         alpha=alpha,
         beta=beta,
         split_prior=split_prior,
+        monotone=monotone,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -127,6 +133,7 @@ def NormalBART(
     alpha: float = 0.95,
     beta: float = 2.0,
     split_prior: Any = None,
+    monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     store: bool = True,
     dims: str | Sequence[str] | None = None,
     max_nodes: int | None = None,
@@ -156,6 +163,9 @@ def NormalBART(
         How fast that probability falls with depth.
     split_prior : sequence or dict of float, optional
         The columns' Dirichlet weights, as in `LogGammaBART`.
+    monotone : dict of str, optional
+        Columns in which every draw of every output is "increasing" or "decreasing", whatever the
+        other columns are.
     store : bool
         Whether the trace holds the values too. The trees are enough for every prediction.
     dims : str or sequence of str, optional
@@ -189,6 +199,7 @@ def NormalBART(
         alpha=alpha,
         beta=beta,
         split_prior=split_prior,
+        monotone=monotone,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -214,6 +225,7 @@ def _forest(
     alpha: float,
     beta: float,
     split_prior: Any,
+    monotone: Any,
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
@@ -227,13 +239,14 @@ def _forest(
     dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
     weights = np.append(_split_weights(split_prior, schema), stage_weight)
+    signs = read_monotone(monotone, schema)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
 
     header = _header(schema, int(m), stages, normal, MEDIAN if learns_sigma else 0.0)
     room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
     shared = ForestSpec(
-        model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix
+        model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix, signs
     )
     parts = (_add_trees(name, shared.of_function(k, mu), sigma, rows) for k, mu, sigma in functions)
     forest = ForestHandle(tuple(parts), outputs)

@@ -31,6 +31,7 @@ class ForestSpec:
     stage_decay: float
     max_nodes: int
     first_rows: InitVar[np.ndarray]
+    signs: np.ndarray | None = None  # of the monotone columns, see `Grid`
     output: int | None = None  # which of the functions of a forest with `outputs`
     mu_given: bool = False  # whether the user chose the prior mean
 
@@ -105,4 +106,5 @@ class ForestSpec:
             stages=max(self.stages, 1),
             stage_decay=self.stage_decay,
             max_nodes=self.max_nodes,
+            signs=self.signs,
         )

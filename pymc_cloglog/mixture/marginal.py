@@ -22,11 +22,12 @@ class MarginalMoves(Move):
     def __init__(self, sticks: LogGammaBlock, means: MeansBlock, scales: ScalesBlock) -> None:
         self.sticks, self.means, self.scales = sticks, means, scales
         self.term, self.current = means.term, means.likelihood.current
-        # Only a forest that nothing else sees can be turned over.
+        # Only a forest that nothing else sees, and that need not be monotone, can be turned over.
         self.forests = [
             link.block
             for link in self.current["eta"].links
             if isinstance(link.block, ForestBlock) and link.block.links == [link]
+            if link.block.spec.signs is None
         ]
 
     def move(self, rng: np.random.Generator, state: State) -> None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_cloglog.trees.branches import branch_marginal, draw_branch
 from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
     LEAF,
@@ -17,10 +18,11 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, draw_leaf, log_marginal
+from pymc_cloglog.trees.leaves import LeafPrior
+from pymc_cloglog.trees.monotone_moves import ordered_odds, update_ordered_leaves
 from pymc_cloglog.trees.moves import propose
-from pymc_cloglog.trees.passes import route, sum_pair
-from pymc_cloglog.trees.prior import stage_column
+from pymc_cloglog.trees.passes import route, sum_one, sum_pair
+from pymc_cloglog.trees.prior import has_idle_splits, stage_column
 
 # Proposals for each visit to a tree. They share the cost of taking it out and putting it back.
 PROPOSALS = 2
@@ -44,7 +46,7 @@ def backfit(
     """
     stage, spare = stage_column(grid), n_trees(forest)
     draft, at, draft_at = forest.nodes[spare], cells.at[0], cells.at[1]
-    has_stages, accepted, proposed = grid.weights[stage] > 0, 0, 0
+    has_stages, accepted, proposed = grid.weights[stage] > 0 and not has_idle_splits(grid), 0, 0
     for t in range(n_trees(forest)):
         tree, taken_out = forest.nodes[t], False
         for _ in range(PROPOSALS):
@@ -56,15 +58,17 @@ def backfit(
             if not taken_out:
                 route(forest, t, cells.bins, 0, 0, at)
                 add_tree(leaves, tree, -1.0, cells, at)
-                _sum_leaves(tree, cells, at, not counted[t])
+                first, n = first_leaf(tree, ROOT), n_leaves(tree, ROOT)
+                _sum_leaves(tree, first, 0, n, cells, at, not counted[t])
                 counted[t] = taken_out = True
+            _update_leaves(rng, grid, grid.signs, leaves, tree, False)
             if not top:
                 continue
             pruned = draft[top].kind == LEAF  # Then the sums are known without a look at the rows.
             if not pruned:
                 route(forest, spare, cells.bins, 0, 0, draft_at)
             _sum_draft(leaves, tree, draft, top, cells, draft_at)
-            log_ratio += _branch_marginal(leaves, draft, top) - _branch_marginal(leaves, tree, top)
+            log_ratio += _odds(rng, grid, grid.signs, leaves, tree, draft, top)
             proposed += 1
             if rng.standard_exponential() > -log_ratio:
                 if pruned:
@@ -72,54 +76,52 @@ def backfit(
                 _adopt_draft(forest, t, top, uses)
                 at, draft_at, accepted = draft_at, at, accepted + 1
         if taken_out:
-            _draw_leaves(rng, leaves, tree)
+            _update_leaves(rng, grid, grid.signs, leaves, tree, True)
             add_tree(leaves, tree, 1.0, cells, at)
     return accepted, proposed
 
 
 @kernel
-def _sum_leaves(tree: np.ndarray, cells: Cells, at: np.ndarray, recount: bool) -> None:
-    rank, leaf = 0, first_leaf(tree, ROOT)
-    while leaf:
-        other = next_leaf(tree, leaf, ROOT)  # After an odd leaf this is 0, which is no node.
+def _sum_leaves(
+    tree: np.ndarray, leaf: int, rank: int, n: int, cells: Cells, at: np.ndarray, recount: bool
+) -> None:
+    """Give ``n`` leaves their sums, from ``leaf`` on, which has this rank."""
+    for first in range(rank, rank + n - 1, 2):
+        other = next_leaf(tree, leaf, ROOT)
         if recount:
-            sum_pair(cells.weight, cells.count, rank, at, tree[leaf], tree[other])
+            sum_pair(cells.weight, cells.count, first, at, tree[leaf], tree[other])
         else:
-            sum_pair(cells.weight, None, rank, at, tree[leaf], tree[other])
-        rank, leaf = rank + 2, next_leaf(tree, other, ROOT)
+            sum_pair(cells.weight, None, first, at, tree[leaf], tree[other])
+        leaf = next_leaf(tree, other, ROOT)
+    if n % 2 and recount:
+        sum_one(cells.weight, cells.count, rank + n - 1, at, tree[leaf])
+    elif n % 2:
+        sum_one(cells.weight, None, rank + n - 1, at, tree[leaf])
 
 
 @kernel
 def _sum_draft(
     leaves: LeafPrior, tree: np.ndarray, draft: np.ndarray, top: int, cells: Cells, at: np.ndarray
 ) -> None:
-    """The sums of the draft's leaves under ``top``. An odd one has what the pairs leave."""
+    """The sums of the draft's leaves under ``top``. The last has what the others leave."""
     count = weight = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
         count, weight = count + tree[leaf].count, weight + tree[leaf].weight
         leaf = next_leaf(tree, leaf, top)
-    rank, leaf = 0, first_leaf(draft, ROOT)
-    while leaf != first_leaf(draft, top):
+    rank, leaf, first = 0, first_leaf(draft, ROOT), first_leaf(draft, top)
+    while leaf != first:
         rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
-    for _ in range(n_leaves(draft, top) // 2):
-        other = next_leaf(draft, leaf, top)
-        sum_pair(cells.weight, cells.count, rank, at, draft[leaf], draft[other])
-        count -= draft[leaf].count + draft[other].count
-        weight -= draft[leaf].weight + draft[other].weight
-        rank, leaf = rank + 2, next_leaf(draft, other, top)
+    n = n_leaves(draft, top)
+    # Cells have double precision where sums differ hugely in size, and a difference may be noise.
+    summed = n if n > 1 and cells.weight.itemsize == 8 else n - 1
+    _sum_leaves(draft, leaf, rank, summed, cells, at, True)
+    for _ in range(summed):
+        count, weight = count - draft[leaf].count, weight - draft[leaf].weight
+        leaf = next_leaf(draft, leaf, top)
     if leaf:
         draft[leaf].count = max(count, 0.0) if leaves.normal else count
         draft[leaf].weight = weight if leaves.normal else max(weight, 0.0)
-
-
-@kernel
-def _branch_marginal(leaves: LeafPrior, tree: np.ndarray, top: int) -> float:
-    total, leaf = 0.0, first_leaf(tree, top)
-    while leaf:
-        total += log_marginal(leaves, tree[leaf].count, tree[leaf].weight)
-        leaf = next_leaf(tree, leaf, top)
-    return total
 
 
 @kernel
@@ -130,8 +132,32 @@ def _adopt_draft(forest: Forest, t: int, top: int, uses: np.ndarray) -> None:
 
 
 @kernel
-def _draw_leaves(rng: np.random.Generator, leaves: LeafPrior, tree: np.ndarray) -> None:
-    leaf = first_leaf(tree, ROOT)
-    while leaf:
-        tree[leaf].value = draw_leaf(rng, leaves, tree[leaf].count, tree[leaf].weight)
-        leaf = next_leaf(tree, leaf, ROOT)
+def _odds(
+    rng: np.random.Generator,
+    grid: Grid,
+    signs: np.ndarray | None,
+    leaves: LeafPrior,
+    tree: np.ndarray,
+    draft: np.ndarray,
+    top: int,
+) -> float:
+    """numba compiles only the branch that ``signs`` chooses, here and below."""
+    if signs is None:
+        return branch_marginal(leaves, draft, top) - branch_marginal(leaves, tree, top)
+    return ordered_odds(rng, grid, signs, leaves, tree, draft, top)
+
+
+@kernel
+def _update_leaves(
+    rng: np.random.Generator,
+    grid: Grid,
+    signs: np.ndarray | None,
+    leaves: LeafPrior,
+    tree: np.ndarray,
+    last: bool,
+) -> None:
+    """Ordered leaves get a turn before each proposal too, so that a visit is its own reverse."""
+    if signs is not None:
+        update_ordered_leaves(rng, grid, signs, leaves, tree)
+    elif last:
+        draw_branch(rng, leaves, tree, ROOT)

@@ -18,6 +18,9 @@ WORD_BITS = 32
 # Kinds of node. Under the two threshold rules a value goes left unless it exceeds the threshold.
 LEAF, MISSING_RIGHT, MISSING_LEFT, SUBSET = range(4)
 
+# No value exceeds this threshold. A stored split with it is idle: see `grid.make_grid`.
+ABOVE_ALL = float(np.finfo(np.float64).max)
+
 NODE = np.dtype(
     [
         ("kind", np.int32),
@@ -106,11 +109,17 @@ def splits_on(tree: np.ndarray, column: int) -> bool:
 
 
 @kernel
+def is_idle(rule: np.record) -> bool:
+    """Of a rule whose threshold is a value."""
+    return rule.kind == MISSING_LEFT and rule.threshold == ABOVE_ALL
+
+
+@kernel
 def tally_splits(tree: np.ndarray, uses: np.ndarray, step: int) -> None:
     """Add ``step`` to ``uses[column]`` for each split, and to ``uses[-1]``, their total."""
     node = ROOT
     while node:
-        if tree[node].kind != LEAF:
+        if tree[node].kind != LEAF and not is_idle(tree[node]):
             uses[tree[node].column] += step
             uses[-1] += step
         node = next_node(tree, node, ROOT)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import MAX_DEPTH
+from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH
 
 # With the missing value in bin 0, the bins then fit a byte.
 MAX_CUTS = 254
@@ -24,6 +24,7 @@ class Grid(NamedTuple):
     missing_left: np.ndarray  # for each cut, the probability that missing values go left
     stage_decay: float  # the ratio of each stage cut's probability to that of the one before
     max_nodes: int  # the prior is truncated to forests that fit the stored table
+    signs: np.ndarray | None  # (columns + 1,) 1 where the forest must rise, -1 where it must fall
 
 
 def split_probabilities(alpha: float, beta: float) -> np.ndarray:
@@ -80,15 +81,22 @@ def make_grid(
     stages: int,
     stage_decay: float,
     max_nodes: int,
+    signs: np.ndarray | None = None,
 ) -> Grid:
-    """Build the structure prior for ``X`` (rows, columns); ``weights`` ends with the stage's."""
+    """Build the structure prior for ``X`` (rows, columns); ``weights`` ends with the stage's.
+
+    Splits on a monotone column all push one way, and cannot cancel. If there is no other column
+    to take the splits that the data do not need, the stage takes them: they are then idle.
+    """
     n_levels = np.append(subset_levels(n_levels), 0)
     nothing = (np.empty(0), np.empty(0))
     parts = [nothing if n_levels[j] else candidate_cuts(x) for j, x in enumerate(X.T)]
     parts.append((np.arange(1.0, stages), np.zeros(stages - 1)))  # Stages count from 1 here.
-    cuts, missing_left = zip(*parts, strict=True)
-    n_cuts = np.array([len(column_cuts) for column_cuts in cuts])
+    n_cuts = np.array([len(cuts) for cuts, _ in parts])
     weights = np.where(n_cuts + n_levels > 0, weights, 0.0)
+    if signs is not None and stages == 1 and not weights[signs == 0].any():
+        parts[-1], n_cuts[-1], weights[-1] = (np.full(1, ABOVE_ALL), np.ones(1)), 1, weights.max()
+    cuts, missing_left = zip(*parts, strict=True)
     return Grid(
         split_probability=split_probabilities(alpha if weights.any() else 0.0, beta),
         weights=weights,
@@ -99,6 +107,7 @@ def make_grid(
         missing_left=np.concatenate(missing_left),
         stage_decay=stage_decay,
         max_nodes=max_nodes,
+        signs=signs,
     )
 
 

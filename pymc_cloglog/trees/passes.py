@@ -136,6 +136,26 @@ def sum_pair(
 
 
 @kernel
+def sum_one(
+    weight: np.ndarray, count: np.ndarray | None, rank: int, at: np.ndarray, leaf: Any
+) -> None:
+    """As `sum_pair`, in half the time."""
+    leaf.weight = 0.0
+    if count is not None:
+        leaf.count = 0.0
+    for start in range(0, len(at), BLOCK):
+        weights, here = weight[start:], at[start : start + BLOCK]
+        counts = weights if count is None else count[start:]
+        w = c = weight.dtype.type(0)
+        for i in range(len(here)):
+            inside = here[i] == np.uint8(rank)
+            w, c = w + _only_if(inside, weights[i]), c + _only_if(inside, counts[i])
+        leaf.weight += w
+        if count is not None:
+            leaf.count += c
+
+
+@kernel
 def tabulate(tree: np.ndarray, sign: float, exponential: bool, table: np.ndarray) -> int:
     """Put each leaf's ``sign * value``, or its exponential, in ``table``. Return how many."""
     rank, leaf = 0, first_leaf(tree, ROOT)

@@ -1,10 +1,9 @@
-"""The prior on a forest whose thresholds are bins: draws from it, and its density."""
-
-import math
+"""The prior on a forest whose thresholds are bins: draws from it, and its parts."""
 
 import numpy as np
 
 from pymc_cloglog.trees.forest import (
+    ABOVE_ALL,
     LEAF,
     MISSING_LEFT,
     MISSING_RIGHT,
@@ -12,7 +11,6 @@ from pymc_cloglog.trees.forest import (
     SUBSET,
     WORD_BITS,
     Forest,
-    count_splits,
     depth,
     first_leaf,
     n_trees,
@@ -23,6 +21,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, draw_leaf
+from pymc_cloglog.trees.monotone import put_in_order
 
 
 @kernel
@@ -39,6 +38,12 @@ def n_cuts(grid: Grid, column: int) -> int:
 @kernel
 def stage_column(grid: Grid) -> int:
     return len(grid.weights) - 1
+
+
+@kernel
+def has_idle_splits(grid: Grid) -> bool:
+    """Whether splits on the stage stand for those that send every row left."""
+    return len(grid.cuts) > 0 and grid.cuts[-1] == ABOVE_ALL
 
 
 @kernel
@@ -111,40 +116,7 @@ def draw_forest(
                 tree[node].kind = LEAF
                 tree[node].value = draw_leaf(rng, leaves, 0.0, 0.0)
             node = next_node(tree, node, ROOT)
-
-
-@kernel
-def _rule_logp(grid: Grid, rule: np.record) -> float:
-    if rule.kind == SUBSET:
-        return -(grid.n_levels[rule.column] + 1) * np.log(2)
-    cut = int(rule.threshold) - 1
-    left = grid.missing_left[grid.first_cut[rule.column] + cut]
-    return cut_logp(grid, rule.column, cut) + np.log(
-        left if rule.kind == MISSING_LEFT else 1 - left
-    )
-
-
-@kernel
-def structure_logp(grid: Grid, forest: Forest, uses: np.ndarray) -> float:
-    """Log prior probability of the trees' shapes and rules."""
-    count_splits(forest, uses)
-    logp = 0.0
-    if uses[-1]:
-        logp += math.lgamma(grid.total_weight) - math.lgamma(grid.total_weight + uses[-1])
-    for column, weight in enumerate(grid.weights):
-        if uses[column]:
-            logp += math.lgamma(weight + uses[column]) - math.lgamma(weight)
-    for t in range(n_trees(forest)):
-        tree = forest.nodes[t]
-        node = ROOT
-        while node:
-            splits = grid.split_probability[depth(node)]
-            if tree[node].kind == LEAF:
-                logp += np.log1p(-splits)
-            else:
-                logp += np.log(splits) + _rule_logp(grid, tree[node])
-            node = next_node(tree, node, ROOT)
-    return logp
+        put_in_order(grid, grid.signs, tree)
 
 
 @kernel

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_cloglog.trees.backfit import backfit
 from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
+from pymc_cloglog.trees.distinct import DistinctRows
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, count_splits, stumps
 from pymc_cloglog.trees.grid import Grid, bin_columns
@@ -13,7 +14,12 @@ from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, leaf_prior
 from pymc_cloglog.trees.prior import forest_sums
 from pymc_cloglog.trees.proposals import Proposal, copy_trees
 from pymc_cloglog.trees.scale import update_sigma
-from pymc_cloglog.trees.shifts import exchange_leaves, shift_leaves, trade_with_baseline
+from pymc_cloglog.trees.shifts import (
+    exchange_leaves,
+    shift_leaves,
+    trade_levels,
+    trade_with_baseline,
+)
 from pymc_cloglog.trees.subsets import redraw_subsets
 from pymc_cloglog.trees.sweeps import run_sweeps
 from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
@@ -35,10 +41,11 @@ class ForestSampler:
     values: np.ndarray
 
     def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
-        self.header, self.grid, self.n_rows = header, grid, len(X)
+        self.header, self.grid = header, grid
         self.stages = header.layout.stages
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
-        self._bins = pad(bin_columns(grid, X))
+        self._rows = DistinctRows(bin_columns(grid, X))
+        self._bins = pad(self._rows.bins)
         self._gain = np.empty(grid.n_levels.max() + 1)
         self._count = self._pairs = self._pair_bins = np.full(1, -1)
 
@@ -47,8 +54,9 @@ class ForestSampler:
         header, self.forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header) or not thresholds_to_bins(self.forest, self.grid):
             raise ValueError(
-                "The initial trees are impossible under this forest's prior: their number, size "
-                "or splits differ. Take them from a fit with the same options, or leave them out."
+                "The initial trees are impossible under this forest's prior: their number, size, "
+                "splits or order differ. Take them from a fit with the same options, or leave "
+                "them out."
             )
         self.sigma = header.sigma or sigma
         self.header = self.header._replace(offset=header.offset)
@@ -89,12 +97,13 @@ class ForestSampler:
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, times: int
     ) -> None:
         """Update every tree ``times`` times. ``count`` and ``weight`` are shaped as `values`."""
+        count, weight = self._rows.merge(count), self._rows.merge(weight)
         if not np.array_equal(count, self._count):
             self._counted[:] = False
         self._count = count
         run = partial(self._backfit, rng, times)
         if not self.stages:
-            self.values = self.values + run(self._bins, count, weight)
+            self.values = self.values + self._rows.expand(run(self._bins, count, weight))
             return
         # Most trees ignore the stage, and need only each row's totals.
         change = run(self._bins, count.sum(axis=1), weight.sum(axis=1))
@@ -137,12 +146,14 @@ class ForestSampler:
     def update_sigma(self, rng: np.random.Generator) -> None:
         """Update ``sigma`` if the forest learns it. `sweep` does so by itself."""
         if self.header.sigma:
+            trade_levels(rng, self.forest, self.leaves())
             self.sigma = update_sigma(rng, self.sigma, self.leaf_sums(), self.header.m)
 
     def _cells_for_block(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, or with stages either the rows' totals or the pairs, at random."""
+        count, weight = self._rows.merge(count), self._rows.merge(weight)
         if not self.stages:
             return self._bins, count, weight
         if rng.random() < 0.5:
@@ -174,11 +185,11 @@ class ForestSampler:
         self.values = self._sum_of(self.forest) + self.header.offset
 
     def _sum_of(self, forest: Forest) -> np.ndarray:
-        return evaluate(forest, self._bins, self.stages)[: self.n_rows]
+        return self._rows.expand(evaluate(forest, self._bins, self.stages)[: len(self._rows)])
 
     def _bins_of(self, pairs: np.ndarray) -> np.ndarray:
         if not np.array_equal(pairs, self._pairs):
-            stage, row = np.divmod(pairs, max(self.n_rows, 1))
+            stage, row = np.divmod(pairs, max(len(self._rows), 1))
             columns = [self._bins.take(row, axis=1), (stage + 1).astype(self._bins.dtype)]
             self._pairs, self._pair_bins = pairs, pad(np.vstack(columns))
         return self._pair_bins

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cloglog.trees.forest import ROOT, Forest, first_leaf, n_trees, next_leaf, next_node
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.leaves import LeafPrior, draw_log_gamma
-from pymc_cloglog.trees.prior import branch_sums
+from pymc_cloglog.trees.prior import below, branch_sums
 
 
 @kernel
@@ -20,6 +20,25 @@ def _shift_branch(tree: np.ndarray, top: int, shift: float) -> None:
 def shift_leaves(forest: Forest, shift: float) -> None:
     for t in range(n_trees(forest)):
         _shift_branch(forest.nodes[t], ROOT, shift)
+
+
+@kernel
+def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) -> None:
+    """Raise each tree of log-gamma leaves and lower another as much, by a Metropolis step.
+
+    Given the others, the data hold a tree's level tightly. The levels would then take thousands
+    of sweeps to spread out under their prior, and a learned ``sigma`` would wait for them.
+    """
+    m = n_trees(forest)
+    for t in range(m if m > 1 else 0):
+        one, other = forest.nodes[t], forest.nodes[(t + 1 + below(rng, m - 1)) % m]
+        up, down = branch_sums(one, ROOT, False), branch_sums(other, ROOT, False)
+        shift = 2 * rng.standard_normal() / np.sqrt((up.n + down.n) * leaves.shape)
+        growth = up.curved * np.expm1(shift) + down.curved * np.expm1(-shift)
+        loss = leaves.rate * growth - leaves.shape * (up.n - down.n) * shift
+        if rng.standard_exponential() > loss:
+            _shift_branch(one, ROOT, shift)
+            _shift_branch(other, ROOT, -shift)
 
 
 @kernel

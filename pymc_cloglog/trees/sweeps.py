@@ -10,6 +10,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.leaves import leaf_prior
 from pymc_cloglog.trees.prior import forest_sums
 from pymc_cloglog.trees.scale import update_sigma
+from pymc_cloglog.trees.shifts import trade_levels
 from pymc_cloglog.trees.subsets import redraw_subsets
 
 
@@ -36,5 +37,6 @@ def run_sweeps(
         if forest.subsets.size:
             redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
         if learns_sigma:
+            trade_levels(rng, forest, leaves)
             sigma = update_sigma(rng, sigma, forest_sums(forest, normal), n_trees(forest))
     return sigma, accepted, proposed

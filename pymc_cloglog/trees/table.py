@@ -15,6 +15,7 @@ from pymc_cloglog.trees.forest import (
     WORD_BITS,
     Forest,
     depth,
+    is_idle,
     n_trees,
     n_words,
     next_node,
@@ -22,7 +23,8 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.prior import below, n_cuts
+from pymc_cloglog.trees.monotone import in_order
+from pymc_cloglog.trees.prior import below, has_idle_splits, n_cuts, stage_column
 
 FORMAT_VERSION = 1
 _KINDS = 4
@@ -150,6 +152,8 @@ def _write_nodes(forest: Forest, grid: Grid, order: np.ndarray, out: np.ndarray,
                 at += words
             else:
                 out[at + 1] = grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1]
+                if rule.column == stage_column(grid) and has_idle_splits(grid):
+                    out[at] = MISSING_LEFT  # On the first column, since there may be no stages.
             at += 2
             node = next_node(tree, node, ROOT)
     return at
@@ -210,7 +214,12 @@ def _read_nodes(numbers: np.ndarray, n_columns: int, staged: bool, forest: Fores
 @kernel
 def _snap(grid: Grid, rule: np.record) -> None:
     first, n = grid.first_cut[rule.column], n_cuts(grid, rule.column)
-    cut = min(np.searchsorted(grid.cuts[first : first + n], rule.threshold), n - 1)
+    cut, last = 0, n - 1
+    while cut < last:  # np.searchsorted would take longer to compile than all the rest.
+        middle = (cut + last) // 2
+        cut, last = (
+            (middle + 1, last) if grid.cuts[first + middle] < rule.threshold else (cut, middle)
+        )
     rule.threshold = cut + 1
     if grid.missing_left[first + cut] in (0.0, 1.0):
         rule.kind = MISSING_LEFT if grid.missing_left[first + cut] else MISSING_RIGHT
@@ -220,7 +229,7 @@ def _snap(grid: Grid, rule: np.record) -> None:
 def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
     """Turn each threshold into a bin, the next one up if it came from other rows.
 
-    Return whether the prior allows every split.
+    Return whether the prior allows every split, and the order of the leaves.
     """
     n_nodes = 0
     for t in range(n_trees(forest)):
@@ -229,6 +238,8 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
         while node:
             rule = tree[node]
             if rule.kind != LEAF:
+                if is_idle(rule) and has_idle_splits(grid):
+                    rule.column = stage_column(grid)
                 if grid.weights[rule.column] * grid.split_probability[depth(node)] == 0:
                     return False
                 if (rule.kind == SUBSET) != (grid.n_levels[rule.column] > 0):
@@ -237,4 +248,6 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
                     _snap(grid, rule)
             n_nodes += 1
             node = next_node(tree, node, ROOT)
+        if not in_order(grid, grid.signs, tree):
+            return False
     return n_nodes <= grid.max_nodes

@@ -99,7 +99,7 @@ class Problem:
         options = {"m": self.m, "alpha": self.alpha, "beta": self.beta}
         options["max_nodes"] = self.m + 2 * self.most_splits
         options["split_prior"] = self.weights[: self.X.shape[1]]
-        options["sigma"] = given.get("sigma", self.sigma)
+        options |= {"sigma": self.sigma} | given
         if self.stages:
             options |= {"stages": self.stages, "stage_split": self.stage_split}
             options["stage_weight"] = self.weights[-1]
@@ -148,6 +148,9 @@ class Problem:
             for forest in itertools.product(*(self._trees(1, size) for size in sizes))
         ]
 
+    def urn_of(self, rule):
+        return rule.column
+
     def log_prior(self, forest):
         """Before the truncation to ``most_splits``."""
         p, urn = 1.0, list(self.weights)
@@ -155,8 +158,8 @@ class Problem:
             p *= math.prod(1 - self.split_probability(leaf) for leaf in leaves_of(tree))
             for node, rule in tree:
                 p *= self.split_probability(node) * self.rules[rule][0]
-                p *= urn[rule.column] / sum(urn)
-                urn[rule.column] += 1
+                p *= urn[self.urn_of(rule)] / sum(urn)
+                urn[self.urn_of(rule)] += 1
         return math.log(p)
 
     def design(self, forest):

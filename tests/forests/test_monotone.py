@@ -1,0 +1,82 @@
+"""The ``monotone`` argument, as a user meets it."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pymc_cloglog as pc
+from pymc_cloglog.forests.values import table_values
+from tests.analyst import fit
+from tests.prior_forests import awkward_table
+
+TABLE = awkward_table(40)
+DIRECTIONS = st.sampled_from(["increasing", "decreasing"])
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(
+    st.dictionaries(st.sampled_from(["$/h$", "holes", "day", "size", "flag"]), DIRECTIONS),
+    st.sampled_from([None, 1, 3]),
+    st.booleans(),
+)
+def test_prior_draws_are_monotone_whatever_the_other_columns(monotone, stages, alone):
+    X = TABLE[list(monotone)] if alone and monotone else TABLE
+    with pm.Model() as model:
+        pc.LogGammaBART("r", X, m=20, beta=1.0, stages=stages, monotone=monotone)
+    spec = model["r_trees"].owner.op.spec
+    table, rows = spec.draw(np.random.default_rng(0), 1.0), spec.schema.encode(X)
+    for name, direction in monotone.items():
+        j, values = spec.schema.names.index(name), []
+        for x in np.unique(rows[~np.isnan(rows[:, j]), j]):
+            values.append(
+                table_values(table, spec.header.layout, np.where(X.columns == name, x, rows))
+            )
+        assert np.all(np.diff(values, axis=0) * (1 if direction == "increasing" else -1) > -1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["normal", "student"])
+def test_a_flat_stretch_stays_flat_when_every_column_is_monotone(likelihood):
+    rng, dose = np.random.default_rng(0), np.linspace(0, 1, 300)
+    truth = 2.0 * (dose > 0.7)
+    with pm.Model():
+        f = pc.NormalBART(
+            "f", pd.DataFrame({"dose": dose}), sigma=1, monotone={"dose": "increasing"}
+        )
+        if likelihood == "normal":
+            pm.Normal("y", f, 0.3, observed=rng.normal(truth, 0.3))
+        else:
+            pm.StudentT("y", nu=30, mu=f, sigma=0.3, observed=rng.normal(truth, 0.3))
+        idata = fit(50, tune=150)
+        predicted = pc.predict(idata, "f", pd.DataFrame({"dose": dose}))
+    np.testing.assert_allclose(predicted, idata.posterior["f"], atol=1e-9)
+    assert predicted.diff("row").min() > -1e-9
+    assert np.sqrt(np.mean((predicted.mean(["chain", "draw"]) - truth) ** 2)) < 0.12
+
+
+@pytest.mark.parametrize(
+    ("monotone", "error", "message"),
+    [
+        ({"dose": "increasing"}, ValueError, "'dose', which is not a column"),
+        ({"draw": "increasing"}, ValueError, "'draw', whose levels have no order"),
+        ({"day": "up"}, ValueError, "must be 'increasing' or 'decreasing'"),
+        ({"day": 1}, ValueError, "must be 'increasing' or 'decreasing'"),
+        (["day"], TypeError, "must map columns' names"),
+    ],
+)
+def test_bad_constraints_are_refused(monotone, error, message):
+    with pm.Model() as model, pytest.raises(error, match=message):
+        pc.NormalBART("f", TABLE, sigma=1.0, monotone=monotone)
+    assert not model.named_vars
+
+
+def test_initial_trees_out_of_order_are_refused():
+    with pm.Model() as free:
+        pc.NormalBART("f", TABLE, sigma=1.0)
+    table = free["f_trees"].owner.op.spec.draw(np.random.default_rng(0), 1.0)
+    with pm.Model(), pytest.raises(ValueError, match="splits or order differ"):
+        pc.NormalBART("f", TABLE, sigma=1.0, monotone=dict.fromkeys(["day", "size"], "increasing"))
+        fit(initvals={"f_trees": table})
