@@ -95,6 +95,11 @@ def _ordered(family: Any, forest: Forest, data: Outcome) -> Built:
     return _built(family, data.y, cutpoints - f[:, None], fixed, eta=f)
 
 
+def normal(forest: Forest, data: Outcome) -> Built:
+    f, scale = _location(forest, data.y)
+    return _built(pm.Normal, data.y, f, {"sigma": scale}, mu=f)
+
+
 def student_t(forest: Forest, data: Outcome) -> Built:
     f, scale = _location(forest, data.y)
     return _built(pm.StudentT, data.y, f, {"nu": pm.Gamma("nu", 2, 0.1), "sigma": scale}, mu=f)
@@ -168,6 +173,7 @@ def own_link(forest: Forest, data: Outcome) -> Built:
 
 
 MODELS: dict[str, Model] = {
+    "normal": normal,  # conjugate, for comparison
     "negative binomial": negative_binomial,
     "zero-inflated Poisson": zero_inflated_poisson,
     "binomial": binomial,

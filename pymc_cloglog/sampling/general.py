@@ -18,10 +18,12 @@ from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.stand_in import Region, StandIn, fit_stand_in, rows_are_coupled
 from pymc_cloglog.sampling.tuning import share_of
 
-_TARGET_ACCEPT = 0.65
+# The share of blocks to accept, when they are tiny and when they are the whole forest. A small
+# block costs little but its test, so a bolder one pays.
+_TARGET_WHEN_SMALL, _TARGET_WHEN_WHOLE = 0.45, 0.65
 _COLLAPSED_ACCEPT, _COLLAPSED_SIZE = 0.05, 0.02
 # A sweep visits as many trees as the forest has, unless that takes more blocks than this.
-_MOST_BLOCKS = 8
+_MOST_BLOCKS = 6
 # For this many tuning draws, every proposal that fits the data better is taken.
 _GREEDY_DRAWS = 15
 _LEAST_LOG_SIZE = -25.0
@@ -155,7 +157,9 @@ class GeneralMove(Move):
         return count + extra, weight + rng.standard_gamma(extra, count.shape)
 
     def _adapt(self, tuning: BlockTuning, chance: float) -> None:
-        step = max(0.5 / math.sqrt(tuning.region.n), 0.03) * (chance - _TARGET_ACCEPT)
+        share = math.exp(tuning.log_size) / self.m
+        target = (1 - share) * _TARGET_WHEN_SMALL + share * _TARGET_WHEN_WHOLE
+        step = max(0.5 / math.sqrt(tuning.region.n), 0.03) * (chance - target)
         tuning.log_size = min(max(tuning.log_size + step, _LEAST_LOG_SIZE), math.log(self.m))
 
     def concerns(self) -> Iterator[tuple[str, float]]:
