@@ -232,7 +232,7 @@ def causal_forest(trial: Trial, score: np.ndarray, seed: int, settings: Settings
     from stochtree import BCFModel
 
     model = BCFModel()
-    lengths = {"num_burnin": settings.draws // 2, "num_mcmc": 2 * settings.draws}
+    lengths = {"num_burnin": settings.draws // 2, "num_mcmc": settings.draws}
     options = {"random_seed": seed, "num_threads": 1}
     model.sample(trial.X, trial.treated, trial.y, score, general_params=options, **lengths)
     return model.predict(trial.X, trial.treated, score, terms="cate").T[None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from itertools import batched
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from pymc_cloglog.trees.profiles import profiles
 
 # Values are predicted together while their rows number no more than this.
 _STACKED_ROWS = 2**17
+# The same for values that are only interpolated, which hold one number for each row.
+_PROFILED_ROWS = 2**22
 _PANELS = (24, 96, 384)
 # Interpolating must save at least this factor in predictions, to pay for itself.
 _SAVING = 4
@@ -45,25 +48,26 @@ class Curve:
 
     def individual(self) -> xr.DataArray:
         """Over chain, draw, at, row, and the prediction's own dimensions."""
-        return xr.concat(list(self._parts(self._inputs.idata, mean=False)), "at")
+        return xr.concat(list(self._predicted(self._inputs.idata, self._values, mean=False)), "at")
 
     def mean(self) -> xr.DataArray:
         """Over chain, draw, at, and the prediction's own dimensions."""
-        if not self._panels:
-            return self._predicted_mean(self._inputs.idata)
-        nodes = len(self._patterns[0]) * self._panels[0] * ORDER
-        size = nodes * (self.example.size // self._n + len(self._values) * len(self.example))
-        return reduce_in_blocks(self._inputs.idata, self._interpolated_mean, lambda x: x, 4 * size)
+        idata = self._inputs.idata
+        parts: list[xr.DataArray] = []
+        for values in _chunks(self._values, _PROFILED_ROWS // self._n):
+            if not self._panels:
+                parts += self._predicted(idata, values, mean=True)
+                continue
+            nodes = len(self._patterns[0]) * self._panels[-1] * ORDER
+            size = nodes * (self.example.size // self._n + len(values) * len(self.example))
+            mean = partial(self._interpolated_mean, values=values)
+            parts.append(reduce_in_blocks(idata, mean, lambda block: block, size))
+        return xr.concat(parts, "at")
 
     # By predicting every row at every value
 
-    def _predicted_mean(self, trace: Trace) -> xr.DataArray:
-        return xr.concat(list(self._parts(trace, mean=True)), "at")
-
-    def _parts(self, idata: Trace, mean: bool) -> Iterator[xr.DataArray]:
-        step = max(1, _STACKED_ROWS // self._n) if self._stacks else 1
-        for start in range(0, len(self._values), step):
-            values = self._values[start : start + step]
+    def _predicted(self, idata: Trace, wanted: list[Any], mean: bool) -> Iterator[xr.DataArray]:
+        for values in _chunks(wanted, _STACKED_ROWS // self._n if self._stacks else 1):
             if self._stacks:
                 predict = partial(self._stacked, values=values)
             else:
@@ -140,18 +144,18 @@ class Curve:
         _, first, kinds = np.unique(table, axis=0, return_index=True, return_inverse=True)
         return first, kinds.ravel()
 
-    def _interpolated_mean(self, trace: Trace) -> xr.DataArray:
+    def _interpolated_mean(self, trace: Trace, values: list[Any]) -> xr.DataArray:
         while self._panels:
-            if (found := self._interpolate(trace, self._panels[0])) is not None:
+            if (found := self._interpolate(trace, values, self._panels[0])) is not None:
                 return found
             del self._panels[0]
-        return self._predicted_mean(trace)
+        return xr.concat(list(self._predicted(trace, values, mean=True)), "at")
 
-    def _interpolate(self, trace: Trace, panels: int) -> xr.DataArray | None:
+    def _interpolate(self, trace: Trace, values: list[Any], panels: int) -> xr.DataArray | None:
         [(key, forest)], (first, kinds) = self._inputs.handles.items(), self._patterns
         nodes, weights = [], []
-        for values, like in self._profiles(trace, forest, self._values):
-            rule = rule_for(values, kinds, len(first), panels)
+        for found, like in self._profiles(trace, forest, values):
+            rule = rule_for(found, kinds, len(first), panels)
             nodes.append(rule.nodes)
             weights.append(rule.weights[like])
         rows = first.repeat(panels * ORDER)
@@ -160,7 +164,7 @@ class Curve:
         means = apply_rules(np.array(weights), block.values.reshape(len(nodes), len(rows), -1))
         if means is None:
             return None
-        means = means.reshape(*block.shape[:2], len(self._values), *block.shape[3:])
+        means = means.reshape(*block.shape[:2], len(values), *block.shape[3:])
         return self._label(means, block, self.example.isel(row=0, drop=True))
 
     # What both need
@@ -201,6 +205,10 @@ class Curve:
             else:
                 found, like = profiles(trees, columns, column, points, forest.stages)
                 yield found + offset, like
+
+
+def _chunks(values: list[Any], size: int) -> Iterator[list[Any]]:
+    return map(list, batched(values, max(size, 1)))
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:

@@ -99,6 +99,9 @@ class Population:
             table = split_table(inputs.data, "data")
             if name in table.names:
                 return table.columns[table.names.index(name)]
+        unread = {inputs.short_name(v): v for v in inputs.model.data_vars}
+        if name in unread and name not in inputs.names and inputs.data is None:
+            return inputs.value(unread[name])
         column, x = inputs.observed(inputs.places(name, argument))
         if inputs.new_data.is_table and name not in inputs.column_names:
             raise ValueError(f"{argument} names {name!r}, which is no column of data.")

@@ -65,7 +65,9 @@ def of_outcome(
 
 
 def _default(model: pm.Model, var_name: str | None) -> tuple[Predict, str]:
-    families = families_with(model, "proba") | families_with(model, "mean")
+    observed = (family_of(model, rv) for rv in model.observed_RVs)
+    families = {family.name: family for family in observed if family.quantities}
+    families = families or families_with(model, "proba") | families_with(model, "mean")
     named = _named_family(model, var_name)
     if var_name is None and len(families) > 1:
         raise ValueError(f"The model has several outcomes. Give var_name, one of {list(families)}.")

@@ -47,7 +47,8 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_route_that_a_model_allows_equals_brute_force(case):
+def test_the_route_that_a_model_allows_equals_brute_force(case, monkeypatch):
+    monkeypatch.setattr("pymc_cloglog.effects.curves._PROFILED_ROWS", 4 * N)
     eta, predict, route = CASES[case]
     calls = []
 
@@ -60,7 +61,7 @@ def test_the_route_that_a_model_allows_equals_brute_force(case):
     idata = prior_draws(model)
     found = pc.partial_dependence(idata, "holes", grid=6, predict=watched, model=model)["holes"]
     if isinstance(calls[-1], SuppliedValues):
-        assert route == ("stacked" if len(calls[-1]) == 7 * N else "interpolated")
+        assert route == ("stacked" if len(calls[-1]) == 3 * N else "interpolated")
     else:
         assert route == "rows"
     for k, value in enumerate(found["at"].values):

@@ -218,6 +218,20 @@ def test_a_copy_that_is_not_set_gives_a_warning(linear, at, message):
         pc.average(ordinal(forest() + pm.Normal("b") * linear()), at)
 
 
+def test_one_of_two_outcomes_with_weights_that_it_does_not_read():
+    with pm.Model():
+        treated, r = pm.Data("treated", Z), forest(DF[["age"]])
+        pc.Binary("z", r, 0.0, weights=pm.Data("w", Y), observed=treated)
+        pm.Normal("y", r + pm.Normal("b") * treated, observed=Y)
+        idata = prior_draws(pm.modelcontext(None), b=B)
+        found = pc.average(idata, ON, var_name="y", weights="w")
+        assert_allclose(found, np.average(pc.predict(idata, "r") + slope(1), axis=2, weights=Y))
+        with pytest.raises(ValueError, match="Give var_name"):
+            pc.average(idata, ON)
+        with pytest.raises(ValueError, match="that this prediction reads"):
+            pc.average(idata, ON, var_name="z")
+
+
 def test_rows_that_are_indexed():
     with pm.Model():
         r = forest(DF[["age"]][:4])[pm.Data("clinic", CLINIC)]
@@ -271,7 +285,7 @@ def test_the_bayesian_bootstrap_has_its_distribution_and_is_paired(monkeypatch):
 def test_memory_is_that_of_a_block(monkeypatch):
     with pm.Model() as model:
         eta = pm.Normal("b") * pm.Data("treated", np.arange(2000) % 2)
-        pc.PiecewiseExponential("t", eta, GAMMA, bins=[0, 1], observed=np.ones(2000))
+        pc.PiecewiseExponential("t", eta, GAMMA, bins=[0, 1], observed=np.linspace(0.1, 3, 2000))
     monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 2**19)
     survival = partial(pc.predict_survival, times=np.arange(50))
     tracemalloc.start()

@@ -1,6 +1,7 @@
 """The plot of an effect: over time, by group, and row by row."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -54,6 +55,12 @@ def test_rows_are_ranked_within_each_group_by_their_weight():
     ):
         expected = np.sort(rows.mean(SAMPLE).values.repeat(25 * rows["weight"].values))
         assert_allclose(line.get_ydata(), expected)
+
+
+def test_rows_in_intervals_and_in_none():
+    groups = np.array([pd.Interval(5, 10), "(missing)", pd.Interval(0, 5)], object)
+    figure = rendered(pc.plot_effect(effect(row=range(3)).assign_coords(group=("row", groups))))
+    assert texts(figure.legends[0].get_texts()) == ["(0, 5]", "(5, 10]", "(missing)"]
 
 
 def test_each_category_ranks_the_rows_for_itself():
