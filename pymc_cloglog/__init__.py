@@ -26,11 +26,13 @@ from pymc_cloglog.prediction.curves import (
     predict_cdf,
     predict_density,
     predict_hazard,
+    predict_interval,
     predict_quantiles,
     predict_rmst,
     predict_survival,
 )
 from pymc_cloglog.prediction.new_data import set_data
+from pymc_cloglog.prediction.paths import predict_survival_path
 from pymc_cloglog.prediction.predict import predict, predict_mean, predict_proba
 from pymc_cloglog.sampling.gibbs import BARTGibbs, TruncatedExponentialGibbs
 
@@ -66,11 +68,13 @@ __all__ = [
     "predict_cumulative_incidence",
     "predict_density",
     "predict_hazard",
+    "predict_interval",
     "predict_mean",
     "predict_proba",
     "predict_quantiles",
     "predict_rmst",
     "predict_survival",
+    "predict_survival_path",
     "project",
     "sampling_wrapper",
     "set_data",

@@ -25,7 +25,7 @@ def _before(values: np.ndarray) -> np.ndarray:
     return _running(values[..., :-1])
 
 
-def _take(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+def take_last(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     if index.ndim == 1:
         return values[..., index]
     return np.take_along_axis(values, index[(None,) * (values.ndim - index.ndim)], axis=-1)
@@ -42,8 +42,8 @@ class Stages(Predictive):
         return self.rate * self.base
 
     def hazard_in(self, stage: np.ndarray) -> np.ndarray:
-        rate = self.rate if self.rate.shape[-1] == 1 else _take(self.rate, stage)
-        return rate * _take(self.base, stage)
+        rate = self.rate if self.rate.shape[-1] == 1 else take_last(self.rate, stage)
+        return rate * take_last(self.base, stage)
 
     def stop_probabilities(self) -> np.ndarray:
         """Of stopping at each stage, and last of passing them all."""
@@ -88,8 +88,8 @@ class Periods(Stages):
     def log_survival(self, times: np.ndarray) -> np.ndarray:
         passed = self._whole(times)
         if self.rate.shape[-1] == 1:
-            return -self.rate * _take(_running(self.base), passed)
-        return -_take(_running(self.hazards), passed)
+            return -self.rate * take_last(_running(self.base), passed)
+        return -take_last(_running(self.hazards), passed)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
@@ -106,7 +106,7 @@ class Periods(Stages):
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
         k, reached = self._whole(times), np.exp(-_running(self.hazards))
-        return _take(_before(reached), k) + _take(reached, k) * (times - k)
+        return take_last(_before(reached), k) + take_last(reached, k) * (times - k)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         """Infinite where the quantile lies beyond the last period."""
@@ -137,7 +137,7 @@ class Bins(Stages):
     def log_survival(self, times: np.ndarray) -> np.ndarray:
         k, part = self._locate(times)
         factor, steps = (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
-        return -factor * (_take(_before(steps * self._widths), k) + _take(steps, k) * part)
+        return -factor * (take_last(_before(steps * self._widths), k) + take_last(steps, k) * part)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
@@ -150,10 +150,10 @@ class Bins(Stages):
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
         hazards, (k, part) = self.hazards, self._locate(times)
-        reached, own = np.exp(-_before(hazards * self._widths)), _take(hazards, k)
+        reached, own = np.exp(-_before(hazards * self._widths)), take_last(hazards, k)
         whole = reached * -np.expm1(-hazards * self._widths) / hazards
-        in_last = _take(reached, k) * -np.expm1(-own * part) / own
-        return np.minimum(times, self._start) + _take(_before(whole), k) + in_last
+        in_last = take_last(reached, k) * -np.expm1(-own * part) / own
+        return np.minimum(times, self._start) + take_last(_before(whole), k) + in_last
 
     def mean(self) -> np.ndarray:
         return self.rmst(np.array([np.inf]))[..., 0]
@@ -163,7 +163,7 @@ class Bins(Stages):
         before = _before(hazards * self._widths)
         k = (before[..., None, 1:] < target[..., None]).sum(-1)
         left = np.maximum(self.edges[k], self._start)
-        return left + (target - _take(before, k)) / _take(hazards, k)
+        return left + (target - take_last(before, k)) / take_last(hazards, k)
 
     @property
     def _widths(self) -> np.ndarray:

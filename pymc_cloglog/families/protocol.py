@@ -59,6 +59,7 @@ class Family:
     def __init__(self, model: pm.Model, rv: Variable) -> None:
         self.model, self.rv, self.name = model, rv, rv.name
         self.params = dist_params(rv)
+        self.fitted_record: dict[str, Any] | None = None
 
     @property
     def observed(self) -> Variable:
@@ -72,8 +73,11 @@ class Family:
 
     @property
     def record(self) -> dict[str, Any]:
-        """What the likelihood wrote about itself when it was added to the model."""
-        return model_record(self.model, self.name)
+        """What the likelihood wrote about itself when it was added to the model.
+
+        In a prediction it is the trace's record, so read levels and link from here.
+        """
+        return self.fitted_record or model_record(self.model, self.name)
 
     # Sampling
 

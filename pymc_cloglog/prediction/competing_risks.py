@@ -8,10 +8,16 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.families.predictive import Bins, Periods
-from pymc_cloglog.prediction.curves import read_time_points
+from pymc_cloglog.data import read_times
+from pymc_cloglog.families.general import Predictive
+from pymc_cloglog.families.predictive import Periods, take_last
+from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import families_with, find_family, find_model
-from pymc_cloglog.prediction.outcomes import Outcomes
+from pymc_cloglog.prediction.outcomes import Outcomes, read_points, with_points
+
+# Smooth hazards are taken as constant on so many even steps, and as many that shrink toward 0.
+_STEPS = 150
 
 
 def predict_cumulative_incidence(
@@ -19,6 +25,9 @@ def predict_cumulative_incidence(
     times: Any,
     data: Any = None,
     *,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_names: Sequence[str] | None = None,
     model: pm.Model | None = None,
@@ -29,53 +38,99 @@ def predict_cumulative_incidence(
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    times : float or array_like
+        In the unit of the observed times, or periods. Durations are read as days.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``times`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
     var_names : sequence of str, optional
         The causes' likelihoods. By default every survival likelihood of the model.
-    idata, times, data, mean, model
-        As in `predict_survival`.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw, row, time and cause.
+
+    Examples
+    --------
+    >>> pc.predict_cumulative_incidence(idata, [1826, 3652], new_rows)  # doctest: +SKIP
     """
-    model, times = find_model(model), read_time_points(times)
+    model = find_model(model)
     if var_names is None:
         var_names = list(families_with(model, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
     causes = [find_family(model, name, "hazard") for name in names]
-    if len({type(cause) for cause in causes}) != 1 or not causes[0].has_own_distribution:
+    if len({cause.rv.dtype.startswith("int") for cause in causes}) != 1:
         raise ValueError("The causes must be all PiecewiseExponential or all DiscreteSurvival.")
-    outcomes = Outcomes(idata, causes, data)
-    coords = {"time": times, "cause": names}
-    return outcomes.evaluator.collect(
-        lambda *batch: _incidence(outcomes.distributions(*batch), times), "incidence", coords, mean
-    )
+    outcomes = Outcomes(idata, causes, data, new_groups)
+    times = (outcomes.by_row if per_row else read_points)(times, "times", read_times)
+    start = np.zeros(1) if given is None else outcomes.by_row(given, "given", read_times)
+    warn_if_nobody_at_risk(idata, causes[0], start, times if per_row else times.max())
+
+    def incidence(*batch: np.ndarray) -> np.ndarray:
+        risks = _Risks(outcomes.distributions(*batch), max(times.max(), start.max()))
+        found = risks.incidence(times[:, None] if per_row else times, start[:, None])
+        if (cases := outcomes.over_cases(risks)) is not None:
+            found = cases.among_survivors(start[:, None]).average(found)
+        return found[..., 0, :] if per_row else found
+
+    coords = {"cause": names} if per_row else {"time": times, "cause": names}
+    width = len(names) * (1 if causes[0].has_own_distribution else 2 * _STEPS)
+    result = outcomes.evaluator.collect(incidence, "incidence", coords, mean, width)
+    return with_points(result, "incidence", times) if per_row else result
 
 
-def _incidence(causes: list[Any], times: np.ndarray) -> np.ndarray:
-    steps = _bin_steps if isinstance(causes[0], Bins) else _period_steps
-    ends, risks = steps(causes, times)
-    alive = np.cumprod(np.maximum(1 - risks.sum(-1, keepdims=True), 0), axis=-2)
-    risks[..., 1:, :] *= alive[..., :-1, :]
-    reached = np.searchsorted(ends, times, "right")
-    return risks.cumsum(-2)[..., reached - 1, :] * (reached > 0)[:, None]
+class _Risks(Predictive):
+    """The time of the first event, and each cause's share of it within steps of time."""
+
+    def __init__(self, causes: list[Predictive], end: float) -> None:
+        self.discrete = causes[0].discrete
+        if self.discrete:
+            self._edges = np.arange(max(np.floor(end), 1.0), dtype=float)
+            inside = self._edges + 1
+        else:
+            self._edges = np.unique(np.concatenate([_steps(cause, end) for cause in causes]))
+            inside = self._edges + np.diff(self._edges, append=2 * self._edges[-1] + 1) / 2
+        hazards = np.stack(np.broadcast_arrays(*(c.hazard(inside) for c in causes)), axis=0)
+        total = hazards.sum(axis=0)
+        self._shares, self._parts = np.nan_to_num(hazards / total), causes
+        if self.discrete:  # Fitted apart, the causes' risks could add up to more than certainty.
+            log_hazard = np.log(-np.log1p(-np.minimum(total, 1)))
+            self._parts = [Periods(log_hazard, np.zeros((1, len(inside))))]
+
+    def log_survival(self, times: np.ndarray) -> np.ndarray:
+        times = np.floor(times) if self.discrete else times
+        return np.asarray(sum(part.log_survival(times) for part in self._parts))
+
+    def incidence(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
+        def failed(t: np.ndarray) -> np.ndarray:
+            return -np.expm1(self.log_survival(np.maximum(t, start)) - self.log_survival(start))
+
+        times = np.floor(times) if self.discrete else times
+        k, at_edges = (np.searchsorted(self._edges, times) - 1).clip(min=0), failed(self._edges)
+        in_last, found = failed(times) - take_last(at_edges, k), []
+        for share in self._shares:
+            steps = np.diff(at_edges, prepend=0) * np.roll(share, 1, axis=-1)
+            found.append(take_last(steps.cumsum(-1), k) + take_last(share, k) * in_last)
+        return np.stack(found, axis=-1)
 
 
-def _hazards(causes: list[Any], ends: np.ndarray) -> np.ndarray:
-    return np.stack(np.broadcast_arrays(*(cause.hazard(ends) for cause in causes)), axis=-1)
-
-
-def _bin_steps(causes: list[Bins], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Steps in which all hazards are constant, and each cause's risk within each."""
-    ends = np.unique(np.concatenate([times, *(cause.edges for cause in causes)]))
-    hazards = _hazards(causes, ends)
-    total = hazards.sum(-1, keepdims=True)
-    return ends, hazards / total * -np.expm1(-total * np.diff(ends, prepend=0)[:, None])
-
-
-def _period_steps(causes: list[Periods], times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ends = np.arange(1.0, max(np.floor(times.max()), 1) + 1)
-    risks = _hazards(causes, ends)
-    # Fitted apart, the causes' risks could add up to more than certainty.
-    return ends, risks / np.maximum(risks.sum(-1, keepdims=True), 1)
+def _steps(cause: Predictive, end: float) -> np.ndarray:
+    """The left edges of steps in which a hazard is constant, or nearly."""
+    if hasattr(cause, "edges"):
+        return cause.edges
+    return end * np.append(np.linspace(0, 1, _STEPS), np.geomspace(1e-8, 1, _STEPS))

@@ -1,6 +1,5 @@
 """Predictions over times, values or quantiles of the outcome, draw by draw."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,13 @@ import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times
-from pymc_cloglog.prediction.outcomes import predict_outcome
+from pymc_cloglog.data.options import require_number
+from pymc_cloglog.families.protocol import Quantity
+from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.groups import NewGroups
+from pymc_cloglog.prediction.lookup import find_family, find_model
+from pymc_cloglog.prediction.outcomes import Outcome, Reader, read_points, with_points
+from pymc_cloglog.prediction.pooled import pooled_quantiles
 
 
 def predict_survival(
@@ -17,28 +22,53 @@ def predict_survival(
     times: Any,
     data: Any = None,
     *,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The probability of surviving beyond each time, from time 0.
+    """The probability of surviving beyond each time, ``P(T > t)``, or ``P(T > t | T > given)``.
+
+    Of a ``pm.Censored`` variable, this and every other prediction is of the uncensored value.
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
-    idata, data, mean, var_name, model
-        As in `predict_proba`.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``times`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw, row and time.
+
+    Examples
+    --------
+    >>> pc.predict_survival(idata, [365, 730], new_rows)  # doctest: +SKIP
+    >>> pc.predict_survival(idata, age + 5, new_rows, given=age, per_row=True)  # doctest: +SKIP
     """
-    points = read_time_points(times)
-    return predict_outcome(
-        "survival", points, idata, data, mean=mean, var_name=var_name, model=model
-    )
+    outcome = _outcome("survival", idata, data, given, new_groups, var_name, model)
+    return _curve(idata, outcome, "survival", times, per_row, mean)
 
 
 def predict_hazard(
@@ -46,16 +76,48 @@ def predict_hazard(
     times: Any,
     data: Any = None,
     *,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The hazard at each time. Arguments and result are as in `predict_survival`.
+    """The hazard at each time.
 
     For `DiscreteSurvival` it is the probability of the event in a period, given survival to it.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    times : float or array_like
+        In the unit of the observed times, or periods. Durations are read as days.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    per_row : bool
+        Whether ``times`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row and time.
+
+    Examples
+    --------
+    >>> pc.predict_hazard(idata, [30, 90, 365], new_rows)  # doctest: +SKIP
     """
-    points = read_time_points(times)
-    return predict_outcome("hazard", points, idata, data, mean=mean, var_name=var_name, model=model)
+    outcome = _outcome("hazard", idata, data, None, new_groups, var_name, model)
+    return _curve(idata, outcome, "hazard", times, per_row, mean)
 
 
 def predict_rmst(
@@ -63,13 +125,50 @@ def predict_rmst(
     times: Any,
     data: Any = None,
     *,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Restricted mean survival time, ``E[min(T, time)]``. Otherwise as `predict_survival`."""
-    points = read_time_points(times)
-    return predict_outcome("rmst", points, idata, data, mean=mean, var_name=var_name, model=model)
+    """Restricted mean survival time, ``E[min(T, t)]``, or ``E[min(T, t) | T > given]``.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    times : float or array_like
+        In the unit of the observed times, or periods. Durations are read as days.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``times`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row and time.
+
+    Examples
+    --------
+    >>> years_left = pc.predict_rmst(idata, 100, new_rows, given=70) - 70  # doctest: +SKIP
+    """
+    outcome = _outcome("rmst", idata, data, given, new_groups, var_name, model)
+    return _curve(idata, outcome, "rmst", times, per_row, mean)
 
 
 def predict_density(
@@ -77,28 +176,50 @@ def predict_density(
     values: Any,
     data: Any = None,
     *,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The conditional density of a `StickBreakingMixture`, or of a survival time.
+    """The outcome's conditional density, or its probability if it is a whole number.
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
     values : float or array_like
         Values of the outcome.
-    idata, data, mean, var_name, model
-        As in `predict_proba`.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``values`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw, row and value.
+
+    Examples
+    --------
+    >>> pc.predict_density(idata, np.linspace(15, 50, 100), new_rows)  # doctest: +SKIP
     """
-    points = _read_points(values, "values")
-    return predict_outcome(
-        "density", points, idata, data, mean=mean, var_name=var_name, model=model
-    )
+    outcome = _outcome("density", idata, data, given, new_groups, var_name, model)
+    return _curve(idata, outcome, "density", values, per_row, mean)
 
 
 def predict_cdf(
@@ -106,13 +227,50 @@ def predict_cdf(
     values: Any,
     data: Any = None,
     *,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The conditional distribution function. Arguments and result are as in `predict_density`."""
-    points = _read_points(values, "values")
-    return predict_outcome("cdf", points, idata, data, mean=mean, var_name=var_name, model=model)
+    """The outcome's conditional distribution function, ``P(Y <= value)``.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    values : float or array_like
+        Values of the outcome.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``values`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row and value.
+
+    Examples
+    --------
+    >>> obese = 1 - pc.predict_cdf(idata, 30, new_rows)  # doctest: +SKIP
+    """
+    outcome = _outcome("cdf", idata, data, given, new_groups, var_name, model)
+    return _curve(idata, outcome, "cdf", values, per_row, mean)
 
 
 def predict_quantiles(
@@ -120,40 +278,165 @@ def predict_quantiles(
     q: Any,
     data: Any = None,
     *,
+    predictive: bool = False,
+    given: Any = None,
+    per_row: bool = False,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Conditional quantiles of a `StickBreakingMixture`, or of a survival time.
+    """The outcome's conditional quantiles under each draw, or its predictive quantiles.
+
+    ``mean=True`` averages each draw's quantile. For limits on a new outcome, which are wider,
+    pass ``predictive=True`` or see `predict_interval`.
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
     q : float or array_like
         Probabilities, strictly between 0 and 1.
-    idata, data, mean, var_name, model
-        As in `predict_proba`.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    predictive : bool
+        Give the quantiles of the posterior predictive distribution, which hold the uncertainty
+        of the fit too. The result then has no chain and draw.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    per_row : bool
+        Whether ``q`` holds one for each row. The result then has no dimension for them.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw, row and quantile. For `DiscreteSurvival`, a quantile beyond the last
-        period is infinite.
+        period is infinite. xarray's own ``quantile`` method needs that dimension renamed.
+
+    Examples
+    --------
+    >>> medians = pc.predict_quantiles(idata, 0.5, new_rows).rename(quantile="q")  # doctest: +SKIP
+    >>> medians.quantile([0.05, 0.95], dim=["chain", "draw"])  # doctest: +SKIP
     """
-    q = _read_points(q, "q")
+    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
+    if not predictive:
+        return _curve(idata, outcome, "quantiles", q, per_row, mean)
+    return _predictive_quantiles(idata, outcome, q, per_row)
+
+
+def predict_interval(
+    idata: Trace,
+    data: Any = None,
+    *,
+    prob: float = 0.9,
+    given: Any = None,
+    new_groups: NewGroups = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """An interval for each row's outcome, from the posterior predictive distribution.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    prob : float
+        The probability within the interval. The tails are equal.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over row and bound, which is "lower" and "upper". For whole numbers the interval includes
+        its bounds, and so holds at least ``prob``.
+
+    Examples
+    --------
+    >>> pc.predict_interval(idata, new_rows, prob=0.8).to_pandas()  # doctest: +SKIP
+    """
+    require_number("prob", prob)
+    if not 0 < prob < 1:
+        raise ValueError(f"prob must lie strictly between 0 and 1, but is {prob!r}.")
+    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
+    bounds = _predictive_quantiles(idata, outcome, [(1 - prob) / 2, (1 + prob) / 2], False)
+    return (
+        bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"]).rename("interval")
+    )
+
+
+def _outcome(
+    quantity: Quantity,
+    idata: Trace,
+    data: Any,
+    given: Any,
+    new_groups: NewGroups,
+    var_name: str | None,
+    model: pm.Model | None,
+) -> Outcome:
+    family = find_family(find_model(model), var_name, quantity)
+    return Outcome(idata, family, data, given, new_groups)
+
+
+def _curve(
+    idata: Trace, outcome: Outcome, quantity: Quantity, points: Any, per_row: bool, mean: bool
+) -> xr.DataArray:
+    points = _checked_points(idata, outcome, quantity, points, per_row)
+    return outcome.predict(quantity, points, mean, per_row)
+
+
+def _predictive_quantiles(idata: Trace, outcome: Outcome, q: Any, per_row: bool) -> xr.DataArray:
+    q = _checked_points(idata, outcome, "quantiles", q, per_row)
+    found = pooled_quantiles(outcome, outcome.column(q) if per_row else q)
+    coords = {"row": outcome.evaluator.row_labels()}
+    coords |= outcome.coords("quantiles", None if per_row else q)
+    result = xr.DataArray(found[..., 0] if per_row else found, coords, list(coords), "quantiles")
+    return with_points(result, "quantiles", q) if per_row else result
+
+
+def _checked_points(
+    idata: Trace, outcome: Outcome, quantity: Quantity, given: Any, per_row: bool
+) -> np.ndarray:
+    argument, reader = _ARGUMENTS.get(quantity, ("times", read_times))
+    points = (outcome.by_row if per_row else read_points)(given, argument, reader)
+    start, end = outcome.start, points if per_row else points.max()
+    if quantity == "hazard":  # It rests on the instant before each time alone.
+        start, end = points * (1 - 1e-9), points
+    warn_if_nobody_at_risk(idata, outcome.family, start, np.inf if argument == "q" else end)
+    return points
+
+
+def _read_probabilities(given: Any, argument: str) -> np.ndarray:
+    q = read_continuous(given, argument)
     if not np.all((q > 0) & (q < 1)):
         raise ValueError(f"q must lie strictly between 0 and 1, but is {q}.")
-    return predict_outcome("quantiles", q, idata, data, mean=mean, var_name=var_name, model=model)
+    return q
 
 
-def read_time_points(times: Any) -> np.ndarray:
-    return _read_points(times, "times", read_times)
-
-
-def _read_points(
-    points: Any, argument: str, reader: Callable[[Any, str], np.ndarray] = read_continuous
-) -> np.ndarray:
-    """One point or several."""
-    values = reader([np.asarray(points)[()]] if np.ndim(points) == 0 else points, argument)
-    if not len(values):
-        raise ValueError(f"{argument} is empty.")
-    return values
+_ARGUMENTS: dict[Quantity, tuple[str, Reader]] = {
+    "density": ("values", read_continuous),
+    "cdf": ("values", read_continuous),
+    "quantiles": ("q", _read_probabilities),
+}

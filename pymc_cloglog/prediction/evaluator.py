@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,18 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable, ancestors, graph_replace
-from pytensor.graph.traversal import walk
+from pytensor.graph import Variable, ancestors
 
 from pymc_cloglog._graph.graphs import dist_params, interpret_in, present_shape, present_value
 from pymc_cloglog._graph.records import Trace, model_record, trace_constant
-from pymc_cloglog._graph.ufuncs import with_ufuncs
 from pymc_cloglog.data import Schema, require_memory
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.forests.values import table_values
+from pymc_cloglog.prediction.as_fitted import Fitted
+from pymc_cloglog.prediction.groups import NewGroups, UnseenGroups
+from pymc_cloglog.prediction.leaves import LeafFunction, leaves_of, observed_as_data
 from pymc_cloglog.prediction.new_data import read_new_data
 from pymc_cloglog.prediction.supplied import SuppliedValues
 from pymc_cloglog.prediction.traces import draws_of, fitted_schema, posterior_of
@@ -63,6 +65,9 @@ class Evaluator:
         Whether the first axis of each expression runs over the rows.
     data : None, table or dict
         As for the prediction functions.
+    new_groups : {"draw", "average"}, optional
+    fitted : Fitted, optional
+        Where the trace overrules the model.
 
     Attributes
     ----------
@@ -71,6 +76,8 @@ class Evaluator:
     forests : dict of StoredForest
         By the variable of each forest's values.
     n_rows : int
+    case_weights : ndarray or None
+        If new groups are averaged over, each draw's expressions have a first axis of cases.
     has_rows : bool
         False if all rows are alike. `n_rows` is then 1, and may be set.
     """
@@ -82,22 +89,28 @@ class Evaluator:
         expressions: Sequence[Variable],
         by_row: Sequence[bool],
         data: Any,
+        new_groups: NewGroups = None,
+        fitted: Fitted | None = None,
     ) -> None:
         self.posterior, self._idata, self._model = posterior_of(idata), idata, model
-        self._by_row = by_row
-        expressions = _observed_as_data(model, expressions)
-        leaves = _leaves(model, expressions)
+        self._by_row, self._fitted = by_row, fitted or Fitted({}, set())
+        expressions = observed_as_data(model, expressions)
+        leaves = leaves_of(model, expressions)
         forests = [v for v in leaves if is_forest_values(v)]
         self.new_data = read_new_data(model, data, forests, lambda s: fitted_schema(idata, s))
         self._rvs = [v for v in leaves if v.owner and v not in forests]
-        shared = [v for v in leaves if v.owner is None]
-        inputs = [*forests, *self._rvs, *shared]
-        self._function = interpret_in(inputs, with_ufuncs(expressions, inputs))
-
         self._require_new_data_to_count(expressions)
         self.forests = {forest: self._stored_forest(forest) for forest in forests}
-        self._parameters = [self._checked_draws(rv) for rv in self._rvs]
-        self._data = [self._value(variable) for variable in shared]
+        self._parameters = {rv: self._checked_draws(rv) for rv in self._rvs}
+        self._data = {v: self._value(v) for v in leaves if v.owner is None}
+        if not self.n_draws:
+            raise ValueError("idata holds no draws.")
+
+        first = partial(self._leaf, 0, None)
+        self._groups = UnseenGroups(model, expressions, new_groups, first, self._in_fit)
+        self.case_weights = self._groups.weights
+        stops, resized = self._groups.outputs, self._fitted.resized
+        self._function = LeafFunction(model, expressions, stops, resized)
         self.n_rows, self._width = self._measure()
         self.has_rows = any(
             rows and not x.type.broadcastable[0]
@@ -114,7 +127,8 @@ class Evaluator:
         return self.n_draws * self.n_rows * self._width
 
     def batch_size(self, width: int) -> int:
-        return max(1, _BATCH // max(self.n_rows * max(width, self._width), 1))
+        cases = 1 if self.case_weights is None else len(self.case_weights)
+        return max(1, _BATCH // max(self.n_rows * max(cases * width, self._width), 1))
 
     def batches(self, width: int = 1) -> Iterator[list[np.ndarray]]:
         """The expressions, stacked over a few draws. ``width`` is the caller's need per row."""
@@ -124,15 +138,25 @@ class Evaluator:
             yield [np.stack(values) for values in zip(*draws, strict=True)]
 
     def collect(
-        self, function: Callable[..., np.ndarray], name: str, coords: Mapping[str, Any], mean: bool
+        self,
+        function: Callable[..., np.ndarray],
+        name: str,
+        coords: Mapping[str, Any],
+        mean: bool,
+        width: int = 1,
     ) -> xr.DataArray:
-        """Apply ``function`` to each batch. It must return (draws, rows, *coords)."""
-        shape = (self.n_rows, *map(len, coords.values()))
+        """Apply ``function`` to each batch. It must return (draws, rows, *coords).
+
+        ``coords`` may give other rows than those of the data. ``width`` is the need for each row
+        of the data, if it is more than the result's.
+        """
+        labels = {"row": self.row_labels(), **coords}
+        shape = tuple(map(len, labels.values()))
         cure = "Pass mean=True, or ask for fewer rows, or thin the draws."
         size = 8 * np.prod(shape, dtype=float) * (3 if mean else self.n_draws)
         require_memory(size, "This prediction", cure)
         result, done = np.zeros(shape) if mean else np.empty((self.n_draws, *shape)), 0
-        for batch in self.batches(int(np.prod(shape[1:]))):
+        for batch in self.batches(max(width, int(np.prod(shape[1:])))):
             with np.errstate(all="ignore"):  # Formulas compute both sides of each switch.
                 values, n = function(*batch), len(batch[0])
             if mean:
@@ -140,7 +164,6 @@ class Evaluator:
             else:
                 result[done : done + n] = values
             done += n
-        labels = {"row": self.row_labels(), **coords}
         if mean:
             return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
         return self.label(result, labels, name)
@@ -184,22 +207,47 @@ class Evaluator:
             raise ValueError("This prediction depends on none of the data given. Check the names.")
 
     def _has_other_rows(self, data: SharedVariable, rv: Variable) -> bool:
-        fitted = trace_constant(self._idata, data.name)
-        fitted = present_value(data, data.name) if fitted is None else fitted
+        if data in self._fitted.constants:
+            return False
+        fitted = self._in_fit(data)
         per_row = data.ndim and len(fitted) in self._draws(rv).shape[1:]
         return bool(per_row) and not np.array_equal(fitted, self._value(data), equal_nan=True)
 
+    def _in_fit(self, data: SharedVariable) -> np.ndarray:
+        fitted, present = trace_constant(self._idata, data.name), present_value(data, data.name)
+        return present if fitted is None else fitted.astype(data.dtype, copy=False)
+
+    def _leaf(self, draw: int, blank_rows: int | None, leaf: Variable) -> np.ndarray:
+        if leaf in self.forests:
+            return self.forests[leaf].values(draw, blank_rows)
+        if leaf.owner is None:
+            return self._data[leaf] if leaf in self._data else self._value(leaf)
+        if leaf not in self._parameters:  # It is a parameter of the prior of a new group.
+            self._parameters[leaf] = self._checked_draws(leaf)
+        return self._parameters[leaf][draw, ...]
+
     def _at(self, draw: int, blank_rows: int | None = None) -> list[np.ndarray]:
-        forests = (forest.values(draw, blank_rows) for forest in self.forests.values())
-        parameters = (values[draw, ...] for values in self._parameters)
-        return self._function(*forests, *parameters, *self._data)
+        value_of = partial(self._leaf, draw, blank_rows)
+        if not self._groups.outputs:
+            return self._function(value_of)
+        seen = {v: value_of(v) for v in self._function.leaves if v not in self._groups.outputs}
+        cases = self._groups.values(value_of, self._keys[draw])
+        found = [self._function((seen | case).__getitem__) for case in cases]
+        if self.case_weights is None:
+            return found[0]
+        return [np.stack(values) for values in zip(*found, strict=True)]
+
+    @cached_property
+    def _keys(self) -> list[bytes]:
+        """A seed for each draw, which it keeps in any part of the trace."""
+        labels = product(*(self.posterior[dim].values.tolist() for dim in ("chain", "draw")))
+        return [repr(label).encode() for label in labels]
 
     def _measure(self) -> tuple[int, int]:
         """The number of rows, and the most numbers that an expression holds for each."""
-        if not self.n_draws:
-            raise ValueError("idata holds no draws.")
         for forest in self.forests.values():
             forest.values(0, blank_rows=0)  # A table's own errors must not be blamed on the rows.
+        self._groups.values(partial(self._leaf, 0, None), b"")  # Nor must a prior's.
         if self.new_data.is_table:
             self._require_forests_alone()
         n_rows, values = self._count_rows()
@@ -208,9 +256,9 @@ class Evaluator:
     def _count_rows(self, blank_rows: int | None = None) -> tuple[int, list[np.ndarray]]:
         try:
             values = self._at(0, blank_rows)
-            lengths = [
-                v.shape[:1] for v, by_row in zip(values, self._by_row, strict=True) if by_row
-            ]
+            axis = int(self.case_weights is not None)
+            pairs = zip(values, self._by_row, strict=True)
+            lengths = [v.shape[axis : axis + 1] for v, by_row in pairs if by_row]
             return np.broadcast_shapes((1,), *lengths)[0], values
         except (ValueError, IndexError, AssertionError) as error:
             raise self._mismatch() from error
@@ -231,6 +279,8 @@ class Evaluator:
     def _value(self, variable: SharedVariable) -> np.ndarray:
         if variable in self.new_data.values:
             return self.new_data.values[variable]
+        if variable in self._fitted.constants:
+            return self._fitted.constants[variable]
         # A mixture's floor came from the training outcomes, not from those of a rebuilt model.
         name = variable.name or ""
         is_floor = name.endswith("_floor") and model_record(self._model, name[: -len("_floor")])
@@ -262,34 +312,10 @@ class Evaluator:
 
     def _checked_draws(self, rv: Variable) -> np.ndarray:
         draws, shape = self._draws(rv), present_shape(rv)
-        # The default baseline of time bins has as many entries as the trace's bins.
-        bins = f"{rv.name.removesuffix('_gamma')}_bins" in self._model.named_vars
-        if draws.shape[1:] != shape and not (bins and rv.type.shape == (None,)):
+        if draws.shape[1:] != shape and rv not in self._fitted.resized:
             raise ValueError(
                 f"{rv.name!r} has shape {draws.shape[1:]} in the trace, but {shape} in the model."
             )
         if np.isnan(draws).any():
             raise ValueError(f"Some draws of {rv.name!r} are NaN. Were unequal traces joined?")
         return draws.astype(rv.dtype, copy=False)
-
-
-def _observed_as_data(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
-    observed = {
-        rv: model.rvs_to_values[rv]
-        for rv in _leaves(model, expressions)
-        if rv in model.observed_RVs
-    }
-    return (
-        graph_replace(list(expressions), observed, strict=False) if observed else list(expressions)
-    )
-
-
-def _leaves(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
-    """The forests' values, random variables and data that the expressions are computed from."""
-    random = set(model.basic_RVs)
-
-    def is_leaf(v: Variable) -> bool:
-        return is_forest_values(v) or v in random or isinstance(v, SharedVariable)
-
-    found = walk(expressions, lambda v: v.owner.inputs if v.owner and not is_leaf(v) else [])
-    return [v for v in found if is_leaf(v)]

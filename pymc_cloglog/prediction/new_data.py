@@ -13,9 +13,10 @@ from pytensor.graph import Variable, ancestors
 from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_cloglog._graph.graphs import interpret_in
-from pymc_cloglog.data import Schema, row_labels
+from pymc_cloglog.data import Schema, require_same_index, row_labels
 from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.prediction.data_values import fitting, read_data_values
 from pymc_cloglog.prediction.lookup import given_model
 from pymc_cloglog.prediction.supplied import SuppliedValues
 
@@ -42,7 +43,16 @@ def read_new_data(
         rows = {f.owner.inputs[1]: schema_of(f.owner.op.spec).encode(data) for f in forests}
         return NewData(rows, row_labels(data), True)
     values = dict(_read_entry(model, name, given, schema_of) for name, given in data.items())
+    _require_aligned(data)
     return NewData(values, row_labels(data), False)
+
+
+def _require_aligned(data: Mapping[str, Any]) -> None:
+    """Entries of one length describe the same rows, or the same groups."""
+    first: dict[int, pd.Index] = {}
+    for name, given in data.items():
+        if isinstance(given, pd.Series | pd.DataFrame):
+            require_same_index(first.setdefault(len(given), given.index), repr(name), given)
 
 
 def _is_table(model: pm.Model, data: Mapping[Any, Any], forests: list[Variable]) -> bool:
@@ -69,30 +79,7 @@ def _read_entry(
     if name not in _data_names(model) and model.name_for(name) not in _data_names(model):
         known = [*forest_handles(model), *_data_names(model)]
         raise ValueError(f"data names {name!r}, which is no forest or pm.Data. Use one of {known}.")
-    return model[name], _fitting(model[name], np.asarray(given))
-
-
-def _fitting(variable: Variable, values: np.ndarray, allow_missing: bool = False) -> np.ndarray:
-    """``values`` in the type of a ``pm.Data``, if that loses nothing."""
-    name = variable.name
-    try:
-        if values.dtype.kind in "mM":
-            raise TypeError("dates and durations have no unit here")
-        values = values.astype(float, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"The new {name!r} must hold numbers: {error}.") from None
-    if values.ndim != variable.ndim:
-        raise ValueError(f"The new {name!r} needs {variable.ndim} dimensions, not {values.ndim}.")
-    if not allow_missing and np.isnan(values).any():
-        raise ValueError(f"The new {name!r} has missing values. Drop those rows, or fill them in.")
-    with np.errstate(invalid="ignore"):
-        cast = values.astype(variable.dtype, copy=False)
-    if cast.dtype.kind != "f" and not np.array_equal(cast, values):
-        raise ValueError(
-            f"The pm.Data {name!r} holds {variable.dtype}, which the new values do not fit. "
-            "Build the model with floats in it."
-        )
-    return cast
+    return model[name], read_data_values(model, model[name], given)
 
 
 def set_data(
@@ -139,7 +126,7 @@ def _content(variable: Variable, values: np.ndarray) -> tuple[SharedVariable, np
         raise ValueError("These data are frozen. Set them in the model from before it was frozen.")
     if not isinstance(variable, SharedVariable):
         raise ValueError("This forest's X is computed from other data. Set those by name instead.")
-    return variable, _fitting(variable, values, allow_missing=True)
+    return variable, fitting(variable, values, allow_missing=True)
 
 
 def _new_lengths(model: pm.Model, contents: Mapping[Variable, np.ndarray]) -> dict[str, int]:

@@ -10,11 +10,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.data import read_continuous, require_same_index
+from pymc_cloglog.data import read_continuous, read_times, require_same_index
+from pymc_cloglog.families.averaged import Averaged
 from pymc_cloglog.families.general import Predictive
 from pymc_cloglog.families.protocol import Family, Quantity
-from pymc_cloglog.families.rebuilt import require_same_outcome
+from pymc_cloglog.prediction.as_fitted import follow_trace
 from pymc_cloglog.prediction.evaluator import Evaluator
+from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_family, find_model
 
 # The dimension of each quantity's points.
@@ -36,17 +38,27 @@ class Outcomes:
         Of the parameters of them all.
     """
 
-    def __init__(self, idata: Trace, families: list[Family], data: Any) -> None:
-        for family in families:
-            require_same_outcome(idata, family.model, family.name)
+    def __init__(
+        self, idata: Trace, families: list[Family], data: Any, new_groups: NewGroups = None
+    ) -> None:
+        fitted = follow_trace(idata, families)
         own = [family.parameters() for family in families]
         self.families, self._parts = families, list(pairwise(accumulate(map(len, own), initial=0)))
         expressions, by_row = zip(*(param for params in own for param in params), strict=True)
-        self.evaluator = Evaluator(idata, families[0].model, expressions, by_row, data)
+        model = families[0].model
+        self.evaluator = Evaluator(idata, model, expressions, by_row, data, new_groups, fitted)
 
     def distributions(self, *batch: np.ndarray) -> list[Predictive]:
+        """If new groups are averaged over, these hold each case as a draw: see `over_cases`."""
+        if self.evaluator.case_weights is not None:
+            batch = tuple(np.concatenate(values) for values in batch)
         pairs = zip(self.families, self._parts, strict=True)
         return [family.distribution(*batch[start:stop]) for family, (start, stop) in pairs]
+
+    def over_cases(self, cases: Predictive) -> Averaged | None:
+        """None if there is nothing to average over."""
+        weights = self.evaluator.case_weights
+        return None if weights is None else Averaged(cases, np.log(weights)[None, :, None])
 
     def by_row(self, values: Any, argument: str, reader: Reader = read_continuous) -> np.ndarray:
         """Read an argument that is one value, or one for each row. The result has one axis."""
@@ -74,14 +86,24 @@ class Outcome(Outcomes):
         What the outcome is known to exceed: one value, or one for each row.
     """
 
-    def __init__(self, idata: Trace, family: Family, data: Any, given: Any = None) -> None:
-        super().__init__(idata, [family], data)
+    def __init__(
+        self,
+        idata: Trace,
+        family: Family,
+        data: Any,
+        given: Any = None,
+        new_groups: NewGroups = None,
+    ) -> None:
+        super().__init__(idata, [family], data, new_groups)
         self.family, self._outputs = family, family.outputs
-        self.start = None if given is None else self.by_row(given, "given")
+        from_zero = family.has_own_distribution and "hazard" in family.quantities
+        reader = read_times if from_zero else read_continuous
+        self.start = None if given is None else self.by_row(given, "given", reader)
         self._kept: list[list[np.ndarray]] | None = None
 
     def distribution(self, *batch: np.ndarray) -> Predictive:
-        [whole] = self.distributions(*batch)
+        [cases] = self.distributions(*batch)
+        whole = self.over_cases(cases) or cases
         return whole if self.start is None else whole.given(self.column(self.start))
 
     def column(self, values: np.ndarray) -> np.ndarray:
@@ -113,8 +135,8 @@ class Outcome(Outcomes):
     def name(quantity: Quantity) -> str:
         return _NAMES.get(quantity, quantity)
 
-    def batches(self, width: int) -> Iterator[tuple[int, Predictive]]:
-        """A pass over the draws: the size of each batch, and its distribution.
+    def batches(self, width: int) -> Iterator[Predictive]:
+        """A pass over the draws: the distribution under each batch of them.
 
         ``width`` is the number of points that will be asked of each row. The forests are
         evaluated only once, if their values fit in memory.
@@ -125,8 +147,7 @@ class Outcome(Outcomes):
         step = self.evaluator.batch_size(width)
         for block in self._kept or self.evaluator.batches(width):
             for start in range(0, len(block[0]), step):
-                batch = [values[start : start + step] for values in block]
-                yield len(batch[0]), self.distribution(*batch)
+                yield self.distribution(*(values[start : start + step] for values in block))
 
 
 def dimension_of(quantity: str) -> str:
@@ -153,10 +174,11 @@ def predict_outcome(
     idata: Trace,
     data: Any = None,
     *,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """A ``quantity`` of one likelihood's distribution, by draw, row, and class or point."""
     family = find_family(find_model(model), var_name, quantity)
-    return Outcome(idata, family, data).predict(quantity, points, mean)
+    return Outcome(idata, family, data, None, new_groups).predict(quantity, points, mean)

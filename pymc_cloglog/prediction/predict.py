@@ -1,17 +1,17 @@
 """A forest's values, class probabilities and means, draw by draw. See also `curves`."""
 
+import math
 from typing import Any
 
 import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.evaluator import Evaluator
-from pymc_cloglog.prediction.lookup import (
-    find_handle,
-    find_model,
-)
-from pymc_cloglog.prediction.outcomes import predict_outcome
+from pymc_cloglog.prediction.groups import NewGroups
+from pymc_cloglog.prediction.lookup import find_family, find_handle, find_model
+from pymc_cloglog.prediction.outcomes import Outcome
 
 
 def predict(
@@ -49,38 +49,90 @@ def predict_proba(
     idata: Trace,
     data: Any = None,
     *,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Class probabilities of an `Ordinal` or `Binary` outcome.
+    """Class probabilities: of `Ordinal`, `Binary`, and PyMC's categorical and binary outcomes.
 
     Parameters
     ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
-    idata, data, mean, model
-        As in `predict`.
+    model : pm.Model, optional
+        By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
         Over chain, draw, row and category, which is labelled with the levels.
+
+    Examples
+    --------
+    >>> pc.predict_proba(idata, new_rows, mean=True).to_pandas()  # doctest: +SKIP
     """
-    return predict_outcome("proba", None, idata, data, mean=mean, var_name=var_name, model=model)
+    family = find_family(find_model(model), var_name, "proba")
+    return Outcome(idata, family, data, None, new_groups).predict("proba", None, mean)
 
 
 def predict_mean(
     idata: Trace,
     data: Any = None,
     *,
+    given: Any = None,
+    new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The outcome's conditional mean, over chain, draw and row. Arguments as in `predict_proba`.
+    """The outcome's conditional mean.
 
     For `PiecewiseExponential` it extends the last bin's hazard for ever, so prefer
-    `predict_rmst`. For `Ordinal` and `Binary` the levels must be numbers.
+    `predict_rmst`. For classes it is the mean of the levels, which must be numbers.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each row.
+        Times still count from 0.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw and row.
+
+    Examples
+    --------
+    >>> pc.predict_mean(idata, new_rows).quantile([0.05, 0.95], ["chain", "draw"])  # doctest: +SKIP
     """
-    return predict_outcome("mean", None, idata, data, mean=mean, var_name=var_name, model=model)
+    family = find_family(find_model(model), var_name, "mean")
+    if given is not None and "cdf" not in family.quantities:
+        raise ValueError(f"given is for times and other numbers, and {family.name!r} is neither.")
+    outcome = Outcome(idata, family, data, given, new_groups)
+    warn_if_nobody_at_risk(idata, family, outcome.start, math.inf)
+    return outcome.predict("mean", None, mean)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pymc.exceptions import ImplicitFreezeWarning
 
 import pymc_cloglog as pc
-from tests.analyst import fit, predictive, survey
+from tests.analyst import fit, predictive, survey, trace_of
 
 X, Y = survey()
 X = X.rename(columns={"income": "income/$"})
@@ -142,9 +142,6 @@ def test_a_rebuilt_model_draws_from_the_posterior_not_the_prior(fitted):
         ({"X": X.iloc[:, ::-1]}, "order differs"),
         ({"X": X.replace("east", "orient")}, "not fitted with: 'orient'"),
         ({"X": X.assign(age=pd.to_timedelta(X["age"], "D"))}, "holds numbers in the trace"),
-        ({"levels": LEVELS[::-1]}, "differ in the levels"),
-        ({"link": "loglog"}, "differ in the link"),
-        ({"bins": [0, 1, 3]}, "differ in the bins"),
         ({"stages": None}, "stages=3, not None"),
     ],
 )
@@ -154,10 +151,41 @@ def test_a_model_that_differs_is_refused(fitted, change, message, whole):
         predictions(fitted[0] if whole else fitted[0].posterior, build(**change), None)
 
 
-def test_partial_dependence_checks_the_model_against_a_posterior_group(fitted):
-    survival, model = partial(pc.predict_survival, times=2), build(bins=[0, 1, 3])
-    with pytest.raises(ValueError, match="differ in the bins"):
-        pc.partial_dependence(fitted[0].posterior, "region", predict=survival, model=model)
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"levels": LEVELS[::-1]},
+        {"levels": [*LEVELS, "top"]},
+        {"link": "loglog"},
+        {"bins": [0, 1, 3]},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("whole", [True, False], ids=["trace", "posterior group"])
+def test_levels_link_and_bins_are_taken_from_the_trace(fitted, change, whole):
+    idata, _, expected = fitted
+    idata, model = idata if whole else idata.posterior, build(**change)
+    assert_allclose(predictions(idata, model), expected)
+    assert list(pc.predict_proba(idata, model=model)["category"]) == LEVELS
+
+
+def test_partial_dependence_takes_the_bins_from_a_posterior_group(fitted):
+    survival = partial(pc.predict_survival, times=3)
+    curves = partial(pc.partial_dependence, fitted[0].posterior, "region", predict=survival)
+    found, expected = (curves(model=m)["region"] for m in (build(bins=[0, 1, 3]), fitted[1]))
+    assert_allclose(found, expected)
+
+
+def test_another_number_of_bins_is_followed_unless_fixed_numbers_belong_to_the_bins():
+    idata = trace_of(t_gamma=[np.log([1.0, 3.0])])
+    idata["constant_data"] = xr.Dataset({"t_bins": ("bin", [0.0, 1.0])})
+    with pm.Model():
+        pc.PiecewiseExponential("t", 0.0, bins=[0, 2, 4], observed=TIME)
+        assert_allclose(pc.predict_survival(idata, 2), np.exp(-4))
+    with pm.Model():
+        pc.PiecewiseExponential("t", np.array([[0.0, 0.5]]), bins=[0, 2], observed=TIME)
+        with pytest.raises(ValueError, match="differ in the bins"):
+            pc.predict_survival(idata, 2)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,138 @@
+"""Survival along a path of covariates that change over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.data import read_times
+from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data.vectors import read_vector
+from pymc_cloglog.families.general import Predictive
+from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.groups import NewGroups
+from pymc_cloglog.prediction.lookup import find_family, find_model
+from pymc_cloglog.prediction.outcomes import Outcome, read_points
+
+
+def predict_survival_path(
+    idata: Trace,
+    times: Any,
+    data: Any = None,
+    *,
+    start: Any,
+    subject: Any = None,
+    given: Any = None,
+    new_groups: NewGroups = None,
+    mean: bool = False,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """The probability of surviving beyond each time, as covariates change along a known path.
+
+    ``data`` has a row for each spell, as the fit had. The hazard at each time is that of the row
+    which then holds. A curve is 1 until its subject's first start.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    times : float or array_like
+        In the unit of the observed times, or periods. Durations are read as days.
+    data : table or dict, optional
+        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
+        By default the model's present rows.
+    start : array_like
+        The time from which each row's covariates hold, until the subject's next row. In periods,
+        the number already survived, like ``entry``.
+    subject : array_like, optional
+        Whose row each is. By default all are one subject's.
+    given : float or array_like, optional
+        Predict for those who have survived beyond this time: one time, or one for each subject.
+    new_groups : {"draw", "average"}, optional
+        For a group index that the fit never saw: draw the effect from its prior, or average the
+        prediction over that prior.
+    mean : bool
+        Average over the draws without holding them. The result then has no chain and draw.
+    var_name : str, optional
+        The likelihood, if the model has more than one that fits.
+    model : pm.Model, optional
+        By default the model on the context stack.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row and time. Each row is a subject, in the order of first appearance.
+
+    Examples
+    --------
+    >>> path = {"age": 50, "transplant": [0, 1]}  # doctest: +SKIP
+    >>> pc.predict_survival_path(idata, [30, 365], path, start=[0, 60])  # doctest: +SKIP
+    """
+    family = find_family(find_model(model), var_name, "survival")
+    outcome, times = (
+        Outcome(idata, family, data, None, new_groups),
+        read_points(times, "times", read_times),
+    )
+    paths = _Paths(outcome, start, subject)
+    since = paths.first if given is None else np.maximum(paths.first, paths.by_subject(given))
+    warn_if_nobody_at_risk(idata, family, since, times.max())
+    # The first column is the time to which each subject is known to have survived.
+    points = np.column_stack([since, np.maximum(times, since[:, None])])
+
+    def survival(*batch: np.ndarray) -> np.ndarray:
+        [spells] = outcome.distributions(*batch)
+        logs = paths.log_survival(spells, points)
+        if (cases := outcome.over_cases(spells)) is not None:
+            logs = cases.log_average(logs)
+        return np.exp(logs[..., 1:] - logs[..., :1])
+
+    return outcome.evaluator.collect(
+        survival, "survival", {"row": paths.labels, "time": times}, mean
+    )
+
+
+class _Paths:
+    """Rows as the spells of subjects.
+
+    Attributes
+    ----------
+    labels : ndarray
+        Of the subjects.
+    first : ndarray
+        Each subject's first start.
+    """
+
+    def __init__(self, outcome: Outcome, start: Any, subject: Any) -> None:
+        start = outcome.by_row(start, "start", read_times)
+        self._start = np.broadcast_to(start, outcome.evaluator.n_rows)
+        self._subject, self.labels = np.zeros(len(self._start), int), np.arange(1)
+        if subject is not None:
+            codes = outcome.by_row(subject, "subject", lambda x, name: read_vector(x, name).floats)
+            self._subject = pd.factorize(np.broadcast_to(codes, self._start.shape))[0]
+            self.labels = np.atleast_1d(subject)[np.unique(self._subject, return_index=True)[1]]
+        self._order = np.lexsort([self._start, self._subject])
+        self._firsts = np.flatnonzero(np.diff(self._subject[self._order], prepend=-1))
+        self.first, self._stop = self._start[self._order[self._firsts]], np.empty(len(self._start))
+        self._stop[self._order[:-1]] = self._start[self._order[1:]]
+        self._stop[self._order[self._firsts - 1]] = np.inf
+        cure = "Give each row the time from which it holds, and subject= if there are several."
+        refuse_rows(self._stop == self._start, "start repeats within a subject", cure)
+
+    def by_subject(self, given: Any) -> np.ndarray:
+        times = read_points(given, "given", read_times)
+        if np.ndim(given) and len(times) != len(self.labels):
+            raise ValueError(
+                f"given has {len(times):,} values, but there are {len(self.labels):,} subjects."
+            )
+        return times
+
+    def log_survival(self, spells: Predictive, times: np.ndarray) -> np.ndarray:
+        """By draw, subject and time, for ``times`` by subject."""
+        ends = np.minimum(times[self._subject], self._stop[:, None])
+        starts = np.minimum(self._start[:, None], ends)
+        logs = np.where(ends > starts, spells.log_survival(ends) - spells.log_survival(starts), 0)
+        return np.add.reduceat(logs[:, self._order], self._firsts, axis=1)
