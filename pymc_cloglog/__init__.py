@@ -18,6 +18,7 @@ from pymc_cloglog.families.ordinal import Binary, Ordinal
 from pymc_cloglog.families.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.plots.calibration import plot_calibration
 from pymc_cloglog.plots.effects import plot_effect
 from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba, plot_survival
 from pymc_cloglog.plots.summaries import plot_importance, plot_partial_effects
@@ -35,6 +36,7 @@ from pymc_cloglog.prediction.new_data import set_data
 from pymc_cloglog.prediction.paths import predict_survival_path
 from pymc_cloglog.prediction.predict import predict, predict_mean, predict_proba
 from pymc_cloglog.sampling.gibbs import BARTGibbs, TruncatedExponentialGibbs
+from pymc_cloglog.scores.score import score
 
 __version__ = version("pymc-cloglog")
 
@@ -56,6 +58,7 @@ __all__ = [
     "loggamma_mixture",
     "nonproportionality",
     "partial_dependence",
+    "plot_calibration",
     "plot_density",
     "plot_effect",
     "plot_hazard",
@@ -77,6 +80,7 @@ __all__ = [
     "predict_survival_path",
     "project",
     "sampling_wrapper",
+    "score",
     "set_data",
     "stick_breaking_weights",
     "time_bins",

@@ -49,6 +49,12 @@ def require_number(
         )
 
 
+def require_probability(argument: str, value: Any) -> None:
+    require_number(argument, value)
+    if not 0 < value < 1:
+        raise ValueError(f"{argument} must lie strictly between 0 and 1, but is {value!r}.")
+
+
 def choose_columns(columns: Any, known: Sequence[str]) -> list[str]:
     """One name or several, in the order given; by default all."""
     if columns is None:

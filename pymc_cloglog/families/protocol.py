@@ -128,6 +128,13 @@ class Family:
     def has_own_distribution(self) -> bool:
         return type(self).distribution is not Family.distribution
 
+    @property
+    def is_censored(self) -> bool:
+        """Whether the outcome is a time that some rows may only be known to exceed."""
+        if isinstance(self.rv.owner.op, pm.Censored):
+            return "survival" in self.quantities
+        return self.has_own_distribution and "survival" in self.quantities
+
     def parameters(self) -> list[Parameter]:
         """The expressions from which the `distribution` is made."""
         assert self._form is not None
@@ -159,8 +166,7 @@ class Family:
             return Check("proba")
         # One of PyMC's densities may underflow far from a row's mean, and a censored mean is
         # an extrapolation.
-        is_censored = isinstance(self.rv.owner.op, pm.Censored)
-        if "mean" in quantities and not (self.has_own_distribution or is_censored):
+        if "mean" in quantities and not (self.has_own_distribution or self.is_censored):
             return Check("mean")
         observed = np.asarray(present_value(self.observed, self.name), float)
         if "survival" in quantities:

@@ -12,9 +12,9 @@ from pymc_cloglog.prediction.traces import posterior_of
 _BLOCK = 2**23
 
 
-def some_draws(idata: Trace, start: int, stop: int) -> xr.DataTree:
+def some_draws(idata: Trace, start: int, stop: int, step: int = 1) -> xr.DataTree:
     """The trace with these draws of each chain, and its record of the model."""
-    draws = posterior_of(idata).isel(draw=slice(start, stop))
+    draws = posterior_of(idata).isel(draw=slice(start, stop, step))
     return xr.DataTree.from_dict({"posterior": draws, "constant_data": constants_of(idata)})
 
 

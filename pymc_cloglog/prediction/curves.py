@@ -8,7 +8,7 @@ import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times
-from pymc_cloglog.data.options import require_number
+from pymc_cloglog.data.options import require_probability
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.groups import NewGroups
@@ -377,9 +377,7 @@ def predict_interval(
     --------
     >>> pc.predict_interval(idata, new_rows, prob=0.8).to_pandas()  # doctest: +SKIP
     """
-    require_number("prob", prob)
-    if not 0 < prob < 1:
-        raise ValueError(f"prob must lie strictly between 0 and 1, but is {prob!r}.")
+    require_probability("prob", prob)
     outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
     bounds = _predictive_quantiles(idata, outcome, [(1 - prob) / 2, (1 + prob) / 2], False)
     return (

@@ -86,6 +86,13 @@ def find_family(model: pm.Model, var_name: str | None, quantity: Quantity) -> Fa
     raise ValueError(f"The model has no {what}.{''.join(offers)}")
 
 
+def find_likelihood(model: pm.Model, var_name: str | None) -> Family:
+    """The observed variable ``var_name``, or the only one, that can predict anything."""
+    families = (family_of(model, rv) for rv in model.observed_RVs or _last_variables(model))
+    found = {family.name: family for family in families if family.quantities}
+    return _choose(model, found, var_name, "likelihood")
+
+
 def _choose[T](model: pm.Model, candidates: dict[str, T], name: str | None, what: str) -> T:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"This needs the name of a {what}, but was given a {type(name).__name__}.")

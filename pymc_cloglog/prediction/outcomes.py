@@ -82,6 +82,8 @@ class Outcome(Outcomes):
     Attributes
     ----------
     family : Family
+    from_zero : bool
+        Whether the outcome is a time that cannot be negative.
     start : ndarray or None
         What the outcome is known to exceed: one value, or one for each row.
     """
@@ -96,10 +98,13 @@ class Outcome(Outcomes):
     ) -> None:
         super().__init__(idata, [family], data, new_groups)
         self.family, self._outputs = family, family.outputs
-        from_zero = family.has_own_distribution and "hazard" in family.quantities
-        reader = read_times if from_zero else read_continuous
-        self.start = None if given is None else self.by_row(given, "given", reader)
+        self.from_zero = family.has_own_distribution and family.is_censored
+        self.condition_on(given, "given")
         self._kept: list[list[np.ndarray]] | None = None
+
+    def condition_on(self, start: Any, argument: str) -> None:
+        reader = read_times if self.from_zero else read_continuous
+        self.start = None if start is None else self.by_row(start, argument, reader)
 
     def distribution(self, *batch: np.ndarray) -> Predictive:
         [cases] = self.distributions(*batch)

@@ -1,0 +1,1 @@
+"""Scores and calibration of a fit on held-out rows."""

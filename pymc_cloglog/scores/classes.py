@@ -1,0 +1,42 @@
+"""Scores of class probabilities."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.vectors import read_vector
+from pymc_cloglog.prediction.outcomes import Outcome
+from pymc_cloglog.prediction.pooled import pooled
+from pymc_cloglog.scores.calibration import reliability
+from pymc_cloglog.scores.result import Scores, tabulate
+
+
+def read_classes(outcome: Outcome, observed: Any) -> np.ndarray:
+    """Each row's position among the levels."""
+    return outcome.by_row(observed, "observed", partial(_codes, outcome.family.levels))
+
+
+def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> Scores:
+    levels = outcome.family.levels
+    p = pooled(outcome, lambda batch: batch.proba(), len(levels))
+    happened = codes[:, None] == np.arange(len(levels))
+    # Two classes are one probability, and are scored as one.
+    shown = slice(1 if len(levels) == 2 else 0, None)
+    with np.errstate(divide="ignore"):
+        by_row = {"log_score": np.log(p[happened])}
+    by_row["brier"] = ((p - happened)[:, shown] ** 2).sum(axis=1)
+    by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
+    columns = np.broadcast_arrays(p[:, shown], happened[:, shown], weights[:, None])
+    calibration = reliability(columns[0], columns[1], columns[2], "category", levels[shown])
+    return Scores(*tabulate(by_row, outcome.evaluator.row_labels(), weights), None, calibration)
+
+
+def _codes(levels: list[Any], observed: Any, argument: str) -> np.ndarray:
+    values = read_vector(observed, argument).as_labelled()
+    places = {level: k for k, level in enumerate(levels)}
+    codes = values.recode([places.get(label, -1) for label in values.labels]).astype(int)
+    cure = f"The model was fitted with the levels {first_few(levels)}."
+    refuse_rows(codes < 0, f"{argument} is outside the levels", cure)
+    return codes
