@@ -204,8 +204,8 @@ def test_mixture(stages, has_loc, tied):
     check(model, r, simulate_mixture, more | ({"loc": loc} if has_loc else {}))
 
 
-def test_shear_of_other_steps_variables():
-    """No NUTS runs here, so the shear alone moves the intercept and the slope."""
+def test_level_shift_of_other_steps_variables():
+    """No NUTS runs here, so the level shift alone moves the intercept and the slope."""
     x = np.linspace(1, 2, N)
     with pm.Model() as model:
         intercept, slope = pm.Normal("intercept", 0, 0.7), pm.Gamma("slope", 3, 6)
@@ -216,7 +216,7 @@ def test_shear_of_other_steps_variables():
 
 
 @pytest.mark.parametrize("own", ["mu", "loc"])
-def test_shear_between_a_mixtures_means_and_its_loc(own):
+def test_level_shift_between_a_mixtures_means_and_its_loc(own):
     with pm.Model() as model:
         r, y = forest(), pm.Data("outcome", np.linspace(-1, 1, N))
         mu = pm.Normal("y_mu", shape=3) if own == "mu" else None
