@@ -119,21 +119,21 @@ def test_the_posterior(case, prior):
     with pm.Model() as model:
         build(*forests())
     step, point, evaluate = (
-        gibbs(model, 1),
+        gibbs(model, 3),
         start(model),
         evaluator(model, {0: model["f"], 1: model["g"]}),
     )
-    step.setup_chain(np.random.default_rng(0), 40, 0)
+    step.setup_chain(np.random.default_rng(0), 20, 0)
     draws = []
-    for i in range(440):
-        step.tune, point = i < 40, step.step(point)[0]
+    for i in range(170):
+        step.tune, point = i < 20, step.step(point)[0]
         draws.append(list(evaluate(point).values()))
 
     weights, values = special.softmax(log_likelihood(*prior).sum(axis=1)), summaries(*prior)
     mean = weights @ values
     # Each draw of a forest serves five times, so at worst the errors add up five at a time.
     error = np.sqrt(5 * weights**2 @ (values - mean) ** 2)
-    found = summaries(*np.moveaxis(draws[40:], 1, 0))
+    found = summaries(*np.moveaxis(draws[20:], 1, 0))
     assert_means({"f": found}, {"f": mean}, {"f": error})
 
 
