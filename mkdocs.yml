@@ -10,6 +10,7 @@ nav:
       - survival.md
       - density.md
       - loggamma-errors.md
+      - predicting.md
       - diagnosing.md
       - comparing.md
       - interpreting.md
