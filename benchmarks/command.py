@@ -10,7 +10,17 @@ from pathlib import Path
 
 from benchmarks.samplers import OURS, Settings
 
-PEERS = ("stochtree", "pymc-bart", "bartz", "pymc", "scikit-survival", "statsmodels", "ngboost")
+PEERS = (
+    "stochtree",
+    "pymc-bart",
+    "bartz",
+    "pymc",
+    "scikit-survival",
+    "statsmodels",
+    "ngboost",
+    "boosting",
+)
+WITH_STAGES = "stages"
 QUICK_DRAWS = 10
 
 
@@ -25,6 +35,7 @@ class Options:
     depression: Path | None
     bmi: Path | None
     against: Path | None
+    sets: Sequence[str] | None
 
     def chosen(self, *samplers: str) -> list[str]:
         """Keep those of a part's samplers that were asked for."""
@@ -72,7 +83,7 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
         epilog="\n".join(["parts:", *summaries]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    samplers = [OURS, *PEERS]
+    samplers = [OURS, WITH_STAGES, *PEERS]
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--samplers", nargs="+", choices=samplers, default=samplers)
     parser.add_argument("--quick", action="store_true", help="a smoke run on tiny problems")
@@ -81,6 +92,7 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
     parser.add_argument("--depression", type=Path, help="CSV file of the MEPS depression data")
     parser.add_argument("--bmi", type=Path, help="CSV file of the MEPS 2011 data")
     parser.add_argument("--against", type=Path, help="another checkout, to compare with")
+    parser.add_argument("--sets", nargs="+", help="the real data sets to fit, by name")
     return parser
 
 

@@ -41,7 +41,7 @@ class Fit:
     """CPU time of the tuning and kept draws, without set-up or compilation."""
     fitted: Callable[[int], np.ndarray]
     """Class probabilities or means at so many training rows: chain, draw, row (, class)."""
-    predict: Callable[[np.ndarray], np.ndarray]
+    predict: Callable[..., np.ndarray]
     """The forest's values at new rows: chain, draw, row."""
     warnings: Sequence[str] = ()
     tree_bytes: int | None = None

@@ -67,7 +67,8 @@ class _ForestOp(_OfForest, Op):
     def _reader(self) -> Variable:
         # Being shared, it stays out of the compiled code's key. It also makes PyMC recompute the
         # values when predicting, and not trust stored ones for rows that are only nearly equal.
-        return pytensor.shared(pack_reader(self.spec.label, self.spec.schema, self.spec.header))
+        spec = self.spec
+        return pytensor.shared(pack_reader(spec.label, spec.schema, spec.header, spec.signs))
 
 
 class ForestValues(_ForestOp):

@@ -22,6 +22,7 @@ from pymc_cloglog.trees.leaves import (
     leaves_logp,
     leaves_logp_slope,
 )
+from pymc_cloglog.trees.monotone import stored_in_order
 from pymc_cloglog.trees.prior import forest_sums
 from pymc_cloglog.trees.table import Header, Layout, decode_forest
 
@@ -43,8 +44,10 @@ class LastAnswer[T]:
 class TableReader:
     """Reads one forest's tables. NUTS asks at every leapfrog step, so the last answers are kept."""
 
-    def __init__(self, label: str, schema: Schema, header: Header) -> None:
-        self.label, self.schema, self.header = label, schema, header
+    def __init__(
+        self, label: str, schema: Schema, header: Header, signs: np.ndarray | None
+    ) -> None:
+        self.label, self.schema, self.header, self.signs = label, schema, header, signs
         self._checked, self._values = LastAnswer[None](), LastAnswer[np.ndarray]()
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
@@ -69,13 +72,15 @@ class TableReader:
         return logp - reference, leaves_logp_slope(leaves, sums, sigma)
 
     def allows(self, table: np.ndarray) -> bool:
-        """Whether the table has this forest's number of trees, and its kind of ``sigma``."""
+        """Whether the table has this forest's number of trees, kind of ``sigma`` and order."""
         return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
 
     def _summarise(self, table: np.ndarray) -> tuple[LeafSums, float] | None:
         """The leaves' sums, and their log density under the ``sigma`` that they suggest."""
         header, forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header):
+            return None
+        if self.signs is not None and not stored_in_order(self.signs, forest):
             return None
         normal = bool(header.layout.normal)
         sums = forest_sums(forest, normal)
@@ -88,8 +93,8 @@ class TableReader:
         return leaf_prior(bool(self.header.layout.normal), sigma, self.header.m)
 
 
-def pack_reader(label: str, schema: Schema, header: Header) -> np.ndarray:
-    return np.frombuffer(pickle.dumps((label, schema, header)), np.uint8).copy()
+def pack_reader(label: str, schema: Schema, header: Header, signs: np.ndarray | None) -> np.ndarray:
+    return np.frombuffer(pickle.dumps((label, schema, header, signs)), np.uint8).copy()
 
 
 def unpack_reader(packed: np.ndarray) -> TableReader:

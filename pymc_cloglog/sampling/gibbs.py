@@ -111,11 +111,7 @@ class _Gibbs(BlockedStep):
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:
-        if self.sweeps:
-            return self.sweeps
-        sweeps = default_sweeps(chain, self.tuned_accept)
-        # Tuning has only to reach the posterior, which takes far less than mixing in it.
-        return sweeps // 2 if self.tune else sweeps
+        return self.sweeps or default_sweeps(chain, self.tuned_accept, self.tune)
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         return {}
@@ -158,8 +154,8 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 24: more for more rows, for a mixture, and if tuning finds the trees hard to move.
-        Tuning itself takes half as many.
+        is 6 to 53: more for more rows, for a mixture, and if tuning finds the trees hard to move.
+        Tuning itself takes fewer.
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.
 

@@ -85,6 +85,6 @@ def _single_precision_will_do(leaves: LeafPrior, count: np.ndarray, weight: np.n
         in_range = 1e-12 < leaves.rate < 1e12
         information = count.sum() / len(count) / leaves.rate
     else:
-        in_range = 1 < leaves.rate < 1e12 and weight.max() < 1e8
+        in_range = 0.3 < leaves.rate < 1e12 and weight.max() < 1e8
         information = np.abs(count).sum() / len(count)
     return bool(in_range and information * math.sqrt(len(count) * min(len(count), BLOCK)) < 1e5)

@@ -9,18 +9,36 @@ import math
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import LEAF, ROOT, first_leaf, n_leaves, next_leaf, next_node
+from pymc_cloglog.trees.forest import (
+    LEAF,
+    ROOT,
+    Forest,
+    first_leaf,
+    is_idle,
+    n_leaves,
+    n_trees,
+    next_leaf,
+    next_node,
+)
 from pymc_cloglog.trees.grid import BELOW_ALL, Grid
 from pymc_cloglog.trees.jit import kernel
 
 
 @kernel
-def low_child(grid: Grid, signs: np.ndarray, tree: np.ndarray, node: int) -> int:
+def _cut(grid: Grid | None, rule: np.record) -> float:
+    """Without a grid, thresholds are values already."""
+    if grid is None:
+        return rule.threshold
+    return grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1]
+
+
+@kernel
+def low_child(grid: Grid | None, signs: np.ndarray, tree: np.ndarray, node: int) -> int:
     """The child whose leaves must lie below its sibling's, or 0 if the node sets no order."""
     rule = tree[node]
-    if rule.kind == LEAF or signs[rule.column] == 0:
+    if rule.kind == LEAF or signs[rule.column] == 0 or is_idle(rule):
         return 0
-    if grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1] == BELOW_ALL:
+    if _cut(grid, rule) == BELOW_ALL:
         return 0  # Missing values are neither low nor high.
     return 2 * node + (signs[rule.column] < 0)
 
@@ -50,7 +68,7 @@ def log_chance_of_order(grid: Grid, signs: np.ndarray, tree: np.ndarray) -> floa
 
 
 @kernel
-def in_order(grid: Grid, signs: np.ndarray | None, tree: np.ndarray) -> bool:
+def in_order(grid: Grid | None, signs: np.ndarray | None, tree: np.ndarray) -> bool:
     if signs is not None:
         node = ROOT
         while node:
@@ -61,6 +79,15 @@ def in_order(grid: Grid, signs: np.ndarray | None, tree: np.ndarray) -> bool:
                     return False
             node = next_node(tree, node, ROOT)
     return True
+
+
+@kernel
+def stored_in_order(signs: np.ndarray, forest: Forest) -> bool:
+    """Of a forest whose thresholds are values."""
+    ordered = True
+    for t in range(n_trees(forest)):
+        ordered &= in_order(None, signs, forest.nodes[t])
+    return ordered
 
 
 @kernel

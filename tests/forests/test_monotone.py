@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
-from tests.analyst import fit
-from tests.prior_forests import awkward_table
+from tests.analyst import fit, value_of
+from tests.prior_forests import awkward_table, prior_draws
 
 TABLE = awkward_table(40)
 DIRECTIONS = st.sampled_from(["increasing", "decreasing"])
@@ -73,10 +73,21 @@ def test_bad_constraints_are_refused(monotone, error, message):
     assert not model.named_vars
 
 
-def test_initial_trees_out_of_order_are_refused():
+def test_trees_out_of_order_are_impossible():
+    rng, X = np.random.default_rng(0), TABLE[["holes", "size"]]
     with pm.Model() as free:
-        pc.NormalBART("f", TABLE, sigma=1.0)
-    table = free["f_trees"].owner.op.spec.draw(np.random.default_rng(0), 1.0)
-    with pm.Model(), pytest.raises(ValueError, match="splits or order differ"):
-        pc.NormalBART("f", TABLE, sigma=1.0, monotone=dict.fromkeys(["day", "size"], "increasing"))
-        fit(initvals={"f_trees": table})
+        pc.NormalBART("f", X, sigma=1.0)
+    with pm.Model() as model:
+        pc.NormalBART("f", X, sigma=1.0, monotone=dict.fromkeys(X, "increasing"))
+        wrong, right = (each["f_trees"].owner.op.spec.draw(rng, 1.0) for each in (free, model))
+        assert value_of(pm.logp(model["f_trees"], right)) == 0
+        assert value_of(pm.logp(model["f_trees"], wrong)) == -np.inf
+        with pytest.raises(ValueError, match="splits or order differ"):
+            fit(initvals={"f_trees": wrong})
+
+
+def test_idle_splits_are_no_use_of_a_column():
+    monotone = {"size": "increasing", "day": "increasing"}
+    with pm.Model() as model:
+        pc.NormalBART("f", TABLE[list(monotone)], sigma=1.0, split_prior=[0, 1], monotone=monotone)
+        assert not pc.variable_inclusion(prior_draws(model)).sel(column="size").any()

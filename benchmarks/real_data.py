@@ -1,0 +1,73 @@
+"""Convergence and held-out loss on real tables, beside stochtree and gradient boosting."""
+
+from collections.abc import Iterable
+
+from benchmarks import real_fits, real_sets, report
+from benchmarks.command import WITH_STAGES, Options, main
+from benchmarks.isolation import in_fresh_process
+from benchmarks.real_fits import Result
+from benchmarks.samplers import OURS
+
+OTHER = "the other checkout"
+
+
+def _fit_all(options: Options, name: str) -> dict[str, Result]:
+    fitted, scored = real_sets.SETS[name]().split()
+    settings, results = options.settings(store=False), {}
+
+    def add(method: str, result: Result) -> None:
+        results[method] = seconds, loss, rhat, ess = result
+        report.row(name, len(fitted.y), method, seconds, rhat, ess / seconds, loss)
+
+    checkouts = {OURS: None} | ({OTHER: options.against} if options.against else {})
+    has_stages = fitted.outcome in ("ordinal", "survival")
+    for variant in options.chosen(OURS, *[WITH_STAGES] * has_stages):
+        staged = variant == WITH_STAGES
+        for method, checkout in checkouts.items():
+            result = in_fresh_process(real_fits.ours, fitted, scored, settings, staged, checkout)
+            add(method + ", stages" * staged, result)
+    if options.chosen("stochtree"):
+        add("stochtree", real_fits.stochtree(fitted, scored, settings))
+    if options.chosen("boosting"):
+        add("boosting", real_fits.boosting(fitted, scored))
+    return results
+
+
+def _targets(sets: list[dict[str, Result]]) -> Iterable[report.Target]:
+    ours = [(fits, key) for fits in sets for key in fits if key.startswith(OURS)]
+    rhats = [fits[key].worst_rhat for fits, key in ours]
+    if not rhats:
+        return
+    yield report.at_most("worst R-hat", max(rhats), 1.05)
+    yield report.at_least("share at most 1.01", sum(r <= 1.01 for r in rhats) / len(rhats), 2 / 3)
+    if any(key.startswith(OTHER) for key in sets[0]):
+        pairs = [(fits[key], fits[key.replace(OURS, OTHER)]) for fits, key in ours]
+        yield report.at_most(
+            "time over the other's", max(a.seconds / b.seconds for a, b in pairs), 2
+        )
+        yield report.at_most("loss over the other's", max(a.loss / b.loss for a, b in pairs), 1.01)
+    for peer, wanted in {"stochtree": 1.0, "boosting": 0.5}.items():
+        if {peer, OURS} <= sets[0].keys():
+            wins = [fits[OURS].loss < fits[peer].loss for fits in sets]
+            yield report.at_least(
+                f"share with less loss than {peer}", sum(wins) / len(wins), wanted
+            )
+
+
+def real_data(options: Options) -> None:
+    """Real tables."""
+    report.note(
+        f"{options.settings()}, on {real_sets.FITTED_SHARE:.0%} of the rows. R-hat and ESS are of "
+        f"every prediction for up to {real_sets.MOST_SCORED:,} other rows. The loss there is the "
+        "log loss of the class, or of the fifth of the event times in which a row died; for "
+        "counts and numbers it is the RMSE. Seconds are CPU time, without compiling."
+    )
+    report.header(
+        "set", "rows", "method", "seconds", "worst R-hat", "median ESS per second", "loss"
+    )
+    names = options.sets or list(real_sets.SETS)[: options.size(len(real_sets.SETS), 1)]
+    report.targets(*_targets([_fit_all(options, name) for name in names]))
+
+
+if __name__ == "__main__":
+    main(__doc__, [real_data])

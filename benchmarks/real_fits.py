@@ -1,0 +1,154 @@
+"""Each method's fit to a real table, and its draws for the held-out rows.
+
+Draws have the shape chain, draw, row, and then class or time if there is one. They are of class
+probabilities, of survival at `survival_times`, or of means.
+"""
+
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import measures
+from benchmarks.real_sets import Table
+from benchmarks.samplers import SEED, Settings, timed
+
+BOOSTING_GRID = {"learning_rate": [0.03, 0.1], "max_depth": [2, 4, 7]}
+
+
+class Result(NamedTuple):
+    """Of the held-out predictions. A method without chains has no R-hat and no ESS."""
+
+    seconds: float
+    loss: float
+    worst_rhat: float = np.nan
+    median_ess: float = np.nan
+
+
+def survival_times(fitted: Table) -> np.ndarray:
+    """Four quantiles of the event times."""
+    return np.quantile(fitted.y[fitted.event], [0.2, 0.4, 0.6, 0.8])
+
+
+def _periods(table: Table, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many of the times each row outlived, and whether it died before the next."""
+    passed = np.searchsorted(times, table.y)
+    return passed, table.event & (passed < len(times))
+
+
+def loss(fitted: Table, scored: Table, mean: np.ndarray) -> float:
+    """Log loss of the class, or of the period of death; for counts and numbers, the RMSE."""
+    rows = np.arange(len(mean))
+    if scored.outcome in ("count", "number"):
+        return measures.rmse(scored.y, mean)
+    if scored.outcome != "survival":
+        return float(-np.log(mean[rows, scored.y]).mean())
+    passed, died = _periods(scored, survival_times(fitted))
+    alive = np.pad(mean, [(0, 0), (1, 1)], constant_values=(1, 0))
+    return float(-np.log(alive[rows, passed] - died * alive[rows, passed + 1]).mean())
+
+
+def _result(fitted: Table, scored: Table, draws: np.ndarray, seconds: float) -> Result:
+    score = loss(fitted, scored, draws.mean(axis=(0, 1)))
+    if len(draws) == 1:
+        return Result(seconds, score)
+    if scored.outcome == "binary":  # One says as much as both, and the smaller is not rounded to 1.
+        draws = np.where(draws[..., 0].mean(axis=(0, 1)) < 0.5, draws[..., 0], draws[..., 1])
+    draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
+    return Result(seconds, score, measures.worst_rhat(draws), measures.median_ess(draws))
+
+
+def ours(
+    fitted: Table, scored: Table, settings: Settings, staged: bool, checkout: Path | None
+) -> Result:
+    """Plain ``pm.sample()``. Only a fresh process can take the package from another checkout."""
+    if checkout:
+        sys.path.insert(0, str(checkout))
+    import pymc as pm
+
+    import pymc_cloglog as pc
+    from benchmarks.samplers.ours import normal_model, sample_model
+
+    X, y, outcome = fitted.X, fitted.y, fitted.outcome
+    with normal_model(X, y, settings) if outcome == "number" else pm.Model() as model:
+        if outcome == "survival":
+            bins = pc.time_bins(y, fitted.event)
+            r = pc.LogGammaBART("r", X, stages=len(bins) if staged else None, store=False)
+            pc.PiecewiseExponential("y", r, bins=bins, event=fitted.event, observed=y)
+        elif outcome == "count":
+            r = pc.LogGammaBART("r", X, store=False)
+            pm.Poisson("y", y.mean() * pm.math.exp(r), observed=y)
+        elif outcome != "number":
+            r = pc.LogGammaBART("r", X, stages=int(y.max()) if staged else None, store=False)
+            (pc.Binary if outcome == "binary" else pc.Ordinal)("y", r, observed=y)
+        run = sample_model(model, settings)
+        if outcome == "survival":
+            draws = pc.predict_survival(run.idata, scored.X, times=survival_times(fitted)).values
+        elif outcome in ("count", "number"):
+            draws = pc.predict(run.idata, "r", scored.X).values
+            draws = y.mean() * np.exp(draws) if outcome == "count" else draws
+        else:
+            draws = pc.predict_proba(run.idata, scored.X).values
+    return _result(fitted, scored, draws, run.seconds)
+
+
+def _by_period(X: pd.DataFrame, periods: np.ndarray) -> pd.DataFrame:
+    """Each row once for each of its periods."""
+    rows = np.repeat(np.arange(len(X)), periods)
+    return X.iloc[rows].assign(period=np.concatenate([np.arange(n) for n in periods]))
+
+
+def _for_peers(fitted: Table, scored: Table) -> tuple[Table, pd.DataFrame]:
+    """The peers have no survival model, so they classify each period at risk."""
+    if fitted.outcome != "survival":
+        return fitted, scored.X
+    times = survival_times(fitted)
+    passed, died = _periods(fitted, times)
+    X = _by_period(fitted.X, passed + died)
+    y = X["period"].to_numpy() == np.repeat(passed, passed + died)
+    new = _by_period(scored.X, np.full(len(scored.X), len(times)))
+    return Table("binary", X.reset_index(drop=True), y.astype(int)), new
+
+
+def _from_peers(scored: Table, draws: np.ndarray) -> np.ndarray:
+    if scored.outcome != "survival":
+        return draws
+    return draws[..., 0].reshape(*draws.shape[:2], len(scored.X), -1).cumprod(axis=-1)
+
+
+def boosting(fitted: Table, scored: Table) -> Result:
+    """scikit-learn's histogram boosting: tuned by three folds, and stopped early."""
+    from sklearn import ensemble
+    from sklearn.model_selection import GridSearchCV
+
+    table, new = _for_peers(fitted, scored)
+    options = {"max_iter": 1000, "early_stopping": True, "random_state": SEED}
+    if classes := table.outcome in ("ordinal", "binary"):
+        model, score = ensemble.HistGradientBoostingClassifier(**options), "neg_log_loss"
+    else:
+        options["loss"] = "poisson" if table.outcome == "count" else "squared_error"
+        model, score = ensemble.HistGradientBoostingRegressor(**options), "neg_mean_squared_error"
+    search, seconds = timed(
+        GridSearchCV(model, BOOSTING_GRID, scoring=score, cv=3).fit, table.X, table.y
+    )
+    mean = search.predict_proba(new) if classes else search.predict(new)
+    return _result(fitted, scored, _from_peers(scored, mean[None, None]), seconds)
+
+
+def stochtree(fitted: Table, scored: Table, settings: Settings) -> Result:
+    """Its cloglog model for classes. It takes no missing values, so they get medians and flags."""
+    from benchmarks.problems import Regression
+    from benchmarks.samplers.stochtree import fit
+
+    table, new = _for_peers(fitted, scored)
+    both = pd.get_dummies(pd.concat([table.X, new]), dtype=float).astype(float)
+    flags = both.isna().loc[:, both.isna().any()]
+    both = np.hstack([both.fillna(both[: len(table.y)].median()), flags])
+    X, new = np.split(both, [len(table.y)])
+    classes = table.outcome in ("ordinal", "binary")
+    problem = Regression("ordinal" if classes else "normal", X, table.y + 0.0 * (not classes))
+    run, seconds = timed(fit, problem, settings)
+    draws = run.predict(new, "probability" if classes else "linear")
+    return _result(fitted, scored, _from_peers(scored, draws), seconds)
