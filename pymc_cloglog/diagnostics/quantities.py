@@ -10,6 +10,7 @@ import pytensor.scalar as ps
 import xarray as xr
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Apply, Variable, ancestors
+from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.special import LogSoftmax, Softmax
 
@@ -42,8 +43,8 @@ def of_model(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
 
 def of_forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
     """The forests, and the outcomes that depend on them."""
-    yield from _outcomes(idata, [f for f in _families(model) if handles_in([f.rv])], rows)
     yield from _forests(idata, model, rows)
+    yield from _outcomes(idata, [f for f in _families(model) if handles_in([f.rv])], rows)
 
 
 def _families(model: pm.Model) -> list[Family]:
@@ -55,7 +56,8 @@ def _outcomes(idata: Trace, families: list[Family], rows: int) -> Iterator[Line]
         if check := family.check():
             function = partial(predict_outcome, *check, var_name=family.name, model=family.model)
             draws = _at_some_rows(idata, family.model, function, handles_in([family.rv]), rows)
-            yield Line(family.name, str(draws.name), draws)
+            if check.quantity != "mean" or np.isfinite(draws).all():  # Heavy tails may have none.
+                yield Line(family.name, str(draws.name), draws)
 
 
 def _forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
@@ -79,12 +81,14 @@ def _forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
 
 
 def _is_in_softmax(model: pm.Model, forest: ForestHandle) -> bool:
-    """Adding one function to all the outputs then changes nothing."""
-    parts = set(forest.parts)
-    return any(
-        isinstance(node.op, Softmax | LogSoftmax) and parts <= sources(node.inputs)
-        for node in _nodes(model)
-    )
+    """Adding one function to all the outputs then changes nothing, unless a class is fixed."""
+    for node in _nodes(model):
+        if isinstance(node.op, Softmax | LogSoftmax):
+            behind = sources(node.inputs, forest.parts)
+            stacks = [v for v in behind if v.owner and isinstance(v.owner.op, Join)]
+            if behind >= set(forest.parts) and len(stacks) == 1:
+                return True
+    return False
 
 
 def _is_a_slope(model: pm.Model, forest: ForestHandle) -> bool:

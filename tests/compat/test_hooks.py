@@ -8,13 +8,14 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytest
+import xarray as xr
 from numpy.testing import assert_array_equal
 from pymc.backends.zarr import ZarrTrace
 from pymc.model.transform.optimization import freeze_dims_and_data, freeze_model
 from pymc.stats.convergence import run_convergence_checks
 
 import pymc_cloglog as pc
-from tests.analyst import fit, interpreted, log_likelihood, predictive, survey, trace_of
+from tests.analyst import fit, interpreted, log_likelihood, predictive, survey
 from tests.subprocesses import run_script
 
 X, Y = survey(20)
@@ -94,14 +95,17 @@ def test_pymc_refuses_a_model_rebuilt_otherwise(use, build, other):
         predictive(idata, var_names=["b"])
 
 
-def test_pymcs_convergence_check_includes_ours_once(monkeypatch):
-    monkeypatch.setattr("pymc_cloglog.diagnostics.convergence.convergence_warning", lambda *_: "!")
+def test_pymcs_convergence_check_includes_ours_once():
     with pm.Model() as model:
-        pc.NormalBART("f", X, m=3, sigma=1.0, outputs=2)
-    draws = np.random.default_rng(0).normal(size=(200, 1))
-    chain = trace_of(f_trees_0=draws, f_trees_1=draws)
-    found = run_convergence_checks(chain.isel(chain=[0, 0]), model)
-    assert [(w.message, w.level) for w in found if w.message == "!"] == [("!", "warn")]
+        pc.NormalBART("f", X, m=1, sigma=1.0, outputs=2, max_nodes=20)
+    prior = interpreted(pm.sample_prior_predictive, 4, model=model, random_seed=1).prior
+    # Each chain stays with two tables of its own.
+    draws = xr.DataArray([[0, 1] * 50, [2, 3] * 50], dims=("new_chain", "new_draw"))
+    posterior = prior.to_dataset().isel(chain=0, draw=draws, drop=True).drop_vars("draw")
+    posterior = posterior.rename(new_chain="chain", new_draw="draw")
+    with np.errstate(all="ignore"):
+        found = run_convergence_checks(xr.DataTree.from_dict({"posterior": posterior}), model)
+    assert [warning.level for warning in found if "pc.diagnose" in warning.message] == ["warn"]
 
 
 def test_the_step_is_assigned_to_a_model_that_is_not_open(caplog):
