@@ -27,11 +27,12 @@ def read_across_rows(graphs: Sequence[Variable]) -> set[Variable]:
     return sources([source for v in row_by_row(graphs) for source in _other_inputs(v)])
 
 
-def _other_inputs(variable: Variable) -> list[Variable]:
-    if variable.owner and isinstance(variable.owner.op, CheckAndRaise):
+def _other_inputs(variable: Variable) -> Sequence[Variable]:
+    if not (aligned := _aligned_inputs(variable)):
+        return value_inputs(variable)
+    if isinstance(variable.owner.op, CheckAndRaise):
         return []  # Its conditions change no value.
-    aligned = _aligned_inputs(variable)
-    return [source for source in value_inputs(variable) if source not in aligned]
+    return [source for source in variable.owner.inputs if source not in aligned]
 
 
 def _aligned_inputs(variable: Variable) -> list[Variable]:

@@ -17,6 +17,7 @@ SHORT_NUTS = {"nuts": {"max_treedepth": 2, "early_max_treedepth": 2}}
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The trees of .* hardly move")  # in three draws
 @pytest.mark.parametrize("name", KINDS)
 def test_a_refit_equals_the_model_built_without_the_rows(name):
     model = build(name, DATA)

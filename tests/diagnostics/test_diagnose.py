@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
 from tests.analyst import fit
-from tests.general_models import build, simulate
+from tests.general_models import MODELS, build, simulate
 
 RNG = np.random.default_rng(0)
 X, Y, Z = RNG.random((40, 2)), RNG.integers(0, 3, 40), RNG.normal(size=40)
@@ -138,3 +138,21 @@ def test_the_level_of_a_varying_effect_is_checked():
         found = pc.diagnose(independent_draws(model, draws=8, y_gamma=(2,)), rows=5)
     assert quantities(found) == {"y": "probability", "effect": "forest", "r": "centred forest"}
     assert found.paths["r"] == "conjugate"
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_general_model_is_diagnosed_through_its_outcome(name):
+    with build(name, simulate()) as model:
+        shapes = {rv.name: rv.type.shape for rv in model.free_RVs if "_trees" not in rv.name}
+        idata = independent_draws(model, chains=2, draws=8, **shapes)
+        if "cuts" in idata:
+            idata["cuts"] = idata["cuts"].cumsum("cuts_")
+        table = pc.diagnose(idata, rows=3).table
+    assert {"y", "f"} <= set(table.index) and np.isfinite(table["r_hat_max"]).all()
+
+
+def test_an_outcome_without_a_mean_is_judged_by_its_forest():
+    with pm.Model() as model:
+        pm.StudentT("y", pm.Exponential("nu", 1), mu=forest(), sigma=1, observed=Z)
+        table = pc.diagnose(independent_draws(model, draws=8, nu=()), rows=3).table
+    assert "r" in table.index and np.isfinite(table["r_hat_max"]).all()
