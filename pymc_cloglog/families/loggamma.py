@@ -12,6 +12,7 @@ from pytensor.graph import Variable
 from scipy import stats
 
 from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families.forms import register_scipy
@@ -84,6 +85,7 @@ class LogGamma(pm.Continuous):
     rv_type = LogGammaRV
     rv_op = LogGammaRV.rv_op
 
+    @all_or_nothing
     def __new__(
         cls,
         name: str,

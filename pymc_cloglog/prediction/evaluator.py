@@ -296,7 +296,10 @@ class Evaluator:
         schema = fitted_schema(self._idata, spec)
         X = self._encoded_rows(rows, spec, schema)
         layout = spec.header.layout._replace(fingerprint=schema.fingerprint)
-        return StoredForest(schema, layout, self._draws(trees), X)
+        if trees.owner is not None:
+            return StoredForest(schema, layout, self._draws(trees), X)
+        fixed = present_value(trees, trees.name)  # by pm.do
+        return StoredForest(schema, layout, np.broadcast_to(fixed, (self.n_draws, len(fixed))), X)
 
     def _encoded_rows(self, rows: Variable, spec: ForestSpec, schema: Schema) -> np.ndarray:
         if rows in self.new_data.values:

@@ -92,7 +92,8 @@ def test_pymc_refuses_a_model_rebuilt_otherwise(use, build, other):
         build(**other)
         with pytest.raises(ValueError, match=f"differ in the {next(iter(other))} of 'y'"):
             use(idata)
-        predictive(idata, var_names=["b"])
+        if build is ordinal:  # What does not depend on the outcome may still be drawn.
+            predictive(idata, var_names=["b"])
 
 
 def test_pymcs_convergence_check_includes_ours_once():
@@ -112,6 +113,15 @@ def test_the_step_is_assigned_to_a_model_that_is_not_open(caplog):
     with caplog.at_level(logging.INFO, "pymc"):
         fit(1, model=survival_model(), quiet=False, progressbar=False)
     assert "BARTGibbs: [r_trees, t_gamma]" in caplog.text
+
+
+def test_a_quiet_fit_does_not_log_its_path(caplog):
+    with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
+        pm.Bernoulli("y", logit_p=pc.NormalBART("f", X, m=2, sigma=1.0) ** 3, observed=EVENT)
+        interpreted(pc.BARTGibbs)
+        assert caplog.text.count("general path") == 1
+        fit(1)
+    assert caplog.text.count("general path") == 1
 
 
 def test_sequential_monte_carlo_is_refused():

@@ -104,6 +104,14 @@ def test_a_frozen_survival_model_is_cross_validated_like_the_original():
     assert_allclose(frozen.elpd_i, interpreted(pc.kfold, idata, 2, model=model, **options).elpd_i)
 
 
+def test_trees_fixed_by_an_intervention_are_not_read_from_the_trace(ordinal_fit):
+    model, idata = ordinal_fit
+    idata = idata.isel(chain=[0], draw=[0, 50])
+    fixed = {name: idata.posterior[name].values[0, 0] for name in ("r_trees", "y_gamma")}
+    found = pc.predict_proba(idata, model=pm.do(model, fixed))
+    assert_allclose(found[0, 1], pc.predict_proba(idata, model=model)[0, 0])
+
+
 def test_a_minibatch_is_refused():
     rows = pm.Minibatch(np.arange(len(X)), batch_size=len(X))
     with pm.Model():
