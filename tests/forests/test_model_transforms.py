@@ -43,6 +43,7 @@ def test_a_copy_has_its_own_rows(store, vector):
     assert_array_equal(first["X"].get_value().ravel(), FAR[:20, 0])
 
 
+@pytest.mark.slow
 def test_an_intervention_on_the_rows_gives_the_cuts():
     model = lone_forest()
     moved = pm.do(model, {"X": FAR})
@@ -104,6 +105,7 @@ def test_a_frozen_survival_model_is_cross_validated_like_the_original():
     assert_allclose(frozen.elpd_i, interpreted(pc.kfold, idata, 2, model=model, **options).elpd_i)
 
 
+@pytest.mark.slow
 def test_trees_fixed_by_an_intervention_are_not_read_from_the_trace(ordinal_fit):
     model, idata = ordinal_fit
     idata = idata.isel(chain=[0], draw=[0, 50])
