@@ -1,4 +1,4 @@
-"""Outcomes of many shapes, simulated and real."""
+"""Simulated outcomes of many shapes."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple

@@ -37,13 +37,9 @@ def _classes(case, X, forest):
     family, levels = pc.Ordinal if case.family == "ordinal" else pc.Binary, np.arange(case.levels)
     family("y", pc.LogGammaBART("r", X, **forest), levels=levels, link=case.link, observed=case.y)
 
-    def gap(idata):
-        shares = _over_rows(pc.predict_proba(idata, X[:200], mean=True))
-        in_cdf = plain.empirical_cdf(case.y, levels).gap(shares.cumsum())
-        # If nearly all rows share a class, the mean's standard error is no yardstick.
-        return max(in_cdf, plain.mean(case.y).gap(shares @ levels) if case.y.std() > 0.5 else 0)
-
-    return gap
+    return lambda idata: plain.class_gap(
+        case.y, _over_rows(pc.predict_proba(idata, X[:200], mean=True))
+    )
 
 
 def _survival(case, X, forest):

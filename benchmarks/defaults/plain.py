@@ -37,6 +37,14 @@ def mean(y: np.ndarray) -> Estimate:
     return Estimate(np.zeros(1), y.mean(keepdims=True), y.std(keepdims=True) / np.sqrt(len(y)))
 
 
+def class_gap(y: np.ndarray, shares: np.ndarray) -> float:
+    """The distance of classes' probabilities from the data, in the distribution and the mean."""
+    levels = np.arange(len(shares))
+    # If nearly all rows share a class, the mean's standard error is no yardstick.
+    in_mean = mean(y).gap(shares @ levels) if y.std() > 0.5 else 0.0
+    return max(empirical_cdf(y, levels).gap(shares.cumsum()), in_mean)
+
+
 def aalen_johansen(time: np.ndarray, cause: np.ndarray, points: np.ndarray) -> Estimate:
     """The incidence of cause 1. With no other cause, it is one minus the Kaplan-Meier curve."""
     times, place = np.unique(time, return_inverse=True)

@@ -21,14 +21,16 @@ from pymc_cloglog._graph.variables import register
 from pymc_cloglog.families.links import CLOGLOG, Link
 from pymc_cloglog.families.loggamma import LogGamma
 
-# Chosen with `python -m benchmarks.defaults --parts priors`.
-PRIOR_EVENTS = 3.0
+# The events in all the stages, from `python -m benchmarks.defaults --parts priors`. Classes get
+# fewer, since an event in a distant class moves the mean.
+EVENTS_IN_CLASSES, EVENTS_IN_TIME = 1.5, 3.0
+_FEW_STAGES = 3
 # The exponential of this is still a normal floating-point number.
 _LEAST_LOG_HAZARD = -600.0
 
 
-def events_per_stage(stages: int) -> float:
-    return min(1.0, PRIOR_EVENTS / stages)
+def events_per_stage(stages: int, total: float) -> float:
+    return 1.0 if stages <= _FEW_STAGES else min(1.0, total / stages)
 
 
 def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -50,12 +52,11 @@ def log_cumulative(log_hazards: Variable) -> Variable:
 
 def categories(name: str, link: Link, labels: Sequence[Any], n_rows: float) -> Variable:
     """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric."""
-    stages = len(labels)
+    events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
     if not link.symmetric:
-        return _log_hazards(f"{name}_gamma", events_per_stage(stages), 1.0, name, labels)
+        return _log_hazards(f"{name}_gamma", events, 1.0, name, labels)
     # Close to a symmetric Dirichlet prior on the classes' probabilities, and exactly so at 1.
-    events = min(1.0, (PRIOR_EVENTS + 1) / (stages + 1))
-    exposures = events * np.arange(stages, 0, -1)
+    exposures = events * np.arange(len(labels), 0, -1)
     log_hazards = _for_nuts(name, events, exposures, labels, n_rows)
     return link.at_log_hazard(log_cumulative(log_hazards))
 
@@ -69,7 +70,7 @@ def intercept(name: str, link: Link) -> Variable:
 
 def periods(name: str, link: Link, n: int, per_event: Any, n_rows: float) -> Variable:
     """A baseline for ``n`` periods, on the scale of the link, around the average hazard."""
-    events, labels = events_per_stage(n), range(1, n + 1)
+    events, labels = events_per_stage(n, EVENTS_IN_TIME), range(1, n + 1)
     if link is CLOGLOG:
         return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
     gamma = link.at_log_hazard(_for_nuts(name, events, events * per_event, labels, n_rows))
@@ -82,7 +83,7 @@ def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
     A prior that is centred too high adds no more than its few events, but one centred too low
     adds exposure that can swamp a steep bin. So the centre follows the narrowest bin.
     """
-    events = np.full(n, events_per_stage(n))
+    events = np.full(n, events_per_stage(n, EVENTS_IN_TIME))
     unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
     exposure = events[0] * unit
     events[-1] = 1  # With less, a last bin without events would give astronomical times.

@@ -74,7 +74,7 @@ class Ordinal(pm.Discrete):
         ``P(y > k | y >= k) = F(eta_k - c_k) / F(eta_k - c_(k-1))``, so curves never cross.
     gamma : tensor_like, optional
         The baseline, of ``K - 1`` numbers: log hazards in any order, or under "logit" and "probit"
-        the increasing cutpoints ``c``. The default prior is worth about three rows, however many
+        the increasing cutpoints ``c``. The default prior is worth at most four rows, however many
         categories there are. The trace holds the cutpoints as ``{name}_cutpoints``; under the
         default link they are those of ``P(y <= k) = 1 - exp(-exp(c_k + eta))``, in a proportional
         model only.

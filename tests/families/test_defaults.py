@@ -38,7 +38,7 @@ def test_sparse_stages_and_plateaus_follow_the_plain_estimate(case):
 
 
 def test_a_prior_of_one_event_in_every_stage_is_noticed(monkeypatch):
-    monkeypatch.setattr(baselines, "PRIOR_EVENTS", np.inf)
+    monkeypatch.setattr(baselines, "EVENTS_IN_CLASSES", np.inf)
     assert measure(SCORES).gap > LIMIT
 
 
