@@ -11,8 +11,8 @@ from benchmarks.command import Options
 from benchmarks.defaults import cases, plain
 from pymc_cloglog.families.baselines import events_per_stage
 
-TOTALS = (1, 1.5, 2, 3, 5, 10, np.inf)
-LOG_HAZARDS = np.linspace(-20, 6, 1500)[:, None]
+TOTALS = (1, 2, 3, 5, 10, np.inf)
+LOG_HAZARDS = np.linspace(-16, 9, 1000)[:, None]
 
 
 def priors(options: Options) -> None:
@@ -41,10 +41,11 @@ def _cases(rng: np.random.Generator, repeats: int) -> Iterator[cases.Case]:
         yield cases.in_periods(cases.times(rng, shape, n, cured, 5), periods)
 
 
-def _stops(stopped: np.ndarray, passed: np.ndarray, total: float, per_event: float) -> np.ndarray:
-    """Each stage's posterior mean chance of stopping. A `per_event` of 0 is a rate of 1."""
-    shape = events_per_stage(len(stopped), total)
-    rate, hazard = (shape * per_event or 1) + passed, np.exp(LOG_HAZARDS)
+def _stops(
+    stopped: np.ndarray, passed: np.ndarray, shape: float, prior_rate: np.ndarray | float
+) -> np.ndarray:
+    """Each stage's posterior mean chance of stopping."""
+    rate, hazard = prior_rate + passed, np.exp(LOG_HAZARDS)
 
     def log_integral(power):
         terms = shape * LOG_HAZARDS + power * np.log(-np.expm1(-hazard)) - rate * hazard
@@ -57,7 +58,9 @@ def _stops(stopped: np.ndarray, passed: np.ndarray, total: float, per_event: flo
 def _score_classes(case: cases.Case, total: float) -> tuple[float, float]:
     y, held_out = np.split(case.y, 2)
     counts = np.bincount(y, minlength=case.levels)
-    stops = _stops(counts[:-1], len(y) - counts.cumsum()[:-1], total, 0)
+    shape = events_per_stage(case.levels - 1, total)
+    rate = shape * np.arange(case.levels - 1, 0, -1) if total < np.inf else 1.0
+    stops = _stops(counts[:-1], len(y) - counts.cumsum()[:-1], shape, rate)
     shares = np.append(1, np.cumprod(1 - stops)) * np.append(stops, 1)
     return plain.class_gap(y, shares), -np.log(shares[held_out]).mean()
 
@@ -67,7 +70,8 @@ def _score_periods(case: cases.Case, total: float) -> tuple[float, float]:
     periods = int(case.y.max())
     stopped = np.bincount(y, cause, periods)
     passed = np.bincount(y, minlength=periods)[::-1].cumsum()[::-1] - stopped
-    stops = _stops(stopped, passed, total, (y + 1).sum() / cause.sum())
+    shape = events_per_stage(periods, total)
+    stops = _stops(stopped, passed, shape, shape * (y + 1).sum() / cause.sum())
     alive, times = np.cumprod(1 - stops), plain.followed_times(y + 1, cause > 0).astype(int)
     gap = plain.aalen_johansen(y + 1, cause, times).gap(1 - alive[times - 1])
     odds = np.where(died, (stops / (1 - stops))[later], 1)

@@ -23,7 +23,7 @@ from pymc_cloglog.families.loggamma import LogGamma
 
 # The events in all the stages, from `python -m benchmarks.defaults --parts priors`. Classes get
 # fewer, since an event in a distant class moves the mean.
-EVENTS_IN_CLASSES, EVENTS_IN_TIME = 1.5, 3.0
+EVENTS_IN_CLASSES, EVENTS_IN_TIME = 1.0, 3.0
 _FEW_STAGES = 3
 # The exponential of this is still a normal floating-point number.
 _LEAST_LOG_HAZARD = -600.0
@@ -53,10 +53,10 @@ def log_cumulative(log_hazards: Variable) -> Variable:
 def categories(name: str, link: Link, labels: Sequence[Any], n_rows: float) -> Variable:
     """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric."""
     events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
-    if not link.symmetric:
-        return _log_hazards(f"{name}_gamma", events, 1.0, name, labels)
     # Close to a symmetric Dirichlet prior on the classes' probabilities, and exactly so at 1.
     exposures = events * np.arange(len(labels), 0, -1)
+    if not link.symmetric:
+        return _log_hazards(f"{name}_gamma", events, exposures if events < 1 else 1.0, name, labels)
     log_hazards = _for_nuts(name, events, exposures, labels, n_rows)
     return link.at_log_hazard(log_cumulative(log_hazards))
 
