@@ -21,6 +21,7 @@ from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.prediction.blockwise import predicts_alike, reduce_in_blocks, some_draws
 from pymc_cloglog.prediction.fitted import FittedForest
+from pymc_cloglog.prediction.leaves import leaves_of
 from pymc_cloglog.prediction.outcomes import predict_outcome
 from pymc_cloglog.prediction.predict import predict
 from pymc_cloglog.prediction.traces import draws_of, posterior_of
@@ -53,11 +54,17 @@ def _families(model: pm.Model) -> list[Family]:
 
 def _outcomes(idata: Trace, families: list[Family], rows: int) -> Iterator[Line]:
     for family in families:
-        if check := family.check():
+        if (check := family.check()) and _is_in_trace(idata, family):
             function = partial(predict_outcome, *check, var_name=family.name, model=family.model)
             draws = _at_some_rows(idata, family.model, function, handles_in([family.rv]), rows)
             if check.quantity != "mean" or np.isfinite(draws).all():  # Heavy tails may have none.
                 yield Line(family.name, str(draws.name), draws)
+
+
+def _is_in_trace(idata: Trace, family: Family) -> bool:
+    """``var_names`` may have left out a scale, without which the forests can still be checked."""
+    needed = set(leaves_of(family.model, family.params)) & set(family.model.free_RVs)
+    return family.has_own_distribution or all(rv.name in posterior_of(idata) for rv in needed)
 
 
 def _forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:

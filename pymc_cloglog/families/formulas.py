@@ -1,14 +1,14 @@
 """PyMC's own formulas for a distribution, as functions of NumPy arrays."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.moments.means import mean
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import UndefinedMomentException
@@ -66,11 +66,11 @@ class Formulas:
 
     def _has(self, name: str) -> bool:
         try:
-            self._graph(name, 1, tuple((False,) * (1 + core) for core in self.cores))
+            self._graph(name, 3, tuple((False,) * (3 + core) for core in self.cores))
         except UndefinedMomentException:
             self.has_no_mean = True
             return False
-        except NotImplementedError:
+        except Exception:  # A custom formula may fail in any way on more axes than it was made for.
             return False
         return True
 
@@ -86,14 +86,28 @@ class Formulas:
         ]
         with warnings.catch_warnings(action="ignore"):
             output = _apply(_FORMULAS[name], self._rv, x, params)
-        # What a custom formula takes from outside its arguments would not follow draws or data.
-        strays = any(isinstance(v, SharedVariable) for v in sources([output]))
-        if strays and name != "mean":
+        if name != "mean" and (output.ndim != ndim or _reads_other_data(self._rv, output)):
             raise NotImplementedError
         return [x, *params], output
 
     def _dtype(self, name: str) -> str:
         return "int64" if self.discrete and name != "icdf" else "float64"
+
+
+def _reads_other_data(rv: Variable, formula: Variable) -> bool:
+    """What a custom formula takes from outside its arguments follows neither draws nor rows."""
+    found = sources([formula])
+    arrays = any(isinstance(v, pt.TensorConstant) and v.data.size > 1 for v in found)
+    is_custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
+    return is_custom and (arrays or any(isinstance(v, SharedVariable) for v in found))
+
+
+def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
+    """Whether PyMC's formula for the mean reads none of the ``random`` variables."""
+    try:
+        return sources([mean(rv)], random).isdisjoint(random)
+    except (NotImplementedError, UndefinedMomentException):
+        return False
 
 
 def _apply(formula: _Formula, rv: Variable, x: Variable, params: list[Variable]) -> Variable:

@@ -40,7 +40,7 @@ def _bracket(
     while (down | up).any():
         x = np.where(down, low - step, high + step)
         lost = ~(np.abs(x) < largest)
-        reached = cdf(np.where(lost, 0.0, x)) >= q
+        reached = cdf(np.where(lost | ~(down | up), 0.0, x)) >= q  # Zero is the quickest to ask.
         x = np.where(lost, np.where(down, -np.inf, np.inf), x)
         low, high = np.select([down, up], [x, high], low), np.select([down, up], [low, x], high)
         down, up, step = down & reached & ~lost, up & ~reached & ~lost, step * _GROWTH
@@ -49,10 +49,10 @@ def _bracket(
 
 def _bisect(cdf: Cdf, q: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     low, high = np.floor(low), np.floor(high)
-    while (high - low > 1).any():
+    while (left := high - low > 1).any():
         middle = np.floor((low + high) / 2)
-        reached = cdf(middle) >= q
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
+        reached = cdf(np.where(left, middle, 0.0)) >= q
+        low, high = np.where(left & ~reached, middle, low), np.where(left & reached, middle, high)
     return high
 
 

@@ -10,9 +10,10 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
+from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value, sources
 from pymc_cloglog._graph.records import model_record
 from pymc_cloglog.families.forms import Form, form_of
+from pymc_cloglog.families.formulas import has_fixed_mean
 from pymc_cloglog.families.general import General, Predictive, Vectors
 from pymc_cloglog.families.terms import Term
 
@@ -162,15 +163,20 @@ class Family:
     def check(self) -> Check | None:
         """By default class probabilities, the mean, or a curve at three quantiles of the data."""
         quantities = self.quantities
+        if not sources(self.params, self.model.free_RVs) & set(self.model.free_RVs):
+            return None
         if "proba" in quantities:
             return Check("proba")
         # One of PyMC's densities may underflow far from a row's mean, and a censored mean is
         # an extrapolation.
         if "mean" in quantities and not (self.has_own_distribution or self.is_censored):
-            return Check("mean")
+            if not has_fixed_mean(self.rv, set(self.model.free_RVs)):
+                return Check("mean")
+            if "quantiles" in quantities and self.rv.dtype.startswith("float"):
+                return Check("quantiles", np.array(_CHECKED_QUANTILES))
         observed = np.asarray(present_value(self.observed, self.name), float)
         if "survival" in quantities:
-            times = observed[observed > 0] if observed.any() else [1.0]
+            times = observed[observed > 0] if (observed > 0).any() else [1.0]
             points = np.quantile(times, _CHECKED_QUANTILES, method="lower")
             return Check("survival", np.unique(points))
         if "density" in quantities:

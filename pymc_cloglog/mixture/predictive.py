@@ -34,7 +34,7 @@ class Mixture(Stages):
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         # The components' own quantiles bracket the mixture's.
-        own = self.means[..., None] + self.sds[..., None] * special.ndtri(q)
+        own = self.means[..., None] + self.sds[..., None] * special.ndtri(q)[..., None, :]
         margin = self.sds.min(-1, keepdims=True)
         w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
 

@@ -1,5 +1,6 @@
 """`score`."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from pymc_cloglog.scores.numbers import score_numbers, score_vectors
 from pymc_cloglog.scores.result import Scores
 from pymc_cloglog.scores.survival import read_follow_up, read_open_ends, score_survival
 
-_CRPS_DRAWS = 400
+_CRPS_DRAWS = 150
 
 
 def score(
@@ -105,7 +106,8 @@ def score(
         outcome.condition_on(entry, "entry")
         rows = read_follow_up(outcome, time, event, upper, _read_weights(outcome, weights))
         return score_survival(outcome, *rows, times)
-    y, step = outcome.by_row(observed, "observed"), outcome.evaluator.n_draws // _CRPS_DRAWS
+    y = outcome.by_row(observed, "observed")
+    step = math.ceil(outcome.evaluator.n_draws / _CRPS_DRAWS)
     if next(outcome.batches(1)).discrete:
         refuse_rows(y != np.floor(y), "observed is not a whole number", "The likelihood's are.")
     thinned = outcome

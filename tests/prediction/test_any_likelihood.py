@@ -191,6 +191,29 @@ def test_what_does_not_exist_is_refused():
             pc.predict_cdf(TRACE, 0, {"x": [-1.0]})
 
 
+@pytest.mark.parametrize(
+    "logp", [lambda y, mu: -OLD * (y - mu) ** 2, lambda y, mu: -pt.sum((y - mu) ** 2)]
+)
+def test_a_custom_density_that_is_not_one_for_each_row_predicts_nothing(logp):
+    with pm.Model() as model:
+        y = pm.CustomDist("y", predictor(), logp=logp, observed=OLD)
+    assert not family_of(model, y).quantities and family_of(model, y).check() is None
+
+
+def test_what_is_diagnosed_varies_between_draws():
+    with pm.Model() as model:
+        eta = predictor()
+        expected = {
+            pm.Normal("level", eta, observed=OLD): "mean",
+            pm.Normal("spread", 0, eta, observed=OLD): "quantiles",
+            pm.StudentT("tails", eta, mu=0, sigma=1, observed=OLD): "quantiles",
+            pm.Censored("logs", pm.Normal.dist(eta), None, 0, observed=-OLD): "survival",
+            pm.Normal("fixed", observed=OLD): None,
+        }
+    for rv, quantity in expected.items():
+        assert getattr(family_of(model, rv).check(), "quantity", None) == quantity
+
+
 def test_which_likelihood_is_meant():
     with pm.Model():
         eta = predictor()

@@ -119,6 +119,8 @@ def test_given_far_in_the_tail_and_for_a_mixture():
         median = pc.predict_quantiles(TRACE, 0.5, given=1)[0, 0, :, 0]
         low, half = (pc.predict_cdf(TRACE, v, per_row=True)[0, 0] for v in (1, median))
         assert_allclose(half, (1 + low) / 2)
+        own = pc.predict_quantiles(TRACE, half, per_row=True)
+        assert_allclose(own[0, 0], median)
 
 
 def test_arguments_by_row_must_fit_the_rows():

@@ -1,5 +1,7 @@
 """Groups that the fit never saw."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -48,6 +50,16 @@ def test_a_new_group_is_drawn_from_its_prior_or_averaged_over(effect):
         found = pc.predict_quantiles(TRACE, 0.9, {"clinic": [1, 3]}, new_groups="average")
         assert_allclose(found[0, :, 0, 0], stats.norm.ppf(0.9, SEEN[:, 1], 2))
         assert_allclose(found[0, :, 1, 0], stats.norm.ppf(0.9, 0, np.hypot(2, TAU)))
+
+
+def test_the_arms_of_an_effect_share_a_new_group():
+    with pm.Model():
+        pm.Normal("y", term() + 2 * pm.Data("treated", np.zeros(4)), observed=Y)
+        new = {"clinic": [5, 6], "treated": [0, 0]}
+        drawn = partial(pc.predict_mean, new_groups="draw")
+        assert_allclose(
+            pc.effect(TRACE, {"treated": 1}, {"treated": 0}, predict=drawn, data=new), 2
+        )
 
 
 def test_survivors_of_a_new_group_are_the_less_frail():

@@ -149,7 +149,7 @@ def test_a_right_model_for_small_counts_has_a_flat_pit_and_many_draws_are_thinne
     with pm.Model():
         pm.Poisson("y", pm.HalfNormal("b"), observed=[0, 1])
         y = stats.poisson.ppf((np.arange(200) + 0.5) / 200, 0.7)
-        found = pc.score(trace_of(b=np.full(800, 0.7)), y)
+        found = pc.score(trace_of(b=np.full(160, 0.7)), y)
     assert_allclose(found.calibration["observed"], 0.1, atol=0.005)
 
 
