@@ -13,7 +13,7 @@ BASELINE = np.array([-1.2, -0.7, -0.2])
 class Regression:
     """Covariates and an outcome. `truth` holds each row's class probabilities or mean."""
 
-    outcome: Literal["ordinal", "normal"]
+    outcome: Literal["ordinal", "binary", "normal"]
     X: np.ndarray
     y: np.ndarray
     truth: np.ndarray | None = None

@@ -24,7 +24,8 @@ def _fit_all(options: Options, name: str) -> dict[str, Result]:
     for variant in options.chosen(OURS, *[WITH_STAGES] * has_stages):
         staged = variant == WITH_STAGES
         for method, checkout in checkouts.items():
-            result = in_fresh_process(real_fits.ours, fitted, scored, settings, staged, checkout)
+            job = fitted, scored, settings, staged, checkout
+            result = in_fresh_process(real_fits.ours, *job) if checkout else real_fits.ours(*job)
             add(method + ", stages" * staged, result)
     if options.chosen("stochtree"):
         add("stochtree", real_fits.stochtree(fitted, scored, settings))

@@ -85,7 +85,7 @@ def ours(
             (pc.Binary if outcome == "binary" else pc.Ordinal)("y", r, observed=y)
         run = sample_model(model, settings)
         if outcome == "survival":
-            draws = pc.predict_survival(run.idata, scored.X, times=survival_times(fitted)).values
+            draws = pc.predict_survival(run.idata, survival_times(fitted), scored.X).values
         elif outcome in ("count", "number"):
             draws = pc.predict(run.idata, "r", scored.X).values
             draws = y.mean() * np.exp(draws) if outcome == "count" else draws
@@ -138,7 +138,7 @@ def boosting(fitted: Table, scored: Table) -> Result:
 
 
 def stochtree(fitted: Table, scored: Table, settings: Settings) -> Result:
-    """Its cloglog model for classes. It takes no missing values, so they get medians and flags."""
+    """Cloglog if ordinal, and probit if binary. Missing values get medians and flags."""
     from benchmarks.problems import Regression
     from benchmarks.samplers.stochtree import fit
 
@@ -148,7 +148,11 @@ def stochtree(fitted: Table, scored: Table, settings: Settings) -> Result:
     both = np.hstack([both.fillna(both[: len(table.y)].median()), flags])
     X, new = np.split(both, [len(table.y)])
     classes = table.outcome in ("ordinal", "binary")
-    problem = Regression("ordinal" if classes else "normal", X, table.y + 0.0 * (not classes))
+    problem = (
+        Regression(table.outcome, X, table.y) if classes else Regression("normal", X, 1.0 * table.y)
+    )
     run, seconds = timed(fit, problem, settings)
     draws = run.predict(new, "probability" if classes else "linear")
+    if table.outcome == "binary":
+        draws = np.stack([1 - draws, draws], axis=-1)
     return _result(fitted, scored, _from_peers(scored, draws), seconds)

@@ -1,4 +1,4 @@
-"""stochtree: its own cloglog model for ordinal outcomes, and its defaults for normal ones."""
+"""stochtree: its own cloglog model for ordinal outcomes, and its defaults for the rest."""
 
 from dataclasses import replace
 
@@ -8,8 +8,12 @@ from stochtree import BARTModel, OutcomeModel
 from benchmarks.problems import Regression
 from benchmarks.samplers import SEED, Fit, Settings, timed
 
-TREES = {"ordinal": 50, "normal": 200}
-OUTCOMES = {"ordinal": ("ordinal", "cloglog"), "normal": ("continuous", "identity")}
+TREES = {"ordinal": 50, "binary": 200, "normal": 200}
+OUTCOMES = {
+    "ordinal": ("ordinal", "cloglog"),
+    "binary": ("binary", "probit"),
+    "normal": ("continuous", "identity"),
+}
 
 
 def fit(problem: Regression, settings: Settings) -> Fit:

@@ -9,8 +9,10 @@ import pymc as pm
 import pytest
 from scipy import integrate, stats
 
+import pymc_cloglog as pc
 from pymc_cloglog.trees.forest import ABOVE_ALL
 from pymc_cloglog.trees.sampler import ForestSampler
+from tests.exactness import test_joint as joint
 from tests.exactness.monte_carlo import Biased, assert_means
 from tests.exactness.oracle import LOWEST, Problem, Rule, leaves_of, read_table
 from tests.exactness.test_enumerated import LEVELS, NUMBERS, PAIRS, assert_tables_follow
@@ -170,3 +172,12 @@ def test_data_that_go_far_against_the_order():
     expected = {"split": mass, "step": moment}
     expected = {key: split * narrower * value / total for key, value in expected.items()}
     assert_means({"split": real, "step": steps}, expected)
+
+
+def test_the_joint_distribution_with_stages_and_a_learned_sigma():
+    with pm.Model() as model:
+        r, (subject, y, weights) = joint.forest(2, None, monotone={"a": DOWN}), joint.table(3)
+        pc.Ordinal(
+            "y", r[subject], pc.LogGamma("y_gamma", 1.0, shape=2), weights=weights, observed=y
+        )
+    joint.check(model, r, joint.tabulated(joint.stopping), n=600)
