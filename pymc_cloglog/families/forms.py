@@ -72,6 +72,25 @@ register_scipy(pm.Weibull.rv_type, stats.weibull_min, lambda shape, scale: (shap
 register_scipy(pm.Exponential.rv_type, stats.expon, lambda scale: (0, scale))
 
 
+class _SummedLaw(FormulaLaw):
+    """A count from 0 to its first parameter, whose distribution function is a plain sum."""
+
+    def logcdf(self, x: np.ndarray) -> np.ndarray:
+        n = self._values[0]
+        counts = np.arange(np.clip(np.nanmax(x, initial=0), 0, n.max(initial=0)) // 1 + 1)
+        total = sum(np.exp(self.logp(k)) * (k <= x) for k in counts[:, None])
+        return np.where(x >= n, 0.0, np.log(np.minimum(total, 1)))
+
+    logsf = Law.logsf
+
+
+@_form.register(pm.BetaBinomial.rv_type)
+def _beta_binomial(op: Any, rv: Variable) -> Form:
+    """PyMC's distribution function takes only one value at a time."""
+    formulas = Formulas(rv)
+    return Form(formulas.params, formulas.cores, partial(_SummedLaw, formulas), lambda _: True)
+
+
 @_form.register(pm.Censored.rv_type)
 def _uncensored(op: Any, rv: Variable) -> Form | None:
     """The bounds say how each training row was observed. What is predicted is the value itself."""

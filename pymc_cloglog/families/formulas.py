@@ -40,14 +40,14 @@ class Formulas:
     cores : list of int
         The axes of each parameter that are not batch axes.
     has_no_mean : bool
-        Whether PyMC says so, once `has` has been asked for the mean.
+        Known once `has` has been asked for the mean.
     """
 
     def __init__(self, rv: Variable) -> None:
         self._rv, op = rv, rv.owner.op
         self.params, self.cores = list(op.dist_params(rv.owner)), list(op.ndims_params)
         self.discrete, self.ndim_supp = np.dtype(rv.dtype).kind != "f", op.ndim_supp
-        self.has_no_mean = False
+        self.has_no_mean = isinstance(op, pm.HalfCauchy)  # PyMC forgets to say so.
         self.has, self._function = cache(self._has), cache(self._interpret)
 
     def __call__(self, name: str, x: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:

@@ -51,6 +51,11 @@ CASES = {
     "poisson": (pm.Poisson, lambda e: {"mu": pt.exp(5 * e)}, stats.poisson(np.exp(5 * ETA))),
     "binomial": (pm.Binomial, lambda e: {"n": 9, "logit_p": e}, stats.binom(9, special.expit(ETA))),
     "bernoulli": (pm.Bernoulli, lambda e: {"logit_p": e}, stats.bernoulli(special.expit(ETA))),
+    "beta-binomial": (
+        pm.BetaBinomial,
+        lambda e: {"n": 9, "alpha": e, "beta": 2},
+        stats.betabinom(9, ETA, 2),
+    ),
     "negative binomial": (
         pm.NegativeBinomial,
         lambda e: {"mu": 9 * e, "alpha": 2},
