@@ -8,7 +8,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph import Constant, Variable
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, Join
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.reshape import JoinDims, SplitDims
@@ -30,6 +30,7 @@ REARRANGING = (
     Alloc,
     Repeat,
 )
+ABSENT = -1  # the index of a cell that holds no entry of the variable
 _POWERS = {ps.Reciprocal: -1.0, ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Abs: 1.0, ps.Sign: 0.0}
 
 
@@ -88,10 +89,24 @@ class LinearReader:
             inner = self.read(node.inputs[0], logged)
             index = node.op.make_node(inner.index, *node.inputs[1:]).outputs[0]
             return Linear(inner.coefficient, index)
+        if isinstance(node.op, Join):
+            return self._read_join(expression, logged)
         if not isinstance(node.op, Elemwise):
             raise NotConjugate(f"it passes through {node.op}")
         coefficient, index = self._read_elemwise(expression, logged)
         return Linear(coefficient, pt.second(expression, index))
+
+    def _read_join(self, expression: Variable, logged: bool) -> Linear:
+        parts = expression.owner.inputs
+        own, *others = filter(self.reaches, parts)
+        if others:
+            raise NotConjugate("it appears more than once in one predictor")
+        inner = self.read(own, logged)
+        absent = [pt.full_like(part, ABSENT, dtype=inner.index.dtype) for part in parts]
+        indices = [
+            inner.index if part is own else none for part, none in zip(parts, absent, strict=True)
+        ]
+        return Linear(inner.coefficient, expression.owner.op(*indices))
 
     def _read_elemwise(self, expression: Variable, logged: bool) -> Linear:
         op, inputs = expression.owner.op.scalar_op, value_inputs(expression)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cloglog._graph.graphs import broadcast_sum
+from pymc_cloglog._graph.linear import ABSENT
 from pymc_cloglog.families.terms import Kind, Statistics, Term
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.leaves import LeafPrior, leaves_logp
@@ -60,13 +61,16 @@ class Link:
     ) -> None:
         self.block, self.likelihood, self.slot = block, likelihood, slot
         self.sign, self.index = sign, index
-        self.level = likelihood.name, likelihood.term.slots[slot].level
+        self.is_partial = bool(np.any(index == ABSENT))
+        # A block that leaves cells out shares its level with no other.
+        level = likelihood.term.slots[slot].level
+        self.level = likelihood.name, f"{level} of {block.name}" if self.is_partial else level
         self.is_whole = np.array_equal(index.ravel(), np.arange(np.prod(block.shape, dtype=int)))
         block.links.append(self)
         likelihood.current[slot].links.append(self)
 
     def gather(self) -> np.ndarray:
-        values = self.block.values
+        values = np.append(self.block.values, 0.0) if self.is_partial else self.block.values
         values = values.reshape(self.index.shape) if self.is_whole else values.ravel()[self.index]
         return values if self.sign > 0 else -values
 
@@ -80,7 +84,8 @@ class Link:
     def _scatter(self, cells: np.ndarray) -> np.ndarray:
         cells, shape = broadcast_sum(cells, self.index.shape), self.block.shape
         if not self.is_whole:
-            cells = np.bincount(self.index.ravel(), cells.ravel(), np.prod(shape, dtype=int))
+            size = np.prod(shape, dtype=int)
+            cells = np.bincount(self.index.ravel() - ABSENT, cells.ravel(), size + 1)[1:]
         return cells.reshape(shape)
 
 

@@ -21,7 +21,7 @@ from pymc_cloglog.sampling.free_level import FreeLevel, start_at_level
 from pymc_cloglog.sampling.general import GeneralMove
 from pymc_cloglog.sampling.graphs import Graphs
 from pymc_cloglog.sampling.level_shift import JointShift, LevelShift
-from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, Reads, State
+from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, State
 from pymc_cloglog.sampling.plan import BlockPlan, Plan
 from pymc_cloglog.sampling.ridges import find_ridges
 from pymc_cloglog.sampling.scales import ScaleUpdate
@@ -83,11 +83,10 @@ class Chain:
         for move in self.moves:
             if state.round % move.period:
                 continue
-            if stale and move.reads > Reads.MODEL:
+            if stale:
                 self._refresh(state)
-                stale = False
             move.move(rng, state)
-            stale |= move.changes_offsets
+            stale = move.changes_offsets
 
     def _moves(self) -> Iterator[Move]:
         """Among moves that read the same density, this is also their order."""

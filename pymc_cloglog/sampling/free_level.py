@@ -2,32 +2,35 @@
 
 Trees would otherwise have to carry a level far from 0, against their prior, and the fit would
 depend on the outcome's units. Such a forest gets an intercept of its own, which is the offset in
-its table of trees, under a wide normal prior about the constant that fits the data best.
+its table of trees, under a wide Cauchy prior about the constant that fits the data best.
 """
 
 import contextlib
+import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
+from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import Variable, ancestors
 from scipy import optimize
 
-from pymc_cloglog._graph.graphs import sources
+from pymc_cloglog._graph.graphs import dist_params, interpret, sources
 from pymc_cloglog._graph.linear import REARRANGING
 from pymc_cloglog.families.protocol import family_of
 from pymc_cloglog.forests.ops import is_forest, is_forest_values
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.density import Factors
-from pymc_cloglog.sampling.graphs import Graphs
+from pymc_cloglog.sampling.graphs import Graphs, value_names
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.slice import slice_step
 
-# The prior deviation of the level, in those of the forest.
+# The scale of the level's prior, in prior deviations of the forest.
 _WIDTH = 10.0
 # A forest whose sigma the user gave keeps the prior as written, unless the data put its level over
 # this many deviations away, by this much in log density.
@@ -36,7 +39,7 @@ _FAR, _CLEARLY = 4.0, 10.0
 
 class LevelPrior(NamedTuple):
     mean: float
-    sd: float
+    scale: float
 
 
 @dataclass
@@ -50,10 +53,10 @@ class FreeLevel(Move):
     period = 2
 
     def move(self, rng: np.random.Generator, state: State) -> None:
-        leaves, (mean, sd) = self.forest.shift_logp(), self.prior
+        leaves, (mean, scale) = self.forest.shift_logp(), self.prior
         distance = self.forest.sampler.header.offset - mean
         shift = slice_step(
-            rng, lambda c: leaves(-c) - 0.5 * ((distance + c) / sd) ** 2, self.forest.sigma
+            rng, lambda c: leaves(-c) - math.log1p(((distance + c) / scale) ** 2), self.forest.sigma
         )
         self.forest.shift(-shift)
         self.forest.sampler.shift_offset(shift)
@@ -121,29 +124,46 @@ class _Candidate(NamedTuple):
     learns_sigma: bool
 
 
+def forest_sigmas(model: pm.Model, forests: Sequence[Sampled], point: Point) -> dict[str, float]:
+    sigmas = model.replace_rvs_by_values([dist_params(forest.rv)[0] for forest in forests])
+    graphs = Graphs({f.name: sigma for f, sigma in zip(forests, sigmas, strict=True)}, None)
+    return {name: float(sigma) for name, sigma in graphs(point).items()}
+
+
 def level_priors(
-    analysis: ModelAnalysis,
-    factors: Factors,
-    forests: Sequence[Sampled],
-    scales: Mapping[str, float],
-    point: Point,
+    analysis: ModelAnalysis, factors: Factors, forests: Sequence[Sampled]
 ) -> dict[str, LevelPrior]:
-    """The prior of the level, for each forest that needs one, judged at the initial point."""
-    candidates = [
-        _Candidate(forest.name, scales[forest.name], bool(forest.rv.owner.op.spec.header.sigma))
-        for forest in forests
-        if _may_need_level(analysis, forest.rv) and 0 < scales[forest.name] < np.inf
-    ]
-    if not candidates:
+    """The prior of the level, for each forest that needs one.
+
+    The other variables are held at the centres of their priors, and not where the chains start,
+    since initial values must not change a posterior.
+    """
+    model, bare = analysis.model, [f for f in forests if _may_need_level(analysis, f.rv)]
+    if not bare:
         return {}
-    roots = analysis.model.replace_rvs_by_values([forest.root for forest in forests])
-    values = Graphs(
-        {values_key(f.name): root for f, root in zip(forests, roots, strict=True)}, None
-    )
     # The chain reports data that do not fit the model, and does so more clearly.
     with np.errstate(all="ignore"), contextlib.suppress(ValueError, IndexError, AssertionError):
-        return _find_levels(factors, candidates, point | values(point))
+        point = _support_point(model, forests)
+        scales = forest_sigmas(model, bare, point)
+        candidates = [
+            _Candidate(f.name, scales[f.name], bool(f.rv.owner.op.spec.header.sigma)) for f in bare
+        ]
+        return _find_levels(factors, [c for c in candidates if 0 < c.scale < np.inf], point)
     return {}
+
+
+def _support_point(model: pm.Model, forests: Sequence[Sampled]) -> Point:
+    """With the forests' values."""
+    starts = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies={},
+        return_transformed=True,
+    )
+    point = dict(zip(value_names(model, model.free_RVs), interpret([], starts)(), strict=True))
+    roots = model.replace_rvs_by_values([forest.root for forest in forests])
+    values = {values_key(forest.name): root for forest, root in zip(forests, roots, strict=True)}
+    return point | Graphs(values, None)(point)
 
 
 def _find_levels(

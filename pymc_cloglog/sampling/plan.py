@@ -17,7 +17,7 @@ from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.density import Factors, LogDensity
-from pymc_cloglog.sampling.free_level import level_priors
+from pymc_cloglog.sampling.free_level import forest_sigmas, level_priors
 from pymc_cloglog.sampling.graphs import Graphs, value_names, with_forest_inputs
 from pymc_cloglog.sampling.shift_plan import ShiftPlanner, can_push
 
@@ -78,8 +78,8 @@ class Plan:
         self.each_draw = Graphs(dict(zip(moving, by_values, strict=True)), compile_kwargs)
 
         self.densities = _densities(factors, forests, compile_kwargs)
-        self.scales = _initial_sigmas(model, forests, point)
-        self.levels = level_priors(analysis, factors, forests, self.scales, point)
+        self.scales = forest_sigmas(model, forests, point)
+        self.levels = level_priors(analysis, factors, forests)
         owned = {block.rv for block in found} | grouped
         planner = ShiftPlanner(analysis, factors, found, owned)
         self.level_shifts = list(planner.level_shifts(self.groups, self.each_draw.keys))
@@ -127,8 +127,7 @@ def _moves(key: Key, graph: Variable) -> bool:
 
 def _sampled(analysis: ModelAnalysis, rv: Variable) -> Sampled:
     if is_forest(rv):
-        _require_only_values(analysis, rv)
-        return analysis.forest(rv)
+        return _require_only_values(analysis, analysis.forest(rv))
     try:
         return analysis.conjugate(rv)
     except NotConjugate as reason:
@@ -136,16 +135,18 @@ def _sampled(analysis: ModelAnalysis, rv: Variable) -> Sampled:
         raise NotConjugate(f"{rv.name!r} cannot be sampled exactly: {reason}.\n{cure}") from None
 
 
-def _require_only_values(analysis: ModelAnalysis, trees: Variable) -> None:
+def _require_only_values(analysis: ModelAnalysis, forest: Sampled) -> Sampled:
+    trees, X = forest.root.owner.inputs[:2]
     for child in analysis.children(trees):
         inputs = analysis.inputs(child)
-        values = set(filter(is_forest_values, sources(inputs, analysis.random)))
-        own = [v.owner.inputs[1] for v in values if v.owner.inputs[0] is trees]
-        if trees in sources(inputs, analysis.random | values) or len(set(own)) > 1:
+        values = filter(is_forest_values, sources(inputs, analysis.random))
+        own = {v for v in values if v.owner.inputs[0] is trees and v.owner.inputs[1] is X}
+        if trees in sources(inputs, analysis.random | own):
             raise ValueError(
-                f"{child.name!r} uses the table {trees.name!r} itself, which cannot be sampled "
-                "exactly. Use only the values that the forest returned."
+                f"{child.name!r} uses the table {trees.name!r} itself, or at other rows, which "
+                "cannot be sampled exactly. Put all the rows in X, and index the forest's values."
             )
+    return forest
 
 
 def _block_plan(block: Sampled) -> BlockPlan:
@@ -206,12 +207,6 @@ def _densities(
     for chosen, names in sharing.items():
         densities |= dict.fromkeys(names, LogDensity(factors, chosen, names, compile_kwargs))
     return densities
-
-
-def _initial_sigmas(model: pm.Model, forests: list[Sampled], point: Point) -> dict[str, float]:
-    sigmas = model.replace_rvs_by_values([_prior(forest)[0] for forest in forests])
-    graphs = Graphs({f.name: sigma for f, sigma in zip(forests, sigmas, strict=True)}, None)
-    return {name: float(sigma) for name, sigma in graphs(point).items()}
 
 
 def _sigma_priors(

@@ -19,6 +19,7 @@ Slope = Callable[[np.ndarray], np.ndarray]
 # The outer nodes of three-point Gauss-Hermite quadrature, in standard deviations.
 _NODE = np.sqrt(3)
 _MOST_NEWTON_STEPS = 6
+_MOST_SKEW = 8.0
 # A forest's values vary at least as much as those of a regression with this many parameters.
 _FEW_PARAMETERS = 25
 
@@ -129,14 +130,26 @@ def fit_stand_in(
 
     center, middle = _find_level(slope, center, spread, region.curvature, level_variance)
     low, high = (_finite(slope(center + step), middle) for step in (-reach, reach))
-    fall = low - high
+    below, above = _tamed(low - middle, middle - high)
+    fall = below + above
     if region.coupled:
         fall = np.maximum(fall, _own_fall(rng, slope, center, reach))
     curvature = _not_negative(fall / (2 * (reach if normal else np.sinh(reach))))
-    mean_slope = (low + 4 * middle + high) / 6
+    mean_slope = middle + (below - above) / 6
     if not normal:  # The stand-in's own slope is not linear, so its mean is not its centre's.
         mean_slope += curvature * (np.cosh(reach) - 1) / 3
     return StandIn(normal, center, mean_slope, curvature)
+
+
+def _tamed(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slope's fall on each side of the centre, unless a node lies near or past a pole.
+
+    A forest that is itself a rate or a scale has one at 0. The milder side is then the guide.
+    """
+    product, milder = below * above, np.where(abs(below) < abs(above), below, above)
+    limit = np.where(product > 0, _MOST_SKEW * abs(milder), np.inf)
+    below, above = (np.where(product < 0, milder, x.clip(-limit, limit)) for x in (below, above))
+    return below, above
 
 
 def _not_negative(curvature: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.sampling import general
 from tests.exactness.joint import assert_joint_is_kept
-from tests.exactness.monte_carlo import Biased
+from tests.exactness.monte_carlo import Biased, gibbs
 from tests.exactness.test_joint import N, X, forest, stopping, table, tabulated, trees_in
 
 pytestmark = pytest.mark.slow
@@ -103,6 +103,19 @@ def test_asymmetric_laplace_by_its_latent_variance():
     check(model, {"r": r}, lambda v: stats.laplace_asymmetric(2.0, v["r"], 1 / 3), tune=0)
 
 
+def test_conjugate_forests_that_share_a_matrix():
+    with pm.Model() as model:
+        r, f = normal_forest(), normal_forest("f")
+        y = pm.Data("outcome", np.ones((N, 2)))
+        pm.Normal("y", pt.stack([r, -f], axis=1) + normal_forest("g")[:, None], 0.5, observed=y)
+    assert set(gibbs(model, 1).paths.values()) == {"conjugate"}
+
+    def law(v):
+        return stats.norm(np.column_stack([v["r"], -v["f"]]) + v["g"][:, None], 0.5)
+
+    check(model, {"r": r, "f": f, "g": model["g"]}, law, tune=0)
+
+
 def test_no_gradient():
     @wrap_py([pt.dvector], [pt.dvector])
     def cube_root(x):
@@ -129,11 +142,12 @@ def test_a_density_that_is_zero_in_places(make):
     assert_joint_is_kept(model, {"r": r}, simulate, trees_in(model), n=300, sweeps=3)
 
 
-def test_a_forest_in_the_priors_of_other_blocks():
+@pytest.mark.parametrize("make", [pc.LogGammaBART, pc.NormalBART])
+def test_a_forest_in_the_priors_of_other_blocks(make):
     with pm.Model() as model:
         r = normal_forest(sigma=0.5)
         frailty = pc.LogGamma("g", 3.0, 3.0, loc=r)
-        q = pc.LogGammaBART("q", X, m=3, sigma=pt.exp(r[0] - 1))
+        q = make("q", X, m=3, sigma=pt.exp(r[0] - 1))
         pm.Poisson("y", 5 * pt.exp(frailty + q), observed=outcome(dtype=int))
     watched = {"r": r, "g": frailty, "q": q, "r - g": r - frailty, "q / sigma": q / pt.exp(r[0])}
     check(model, watched, lambda v: stats.poisson(5 * np.exp(v["g"] + v["q"])))

@@ -7,6 +7,7 @@ import pytest
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 from pymc.sampling.mcmc import STEP_METHODS, assign_step_methods
+from pytensor.graph import graph_replace
 
 import pymc_cloglog as pc
 from pymc_cloglog.sampling.analysis import ModelAnalysis
@@ -134,6 +135,7 @@ PREDICTORS = {
     "a stage for each row": lambda r: r[np.arange(N), SUBJECT % 2],
     "a stack's column": lambda r: pt.stack([-r[:, 0], r[:, 1]], axis=1)[:, 1],
     "a stack's row": lambda r: pt.stack([r[:, 0], r[:, 1] ** 2], axis=1).T[-2],
+    "joined to data": lambda r: pt.concatenate([Z[:2] * 0, r[:, 1]]),
     "slices": lambda r: r[::-1, 1:] + np.ones((N, 3)),
     "broadcast row": lambda r: pt.broadcast_to(r[2], (N, 2)),
     "reshaped": lambda r: r.T.reshape((3, 4)),
@@ -259,6 +261,16 @@ def test_a_mean_beside_a_scale_stays_conjugate():
         f = pc.NormalBART("f", X, m=3, sigma=1.0, outputs=2)
         pm.Normal("y", f[:, 0], pt.exp(f[:, 1]), observed=Z)
     assert gibbs(model, sweeps=1).paths == {"f[0]": "conjugate", "f[1]": "general"}
+
+
+def test_a_forest_at_a_second_set_of_rows_is_refused():
+    with pm.Model() as model:
+        r = forest()
+        ordinal(r)
+        elsewhere = graph_replace(r, {model["r_X"]: model["r_X"][::-1]})
+        pm.Poisson("k", pt.exp(elsewhere), observed=Y)
+    with pytest.raises(ValueError, match="or at other rows"):
+        gibbs(model, sweeps=1)
 
 
 def test_the_table_of_trees_is_no_parameter():

@@ -63,7 +63,7 @@ def test_the_level_has_its_stated_prior():
         r = pc.LogGammaBART("r", X[:3], m=2, alpha=0.0)
         pm.Poisson("y", pt.exp(r), observed=y)
     grid = np.linspace(-8, 4, 2000)
-    weights = special.softmax(y.sum() * grid - 3 * np.exp(grid) - grid**2 / (2 * (8**2 + 1)))
+    weights = special.softmax(y.sum() * grid - 3 * np.exp(grid) - np.log1p((grid / 8) ** 2))
     level = draws_of(model, r[0], draws=2000)[0]
     assert_means({"r": level, "r2": level**2}, {"r": weights @ grid, "r2": weights @ grid**2})
 
@@ -93,6 +93,16 @@ def test_which_forests_get_a_level(case):
 
 def _offset(table):
     return table[~np.isnan(table)][7]
+
+
+def test_initial_values_do_not_change_the_levels_prior():
+    priors = []
+    for start in (None, 0.5):
+        with pm.Model() as model:
+            f, year = pc.NormalBART("f", X, m=3, sigma=1.0), 2000 + NOISE
+            pm.Normal("y", f + pm.Normal("b", initval=start) * year, observed=20 + NOISE)
+        priors.append(gibbs(model, 1)._plan.levels["f_trees"])
+    assert priors[0] == priors[1]
 
 
 def test_counts_that_are_all_zero_leave_the_prior_as_it_is():
