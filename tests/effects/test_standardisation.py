@@ -232,6 +232,17 @@ def test_one_of_two_outcomes_with_weights_that_it_does_not_read():
             pc.average(idata, ON, var_name="z")
 
 
+def test_a_new_group_is_drawn_alike_in_both_arms_and_in_every_block(monkeypatch):
+    monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 1)
+    with pm.Model():
+        by_clinic = pm.Normal("u", shape=4)[pm.Data("clinic", CLINIC)]
+        pm.Normal("y", by_clinic + pm.Normal("b") * pm.Data("treated", Z), observed=Y)
+        idata, predict = trace_of(b=B, u=np.eye(4)), partial(pc.predict_mean, new_groups="draw")
+        found = pc.average(idata, {"clinic": 9}, predict=predict)
+        assert_allclose(found, predict(idata, {"clinic": np.full(N, 9)}).mean("row"))
+        assert_allclose(pc.effect(idata, ON, OFF, predict=predict, data={"clinic": [9, 1]})[0], B)
+
+
 def test_rows_that_are_indexed():
     with pm.Model():
         r = forest(DF[["age"]][:4])[pm.Data("clinic", CLINIC)]
