@@ -54,9 +54,10 @@ class RowSubset:
         for rv in source.observed_RVs:  # One likelihood's outcome may be another's covariate.
             swaps[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
         # A replacement also clones the priors that are sized by a forest, or that share data with
-        # the likelihood.
+        # the likelihood. A mixture knows its default components by their deterministics.
         behind_swaps = set(ancestors(list(swaps), blockers=source.basic_RVs))
-        kept = [rv for rv in source.free_RVs if rv not in behind_swaps]
+        unswapped = [v for v in source.deterministics if swaps.keys().isdisjoint(ancestors([v]))]
+        kept = [v for v in [*source.free_RVs, *unswapped] if v not in behind_swaps]
         for rv in cut:
             inputs = _keeping(
                 kept, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)

@@ -14,7 +14,9 @@ _BLOCK = 2**23
 
 def some_draws(idata: Trace, start: int, stop: int, step: int = 1) -> xr.DataTree:
     """The trace with these draws of each chain, and its record of the model."""
-    draws = posterior_of(idata).isel(draw=slice(start, stop, step))
+    posterior = posterior_of(idata)
+    # Draws without labels would count from 0 in every block, and labels seed a new group's effect.
+    draws = posterior.assign_coords(draw=posterior["draw"]).isel(draw=slice(start, stop, step))
     return xr.DataTree.from_dict({"posterior": draws, "constant_data": constants_of(idata)})
 
 

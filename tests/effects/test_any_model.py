@@ -73,7 +73,9 @@ MODELS = {
     "causal normal": (lambda: pm.Normal("y", causal(), observed=Y), None, "higher y"),
     "causal ordinal": (lambda: pc.Ordinal("y", causal(), CUTS, observed=Y), None, "lower y"),
     "causal survival": (
-        lambda: pc.PiecewiseExponential("y", causal(), CUTS, bins=[0, 1], observed=Y + 1.0),
+        lambda: pc.PiecewiseExponential(
+            "y", causal(), CUTS, bins=[0, 1], observed=Y + DF["age"] / 100
+        ),
         SURVIVAL,
         "earlier y",
     ),
