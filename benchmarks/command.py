@@ -36,6 +36,7 @@ class Options:
     bmi: Path | None
     against: Path | None
     sets: Sequence[str] | None
+    jobs: int
 
     def chosen(self, *samplers: str) -> list[str]:
         """Keep those of a part's samplers that were asked for."""
@@ -92,7 +93,8 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
     parser.add_argument("--depression", type=Path, help="CSV file of the MEPS depression data")
     parser.add_argument("--bmi", type=Path, help="CSV file of the MEPS 2011 data")
     parser.add_argument("--against", type=Path, help="another checkout, to compare with")
-    parser.add_argument("--sets", nargs="+", help="the real data sets to fit, by name")
+    parser.add_argument("--sets", nargs="+", help="the data sets or models to fit, by name")
+    parser.add_argument("--jobs", type=int, default=1, help="likelihoods to fit at once")
     return parser
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc_cloglog as pc
 from benchmarks import report
 from benchmarks.command import Options, main
-from benchmarks.isolation import in_fresh_process
+from benchmarks.isolation import in_fresh_process, on_cores
 from benchmarks.likelihoods.data import Table, real_tables, simulate
 from benchmarks.likelihoods.fit import Result, build, fit
 from benchmarks.likelihoods.models import MODELS
@@ -21,17 +21,20 @@ def _compare(options: Options, tables: dict[str, Table]) -> list[dict[str, Resul
     samplers, settings = options.chosen(OURS, RIVAL), options.settings()
     report.note(f"{settings.chains} chains of {settings.draws} + {settings.draws} draws.")
     report.header("model", "sampler", "seconds", "worst R-hat", "median ESS a second", "loss")
-    results = []
-    for name, table in tables.items():
-        results.append({})
+
+    def run(name: str) -> dict[str, Result]:
+        return {each: in_fresh_process(fit, each, tables[name], settings) for each in samplers}
+
+    names, results = [name for name in tables if name in (options.sets or tables)], []
+    for name, result in zip(names, on_cores(run, names, options.jobs), strict=True):
+        results.append(result)
         for sampler in samplers:
-            results[-1][sampler] = result = in_fresh_process(fit, sampler, table, settings)
-            report.row(name, sampler, *result)
+            report.row(name, sampler, *result[sampler])
     return results
 
 
 def _targets(results: list[dict[str, Result]]) -> list[report.Target]:
-    if any(len(result) < 2 for result in results):
+    if not results or any(len(result) < 2 for result in results):
         return []
     ours, theirs = ([result[sampler] for result in results] for sampler in (OURS, RIVAL))
     pairs = list(zip(ours, theirs, strict=True))

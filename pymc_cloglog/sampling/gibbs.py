@@ -25,7 +25,7 @@ from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.sampling.limits import announce, concerns
 from pymc_cloglog.sampling.plan import Plan
 from pymc_cloglog.sampling.request import check_request, is_quiet, model_of, require_room_for_trace
-from pymc_cloglog.sampling.schedule import default_sweeps
+from pymc_cloglog.sampling.schedule import Schedule
 
 _log = logging.getLogger("pymc")
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
@@ -35,7 +35,6 @@ _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size"
 class GibbsState(StepMethodState):
     tune: bool
     draws_left: int
-    tuned_accept: float
     tunings: dict[str, Any]
     concerns: dict[str, float]
 
@@ -86,8 +85,7 @@ class _Gibbs(BlockedStep):
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
         self.tune, self.draws_left = tune > 0, draws
-        self.tunings: dict[str, Any] = {}
-        self.tuned_accept = 1.0
+        self.tunings: dict[str, Any] = {"sweeps": Schedule()}
         self.concerns: dict[str, float] = {}
         self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
 
@@ -100,8 +98,8 @@ class _Gibbs(BlockedStep):
             moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
         stats = self._statistics(chain)
-        if self.tune:
-            self.tuned_accept += (stats.get("tree_accept", 1.0) - self.tuned_accept) / 20
+        if self.tune and not self.sweeps:
+            self.tunings["sweeps"].observe(chain, stats.get("tree_accept", 1.0))
         return moved, [{"warning": self._notice(chain), **stats}]
 
     def _bound(self, point: Point) -> Chain:
@@ -111,7 +109,7 @@ class _Gibbs(BlockedStep):
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:
-        return self.sweeps or default_sweeps(chain, self.tuned_accept, self.tune)
+        return self.sweeps or self.tunings["sweeps"].sweeps(chain, self.tune)
 
     def _statistics(self, chain: Chain) -> dict[str, float]:
         return {}
@@ -154,7 +152,7 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 53: more for more rows, for a mixture, and if tuning finds the trees hard to move.
+        is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in tuning.
         Tuning itself takes fewer.
     model, initial_point, compile_kwargs, rng
         As for PyMC's own steps.

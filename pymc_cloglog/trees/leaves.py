@@ -111,7 +111,12 @@ def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
     shape = prior.shape + count
     if not shape > 0:
         return np.nan
-    return prior.constant + math.lgamma(shape) - shape * np.log(prior.rate + weight)
+    if shape < 10:
+        return prior.constant + math.lgamma(shape) - shape * np.log(prior.rate + weight)
+    # Stirling's series is right to 1e-12 here, and much faster than the C library's function.
+    z, log_mean = shape**-2, np.log(shape / (prior.rate + weight))
+    series = shape * z * (1 / 12 - z * (1 / 360 - z * (1 / 1260 - z / 1680)))
+    return prior.constant + shape * (log_mean - 1) - 0.5 * np.log(shape / (2 * np.pi)) + series
 
 
 @kernel

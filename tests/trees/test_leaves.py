@@ -1,12 +1,13 @@
 """The leaves' prior, whose special functions are compiled, against SciPy."""
 
+import mpmath
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_cloglog.trees.leaves import leaf_prior, polygammas
+from pymc_cloglog.trees.leaves import LeafPrior, leaf_prior, log_marginal, polygammas
 
 
 def powers_of_ten(least, most):
@@ -25,3 +26,11 @@ def test_log_gamma_leaves_sum_to_mean_zero_and_deviation_sigma(sigma, m):
     prior = leaf_prior(False, sigma, m)
     assert special.digamma(prior.shape) == pytest.approx(np.log(prior.rate), abs=1e-12)
     assert m * special.polygamma(1, prior.shape) == pytest.approx(sigma**2, rel=1e-11)
+
+
+@given(powers_of_ten(-2, 7), powers_of_ten(-2, 7))
+def test_the_marginal_of_a_log_gamma_leaf(shape, rate):
+    found = log_marginal(LeafPrior(False, shape, rate, 0.0), 0.0, 0.0)
+    with mpmath.workdps(40):
+        exact = mpmath.loggamma(shape) - shape * mpmath.log(rate)
+    assert found == pytest.approx(float(exact), abs=2e-12 + 2e-14 * shape)

@@ -1,0 +1,40 @@
+"""The default sweeps follow how fast the forests moved in tuning."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from pymc_cloglog.sampling.schedule import Schedule
+
+
+def sweeps_after(values):
+    forest, schedule = SimpleNamespace(shape=values.shape[1:]), Schedule()
+    chain = SimpleNamespace(forests=[forest], fewest_sweeps=0)
+    for forest.values in values:
+        schedule.observe(chain, 0.6)
+    found = schedule.sweeps(chain, tune=False)
+    assert schedule.sweeps(chain, tune=False) == found
+    return found
+
+
+def autoregression(correlation, *shape):
+    return lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=shape), axis=0)
+
+
+@pytest.mark.parametrize("stages", [(), (3,)])
+def test_only_slow_forests_get_more_sweeps(stages):
+    fast, middling, slow = (
+        sweeps_after(autoregression(r, 1000, 90, *stages)) for r in (0, 0.63, 0.99)
+    )
+    assert 6 == fast < middling < slow == 13
+
+
+def test_a_wandering_level_costs_nothing():
+    assert sweeps_after(autoregression(0, 1000, 90) + autoregression(0.99, 1000, 1)) == 6
+
+
+@pytest.mark.parametrize("values", [np.ones((300, 5)), np.ones((300, 0)), autoregression(1, 50, 5)])
+def test_too_little_to_judge_by(values):
+    assert sweeps_after(values) == 6
