@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pymc.sampling.forward import sample_posterior_predictive
 from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.stats.log_density import compute_log_density
 from pytensor.graph import Variable
@@ -73,7 +74,7 @@ def on_trace_reused(
             wanted = call.get("var_names") or call.get("sample_vars")
             listener(call["idata"], call["model"], constant.own_name, wanted)
 
-    _HOOKS[WatchedConstant, "pymc.sampling.forward"] = partial(hook, pm.sample_posterior_predictive)
+    _HOOKS[WatchedConstant, "pymc.sampling.forward"] = partial(hook, sample_posterior_predictive)
     _HOOKS[WatchedConstant, "pymc.model.fgraph"] = partial(hook, compute_log_density)
 
 

@@ -102,9 +102,15 @@ def kfold(
 
     Examples
     --------
-    >>> forest = pc.kfold(forest_idata, model=forest_model, random_seed=1)  # doctest: +SKIP
-    >>> linear = pc.kfold(linear_idata, model=linear_model, random_seed=1)  # doctest: +SKIP
-    >>> az.compare({"forest": forest, "linear": linear})  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     held_out = pc.kfold(idata, 2, random_seed=1, progressbar=False)
+    >>> held_out.elpd_i.shape
+    (60,)
     """
     if executor is not None and not isinstance(executor, Executor):
         raise TypeError(

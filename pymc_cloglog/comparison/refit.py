@@ -188,11 +188,15 @@ def sampling_wrapper(
     ----------
     idata : DataTree
         The fit, with its ``log_likelihood`` group.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds every refit.
     var_name : str, optional
         The likelihood to leave a row out of. As in ``az.loo``, any others keep that row. By
         default the row leaves them all, and their sum is scored.
-    random_seed, model, **sample_kwargs
-        As in `kfold`.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    **sample_kwargs
+        Passed to ``pm.sample``, as in `kfold`.
 
     Returns
     -------
@@ -200,8 +204,13 @@ def sampling_wrapper(
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
-    ...     pm.compute_log_likelihood(idata)
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     idata = pm.compute_log_likelihood(idata, progressbar=False)
     ...     exact = az.reloo(pc.sampling_wrapper(idata))
     """
     model = find_model(model)

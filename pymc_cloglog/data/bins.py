@@ -46,7 +46,7 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
 
     Examples
     --------
-    >>> time_bins([2, 3, 5, 7, 11, 13, 20], [1, 1, 1, 1, 1, 1, 0], n=3)
+    >>> pc.time_bins([2, 3, 5, 7, 11, 13, 20], [1, 1, 1, 1, 1, 1, 0], n=3)
     array([0., 3., 7.])
     """
     times = read_times(time, "time")

@@ -87,8 +87,15 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
 
     Examples
     --------
-    >>> with model:  # doctest: +SKIP
-    ...     print(pc.diagnose(pm.sample()))
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     diagnosis = pc.diagnose(idata)
+    >>> diagnosis.paths
+    {'r': 'conjugate'}
     """
     model, posterior = find_model(model), posterior_of(idata)
     require_count("rows", rows, 2)

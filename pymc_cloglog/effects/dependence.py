@@ -75,8 +75,15 @@ def partial_dependence(
 
     Examples
     --------
-    >>> curves = pc.partial_dependence(idata, "age", predict=pc.predict_proba)  # doctest: +SKIP
-    >>> pc.plot_partial_effects(curves)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     curves = pc.partial_dependence(idata, "age", predict=pc.predict_proba)
+    >>> curves["age"].dims
+    ('chain', 'draw', 'at', 'category')
     """
     model = find_model(model)
     if predict is not None:

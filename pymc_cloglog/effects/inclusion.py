@@ -37,7 +37,15 @@ def variable_inclusion(
 
     Examples
     --------
-    >>> pc.plot_importance(pc.variable_inclusion(idata))  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     shares = pc.variable_inclusion(idata)
+    >>> shares.dims
+    ('chain', 'draw', 'column')
     """
     model = find_model(model)
     forest = find_handle(model, var_name)

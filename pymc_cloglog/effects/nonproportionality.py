@@ -58,7 +58,15 @@ def nonproportionality(
 
     Examples
     --------
-    >>> pc.plot_importance(pc.nonproportionality(idata)["by_column"])  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X, stages=2)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     departure = pc.nonproportionality(idata)
+    >>> list(departure)
+    ['size', 'share', 'by_column']
     """
     model, rng = find_model(model), np.random.default_rng(random_seed)
     handle = find_handle(model, var_name)

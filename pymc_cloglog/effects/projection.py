@@ -77,7 +77,15 @@ def project(
 
     Examples
     --------
-    >>> pc.plot_partial_effects(pc.project(idata).effects)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     summary = pc.project(idata)
+    >>> list(summary.effects)
+    ['age', 'treated']
     """
     model = find_model(model)
     require_count("knots", knots, 2)

@@ -72,8 +72,15 @@ def average(
 
     Examples
     --------
-    >>> survival = functools.partial(pc.predict_survival, times=[1, 5])  # doctest: +SKIP
-    >>> pc.average(idata, {"treated": 1}, predict=survival, by="sex")  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     shares = pc.average(idata, {"age": 60}, by="treated")
+    >>> shares.dims
+    ('chain', 'draw', 'group', 'category')
     """
     predictor = of_outcome(idata, find_model(model), predict, var_name, data)
     arm = _Arm(predictor, at, "at")
@@ -139,8 +146,14 @@ def effect(
 
     Examples
     --------
-    >>> ate = pc.effect(idata, {"treated": 1}, {"treated": 0})  # doctest: +SKIP
-    >>> ate.quantile([0.025, 0.5, 0.975], ("chain", "draw"))  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     difference = pc.effect(idata, {"treated": 1}, {"treated": 0})
+    >>> low, high = difference.quantile([0.025, 0.975]).values
     """
     if scale not in tuple(_CONTRASTS):
         raise ValueError(f"scale must be 'difference' or 'ratio', but is {scale!r}.")

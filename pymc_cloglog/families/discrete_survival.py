@@ -78,10 +78,15 @@ class DiscreteSurvival(pm.Discrete):
     -------
     TensorVariable
 
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
     Examples
     --------
     >>> with pm.Model():
-    ...     t = DiscreteSurvival("t", 0.0, event=[1, 1, 0], link="logit", observed=[1, 3, 3])
+    ...     t = pc.DiscreteSurvival("t", 0.0, event=[1, 1, 0], link="logit", observed=[1, 3, 3])
     """
 
     rv_type = DiscreteSurvivalRV

@@ -63,6 +63,8 @@ class LogGamma(pm.Continuous):
 
     Parameters
     ----------
+    name : str
+        The variable's name.
     alpha : tensor_like of float
         The shape. At 1 this is the Gumbel distribution of a minimum.
     beta : tensor_like of float
@@ -71,15 +73,24 @@ class LogGamma(pm.Continuous):
         A shift.
     weights : array_like of float, optional
         For an observed variable, the power to which each row's likelihood is raised.
+    observed : array_like, optional
+        The outcome of each row.
+    **kwargs
+        As for PyMC's own distributions: ``shape``, ``dims`` and so on.
 
     Returns
     -------
     TensorVariable
 
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
     Examples
     --------
     >>> with pm.Model():
-    ...     y = LogGamma("y", 1.0, loc=pm.Normal("loc"), observed=[-1.2, 0.3, 0.8])
+    ...     y = pc.LogGamma("y", 1.0, loc=pm.Normal("loc"), observed=[-1.2, 0.3, 0.8])
     """
 
     rv_type = LogGammaRV

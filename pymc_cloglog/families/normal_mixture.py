@@ -31,13 +31,16 @@ def loggamma_mixture(alpha: float, beta: float = 1.0) -> tuple[np.ndarray, np.nd
 
     Returns
     -------
-    weights, means, sds : numpy.ndarray
-        New arrays with one entry per component, in order of mean: 10 components for
-        ``alpha >= 1``, and 28 below. The weights sum to 1.
+    weights : numpy.ndarray
+        Of 10 components for ``alpha >= 1``, and of 28 below. They sum to 1.
+    means : numpy.ndarray
+        In increasing order.
+    sds : numpy.ndarray
+        The standard deviations.
 
     Examples
     --------
-    >>> weights, means, sds = loggamma_mixture(1.0)
+    >>> weights, means, sds = pc.loggamma_mixture(1.0)
     >>> round(float(weights @ means), 3)  # minus Euler's constant
     -0.577
     """

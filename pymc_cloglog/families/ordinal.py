@@ -94,10 +94,15 @@ class Ordinal(pm.Discrete):
     -------
     TensorVariable
 
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
     Examples
     --------
     >>> with pm.Model():
-    ...     y = Ordinal("y", pm.Normal("b") * np.arange(4), link="logit", observed=[1, 2, 2, 3])
+    ...     y = pc.Ordinal("y", pm.Normal("b") * np.arange(4), link="logit", observed=[1, 2, 2, 3])
     """
 
     rv_type = OrdinalRV
@@ -220,12 +225,17 @@ class Binary(pm.Discrete):
     -------
     TensorVariable
 
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
     Examples
     --------
     Three successes and seven failures:
 
     >>> with pm.Model():
-    ...     y = Binary("y", 0.0, link="probit", weights=[3, 7], observed=[1, 0])
+    ...     y = pc.Binary("y", 0.0, link="probit", weights=[3, 7], observed=[1, 0])
     """
 
     rv_type = BinaryRV

@@ -92,10 +92,15 @@ class PiecewiseExponential(pm.Continuous):
     -------
     TensorVariable
 
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
     Examples
     --------
     >>> with pm.Model():
-    ...     t = PiecewiseExponential("t", 0.0, event=[1, 1, 0], observed=[0.4, 2.1, 3.0])
+    ...     t = pc.PiecewiseExponential("t", 0.0, event=[1, 1, 0], observed=[0.4, 2.1, 3.0])
     """
 
     rv_type = PiecewiseExponentialRV

@@ -54,6 +54,8 @@ def LogGammaBART(
 ) -> Variable:
     """A sum of trees with log-gamma leaves: a prior on a log hazard or a log rate.
 
+    A leaf is ``LogGamma(a, b)``, with ``trigamma(a) = sigma**2 / m`` and ``log(b) = digamma(a)``.
+
     Parameters
     ----------
     name : str
@@ -65,8 +67,10 @@ def LogGammaBART(
     sigma : float or scalar random variable, optional
         The prior standard deviation of the sum, whose prior mean is 0. By default it is learned,
         under a log-normal prior with median 0.8 and 95% of its mass between 0.25 and 2.6.
-    alpha, beta : float
+    alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
+    beta : float
+        How fast that probability falls with depth.
     split_prior : sequence or dict of float, optional
         The columns' Dirichlet weights, in order or by name. Smaller weights favour fewer columns,
         and 0 excludes one. The default is 1 each, scaled down to a total of 10.
@@ -90,6 +94,11 @@ def LogGammaBART(
     -------
     TensorVariable
         The forest's values, of shape ``(rows,)`` or ``(rows, stages)``.
+
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
 
     Examples
     --------
@@ -140,6 +149,8 @@ def NormalBART(
 ) -> Variable:
     """A sum of trees with normal leaves: a prior on a mean, a location or any other predictor.
 
+    It is ``mu`` plus ``m`` trees, each of whose leaves is normal with variance ``sigma ** 2 / m``.
+
     Parameters
     ----------
     name : str
@@ -177,6 +188,11 @@ def NormalBART(
     -------
     TensorVariable
         The forest's values, of shape ``(rows,)`` or ``(rows, outputs)``.
+
+    References
+    ----------
+    Chipman, George and McCulloch (2010). BART: Bayesian additive regression trees. Annals of
+    Applied Statistics 4, 266-298.
 
     Examples
     --------

@@ -14,6 +14,8 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.smc.sampling import sample_smc
+from pymc.tuning.starting import find_MAP
 from pytensor.compile import SharedVariable
 from pytensor.gradient import disconnected_type, grad_undefined
 from pytensor.graph import Apply, Constant, Op, Variable, ancestors, graph_inputs
@@ -162,7 +164,7 @@ pm.Distribution.register(TreesRV)
 
 @register_logp(TreesRV)
 def _trees_logp(op: TreesRV, values: Sequence[Variable], *inputs: Variable, **_: Any) -> Variable:
-    if locals_of(pm.sample_smc):
+    if locals_of(sample_smc):
         raise ValueError(_NO_SMC)
     sigma = inputs[-1]
     return TreesLogp(op.spec)(values[0], sigma, pt.constant(_varies(sigma)))[0]
@@ -214,7 +216,7 @@ def _blaming_optimiser() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        if locals_of(pm.find_MAP):
+        if locals_of(find_MAP):
             raise ValueError(_NO_MODE) from error
         raise
 

@@ -46,8 +46,8 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
     Parameters
     ----------
     eta : tensor_like
-        A scalar, or of shape ``(rows,)`` or ``(rows, components - 1)``. It may not hold a forest,
-        which is conjugate only inside `StickBreakingMixture`.
+        A scalar, or of shape ``(rows,)`` or ``(rows, components - 1)``. A forest in it takes the
+        general path, since it is conjugate only inside `StickBreakingMixture`.
     gamma : tensor_like
         Of shape ``(components - 1,)``.
 
@@ -55,6 +55,11 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
     -------
     TensorVariable
         Weights that sum to one over the last axis, as ``pm.Mixture`` takes them.
+
+    Examples
+    --------
+    >>> pc.stick_breaking_weights(0.0, np.log(np.log([2.0, 2.0]))).eval().round(2).tolist()
+    [0.5, 0.25, 0.25]
     """
     eta = hazards.with_stage_axis(eta)
     gamma = hazards.per_stage(gamma, hazards.stages_implied(eta, gamma))
@@ -86,22 +91,44 @@ class StickBreakingMixture(pm.Continuous):
     Parameters
     ----------
     name : str
+        The variable's name.
     eta : tensor_like
         The weights' predictor, of shape ``(rows,)`` or ``(rows, components - 1)``.
     gamma : tensor_like, optional
         The sticks' baseline. By default ``{name}_gamma``, which is ``LogGamma(1, 1)``.
     loc : tensor_like
         A shift of all the components, such as a `NormalBART`.
-    mu, sigma : tensor_like, optional
-        The components' means and standard deviations. The defaults, ``{name}_mu`` and
-        ``{name}_sigma``, have conjugate priors in the units of ``observed``.
+    mu : tensor_like, optional
+        The components' means. By default ``{name}_mu``, with a prior in the units of ``observed``.
+    sigma : tensor_like, optional
+        Their standard deviations. By default ``{name}_sigma``, likewise.
     components : int, optional
         By default one more than the stages of ``eta`` or ``gamma``, or else 20.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised. Whole numbers with a mean of at most 8
         keep the mixture's own sampler. With others, NUTS takes the components, and mixes slowly.
     observed : array_like, optional
+        The outcome of each row.
     dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, sigma=1.0)
+    ...     r = pc.LogGammaBART("r", X, stages=19, stage_split="geometric")
+    ...     y = pc.StickBreakingMixture("y", r, loc=f, observed=rng.normal(size=60))
     """
 
     rv_type = StickBreakingRV

@@ -41,7 +41,13 @@ def plot_calibration(
 
     Examples
     --------
-    >>> pc.plot_calibration(pc.score(idata, test["y"], test))  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_calibration(pc.score(idata, rng.normal(size=60), X))
     """
     if not isinstance(scores, Scores):
         raise TypeError(f"This plots what pc.score returns, not a {type(scores).__name__}.")

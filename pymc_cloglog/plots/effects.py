@@ -52,8 +52,13 @@ def plot_effect(
 
     Examples
     --------
-    >>> by_sex = pc.effect(idata, {"treated": 1}, {"treated": 0}, by="sex")  # doctest: +SKIP
-    >>> pc.plot_effect(by_sex)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_effect(pc.effect(idata, {"treated": 1}, {"treated": 0}))
     """
     if not isinstance(effect, xr.DataArray):
         raise TypeError("This plots the array that pc.effect or pc.average returns.")

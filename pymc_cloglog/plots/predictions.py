@@ -40,6 +40,16 @@ def plot_proba(
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_proba(pc.predict_proba(idata, {"age": [50, 70], "treated": 1}))
     """
     require_dim(probabilities, "category", "predict_proba")
     dim = xlabel = "category"
@@ -58,9 +68,34 @@ def plot_survival(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Curves from `predict_survival`, with bands. Otherwise as `plot_proba`.
+    """Curves from `predict_survival`, with bands.
 
     It also draws `predict_rmst` and `predict_cumulative_incidence`, under their own names.
+
+    Parameters
+    ----------
+    survival : xarray.DataArray
+        From `predict_survival`. Each of up to ten rows gets a colour and a label.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_survival(pc.predict_survival(idata, range(10), {"age": [50, 70], "treated": 1}))
     """
     require_dim(survival, "time", "predict_survival")
     labels = "time", _quantity(survival, "survival")
@@ -74,9 +109,34 @@ def plot_hazard(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Steps from `predict_hazard`, with bands. Otherwise as `plot_proba`.
+    """Steps from `predict_hazard`, with bands.
 
     Each time's hazard is drawn back to the time before it, as bins are closed on the right.
+
+    Parameters
+    ----------
+    hazard : xarray.DataArray
+        From `predict_hazard`. Each of up to ten rows gets a colour and a label.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_hazard(pc.predict_hazard(idata, range(10), {"age": [50, 70], "treated": 1}))
     """
     require_dim(hazard, "time", "predict_hazard")
     if hazard.sizes["time"] > 2:
@@ -94,7 +154,34 @@ def plot_density(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Curves from `predict_density` or `predict_cdf`, with bands. Otherwise as `plot_proba`."""
+    """Curves from `predict_density` or `predict_cdf`, with bands.
+
+    Parameters
+    ----------
+    density : xarray.DataArray
+        From `predict_density`. Each of up to ten rows gets a colour and a label.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+
+    Returns
+    -------
+    arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     density = pc.predict_density(idata, np.linspace(-3, 3), {"age": [50, 70], "treated": 1})
+    >>> plot = pc.plot_density(density)
+    """
     require_dim(density, "value", "predict_density")
     labels = "outcome", _quantity(density, "density")
     return _plot(density, "value", labels, ci_prob, backend, plot_collection)

@@ -45,12 +45,26 @@ def plot_partial_effects(
     center : bool, optional
         Subtract each draw's mean over the column's distribution. By default this is done for the
         partial dependence of a forest's values, whose level trades with the baseline.
-    ci_prob, backend, plot_collection
-        As in `plot_proba`.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_partial_effects(pc.partial_dependence(idata))
     """
     panels = _read_panels(effects, columns, center)
     bands = [summarise_rows(effect, "at", ci_prob) for effect in panels.values()]
@@ -113,12 +127,27 @@ def plot_importance(
         `nonproportionality`.
     top : int
         The most columns to show.
-    ci_prob, backend, plot_collection
-        As in `plot_proba`. A plot drawn over an earlier one keeps that one's columns and order.
+    ci_prob : float
+        The probability within the equal-tailed, pointwise bands around the posterior mean.
+    backend : {"matplotlib", "plotly", "bokeh"}, optional
+        By default ArviZ's.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on this, such as the result of an earlier plot, in new colours.
+        The earlier plot's columns and order are kept.
 
     Returns
     -------
     arviz_plots.PlotCollection
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     plot = pc.plot_importance(pc.project(idata).importance)
     """
     require_dim(importance, "column", "project(...).importance")
     require_count("top", top, 1)

@@ -67,7 +67,17 @@ def predict_cumulative_incidence(
 
     Examples
     --------
-    >>> pc.predict_cumulative_incidence(idata, [1826, 3652], new_rows)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> time, cause = rng.exponential(5, 60), rng.choice(["relapse", "death"], 60)
+    >>> with pm.Model():
+    ...     for name in ("relapse", "death"):
+    ...         r = pc.LogGammaBART(f"r_{name}", X)
+    ...         t = pc.PiecewiseExponential(name, r, event=cause == name, observed=time)
+    ...     idata = pm.sample()
+    ...     risks = pc.predict_cumulative_incidence(idata, 5, {"age": [50, 70], "treated": 1})
+    >>> risks.dims
+    ('chain', 'draw', 'row', 'time', 'cause')
     """
     model = find_model(model)
     if var_names is None:

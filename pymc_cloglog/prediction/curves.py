@@ -64,8 +64,16 @@ def predict_survival(
 
     Examples
     --------
-    >>> pc.predict_survival(idata, [365, 730], new_rows)  # doctest: +SKIP
-    >>> pc.predict_survival(idata, age + 5, new_rows, given=age, per_row=True)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     curves = pc.predict_survival(idata, [1, 5], {"age": [50, 70], "treated": 1})
+    ...     later = pc.predict_survival(idata, 5, {"age": [50, 70], "treated": 1}, given=1)
+    >>> curves.dims
+    ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("survival", idata, data, given, new_groups, var_name, model)
     return _curve(idata, outcome, "survival", times, per_row, mean)
@@ -114,7 +122,15 @@ def predict_hazard(
 
     Examples
     --------
-    >>> pc.predict_hazard(idata, [30, 90, 365], new_rows)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     hazards = pc.predict_hazard(idata, [1, 5], {"age": [50, 70], "treated": 1})
+    >>> hazards.dims
+    ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("hazard", idata, data, None, new_groups, var_name, model)
     return _curve(idata, outcome, "hazard", times, per_row, mean)
@@ -165,7 +181,15 @@ def predict_rmst(
 
     Examples
     --------
-    >>> years_left = pc.predict_rmst(idata, 100, new_rows, given=70) - 70  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     years = pc.predict_rmst(idata, 5, {"age": [50, 70], "treated": 1})
+    >>> years.dims
+    ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("rmst", idata, data, given, new_groups, var_name, model)
     return _curve(idata, outcome, "rmst", times, per_row, mean)
@@ -216,7 +240,15 @@ def predict_density(
 
     Examples
     --------
-    >>> pc.predict_density(idata, np.linspace(15, 50, 100), new_rows)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     density = pc.predict_density(idata, [-1, 0, 1], {"age": [50, 70], "treated": 1})
+    >>> density.dims
+    ('chain', 'draw', 'row', 'value')
     """
     outcome = _outcome("density", idata, data, given, new_groups, var_name, model)
     return _curve(idata, outcome, "density", values, per_row, mean)
@@ -267,7 +299,15 @@ def predict_cdf(
 
     Examples
     --------
-    >>> obese = 1 - pc.predict_cdf(idata, 30, new_rows)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     positive = 1 - pc.predict_cdf(idata, 0, {"age": [50, 70], "treated": 1})
+    >>> positive.dims
+    ('chain', 'draw', 'row', 'value')
     """
     outcome = _outcome("cdf", idata, data, given, new_groups, var_name, model)
     return _curve(idata, outcome, "cdf", values, per_row, mean)
@@ -326,8 +366,15 @@ def predict_quantiles(
 
     Examples
     --------
-    >>> medians = pc.predict_quantiles(idata, 0.5, new_rows).rename(quantile="q")  # doctest: +SKIP
-    >>> medians.quantile([0.05, 0.95], dim=["chain", "draw"])  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     medians = pc.predict_quantiles(idata, 0.5, {"age": [50, 70], "treated": 1})
+    >>> medians.rename(quantile="q").quantile([0.05, 0.95], dim=["chain", "draw"]).dims
+    ('quantile', 'row', 'q')
     """
     outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
     if not predictive:
@@ -375,7 +422,15 @@ def predict_interval(
 
     Examples
     --------
-    >>> pc.predict_interval(idata, new_rows, prob=0.8).to_pandas()  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     limits = pc.predict_interval(idata, {"age": [50, 70], "treated": 1}, prob=0.8)
+    >>> list(limits.to_pandas())
+    ['lower', 'upper']
     """
     require_probability("prob", prob)
     outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)

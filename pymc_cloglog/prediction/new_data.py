@@ -96,6 +96,19 @@ def set_data(
         New coordinates for the data's dimensions. Rows take the frame's index by default.
     model : pm.Model, optional
         By default the model on the context stack.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     pc.set_data({"age": [50, 70], "treated": 1})
+    ...     drawn = pm.sample_posterior_predictive(idata, predictions=True, progressbar=False)
+    >>> drawn.predictions["y"].shape[-1]
+    2
     """
     model = given_model(model)
     forests = forest_handles(model).values()

@@ -69,8 +69,16 @@ def predict_survival_path(
 
     Examples
     --------
-    >>> path = {"age": 50, "transplant": [0, 1]}  # doctest: +SKIP
-    >>> pc.predict_survival_path(idata, [30, 365], path, start=[0, 60])  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     path = {"age": 50, "treated": [0, 1]}
+    ...     curve = pc.predict_survival_path(idata, [1, 5], path, start=[0, 2])
+    >>> curve.sizes["row"]
+    1
     """
     family = find_family(find_model(model), var_name, "survival")
     outcome, times = (

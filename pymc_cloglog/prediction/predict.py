@@ -38,6 +38,18 @@ def predict(
     xarray.DataArray
         Over chain, draw and row, and stage or output if the forest has them. Rows from a pandas
         frame carry its index.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     values = pc.predict(idata, "r", {"age": [50, 70], "treated": 1})
+    >>> values.dims
+    ('chain', 'draw', 'row')
     """
     model = find_model(model)
     forest = find_handle(model, name)
@@ -80,7 +92,15 @@ def predict_proba(
 
     Examples
     --------
-    >>> pc.predict_proba(idata, new_rows, mean=True).to_pandas()  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     chances = pc.predict_proba(idata, {"age": [50, 70], "treated": 1}, mean=True)
+    >>> chances.to_pandas().shape
+    (2, 3)
     """
     family = find_family(find_model(model), var_name, "proba")
     return Outcome(idata, family, data, None, new_groups).predict("proba", None, mean)
@@ -128,7 +148,15 @@ def predict_mean(
 
     Examples
     --------
-    >>> pc.predict_mean(idata, new_rows).quantile([0.05, 0.95], ["chain", "draw"])  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     means = pc.predict_mean(idata, {"age": [50, 70], "treated": 1})
+    >>> means.dims
+    ('chain', 'draw', 'row')
     """
     family = find_family(find_model(model), var_name, "mean")
     if given is not None and "cdf" not in family.quantities:

@@ -21,6 +21,8 @@ from pymc_cloglog.sampling.tuning import share_of
 # The share of blocks to accept, when they are tiny and when they are the whole forest. A small
 # block costs little but its test, so a bolder one pays.
 _TARGET_WHEN_SMALL, _TARGET_WHEN_WHOLE = 0.45, 0.65
+# Where nearly every whole forest is accepted, several sweeps share one test.
+_TARGET_WHEN_REPEATED, _MOST_PASSES = 0.85, 3
 _COLLAPSED_ACCEPT, _COLLAPSED_SIZE = 0.05, 0.02
 # A sweep visits as many trees as the forest has, unless that takes more blocks than this.
 _MOST_BLOCKS = 6
@@ -33,7 +35,10 @@ _CAUTIOUS_SHARE = 0.03
 
 @dataclass(kw_only=True)
 class BlockTuning(DataClassState):
-    """``exp(log_size)`` is the number of trees in a block. Below 1, one tree takes short steps."""
+    """``exp(log_size)`` is the number of trees in a block.
+
+    Below 1, one tree takes short steps. Above the forest's trees, each is visited several times.
+    """
 
     region: Region
     log_size: float
@@ -64,6 +69,8 @@ class GeneralMove(Move):
             and other.shape == forest.shape
             and values_key(other.name) in density.inputs
         ]
+        # A learned sigma needs its turn after every sweep.
+        self._largest = self.m * (1 if forest.spec.header.sigma else _MOST_PASSES)
         self.accept, self.size = 1.0, float(self.m)
 
     def move(self, rng: np.random.Generator, state: State) -> None:
@@ -73,15 +80,16 @@ class GeneralMove(Move):
         if rng.random() < _CAUTIOUS_SHARE:
             stand_in = stand_in.without_negative_counts()
         logp, chances = self.density(point), []
-        for _ in range(self.forest.run):
-            for size in self._sizes(rng, tuning):
+        for sizes in self._sweeps(rng, tuning):
+            for size in sizes:
                 greedy = state.tune and tuning.region.n <= _GREEDY_DRAWS
                 logp, chance = self._try_block(rng, point, stand_in, logp, size, greedy)
                 chances.append(chance)
                 if state.tune:
                     self._adapt(tuning, chance)
             self.forest.sampler.update_sigma(rng)
-        self.accept, self.size = sum(chances) / max(len(chances), 1), math.exp(tuning.log_size)
+        self.accept = sum(chances) / max(len(chances), 1)
+        self.size = min(math.exp(tuning.log_size), self.m)
 
     def _untuned(self) -> BlockTuning:
         region = Region.of_prior(
@@ -110,12 +118,19 @@ class GeneralMove(Move):
             )
         return stand_in
 
-    def _sizes(self, rng: np.random.Generator, tuning: BlockTuning) -> list[float]:
-        """The blocks of one sweep."""
-        if not tuning.region.n:  # Without tuning nothing is known, so try every size.
-            return list((30.0 * self.m) ** rng.random(_MOST_BLOCKS // 2) / 30)
-        size = math.exp(tuning.log_size)
-        return [size] * min(round(self.m / size), _MOST_BLOCKS)
+    def _sweeps(self, rng: np.random.Generator, tuning: BlockTuning) -> Iterator[list[float]]:
+        """The sizes of each sweep's blocks. A block of several passes counts as so many sweeps."""
+        left = self.forest.run
+        while left:
+            size = math.exp(tuning.log_size)
+            passes = min(max(round(size / self.m), 1), left)
+            left -= passes
+            if not tuning.region.n:  # Without tuning nothing is known, so try every size.
+                yield list((30.0 * self._largest) ** rng.random(_MOST_BLOCKS // 2) / 30)
+            elif size >= self.m:
+                yield [passes * self.m]
+            else:
+                yield [size] * min(round(self.m / size), _MOST_BLOCKS)
 
     def _try_block(
         self,
@@ -129,7 +144,8 @@ class GeneralMove(Move):
         """Return the log density afterwards, and the chance that the proposal had."""
         sampler = self.forest.sampler
         cells = stand_in.cells(sampler.values)
-        proposal = sampler.propose(rng, *self._damped(rng, cells, size), max(round(size), 1))
+        trees, passes = min(max(round(size), 1), self.m), max(round(size / self.m), 1)
+        proposal = sampler.propose(rng, *self._damped(rng, cells, size), trees, passes)
         gain = stand_in.gain(cells, proposal.values - sampler.values)
         if not math.isfinite(gain):
             return logp, 0.0
@@ -159,8 +175,9 @@ class GeneralMove(Move):
     def _adapt(self, tuning: BlockTuning, chance: float) -> None:
         share = math.exp(tuning.log_size) / self.m
         target = (1 - share) * _TARGET_WHEN_SMALL + share * _TARGET_WHEN_WHOLE
+        target = _TARGET_WHEN_REPEATED if share > 1 else target
         step = max(0.5 / math.sqrt(tuning.region.n), 0.03) * (chance - target)
-        tuning.log_size = min(max(tuning.log_size + step, _LEAST_LOG_SIZE), math.log(self.m))
+        tuning.log_size = min(max(tuning.log_size + step, _LEAST_LOG_SIZE), math.log(self._largest))
 
     def concerns(self) -> Iterator[tuple[str, float]]:
         stuck = self.accept < _COLLAPSED_ACCEPT or (self.size < _COLLAPSED_SIZE)

@@ -145,6 +145,9 @@ class BARTGibbs(_Gibbs):
     ``pm.sample()`` assigns this step by itself. It also moves other steps' variables along ridges
     that they share with a forest, such as an intercept's.
 
+    Each tree's structure takes Metropolis-Hastings steps with its leaves integrated out. A
+    log-gamma leaf of prior ``LogGamma(a, b)`` is then ``LogGamma(a + events, b + exposure)``.
+
     Parameters
     ----------
     vars : list of variables, optional
@@ -154,8 +157,14 @@ class BARTGibbs(_Gibbs):
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
         is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in tuning.
         Tuning itself takes fewer.
-    model, initial_point, compile_kwargs, rng
-        As for PyMC's own steps.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    initial_point : dict, optional
+        Values of the model's variables, from which the step takes their shapes.
+    compile_kwargs : dict, optional
+        Options for PyTensor's compiler.
+    rng : int or numpy.random.Generator, optional
+        The source of random numbers. ``pm.sample`` replaces it for each chain.
 
     Attributes
     ----------
@@ -168,6 +177,23 @@ class BARTGibbs(_Gibbs):
     ``leaves_per_tree``, both over all the step's forests. On the general path it also gains
     ``block_accept`` and ``block_size``: the share of blocks of trees that were accepted, and the
     trees in a block, each for the forest where it is least.
+
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     step = pc.BARTGibbs(sweeps=30)
+    ...     idata = pm.sample(step=step)
+    >>> step.paths
+    {'r': 'conjugate'}
     """
 
     name = "bart_gibbs"
@@ -229,13 +255,35 @@ class TruncatedExponentialGibbs(_Gibbs):
     ``pm.sample()`` assigns it in models without a forest of this package, such as those with a
     linear term, a Gaussian process or a ``pymc_bart.BART``.
 
+    It draws each event's time within its stage from a truncated exponential. Given those, a
+    baseline of prior ``LogGamma(a, b)`` is ``LogGamma(a + events, b + exposure)``.
+
     Parameters
     ----------
     vars : list of variables, optional
         By default every `LogGamma` variable that is added to a log rate, and a mixture's default
         components.
-    model, initial_point, compile_kwargs, rng
-        As for PyMC's own steps.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    initial_point : dict, optional
+        Values of the model's variables, from which the step takes their shapes.
+    compile_kwargs : dict, optional
+        Options for PyTensor's compiler.
+    rng : int or numpy.random.Generator, optional
+        The source of random numbers. ``pm.sample`` replaces it for each chain.
+
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pc.Ordinal("y", 0.0, observed=[0, 1, 1, 2])
+    ...     idata = pm.sample(step=pc.TruncatedExponentialGibbs())
+    >>> idata.posterior["y_gamma"].shape[-1]
+    2
     """
 
     name = "truncated_exponential_gibbs"

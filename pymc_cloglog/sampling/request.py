@@ -6,7 +6,7 @@ before PyMC allocates it. They are read from the calling frame, and each has a s
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods
+from pymc.sampling.mcmc import assign_step_methods, sample
 from pytensor.graph import Variable
 
 from pymc_cloglog._compat.frames import locals_of
@@ -20,7 +20,7 @@ def model_of(rv: Variable) -> pm.Model | None:
 
     None if an external NUTS was asked for, which must have every variable to itself.
     """
-    if locals_of(pm.sample).get("nuts_sampler") not in (None, "pymc"):
+    if locals_of(sample).get("nuts_sampler") not in (None, "pymc"):
         return None
     models = locals_of(assign_step_methods).get("model"), pm.Model.get_context(error_if_none=False)
     return next((model for model in models if model is not None and rv in model.free_RVs), None)
@@ -28,7 +28,7 @@ def model_of(rv: Variable) -> pm.Model | None:
 
 def is_quiet() -> bool:
     """PyMC silences the log only after it has built the steps."""
-    return bool(locals_of(pm.sample).get("quiet"))
+    return bool(locals_of(sample).get("quiet"))
 
 
 def check_request(model: pm.Model) -> None:
@@ -37,7 +37,7 @@ def check_request(model: pm.Model) -> None:
 
 
 def require_room_for_trace(forests: list[ForestBlock]) -> None:
-    request = locals_of(pm.sample)
+    request = locals_of(sample)
     if not {"draws", "chains", "model"} <= request.keys() or request.get("trace") is not None:
         return
     kept = request.get("var_names") or request["model"].named_vars

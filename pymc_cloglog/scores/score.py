@@ -84,9 +84,15 @@ def score(
 
     Examples
     --------
-    >>> scores = pc.score(idata, test["time"], test, event=test["died"])  # doctest: +SKIP
-    >>> scores["integrated_brier"]  # doctest: +SKIP
-    >>> pc.plot_calibration(scores)  # doctest: +SKIP
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
+    ...     idata = pm.sample()
+    ...     scores = pc.score(idata, [2.5, 6.0], {"age": [50, 70], "treated": 1}, event=[1, 0])
+    >>> list(scores.table.index)
+    ['log_score', 'integrated_brier', 'concordance']
     """
     family = find_likelihood(find_model(model), var_name)
     require_probability("prob", prob)

@@ -113,11 +113,17 @@ class ForestSampler:
         self._evaluate()
 
     def propose(
-        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, size: int
+        self,
+        rng: np.random.Generator,
+        count: np.ndarray,
+        weight: np.ndarray,
+        size: int,
+        passes: int = 1,
     ) -> Proposal:
         """Update a copy of ``size`` random trees, reversibly for the posterior given these cells.
 
-        The forest is unchanged until `accept`.
+        All ``passes`` take the trees in one order, whose reverse is as likely. The forest is
+        unchanged until `accept`.
         """
         places, first = rng.permutation(self.header.m)[:size], np.arange(size)
         block, uses = stumps(size, self.header.words), self.uses.copy()
@@ -131,7 +137,8 @@ class ForestSampler:
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
-        accepted, proposed = backfit(rng, grid, leaves, block, uses, counted, cells)
+        tallies = [backfit(rng, grid, leaves, block, uses, counted, cells) for _ in range(passes)]
+        accepted, proposed = map(sum, zip(*tallies, strict=True))
         if block.subsets.size and not subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
         self.proposed += proposed

@@ -2,6 +2,7 @@
 
 import logging
 import threading
+from functools import partial
 
 import arviz as az
 import numpy as np
@@ -154,3 +155,10 @@ def test_an_external_nuts_gets_all_of_a_model_without_a_forest(monkeypatch):
     with pm.Model():
         ordinal()
         assert fit(nuts_sampler="nutpie") == "nutpie"
+
+
+def test_a_wrapper_in_the_place_of_pm_sample(monkeypatch):
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, progressbar=False))
+    with pm.Model():
+        pc.Binary("y", pc.LogGammaBART("r", X, m=2), observed=EVENT)
+        assert fit(2).posterior.sizes["draw"] == 2
