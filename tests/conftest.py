@@ -2,8 +2,13 @@
 
 import gc
 import os
+from functools import partial, partialmethod
 from pathlib import Path
 
+import arviz as az
+import matplotlib
+import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from hypothesis import settings
@@ -44,3 +49,18 @@ def ordinal_fit():
     """The survey's ordinal model, and two chains of 150 draws. Change only copies of them."""
     model = ordinal_model()
     return model, fit(150, chains=2, model=model)
+
+
+@pytest.fixture
+def short_sampling(monkeypatch):
+    """Lets the manual's code run as it is written, with few draws and no compiler."""
+    sample = pm.sample
+    short = {"draws": 13, "tune": 5, "chains": 2, "cores": 1, "quiet": True, "random_seed": 1}
+    monkeypatch.setattr(pm, "sample", lambda *_, **options: sample(**options | short))
+    shallow = partialmethod(pm.NUTS.__init__, max_treedepth=2, early_max_treedepth=2)
+    monkeypatch.setattr(pm.NUTS, "__init__", shallow)
+    # So few draws give many rows a high Pareto k, and each would be refitted.
+    monkeypatch.setattr(az, "reloo", partial(az.reloo, k_threshold=np.inf))
+    matplotlib.use("Agg")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        yield

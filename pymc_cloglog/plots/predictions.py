@@ -95,7 +95,8 @@ def plot_survival(
     ...     r = pc.LogGammaBART("r", X)
     ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
     ...     idata = pm.sample()
-    ...     plot = pc.plot_survival(pc.predict_survival(idata, range(10), {"age": [50, 70], "treated": 1}))
+    ...     curves = pc.predict_survival(idata, range(10), {"age": 50, "treated": 1})
+    >>> plot = pc.plot_survival(curves)
     """
     require_dim(survival, "time", "predict_survival")
     labels = "time", _quantity(survival, "survival")
@@ -136,7 +137,8 @@ def plot_hazard(
     ...     r = pc.LogGammaBART("r", X)
     ...     t = pc.PiecewiseExponential("t", r, observed=rng.exponential(5, 60))
     ...     idata = pm.sample()
-    ...     plot = pc.plot_hazard(pc.predict_hazard(idata, range(10), {"age": [50, 70], "treated": 1}))
+    ...     curves = pc.predict_hazard(idata, range(10), {"age": 50, "treated": 1})
+    >>> plot = pc.plot_hazard(curves)
     """
     require_dim(hazard, "time", "predict_hazard")
     if hazard.sizes["time"] > 2:

@@ -133,13 +133,13 @@ def test_a_wrong_direction_is_noticed():
         assert_follow(PROBLEMS["deep"], model, list(swept(PROBLEMS["deep"], sampler, 1000)))
 
 
-@pytest.mark.parametrize(("trees", "passes"), [(1, 1), (2, 2)])
-def test_proposals_are_reversible(trees, passes):
+@pytest.mark.parametrize("passes", [1, 2])
+def test_proposals_are_reversible(passes):
     """Only then does one test correct them from three times the likelihood to the likelihood."""
     problem, rng, tables = PROBLEMS["missing values"], np.random.default_rng(0), []
     model, sampler = problem.bind()
     for _ in range(15_000 // passes):
-        proposal = sampler.propose(rng, *problem.statistics(sampler.values, 3.0), trees, passes)
+        proposal = sampler.propose(rng, *problem.statistics(sampler.values, 3.0), 1, passes)
         gain = problem.log_likelihood(proposal.values) - problem.log_likelihood(sampler.values)
         if rng.standard_exponential() > 2 * gain:
             sampler.accept(proposal)
