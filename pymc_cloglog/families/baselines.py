@@ -114,7 +114,7 @@ class ShortTail(Transform):
     No step size suits both, and NUTS would diverge.
     """
 
-    name = "short_tail"
+    name = "shorttail"  # PyMC finds a variable by cutting its name at the last underscore.
     ndim_supp = 0
 
     def __init__(self, knee: float) -> None:

@@ -1,5 +1,7 @@
 """The logit, probit and log-log links, against PyMC's own distributions and against SciPy."""
 
+from functools import partial
+
 import mpmath
 import numpy as np
 import pymc as pm
@@ -134,6 +136,20 @@ def test_the_transform_for_sparse_stages_has_its_inverse_and_jacobian():
     x = transform.backward(z)
     assert_allclose(value_of(transform.forward(x)), z.data, atol=1e-9)
     assert_allclose(value_of(transform.log_jac_det(z)), np.log(value_of(pt.grad(x.sum(), z))))
+
+
+@pytest.mark.parametrize("family", [pc.Ordinal, partial(pc.DiscreteSurvival, event=True)])
+def test_pymc_computes_the_densities_of_a_model_with_sparse_stages(family):
+    with pm.Model() as model:
+        family("y", 0.0, link="logit", observed=[1, 2, 3, 4, 5, 6, 2])
+        idata = interpreted(pm.sample_prior_predictive, 2, random_seed=0)
+        idata["posterior"] = idata.prior
+        options = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
+        pm.compute_log_likelihood(idata, **options)
+        pm.stats.compute_log_prior(idata, **options)
+    assert isinstance(model.rvs_to_transforms[model["y_log_hazard"]], ShortTail)
+    assert (idata.log_likelihood["y"] <= 0).all()
+    assert np.isfinite(idata.log_prior["y_log_hazard"]).all()
 
 
 def test_cutpoints_out_of_order_are_refused():
