@@ -4,7 +4,17 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
+from pymc_cloglog.data.messages import warn
+from pymc_cloglog.families.general import Predictive
 from pymc_cloglog.families.predictive import Stages, with_rows
+from pymc_cloglog.mixture.bounds import Bounds
+
+# Nodes and weights of the trapezoid rule, which converges very fast for such smooth integrands.
+_Z, _X = np.arange(-6, 6.1, 0.6), np.arange(-18, 18.1, 1.0)
+_NORMAL_RULE = _Z, special.softmax(-(_Z**2) / 2)
+_LOGISTIC_RULE = _X, special.softmax(-2 * np.log(np.cosh(_X / 2)))
+# The weight below which the data say little of a component.
+_REMOTE = 0.01
 
 
 class Mixture(Stages):
@@ -52,4 +62,49 @@ class Mixture(Stages):
         return zip(
             *(np.moveaxis(x, -1, 0)[..., None] for x in (self.weights, self.means, self.sds)),
             strict=True,
+        )
+
+
+class BoundedMixture(Predictive):
+    """A mixture on the line, given back on the outcome's own scale."""
+
+    def __init__(self, mixture: Mixture, bounds: Bounds) -> None:
+        self._mixture, self._bounds = mixture, bounds
+
+    def density(self, values: np.ndarray) -> np.ndarray:
+        on_line = self._mixture.density(self._bounds.to_line(values))
+        return on_line * np.exp(self._bounds.log_slope(values))
+
+    def cdf(self, values: np.ndarray) -> np.ndarray:
+        return self._mixture.cdf(self._bounds.to_line(values))
+
+    def quantiles(self, q: np.ndarray) -> np.ndarray:
+        return self._bounds.from_line(self._mixture.quantiles(q))
+
+    def mean(self) -> np.ndarray:
+        (lower, upper), mixture = self._bounds, self._mixture
+        if np.isfinite(upper - lower):
+            shares = _mean_of_expit(mixture.means, mixture.sds)
+            return lower + (upper - lower) * (mixture.weights * shares).sum(-1)
+        bound, sign = (lower, 1) if np.isfinite(lower) else (upper, -1)
+        with np.errstate(divide="ignore", over="ignore"):
+            parts = np.exp(np.log(mixture.weights) + sign * mixture.means + mixture.sds**2 / 2)
+        _warn_of_remote_components(mixture.weights, parts)
+        return bound + sign * parts.sum(-1)
+
+
+def _mean_of_expit(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The chance that a normal exceeds a logistic variable, integrated over the narrower one."""
+    narrow = sum(w * special.expit(mean + sd * z) for z, w in zip(*_NORMAL_RULE, strict=True))
+    wide = sum(w * special.ndtr((mean - x) / sd) for x, w in zip(*_LOGISTIC_RULE, strict=True))
+    return np.where(sd < 1.5, narrow, wide)
+
+
+def _warn_of_remote_components(weights: np.ndarray, parts: np.ndarray) -> None:
+    """An almost empty component takes its width from the prior, and exp(width^2) has no mean."""
+    remote = np.where(weights < _REMOTE, parts, 0.0).sum(-1).mean(axis=0)
+    if np.any(remote > np.median(parts.sum(-1), axis=0)):
+        warn(
+            "In a few draws the mean is huge, from a wide component that holds almost no rows. "
+            "Take the median over the draws and not their mean, or use predict_quantiles."
         )

@@ -1,6 +1,7 @@
 """Density regression: a mixture of normals whose weights are ordinal probabilities."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,7 +14,6 @@ from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
-from pymc_cloglog.data import read_continuous
 from pymc_cloglog.families import hazards
 from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights
 from pymc_cloglog.families.protocol import (
@@ -35,7 +35,8 @@ from pymc_cloglog.families.terms import (
 from pymc_cloglog.forests.ops import forests_in
 from pymc_cloglog.mixture import components as default
 from pymc_cloglog.mixture.allocations import allocate, make_components, make_units
-from pymc_cloglog.mixture.predictive import Mixture
+from pymc_cloglog.mixture.bounds import Bounds, read_bounds
+from pymc_cloglog.mixture.predictive import BoundedMixture, Mixture
 
 DEFAULT_COMPONENTS = 20
 
@@ -67,19 +68,20 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
 
 
 class StickBreakingRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma`` and ``weights``."""
+    """Of ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma``, ``weights``, and the two bounds."""
 
     name = "StickBreakingMixture"
-    extended_signature = "[rng],[size],(k),(s),(),(c),(c),()->[rng],()"
+    extended_signature = "[rng],[size],(k),(s),(),(c),(c),(),(),()->[rng],()"
     _print_name = ("StickBreakingMixture", "\\operatorname{StickBreakingMixture}")
     row_data: ClassVar = {"weights": (5, 1)}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, loc, mu, sigma, _ = params
+        eta, gamma, loc, mu, sigma, _, *bounds = params
         by_row = pt.exp(eta + gamma) + pt.zeros_like(loc)[..., None]
         rng, k = hazards.draw_passed(rng, size, by_row)
-        return pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
+        rng, z = pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
+        return rng, Bounds(*bounds).from_line(z, pt)
 
 
 class StickBreakingMixture(pm.Continuous):
@@ -104,6 +106,10 @@ class StickBreakingMixture(pm.Continuous):
         Their standard deviations. By default ``{name}_sigma``, likewise.
     components : int, optional
         By default one more than the stages of ``eta`` or ``gamma``, or else 20.
+    bounds : tuple of float or None, optional
+        What the outcome lies strictly between, such as ``(0, None)`` or ``(0, 100)``. The mixture,
+        with ``loc``, ``mu`` and ``sigma``, is then of the logarithm of the distance from the bound,
+        or of the logit between two. Predictions and the likelihood stay on the outcome's own scale.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised. Whole numbers with a mean of at most 8
         keep the mixture's own sampler. With others, NUTS takes the components, and mixes slowly.
@@ -145,21 +151,23 @@ class StickBreakingMixture(pm.Continuous):
         mu: Any = None,
         sigma: Any = None,
         components: int | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         weights: Any = None,
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
         n = _components(eta, gamma, mu, sigma, components)
-        loc = _read_loc(loc)
+        loc, limits = _read_loc(loc), read_bounds(bounds)
         rows = Rows(observed, eta=as_float(eta), loc=loc)
         if observed is not None:
-            observed = rows.read_amounts(observed, read_continuous)
+            observed = rows.read_amounts(observed, limits.read)
         weights = rows.read_weights(weights)
-        units = None if observed is None else _units(rows.values)
+        units = None if observed is None else _units(rows.values, limits)
         shuffle = can_repeat(rows.values["weights"])
         gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma, shuffle)
-        add_record(name, {"components": n})
-        rv = cls.dist(eta, gamma, loc=loc, mu=mu, sigma=sigma, weights=weights, size=rows.size)
+        add_record(name, {"components": n, "bounds": [None if np.isinf(b) else b for b in limits]})
+        normals = {"loc": loc, "mu": mu, "sigma": sigma}
+        rv = cls.dist(eta, gamma, **normals, bounds=bounds, weights=weights, size=rows.size)
         return register(name, rv, observed, dims)
 
     @classmethod
@@ -172,19 +180,24 @@ class StickBreakingMixture(pm.Continuous):
         sigma: Any,
         loc: Any = 0.0,
         components: int | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         weights: Any = 1,
         **kwargs: Any,
     ) -> Variable:
         n = _components(eta, gamma, mu, sigma, components)
         sticks = [hazards.with_stage_axis(eta), hazards.per_stage(gamma, n - 1)]
         normals = [_read_loc(loc), hazards.per_stage(mu, n), hazards.per_stage(sigma, n)]
-        return super().dist([*sticks, *normals, as_float(weights)], **kwargs)
+        rest = map(as_float, (weights, *read_bounds(bounds)))
+        return super().dist([*sticks, *normals, *rest], **kwargs)
 
-    def support_point(rv: Any, size: Any, eta: Any, gamma: Any, loc: Any, mu: Any, *_: Any) -> Any:
-        return pt.zeros_like(rv) + loc + mu[0]
+    def support_point(rv: Any, size: Any, *params: Any) -> Any:
+        _, _, loc, mu, _, _, *bounds = params
+        return pt.zeros_like(rv) + Bounds(*bounds).from_line(loc + mu[0], pt)
 
     def logp(value: Any, *params: Any) -> Variable:
-        return _log_mixed(_normal_logp, value, *params)
+        weights, *bounds = params[5:]
+        slope = Bounds(*bounds).log_slope(value, pt)
+        return _log_mixed(_normal_logp, value, *params) + weights * slope
 
     def logcdf(value: Any, *params: Any) -> Variable:
         return _log_mixed(normal_lcdf, value, *params)
@@ -198,8 +211,8 @@ def _normal_logp(mu: Variable, sigma: Variable, value: Variable) -> Variable:
 
 
 def _log_mixed(of_normal: Callable[..., Variable], value: Variable, *params: Variable) -> Variable:
-    eta, gamma, loc, mu, sigma, weights = params
-    normals = of_normal(mu, sigma, (value - loc)[..., None])
+    eta, gamma, loc, mu, sigma, weights, *bounds = params
+    normals = of_normal(mu, sigma, (Bounds(*bounds).to_line(value, pt) - loc)[..., None])
     mixed = pt.logsumexp(hazards.log_stage_weights(eta, gamma) + normals, axis=-1)
     return check_parameters(weights * mixed, sigma > 0, msg="sigma > 0")
 
@@ -228,8 +241,8 @@ def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | Non
     return int(n)
 
 
-def _units(data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    y = data["observed"]
+def _units(data: Mapping[str, np.ndarray], bounds: Bounds) -> dict[str, np.ndarray]:
+    y = bounds.to_line(data["observed"])
     weights = row_weights(data["weights"], len(y))
     if not can_repeat(weights):  # Units need no more than the weights' rough proportions.
         weights = np.ceil(MOST_REPEATS * weights / weights.mean())
@@ -242,12 +255,16 @@ class StickBreakingFamily(hazards.HazardFamily):
 
     @property
     def data(self) -> dict[str, Variable]:
-        return {"observed": self.observed, "weights": self.params[-1]}
+        return {"observed": self.observed, "weights": self.params[5]}
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return Bounds(*(present_value(bound, "bounds").item() for bound in self.params[6:]))
 
     def term(self) -> "StickBreakingTerm | None":
-        if not can_repeat(present_value(self.params[-1], "weights")):
+        if not can_repeat(present_value(self.params[5], "weights")):
             return None
-        return StickBreakingTerm(self.observed, *self.params)
+        return StickBreakingTerm(self.observed, self.bounds, *self.params[:6])
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -258,16 +275,17 @@ class StickBreakingFamily(hazards.HazardFamily):
         normals = [Parameter(loc, loc.ndim == 1), Parameter(mu, False), Parameter(sigma, False)]
         return super().parameters() + normals
 
-    def distribution(self, *values: np.ndarray) -> Mixture:
-        return Mixture(*values)
+    def distribution(self, *values: np.ndarray) -> Mixture | BoundedMixture:
+        mixture = Mixture(*values)
+        return mixture if self.bounds == Bounds() else BoundedMixture(mixture, self.bounds)
 
     @property
     def unidentified(self) -> list[Variable]:
-        eta, gamma, loc, mu, sigma, _ = self.params
+        eta, gamma, loc, mu, sigma = self.params[:5]
         return [eta, gamma, mu, sigma, *forests_in([loc])]
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return _units(data)
+        return _units(data, self.bounds)
 
 
 class StickBreakingTerm(SpellTerm):
@@ -281,13 +299,14 @@ class StickBreakingTerm(SpellTerm):
         The component of each unit of weight.
     """
 
-    def __init__(self, observed: Variable, *params: Variable) -> None:
+    def __init__(self, observed: Variable, bounds: Bounds, *params: Variable) -> None:
         eta, gamma, loc, mu, sigma, weights = params
         super().__init__(eta, gamma, observed=observed, weights=weights)
         self.slots |= {"loc": Slot(loc, ("normal",), "mean"), "mu": Slot(mu), "sigma": Slot(sigma)}
+        self.bounds = bounds
 
     def prepare(self, **data: Any) -> None:
-        self.observed = read_continuous(data["observed"])
+        self.observed = self.bounds.to_line(self.bounds.read(data["observed"]))
         self.n_rows, self.stages = len(self.observed), int(data["stages"])
         self.rows = repeated_rows(row_weights(data["weights"], self.n_rows))
         # Every unit has a latent time. Those in the last component pass all the stages, and
