@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_cloglog as pc
-from benchmarks import datasets, report
+from benchmarks import datasets, measures, report
 from benchmarks.command import Options, main
 from benchmarks.problems import Survival
 from benchmarks.samplers import OURS, SEED, Settings, timed
@@ -25,24 +25,25 @@ type Curves = Callable[[Survival, pd.DataFrame, np.ndarray], np.ndarray]
 
 def brier(options: Options) -> None:
     """Integrated Brier score on SurvSet, beside scikit-survival."""
-    settings, folds = options.settings(chains=2, draws=250), options.size(5, 2)
-    models = {OURS: partial(forest_curves, settings)} if options.chosen(OURS) else {}
+    settings, folds = options.settings(chains=2), options.size(5, 2)
+    rhats: list[float] = []
+    models = {OURS: partial(forest_curves, settings, rhats)} if options.chosen(OURS) else {}
     models |= peers() if options.chosen("scikit-survival") else {}
     report.note(
         f"Held-out curves of {folds} folds, from the 10th to the 80th percentile of the times. "
         f"Ours has the default forest and bins, and {settings}."
     )
-    report.header("data", "rows", *models)
+    report.header("data", "rows", *models, "our worst R-hat")
     scores, seconds = [], []
     for study, data in list(studies().items())[: options.size(100, 1)]:
         runs = [timed(held_out_errors, curves, data, folds) for curves in models.values()]
         scores.append([errors.mean() for errors, _ in runs])
         seconds.append([spent / folds for _, spent in runs])
-        report.row(study, len(data.time), *scores[-1])
+        report.row(study, len(data.time), *scores[-1], max(rhats[-folds:], default=np.nan))
     table = pd.DataFrame(scores, columns=list(models))
     ranks = table.rank(axis=1).mean()
-    report.row("mean rank", "", *ranks)
-    report.row("CPU seconds per fit", "", *np.mean(seconds, axis=0))
+    report.row("mean rank", "", *ranks, "")
+    report.row("CPU seconds per fit", "", *np.mean(seconds, axis=0), "")
     if OURS in models and "Cox" in models:
         report.targets(
             report.at_most("mean rank", ranks[OURS], ranks.drop(OURS).min()),
@@ -78,14 +79,22 @@ def held_out_errors(curves: Curves, data: Survival, folds: int) -> np.ndarray:
 
 
 def forest_curves(
-    settings: Settings, data: Survival, new_X: pd.DataFrame, times: np.ndarray
+    settings: Settings, rhats: list[float], data: Survival, new_X: pd.DataFrame, times: np.ndarray
 ) -> np.ndarray:
-    """The model of the quick start."""
+    """The default model. It appends the worst R-hat of its curves to ``rhats``."""
     with pm.Model() as model, warnings.catch_warnings(action="ignore"):
         r = pc.LogGammaBART("r", data.X)
         pc.PiecewiseExponential("t", r, event=data.event, observed=data.time)
     idata = sample_model(model, settings).idata
-    return pc.predict_survival(idata, times, new_X, model=model, mean=True).values
+    curves = pc.predict_survival(idata, times, _known_levels(new_X, data.X), model=model).values
+    rhats.append(measures.worst_rhat(curves[..., :: len(times) // 4]))
+    return curves.mean(axis=(0, 1))
+
+
+def _known_levels(new_X: pd.DataFrame, X: pd.DataFrame) -> pd.DataFrame:
+    """A level that only held-out rows have becomes a missing value."""
+    factors = X.select_dtypes("category")
+    return new_X.assign(**{c: new_X[c].where(new_X[c].isin(X[c])) for c in factors})
 
 
 def peers() -> dict[str, Curves]:
