@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Transform
 from pytensor.graph import Variable
 
 from pymc_cloglog._graph.variables import register
+from pymc_cloglog.families.baseline_transforms import Cutpoints, Intercepts, ShortTail
 from pymc_cloglog.families.links import CLOGLOG, Link
 from pymc_cloglog.families.loggamma import LogGamma
 
@@ -50,14 +50,19 @@ def log_cumulative(log_hazards: Variable) -> Variable:
     return pt.log(pt.exp(pt.maximum(log_hazards, _LEAST_LOG_HAZARD)).cumsum())
 
 
-def categories(name: str, link: Link, labels: Sequence[Any], n_rows: float) -> Variable:
-    """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric."""
+def categories(name: str, link: Link, labels: Sequence[Any], counts: np.ndarray) -> Variable:
+    """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric.
+
+    ``counts`` holds the weight of each class. It chooses NUTS's coordinates, and not the prior.
+    """
     events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
     # Close to a symmetric Dirichlet prior on the classes' probabilities, and exactly so at 1.
     exposures = events * np.arange(len(labels), 0, -1)
     if not link.symmetric:
         return _log_hazards(f"{name}_gamma", events, exposures if events < 1 else 1.0, name, labels)
-    log_hazards = _for_nuts(name, events, exposures, labels, n_rows)
+    median = int(np.argmin(abs(counts.cumsum()[:-1] - counts.sum() / 2)))
+    transform = Cutpoints(link, median) if counts.all() else _for_sparse(counts)
+    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposures, name, labels, transform)
     return link.at_log_hazard(log_cumulative(log_hazards))
 
 
@@ -68,12 +73,19 @@ def intercept(name: str, link: Link) -> Variable:
     return (pm.Logistic if link.name == "logit" else pm.Normal)(f"{name}_gamma", 0.0, 1.0)
 
 
-def periods(name: str, link: Link, n: int, per_event: Any, n_rows: float) -> Variable:
-    """A baseline for ``n`` periods, on the scale of the link, around the average hazard."""
+def periods(name: str, link: Link, counts: np.ndarray, per_event: Any) -> Variable:
+    """A baseline on the scale of the link, around the average hazard.
+
+    ``counts`` holds the events of each period. It chooses NUTS's coordinates, and not the prior.
+    """
+    n = len(counts)
     events, labels = events_per_stage(n, EVENTS_IN_TIME), range(1, n + 1)
     if link is CLOGLOG:
         return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
-    gamma = link.at_log_hazard(_for_nuts(name, events, events * per_event, labels, n_rows))
+    exposure = events * per_event
+    transform = Intercepts(link) if counts.all() else _for_sparse(counts)
+    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposure, name, labels, transform)
+    gamma = link.at_log_hazard(log_hazards)
     return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
 
 
@@ -93,40 +105,19 @@ def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
 
 
 def _log_hazards(
-    variable: str, events: Any, exposure: Any, name: str, labels: Sequence[Any], **options: Any
+    variable: str,
+    events: Any,
+    exposure: Any,
+    name: str,
+    labels: Sequence[Any],
+    transform: Any = None,
 ) -> Variable:
     dim = stage_dim(name, labels)
-    return LogGamma(variable, events, exposure, shape=len(labels), dims=dim, **options)
+    return LogGamma(
+        variable, events, exposure, shape=len(labels), dims=dim, default_transform=transform
+    )
 
 
-def _for_nuts(
-    name: str, events: float, exposure: Any, labels: Sequence[Any], n_rows: float
-) -> Variable:
-    transform = ShortTail(-np.log(max(n_rows, 1.0))) if events < 1 else None
-    variable = f"{name}_log_hazard"
-    return _log_hazards(variable, events, exposure, name, labels, default_transform=transform)
-
-
-class ShortTail(Transform):
-    """Leaves values above ``knee`` almost as they are, and takes logarithms of those below it.
-
-    The log hazard of a stage without events has a very long left tail, and a cliff on the right.
-    No step size suits both, and NUTS would diverge.
-    """
-
-    name = "shorttail"  # PyMC finds a variable by cutting its name at the last underscore.
-    ndim_supp = 0
-
-    def __init__(self, knee: float) -> None:
-        self.knee = float(knee)
-
-    def forward(self, value: Variable, *inputs: Any) -> Variable:
-        positive = pt.exp(pt.arcsinh((value - self.knee) / 2))
-        return positive + pt.log1mexp(-positive)
-
-    def backward(self, value: Variable, *inputs: Any) -> Variable:
-        positive = pt.softplus(value)
-        return self.knee + positive - 1 / positive
-
-    def log_jac_det(self, value: Variable, *inputs: Any) -> Variable:
-        return pt.log1p(pt.softplus(value) ** -2) - pt.softplus(-value)
+def _for_sparse(counts: np.ndarray) -> ShortTail:
+    """The knee is near the log hazard of a stage with one event."""
+    return ShortTail(-np.log(max(counts.sum(), 1.0)))

@@ -119,9 +119,12 @@ class DiscreteSurvival(pm.Discrete):
             raise ValueError("Without observed data, give a gamma with one entry for each period.")
         if gamma is None:
             rate: Any = 1.0
+            counts = np.ones(periods)
             if observed is not None:
                 rate = add_data(f"{name}_exposure_per_event", _exposure_per_event(rows.values))
-            gamma = baselines.periods(name, read_link(link), periods, rate, rows.total_weight)
+                period, happened, _, weight = _checked(rows.values)
+                counts = np.bincount(period.astype(int), weight * happened, periods + 1)[1:]
+            gamma = baselines.periods(name, read_link(link), counts, rate)
         add_record(name, {"periods": periods, "link": link})
         data = {"event": event, "entry": entry, "weights": weights}
         rv = cls.dist(eta, hazards.per_stage(gamma, periods), link=link, size=rows.size, **data)

@@ -116,10 +116,6 @@ class Rows:
             return None
         return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n
 
-    @property
-    def total_weight(self) -> float:
-        return float(np.broadcast_to(self.values["weights"], self._n or 1).sum())
-
     def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
         """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""
         present = present_value(given, argument)

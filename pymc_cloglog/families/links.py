@@ -35,6 +35,10 @@ class Link:
         """``log(1 - F(x))``."""
         return self.log_event(-x)
 
+    def log_density(self, x: Variable) -> Variable:
+        """``log F'(x)``. Only a symmetric link needs it."""
+        raise NotImplementedError
+
     def hazard(self, x: np.ndarray) -> np.ndarray:
         """``-log(1 - F(x))``, in NumPy, for predictions."""
         raise NotImplementedError
@@ -90,6 +94,9 @@ class Logit(Link):
     def log_event(self, x: Variable) -> Variable:
         return -pt.softplus(-x)
 
+    def log_density(self, x: Variable) -> Variable:
+        return self.log_event(x) + self.log_no_event(x)
+
     def hazard(self, x: np.ndarray) -> np.ndarray:
         return np.logaddexp(0, x)
 
@@ -102,6 +109,9 @@ class Probit(Link):
 
     def log_event(self, x: Variable) -> Variable:
         return normal_lcdf(0.0, 1.0, x)
+
+    def log_density(self, x: Variable) -> Variable:
+        return -(x**2 + np.log(2 * np.pi)) / 2
 
     def hazard(self, x: np.ndarray) -> np.ndarray:
         return -special.log_ndtr(-x)

@@ -17,7 +17,7 @@ from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families import baselines, cumulative, hazards
 from pymc_cloglog.families.labels import as_codes, numeric_labels, read_labels
-from pymc_cloglog.families.likelihood import FamilyRV, row_weights
+from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights
 from pymc_cloglog.families.links import CLOGLOG, LINKS, LOGLOG, Link, LinkName, link_of, read_link
 from pymc_cloglog.families.predictive import Categories, with_rows
 from pymc_cloglog.families.protocol import (
@@ -134,7 +134,7 @@ class Ordinal(pm.Discrete):
 
         labels = levels[:0:-1] if chosen is LOGLOG else levels[:-1]
         if gamma is None:
-            gamma = baselines.categories(name, chosen, labels, rows.total_weight)
+            gamma = baselines.categories(name, chosen, labels, _counts(rows, len(levels)))
         gamma = hazards.per_stage(gamma, len(labels))
         add_record(name, {"levels": levels, "link": link})
         if gamma.ndim == 1 and (chosen.symmetric or hazards.is_proportional(staged)):
@@ -178,6 +178,14 @@ class Ordinal(pm.Discrete):
             "Merge the categories beyond a bound, or leave them out of levels=. For counts that "
             "are censored from above, use DiscreteSurvival with event=."
         )
+
+
+def _counts(rows: Rows, n_levels: int) -> np.ndarray:
+    """The weight of each class, or 1 for each if nothing is observed."""
+    if (codes := rows.values.get("observed")) is None:
+        return np.ones(n_levels)
+    weights = np.broadcast_to(rows.values["weights"], codes.shape)
+    return np.bincount(codes.astype(int), weights, n_levels)
 
 
 def _record_cutpoints(name: str, link: Link, gamma: Variable, labels: Any) -> None:

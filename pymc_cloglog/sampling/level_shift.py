@@ -16,7 +16,6 @@ from pymc_cloglog.sampling.graphs import Graphs
 from pymc_cloglog.sampling.moves import ONCE_A_DRAW, Move, Reads, State
 from pymc_cloglog.sampling.tuning import RidgeTuning
 
-_TRIES = 3
 # A correlation with the level that tuning would seldom see by chance.
 _CLEAR_CORRELATION = 0.3
 
@@ -30,6 +29,7 @@ class _RidgeMove(Move):
     reads = Reads.MODEL
     changes_offsets = True
     period = ONCE_A_DRAW
+    tries = 3
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         tuning = state.tuning(f"{type(self).__name__} of {self.blocks[-1].name}", RidgeTuning)
@@ -39,7 +39,7 @@ class _RidgeMove(Move):
         if (direction := self._direction(tuning, state.point)) is None:
             return
         logp = float(self.logp(state.synced())[0])
-        for _ in range(_TRIES):
+        for _ in range(self.tries):
             new_logp = self._try(rng, state, rng.standard_normal() * direction, logp, tuning)
             logp = logp if new_logp is None else new_logp
             if state.tune:
@@ -101,6 +101,8 @@ class JointShift(_RidgeMove):
 
     This needs no knowledge of how they meet in the likelihood.
     """
+
+    tries = 6  # Often no other move changes the level, and these cost little beside the sweeps.
 
     def _levels(self, point: Point) -> Sequence[float]:
         return [np.mean(block.values) for block in self.blocks]

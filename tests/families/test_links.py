@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.families import cumulative
-from pymc_cloglog.families.baselines import ShortTail
+from pymc_cloglog.families.baseline_transforms import Cutpoints, Intercepts, ShortTail
 from pymc_cloglog.families.links import LINKS, LOGIT, PROBIT
 from tests.analyst import fit, interpreted, trace_of, value_of
 
@@ -131,23 +131,45 @@ def test_a_log_hazard_is_carried_to_the_scale_of_the_link(link):
     assert_allclose(np.log(link.hazard(x)), log_hazard, atol=1e-8)
 
 
-def test_the_transform_for_sparse_stages_has_its_inverse_and_jacobian():
-    transform, z = ShortTail(-5.0), pt.as_tensor(np.array([-8, -1, 0, 2, 30.0]))
+@pytest.mark.parametrize(
+    "transform",
+    [ShortTail(-5.0), *map(Intercepts, [LOGIT, PROBIT]), Cutpoints(LOGIT, 2), Cutpoints(PROBIT, 2)],
+)
+def test_the_baselines_transforms_have_their_inverse_and_jacobian(transform):
+    z = pt.dvector()
     x = transform.backward(z)
-    assert_allclose(value_of(transform.forward(x)), z.data, atol=1e-9)
-    assert_allclose(value_of(transform.log_jac_det(z)), np.log(value_of(pt.grad(x.sum(), z))))
+    outputs = [x, transform.forward(x), transform.log_jac_det(z).sum()]
+    function = pytensor.function([z], outputs, mode="FAST_COMPILE")
+    point = np.array([0.3, 1, -14, 0, -2, 0.5])  # The third is a stage with next to no hazard.
+    _, back, log_jacobian = function(point)
+    slopes = [(function(point + h)[0] - function(point - h)[0]) / 2e-4 for h in 1e-4 * np.eye(6)]
+    assert_allclose(back, point, atol=1e-5)
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-4)
 
 
-@pytest.mark.parametrize("family", [pc.Ordinal, partial(pc.DiscreteSurvival, event=True)])
-def test_pymc_computes_the_densities_of_a_model_with_sparse_stages(family):
+@pytest.mark.parametrize("link", SYMMETRIC)
+def test_one_coordinate_moves_all_the_default_cutpoints_alike(link):
+    """That makes their ridge with a forest's level straight."""
     with pm.Model() as model:
-        family("y", 0.0, link="logit", observed=[1, 2, 3, 4, 5, 6, 2])
+        pc.Ordinal("y", 0.0, link=link, observed=[0, 1, 2, 3, 4, 4])
+    [cutpoints], [z] = model.replace_rvs_by_values([model["y_cutpoints"]]), model.value_vars
+    function = pytensor.function([z], cutpoints, mode="FAST_COMPILE")
+    assert_allclose(function([2.0, 0, -1, 1]) - function([-1.0, 0, -1, 1]), 3)
+
+
+@pytest.mark.parametrize(
+    "family", [partial(pc.Ordinal, levels=range(1, 7)), partial(pc.DiscreteSurvival, event=True)]
+)
+@pytest.mark.parametrize("third", [2, 3], ids=["an empty stage", "none"])
+def test_pymc_computes_the_densities_of_a_model_with_a_transformed_baseline(family, third):
+    with pm.Model() as model:
+        family("y", 0.0, link="logit", observed=[1, 2, third, 4, 5, 6, 2])
         idata = interpreted(pm.sample_prior_predictive, 2, random_seed=0)
         idata["posterior"] = idata.prior
         options = {"compile_kwargs": {"mode": "FAST_COMPILE"}, "progressbar": False}
         pm.compute_log_likelihood(idata, **options)
         pm.stats.compute_log_prior(idata, **options)
-    assert isinstance(model.rvs_to_transforms[model["y_log_hazard"]], ShortTail)
+    assert model.rvs_to_transforms[model["y_log_hazard"]] is not None
     assert (idata.log_likelihood["y"] <= 0).all()
     assert np.isfinite(idata.log_prior["y_log_hazard"]).all()
 
@@ -161,8 +183,9 @@ def test_cutpoints_out_of_order_are_refused():
 
 
 @pytest.mark.slow
-def test_nuts_finds_the_dirichlet_posterior_of_the_cutpoints():
-    counts = np.array([12, 0, 30, 5])
+@pytest.mark.parametrize("second", [0, 2], ids=["an empty class", "none"])
+def test_nuts_finds_the_dirichlet_posterior_of_the_cutpoints(second):
+    counts = np.array([12, second, 30, 5])
     with pm.Model():
         pc.Ordinal("y", 0.0, link="probit", weights=counts, observed=range(4))
         idata = fit(600, tune=200, step=pm.NUTS(compile_kwargs={"mode": "NUMBA"}))
