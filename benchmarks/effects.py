@@ -198,22 +198,18 @@ def varying_trial(seed: int) -> Trial:
 
 
 def varying_methods(settings: Settings) -> dict[str, Method]:
-    """``base + gain * treated``: as it is, with the score as a column, and also centred by it."""
+    """``base + gain * treated``: as it is, and with the score as a column and as the centre."""
     refits = {columns: Refit(_varying_model(columns), settings) for columns in (10, 11)}
 
-    def ours(trial: Trial, score: np.ndarray, seed: int, column: bool, centre: bool) -> np.ndarray:
-        X, unit = np.column_stack([trial.X, score]) if column else trial.X, trial.y.std()
-        data = {"X": X, "moderators": trial.X, "treated": trial.treated, "centre": centre * score}
+    def ours(trial: Trial, score: np.ndarray, seed: int, adjust: bool) -> np.ndarray:
+        X, unit = np.column_stack([trial.X, score]) if adjust else trial.X, trial.y.std()
+        data = {"X": X, "moderators": trial.X, "treated": trial.treated, "centre": adjust * score}
         refit = refits[X.shape[1]]
         idata = refit(seed, **data, outcome=(trial.y - trial.y.mean()) / unit)
         arms = {"treated": 1}, {"treated": 0}
         return unit * pc.effect(idata, *arms, individual=True, model=refit.model).values
 
-    return {
-        "plain": partial(ours, column=False, centre=False),
-        "score": partial(ours, column=True, centre=False),
-        "score, centred": partial(ours, column=True, centre=True),
-    }
+    return {"plain": partial(ours, adjust=False), "score, centred": partial(ours, adjust=True)}
 
 
 def _varying_model(columns: int) -> pm.Model:
