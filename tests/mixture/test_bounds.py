@@ -75,24 +75,30 @@ def test_a_mean_that_rests_on_an_empty_component_warns():
 
 
 @pytest.mark.slow
-def test_one_line_with_a_bound_is_the_written_out_model_of_the_logarithm():
+def test_a_fit_with_a_bound_is_that_of_the_logarithm():
     rng = np.random.default_rng(0)
     x, y, new = rng.random(60), rng.lognormal(size=60), np.array([0.2, 0.7])
-    with pm.Model():
-        pc.DensityRegression("y", x, bounds=(0, None), observed=y)
-        idata = fit(8, tune=30)
-        quantiles, scores = pc.predict_quantiles(idata, [0.1, 0.9], new), pc.score(idata, y, x)
-    with pm.Model():
-        f = pc.NormalBART("f", x, sigma=np.log(y).std(), store=False)
-        r = pc.LogGammaBART("r", x, stages=19, stage_split="geometric", store=False)
-        pc.StickBreakingMixture("y", r, loc=f, observed=np.log(y))
-        plain = fit(8, tune=30)
-        assert_allclose(np.log(quantiles), pc.predict_quantiles(plain, [0.1, 0.9], new), atol=1e-6)
-        log_score = pc.score(plain, np.log(y), x).table.loc["log_score", "value"]
-    assert scores.table.loc["log_score", "value"] == pytest.approx(log_score - np.log(y).mean())
-    with pm.Model(), pytest.raises(ValueError, match="differ in the bounds"):
-        pc.DensityRegression("y", x, observed=y)
-        pc.predict_mean(idata)
+
+    def build(observed, bounds=None):
+        with pm.Model() as model:
+            r = pc.LogGammaBART("r", x, m=10)
+            pc.StickBreakingMixture("y", r, bounds=bounds, observed=observed)
+        return model
+
+    def answers(observed, bounds=None):
+        with build(observed, bounds):
+            idata = fit(8, tune=30)
+            log_score = pc.score(idata, observed, x).table.loc["log_score", "value"]
+            return idata, pc.predict_quantiles(idata, [0.1, 0.9], new), log_score
+
+    (idata, quantiles, log_score), (_, plain, plain_score) = (
+        answers(y, (0, None)),
+        answers(np.log(y)),
+    )
+    assert_allclose(np.log(quantiles), plain, atol=1e-6)
+    assert log_score == pytest.approx(plain_score - np.log(y).mean())
+    with pytest.raises(ValueError, match="differ in the bounds"):
+        pc.predict_mean(idata, model=build(y))
 
 
 @pytest.mark.parametrize(
@@ -105,5 +111,5 @@ def test_one_line_with_a_bound_is_the_written_out_model_of_the_logarithm():
 )
 def test_bad_bounds_are_refused_and_leave_nothing_behind(bounds, message):
     with pm.Model() as model, pytest.raises((TypeError, ValueError), match=message):
-        pc.DensityRegression("y", np.arange(3.0), bounds=bounds, observed=[1, 0, 2.0])
+        pc.StickBreakingMixture("y", 0.0, bounds=bounds, observed=[1, 0, 2.0])
     assert not model.named_vars
