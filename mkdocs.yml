@@ -2,8 +2,15 @@ site_name: pymc-cloglog
 theme:
   name: readthedocs
 nav:
-  - Home: index.md
-  - Using it:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/ordinal.md
+      - tutorials/survival.md
+      - tutorials/density.md
+      - tutorials/treatment.md
+      - tutorials/composing.md
+      - tutorials/pymc-bart.md
+  - Guides:
       - forests.md
       - data.md
       - composition.md
@@ -24,7 +31,6 @@ nav:
       - performance.md
       - paper.md
       - release-notes.md
-  - Developing:
       - architecture.md
       - extending.md
 validation:
