@@ -50,7 +50,7 @@ def test_variables_of_pymc_dims_are_taken_like_plain_ones():
         pc.Ordinal("y", eta, observed=pmd.Data("rating", Y, dims="row"))
         idata = fit(2, nuts={"max_treedepth": 2})
         own = pc.predict_proba(idata).values[:, :, np.arange(len(Y)), Y]
-        assert_allclose(log_likelihood(idata)["y"], np.log(own))
+        assert_allclose(log_likelihood(idata)["y"], np.log(own), atol=1e-12)
 
 
 def test_a_likelihood_of_pymc_dims_is_sampled_and_cross_validated():

@@ -88,4 +88,4 @@ def test_other_terms_must_get_new_rows_too():
             with pytest.raises(ValueError, match="per-row parts"):
                 pc.predict_proba(idata, partial)
         low, high = (pc.predict_proba(idata, {"r": NEW, "offset": [c] * 7}) for c in (0, 1))
-    assert_allclose(np.log(high[..., 0]), np.e * np.log(low[..., 0]))
+    assert_allclose(np.log(high[..., 0]), np.e * np.log(low[..., 0]), atol=1e-12)

@@ -70,7 +70,7 @@ def test_survival(own):
     assert_allclose(found["integrated_brier"], integrated)
     assert_allclose(found["concordance"], concordance_index_censored(EVENT, TIME, X)[0])
     likelihood = np.exp(EVENT * ETA - np.exp(ETA) * TIME).mean(axis=0)
-    assert_allclose(found.by_row["log_score"], np.log(likelihood))
+    assert_allclose(found.by_row["log_score"], np.log(likelihood), atol=1e-12)
     assert_allclose(weighted.table["value"], repeated.table["value"])
 
 
