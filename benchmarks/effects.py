@@ -181,7 +181,7 @@ def varying(options: Options) -> None:
     if options.chosen("stochtree"):
         methods["stochtree"] = partial(causal_forest, settings=settings)
     means = summarise(run(varying_trial, methods, range(repeats)))
-    ours = means.loc["score, centred"]
+    ours = means.loc["score"]
     targets = [report.at_least("95% coverage", ours["95%"], 0.9)]
     if "stochtree" in methods:
         targets.append(report.at_most("rows' RMSE", ours["RMSE"], means.loc["stochtree", "RMSE"]))
@@ -198,18 +198,18 @@ def varying_trial(seed: int) -> Trial:
 
 
 def varying_methods(settings: Settings) -> dict[str, Method]:
-    """``base + gain * treated``: as it is, and with the score as a column and as the centre."""
+    """``base + gain * treated``: as it is, and with the score as a column of ``base``."""
     refits = {columns: Refit(_varying_model(columns), settings) for columns in (10, 11)}
 
     def ours(trial: Trial, score: np.ndarray, seed: int, adjust: bool) -> np.ndarray:
         X, unit = np.column_stack([trial.X, score]) if adjust else trial.X, trial.y.std()
-        data = {"X": X, "moderators": trial.X, "treated": trial.treated, "centre": adjust * score}
+        data = {"X": X, "moderators": trial.X, "treated": trial.treated}
         refit = refits[X.shape[1]]
         idata = refit(seed, **data, outcome=(trial.y - trial.y.mean()) / unit)
         arms = {"treated": 1}, {"treated": 0}
         return unit * pc.effect(idata, *arms, individual=True, model=refit.model).values
 
-    return {"plain": partial(ours, adjust=False), "score, centred": partial(ours, adjust=True)}
+    return {"plain": partial(ours, adjust=False), "score": partial(ours, adjust=True)}
 
 
 def _varying_model(columns: int) -> pm.Model:
@@ -217,7 +217,7 @@ def _varying_model(columns: int) -> pm.Model:
     with pm.Model() as model:
         base = pc.NormalBART("base", _data("X", columns), sigma=1.0, store=False)
         gain = pc.NormalBART("gain", _data("moderators", 10), m=50, sigma=0.3, store=False)
-        mean = base + gain * (_data("treated") - _data("centre"))
+        mean = base + (pm.Normal("b") + gain) * _data("treated")
         precision = pm.Gamma("precision", 3 / 2, stats.chi2.ppf(0.1, 3) / 2)
         pm.Normal("y", mean, tau=precision, observed=_data("outcome"))
     return model
