@@ -1,19 +1,20 @@
 """The body mass index (BMI) of women by education, given income, age and race.
 
-Run ``uv run examples/bmi.py meps2011.csv``. The data are from the 2011 Medical Expenditure Panel
+Run ``uv run examples/bmi.py meps2011.rds``. The data are from the 2011 Medical Expenditure Panel
 Survey of the US Agency for Healthcare Research and Quality: ``Data/meps2011.rds`` in the GitHub
-repository theodds/2024-ISBA-Short. In R, convert it with
-``write.csv(readRDS("meps2011.rds"), "meps2011.csv", row.names = FALSE)``.
+repository theodds/2024-ISBA-Short.
 ``edu`` is in years, and ``povlev`` is family income as a percentage of the poverty line.
 """
 
 import argparse
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import rdata
 import xarray as xr
 
 import pymc_cloglog as pc
@@ -21,6 +22,16 @@ import pymc_cloglog as pc
 YEARS = [10, 12, 16]
 VALUES = np.linspace(15, 55, 161)
 SEVERE_OBESITY = 40
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """Read a table from R's ``.rds`` format, or from a CSV file."""
+    if path.suffix.lower() != ".rds":
+        return pd.read_csv(path)
+    with warnings.catch_warnings():
+        # A tibble is read as the plain data frame that it also is.
+        warnings.filterwarnings("ignore", 'Missing constructor for R class "tbl')
+        return rdata.read_rds(path).reset_index(drop=True)
 
 
 def build_model(X: pd.DataFrame, bmi: np.ndarray) -> pm.Model:
@@ -50,8 +61,8 @@ def save_plot(density: xr.DataArray, path: str) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", type=Path, help="CSV file of the MEPS 2011 data")
-    women = pd.read_csv(parser.parse_args().file).query("sex == 'Female'")
+    parser.add_argument("file", type=Path, help="the MEPS 2011 data, as .rds or .csv")
+    women = read_table(parser.parse_args().file).query("sex == 'Female'")
     X = women[["edu", "povlev", "age", "race"]]
 
     with build_model(X, women["bmi"].to_numpy()) as model:

@@ -1,6 +1,6 @@
 """The models behind the traces in ``tests/saved``, and the script that wrote them.
 
-After a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES``. Each
+For a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES``. Each
 trace holds, in the group ``predicted``, what its release predicted from it. Never rewrite a folder,
 nor change a model here: they stand for the files and the code that users keep.
 """
@@ -16,7 +16,6 @@ import pymc_cloglog as pc
 from tests.analyst import fit, log_likelihood
 
 FOLDER = Path(__file__).parent / "saved"
-RELEASES = ["0.1.0"]
 
 # Arithmetic stands in for random numbers, whose streams NumPy may change.
 ROW = np.arange(24)
@@ -103,6 +102,30 @@ def poisson():
     return lambda idata: [pc.predict(idata, "r", NEW)]
 
 
+def logit_ordinal():
+    r = pc.LogGammaBART("r", X, monotone={"dose": "decreasing"}, **TREES)
+    pc.Ordinal("y", r, levels=["low", "mid", "high"], link="logit", observed=RATING)
+    return lambda idata: [pc.predict_proba(idata, NEW)]
+
+
+def many_levels():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pc.Ordinal("y", r, levels=range(12), weights=0.5 + ROW % 3, observed=np.floor(SCORE))
+    return lambda idata: [pc.predict_proba(idata, NEW)]
+
+
+def mean_and_scale():
+    f = pc.NormalBART("f", X, mu=[4, 0], sigma=[2, 0.5], outputs=2, **TREES)
+    pm.Normal("y", f[:, 0], pm.math.exp(f[:, 1]), observed=SCORE)
+    return lambda idata: [pc.predict(idata, "f", NEW), *_distribution(idata)]
+
+
+def bounded_mixture():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pc.StickBreakingMixture("y", r, bounds=(0, None), observed=1 + SCORE)
+    return _distribution
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -124,8 +147,11 @@ MODELS = {
         *(ordinal, staged_ordinal, binary, poisson),
         *(survival, default_bins, chosen_bins, discrete_survival),
         *(staged_mixture, proportional_mixture),
+        *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture),
     )
 }
+# Each release saved the models that there were at the time.
+RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14]}
 
 
 def predictions(idata, predict):

@@ -61,8 +61,10 @@ def predicted(table):
         return pc.predict(trace_of(r_trees=[table]), "r", NEW).values[0, 0]
 
 
-@pytest.mark.parametrize("name", saved_traces.MODELS)
-@pytest.mark.parametrize("release", saved_traces.RELEASES)
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release, names in saved_traces.RELEASES.items() for name in names],
+)
 def test_a_released_trace_predicts_as_it_did(release, name):
     with xr.open_datatree(saved_traces.FOLDER / release / f"{name}.nc") as idata, pm.Model():
         found = saved_traces.predictions(idata, saved_traces.MODELS[name]())
