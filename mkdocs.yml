@@ -33,6 +33,10 @@ nav:
       - release-notes.md
       - architecture.md
       - extending.md
+hooks:
+  - scripts/typeset.py
+extra_css:
+  - style.css
 validation:
   omitted_files: warn
   anchors: warn

@@ -2,7 +2,8 @@
 
     uv run scripts/renew_tutorials.py [docs/tutorials/survival.md ...]
 
-With no argument it renews them all. Read the text afterwards: its figures are not renewed.
+With no argument it renews them all, and the README.
+Read the text afterwards: its figures are not renewed.
 """
 
 import contextlib
@@ -21,6 +22,7 @@ import pandas as pd
 import pymc as pm
 
 FOLDER = Path(__file__).parents[1] / "docs" / "tutorials"
+README = Path(__file__).parents[1] / "README.md"
 START, END = "<!-- output -->", "<!-- end of output -->"
 BLOCK = re.compile(
     rf"(^```python\n(.*?)^```\n)(?:\n{START}\n.*?{END}\n)?", re.DOTALL | re.MULTILINE
@@ -60,5 +62,5 @@ if __name__ == "__main__":
         for name in ("sample", "compute_log_likelihood"):  # Progress bars are no part of a page.
             quiet = partial(getattr(pm, name), progressbar=False)
             stack.enter_context(mock.patch.object(pm, name, quiet))
-        for page in map(Path, sys.argv[1:] or sorted(FOLDER.glob("*.md"))):
+        for page in map(Path, sys.argv[1:] or [README, *sorted(FOLDER.glob("*.md"))]):
             renew(page)
