@@ -201,6 +201,7 @@ def sampling_wrapper(
     Returns
     -------
     arviz.SamplingWrapper
+        For ArviZ's functions that refit a model.
 
     Examples
     --------

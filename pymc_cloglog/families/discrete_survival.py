@@ -77,6 +77,7 @@ class DiscreteSurvival(pm.Discrete):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------

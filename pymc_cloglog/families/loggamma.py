@@ -81,6 +81,7 @@ class LogGamma(pm.Continuous):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------

@@ -93,6 +93,7 @@ class Ordinal(pm.Discrete):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------
@@ -232,6 +233,7 @@ class Binary(pm.Discrete):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------

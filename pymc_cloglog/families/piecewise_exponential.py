@@ -91,6 +91,7 @@ class PiecewiseExponential(pm.Continuous):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------

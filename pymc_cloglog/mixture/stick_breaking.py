@@ -121,6 +121,7 @@ class StickBreakingMixture(pm.Continuous):
     Returns
     -------
     TensorVariable
+        The random variable, added to the model.
 
     References
     ----------

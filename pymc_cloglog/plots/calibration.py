@@ -38,6 +38,7 @@ def plot_calibration(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------

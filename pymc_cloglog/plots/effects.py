@@ -49,6 +49,7 @@ def plot_effect(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------

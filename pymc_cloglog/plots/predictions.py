@@ -40,6 +40,7 @@ def plot_proba(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------
@@ -86,6 +87,7 @@ def plot_survival(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------
@@ -128,6 +130,7 @@ def plot_hazard(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------
@@ -172,6 +175,7 @@ def plot_density(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------

@@ -55,6 +55,7 @@ def plot_partial_effects(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------
@@ -138,6 +139,7 @@ def plot_importance(
     Returns
     -------
     arviz_plots.PlotCollection
+        Its ``show`` and ``savefig`` display and save the figure.
 
     Examples
     --------
