@@ -66,8 +66,7 @@ def main() -> None:
     X = women[["edu", "povlev", "age", "race"]]
 
     with build_model(X, women["bmi"].to_numpy()) as model:
-        # Short chains give a rough answer in minutes, but do not converge: see the diagnosis.
-        idata = pm.sample(300, tune=300, chains=2, random_seed=1)
+        idata = pm.sample(chains=2, random_seed=1)  # Each chain takes about ten minutes.
         print(pc.diagnose(idata), end="\n\n")
 
     density, severe = by_education(idata, model, X)
