@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph import Variable, graph_replace
+from pytensor.graph import Variable
 from scipy.special import logsumexp
 
 import pymc_cloglog as pc
@@ -18,6 +18,7 @@ from benchmarks.likelihoods.data import Table
 from benchmarks.likelihoods.models import MODELS
 from benchmarks.samplers import OURS, Settings
 from benchmarks.samplers.sampling import Sampled, sample
+from pymc_cloglog._graph.graphs import keeping_rvs
 
 
 class Result(NamedTuple):
@@ -56,15 +57,11 @@ def build(sampler: str, table: Table) -> pm.Model:
         with pm.Model(model=None):
             unseen = likelihood(held_out)
         pm.Deterministic("predictions", predictions[held_out])
-        pm.Deterministic("logp", _logp(unseen, table.outcome.y[held_out], model))
+        y = table.outcome.y[held_out]
+        # For `pm.Censored`, `pm.logp` clones the graph.
+        [logp] = keeping_rvs(model.free_RVs, [unseen], lambda v: [pm.logp(v[0], y)])
+        pm.Deterministic("logp", logp)
     return model
-
-
-def _logp(rv: Variable, values: np.ndarray, model: pm.Model) -> Variable:
-    """For `pm.Censored`, `pm.logp` clones the graph, and a clone is drawn from its prior."""
-    masks = {free: free.type() for free in model.free_RVs}
-    logp = pm.logp(graph_replace(rv, masks, strict=False), values)
-    return graph_replace(logp, {mask: free for free, mask in masks.items()}, strict=False)
 
 
 def fit(sampler: str, table: Table, settings: Settings) -> Result:

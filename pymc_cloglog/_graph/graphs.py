@@ -150,3 +150,12 @@ def broadcast_sum(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         return values
     padded = (1,) * (values.ndim - len(shape)) + shape
     return values.sum(axis=tuple(a for a, n in enumerate(padded) if n == 1)).reshape(shape)
+
+
+def keeping_rvs(
+    rvs: list[Variable], graphs: list[Variable], change: Callable[[list[Variable]], list[Variable]]
+) -> list[Variable]:
+    """Change graphs without cloning ``rvs``: a clone is no variable of the model, and is drawn."""
+    masks = {rv: rv.type() for rv in rvs}
+    changed = change(graph_replace(graphs, masks, strict=False))
+    return graph_replace(changed, {mask: rv for rv, mask in masks.items()}, strict=False)

@@ -3,7 +3,7 @@
 The choice is data, so every choice has the same graph and finds its compiled code in the cache.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import cloudpickle
 import numpy as np
@@ -15,6 +15,7 @@ from pytensor.graph import Variable, ancestors, graph_replace
 
 from pymc_cloglog._graph.graphs import (
     is_pymc_bart,
+    keeping_rvs,
     present_shape,
     present_value,
     sources,
@@ -59,7 +60,7 @@ class RowSubset:
         unswapped = [v for v in source.deterministics if swaps.keys().isdisjoint(ancestors([v]))]
         kept = [v for v in [*source.free_RVs, *unswapped] if v not in behind_swaps]
         for rv in cut:
-            inputs = _keeping(
+            inputs = keeping_rvs(
                 kept, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
             )
             twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
@@ -106,21 +107,12 @@ class RowSubset:
 
     def _logp(self, rv: Variable, data: Variable) -> Variable:
         """Of each row."""
-        logp = as_plain(_keeping(self.model.free_RVs, [rv], lambda v: [pm.logp(v[0], data)])[0])
+        logp = as_plain(keeping_rvs(self.model.free_RVs, [rv], lambda v: [pm.logp(v[0], data)])[0])
         return logp.sum(axis=tuple(range(1, logp.ndim)))
 
 
 def _as_given(_: Variable, logp: Variable) -> Variable:
     return logp
-
-
-def _keeping(
-    rvs: list[Variable], graphs: list[Variable], change: Callable[[list[Variable]], list[Variable]]
-) -> list[Variable]:
-    """Change graphs without cloning ``rvs``: a clone is no variable of the model, and is drawn."""
-    masks = {rv: rv.type() for rv in rvs}
-    changed = change(graph_replace(graphs, masks, strict=False))
-    return graph_replace(changed, {mask: rv for rv, mask in masks.items()}, strict=False)
 
 
 def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
