@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.problems import Regression, Survival
-from examples.bmi import read_table
 
 
 def fold_labels(rows: int, folds: int) -> np.ndarray:
@@ -42,6 +41,8 @@ def clinical_studies() -> dict[str, Survival]:
 
 def meps_depression(path: Path) -> Regression:
     """Read depression scores, 0 to 3, from the Medical Expenditure Panel Survey."""
+    from examples.bmi import read_table
+
     table = read_table(path)
     X = table[["age", "income", "edu", "marital", "sex"]].to_numpy(float)
     return Regression("ordinal", X, table["depression"].to_numpy(int))
@@ -49,6 +50,8 @@ def meps_depression(path: Path) -> Regression:
 
 def meps_bmi(path: Path) -> tuple[pd.DataFrame, np.ndarray]:
     """Read the covariates and body mass index of the women in the same survey."""
+    from examples.bmi import read_table
+
     women = read_table(path).query("sex == 'Female'").reset_index(drop=True)
     X = women[["edu", "povlev", "age", "race"]].astype({"race": "category"})
     return X, women["bmi"].to_numpy()
