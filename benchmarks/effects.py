@@ -198,7 +198,7 @@ def varying_trial(seed: int) -> Trial:
 
 
 def varying_methods(settings: Settings) -> dict[str, Method]:
-    """``base + gain * treated``: as it is, and with the score as a column of ``base``."""
+    """``base + (b + gain) * treated``: as it is, and with the score as a column of ``base``."""
     refits = {columns: Refit(_varying_model(columns), settings) for columns in (10, 11)}
 
     def ours(trial: Trial, score: np.ndarray, seed: int, adjust: bool) -> np.ndarray:
