@@ -25,7 +25,7 @@ from pymc_cloglog.families.protocol import (
     register_family,
 )
 from pymc_cloglog.families.spells import SpellTerm
-from pymc_cloglog.families.terms import Term
+from pymc_cloglog.families.terms import SlotValues, Term
 
 
 class OrdinalRV(FamilyRV):
@@ -316,7 +316,7 @@ class OrdinalFamily(hazards.HazardFamily):
         if self.link.symmetric:
             return None
         reverse = pt.as_tensor(np.array(self.link is self.downward))
-        return _OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
+        return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -353,10 +353,24 @@ class BinaryFamily(OrdinalFamily):
         return "higher" if self.link.increasing == (sign > 0) else "lower"
 
 
-class _OrdinalTerm(SpellTerm):
+class OrdinalTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
         y, stages = data["observed"], int(data["stages"])
         cure = "Correct the label, or build the model with it among its levels."
         refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
         passed, weights = stages - y if data["reverse"] else y, row_weights(data["weights"], len(y))
         self.follow_stages(stages, np.zeros(len(y)), passed, passed < stages, weights)
+        self._passed, self._weights = passed.astype(int), weights
+        self._stopped = np.flatnonzero((passed < stages) & (weights > 0))
+
+    def log_likelihood(self, current: SlotValues) -> float:
+        """With the latent times summed out."""
+        rate, base = self.rates(current), current["gamma"].exp
+        passed, weights, stopped = self._passed, self._weights, self._stopped
+        if len(rate) == 1:
+            before, last = np.append(0.0, base.cumsum())[passed] * rate[0], rate[0, stopped]
+        else:
+            before = base @ (rate * (np.arange(len(base))[:, None] < passed))
+            last = rate[passed[stopped], stopped]
+        stopping = np.log(-np.expm1(-last * base[passed[stopped]]))
+        return float(weights[stopped] @ stopping - weights @ before)

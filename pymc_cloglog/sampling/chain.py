@@ -26,6 +26,7 @@ from pymc_cloglog.sampling.plan import BlockPlan, Plan
 from pymc_cloglog.sampling.ridges import find_ridges
 from pymc_cloglog.sampling.scales import ScaleUpdate
 from pymc_cloglog.sampling.shift_plan import LevelShiftPlan
+from pymc_cloglog.sampling.stretch import find_stretches
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
 _LONGEST_RUN = 5
@@ -108,6 +109,7 @@ class Chain:
         forests = {forest.name: forest for forest in self.forests}
         for name, graphs in plan.sigma_priors.items():
             yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
+        yield from find_stretches(conjugate)
         yield from find_ridges(conjugate)
         yield from (FreeLevel(forests[name], prior) for name, prior in plan.levels.items())
 

@@ -1,0 +1,122 @@
+"""A move that multiplies a forest and an ordinal baseline by one factor. See docs/maths.md.
+
+With a strong signal, the data fix the boundaries between the classes far better than how sharp
+they are. Gibbs updates change that sharpness very slowly: each leaf waits for the others, for the
+baseline and for ``sigma``, and the latent times hold every row whose class is almost sure.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_cloglog.families.ordinal import OrdinalTerm
+from pymc_cloglog.sampling.blocks import Block, ForestBlock, Likelihood, LogGammaBlock
+from pymc_cloglog.sampling.moves import Move, Reads, State
+from pymc_cloglog.sampling.tuning import share_of
+from pymc_cloglog.trees.leaves import LeafSums, leaves_logp
+from pymc_cloglog.trees.scale import log_sigma_logp
+
+# Where a forest's deviation over the rows is less than this, the move does not repay its cost.
+_STRONG_SIGNAL = 1.5
+_TRIES, _FIRST_STEP, _TARGET_ACCEPT = 2, 0.05, 0.45
+# Below this, log(1 + x) and exp(x) - 1 are both x.
+_LOG_TINY = -40.0
+
+
+@dataclass(kw_only=True)
+class StretchTuning(DataClassState):
+    n: int = 0
+    spread: float = _STRONG_SIGNAL  # of the forest over the rows
+    log_gain: float = 0.0  # of the step over the first
+
+
+@dataclass
+class Stretch(Move):
+    """Of the leaves, a learned ``sigma`` and the baseline, with the latent times summed out."""
+
+    forest: ForestBlock
+    baseline: LogGammaBlock
+    likelihood: Likelihood
+
+    reads = Reads.PREDICTORS
+
+    def move(self, rng: np.random.Generator, state: State) -> None:
+        tuning = state.tuning(f"stretch of {self.forest.name}", StretchTuning)
+        if state.tune and state.round == 0:
+            tuning.spread += share_of(tuning.n) * (self.forest.values.std() - tuning.spread)
+            tuning.n += 1
+        if tuning.spread < _STRONG_SIGNAL:
+            return
+        logp = self._logp(self.forest.sampler.leaf_values())
+        for _ in range(_TRIES):
+            step = _FIRST_STEP * math.exp(tuning.log_gain)
+            new_logp = self._try(rng, step * rng.standard_normal(), logp)
+            logp = logp if new_logp is None else new_logp
+            if state.tune:
+                tuning.log_gain += 0.05 * ((new_logp is not None) - _TARGET_ACCEPT)
+
+    def _try(self, rng: np.random.Generator, log_factor: float, logp: float) -> float | None:
+        """Return the new log density if the stretch is accepted."""
+        sampler, factor = self.forest.sampler, math.exp(log_factor)
+        leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
+        sigma, gamma = sampler.sigma, self.baseline.values
+        stretch = stretch_stages if sampler.stages else stretch_cutpoints
+        self.baseline.values, log_jacobian = stretch(gamma, factor)
+        sampler.set_leaves(factor * leaves, offset + factor * (values - offset))
+        sampler.sigma *= factor if sampler.header.sigma else 1.0
+        new_logp = self._logp(factor * leaves)
+        if rng.standard_exponential() > logp - new_logp - log_jacobian - len(leaves) * log_factor:
+            return new_logp
+        sampler.set_leaves(leaves, values)
+        sampler.sigma, self.baseline.values = sigma, gamma
+        return None
+
+    def _logp(self, leaves: np.ndarray) -> float:
+        forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
+        assert isinstance(term, OrdinalTerm)
+        logp = leaves_logp(
+            forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
+        )
+        logp += log_sigma_logp(math.log(forest.sigma)) if forest.spec.header.sigma else 0.0
+        logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
+        return float(logp + term.log_likelihood(current))
+
+
+def stretch_stages(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """The log hazards times ``factor``, and the log of the Jacobian."""
+    return factor * gamma, gamma.size * math.log(factor)
+
+
+def stretch_cutpoints(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """The log hazards whose cutpoints are ``factor`` times as large, and the log of the Jacobian.
+
+    A cutpoint is the logarithm of a cumulative hazard. Those of an empty class can differ by less
+    than rounding, so each hazard is taken relative to the cutpoint before it.
+    """
+    cutpoints = np.logaddexp.accumulate(gamma)
+    relative = gamma[1:] - cutpoints[:-1]
+    gaps = factor * np.logaddexp(0.0, np.maximum(relative, _LOG_TINY))
+    relative = gaps + np.log(-np.expm1(-gaps)) + np.minimum(relative - _LOG_TINY, 0.0)
+    new = factor * np.append(gamma[0], cutpoints[:-1]) + np.append(0.0, relative)
+    shares = np.sum(gamma - cutpoints) - np.sum(new - factor * cutpoints)
+    return new, float(len(gamma) * math.log(factor) + shares)
+
+
+def find_stretches(blocks: Sequence[Block]) -> Iterator[Move]:
+    """One for each forest and baseline that enter an ordinal likelihood, and nothing else."""
+    alone = [block for block in blocks if len(block.links) == 1]
+    for forest in alone:
+        likelihood = forest.links[0].likelihood
+        if not (isinstance(forest, ForestBlock) and isinstance(likelihood.term, OrdinalTerm)):
+            continue
+        for link in likelihood.current["gamma"].links:
+            baseline = link.block
+            if (
+                isinstance(baseline, LogGammaBlock)
+                and baseline in alone
+                and len(baseline.shape) == 1
+            ):
+                yield Stretch(forest, baseline, likelihood)
