@@ -18,6 +18,7 @@ PEERS = (
     "scikit-survival",
     "statsmodels",
     "ngboost",
+    "catboost",
     "boosting",
 )
 WITH_STAGES = "stages"
@@ -34,6 +35,8 @@ class Options:
     draws: int | None
     depression: Path | None
     bmi: Path | None
+    uci: Path | None
+    splits: int | None
     against: Path | None
     sets: Sequence[str] | None
     jobs: int
@@ -92,6 +95,8 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
     parser.add_argument("--draws", type=int, help="override the kept and the tuning draws")
     parser.add_argument("--depression", type=Path, help="the MEPS depression data, as .rds or .csv")
     parser.add_argument("--bmi", type=Path, help="the MEPS 2011 data, as .rds or .csv")
+    parser.add_argument("--uci", type=Path, help="the folder of the UCI regression data")
+    parser.add_argument("--splits", type=int, help="override the number of UCI splits")
     parser.add_argument("--against", type=Path, help="another checkout, to compare with")
     parser.add_argument("--sets", nargs="+", help="the data sets or models to fit, by name")
     parser.add_argument("--jobs", type=int, default=1, help="likelihoods to fit at once")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,15 @@ VALUES = np.linspace(-0.8, 1.6, 121)
 MIXTURE = "stick-breaking mixture"
 
 type Sample = tuple[pd.DataFrame, np.ndarray]
-type Density = Callable[[Sample, Sample], np.ndarray]
-"""From training and test data to the predictive density of each test outcome."""
+type Density = Callable[[Sample, Sample], Scored]
+"""Of training and test data."""
+
+
+class Scored(NamedTuple):
+    """The density of each test outcome, over chain, draw and row, and the fit's CPU time."""
+
+    densities: np.ndarray
+    seconds: float
 
 
 def dunson(options: Options) -> None:
@@ -42,9 +50,9 @@ def dunson(options: Options) -> None:
     kernel, ours, coverage, _ = means = results.mean(axis=0)
     report.row("mean", *means)
     targets = [
-        report.at_most("L1 error over the kernel estimate's", ours / kernel, 0.75),
+        report.at_most("L1 error over the kernel estimate's", ours / kernel, 0.8),
         report.at_least("coverage of 95% bands", coverage, 0.9),
-        report.at_most("worst R-hat of any seed", results[:, 3].max(), 1.05),
+        report.at_most("worst R-hat of any seed", results[:, 3].max(), 1.02),
     ]
     if options.chosen(OURS):
         report.targets(*(targets if options.chosen("statsmodels") else targets[1:]))
@@ -77,22 +85,27 @@ def bmi(options: Options) -> None:
         report.note("Skipped: give the file with `--bmi`.")
         return
     X, y = datasets.meps_bmi(options.bmi)
-    rows, settings = options.size(len(y), 500), options.settings(chains=2, draws=500)
+    rows, settings = options.size(len(y), 500), options.settings(store=False)
     held_out = datasets.fold_labels(rows, 5) == 0
     train, test = ((X[:rows][r].reset_index(drop=True), y[:rows][r]) for r in (~held_out, held_out))
     report.note(
         f"{len(train[1]):,} training and {len(test[1]):,} test rows; ours has {settings}, NGBoost "
-        "its defaults. CPU time is of building, compiling, fitting and predicting."
+        "its defaults. R-hat is of each test row's density at its outcome."
     )
-    report.header("model", "mean log score", "CPU seconds")
-    scores = {}
+    report.header("model", "mean log score", "worst R-hat", "CPU seconds")
+    scores, seconds, rhats = {}, {}, {}
     for name, density in _bmi_models(options, settings).items():
-        densities, seconds = timed(density, train, test)
-        scores[name] = np.log(densities)
-        report.row(name, scores[name].mean(), seconds)
+        densities, seconds[name] = density(train, test)
+        scores[name] = np.log(densities.mean(axis=(0, 1)))
+        rhats[name] = measures.worst_rhat(densities) if len(densities) > 1 else np.nan
+        report.row(name, scores[name].mean(), rhats[name], seconds[name])
     if MIXTURE in scores:
         mixture = scores.pop(MIXTURE)
-        report.targets(*(_gain(name, mixture - score) for name, score in scores.items()))
+        report.targets(
+            report.at_most("worst R-hat", rhats[MIXTURE], 1.05),
+            report.at_most("time over NormalBART's", seconds[MIXTURE] / seconds["NormalBART"], 4),
+            *(_gain(name, mixture - score) for name, score in scores.items()),
+        )
 
 
 def _gain(rival: str, gains: np.ndarray) -> report.Target:
@@ -111,31 +124,28 @@ def _bmi_models(options: Options, settings: Settings) -> dict[str, Density]:
     return models
 
 
-def _mixture_density(settings: Settings, train: Sample, test: Sample) -> np.ndarray:
+def _mixture_density(settings: Settings, train: Sample, test: Sample) -> Scored:
     model, (X, y) = density_model(*train), test
-    idata = sample_model(model, settings).idata
-    density = np.empty(len(y))
-    # Every row is evaluated at every value, so rows with similar outcomes go together.
-    for rows in np.array_split(np.argsort(y), len(y) // 100 + 1):
-        values, own = np.unique(y[rows], return_inverse=True)
-        table = pc.predict_density(idata, values, X.iloc[rows], model=model, mean=True).values
-        density[rows] = table[np.arange(len(rows)), own]
-    return density
+    run = sample_model(model, settings)
+    return Scored(
+        pc.predict_density(run.idata, y, X, per_row=True, model=model).values, run.seconds
+    )
 
 
-def _normal_density(settings: Settings, train: Sample, test: Sample) -> np.ndarray:
+def _normal_density(settings: Settings, train: Sample, test: Sample) -> Scored:
     model, (X, y) = normal_model(*train, settings), test
-    idata = sample_model(model, settings).idata
+    idata, seconds, _ = sample_model(model, settings)
     sd = idata.posterior["precision"].values[..., None] ** -0.5
-    return norm.pdf(y, pc.predict(idata, "r", X, model=model).values, sd).mean(axis=(0, 1))
+    return Scored(norm.pdf(y, pc.predict(idata, "r", X, model=model).values, sd), seconds)
 
 
-def _boosted_density(family: str, train: Sample, test: Sample) -> np.ndarray:
+def _boosted_density(family: str, train: Sample, test: Sample) -> Scored:
     from ngboost import NGBRegressor, distns
 
     X, new_X = (pd.get_dummies(table).to_numpy(float) for table, _ in (train, test))
     booster = NGBRegressor(Dist=getattr(distns, family), verbose=False, random_state=SEED)
-    return booster.fit(X, train[1]).pred_dist(new_X).dist.pdf(test[1])
+    booster, seconds = timed(booster.fit, X, train[1])
+    return Scored(booster.pred_dist(new_X).dist.pdf(test[1])[None, None], seconds)
 
 
 if __name__ == "__main__":

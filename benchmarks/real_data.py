@@ -1,6 +1,7 @@
 """Convergence and held-out loss on real tables, beside stochtree and gradient boosting."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from benchmarks import real_fits, real_sets, report
 from benchmarks.command import WITH_STAGES, Options, main
@@ -9,6 +10,7 @@ from benchmarks.real_fits import Result
 from benchmarks.samplers import OURS
 
 OTHER = "the other checkout"
+HARDEST = ("churn", "diamond cut", "concrete", "diamond price")
 
 
 def _fit_all(options: Options, name: str) -> dict[str, Result]:
@@ -70,5 +72,18 @@ def real_data(options: Options) -> None:
     report.targets(*_targets([_fit_all(options, name) for name in names]))
 
 
+def more_trees(options: Options) -> None:
+    """Four times the trees, where the default forest does not converge."""
+    settings = replace(options.settings(sweeps=12, store=False), split_prior=4)
+    report.note(f"{settings}, with `split_prior=4`, and 12 sweeps: about the default's time.")
+    report.header("set", "trees", "seconds", "worst R-hat", "median ESS per second", "loss")
+    for name in options.sets or HARDEST[: options.size(len(HARDEST), 1)]:
+        fitted, scored = real_sets.SETS[name]().split()
+        trees = 800 if fitted.outcome == "number" else 400
+        job = fitted, scored, replace(settings, trees=trees), False, None
+        seconds, loss, rhat, ess = real_fits.ours(*job)
+        report.row(name, trees, seconds, rhat, ess / seconds, loss)
+
+
 if __name__ == "__main__":
-    main(__doc__, [real_data])
+    main(__doc__, [real_data, more_trees])

@@ -36,9 +36,7 @@ def read_table(path: Path) -> pd.DataFrame:
 
 def build_model(X: pd.DataFrame, bmi: np.ndarray) -> pm.Model:
     with pm.Model() as model:
-        f = pc.NormalBART("f", X, sigma=bmi.std(), store=False)
-        r = pc.LogGammaBART("r", X, stages=19, stage_split="geometric", store=False)
-        pc.StickBreakingMixture("bmi", r, loc=f, observed=bmi)
+        pc.DensityRegression("bmi", X, observed=bmi)
     return model
 
 
@@ -66,7 +64,7 @@ def main() -> None:
     X = women[["edu", "povlev", "age", "race"]]
 
     with build_model(X, women["bmi"].to_numpy()) as model:
-        idata = pm.sample(chains=2, random_seed=1)  # Each chain takes about ten minutes.
+        idata = pm.sample(chains=2, random_seed=1)  # Each chain takes about three minutes.
         print(pc.diagnose(idata), end="\n\n")
 
     density, severe = by_education(idata, model, X)

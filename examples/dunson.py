@@ -33,9 +33,7 @@ def true_mean(x: np.ndarray) -> np.ndarray:
 
 def build_model(x: np.ndarray, y: np.ndarray) -> pm.Model:
     with pm.Model() as model:
-        f = pc.NormalBART("f", {"x": x}, sigma=y.std(), store=False)
-        r = pc.LogGammaBART("r", {"x": x}, stages=19, stage_split="geometric", store=False)
-        pc.StickBreakingMixture("y", r, loc=f, observed=y)
+        pc.DensityRegression("y", {"x": x}, observed=y)
     return model
 
 

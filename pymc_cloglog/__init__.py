@@ -17,6 +17,7 @@ from pymc_cloglog.families.normal_mixture import loggamma_mixture
 from pymc_cloglog.families.ordinal import Binary, Ordinal
 from pymc_cloglog.families.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
+from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
 from pymc_cloglog.plots.calibration import plot_calibration
 from pymc_cloglog.plots.effects import plot_effect
@@ -43,6 +44,7 @@ __version__ = version("pymc-cloglog")
 __all__ = [
     "BARTGibbs",
     "Binary",
+    "DensityRegression",
     "DiscreteSurvival",
     "LogGamma",
     "LogGammaBART",

@@ -13,7 +13,7 @@ def education(options: Options) -> None:
     if options.bmi is None:
         raise SystemExit("Give the file with `--bmi`. docs/paper.md says where it is from.")
     X, y = datasets.meps_bmi(options.bmi)
-    rows, settings = options.size(len(y), 300), options.settings(chains=2, draws=300)
+    rows, settings = options.size(len(y), 300), options.settings(chains=2)
     model = bmi.build_model(X[:rows], y[:rows])
     idata = sample_model(model, settings).idata
     density, severe = bmi.by_education(idata, model, X[:rows])

@@ -22,6 +22,7 @@ class Settings:
     trees: int | None = None
     sweeps: int | None = None
     store: bool = True
+    split_prior: float | None = None
 
     def __str__(self) -> str:
         chains = "1 chain" if self.chains == 1 else f"{self.chains} chains"

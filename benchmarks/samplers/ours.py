@@ -40,14 +40,14 @@ def sample_model(model: pm.Model, settings: Settings) -> Sampled:
 def ordinal_model(X: np.ndarray, y: np.ndarray, settings: Settings) -> pm.Model:
     """A proportional forest for an ordinal outcome."""
     with pm.Model() as model:
-        pc.Ordinal("y", pc.LogGammaBART("r", X, **_forest_arguments(settings)), observed=y)
+        pc.Ordinal("y", pc.LogGammaBART("r", X, **forest_arguments(settings)), observed=y)
     return model
 
 
 def normal_model(X: np.ndarray | pd.DataFrame, y: np.ndarray, settings: Settings) -> pm.Model:
     """Normal errors, with BART's usual prior: 90% sure that they vary less than `y` does."""
     with pm.Model() as model:
-        r = pc.NormalBART("r", X, mu=y.mean(), sigma=y.std(), **_forest_arguments(settings))
+        r = pc.NormalBART("r", X, mu=y.mean(), sigma=y.std(), **forest_arguments(settings))
         precision = pm.Gamma("precision", 3 / 2, y.var() * chi2.ppf(0.1, 3) / 2)
         pm.Normal("y", r, tau=precision, observed=y)
     return model
@@ -62,7 +62,7 @@ def survival_model(kind: str, data: Survival, bins: int | None, settings: Settin
             eta = scaled @ pm.Normal("slopes", shape=data.X.shape[1])
         else:
             stages = None if kind == "proportional" else len(edges)
-            eta = pc.LogGammaBART("r", data.X, stages=stages, **_forest_arguments(settings))
+            eta = pc.LogGammaBART("r", data.X, stages=stages, **forest_arguments(settings))
         pc.PiecewiseExponential("t", eta, bins=edges, event=data.event, observed=data.time)
     return model
 
@@ -70,11 +70,11 @@ def survival_model(kind: str, data: Survival, bins: int | None, settings: Settin
 def density_model(X: np.ndarray | pd.DataFrame, y: np.ndarray) -> pm.Model:
     """The non-proportional stick-breaking mixture around a forest for the mean."""
     with pm.Model() as model:
-        f = pc.NormalBART("f", X, sigma=y.std())
-        r = pc.LogGammaBART("r", X, stages=19, stage_split="geometric")
-        pc.StickBreakingMixture("y", r, loc=f, observed=y)
+        pc.DensityRegression("y", X, observed=y)
     return model
 
 
-def _forest_arguments(settings: Settings) -> dict[str, Any]:
-    return {"store": settings.store} | ({"m": settings.trees} if settings.trees else {})
+def forest_arguments(settings: Settings) -> dict[str, Any]:
+    """Those that differ from the defaults."""
+    chosen = {"m": settings.trees, "split_prior": settings.split_prior}
+    return {"store": settings.store} | {key: value for key, value in chosen.items() if value}

@@ -150,8 +150,8 @@ def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
         )
         if r_hat > FAR_APART:
             yield (
-                "The chains are far apart. Double the number of trees, m, since small trees mix "
-                "faster, and tune for longer."
+                "The chains are far apart, as when a strong signal holds large trees in place. "
+                "Build the forest with four times the trees, m, and with split_prior=4."
             )
     if has_forest and (poor.quantity == "parameter").any():
         yield (

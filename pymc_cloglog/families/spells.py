@@ -136,12 +136,16 @@ def _stage_totals(spells: Spells, rate: np.ndarray, totals: np.ndarray) -> None:
 
 
 @kernel
-def _cell_totals(spells: Spells, count: np.ndarray, exposure: np.ndarray) -> None:
+def _cell_totals(
+    spells: Spells, rate: np.ndarray, base: np.ndarray, count: np.ndarray, exposure: np.ndarray
+) -> None:
+    """For each bin and row; or for each bin, if the totals have room for only one row."""
     for i, row in enumerate(spells.row):
-        start, end = spells.start[i], spells.end[i]
+        start, end, place = spells.start[i], spells.end[i], min(row, count.shape[1] - 1)
         for k in range(start.bin, end.bin + 1):
-            exposure[k, row] += spells.weight[i] * _span(spells, start, end, k)[1]
-        count[end.bin, row] += spells.weight[i] * spells.event[i]
+            time = spells.weight[i] * _span(spells, start, end, k)[1]
+            exposure[k, place] += time * rate[k, row] * base[k]
+        count[end.bin, place] += spells.weight[i] * spells.event[i]
 
 
 class SpellTerm(Term):
@@ -198,9 +202,8 @@ class SpellTerm(Term):
         rate, base = self.rates(current), current["gamma"].exp
         count, exposure = self._totals(slot, rate, base)
         if cells := self.intervals:
-            index: tuple[Any, ...] = (cells.row, cells.bin)
-            if len(rate) == 1:
-                index = (cells.row, 0) if slot == "eta" else (cells.bin,)
+            stage = cells.bin if len(rate) > 1 else 0
+            index: Any = (cells.row, stage) if slot == "eta" else cells.bin
             np.add.at(count, index, cells.count.astype(float))
             np.add.at(exposure, index, cells.exposure * cells.rates(rate) * base[cells.bin])
         return count, exposure
@@ -208,11 +211,9 @@ class SpellTerm(Term):
     def _totals(self, slot: str, rate: np.ndarray, base: np.ndarray) -> Statistics:
         widths = self.spells.widths[:-1]
         if len(rate) > 1:
-            count, exposure = np.zeros((2, *rate.shape))
-            _cell_totals(self.spells, count, exposure)
-            exposure *= rate
-            exposure *= base[:, None]
-            return count.T, exposure.T
+            count, exposure = np.zeros((2, len(base), self.n_rows if slot == "eta" else 1))
+            _cell_totals(self.spells, rate, base, count, exposure)
+            return (count.T, exposure.T) if slot == "eta" else (count[:, 0], exposure[:, 0])
         if slot == "eta":
             count, exposure = np.zeros((2, self.n_rows))
             before = np.append(0, np.cumsum(base[:-1] * widths))

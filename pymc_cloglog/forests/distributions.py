@@ -71,9 +71,9 @@ def LogGammaBART(
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float
         How fast that probability falls with depth.
-    split_prior : sequence or dict of float, optional
-        The columns' Dirichlet weights, in order or by name. Smaller weights favour fewer columns,
-        and 0 excludes one. The default is 1 each, scaled down to a total of 10.
+    split_prior : float, or sequence or dict of float, optional
+        The columns' Dirichlet weights: one for all, in order or by name. Smaller weights favour
+        fewer columns, and 0 excludes one. The default is 1 each, scaled down to a total of 10.
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
@@ -172,7 +172,7 @@ def NormalBART(
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float
         How fast that probability falls with depth.
-    split_prior : sequence or dict of float, optional
+    split_prior : float, or sequence or dict of float, optional
         The columns' Dirichlet weights, as in `LogGammaBART`.
     monotone : dict of str, optional
         Columns in which every draw of every output is "increasing" or "decreasing", whatever the
@@ -368,6 +368,8 @@ def _split_weights(split_prior: Any, schema: Schema) -> np.ndarray:
             raise ValueError(f"split_prior names {unknown}, which are not columns of X.")
         split_prior = [split_prior.get(name, default) for name in names]
     weights = np.asarray(split_prior, float)
+    if weights.ndim == 0 and weights > 0:
+        weights = np.full(len(names), weights)
     if weights.shape != (len(names),) or not np.all(np.isfinite(weights) & (weights >= 0)):
         raise ValueError(
             f"split_prior must give a weight of 0 or more to each of X's {len(names)} columns, "

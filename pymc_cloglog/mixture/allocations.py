@@ -61,7 +61,8 @@ def stop_or_pass(hazard: float) -> tuple[float, float]:
 
 @kernel
 def rate_at(units: Units, stage: int, i: int) -> float:
-    return units.rates[min(stage, len(units.rates) - 1), i]
+    """Never zero, since it multiplies the last component's infinite baseline."""
+    return max(units.rates[min(stage, len(units.rates) - 1), i], 1e-300)
 
 
 @kernel

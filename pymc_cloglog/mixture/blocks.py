@@ -14,7 +14,11 @@ from pymc_cloglog.trees.prior import below
 
 
 class ComponentBlock(Block):
-    """One parameter of every component, with the gamma hyperparameter of its prior."""
+    """One parameter of every component, with the gamma hyperparameter of its prior.
+
+    Empty components only follow the hyperparameter, and would hold it back. So it is drawn with
+    them integrated out, and they are drawn afterwards.
+    """
 
     slot: str
     kind = "normal"
@@ -47,12 +51,12 @@ class MeansBlock(ComponentBlock):
 
     def update(self, rng: np.random.Generator) -> None:
         current = self.likelihood.current
-        noise = current["sigma"].value ** -2
-        precision = self.precision / self.scale**2 + noise * self.totals()
+        noise, sizes = current["sigma"].value ** -2, self.totals()
+        used = (self.values[sizes > 0] - self.center) / self.scale
+        self.precision = rng.standard_gamma(1 + len(used) / 2) / (1 + used @ used / 2)
+        precision = self.precision / self.scale**2 + noise * sizes
         pull = noise * self.totals(self.term.residual(current) - self.center)
         deviation = pull / precision + rng.standard_normal(self.shape) / np.sqrt(precision)
-        spread = np.sum((deviation / self.scale) ** 2)
-        self.precision = rng.standard_gamma(1 + len(deviation) / 2) / (1 + spread / 2)
         self.values = self.center + deviation
 
     def store(self, point: Point) -> None:
@@ -81,12 +85,14 @@ class ScalesBlock(ComponentBlock):
         current, k = self.likelihood.current, self.term.component
         error = self.term.residual(current) - current["mu"].value[k]
         if self.floor:  # The part of each error that is the component's own, not the floor's.
-            share = (self.variance / self.values**2)[k]
-            error = share * error + self.floor * np.sqrt(share) * rng.standard_normal(len(k))
+            share = self.variance / self.values**2
+            noise = (self.floor * np.sqrt(share))[k] * rng.standard_normal(len(k))
+            error = share[k] * error + noise
+        sizes = self.totals()
+        used = self.scale**2 / self.variance[sizes > 0]
+        self.rate = rng.standard_gamma(1 + PRECISION_SHAPE * len(used)) / (1 + used.sum())
         rate = self.rate * self.scale**2 + self.totals(error**2) / 2
-        self.set_variance(rate / rng.standard_gamma(PRECISION_SHAPE + self.totals() / 2))
-        total = np.sum(self.scale**2 / self.variance)
-        self.rate = rng.standard_gamma(1 + PRECISION_SHAPE * self.shape[0]) / (1 + total)
+        self.set_variance(rate / rng.standard_gamma(PRECISION_SHAPE + sizes / 2))
 
     def relabel(self, old_labels: np.ndarray) -> None:
         self.set_variance(self.variance[old_labels])

@@ -7,21 +7,23 @@ from pymc_cloglog.mixture.blocks import MeansBlock, ScalesBlock
 from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
 from pymc_cloglog.mixture.reflection import flip, reflect_leaves
 from pymc_cloglog.sampling.blocks import ForestBlock, LogGammaBlock
-from pymc_cloglog.sampling.moves import Move, Reads, State
+from pymc_cloglog.sampling.moves import ONCE_A_DRAW, Move, Reads, State
 
 # Attempts at each turn.
 _SPLITS, _FLIPS = 12, 6
+# With more rows than this, a split or a mirror image is seldom accepted, and gets one turn a draw.
+MANY_ROWS = 2000
 
 
 class MarginalMoves(Move):
     """Perturb, split and merge the components, and try the mirror image."""
 
     reads = Reads.PREDICTORS
-    period = 2
 
     def __init__(self, sticks: LogGammaBlock, means: MeansBlock, scales: ScalesBlock) -> None:
         self.sticks, self.means, self.scales = sticks, means, scales
         self.term, self.current = means.term, means.likelihood.current
+        self.jump_period = 2 if len(self.term.rows) <= MANY_ROWS else ONCE_A_DRAW
         # Only a forest that nothing else sees, and that need not be monotone, can be turned over.
         self.forests = [
             link.block
@@ -35,9 +37,10 @@ class MarginalMoves(Move):
         units, prior = self._units(components), self._prior()
         draft = np.empty(len(components) + 1, COMPONENT)
         perturb(rng, units, prior, components, draft, np.empty((3, len(units.residual))))
-        split_or_merge(rng, units, prior, components, draft, _SPLITS)
-        for forest in self.forests:
-            units = self._reflect(rng, forest, units, prior, components)
+        if state.round % self.jump_period == 0:
+            split_or_merge(rng, units, prior, components, draft, _SPLITS)
+            for forest in self.forests:
+                units = self._reflect(rng, forest, units, prior, components)
         self.sticks.values = components["gamma"][:-1].copy()
         self.means.values = components["mu"].copy()
         self.scales.set_variance(components["variance"].copy())

@@ -310,6 +310,7 @@ class StickBreakingTerm(SpellTerm):
         self.observed = self.bounds.to_line(self.bounds.read(data["observed"]))
         self.n_rows, self.stages = len(self.observed), int(data["stages"])
         self.rows = repeated_rows(row_weights(data["weights"], self.n_rows))
+        self._is_unweighted = np.array_equal(self.rows, np.arange(self.n_rows))
         # Every unit has a latent time. Those in the last component pass all the stages, and
         # `allocate` then moves their end to the end of the last.
         zeros = np.zeros(len(self.rows), int)
@@ -327,8 +328,8 @@ class StickBreakingTerm(SpellTerm):
         return (self.observed - current["loc"].value)[self.rows]
 
     def unit_rates(self, current: SlotValues) -> np.ndarray:
-        # Never zero, since it multiplies the last component's infinite baseline.
-        return np.maximum(self.rates(current), 1e-300).take(self.rows, axis=1)
+        rates = self.rates(current)
+        return rates if self._is_unweighted else rates.take(self.rows, axis=1)
 
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
         components = make_components(

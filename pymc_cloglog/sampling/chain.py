@@ -49,7 +49,7 @@ class Chain:
             for name, extension in plan.extensions.items()
             if name in self.likelihoods
         ]
-        self.fewest_sweeps = max((each.fewest_sweeps for each, _ in self.extensions), default=0)
+        self.fewest_sweeps = max((each.fewest_sweeps(y) for each, y in self.extensions), default=0)
         self.general = [
             GeneralMove(forest, plan.densities[forest.name], self.forests, plan.scales[forest.name])
             for forest in self.forests

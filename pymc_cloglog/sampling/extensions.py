@@ -25,15 +25,15 @@ class Extension:
     indices : list of Variable
         Free variables that `store` samples. In between they are fixed, so they may serve as
         indices of conjugate variables.
-    fewest_sweeps : int
-        The least that a draw needs by default. Above 0, no forest sweeps twice in a round.
     """
-
-    fewest_sweeps = 0
 
     def __init__(self, analysis: "ModelAnalysis", likelihood: Variable) -> None:
         self.groups: dict[str, list[Variable]] = {}
         self.indices: list[Variable] = []
+
+    def fewest_sweeps(self, likelihood: Likelihood) -> int:
+        """The least that a draw needs by default. Above 0, no forest sweeps twice in a round."""
+        return 0
 
     def fixed_indices(self, point: Point) -> dict[Variable, np.ndarray]:
         """The values that the `indices` have between `load` and `store`."""

@@ -48,10 +48,11 @@ class Schedule(DataClassState):
     def _usual(self, chain: Chain) -> int:
         """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
         n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
+        by_rows = min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST)
         tightness = max(
-            min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST),
+            chain.fewest_sweeps / _FEWEST or by_rows,
             (_LOOSE_ACCEPT / max(self.accept, 0.01)) ** 2,
-            max(chain.fewest_sweeps / _FEWEST, 1.0),
+            1.0,
         )
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
         return min(3 * round(_FEWEST * tightness / 3), most)

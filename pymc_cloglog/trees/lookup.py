@@ -4,6 +4,7 @@ A processor does eight such look-ups in one shuffle, but the compiler will not v
 that way by itself. So this one loop is written in LLVM's portable vector types.
 """
 
+import platform
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,18 @@ def _shuffle_halves(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -
     masks = (_words(LANES)(list(range(half, 2 * LANES, 2))) for half in (0, 1))
     halves = (_shuffle(builder, builder.shuffle_vector(words, words, m), index) for m in masks)
     in_turn = _words(2 * LANES)([i // 2 + LANES * (i % 2) for i in range(2 * LANES)])
-    return builder.bitcast(builder.shuffle_vector(*halves, in_turn), entries.type)
+    joined = builder.shuffle_vector(*(_fenced(builder, half) for half in halves), in_turn)
+    return builder.bitcast(joined, entries.type)
+
+
+def _fenced(builder: ir.IRBuilder, words: ir.Value) -> ir.Value:
+    """The same bits. With AVX-512, LLVM would merge the shuffles into six times slower code."""
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return words
+    floats = ir.VectorType(ir.FloatType(), LANES)
+    name, signature = f"llvm.arithmetic.fence.v{LANES}f32", ir.FunctionType(floats, [floats])
+    fence = cgutils.get_or_insert_function(builder.module, signature, name)
+    return builder.call(fence, [builder.bitcast(words, floats)])
 
 
 def _words(n: int) -> ir.VectorType:

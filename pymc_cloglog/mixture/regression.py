@@ -1,0 +1,82 @@
+"""The recommended model for a conditional density, in one call."""
+
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Variable
+
+from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._graph.models import all_or_nothing
+from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
+from pymc_cloglog.mixture.bounds import read_bounds
+from pymc_cloglog.mixture.components import units
+from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
+
+
+@all_or_nothing
+def DensityRegression(
+    name: str,
+    X: Any,
+    *,
+    observed: Any,
+    loc: Any = 0.0,
+    bounds: tuple[float | None, float | None] | None = None,
+    weights: Any = None,
+    dims: Any = None,
+) -> Variable:
+    """A `StickBreakingMixture` of 20 normals, with its two forests.
+
+    The `NormalBART` ``{name}_location`` moves the whole distribution, and the `LogGammaBART`
+    ``{name}_shape`` changes the components' weights. For other priors, write out the three.
+
+    Parameters
+    ----------
+    name : str
+        The outcome's name.
+    X : DataFrame, dict of columns, array_like or pm.Data
+        The covariates of both forests.
+    observed : array_like
+        The outcome of each row.
+    loc : tensor_like
+        Added to the location forest, such as a random intercept or a treatment's effect.
+    bounds : tuple of float or None, optional
+        What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
+    weights : array_like of float, optional
+        The power to which each row's likelihood is raised.
+    dims : str, optional
+        The dimension of the rows.
+
+    Returns
+    -------
+    TensorVariable
+        The random variable, added to the model.
+
+    References
+    ----------
+    Alam and Linero (2025). A unified Bayesian nonparametric framework for ordinal, survival, and
+    density regression using the complementary log-log link. arXiv 2502.00606.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X, cost = {"age": rng.uniform(40, 80, 60)}, rng.lognormal(size=60)
+    >>> with pm.Model():
+    ...     y = pc.DensityRegression("cost", X, bounds=(0, None), observed=cost)
+    """
+    limits = read_bounds(bounds)
+    on_line = limits.to_line(limits.read(present_value(observed, "observed")))
+    scale = float(units(np.asarray(on_line))["scale"])
+    # Neither forest is identified, so their values are not worth their room in the trace.
+    location = NormalBART(f"{name}_location", X, sigma=scale, store=False)
+    shape = LogGammaBART(
+        f"{name}_shape", X, stages=DEFAULT_COMPONENTS - 1, stage_split="geometric", store=False
+    )
+    return StickBreakingMixture(
+        name,
+        shape,
+        loc=location + loc,
+        bounds=bounds,
+        weights=weights,
+        observed=observed,
+        dims=dims,
+    )
