@@ -126,6 +126,11 @@ def bounded_mixture():
     return _distribution
 
 
+def density_regression():
+    pc.DensityRegression("y", X, bounds=(0, None), observed=1 + SCORE)
+    return _distribution
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -147,11 +152,11 @@ MODELS = {
         *(ordinal, staged_ordinal, binary, poisson),
         *(survival, default_bins, chosen_bins, discrete_survival),
         *(staged_mixture, proportional_mixture),
-        *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture),
+        *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture, density_regression),
     )
 }
 # Each release saved the models that there were at the time.
-RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14]}
+RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14], "0.3.0": list(MODELS)[:15]}
 
 
 def predictions(idata, predict):

@@ -1,4 +1,4 @@
-"""A move that multiplies a forest and an ordinal baseline by one factor. See docs/maths.md.
+"""A move that multiplies a forest and an ordinal or binary baseline by one factor.
 
 With a strong signal, the data fix the boundaries between the classes far better than how sharp
 they are. Gibbs updates change that sharpness very slowly: each leaf waits for the others, for the
@@ -64,7 +64,8 @@ class Stretch(Move):
         leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
         sigma, gamma = sampler.sigma, self.baseline.values
         stretch = stretch_stages if sampler.stages else stretch_cutpoints
-        self.baseline.values, log_jacobian = stretch(gamma, factor)
+        stretched, log_jacobian = stretch(gamma.ravel(), factor)
+        self.baseline.values = stretched.reshape(gamma.shape)
         sampler.set_leaves(factor * leaves, offset + factor * (values - offset))
         sampler.sigma *= factor if sampler.header.sigma else 1.0
         new_logp = self._logp(factor * leaves)
@@ -110,13 +111,7 @@ def find_stretches(blocks: Sequence[Block]) -> Iterator[Move]:
     alone = [block for block in blocks if len(block.links) == 1]
     for forest in alone:
         likelihood = forest.links[0].likelihood
-        if not (isinstance(forest, ForestBlock) and isinstance(likelihood.term, OrdinalTerm)):
-            continue
-        for link in likelihood.current["gamma"].links:
-            baseline = link.block
-            if (
-                isinstance(baseline, LogGammaBlock)
-                and baseline in alone
-                and len(baseline.shape) == 1
-            ):
-                yield Stretch(forest, baseline, likelihood)
+        if isinstance(forest, ForestBlock) and isinstance(likelihood.term, OrdinalTerm):
+            for link in likelihood.current["gamma"].links:
+                if isinstance(link.block, LogGammaBlock) and link.block in alone:
+                    yield Stretch(forest, link.block, likelihood)

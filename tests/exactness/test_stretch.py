@@ -37,10 +37,13 @@ def test_a_stretch_is_undone_even_where_classes_are_empty(gamma, factor):
     assert_allclose([*back, inverse], [*gamma, -log_jacobian], atol=1e-8)
 
 
-def check(stages, sigma):
+def check(stages, sigma, classes=4):
     with pm.Model() as model:
-        r, (subject, y, weights) = forest(stages, sigma), table(4)
-        pc.Ordinal("y", r[subject], weights=weights, observed=y)
+        r, (subject, y, weights) = forest(stages, sigma), table(classes)
+        if classes == 2:
+            pc.Binary("y", r[subject], weights=weights, observed=1 - y)
+        else:
+            pc.Ordinal("y", r[subject], weights=weights, observed=y)
 
     def learned(point):
         return {} if sigma else {"log sigma": np.log(decode(model, point["r_trees"])[0].sigma)}
@@ -58,9 +61,11 @@ def stretches_alone(monkeypatch):
 
 
 @pytest.mark.usefixtures("stretches_alone")
-@pytest.mark.parametrize(("stages", "sigma"), [(None, None), (3, None), (None, 1.5)])
-def test_the_joint_distribution_is_kept(stages, sigma):
-    check(stages, sigma)
+@pytest.mark.parametrize(
+    ("stages", "sigma", "classes"), [(None, None, 4), (3, None, 4), (None, 1.5, 2)]
+)
+def test_the_joint_distribution_is_kept(stages, sigma, classes):
+    check(stages, sigma, classes)
 
 
 @pytest.mark.usefixtures("stretches_alone")

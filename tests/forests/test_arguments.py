@@ -81,6 +81,7 @@ CASES = [
     (forest, {"stages": 2.5}, "stages must be"),
     (forest, {"stage_split": "geometrical"}, "stage_split must be"),
     (forest, {"split_prior": {"z": 1}}, "not columns"),
+    (forest, {"split_prior": -1}, "split_prior must give"),
     (forest, {"X": X.assign(x=np.inf)}, "'x' is infinite"),
 ]
 
@@ -147,3 +148,9 @@ def test_prediction_needs_a_model_and_a_trace():
             pc.predict_proba(X)
         with pytest.raises(TypeError, match="name of a forest"):
             pc.predict(None, X)
+
+
+def test_one_split_prior_is_given_to_every_column():
+    with pm.Model() as model:
+        pc.LogGammaBART("r", X.assign(other=1.0), split_prior=4)
+    assert model["r_trees"].owner.op.spec.weights[:-1].tolist() == [4] * (X.shape[1] + 1)
