@@ -1,6 +1,6 @@
 """Compare speed, convergence, accuracy and memory with the other BART and survival libraries."""
 
-from benchmarks import convergence, kernel, speed, survival
+from benchmarks import convergence, kernel, speed, survset
 from benchmarks.command import main
 
-main(__doc__, [*speed.PARTS, kernel.limit, *convergence.PARTS, survival.brier])
+main(__doc__, [*speed.PARTS, kernel.limit, *convergence.PARTS, survset.brier])

@@ -23,22 +23,6 @@ def leukaemia() -> Survival:
     return Survival(X, table["time"].to_numpy(float), table["event"].to_numpy(bool))
 
 
-def clinical_studies() -> dict[str, Survival]:
-    """Three studies that ship with scikit-survival, chosen before any model was fitted."""
-    from sksurv import datasets
-
-    loaded = {
-        "GBSG2": datasets.load_gbsg2(),
-        "WHAS500": datasets.load_whas500(),
-        "veterans": datasets.load_veterans_lung_cancer(),
-    }
-    studies = {}
-    for name, (X, outcome) in loaded.items():
-        event, time = outcome.dtype.names
-        studies[name] = Survival(X, outcome[time].copy(), outcome[event].copy())
-    return studies
-
-
 def meps_depression(path: Path) -> Regression:
     """Read depression scores, 0 to 3, from the Medical Expenditure Panel Survey."""
     from examples.bmi import read_table

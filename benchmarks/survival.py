@@ -1,9 +1,5 @@
 """Survival forests: held-out fit, the price of allowing non-proportional hazards, and R-hat."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -11,15 +7,12 @@ import pymc_cloglog as pc
 from benchmarks import datasets, measures, problems, report
 from benchmarks.command import Options, main
 from benchmarks.problems import Survival
-from benchmarks.samplers import OURS, SEED, Settings, timed
+from benchmarks.samplers import SEED, Settings
 from benchmarks.samplers.ours import sample_model, survival_model
 from benchmarks.samplers.sampling import sample_arguments
 
 BINS = 20
 FORESTS = ("proportional", "non-proportional")
-
-type Curves = Callable[[Survival, pd.DataFrame, np.ndarray], np.ndarray]
-"""From training data, new rows and times to survival probabilities: row, time."""
 
 
 def deviance(options: Options) -> None:
@@ -97,45 +90,6 @@ def sweep(options: Options) -> None:
     report.targets(*results)
 
 
-def brier(options: Options) -> None:
-    """Integrated Brier score, beside scikit-survival."""
-    settings, folds = options.settings(chains=2, draws=400), options.size(5, 2)
-    ours = {k: partial(_forest_curves, k, settings) for k in FORESTS if options.chosen(OURS)}
-    peers = _peer_models() if options.chosen("scikit-survival") else {}
-    report.note(
-        f"Held-out curves of {folds} folds, from the 10th to the 80th percentile of the times. "
-        f"Ours has {settings}; the random survival forest has 300 trees with at least 15 rows a "
-        "leaf. CPU time is of building, compiling, fitting and predicting."
-    )
-    report.header("data", "model", "integrated Brier score", "CPU seconds per fold")
-    results = []
-    for study, data in datasets.clinical_studies().items():
-        scores = {}
-        for name, curves in (ours | peers).items():
-            scores[name], seconds = timed(_held_out_brier, curves, data, folds)
-            report.row(study, name, scores[name], seconds / folds)
-        if peers:
-            best = min(peers, key=scores.__getitem__)
-            results += [
-                report.at_most(f"{study}: {kind} over {best}", scores[kind] / scores[best], 1)
-                for kind in ours
-            ]
-    report.targets(*results)
-
-
-def _held_out_brier(curves: Curves, data: Survival, folds: int) -> float:
-    from sksurv.metrics import integrated_brier_score
-
-    first, last = np.quantile(data.time, [0.1, 0.8])
-    times = np.linspace(first, last, 50)
-    labels = datasets.fold_labels(len(data.time), folds)
-    survival = np.empty((len(labels), len(times)))
-    for fold in range(folds):
-        held_out = labels == fold
-        survival[held_out] = curves(data.rows(~held_out), data.rows(held_out).X, times)
-    return integrated_brier_score(_records(data), _records(data), survival, times)
-
-
 def _forest_curves(
     kind: str, settings: Settings, data: Survival, new_X: pd.DataFrame, times: np.ndarray
 ) -> np.ndarray:
@@ -144,30 +98,5 @@ def _forest_curves(
     return pc.predict_survival(idata, times, new_X, model=model, mean=True).values
 
 
-def _peer_models() -> dict[str, Curves]:
-    from sksurv.ensemble import RandomSurvivalForest
-    from sksurv.linear_model import CoxPHSurvivalAnalysis
-
-    # The slight ridge keeps the Cox fit finite when a rare level has no events in a fold.
-    cox = CoxPHSurvivalAnalysis(alpha=0.01)
-    forest = RandomSurvivalForest(300, min_samples_leaf=15, random_state=SEED)
-    return {
-        "Cox": partial(_peer_curves, cox),
-        "random survival forest": partial(_peer_curves, forest),
-    }
-
-
-def _peer_curves(
-    estimator: Any, data: Survival, new_X: pd.DataFrame, times: np.ndarray
-) -> np.ndarray:
-    encode = partial(pd.get_dummies, drop_first=True, dtype=float)
-    estimator.fit(encode(data.X), _records(data))
-    return np.array([curve(times) for curve in estimator.predict_survival_function(encode(new_X))])
-
-
-def _records(data: Survival) -> np.ndarray:
-    return np.rec.fromarrays([data.event, data.time], names="event,time")
-
-
 if __name__ == "__main__":
-    main(__doc__, [deviance, rhat, fallback, sweep, brier])
+    main(__doc__, [deviance, rhat, fallback, sweep])

@@ -11,7 +11,7 @@ import pymc as pm
 
 import pymc_cloglog as pc
 from benchmarks import datasets, measures, report
-from benchmarks.command import Options, main
+from benchmarks.command import WITH_STAGES, Options, main
 from benchmarks.problems import Survival
 from benchmarks.samplers import OURS, SEED, Settings, timed
 from benchmarks.samplers.ours import sample_model
@@ -27,7 +27,10 @@ def brier(options: Options) -> None:
     """Integrated Brier score on SurvSet, beside scikit-survival."""
     settings, folds = options.settings(chains=2), options.size(5, 2)
     rhats: list[float] = []
-    models = {OURS: partial(forest_curves, settings, rhats)} if options.chosen(OURS) else {}
+    models: dict[str, Curves] = {
+        name: partial(forest_curves, name == WITH_STAGES, settings, rhats)
+        for name in options.chosen(WITH_STAGES, OURS)
+    }
     models |= peers() if options.chosen("scikit-survival") else {}
     report.note(
         f"Held-out curves of {folds} folds, from the 10th to the 80th percentile of the times. "
@@ -39,10 +42,12 @@ def brier(options: Options) -> None:
         runs = [timed(held_out_errors, curves, data, folds) for curves in models.values()]
         scores.append([errors.mean() for errors, _ in runs])
         seconds.append([spent / folds for _, spent in runs])
-        report.row(study, len(data.time), *scores[-1], max(rhats[-folds:], default=np.nan))
+        report.row(study, len(data.time), *scores[-1], max(rhats, default=np.nan))
+        rhats.clear()
     table = pd.DataFrame(scores, columns=list(models))
-    ranks = table.rank(axis=1).mean()
-    report.row("mean rank", "", *ranks, "")
+    # Our two models would take ranks from each other, so only the default is ranked.
+    ranks = table.drop(columns=WITH_STAGES, errors="ignore").rank(axis=1).mean()
+    report.row("mean rank", "", *ranks.reindex(list(models)), "")
     report.row("CPU seconds per fit", "", *np.mean(seconds, axis=0), "")
     if OURS in models and "Cox" in models:
         report.targets(
@@ -79,12 +84,18 @@ def held_out_errors(curves: Curves, data: Survival, folds: int) -> np.ndarray:
 
 
 def forest_curves(
-    settings: Settings, rhats: list[float], data: Survival, new_X: pd.DataFrame, times: np.ndarray
+    staged: bool,
+    settings: Settings,
+    rhats: list[float],
+    data: Survival,
+    new_X: pd.DataFrame,
+    times: np.ndarray,
 ) -> np.ndarray:
-    """The default model. It appends the worst R-hat of its curves to ``rhats``."""
+    """The default model, or that with stages. Its worst R-hat is appended to ``rhats``."""
     with pm.Model() as model, warnings.catch_warnings(action="ignore"):
-        r = pc.LogGammaBART("r", data.X)
-        pc.PiecewiseExponential("t", r, event=data.event, observed=data.time)
+        bins = pc.time_bins(data.time, data.event) if staged else None
+        r = pc.LogGammaBART("r", data.X, stages=None if bins is None else len(bins))
+        pc.PiecewiseExponential("t", r, bins=bins, event=data.event, observed=data.time)
     idata = sample_model(model, settings).idata
     curves = pc.predict_survival(idata, times, _known_levels(new_X, data.X), model=model).values
     rhats.append(measures.worst_rhat(curves[..., :: len(times) // 4]))

@@ -155,8 +155,8 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in tuning.
-        Tuning itself takes fewer.
+        is 6 to 53: more for more rows, for a small mixture, and if the trees mix slowly in
+        tuning. Tuning itself takes fewer.
     model : pm.Model, optional
         By default the model on the context stack.
     initial_point : dict, optional
