@@ -5,6 +5,7 @@ five calls deep is then compiled six times. Here a function that compiled code c
 LLVM source, and is optimised once, inside the function that Python called.
 """
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -43,6 +44,16 @@ if numba.version_info.short in TESTED:
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             super().__init__(*args, **kwargs)
             self._sources: dict[tuple[Any, ...], Any] = {}
+
+        def compile(self, sig: Any) -> Any:
+            """Collections of garbage would walk all of PyMC's objects, for a tenth of the time."""
+            collects = gc.isenabled()
+            gc.disable()
+            try:
+                return super().compile(sig)
+            finally:
+                if collects:
+                    gc.enable()
 
         def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
             """numba asks this when it meets a call in compiled code."""
