@@ -20,6 +20,14 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
 _MANY_TIMES = 10
 _LEAST_DRAWS = 8
+_WHEN_FITS_DIFFER = (
+    "The chains are far apart, as when a strong signal holds large trees in place. Try four times "
+    "the number of trees, m, with split_prior=4, and check the fit on held-out rows."
+)
+_WHEN_DENSITIES_DIFFER = (
+    "The chains are far apart. A mixture with two forests can explain the same data in several "
+    "ways. Try StickBreakingMixture with one: without loc, or with eta=0."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -150,8 +158,7 @@ def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
         )
         if r_hat > FAR_APART:
             yield (
-                "The chains are far apart, as when a strong signal holds large trees in place. "
-                "Build the forest with four times the trees, m, and with split_prior=4."
+                _WHEN_DENSITIES_DIFFER if (poor.quantity == "density").all() else _WHEN_FITS_DIFFER
             )
     if has_forest and (poor.quantity == "parameter").any():
         yield (

@@ -30,10 +30,10 @@ _GROUPS = {
     "sigma": {components.TAU: LogTransform, components.TAU_RATE: LogTransform},
 }
 # The last component's share of the rows is of concern above the first of these if no component is
-# spare, and above the second in any case. In between, the prior alone sends rows there.
+# spare, and above the second if a few are. In between, the prior alone sends rows there.
 _REAL_WEIGHT, _HEAVY_WEIGHT = 0.02, 0.25
-# A spare component has less than this part of an even share.
-_SPARE = 0.1
+# A spare component has less than this part of an even share. With so many, more would not help.
+_SPARE, _MANY_SPARE = 0.1, 5
 # Small tables have several modes to visit. On large ones, each sweep costs more than it adds.
 _SWEEPS_WHEN_LARGE, _SWEEPS_WHEN_SMALL = 9, 18
 
@@ -184,5 +184,8 @@ def _plain(variable: Variable) -> Variable:
 
 
 def crowding(sizes: np.ndarray) -> float:
-    has_spare = sizes[:-1].min(initial=sizes.sum()) < _SPARE * sizes.mean()
-    return float(sizes[-1] / max(sizes.sum(), 1)) / (_HEAVY_WEIGHT if has_spare else _REAL_WEIGHT)
+    """Above 1 if components of these sizes are too few."""
+    spare = np.sum(sizes[:-1] < _SPARE * sizes.mean())
+    if spare >= _MANY_SPARE:
+        return 0.0
+    return float(sizes[-1] / max(sizes.sum(), 1)) / (_HEAVY_WEIGHT if spare else _REAL_WEIGHT)

@@ -156,3 +156,13 @@ def test_an_outcome_without_a_mean_is_judged_by_its_forest():
         pm.StudentT("y", pm.Exponential("nu", 1), mu=forest(), sigma=1, observed=Z)
         table = pc.diagnose(independent_draws(model, draws=8, nu=()), rows=3).table
     assert "r" in table.index and np.isfinite(table["r_hat_max"]).all()
+
+
+def test_a_mixture_whose_chains_differ_is_not_told_to_add_trees():
+    with pm.Model() as model:
+        mu = pm.Normal("mu", shape=2)
+        pc.StickBreakingMixture("y", forest(), np.zeros(1), mu=mu, sigma=1.0, observed=Z)
+        idata = independent_draws(model, mu=(2,))
+        idata["mu"][0] -= 2
+        advice = " ".join(pc.diagnose(idata, rows=3).advice)
+    assert "without loc" in advice and "number of trees" not in advice

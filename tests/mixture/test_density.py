@@ -88,6 +88,7 @@ def test_too_few_components_give_a_warning():
         ([60, 39, 1], False),
         ([60, 29, 1, 10], False),
         ([60, 0, 0, 40], True),
+        ([60, 0, 0, 0, 0, 0, 40], False),
     ],
 )
 def test_the_last_component_may_hold_more_while_another_is_spare(sizes, warns):
