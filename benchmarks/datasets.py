@@ -13,6 +13,12 @@ def fold_labels(rows: int, folds: int) -> np.ndarray:
     return np.random.default_rng(0).permutation(rows) % folds
 
 
+def known_levels(new_X: pd.DataFrame, X: pd.DataFrame) -> pd.DataFrame:
+    """A level that only held-out rows have becomes a missing value."""
+    factors = X.select_dtypes("category")
+    return new_X.assign(**{c: new_X[c].where(new_X[c].isin(X[c])) for c in factors})
+
+
 def leukaemia() -> Survival:
     """Survival in days of 1,043 patients (Henderson, Shimakura and Gorst 2002)."""
     from SurvSet.data import SurvLoader

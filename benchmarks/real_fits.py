@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks import measures
+from benchmarks import datasets, measures
 from benchmarks.real_sets import Table
 from benchmarks.samplers import SEED, Settings, timed
 
@@ -83,14 +83,14 @@ def ours(
         elif outcome != "number":
             r = pc.LogGammaBART("r", X, stages=int(y.max()) if staged else None, **options)
             (pc.Binary if outcome == "binary" else pc.Ordinal)("y", r, observed=y)
-        run = sample_model(model, settings)
+        run, new = sample_model(model, settings), datasets.known_levels(scored.X, X)
         if outcome == "survival":
-            draws = pc.predict_survival(run.idata, survival_times(fitted), scored.X).values
+            draws = pc.predict_survival(run.idata, survival_times(fitted), new).values
         elif outcome in ("count", "number"):
-            draws = pc.predict(run.idata, "r", scored.X).values
+            draws = pc.predict(run.idata, "r", new).values
             draws = y.mean() * np.exp(draws) if outcome == "count" else draws
         else:
-            draws = pc.predict_proba(run.idata, scored.X).values
+            draws = pc.predict_proba(run.idata, new).values
     return _result(fitted, scored, draws, run.seconds)
 
 

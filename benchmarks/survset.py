@@ -97,15 +97,11 @@ def forest_curves(
         r = pc.LogGammaBART("r", data.X, stages=None if bins is None else len(bins))
         pc.PiecewiseExponential("t", r, bins=bins, event=data.event, observed=data.time)
     idata = sample_model(model, settings).idata
-    curves = pc.predict_survival(idata, times, _known_levels(new_X, data.X), model=model).values
+    curves = pc.predict_survival(
+        idata, times, datasets.known_levels(new_X, data.X), model=model
+    ).values
     rhats.append(measures.worst_rhat(curves[..., :: len(times) // 4]))
     return curves.mean(axis=(0, 1))
-
-
-def _known_levels(new_X: pd.DataFrame, X: pd.DataFrame) -> pd.DataFrame:
-    """A level that only held-out rows have becomes a missing value."""
-    factors = X.select_dtypes("category")
-    return new_X.assign(**{c: new_X[c].where(new_X[c].isin(X[c])) for c in factors})
 
 
 def peers() -> dict[str, Curves]:

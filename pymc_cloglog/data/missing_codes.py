@@ -38,6 +38,8 @@ def missing_codes(numbers: np.ndarray) -> np.ndarray:
     low = -_far_end(-values[:first][::-1], counts[:first][::-1], -rest[::-1])[::-1]
     if _negatives_stand_out(values[:first], counts[:first], rest):
         low = values[:first][values[:first] < 0]
+    elif rest[0] < 0 and low.min(initial=0) > -7:  # Among negative values, -5 is just another.
+        low = low[:0]
     return np.append(_if_telling(low, numbers), _if_telling(high, numbers))
 
 

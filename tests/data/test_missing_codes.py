@@ -39,6 +39,12 @@ def test_designs_and_scales_are_left_alone(values):
     assert not len(missing_codes(np.tile(np.array(values, float), 20)))
 
 
+def test_a_small_negative_number_among_others_is_left_alone():
+    others = np.tile([-2.4, -2.3, -2.2, 0.0], 50)
+    assert not len(missing_codes(np.append(others, [-5] * 50)))
+    assert missing_codes(np.append(others, [-9] * 50)).tolist() == [-9]
+
+
 @given(st.integers(0, 10**6), st.integers(30, 3000), st.floats(0.5, 2), st.floats(0, 6))
 def test_skewed_data_are_left_alone(seed, rows, spread, level):
     values = np.random.default_rng(seed).lognormal(level, spread, rows).round()
