@@ -25,8 +25,8 @@ _WHEN_FITS_DIFFER = (
     "the number of trees, m, with split_prior=4, and check the fit on held-out rows."
 )
 _WHEN_DENSITIES_DIFFER = (
-    "The chains are far apart. A mixture with two forests can explain the same data in several "
-    "ways. Try StickBreakingMixture with one: without loc, or with eta=0."
+    "The chains are far apart: a mixture can explain the same data in several ways, and each chain "
+    "keeps to one. Run more chains, and check their pooled fit on held-out rows with pc.score."
 )
 
 

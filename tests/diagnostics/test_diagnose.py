@@ -165,4 +165,4 @@ def test_a_mixture_whose_chains_differ_is_not_told_to_add_trees():
         idata = independent_draws(model, mu=(2,))
         idata["mu"][0] -= 2
         advice = " ".join(pc.diagnose(idata, rows=3).advice)
-    assert "without loc" in advice and "number of trees" not in advice
+    assert "several ways" in advice and "number of trees" not in advice
