@@ -30,6 +30,7 @@ GAMMA, MU, TAU = "gamma_shuffled", "mu_shuffled", "tau_shuffled"
 MU_PRECISION, TAU_RATE = "mu_precision", "tau_rate"
 # For each shuffled variable, the suffix of what it gives in the order of the components.
 SHUFFLED = {GAMMA: "gamma", MU: "mu", TAU: "sigma"}
+_MOST_COMPARED = 100
 
 
 def units(y: np.ndarray) -> dict[str, np.ndarray]:
@@ -94,7 +95,17 @@ def unshuffled(
 ) -> Variable:
     """The parameter of ``n`` components that a shuffled variable gives."""
     values = pt.sqrt(1 / shuffled + floor**2) if suffix == TAU else shuffled
-    return values[pt.argsort(order[: n - (suffix == GAMMA)])]
+    return values[_argsort(order, n - (suffix == GAMMA))]
+
+
+def _argsort(keys: Variable, n: int) -> Variable:
+    """Of the first ``n`` keys. A few are compared in pairs, since a sort is slow to compile."""
+    keys, places = keys[:n], np.arange(n)
+    if n > _MOST_COMPARED:
+        return pt.argsort(keys)
+    first_of_a_tie = pt.eq(keys, keys[:, None]) & (places < places[:, None])
+    ranks = ((keys < keys[:, None]) | first_of_a_tie).sum(axis=1)
+    return (pt.eq(ranks, places[:, None]) * places).sum(axis=1)
 
 
 def _starting_level(loc: Variable) -> np.ndarray:
