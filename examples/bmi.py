@@ -64,7 +64,7 @@ def main() -> None:
     X = women[["edu", "povlev", "age", "race"]]
 
     with build_model(X, women["bmi"].to_numpy()) as model:
-        idata = pm.sample(chains=2, random_seed=1)  # Each chain takes about three minutes.
+        idata = pm.sample(chains=2, random_seed=1)  # Each chain takes about five minutes.
         print(pc.diagnose(idata), end="\n\n")
 
     density, severe = by_education(idata, model, X)
