@@ -21,6 +21,8 @@ from pymc_cloglog.trees.scale import log_sigma_logp
 
 # Where a forest's deviation over the rows is less than this, the move does not repay its cost.
 _STRONG_SIGNAL = 1.5
+# Separable classes could carry the forest on until its exponential overflowed.
+_LARGEST_VALUE, _LARGEST_LEAF_SD = 50.0, 2.5
 _TRIES, _FIRST_STEP, _TARGET_ACCEPT = 2, 0.05, 0.45
 # Below this, log(1 + x) and exp(x) - 1 are both x.
 _LOG_TINY = -40.0
@@ -63,17 +65,26 @@ class Stretch(Move):
         sampler, factor = self.forest.sampler, math.exp(log_factor)
         leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
         sigma, gamma = sampler.sigma, self.baseline.values
+        new_values = offset + factor * (values - offset)
+        new_sigma = factor * sigma if sampler.header.sigma else sigma
+        if not (self._is_moderate(values, sigma) and self._is_moderate(new_values, new_sigma)):
+            return None
         stretch = stretch_stages if sampler.stages else stretch_cutpoints
         stretched, log_jacobian = stretch(gamma.ravel(), factor)
         self.baseline.values = stretched.reshape(gamma.shape)
-        sampler.set_leaves(factor * leaves, offset + factor * (values - offset))
-        sampler.sigma *= factor if sampler.header.sigma else 1.0
+        sampler.set_leaves(factor * leaves, new_values)
+        sampler.sigma = new_sigma
         new_logp = self._logp(factor * leaves)
         if rng.standard_exponential() > logp - new_logp - log_jacobian - len(leaves) * log_factor:
             return new_logp
         sampler.set_leaves(leaves, values)
         sampler.sigma, self.baseline.values = sigma, gamma
         return None
+
+    def _is_moderate(self, values: np.ndarray, sigma: float) -> bool:
+        """Asking this both before and after keeps the move reversible."""
+        leaf_sd = sigma / math.sqrt(self.forest.spec.header.m)
+        return leaf_sd < _LARGEST_LEAF_SD and abs(values).max(initial=0) < _LARGEST_VALUE
 
     def _logp(self, leaves: np.ndarray) -> float:
         forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood

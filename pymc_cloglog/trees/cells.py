@@ -15,6 +15,8 @@ _PADDING = 256
 _CACHE_LINE = 64
 # An exposure or a precision this far below the prior's says nothing.
 _NEGLIGIBLE = {np.float32: 1e-16, np.float64: 1e-100}
+# Taking out a lower log-gamma leaf inflates its rows' weights until their rounding hides the rest.
+_LOWEST_SINGLE_LEAF = -8.0
 
 
 class Cells(NamedTuple):
@@ -42,9 +44,17 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-def make_cells(bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray) -> Cells:
+def make_cells(
+    bins: np.ndarray,
+    leaves: LeafPrior,
+    count: np.ndarray,
+    weight: np.ndarray,
+    lowest_leaf: float = 0.0,
+) -> Cells:
     """Join padded bins to their data, none of which is left quite empty: see `predictor_change`."""
-    dtype = np.dtype(np.float32 if _single_precision_will_do(leaves, count, weight) else np.float64)
+    steep = not leaves.normal and lowest_leaf < _LOWEST_SINGLE_LEAF
+    single = not steep and _single_precision_will_do(leaves, count, weight)
+    dtype = np.dtype(np.float32 if single else np.float64)
     counts, weights, scratch = _aligned((3, bins.shape[1]), dtype)
     at = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
     n = len(count)

@@ -133,7 +133,7 @@ class ForestSampler:
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
         bins, count, weight = self._cells_for_block(rng, count, weight)
         leaves, counted = self.leaves(), np.zeros(size, bool)
-        cells = make_cells(bins, leaves, count, weight)
+        cells = make_cells(bins, leaves, count, weight, self.leaf_values().min())
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
@@ -210,7 +210,7 @@ class ForestSampler:
         weight: np.ndarray,
     ) -> np.ndarray:
         leaves, learns = self.leaves(), bool(self.header.sigma)
-        cells = make_cells(bins, leaves, count, weight)
+        cells = make_cells(bins, leaves, count, weight, self.leaf_values().min())
         before = cells.weight[: len(count)].copy()
         state = self.forest, self.uses, self._counted, cells, self._gain
         self.sigma, accepted, proposed = run_sweeps(

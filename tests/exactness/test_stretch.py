@@ -49,7 +49,7 @@ def check(stages, sigma, classes=4):
         return {} if sigma else {"log sigma": np.log(decode(model, point["r_trees"])[0].sigma)}
 
     watched = {"eta": r, "gamma": model["y_gamma"]}
-    assert_joint_is_kept(model, watched, tabulated(stopping), learned, n=700, sweeps=1)
+    assert_joint_is_kept(model, watched, tabulated(stopping), learned, n=2000, sweeps=1)
 
 
 @pytest.fixture
