@@ -84,7 +84,7 @@ class Stretch(Move):
     def _is_moderate(self, values: np.ndarray, sigma: float) -> bool:
         """Asking this both before and after keeps the move reversible."""
         leaf_sd = sigma / math.sqrt(self.forest.spec.header.m)
-        return leaf_sd < _LARGEST_LEAF_SD and abs(values).max(initial=0) < _LARGEST_VALUE
+        return bool(leaf_sd < _LARGEST_LEAF_SD and abs(values).max(initial=0) < _LARGEST_VALUE)
 
     def _logp(self, leaves: np.ndarray) -> float:
         forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
