@@ -131,6 +131,69 @@ def density_regression():
     return _distribution
 
 
+def grouped_counts():
+    clinic, years = pm.Data("clinic_index", ROW % 4), pm.Data("years", 1 + ROW % 3 / 2)
+    effect = pm.HalfNormal("spread") * pm.Normal("z", shape=4)
+    f = pc.NormalBART("f", X, mu=1.0, sigma=1.0, **TREES)
+    rate = years * pm.math.exp(f + effect[clinic])
+    pm.NegativeBinomial("y", mu=rate, alpha=pm.Exponential("alpha"), observed=np.floor(SCORE))
+    new = {"f": NEW, "years": [1.0, 2.0, 0.5, 1.0, 3.0], "clinic_index": [0, 3, 4, 9, 4]}
+    return lambda idata: [
+        pc.predict_mean(idata, new, new_groups="draw"),
+        pc.predict_cdf(idata, [1, 4, 7], new, new_groups="draw"),
+        pc.predict_density(idata, [1, 4], new | {"clinic_index": [0, 1, 2, 3, 0]}),
+    ]
+
+
+def linear_terms():
+    Z = np.column_stack([ROW % 2, ROW % 5 / 4])
+    linear = pm.Data("Z", Z) @ pm.Normal("b", shape=2) + pm.Data("shift", 0.5)
+    pc.Binary("y", pc.LogGammaBART("r", X, **TREES) + linear, link="probit", observed=SCORE > 4)
+    return lambda idata: [pc.predict_proba(idata, {"r": NEW, "Z": Z[3:8]})]
+
+
+def causal_forest():
+    base = pc.NormalBART("base", X, mu=4.0, sigma=2.0, **TREES)
+    gain = pc.NormalBART("gain", X[["dose", "size"]], sigma=1.0, **TREES)
+    mean = base + gain * pm.Data("treated", ROW % 2)
+    pm.StudentT("y", 4, mu=mean, sigma=pm.HalfNormal("noise"), observed=SCORE)
+    return lambda idata: [
+        pc.effect(idata, {"treated": 1}, {"treated": 0}),
+        pc.predict_quantiles(idata, 0.8, {"base": NEW, "gain": NEW, "treated": [0, 1, 1, 0, 1]}),
+    ]
+
+
+def competing_risks():
+    for name, event in (("y", EVENT & DIED), ("other", ~EVENT & DIED)):
+        r = pc.LogGammaBART(f"r_{name}", X, **TREES)
+        pc.PiecewiseExponential(name, r, event=event, observed=FOLLOWED)
+    return lambda idata: [pc.predict_cumulative_incidence(idata, [1, 3, 9], NEW, given=0.5)]
+
+
+def failure_time():
+    scale = pm.math.exp(pc.NormalBART("f", X, mu=1.0, sigma=0.5, **TREES))
+    time = pm.Weibull.dist(pm.LogNormal("shape"), scale)
+    pm.Censored("y", time, None, np.where(EVENT, np.inf, TIME), observed=TIME)
+    return _curves
+
+
+def softmax():
+    f = pc.NormalBART("f", X, sigma=1.5, outputs=3, **TREES)
+    pm.Categorical("y", logit_p=f, observed=np.digitize(SCORE, [3, 6]))
+    return lambda idata: [pc.predict_proba(idata, NEW)]
+
+
+def extra_zeros():
+    rate = pm.math.exp(pc.NormalBART("f", X, mu=1.0, sigma=1.0, **TREES))
+    pm.ZeroInflatedPoisson("y", pm.Beta("psi", 2, 2), rate, observed=np.floor(SCORE) * EVENT)
+    return _distribution
+
+
+def gumbel():
+    pc.LogGamma("y", 1.0, loc=-pc.LogGammaBART("r", X, **TREES), observed=np.log(TIME))
+    return _distribution
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -153,10 +216,12 @@ MODELS = {
         *(survival, default_bins, chosen_bins, discrete_survival),
         *(staged_mixture, proportional_mixture),
         *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture, density_regression),
+        *(grouped_counts, linear_terms, causal_forest, competing_risks),
+        *(failure_time, softmax, extra_zeros, gumbel),
     )
 }
 # Each release saved the models that there were at the time.
-RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14], "0.3.0": list(MODELS)[:15]}
+RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14], "0.3.0": list(MODELS)[:23]}
 
 
 def predictions(idata, predict):
@@ -165,8 +230,11 @@ def predictions(idata, predict):
 
 
 def write(folder):
-    folder.mkdir(parents=True)
+    """Add the traces that the folder lacks."""
+    folder.mkdir(parents=True, exist_ok=True)
     for name, build in MODELS.items():
+        if (folder / f"{name}.nc").exists():
+            continue
         with pm.Model():
             predict = build()
             idata = fit(2, tune=20)
