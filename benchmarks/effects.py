@@ -167,7 +167,7 @@ def _knowing_the_risk(trial: Trial, score: np.ndarray, seed: int) -> np.ndarray:
 
     row, stage = np.nonzero(trial.y[:, None] >= np.arange(3))
     design = np.column_stack([trial.treated[row], np.eye(3)[stage]])
-    family = sm.families.Binomial(sm.families.links.CLogLog())
+    family = sm.families.Binomial(sm.families.likelihoods.links.CLogLog())
     risk = problems.log_risk(trial.X)[row]
     fit = sm.GLM(trial.y[row] == stage, design, family, offset=risk).fit()
     return np.random.default_rng(seed).normal(fit.params[0], fit.bse[0], (1, 4000, 1))

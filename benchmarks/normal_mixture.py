@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import integrate, special, stats
 
-from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
 
 BAND_EDGES = (0.01, 0.1, 1.0, 10.0, 1000.0)
 # Exact CDF values, even in log odds to resolve both tails. Both CDFs rise, so the error beyond

@@ -11,11 +11,11 @@ from pymc_cloglog.effects.inclusion import variable_inclusion
 from pymc_cloglog.effects.nonproportionality import nonproportionality
 from pymc_cloglog.effects.projection import project
 from pymc_cloglog.effects.standardisation import average, effect
-from pymc_cloglog.families.discrete_survival import DiscreteSurvival
-from pymc_cloglog.families.loggamma import LogGamma
-from pymc_cloglog.families.normal_mixture import loggamma_mixture
-from pymc_cloglog.families.ordinal import Binary, Ordinal
-from pymc_cloglog.families.piecewise_exponential import PiecewiseExponential
+from pymc_cloglog.families.likelihoods.discrete_survival import DiscreteSurvival
+from pymc_cloglog.families.likelihoods.loggamma import LogGamma
+from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.likelihoods.ordinal import Binary, Ordinal
+from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights

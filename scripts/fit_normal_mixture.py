@@ -1,6 +1,6 @@
 """Fit the table behind `loggamma_mixture`.
 
-    python scripts/fit_normal_mixture.py pymc_cloglog/families/normal_mixture.txt
+    python scripts/fit_normal_mixture.py pymc_cloglog/families/likelihoods/normal_mixture.txt
 
 Each mixture is a least-squares fit to the exact log density on a grid. Nothing is random.
 """

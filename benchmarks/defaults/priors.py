@@ -9,7 +9,7 @@ from scipy import special
 from benchmarks import report
 from benchmarks.command import Options
 from benchmarks.defaults import cases, plain
-from pymc_cloglog.families.baselines import events_per_stage
+from pymc_cloglog.families.likelihoods.baselines import events_per_stage
 
 TOTALS = (1, 2, 3, 5, 10, np.inf)
 LOG_HAZARDS = np.linspace(-16, 9, 1000)[:, None]

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_cloglog.families.general import Predictive
-from pymc_cloglog.families.inversion import invert_cdf
+from pymc_cloglog.families.laws.inversion import invert_cdf
+from pymc_cloglog.families.predictive import Predictive
 
 
 class Averaged(Predictive):

@@ -12,9 +12,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value, sources
 from pymc_cloglog._graph.records import model_record
-from pymc_cloglog.families.forms import Form, form_of
-from pymc_cloglog.families.formulas import has_fixed_mean
-from pymc_cloglog.families.general import General, Predictive, Vectors
+from pymc_cloglog.families.laws.forms import Form, form_of
+from pymc_cloglog.families.laws.formulas import has_fixed_mean
+from pymc_cloglog.families.predictive import General, Predictive, Vectors
 from pymc_cloglog.families.terms import Term
 
 # Each is a method of a family's `distribution`, and has a prediction function.

@@ -21,7 +21,7 @@ from pytensor.graph import Variable, ancestors, graph_replace
 
 from pymc_cloglog._graph.graphs import interpret
 from pymc_cloglog._graph.records import add_data
-from pymc_cloglog.families.loggamma import LogGamma
+from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 from pymc_cloglog.mixture.allocations import PRECISION_SHAPE
 
 # Suffixes of the free variables.

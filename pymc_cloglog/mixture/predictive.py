@@ -5,8 +5,8 @@ from scipy import special
 from scipy.optimize import elementwise
 
 from pymc_cloglog.data.messages import warn
-from pymc_cloglog.families.general import Predictive
-from pymc_cloglog.families.predictive import Stages, with_rows
+from pymc_cloglog.families.likelihoods.stages import Stages, with_rows
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.mixture.bounds import Bounds
 
 # Nodes and weights of the trapezoid rule, which converges very fast for such smooth integrands.

@@ -14,15 +14,15 @@ from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
-from pymc_cloglog.families import hazards
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights
+from pymc_cloglog.families.likelihoods import hazards
+from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, Rows, row_weights
+from pymc_cloglog.families.likelihoods.spells import SpellTerm, passages
 from pymc_cloglog.families.protocol import (
     CURVES,
     Parameter,
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm, passages
 from pymc_cloglog.families.terms import (
     MOST_REPEATS,
     Kind,

@@ -9,8 +9,8 @@ import xarray as xr
 
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_times
-from pymc_cloglog.families.general import Predictive
-from pymc_cloglog.families.predictive import Periods, take_last
+from pymc_cloglog.families.likelihoods.stages import Periods, take_last
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import families_with, find_family, find_model

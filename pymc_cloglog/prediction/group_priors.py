@@ -9,7 +9,7 @@ from pytensor.graph import Variable
 from scipy import special, stats
 
 from pymc_cloglog._graph.graphs import dist_params, present_shape
-from pymc_cloglog.families.forms import form_of
+from pymc_cloglog.families.laws.forms import form_of
 from pymc_cloglog.prediction.leaves import LeafFunction, ValueOf
 
 # Gauss-Hermite nodes along each axis, by the number of effects that are averaged over.

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times, require_same_index
 from pymc_cloglog.families.averaged import Averaged
-from pymc_cloglog.families.general import Predictive
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.families.protocol import Family, Quantity
 from pymc_cloglog.prediction.as_fitted import follow_trace
 from pymc_cloglog.prediction.evaluator import Evaluator

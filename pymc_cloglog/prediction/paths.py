@@ -11,7 +11,7 @@ from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_times
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.vectors import read_vector
-from pymc_cloglog.families.general import Predictive
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_family, find_model

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.families.averaged import invert_mixed
-from pymc_cloglog.families.general import Predictive
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.prediction.outcomes import Outcome
 
 Method = Callable[[Predictive], np.ndarray]

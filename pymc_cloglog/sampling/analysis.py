@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import GammaRV
 
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog._graph.linear import LinearReader, NotConjugate
-from pymc_cloglog.families.loggamma import LogGammaRV
+from pymc_cloglog.families.likelihoods.loggamma import LogGammaRV
 from pymc_cloglog.families.protocol import family_of
 from pymc_cloglog.families.terms import Kind, Term
 from pymc_cloglog.forests.handle import handle_of

@@ -16,7 +16,7 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_cloglog.data.options import bool_as_int, require_count
-from pymc_cloglog.families.likelihood import FamilyRV
+from pymc_cloglog.families.likelihoods.likelihood import FamilyRV
 from pymc_cloglog.forests.handle import trees_behind
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis

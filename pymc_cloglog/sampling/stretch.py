@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_cloglog.families.ordinal import OrdinalTerm
+from pymc_cloglog.families.likelihoods.ordinal import OrdinalTerm
 from pymc_cloglog.sampling.blocks import Block, ForestBlock, Likelihood, LogGammaBlock
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.tuning import share_of

@@ -9,8 +9,8 @@ import xarray as xr
 from pymc_cloglog.data import read_event
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.vectors import read_vector_with_missing, unwrap_numbers
-from pymc_cloglog.families.general import Predictive
-from pymc_cloglog.families.laws import log_difference
+from pymc_cloglog.families.laws.law import log_difference
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.prediction.outcomes import Outcome, read_points
 from pymc_cloglog.prediction.pooled import log_pooled, pooled
 from pymc_cloglog.scores.calibration import reliability

@@ -8,7 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families import spells
+from pymc_cloglog.families.likelihoods import spells
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased
 from tests.exactness.oracle import decode, read_table

@@ -13,7 +13,7 @@ import pymc_cloglog as pc
 from benchmarks.defaults import cases, plain
 from benchmarks.defaults.cases import Case
 from benchmarks.defaults.fitting import distance
-from pymc_cloglog.families import baselines
+from pymc_cloglog.families.likelihoods import baselines
 from tests.analyst import fit, log_likelihood, predictive, trace_of
 
 pytestmark = pytest.mark.slow

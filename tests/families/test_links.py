@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families import cumulative
-from pymc_cloglog.families.baseline_transforms import Cutpoints, Intercepts, ShortTail
-from pymc_cloglog.families.links import LINKS, LOGIT, PROBIT
+from pymc_cloglog.families.likelihoods import cumulative
+from pymc_cloglog.families.likelihoods.baseline_transforms import Cutpoints, Intercepts, ShortTail
+from pymc_cloglog.families.likelihoods.links import LINKS, LOGIT, PROBIT
 from tests.analyst import fit, interpreted, trace_of, value_of
 
 CDF = {

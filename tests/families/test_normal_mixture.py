@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
-from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
 
 SHAPES = [0.01, 0.037, 0.3, 0.999, 1, 2.5, 41.0, 1000]
 LEVELS = special.expit(np.linspace(-16, 16, 1601))

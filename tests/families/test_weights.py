@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.data.bins import equal_event_bins
 from pymc_cloglog.data.follow_up import FollowUp
-from pymc_cloglog.families import weighted_intervals
+from pymc_cloglog.families.likelihoods import weighted_intervals
 from pymc_cloglog.families.protocol import family_of
 from tests.analyst import fit
 from tests.exactness.monte_carlo import Biased, assert_means, run_chain, stack, with_squares

@@ -14,17 +14,17 @@ from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.families import baselines, hazards
-from pymc_cloglog.families.likelihood import FamilyRV, per_row, row_weights
-from pymc_cloglog.families.links import CLOGLOG, Link, LinkName, link_of, read_link
-from pymc_cloglog.families.predictive import Periods, with_rows
+from pymc_cloglog.families.likelihoods import baselines, hazards
+from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, per_row, row_weights
+from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, LinkName, link_of, read_link
+from pymc_cloglog.families.likelihoods.spells import SpellTerm
+from pymc_cloglog.families.likelihoods.stages import Periods, with_rows
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
     Parameter,
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm
 from pymc_cloglog.families.terms import Term
 
 MAX_PERIODS = 10_000

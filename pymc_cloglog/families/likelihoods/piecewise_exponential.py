@@ -19,17 +19,22 @@ from pymc_cloglog.data import read_event, read_lower_times, read_open_times, rea
 from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
 from pymc_cloglog.data.follow_up import FollowUp, warn_of_ties
 from pymc_cloglog.data.messages import refuse_rows, warn
-from pymc_cloglog.families import baselines, hazards
-from pymc_cloglog.families.likelihood import FamilyRV, per_row, row_weights, standard_exponential
-from pymc_cloglog.families.links import CLOGLOG
-from pymc_cloglog.families.predictive import Bins
+from pymc_cloglog.families.likelihoods import baselines, hazards
+from pymc_cloglog.families.likelihoods.likelihood import (
+    FamilyRV,
+    per_row,
+    row_weights,
+    standard_exponential,
+)
+from pymc_cloglog.families.likelihoods.links import CLOGLOG
+from pymc_cloglog.families.likelihoods.spells import SpellTerm
+from pymc_cloglog.families.likelihoods.stages import Bins
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
     Parameter,
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm
 from pymc_cloglog.families.terms import Term
 
 

@@ -12,6 +12,7 @@ from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog.data.follow_up import FollowUp
+from pymc_cloglog.families.likelihoods.weighted_intervals import WeightedIntervals
 from pymc_cloglog.families.terms import (
     MOST_REPEATS,
     Kind,
@@ -21,7 +22,6 @@ from pymc_cloglog.families.terms import (
     Term,
     repeated_rows,
 )
-from pymc_cloglog.families.weighted_intervals import WeightedIntervals
 from pymc_cloglog.trees.jit import kernel
 
 # A moment is a bin, and the time since that bin's left edge.

@@ -15,10 +15,19 @@ from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_continuous
-from pymc_cloglog.families.forms import register_scipy
-from pymc_cloglog.families.incomplete_gamma import SERIES_BELOW, log_gammainc, log_gammaincc
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights, standard_exponential
-from pymc_cloglog.families.normal_mixture import loggamma_mixture
+from pymc_cloglog.families.laws.forms import register_scipy
+from pymc_cloglog.families.likelihoods.incomplete_gamma import (
+    SERIES_BELOW,
+    log_gammainc,
+    log_gammaincc,
+)
+from pymc_cloglog.families.likelihoods.likelihood import (
+    FamilyRV,
+    Rows,
+    row_weights,
+    standard_exponential,
+)
+from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
 from pymc_cloglog.families.protocol import (
     Family,
     register_family,

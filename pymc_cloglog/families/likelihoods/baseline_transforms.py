@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 from pytensor.graph import Variable
 
-from pymc_cloglog.families.links import Link
+from pymc_cloglog.families.likelihoods.links import Link
 
 # Below this, a gap between two cutpoints is better taken by a derivative than by a difference.
 _LOG_NARROW = -12.0

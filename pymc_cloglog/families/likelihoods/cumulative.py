@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pytensor.graph import Variable
 
-from pymc_cloglog.families.hazards import is_proportional
-from pymc_cloglog.families.links import Link
+from pymc_cloglog.families.likelihoods.hazards import is_proportional
+from pymc_cloglog.families.likelihoods.links import Link
 
 # The cutpoints around an empty category may agree to the last digit, or cross in it.
 ROUNDING = 1e-9

@@ -12,7 +12,7 @@ from pytensor.graph import Constant, Variable
 from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.variables import without_dims
 from pymc_cloglog.data.messages import first_few
-from pymc_cloglog.families.likelihood import Rows
+from pymc_cloglog.families.likelihoods.likelihood import Rows
 
 # The name by which a likelihood knows the observations that it encoded itself.
 _CODES = "codes of the levels"

@@ -11,8 +11,8 @@ from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog._graph.variables import as_float
-from pymc_cloglog.families.likelihood import Rows, standard_exponential
-from pymc_cloglog.families.links import CLOGLOG, Link, read_link
+from pymc_cloglog.families.likelihoods.likelihood import Rows, standard_exponential
+from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, read_link
 from pymc_cloglog.families.protocol import Family, Parameter
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_cloglog.families.inversion import invert_cdf
+from pymc_cloglog.families.laws.inversion import invert_cdf
 
 # Tanh-sinh quadrature on (0, 1), which is not troubled by a quantile function's steep ends.
 _STEPS = np.linspace(-3, 3, 25)

@@ -15,16 +15,24 @@ from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.families import baselines, cumulative, hazards
-from pymc_cloglog.families.labels import as_codes, numeric_labels, read_labels
-from pymc_cloglog.families.likelihood import FamilyRV, Rows, row_weights
-from pymc_cloglog.families.links import CLOGLOG, LINKS, LOGLOG, Link, LinkName, link_of, read_link
-from pymc_cloglog.families.predictive import Categories, with_rows
+from pymc_cloglog.families.likelihoods import baselines, cumulative, hazards
+from pymc_cloglog.families.likelihoods.labels import as_codes, numeric_labels, read_labels
+from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, Rows, row_weights
+from pymc_cloglog.families.likelihoods.links import (
+    CLOGLOG,
+    LINKS,
+    LOGLOG,
+    Link,
+    LinkName,
+    link_of,
+    read_link,
+)
+from pymc_cloglog.families.likelihoods.spells import SpellTerm
+from pymc_cloglog.families.likelihoods.stages import Categories, with_rows
 from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
-from pymc_cloglog.families.spells import SpellTerm
 from pymc_cloglog.families.terms import SlotValues, Term
 
 

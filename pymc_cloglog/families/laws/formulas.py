@@ -18,7 +18,7 @@ from pytensor.graph import Apply, Variable, clone_replace, vectorize_graph
 
 from pymc_cloglog._graph.graphs import Function, interpret, sources
 from pymc_cloglog._graph.ufuncs import with_ufuncs
-from pymc_cloglog.families.laws import Law
+from pymc_cloglog.families.laws.law import Law
 
 _Formula = Callable[[Variable, Variable], Variable]
 _FORMULAS: dict[str, _Formula] = {

@@ -15,8 +15,8 @@ from pymc.distributions.continuous import PositiveContinuous
 from pytensor.graph import Variable
 from scipy import stats
 
-from pymc_cloglog.families.formulas import FormulaLaw, Formulas
-from pymc_cloglog.families.laws import Law, MixtureLaw, ScipyLaw, TruncatedLaw
+from pymc_cloglog.families.laws.formulas import FormulaLaw, Formulas
+from pymc_cloglog.families.laws.law import Law, MixtureLaw, ScipyLaw, TruncatedLaw
 
 
 class Form(NamedTuple):

@@ -17,9 +17,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from pymc_cloglog._graph.variables import register
-from pymc_cloglog.families.baseline_transforms import Cutpoints, Intercepts, ShortTail
-from pymc_cloglog.families.links import CLOGLOG, Link
-from pymc_cloglog.families.loggamma import LogGamma
+from pymc_cloglog.families.likelihoods.baseline_transforms import Cutpoints, Intercepts, ShortTail
+from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link
+from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 
 # The events in all the stages, from `python -m benchmarks.defaults --parts priors`. Classes get
 # fewer, since an event in a distant class moves the mean.

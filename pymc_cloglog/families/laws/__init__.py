@@ -1,0 +1,1 @@
+"""PyMC's distributions, read as functions of NumPy arrays."""

@@ -1,0 +1,1 @@
+"""Our own likelihoods, one file each, and what they share."""
