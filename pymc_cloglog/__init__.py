@@ -16,6 +16,7 @@ from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
 from pymc_cloglog.families.likelihoods.ordinal import Binary, Ordinal
 from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExponential
+from pymc_cloglog.fit.fit import Fit, load
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
@@ -33,9 +34,9 @@ from pymc_cloglog.prediction.curves import (
     predict_rmst,
     predict_survival,
 )
-from pymc_cloglog.prediction.new_data import set_data
 from pymc_cloglog.prediction.paths import predict_survival_path
 from pymc_cloglog.prediction.predict import predict, predict_mean, predict_proba
+from pymc_cloglog.prediction.set_data import set_data
 from pymc_cloglog.sampling.gibbs import BARTGibbs, TruncatedExponentialGibbs
 from pymc_cloglog.scores.score import score
 
@@ -46,6 +47,7 @@ __all__ = [
     "Binary",
     "DensityRegression",
     "DiscreteSurvival",
+    "Fit",
     "LogGamma",
     "LogGammaBART",
     "NormalBART",
@@ -57,6 +59,7 @@ __all__ = [
     "diagnose",
     "effect",
     "kfold",
+    "load",
     "loggamma_mixture",
     "nonproportionality",
     "partial_dependence",

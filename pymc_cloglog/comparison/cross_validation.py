@@ -18,8 +18,8 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_cloglog.comparison.folds import Fold, assign_folds, list_folds
 from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
-from pymc_cloglog.prediction.lookup import find_model
-from pymc_cloglog.prediction.traces import count_divergences, posterior_of
+from pymc_cloglog.fit.fit import Trained, source_of
+from pymc_cloglog.fit.traces import count_divergences, posterior_of
 
 _log = logging.getLogger("pymc")
 # PyTensor's compiler and pm.sample change settings of the whole process, so threads take turns.
@@ -50,7 +50,7 @@ _Scores = Generator[tuple[Fold, _Score], None, None]
 
 
 def kfold(
-    idata: xr.DataTree,
+    idata: Trained,
     folds: Any = 5,
     *,
     repeats: int = 1,
@@ -68,7 +68,7 @@ def kfold(
 
     Parameters
     ----------
-    idata : DataTree
+    idata : Fit or DataTree
         The fit to all rows. Refits take its numbers of chains, draws and tuning steps.
     folds : int or array_like
         A number of random folds, or one label for each row, which can keep groups together.
@@ -82,7 +82,7 @@ def kfold(
         The likelihood to score; by default the sum of all. Either way, a fold leaves every
         likelihood that has the same number of rows.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
     progressbar : bool
         Whether to show how many folds are done.
     **sample_kwargs
@@ -117,7 +117,7 @@ def kfold(
             f"executor must be a concurrent.futures.Executor, but is {type(executor).__name__}. "
             "For dask, pass client.get_executor()."
         )
-    model, seed = find_model(model), whole_seed(random_seed)
+    (idata, model), seed = source_of(idata, model, "kfold"), whole_seed(random_seed)
     scored = scored_names(model, var_name)
     n_rows = count_rows(model, model[scored[0]])
     labels = assign_folds(folds, repeats, n_rows, seed)

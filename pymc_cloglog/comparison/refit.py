@@ -15,8 +15,8 @@ from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.records import Trace, group_of
 from pymc_cloglog.comparison.row_subset import RowSubset
 from pymc_cloglog.data.messages import warn
-from pymc_cloglog.prediction.lookup import find_model
-from pymc_cloglog.prediction.traces import draws_of, posterior_of
+from pymc_cloglog.fit.fit import Trained, source_of
+from pymc_cloglog.fit.traces import draws_of, posterior_of
 
 _REFUSED = {
     "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
@@ -175,7 +175,7 @@ class _Wrapper(SamplingWrapper):
 
 
 def sampling_wrapper(
-    idata: xr.DataTree,
+    idata: Trained,
     *,
     random_seed: Any = None,
     var_name: str | None = None,
@@ -186,7 +186,7 @@ def sampling_wrapper(
 
     Parameters
     ----------
-    idata : DataTree
+    idata : Fit or DataTree
         The fit, with its ``log_likelihood`` group.
     random_seed : int or numpy.random.Generator, optional
         Seeds every refit.
@@ -194,7 +194,7 @@ def sampling_wrapper(
         The likelihood to leave a row out of. As in ``az.loo``, any others keep that row. By
         default the row leaves them all, and their sum is scored.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
     **sample_kwargs
         Passed to ``pm.sample``, as in `kfold`.
 
@@ -214,7 +214,7 @@ def sampling_wrapper(
     ...     idata = pm.compute_log_likelihood(idata, progressbar=False)
     ...     exact = az.reloo(pc.sampling_wrapper(idata))
     """
-    model = find_model(model)
+    idata, model = source_of(idata, model, "sampling_wrapper")
     names = scored_names(model, var_name)
     for rv in (model[name] for name in names):
         if rv.ndim - _joint_axes(rv) > 1:

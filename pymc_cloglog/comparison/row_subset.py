@@ -85,7 +85,7 @@ class RowSubset:
     def _derive_defaults(self, family: Family) -> None:
         data = {key: present_value(graph, key) for key, graph in family.data.items()}
         for suffix, value in family.defaults(data).items():
-            if (default := self.model.named_vars.get(f"{family.name}_{suffix}")) is not None:
+            if (default := family.derived(suffix)) is not None:
                 default.set_value(value)
 
     def _narrow(self, values: Variable) -> Variable:

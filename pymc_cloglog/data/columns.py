@@ -1,7 +1,9 @@
 """What one covariate is, and how its values become floats and back."""
 
-from dataclasses import dataclass
-from typing import Literal, get_args
+import hashlib
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -36,11 +38,14 @@ class Column:
         Booleans are numbers. Dates are encoded as seconds since 1970, durations as days.
     levels : tuple of str
         In the order of their codes: as declared if ordered, otherwise sorted.
+    spare : tuple of str
+        Levels that no training row had. Their codes follow those of the `levels`.
     """
 
     name: str
     kind: Kind
     levels: tuple[str, ...] = ()
+    spare: tuple[str, ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         if self.kind not in get_args(Kind):
@@ -52,6 +57,23 @@ class Column:
     def has_levels(self) -> bool:
         """Whether the encoded values are codes of `levels`."""
         return self.kind in ("ordered", "category")
+
+    @property
+    def all_levels(self) -> tuple[str, ...]:
+        return self.levels + self.spare
+
+    def with_spare(self, labels: Iterable[Any]) -> "Column":
+        """The same column, which also has a code for each of these labels."""
+        if not self.has_levels:
+            return self
+        known = set(self.all_levels)
+        new = tuple(dict.fromkeys(text for text in map(str, labels) if text not in known))
+        return replace(self, spare=self.spare + new) if new else self
+
+
+def label_key(label: str) -> int:
+    """A number that stands for a label in every process. It is exact as a float64."""
+    return int.from_bytes(hashlib.sha256(label.encode(errors="replace")).digest()[:6], "big")
 
 
 def describe_column(name: str, values: Values) -> Column:
@@ -66,7 +88,8 @@ def describe_column(name: str, values: Values) -> Column:
         raise ValueError(
             f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. {cure}"
         )
-    return Column(name, kind, levels)
+    declared = values.labels if len(values.labels) - len(levels) <= MAX_LEVELS else ()
+    return Column(name, kind, levels).with_spare(declared)
 
 
 def encode_column(column: Column, values: Values) -> np.ndarray:
@@ -91,14 +114,14 @@ def encode_column(column: Column, values: Values) -> np.ndarray:
 
 
 def _encode_levels(column: Column, values: Values) -> np.ndarray:
-    code_of = {level: code for code, level in enumerate(column.levels)}
+    code_of = {level: code for code, level in enumerate(column.all_levels)}
     codes = values.recode([code_of.get(str(label), -1) for label in values.labels])
     unseen = [label for label in values.labels if str(label) not in code_of]
     refuse_rows(
         codes < 0,
         f"Column {column.name!r} has the unseen level {first_few(unseen)}",
-        f"The model knows {first_few(column.levels) or 'no level'}. "
-        "Recode it to a known level, or to a missing value.",
+        f"The model knows {first_few(column.levels) or 'no level'}. Correct the label. For a "
+        "level that is new, predict with new_groups='draw' or new_groups='average'.",
     )
     return codes
 
@@ -111,12 +134,12 @@ def decode_column(column: Column, floats: np.ndarray) -> np.ndarray | pd.Categor
         return floats
     missing = np.isnan(floats)
     refuse_rows(
-        ~missing & ~np.isin(floats, np.arange(len(column.levels))),
+        ~missing & ~np.isin(floats, np.arange(len(column.all_levels))),
         f"Column {column.name!r} does not hold the code of a level",
-        f"Its codes are the whole numbers from 0 to {len(column.levels) - 1}.",
+        f"Its codes are the whole numbers from 0 to {len(column.all_levels) - 1}.",
     )
     codes = np.where(missing, -1, floats).astype(np.int64)
-    return pd.Categorical.from_codes(codes, list(column.levels), ordered=column.kind == "ordered")
+    return pd.Categorical.from_codes(codes, column.all_levels, ordered=column.kind == "ordered")
 
 
 def require_column_covers(fitted: Column, rebuilt: Column) -> None:

@@ -1,12 +1,13 @@
 """Any table as a list of columns that are not read until they are needed."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.rows import require_same_index, row_labels
 from pymc_cloglog.data.values import as_array
 
@@ -24,9 +25,11 @@ class Table(NamedTuple):
 
 
 def split_table(table: Any, what: str) -> Table:
-    """Split a frame, dict, series, array or list of rows; `what` names it in errors."""
+    """Split a frame, dict, series, array, or list of rows or records; `what` names it in errors."""
     if isinstance(table, nw.DataFrame | nw.Series):
         table = table.to_native()
+    if isinstance(table, list | tuple) and table and all(isinstance(x, Mapping) for x in table):
+        table = _from_records(table, what)
     if isinstance(table, pd.DataFrame):
         return _labelled(list(table.columns), [column for _, column in table.items()])
     if isinstance(table, Mapping):
@@ -60,15 +63,33 @@ def _split_array(table: Any, what: str) -> Table:
     return Table([], columns, named=False)
 
 
+def _from_records(records: Sequence[Mapping], what: str) -> dict[Any, list[Any]]:
+    """A key that some records lack is more likely a slip than a missing value."""
+    names = dict.fromkeys(name for record in records for name in record)
+    for name in names:
+        lacking = np.array([name not in record for record in records])
+        refuse_rows(lacking, f"{what} lacks the key {name!r}", "Give None for a missing value.")
+    return {name: [record[name] for record in records] for name in names}
+
+
+def is_single(value: Any) -> bool:
+    """Whether it is one value, to be repeated down the rows."""
+    return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
+
+
 def _dict_columns(table: Mapping) -> list[Any]:
     """Repeat single values down the rows."""
     index = row_labels(table)
     for name, column in table.items():
         require_same_index(index, f"column {name!r}", column)
-    n_rows = next((len(c) for c in table.values() if not pd.api.types.is_scalar(c)), 1)
-    return [
-        np.full(n_rows, c, dtype=object) if pd.api.types.is_scalar(c) else c for c in table.values()
-    ]
+    n_rows = next((len(c) for c in table.values() if not is_single(c)), 1)
+    return [repeated(c, n_rows) if is_single(c) else c for c in table.values()]
+
+
+def repeated(value: Any, n_rows: int) -> np.ndarray:
+    """A single value as a column. Those of NumPy keep their type, as a date must."""
+    is_typed = isinstance(value, np.generic | np.ndarray)
+    return np.full(n_rows, value, dtype=None if is_typed else object)
 
 
 def _single(name: Any, column: Any) -> Table:

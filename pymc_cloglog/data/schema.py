@@ -6,7 +6,7 @@ import json
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from pymc_cloglog.data.columns import (
     decode_column,
     describe_column,
     encode_column,
+    label_key,
     require_column_covers,
 )
 from pymc_cloglog.data.containers import Table, split_table
@@ -52,6 +53,11 @@ class Schema:
         return np.array(counts, dtype=np.int64)
 
     @property
+    def n_known(self) -> np.ndarray:
+        """The number of levels of each column, ordered or not."""
+        return np.array([len(column.levels) for column in self.columns], dtype=np.int64)
+
+    @property
     def fingerprint(self) -> int:
         """A digest of the names, kinds and levels, small enough to be exact as a float64."""
         text = json.dumps([[c.name, c.kind, c.levels] for c in self.columns])
@@ -63,11 +69,27 @@ class Schema:
         Frames and dicts are matched by name, and their other columns ignored. Arrays are
         matched by position.
         """
-        given = self._select(split_table(table, "The new data"))
-        matrix = _empty_matrix(self.names, given)
+        return self.read(split_table(table, "The new data"), extend=False).X
+
+    def read(self, table: Table, extend: bool = True) -> "Encoded":
+        """As `encode`. With ``extend``, an unseen level gets a code, in the schema of the result."""
+        given = self._select(table)
+        matrix, columns = _empty_matrix(self.names, given), []
         for j, (column, raw) in enumerate(zip(self.columns, given, strict=True)):
-            matrix[:, j] = encode_column(column, read_values(raw, f"Column {column.name!r}"))
-        return matrix
+            values = read_values(raw, f"Column {column.name!r}")
+            if extend and column.has_levels and values.kind not in ("date", "duration"):
+                column = column.with_spare(values.as_labelled().labels)
+            matrix[:, j] = encode_column(column, values)
+            columns.append(column)
+        return Encoded(Schema(tuple(columns), self.named), matrix)
+
+    def spare_keys(self, X: np.ndarray | None = None) -> dict[int, list[int]]:
+        """The `label_key` of each spare level, by the place of each column where ``X`` has any."""
+        return {
+            j: [label_key(level) for level in column.spare]
+            for j, column in enumerate(self.columns)
+            if column.spare and (X is None or np.any(X[:, j] >= len(column.levels)))
+        }
 
     def decode(self, matrix: np.ndarray) -> pd.DataFrame:
         """Turn an encoded matrix back into a frame."""
@@ -106,9 +128,7 @@ class Schema:
 
     def _select(self, table: Table) -> list[Any]:
         names = self.names
-        if self.named and (table.named or set(names) <= set(table.names)):
-            return _select_by_name(table, names)
-        if sorted(table.names) == sorted(names):
+        if (self.named and table.named) or set(names) <= set(table.names):
             return _select_by_name(table, names)
         _require_width(table, names)
         if table.named:
@@ -118,6 +138,13 @@ class Schema:
                 "match by name, or pass an array."
             )
         return table.columns
+
+
+class Encoded(NamedTuple):
+    """Rows as numbers, and the schema that says what the numbers mean."""
+
+    schema: Schema
+    X: np.ndarray
 
 
 def read_table(X: Any, names: Sequence[str] | None = None) -> tuple[Schema, np.ndarray]:

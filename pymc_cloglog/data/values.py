@@ -1,6 +1,7 @@
 """One column, from any container, in one form."""
 
 import datetime
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -58,6 +59,12 @@ def plain_label(label: Any) -> Label:
     if isinstance(label, Real | Decimal):
         return int(float(label)) if float(label).is_integer() else float(label)
     return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+
+
+def label_array(labels: Sequence[Any]) -> np.ndarray:
+    """The `plain_label` of each. NumPy would turn numbers among text into text."""
+    plain = [plain_label(label) for label in labels]
+    return np.array(plain, object if len(set(map(type, plain))) > 1 else None)
 
 
 def as_array(data: Any) -> np.ndarray:

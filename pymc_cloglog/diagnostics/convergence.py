@@ -7,11 +7,10 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._compat.hooks import on_convergence_check
-from pymc_cloglog._graph.records import constants_of
 from pymc_cloglog.diagnostics.figures import FAR_APART, MOST_R_HAT, worst_r_hat
 from pymc_cloglog.diagnostics.quantities import of_forests
-from pymc_cloglog.prediction.lookup import find_model
-from pymc_cloglog.prediction.traces import posterior_of
+from pymc_cloglog.fit.fit import as_fitted
+from pymc_cloglog.fit.traces import posterior_of, with_draws
 
 _log = logging.getLogger("pymc")
 # Enough to see chains that are far apart, in a small part of the time that they took.
@@ -22,7 +21,7 @@ def convergence_warning(idata: xr.DataTree, model: pm.Model) -> str | None:
     """What to tell the user, if anything. The trees' own R-hat, which PyMC sees, means nothing."""
     found = []
     try:
-        for name, quantity, draws in of_forests(_thinned(idata), find_model(model), _ROWS):
+        for name, quantity, draws in of_forests(as_fitted(_thinned(idata), model), _ROWS):
             found.append((worst_r_hat(draws), name, quantity))
     except Exception as error:  # Whatever went wrong, it must not cost the user the draws.
         _log.info(f"The forests' convergence was not fully checked. {error}")
@@ -38,8 +37,7 @@ def convergence_warning(idata: xr.DataTree, model: pm.Model) -> str | None:
 def _thinned(idata: xr.DataTree) -> xr.DataTree:
     posterior = posterior_of(idata)
     every = math.ceil(posterior.sizes["draw"] / _DRAWS)
-    draws = posterior.isel(draw=slice(None, None, every))
-    return xr.DataTree.from_dict({"posterior": draws, "constant_data": constants_of(idata)})
+    return with_draws(idata, posterior.isel(draw=slice(None, None, every)))
 
 
 on_convergence_check(convergence_warning)

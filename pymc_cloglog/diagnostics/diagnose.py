@@ -13,9 +13,9 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.options import require_count
 from pymc_cloglog.diagnostics.figures import FAR_APART, FORMATS, LEAST_ESS, MOST_R_HAT, figures
 from pymc_cloglog.diagnostics.quantities import of_model
+from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
+from pymc_cloglog.fit.traces import count_divergences, posterior_of
 from pymc_cloglog.forests.handle import forest_handles
-from pymc_cloglog.prediction.lookup import find_model
-from pymc_cloglog.prediction.traces import count_divergences, posterior_of
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
 _MANY_TIMES = 10
@@ -66,7 +66,7 @@ class Diagnosis:
         return "\n".join([self.table.to_string(formatters=formats), "", *lines])
 
 
-def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) -> Diagnosis:
+def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) -> Diagnosis:
     """R-hat and effective sample sizes of what the model identifies, and what to change.
 
     PyMC's own check sees the table of trees, which says nothing of the fit. This one checks:
@@ -81,12 +81,12 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``. The forests' values need not be stored.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample``. The forests' values need not be stored.
     rows : int
         The most rows, or entries of a parameter, to check. They are the same on every call.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -105,13 +105,13 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
     >>> diagnosis.paths
     {'r': 'conjugate'}
     """
-    model, posterior = find_model(model), posterior_of(idata)
+    (trace, model), fitted = source_of(idata, model, "diagnose"), as_fitted(idata, model)
     require_count("rows", rows, 2)
-    if group_of(idata, "prior") and not group_of(idata, "posterior"):
+    if group_of(trace, "prior") and not group_of(trace, "posterior"):
         raise ValueError("idata holds only draws from the prior. Diagnose what pm.sample returns.")
-    if posterior.sizes["draw"] < _LEAST_DRAWS:
+    if len(fitted.draws.draw) < _LEAST_DRAWS:
         raise ValueError(f"R-hat and ESS need at least {_LEAST_DRAWS} draws in each chain.")
-    found = list(of_model(idata, model, rows))
+    found = list(of_model(fitted, rows))
     if not found:
         raise ValueError("The trace holds none of this model's variables. Is it of another model?")
     table = pd.DataFrame(
@@ -121,7 +121,7 @@ def diagnose(idata: Trace, *, rows: int = 100, model: pm.Model | None = None) ->
     analysis = ModelAnalysis(model)
     forests = [one for forest in forest_handles(model).values() for one in forest.functions]
     paths = {forest.name: analysis.path(forest.trees) for forest in forests}
-    return Diagnosis(table, tuple(_advice(table, idata, bool(forests))), paths)
+    return Diagnosis(table, tuple(_advice(table, trace, bool(forests))), paths)
 
 
 def _describe(paths: Mapping[str, Path]) -> Iterator[str]:

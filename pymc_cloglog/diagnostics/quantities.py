@@ -1,6 +1,6 @@
 """The quantities that a model identifies, at a few of its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -15,16 +15,17 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_cloglog._graph.graphs import sources
-from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.families.protocol import Family, family_of
+from pymc_cloglog.families.protocol import Family
+from pymc_cloglog.fit.contents import Expression, Fitted
+from pymc_cloglog.fit.likelihoods import outcomes_of
+from pymc_cloglog.fit.needs import needs_of
+from pymc_cloglog.fit.traces import draws_of, posterior_of
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
 from pymc_cloglog.forests.ops import is_forest
-from pymc_cloglog.prediction.blockwise import predicts_alike, reduce_in_blocks, some_draws
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.leaves import leaves_of
-from pymc_cloglog.prediction.outcomes import predict_outcome
-from pymc_cloglog.prediction.predict import predict
-from pymc_cloglog.prediction.traces import draws_of, posterior_of
+from pymc_cloglog.prediction.evaluation import Evaluation
+from pymc_cloglog.prediction.lookup import find_likelihood, find_named
+from pymc_cloglog.prediction.outcomes import NoMean, Outcome
+from pymc_cloglog.prediction.rows import Rows, read_rows
 
 _MOST_PER_ROW = 6  # categories, stages or outputs
 
@@ -35,39 +36,48 @@ class Line(NamedTuple):
     draws: xr.DataArray
 
 
-def of_model(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
+def of_model(fitted: Fitted, rows: int) -> Iterator[Line]:
     """The outcomes, the forests and the other parameters."""
-    yield from _outcomes(idata, _families(model), rows)
-    yield from _forests(idata, model, rows)
+    idata, model = fitted.require_source("diagnose")
+    yield from _outcomes(fitted, _families(model), rows)
+    yield from _forests(fitted, model, rows)
     yield from _parameters(posterior_of(idata), model, rows)
 
 
-def of_forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
+def of_forests(fitted: Fitted, rows: int) -> Iterator[Line]:
     """The forests, and the outcomes that depend on them."""
-    yield from _forests(idata, model, rows)
-    yield from _outcomes(idata, [f for f in _families(model) if handles_in([f.rv])], rows)
+    _, model = fitted.require_source("diagnose")
+    yield from _forests(fitted, model, rows)
+    yield from _outcomes(fitted, [f for f in _families(model) if handles_in([f.rv])], rows)
 
 
 def _families(model: pm.Model) -> list[Family]:
-    return [family_of(model, rv) for rv in model.observed_RVs]
+    return list(outcomes_of(model).values()) if model.observed_RVs else []
 
 
-def _outcomes(idata: Trace, families: list[Family], rows: int) -> Iterator[Line]:
+def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Line]:
     for family in families:
-        if (check := family.check()) and _is_in_trace(idata, family):
-            function = partial(predict_outcome, *check, var_name=family.name, model=family.model)
-            draws = _at_some_rows(idata, family.model, function, handles_in([family.rv]), rows)
-            if check.quantity != "mean" or np.isfinite(draws).all():  # Heavy tails may have none.
-                yield Line(family.name, str(draws.name), draws)
+        if (check := family.check()) and _is_in_trace(fitted, family):
+            likelihood = find_likelihood(fitted, family.name, check.quantity)
+            outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
+            predict = partial(
+                outcome.predict, mean=False, rows=_sample(outcome.evaluation.n_rows, rows)
+            )
+            try:
+                draws = predict(*check)
+            except NoMean:
+                draws = predict("quantiles", np.array([0.5]))
+            yield Line(family.name, str(draws.name), _few(draws))
 
 
-def _is_in_trace(idata: Trace, family: Family) -> bool:
+def _is_in_trace(fitted: Fitted, family: Family) -> bool:
     """``var_names`` may have left out a scale, without which the forests can still be checked."""
-    needed = set(leaves_of(family.model, family.params)) & set(family.model.free_RVs)
-    return family.has_own_distribution or all(rv.name in posterior_of(idata) for rv in needed)
+    posterior = posterior_of(fitted.require_source("diagnose").idata)
+    needed = needs_of(fitted, fitted.likelihoods[family.name].parameters).leaves
+    return family.primary or all(x.name in posterior for x in needed if x.op == "draws")
 
 
-def _forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
+def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:
     def names_in(expressions: list[Variable]) -> set[str]:
         return {forest.name for forest in handles_in(expressions)}
 
@@ -77,14 +87,29 @@ def _forests(idata: Trace, model: pm.Model, rows: int) -> Iterator[Line]:
     for name, forest in forest_handles(model).items():
         if name in unidentified:
             continue
-        function = partial(predict, name=name, model=model)
-        values = _at_some_rows(idata, model, function, [forest], rows)
+        values = _few(forest_values(fitted, name, rows))
         if forest.outputs > 1 and _is_in_softmax(model, forest):
             yield Line(name, "contrasts of outputs", values - values.mean("output"))
         elif name not in beside_baseline or _is_a_slope(model, forest):
             yield Line(name, "forest", values)
         elif (values != values.isel(row=0)).any():
             yield Line(name, "centred forest", values - values.mean("row"))
+
+
+def forest_values(fitted: Fitted, name: str, rows: int) -> xr.DataArray:
+    """At a sample of its own rows."""
+    forest = find_named(fitted, name)
+    evaluation = Evaluation(fitted, [forest.expression], own_rows(fitted, [forest.expression]))
+    chosen = _sample(evaluation.n_rows, rows)
+    return evaluation.collect(lambda x: x.values[0], name, dict(forest.dims), False, rows=chosen)
+
+
+def own_rows(fitted: Fitted, expressions: Sequence[Expression]) -> Rows:
+    return read_rows(fitted, needs_of(fitted, expressions), None)
+
+
+def _few(values: xr.DataArray) -> xr.DataArray:
+    return values.isel({dim: _sample(values.sizes[dim], _MOST_PER_ROW) for dim in values.dims[3:]})
 
 
 def _is_in_softmax(model: pm.Model, forest: ForestHandle) -> bool:
@@ -135,28 +160,3 @@ def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[L
 
 def _sample(n: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, min(n, most), replace=False))
-
-
-def _at_some_rows(
-    idata: Trace,
-    model: pm.Model,
-    function: Callable[..., xr.DataArray],
-    forests: list[ForestHandle],
-    most: int,
-) -> xr.DataArray:
-    """Predict at a sample of rows, and only there if the forests are all that varies by row."""
-    first = some_draws(idata, 0, 1)
-    whole = function(first)
-    chosen = _sample(whole.sizes["row"], most)
-    few = {dim: _sample(whole.sizes[dim], _MOST_PER_ROW) for dim in whole.dims[3:]}
-    fitted = {f.prior.name: FittedForest(first, model, f.parts[0], None) for f in forests}
-    data = {
-        name: forest.schema.decode(forest.X[chosen])
-        for name, forest in fitted.items()
-        if len(forest.X) == whole.sizes["row"]
-    }
-    short, expected = partial(function, data=data), whole.values[:, :, chosen]
-    if data and predicts_alike(lambda: short(first), expected):
-        return reduce_in_blocks(idata, short, lambda block: block.isel(few), expected.size)
-    few["row"] = chosen
-    return reduce_in_blocks(idata, function, lambda block: block.isel(few), whole.size)

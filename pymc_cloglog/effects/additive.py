@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_cloglog.data import Column, require_memory
-from pymc_cloglog.effects.grids import spread_over
+from pymc_cloglog.fit.columns import spread_over
 
 # An eigenvalue this small, beside the largest, marks a direction that the rows do not determine.
 _NEGLIGIBLE = 1e-10

@@ -1,6 +1,7 @@
 """Predictions as one input takes each of its values, by the quickest way that the model allows."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import batched
 from typing import Any
@@ -9,15 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.effects.grids import ColumnGrid
 from pymc_cloglog.effects.interpolation import ORDER, apply_rules, rule_for
 from pymc_cloglog.effects.intervention import Intervention
-from pymc_cloglog.effects.predictor import Predictor
-from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.prediction.blockwise import reduce_in_blocks
-from pymc_cloglog.prediction.supplied import SuppliedValues
+from pymc_cloglog.effects.predictor import FIRST, Predictor
+from pymc_cloglog.expressions.node import Node
+from pymc_cloglog.fit.contents import forest_key
+from pymc_cloglog.prediction.forest_draws import ForestDraws
+from pymc_cloglog.prediction.rows import Rows
 from pymc_cloglog.trees.profiles import profiles
 
 # Values are predicted together while their rows number no more than this.
@@ -39,99 +40,97 @@ class Curve:
     """
 
     def __init__(self, predictor: Predictor, grid: ColumnGrid) -> None:
-        self._predict, self._inputs = predictor, predictor.inputs
+        self._predict, self._inputs, self._grid = predictor, predictor.inputs, grid
         self._setting = Intervention(self._inputs, [grid.column.name], "columns")
-        [self._places] = self._setting.places
         self._values = list(pd.Series(decode_column(grid.column, grid.points)))
-        self.example = predictor(predictor.first, self._setting.data(self._values[:1]))
+        self._first = self._setting.rows(self._values[:1])
+        self.example = predictor(FIRST, self._first)
         self._n = self.example.sizes["row"]
+        self._functions = [node for node in self._inputs.needs.leaves if node.op == "forest"]
 
     def individual(self) -> xr.DataArray:
         """Over chain, draw, at, row, and the prediction's own dimensions."""
-        return xr.concat(list(self._predicted(self._inputs.idata, self._values, mean=False)), "at")
+        return xr.concat([self._predicted(x, mean=False) for x in self._chunks(self._values)], "at")
 
     def mean(self) -> xr.DataArray:
         """Over chain, draw, at, and the prediction's own dimensions."""
-        idata = self._inputs.idata
         parts: list[xr.DataArray] = []
-        for values in _chunks(self._values, _PROFILED_ROWS // self._n):
+        for values in map(list, batched(self._values, max(_PROFILED_ROWS // self._n, 1))):
             if not self._panels:
-                parts += self._predicted(idata, values, mean=True)
+                parts += (self._predicted(chunk, mean=True) for chunk in self._chunks(values))
                 continue
             nodes = len(self._patterns[0]) * self._panels[-1] * ORDER
             size = nodes * (self.example.size // self._n + len(values) * len(self.example))
-            mean = partial(self._interpolated_mean, values=values)
-            parts.append(reduce_in_blocks(idata, mean, lambda block: block, size))
+            parts.append(self._predict.in_blocks(partial(self._interpolated_mean, values), size))
         return xr.concat(parts, "at")
 
     # By predicting every row at every value
 
-    def _predicted(self, idata: Trace, wanted: list[Any], mean: bool) -> Iterator[xr.DataArray]:
-        for values in _chunks(wanted, _STACKED_ROWS // self._n if self._stacks else 1):
-            if self._stacks:
-                predict = partial(self._stacked, values=values)
-            else:
-                predict = partial(self._predict, data=self._setting.data(values))
-            size = len(values) * max(self.example.size, len(self.example) * self._n * self._width)
-            yield reduce_in_blocks(idata, predict, partial(self._unstack, mean=mean), size)
+    def _chunks(self, values: list[Any]) -> Iterator[list[Any]]:
+        return map(list, batched(values, max(_STACKED_ROWS // self._n, 1) if self._stacks else 1))
 
-    def _stacked(self, trace: Trace, values: list[Any], rows: Any = slice(None)) -> xr.DataArray:
-        """The ``rows`` of one copy of all the rows for each value."""
-        copies = [self._per_row(value) for value in values]
-        data = {name: np.concatenate([c[name] for c in copies])[rows] for name in copies[0]}
-        for key, forest in self._inputs.handles.items():
-            parts = [
-                [found[like].reshape(-1, *found.shape[2:])[rows] for found, like in draws]
-                for draws in (self._profiles(trace, f, values) for f in forest.functions)
-            ]
-            data[key] = SuppliedValues(
-                np.stack(parts, -1) if forest.outputs else np.array(parts[0])
+    def _predicted(
+        self, values: list[Any], mean: bool, within: slice | None = None
+    ) -> xr.DataArray:
+        """Under all the draws, or under those ``within`` a block."""
+        each = [self._setting.rows([value]) for value in values]
+
+        def compute(draws: slice) -> xr.DataArray:
+            rows = self._stacked(draws, each) if self._stacks else each[0]
+            block = self._predict(draws, rows)
+            found = block.values.reshape(*block.shape[:2], -1, *self.example.shape[2:])
+            if not mean:
+                return _label(found, block, self.example)
+            shares = self._predict.shares(block, draws, rows)
+            means = np.average(found, 3, None if shares is None else shares[:, :, None])
+            return _label(means, block, self.example.isel(row=0, drop=True))
+
+        width = sum(self._inputs.fitted.forests[node.name].stages or 1 for node in self._functions)
+        size = len(values) * max(self.example.size, len(self.example) * self._n * width)
+        return compute(within) if within else self._predict.in_blocks(compute, size)
+
+    def _stacked(self, draws: slice, each: list[Rows]) -> Rows:
+        """One copy of all the rows for each value."""
+        data = {name: np.concatenate([rows.data[name] for rows in each]) for name in self._per_row}
+        supplied = {
+            forest_key(function): np.array(
+                [
+                    x[like].reshape(-1, *x.shape[2:])
+                    for x, like in self._profiles(draws, function, each)
+                ]
             )
-        return self._predict(trace, self._others | data)
-
-    def _unstack(self, block: xr.DataArray, mean: bool) -> xr.DataArray:
-        values = block.values.reshape(*block.shape[:2], -1, *self.example.shape[2:])
-        if mean:
-            return self._label(values.mean(axis=3), block, self.example.isel(row=0, drop=True))
-        return self._label(values, block, self.example)
-
-    @staticmethod
-    def _label(values: np.ndarray, block: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-        coords = {**like.coords, "draw": block["draw"]}
-        return xr.DataArray(values, coords, ("chain", "draw", "at", *like.dims[2:]), name=like.name)
+            for function in self._functions
+        }
+        return self._with(data, supplied)
 
     @cached_property
     def _stacks(self) -> bool:
-        """Whether each row's prediction follows from that row's forests and ``pm.Data`` alone.
-
-        Rows may be coupled or indexed, or hold constants, and ``predict`` may be anyone's function.
-        So it is tried, on rows that are shuffled and of another number.
-        """
-        inputs, values = self._inputs, [self._values[0], self._values[-1]]
-        if (
-            any(len(forest.X) != self._n for forest in inputs.forests.values())
-            or any(forest.X in inputs.outside for forest in inputs.handles.values())
-            or self._setting.computed_forests
-            or any(x.shape[:1] != (self._n,) for x in self._setting.pm_data(values[:1]).values())
-        ):
-            return False
-        last = self._predict(self._predict.first, self._setting.data(values[1:]))
-        rows = np.random.default_rng(0).permutation(2 * self._n)[: self._n + 1]
-        expected = np.concatenate([self.example.values, last.values], axis=2)[:, :, rows]
-        try:
-            found = self._stacked(self._predict.first, values, rows).values
-        except Exception:
-            return False
-        return _agree(found, expected)
+        """Whether each row's prediction follows from that row's forests and ``pm.Data`` alone."""
+        inputs, needs = self._inputs, self._inputs.needs
+        sampled = [inputs.fitted.sampled_at[x.name] for x in needs.leaves if x.op == "draws"]
+        by_row = {name for name, axis in needs.row_inputs.items() if axis == 0}
+        has_new_levels = any(schema.spare_keys(X) for schema, X in self._first.tables.values())
+        has_new_levels |= bool(self._grid.column.levels) and np.any(
+            self._grid.points >= len(self._grid.column.levels)
+        )
+        return bool(
+            self._predict.by_rows_alone
+            and needs.separable
+            and len(needs.row_forests) == len(needs.forests)
+            and by_row >= needs.row_inputs.keys() | (self._setting.variables - {""})
+            and not (
+                needs.fixed or any(sampled) or has_new_levels or self._setting.computed_forests
+            )
+            and "hazard_of" not in self.example.attrs
+        )
 
     # By interpolating, if the prediction is a function of one forest and a few kinds of rows
 
     @cached_property
     def _panels(self) -> list[int]:
         """The numbers of panels that are worth trying."""
-        is_outside = any(place.variable in self._inputs.outside for place in self._places.data)
-        shapes = [forest.coords for forest in self._inputs.handles.values()]
-        if shapes != [{}] or is_outside or not self._stacks:
+        is_outside = not self._setting.variables.isdisjoint(self._inputs.needs.inputs)
+        if [node.ndim for node in self._functions] != [1] or is_outside or not self._stacks:
             return []
         most = self._n * len(self._values) / (_SAVING * ORDER * len(self._patterns[0]))
         return [panels for panels in _PANELS if panels <= most]
@@ -139,78 +138,62 @@ class Curve:
     @cached_property
     def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
         """One row of each kind, by the ``pm.Data`` outside the forest, and each row's kind."""
-        outside = [x.reshape(self._n, -1) for x in self._per_row(self._values[0]).values()]
+        outside = [self._first.data[name].reshape(self._n, -1) for name in self._per_row]
         table = np.hstack([np.zeros((self._n, 1)), *outside])
         _, first, kinds = np.unique(table, axis=0, return_index=True, return_inverse=True)
         return first, kinds.ravel()
 
-    def _interpolated_mean(self, trace: Trace, values: list[Any]) -> xr.DataArray:
+    def _interpolated_mean(self, values: list[Any], draws: slice) -> xr.DataArray:
+        each = [self._setting.rows([value]) for value in values]
         while self._panels:
-            if (found := self._interpolate(trace, values, self._panels[0])) is not None:
+            if (found := self._interpolate(draws, each, self._panels[0])) is not None:
                 return found
             del self._panels[0]
-        return xr.concat(list(self._predicted(trace, values, mean=True)), "at")
+        return xr.concat([self._predicted(x, True, draws) for x in self._chunks(values)], "at")
 
-    def _interpolate(self, trace: Trace, values: list[Any], panels: int) -> xr.DataArray | None:
-        [(key, forest)], (first, kinds) = self._inputs.handles.items(), self._patterns
+    def _interpolate(self, draws: slice, each: list[Rows], panels: int) -> xr.DataArray | None:
+        [function], (first, kinds) = self._functions, self._patterns
         nodes, weights = [], []
-        for found, like in self._profiles(trace, forest, values):
+        for found, like in self._profiles(draws, function, each):
             rule = rule_for(found, kinds, len(first), panels)
             nodes.append(rule.nodes)
             weights.append(rule.weights[like])
         rows = first.repeat(panels * ORDER)
-        data = {name: x[rows] for name, x in self._per_row(self._values[0]).items()}
-        block = self._predict(trace, self._others | data | {key: SuppliedValues(np.array(nodes))})
+        data = {name: self._first.data[name][rows] for name in self._per_row}
+        block = self._predict(draws, self._with(data, {forest_key(function): np.array(nodes)}))
         means = apply_rules(np.array(weights), block.values.reshape(len(nodes), len(rows), -1))
         if means is None:
             return None
-        means = means.reshape(*block.shape[:2], len(values), *block.shape[3:])
-        return self._label(means, block, self.example.isel(row=0, drop=True))
+        means = means.reshape(*block.shape[:2], len(each), *block.shape[3:])
+        return _label(means, block, self.example.isel(row=0, drop=True))
 
     # What both need
 
-    @cached_property
-    def _width(self) -> int:
-        """How many numbers the forests hold for each row."""
-        forests = self._inputs.handles.values()
-        return sum(forest.outputs or forest.stages or 1 for forest in forests)
+    @property
+    def _per_row(self) -> list[str]:
+        return [name for name in self._inputs.needs.inputs if name in self._inputs.needs.row_inputs]
 
-    def _pm_data(self, value: Any) -> dict[str, np.ndarray]:
-        """Every ``pm.Data`` outside the forests, with the input set to ``value``."""
-        inputs, changed = self._inputs, self._setting.pm_data([value])
-        outside = [variable for variable in inputs.variables if variable in inputs.outside]
-        return {v.name: changed.get(v.name, inputs.value(v)) for v in outside}
-
-    def _per_row(self, value: Any) -> dict[str, np.ndarray]:
-        return {name: x for name, x in self._pm_data(value).items() if x.shape[:1] == (self._n,)}
-
-    @cached_property
-    def _others(self) -> dict[str, Any]:
-        """What ``data`` gives outside the forests. Those with rows are then replaced."""
-        given = self._inputs.new_data.values
-        return {v.name: given[v] for v in self._inputs.outside if v in given}
+    def _with(self, data: dict[str, np.ndarray], supplied: dict[str, np.ndarray]) -> Rows:
+        others = {
+            x: v for x, v in self._first.data.items() if x not in self._inputs.needs.row_inputs
+        }
+        return replace(self._first, data=others | data, tables={}, supplied=supplied, index=None)
 
     def _profiles(
-        self, trace: Trace, function: ForestHandle, values: list[Any]
+        self, draws: slice, function: Node, each: list[Rows]
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each draw, the `profiles` of one function over the ``values``."""
-        key, forest = function.prior.name, self._inputs.fitted(function.values, trace)
-        columns, column = np.array(forest.X.T, np.float64, order="C"), self._places.columns.get(key)
-        if column is not None:
-            points = np.array([self._setting.encode(self._places, key, x)[0] for x in values])
-        for draw, (trees, offset) in enumerate(forest.trees()):
-            if column is None:
-                found = forest.forests[forest.variable].values(draw)
-                yield found[None], np.zeros(len(values), int)
-            else:
-                found, like = profiles(trees, columns, column, points, forest.stages)
-                yield found + offset, like
+        """For each draw, the `profiles` of one function over the values."""
+        forest = ForestDraws(self._inputs.fitted.some_draws(draws), function, self._first)
+        if (j := self._setting.places[0].columns.get(function.name)) is None:
+            yield from ((values[None], np.zeros(len(each), int)) for values in forest.values())
+            return
+        columns = np.array(forest.X.T, np.float64, order="C")
+        points = np.array([rows.tables[function.name].X[0, j] for rows in each])
+        for trees, offset in forest.trees():
+            found, like = profiles(trees, columns, j, points, forest.stages)
+            yield found + offset, like
 
 
-def _chunks(values: list[Any], size: int) -> Iterator[list[Any]]:
-    return map(list, batched(values, max(size, 1)))
-
-
-def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
-    scale = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    return found.shape == expected.shape and np.allclose(found, expected, 1e-9, 1e-12 * scale)
+def _label(values: np.ndarray, block: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+    coords = {**like.coords, "draw": block["draw"]}
+    return xr.DataArray(values, coords, ("chain", "draw", "at", *like.dims[2:]), name=like.name)

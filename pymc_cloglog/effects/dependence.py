@@ -2,31 +2,34 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.data import require_memory
+from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.effects.curves import Curve
 from pymc_cloglog.effects.direction import larger_means
-from pymc_cloglog.effects.grids import DEFAULT_POINTS, ColumnGrid, default_grid, given_grid
-from pymc_cloglog.effects.inputs import Inputs
-from pymc_cloglog.effects.outputs import join_outputs
-from pymc_cloglog.effects.predictor import Predictor, of_forest, of_outcome
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_handle, find_model
-from pymc_cloglog.prediction.traces import posterior_of
+from pymc_cloglog.effects.grids import ColumnGrid, default_grid, given_grid
+from pymc_cloglog.effects.inputs import Inputs, Places
+from pymc_cloglog.effects.predictor import Predictor
+from pymc_cloglog.fit.columns import DEFAULT_POINTS
+from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.checks import require_complete
+from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
+from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
+from pymc_cloglog.prediction.lookup import find_forest
+from pymc_cloglog.prediction.predict import predict as predict_named
 from pymc_cloglog.trees.dependence import average_over_rows
 
 _SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 
 
 def partial_dependence(
-    idata: Trace,
+    idata: Trained,
     columns: Any = None,
     data: Any = None,
     *,
@@ -41,12 +44,12 @@ def partial_dependence(
     At each value it is an `average`. Every row and every draw is used. For a forest's own values
     that costs about one prediction in all, and on the outcome's scale a few for each column. With
     stages or several forests it costs more, so pass a sample of the rows as ``data``, or thin the
-    draws: ``idata.isel(draw=slice(None, None, 10))``.
+    draws: ``pc.Fit(idata, draws=400)``.
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     columns : str or sequence of str, optional
         Names of the forests' columns, by default all, or of ``pm.Data``. An array's columns are
         called "x0", "x1", and so on.
@@ -55,7 +58,8 @@ def partial_dependence(
     grid : int or dict
         The most values for a column of numbers or dates, taken at quantiles from 1% to 99%; or the
         values themselves, by column. Categories take the levels that occur. A column with missing
-        values also takes that value, last.
+        values also takes that value, last. The values are those of ``data`` if that has 30 rows or
+        more and they vary, and otherwise those of the training rows.
     individual : bool
         Keep each row's curve and do not average.
     predict : callable, optional
@@ -65,7 +69,7 @@ def partial_dependence(
     var_name : str, optional
         The forest, or with ``predict`` the likelihood, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -85,21 +89,24 @@ def partial_dependence(
     >>> curves["age"].dims
     ('chain', 'draw', 'at', 'category')
     """
-    model = find_model(model)
     if predict is not None:
-        predictor = of_outcome(idata, model, predict, var_name, data)
+        predictor = Predictor(idata, model, predict, var_name, data)
         grids = _read_grids(predictor.inputs, columns, grid)
         pairs = zip(grids, _from_predictions(predictor, grids, individual), strict=True)
         return {g.column.name: g.describe(curve, "outcome", "") for g, curve in pairs}
-    forest, predictor = find_handle(model, var_name), of_forest(idata, model, var_name, data)
+    fitted = as_fitted(idata, model)
+    name, forest = find_forest(fitted, var_name)
+    predictor = Predictor(fitted, None, partial(predict_named, name=name), None, data)
     inputs = predictor.inputs
     grids = _read_grids(inputs, columns, grid)
-    if individual or any(g.column.name not in inputs.column_names for g in grids):
+    if individual or any(g.column.name not in inputs.column_names or g.column.spare for g in grids):
         curves = _from_predictions(predictor, grids, individual)
     else:
-        by_output = [_from_trees(inputs.fitted(part), grids) for part in forest.parts]
-        curves = [join_outputs(forest, parts) for parts in zip(*by_output, strict=True)]
-    meaning, pairs = larger_means(idata, model, forest), zip(grids, curves, strict=True)
+        by_output = [
+            _from_trees(ForestDraws(fitted, x, inputs.rows), grids) for x in functions_of(forest)
+        ]
+        curves = [join_outputs(name, forest, parts) for parts in zip(*by_output, strict=True)]
+    meaning, pairs = larger_means(fitted, forest, data), zip(grids, curves, strict=True)
     return {g.column.name: g.describe(curve, "predictor", meaning) for g, curve in pairs}
 
 
@@ -113,14 +120,37 @@ def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> list[ColumnGrid]:
         raise ValueError(f"grid names {unused}, which are not among the columns {names}.")
     grids = []
     for name in names:
-        column, x = inputs.observed(inputs.places(name, "columns"))
+        column, x = _values_of(inputs, inputs.places(name, "columns"))
         column, x = replace(column, name=name), x.ravel()
         own = given_grid(column, x, given[name]) if name in given else None
         grids.append(own or default_grid(column, x, most))
+    warn_of_extrapolation(inputs.fitted, inputs.rows, ignored=names if len(names) == 1 else ())
     return grids
 
 
-def _from_trees(forest: FittedForest, grids: list[ColumnGrid]) -> list[xr.DataArray]:
+def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
+    """Those in the rows. If they are too few to span a curve, those of the training rows."""
+    own = inputs.observed(places, inputs.rows)
+    if own and (
+        not inputs.rows.is_new or (own[1].size >= DEFAULT_POINTS and len(np.unique(own[1])) > 1)
+    ):
+        return own
+    if trained := inputs.observed(places, inputs.training_rows):
+        return trained
+    fitted = inputs.fitted  # It was loaded, and has only a few values of each input.
+    for forest, j in places.columns.items():
+        return fitted.forests[forest].schema.columns[j], fitted.spans[forest, j].grid
+    for name in places.groups:
+        levels = tuple(map(str, fitted.inputs[name].levels))
+        return Column(places.name, "category", levels), np.arange(float(len(levels)))
+    if (name := places.data[0].name, -1) in fitted.spans:
+        return Column(places.name, "number"), fitted.spans[name, -1].grid
+    require_complete(fitted, inputs.needs, inputs.rows)
+    assert own
+    return own
+
+
+def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArray]:
     places = [forest.schema.names.index(g.column.name) for g in grids]
     sizes, stages = [len(g.points) for g in grids], max(forest.stages, 1)
     require_memory(8 * forest.n_draws * sum(sizes) * stages, "This partial dependence", _SMALLER)
@@ -143,6 +173,6 @@ def _from_predictions(
     curves = [Curve(predictor, grid) for grid in grids]
     example, n_points = curves[0].example, sum(len(grid.points) for grid in grids)
     size = example.size / (1 if individual else example.sizes["row"])
-    n_draws = posterior_of(predictor.inputs.idata).sizes["draw"]
+    n_draws = len(predictor.inputs.fitted.draws.draw)
     require_memory(16 * size * n_draws * n_points, "This partial dependence", _SMALLER)
     return [curve.individual() if individual else curve.mean() for curve in curves]

@@ -1,59 +1,62 @@
 """Which way a forest moves the outcome, in words for an axis."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
-import pymc as pm
 
-from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.families.protocol import Family, Quantity, family_of
-from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.prediction.blockwise import some_draws
-from pymc_cloglog.prediction.outcomes import predict_outcome
-from pymc_cloglog.prediction.predict import predict
-from pymc_cloglog.prediction.supplied import SuppliedValues
-from pymc_cloglog.sampling.analysis import ModelAnalysis
+from pymc_cloglog.expressions.node import Node
+from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.fit.contents import Fitted, Likelihood, Named, forest_key
+from pymc_cloglog.fit.needs import needs_of
+from pymc_cloglog.prediction.forest_draws import ForestDraws
+from pymc_cloglog.prediction.outcomes import Outcome
+from pymc_cloglog.prediction.rows import read_rows
 
 
-def larger_means(idata: Trace, model: pm.Model, forest: ForestHandle) -> str:
+def larger_means(fitted: Fitted, forest: Named, data: Any) -> str:
     """What larger values of a forest mean, such as "lower rating"; empty if that is not known."""
-    if forest.outputs:
+    if (function := forest.expression.node).op != "forest":
         return ""
-    analysis = ModelAnalysis(model)
-    uses = {use.likelihood: use for use in analysis.forest(forest.trees).uses}
-    meanings = []
-    for rv in analysis.children(forest.trees):
-        if rv in model.observed_RVs:
-            family, use = family_of(model, rv), uses.get(rv)
-            word = family.direction(use.slot, use.sign) if use else _tried(idata, family, forest)
-            meanings.append(word and f"{word} {rv.name}")
-    return ", ".join(filter(None, meanings))
+    words = dict(fitted.directions[forest_key(function)])
+    for y in fitted.likelihoods.values():
+        if y.observed and y.name not in words and function in needs_of(fitted, y.parameters).leaves:
+            words[y.name] = _by_raising(fitted.some_draws(slice(1)), y, function, data)
+    return ", ".join(f"{word} {name}" for name, word in words.items() if word)
 
 
-def _tried(idata: Trace, family: Family, forest: ForestHandle) -> str:
+def _by_raising(first: Fitted, likelihood: Likelihood, function: Node, data: Any) -> str:
     """Raise the forest in the first draws, and see whether every row's outcome goes one way."""
-    first, model = some_draws(idata, 0, 1), family.model
+    needs = needs_of(first, likelihood.parameters)
     try:
-        name, output = forest.prior.name, forest.prior.output
-        whole = predict(first, name, model=model).values[:, 0]
-        raised = whole + (1 if output is None else np.arange(whole.shape[-1]) == output)
-        quantity, points = _location(family)
-        options = {"var_name": family.name, "model": model}
-        before, after = (
-            predict_outcome(quantity, points, first, {name: SuppliedValues(x)}, **options)
-            for x in (whole, raised)
+        rows = read_rows(
+            first, needs, None if needs.row_inputs.keys() <= first.data.keys() else data
         )
-    except (ValueError, TypeError):  # A summary of a forest needs none of the other variables.
+        forest = ForestDraws(first, function, rows)
+        values = forest.values()
+        outcomes = [
+            Outcome(first, likelihood, replace(rows, supplied={forest.name: x}), None, "draw")
+            for x in (values, values + 1)
+        ]
+        with np.errstate(all="ignore"):
+            before, after = (one.distribution(next(one.evaluation.batches())) for one in outcomes)
+            change = _change(likelihood, before, after)
+    except ValueError:  # A summary of a forest needs none of the other variables.
         return ""
-    change = (after - before).values
-    if quantity == "proba":
-        change = -change.cumsum(axis=-1)[..., :-1]
-    words = ("earlier", "later") if quantity == "survival" else ("lower", "higher")
-    falls, rises = (np.any(sign * change > 1e-9 * abs(before).max().item()) for sign in (-1, 1))
+    is_time = likelihood.has_events or bool(likelihood.bounds)
+    words = ("earlier", "later") if is_time else ("lower", "higher")
+    falls, rises = (np.any(sign * change > 1e-9) for sign in (-1, 1))
     return "" if falls == rises else words[int(rises)]
 
 
-def _location(family: Family) -> tuple[Quantity, np.ndarray | None]:
-    """A prediction that says where the outcome lies."""
-    check = family.check()
-    if check and check.quantity in ("proba", "survival", "mean"):
-        return check.quantity, check.points
-    return "quantiles", np.array([0.5])
+def _change(likelihood: Likelihood, before: Predictive, after: Predictive) -> np.ndarray:
+    """How far the outcome rises, in a measure that has no unit."""
+    if "proba" in likelihood.quantities:
+        return (before.proba() - after.proba()).cumsum(axis=-1)[..., :-1]
+    if "mean" in likelihood.quantities and not (likelihood.has_events or likelihood.bounds):
+        means = before.mean()
+        return (after.mean() - means) / np.abs(means).max()
+    if "cdf" not in likelihood.quantities:
+        return np.zeros(1)
+    median = np.minimum(before.quantiles(np.array([0.5])), before.last)
+    return before.cdf(median) - after.cdf(median)

@@ -8,9 +8,8 @@ import xarray as xr
 
 from pymc_cloglog.data import Column, Schema
 from pymc_cloglog.data.columns import decode_column
-
-DEFAULT_POINTS = 30
-_RANGE = (0.01, 0.99)
+from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.fit.columns import grid_points
 
 
 class ColumnGrid(NamedTuple):
@@ -21,7 +20,7 @@ class ColumnGrid(NamedTuple):
     def labels(self) -> np.ndarray:
         if not self.column.has_levels:
             return np.asarray(decode_column(self.column, self.points))
-        names = np.array([*self.column.levels, missing_label(self.column.levels)])
+        names = np.array([*self.column.all_levels, missing_label(self.column.all_levels)])
         return names[np.nan_to_num(self.points, nan=-1).astype(int)]
 
     def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
@@ -38,25 +37,13 @@ def missing_label(levels: Sequence[Any]) -> str:
 
 
 def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:
-    """The levels or values in ``x``, or quantiles if those are too many; then missing, if any."""
-    seen = x[~np.isnan(x)]
-    points = distinct = np.unique(seen)
-    if len(distinct) > most and not column.has_levels:
-        points = spread_over(seen, np.linspace(*_RANGE, most))
-    points = np.append(points, np.nan) if len(seen) < len(x) else points
+    points = grid_points(column, x, most)
     return ColumnGrid(column, points, _shares(x, points))
 
 
-def spread_over(x: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Distinct quantiles: of the distinct values, if a few heavy ones would use most of them up."""
-    points = np.unique(np.quantile(x, q, method="nearest"))
-    if 3 * len(points) >= 2 * len(q):
-        return points
-    return np.union1d(points, np.quantile(np.unique(x), q, method="nearest"))
-
-
 def given_grid(column: Column, x: np.ndarray, values: Any) -> ColumnGrid:
-    points = Schema((column,), named=True).encode({column.name: values})[:, 0]
+    schema, X = Schema((column,), named=True).read(split_table({column.name: values}, "grid"))
+    column, points = schema.columns[0], X[:, 0]
     if not len(points):
         raise ValueError(f"grid has no values for {column.name!r}.")
     return ColumnGrid(column, points, _shares(x, points))

@@ -4,16 +4,16 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.effects.outputs import join_outputs
-from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_handle, find_model
+from pymc_cloglog.expressions.node import Node
+from pymc_cloglog.fit.contents import Fitted
+from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.forest_draws import functions_of, join_outputs, trees_of
+from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.dependence import splits_by_tree
 
 
 def variable_inclusion(
-    idata: Trace, *, var_name: str | None = None, model: pm.Model | None = None
+    idata: Trained, *, var_name: str | None = None, model: pm.Model | None = None
 ) -> xr.DataArray:
     """The share of a forest's splits on the columns that each column takes.
 
@@ -22,12 +22,12 @@ def variable_inclusion(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     var_name : str, optional
         The forest, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -47,14 +47,13 @@ def variable_inclusion(
     >>> shares.dims
     ('chain', 'draw', 'column')
     """
-    model = find_model(model)
-    forest = find_handle(model, var_name)
-    return join_outputs(forest, [_shares(idata, model, each) for each in forest.functions])
+    fitted = as_fitted(idata, model)
+    name, forest = find_forest(fitted, var_name)
+    return join_outputs(name, forest, [_shares(fitted, each) for each in functions_of(forest)])
 
 
-def _shares(idata: Trace, model: pm.Model, function: ForestHandle) -> xr.DataArray:
-    forest = FittedForest(idata, model, function.values, None)
-    names = list(forest.schema.names)
-    uses = [splits_by_tree(trees, len(names)).sum(axis=0)[:-1] for trees, _ in forest.trees()]
+def _shares(fitted: Fitted, function: Node) -> xr.DataArray:
+    names = list(fitted.forests[function.name].schema.names)
+    uses = [splits_by_tree(x, len(names)).sum(axis=0)[:-1] for x, _ in trees_of(fitted, function)]
     shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)
-    return forest.label(shares, {"column": names}, "inclusion")
+    return fitted.draws.label(shares, {"column": names}, "inclusion")

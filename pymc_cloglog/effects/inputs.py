@@ -1,30 +1,22 @@
 """What a prediction reads from the data, and the places where a name occurs among that."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
-from pytensor.graph import Constant, Variable, ancestors
-from pytensor.graph.traversal import walk
-from pytensor.tensor.elemwise import DimShuffle
 
-from pymc_cloglog._graph.graphs import present_value
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.messages import first_few
-from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
-from pymc_cloglog.forests.ops import is_forest_values
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.new_data import read_new_data
-from pymc_cloglog.prediction.traces import fitted_schema
+from pymc_cloglog.fit.contents import Expression, Fitted
+from pymc_cloglog.fit.needs import inputs_behind, needs_of
+from pymc_cloglog.prediction.rows import Rows, read_rows
 
 
 class DataPlace(NamedTuple):
     """A ``pm.Data``, or one of its columns."""
 
-    variable: Variable
+    name: str
     column: int | None = None
 
     def of(self, values: np.ndarray) -> np.ndarray:
@@ -37,6 +29,7 @@ class Places(NamedTuple):
     name: str
     columns: dict[str, int]  # by forest, the position among its columns
     data: list[DataPlace]
+    groups: list[str]  # the pm.Data that holds the codes, if the name is a dimension of groups
 
 
 class Inputs:
@@ -44,139 +37,109 @@ class Inputs:
 
     Attributes
     ----------
-    idata, model, data
-        As given.
-    handles : dict of ForestHandle
-    forests : dict of FittedForest
-        By name. Of a forest with outputs, the first.
-    outside : list of Variable
-        The ``pm.Data`` and constants that enter other than through a forest.
-    variables : list of Variable
-        Every ``pm.Data`` that enters, also through a forest.
-    new_data : NewData
+    fitted : Fitted
+    needs : Needs
+    rows : Rows
+    variables : list of str
+        Every ``pm.Data`` of the user's that enters, also through a forest.
     """
 
-    def __init__(
-        self, idata: Trace, model: pm.Model, expressions: Sequence[Variable], data: Any
-    ) -> None:
-        self.idata, self.model, self.data, self.expressions = idata, model, data, expressions
-        used = {forest.prior.name for forest in handles_in(expressions)}
-        self.handles = {name: f for name, f in forest_handles(model).items() if name in used}
-        self.outside = _outside_forests(model, expressions)
-        reached = {*self.outside, *ancestors([forest.X for forest in self.handles.values()])}
-        self.variables = [variable for variable in model.data_vars if variable in reached]
-        parts = [forest.parts[0] for forest in self.handles.values()]
-        self.new_data = read_new_data(model, data, parts, lambda s: fitted_schema(idata, s))
-        self._beside = [*parts, *self.variables] if isinstance(data, Mapping) else []
-        self.forests = {name: self.fitted(f.parts[0]) for name, f in self.handles.items()}
+    def __init__(self, fitted: Fitted, expressions: Sequence[Expression], data: Any) -> None:
+        self.fitted, self.needs = fitted, needs_of(fitted, expressions)
+        self.rows = read_rows(fitted, self.needs, data)
+        self.forests = {name: x for name, x in fitted.forests.items() if name in self.needs.forests}
+        behind = [x for f in self.forests.values() if not f.own_data for x in inputs_behind(f)]
+        self.variables = list(dict.fromkeys([*self.needs.inputs, *behind]))
 
-    def fitted(self, values: Variable, trace: Trace | None = None) -> FittedForest:
-        """One function of a forest, under the draws of ``trace``; by default under all."""
-        trace = self.idata if trace is None else trace
-        return FittedForest(trace, self.model, values, self.data, self._beside)
-
-    def with_data(self, data: Any) -> "Inputs":
-        if data is self.data:
-            return self
-        return Inputs(self.idata, self.model, self.expressions, data)
-
-    def value(self, variable: Variable) -> np.ndarray:
-        """What a ``pm.Data`` or a constant holds, under ``data``."""
-        given = self.new_data.values
-        return np.asarray(given[variable] if variable in given else present_value(variable, "data"))
+    @property
+    def training_rows(self) -> Rows | None:
+        """None for a loaded fit."""
+        has_all = self.needs.row_inputs.keys() <= self.fitted.data.keys()
+        return read_rows(self.fitted, self.needs, None) if has_all else None
 
     @property
     def column_names(self) -> list[str]:
-        names = (name for forest in self.forests.values() for name in forest.schema.names)
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(x for f in self.forests.values() for x in f.schema.names))
 
     @property
     def names(self) -> list[str]:
         """All that can be set."""
-        own = {f"{name}_X" for name in self.handles}
-        data = [self.short_name(v) for v in self.variables if v.name not in own]
-        labels = [label for variable in self.variables for label in self._labels(variable)]
-        return list(dict.fromkeys([*self.column_names, *data, *labels]))
-
-    def short_name(self, variable: Variable) -> str:
-        return self.model.name_of(variable.name)
+        own = [self.fitted.inputs[name] for name in self.variables]
+        labels = [x for one in own for x in (*one.columns, one.dimension) if x]
+        return list(
+            dict.fromkeys(
+                [*self.column_names, *map(self.fitted.short_name, self.variables), *labels]
+            )
+        )
 
     def places(self, name: str, argument: str) -> Places:
-        """Where a forest's column or a ``pm.Data`` occurs. ``argument`` is blamed if nowhere."""
-        found = [v for v in self.variables if name in (v.name, self.short_name(v))]
+        """Where a name occurs. ``argument`` is blamed if nowhere."""
+        inputs = {x: self.fitted.inputs[x] for x in self.variables}
+        found = [x for x in inputs if name in (x, self.fitted.short_name(x))]
         columns = {
-            key: forest.schema.names.index(name)
-            for key, forest in self.forests.items()
-            if name in forest.schema.names
+            x: f.schema.names.index(name) for x, f in self.forests.items() if name in f.schema.names
         }
         self._require_one_meaning(name, columns)
         # A forest on a single pm.Data has it as its column, under either name.
-        behind = {key: _vector_behind(forest) for key, forest in self.handles.items()}
-        vectors = {key: vector for key, vector in behind.items() if vector in self.variables}
-        found += [vectors[key] for key in columns if key in vectors]
-        columns |= {key: 0 for key, vector in vectors.items() if vector in found}
-        others = [forest.X for key, forest in self.handles.items() if key not in columns]
-        elsewhere = {*self.outside, *ancestors(others)}
-        data = [DataPlace(variable) for variable in dict.fromkeys(found) if variable in elsewhere]
-        matrices = {self.handles[key].X for key in columns}
+        vectors = [x for x in [*found, *(self.forests[f].data for f in columns)] if x in inputs]
+        columns |= {
+            x: 0
+            for x, f in self.forests.items()
+            if f.data in vectors and inputs[f.data].node.ndim == 1
+        }
+        data = [DataPlace(x) for x in found]
         data += [
-            DataPlace(variable, labels.index(name))
-            for variable in self.variables
-            if name in (labels := self._labels(variable)) and variable not in matrices
+            DataPlace(x, own.columns.index(name))
+            for x, own in inputs.items()
+            if name in own.columns
         ]
-        if not (columns or data):
+        data = [place for place in data if all(self.forests[x].data != place.name for x in columns)]
+        groups = [x for x, own in inputs.items() if own.levels and own.dimension == name]
+        if len(groups) > 1:
+            raise ValueError(
+                f"{argument} names {name!r}, which has several indexes. Name one of {groups}."
+            )
+        if not (columns or data or groups):
             raise ValueError(
                 f"{argument} names {name!r}, which is no column of a forest, and no pm.Data that "
                 f"this prediction reads. It reads {first_few(self.names) or 'none'}."
             )
-        return Places(name, columns, data)
+        return Places(name, columns, data, groups)
 
-    def observed(self, places: Places) -> tuple[Column, np.ndarray]:
-        """The kind of a name's values, and the encoded values that the rows have."""
+    def observed(self, places: Places, rows: Rows | None) -> tuple[Column, np.ndarray] | None:
+        """The kind of a name's values, and the encoded values in these rows, if they have them."""
         for key, j in places.columns.items():
-            forest = self.forests[key]
-            return forest.schema.columns[j], forest.X[:, j]
-        place = places.data[0]
-        return Column(places.name, "number"), place.of(self.value(place.variable)).astype(float)
+            if rows and key in rows.tables:
+                return rows.tables[key].schema.columns[j], rows.tables[key].X[:, j]
+        for place in places.data:
+            if rows and place.name in rows.data and not places.columns:
+                return Column(places.name, "number"), place.of(rows.data[place.name]).astype(float)
+        for name in places.groups:
+            if rows and name in rows.data:
+                levels, codes = self.fitted.inputs[name].levels, rows.data[name]
+                known = np.where((codes >= 0) & (codes < len(levels)), codes, np.nan)
+                return Column(places.name, "category", tuple(map(str, levels))), known
+        return None
 
     @property
     def index(self) -> pd.Index | None:
         """The labels of the rows, if they came from pandas."""
-        if self.data is not None:
-            return self.new_data.index
-        labels = (forest.row_labels for forest in self.handles.values())
-        return next((index for index in labels if index is not None), None)
-
-    def _labels(self, variable: Variable) -> list[str]:
-        """The names that a matrix's coordinates give to its columns."""
-        dims = self.model.named_vars_to_dims.get(variable.name, ())
-        labels = self.model.coords.get(dims[1]) if len(dims) == 2 else None
-        return list(labels) if labels and all(isinstance(x, str) for x in labels) else []
+        if self.rows.is_new:
+            return self.rows.index
+        own = (
+            self.fitted.row_labels[name][1]
+            for name in self.forests
+            if name in self.fitted.row_labels
+        )
+        return next((index for index in (self.rows.index, *own) if index is not None), None)
 
     def _require_one_meaning(self, name: str, columns: dict[str, int]) -> None:
-        found = [(self.forests[key], j) for key, j in columns.items()]
-        for forest, j in found[1:]:
+        tables = self.rows.tables
+        found = [(tables[key], j) for key, j in columns.items() if key in tables]
+        for (schema, X), j in found[1:]:
             first = found[0][0].X[:, found[0][1]]
-            if not (forest.schema.named or np.array_equal(forest.X[:, j], first, equal_nan=True)):
+            if not (schema.named or np.array_equal(X[:, j], first, equal_nan=True)):
                 raise ValueError(
                     f"The forests have different columns called {name!r}. Build them on "
                     "data frames, so that each covariate has a name of its own."
                 )
-
-
-def _outside_forests(model: pm.Model, expressions: Sequence[Variable]) -> list[Variable]:
-    random, data = set(model.free_RVs), set(model.data_vars)
-
-    def inputs(variable: Variable) -> list[Variable]:
-        if variable in model.observed_RVs:  # An outcome that is a predictor keeps its data.
-            return [model.rvs_to_values[variable]]
-        stops = variable.owner is None or variable in random or is_forest_values(variable)
-        return [] if stops else variable.owner.inputs
-
-    return [v for v in walk(expressions, inputs) if v in data or isinstance(v, Constant)]
-
-
-def _vector_behind(forest: ForestHandle) -> Variable | None:
-    node = forest.X.owner
-    is_column = node and isinstance(node.op, DimShuffle) and node.inputs[0].ndim == 1
-    return node.inputs[0] if is_column else None

@@ -6,17 +6,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import require_memory
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_handle, find_model
+from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.forest_draws import ForestDraws
+from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.dependence import select_trees, splits_by_tree
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest
 
 
 def nonproportionality(
-    idata: Trace,
+    idata: Trained,
     data: Any = None,
     *,
     var_name: str | None = None,
@@ -31,8 +31,8 @@ def nonproportionality(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     data : table or dict, optional
         The rows, as in `predict`.
     var_name : str, optional
@@ -40,7 +40,7 @@ def nonproportionality(
     random_seed : int or Generator
         For the shuffles behind ``by_column``.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -68,14 +68,14 @@ def nonproportionality(
     >>> list(departure)
     ['size', 'share', 'by_column']
     """
-    model, rng = find_model(model), np.random.default_rng(random_seed)
-    handle = find_handle(model, var_name)
-    if not handle.stages:
+    fitted, rng = as_fitted(idata, model), np.random.default_rng(random_seed)
+    name, named = find_forest(fitted, var_name)
+    if not fitted.forests[named.forest].stages:
         raise ValueError(
-            f"The forest {handle.name!r} has no stages, so it is proportional by construction. "
+            f"The forest {name!r} has no stages, so it is proportional by construction. "
             "Build it with stages= to let the data decide."
         )
-    forest = FittedForest(idata, model, handle.values, data)
+    forest = ForestDraws(fitted, named.expression.node, data)
     require_memory(32 * len(forest.X) * forest.stages, "This summary", "Give fewer rows as data.")
     columns = np.array(forest.X.T, np.float64, order="C")
     draws = [_variances(trees, columns, forest.stages, rng) for trees, _ in forest.trees()]

@@ -38,19 +38,24 @@ class Population:
         self.weights = None if weights is None else _read_weights(self._per_row(weights, "weights"))
         self._sums = self._summing_matrix()
 
-    def averager(self, rng: np.random.Generator | None) -> Callable[[xr.DataArray], xr.DataArray]:
+    def averager(self, rng: np.random.Generator | None) -> Callable[..., xr.DataArray]:
         """Takes the mean of successive blocks of draws. ``rng`` is for a Bayesian bootstrap."""
 
-        def average(block: xr.DataArray) -> xr.DataArray:
+        def average(block: xr.DataArray, own: np.ndarray | None) -> xr.DataArray:
+            """``own`` holds a further weight for each entry of the block."""
             chains, draws, rows = block.shape[:3]
             values = np.moveaxis(block.values, 2, 0).reshape(rows, chains * draws, -1)
-            shares = np.ones((rows, 1))
+            shares = np.ones((rows, 1, 1))
             if rng is not None:  # In the order of the draws, so that the blocks do not matter.
-                shares = rng.standard_exponential((draws, chains, rows)).T.reshape(rows, -1)
-                values = values * shares[..., None]
-            sums = (self._sums @ values.reshape(rows, -1)).reshape(-1, *values.shape[1:])
-            means = sums / (self._sums @ shares)[..., None]
-            return self._label(means, block)
+                shares = rng.standard_exponential((draws, chains, rows)).T.reshape(rows, -1, 1)
+            if own is not None:
+                shares = shares * np.moveaxis(own, 2, 0).reshape(values.shape)
+            weighted = values if rng is None and own is None else values * shares
+            sums, totals = (
+                (self._sums @ x.reshape(rows, -1)).reshape(-1, *x.shape[1:])
+                for x in (weighted, shares)
+            )
+            return self._label(sums / totals, block)
 
         return average
 
@@ -94,17 +99,22 @@ class Population:
 
     def _column(self, name: str, argument: str) -> Any:
         """A column of the table given as data, or else of a forest, or a ``pm.Data``."""
-        inputs = self._inputs
-        if inputs.new_data.is_table:
-            table = split_table(inputs.data, "data")
-            if name in table.names:
-                return table.columns[table.names.index(name)]
-        unread = {inputs.short_name(v): v for v in inputs.model.data_vars}
-        if name in unread and name not in inputs.names and inputs.data is None:
-            return inputs.value(unread[name])
-        column, x = inputs.observed(inputs.places(name, argument))
-        if inputs.new_data.is_table and name not in inputs.column_names:
+        inputs, rows, fitted = self._inputs, self._inputs.rows, self._inputs.fitted
+        if rows.table and name in rows.table.names:
+            return rows.table.columns[rows.table.names.index(name)]
+        full = fitted.full_name(name, rows.data)
+        if (
+            full in rows.data
+            and name not in inputs.names
+            and (full in rows.given or not rows.is_new)
+        ):
+            return rows.data[full]
+        places = inputs.places(name, argument)
+        if (found := inputs.observed(places, rows)) is None:
             raise ValueError(f"{argument} names {name!r}, which is no column of data.")
+        column, x = found
+        if places.groups and not places.columns and not np.isnan(x).any():
+            return pd.Categorical.from_codes(x.astype(int), fitted.inputs[places.groups[0]].levels)
         is_whole = column.kind == "number" and np.all((x % 1 == 0) & (abs(x) < 2**53))
         return x.astype(np.int64) if is_whole else decode_column(column, x)
 

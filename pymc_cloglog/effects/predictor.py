@@ -1,41 +1,93 @@
-"""A prediction function, bound to a model and to the inputs that it reads."""
+"""A prediction function, bound to a fit and to the inputs that it reads."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import Variable
 
-from pymc_cloglog._graph.records import Trace
+import pymc_cloglog.prediction.curves as curves
 from pymc_cloglog.effects.inputs import Inputs
-from pymc_cloglog.families.protocol import Family, family_of
-from pymc_cloglog.forests.handle import forest_handles
-from pymc_cloglog.prediction.blockwise import some_draws
-from pymc_cloglog.prediction.lookup import families_with, find_family, find_handle
-from pymc_cloglog.prediction.predict import predict as predict_forest
+from pymc_cloglog.families.protocol import Quantity
+from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood, Named
+from pymc_cloglog.fit.fit import Fit, Trained, as_fit, as_fitted
+from pymc_cloglog.fit.traces import posterior_of, with_draws
+from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
+from pymc_cloglog.prediction.lookup import (
+    find_likelihood,
+    find_named,
+    likelihoods_with,
+    named_likelihood,
+)
+from pymc_cloglog.prediction.outcomes import Outcome
+from pymc_cloglog.prediction.predict import predict as predict_named
 from pymc_cloglog.prediction.predict import predict_mean, predict_proba
+from pymc_cloglog.prediction.rows import Rows, SameRows
 
 Predict = Callable[..., xr.DataArray]
+FIRST = slice(1)
+
+# A block of predictions holds about this many numbers.
+_BLOCK = 2**23
+_QUANTITIES: dict[Predict, Quantity] = {
+    predict_proba: "proba",
+    predict_mean: "mean",
+    curves.predict_survival: "survival",
+    curves.predict_hazard: "hazard",
+    curves.predict_rmst: "rmst",
+    curves.predict_density: "density",
+    curves.predict_cdf: "cdf",
+    curves.predict_quantiles: "quantiles",
+}
 
 
 class Predictor:
-    """Call it with a trace and the ``data``.
+    """Call it with some draws of each chain, and the rows.
 
     Attributes
     ----------
     inputs : Inputs
-    first : xarray.DataTree
-        The first draw of each chain, on which to try things.
+    by_rows_alone : bool
+        Whether it is a function of ours that takes nothing by row but the data. It may then be
+        given any rows, and the forests' values in the place of their tables.
     """
 
-    def __init__(self, function: Predict, inputs: Inputs) -> None:
-        self._function, self.inputs = function, inputs
-        self.first = some_draws(inputs.idata, 0, 1)
+    def __init__(
+        self,
+        idata: Trained,
+        model: pm.Model | None,
+        predict: Predict | None,
+        var_name: str | None,
+        data: Any,
+        censored: bool = False,
+    ) -> None:
+        if not (predict is None or callable(predict)):
+            raise TypeError(
+                f"predict must be a function, such as pc.predict_proba, not {predict!r}."
+            )
+        fitted = as_fitted(
+            idata, model, var_name or getattr(predict, "keywords", {}).get("var_name")
+        )
+        if predict is None:
+            predict, var_name = _default(fitted, var_name)
+        options = ({"var_name": var_name} if var_name else {}) | (
+            {"censored": True} if censored else {}
+        )
+        self._idata, self._function = idata, partial(predict, **options)
+        expressions, keywords = _expressions(fitted, self._function), self._function.keywords
+        self._is_ours = expressions is not None
+        self.by_rows_alone = self._is_ours and not (
+            keywords.get("per_row") or np.ndim(keywords.get("given"))
+        )
+        self.inputs = Inputs(fitted, expressions or _everything(fitted), data)
 
-    def __call__(self, trace: Trace, data: Any) -> xr.DataArray:
-        found = self._function(trace, data=data, model=self.inputs.model)
+    def __call__(self, draws: slice, rows: Rows) -> xr.DataArray:
+        if self._is_ours:
+            found = self._function(self.inputs.fitted.some_draws(draws), data=rows)
+        else:
+            found = self._as_the_user_would(draws, rows)
         if not isinstance(found, xr.DataArray) or found.dims[:3] != ("chain", "draw", "row"):
             raise ValueError(
                 "predict must return an array over chain, draw and row. Drop mean=True."
@@ -44,63 +96,81 @@ class Predictor:
             raise ValueError("data has no rows.")
         return found
 
+    def in_blocks(self, compute: Callable[[slice], xr.DataArray], size: int) -> xr.DataArray:
+        """For all the draws, in bounded memory. One draw of every chain needs ``size`` numbers."""
+        step, n = max(1, _BLOCK // size), len(self.inputs.fitted.draws.draw)
+        return xr.concat([compute(slice(k, k + step)) for k in range(0, n, step)], "draw")
 
-def of_forest(idata: Trace, model: pm.Model, name: str | None, data: Any) -> Predictor:
-    """Predicts a forest's own values."""
-    forest = find_handle(model, name)
-    function = partial(predict_forest, name=forest.name)
-    return Predictor(function, Inputs(idata, model, [forest.values], data))
+    def shares(self, found: xr.DataArray, draws: slice, rows: Rows) -> np.ndarray | None:
+        """What a row counts for in an average. In one of hazards, it is its chance to be at risk."""
+        if "hazard_of" not in found.attrs or "time" not in found.coords:
+            return None
+        fitted, times = self.inputs.fitted.some_draws(draws), found["time"]
+        likelihood = fitted.likelihoods[found.attrs["hazard_of"]]
+        outcome = Outcome(fitted, likelihood, rows, None, found.attrs["new_groups"] or None)
+        points = np.atleast_1d(times.values) - likelihood.discrete
+        logs = outcome.predict("log_survival", points, False, times.dims == ("row",)).values  # type: ignore[arg-type]
+        return np.exp(logs - logs.max(axis=2, keepdims=True)).reshape(found.shape)
+
+    def _as_the_user_would(self, draws: slice, rows: Rows) -> Any:
+        """A function of the user's own gets a trace or a fit, and a dict of frames and arrays."""
+        fitted, index = self.inputs.fitted, self.inputs.index
+        if isinstance(self._idata, Fit | Fitted):
+            idata: Any = as_fit(fitted.some_draws(draws))
+        else:
+            posterior = posterior_of(self._idata)
+            # Draws without labels would count from 0 in every block, and labels seed a new group.
+            idata = with_draws(
+                self._idata, posterior.assign_coords(draw=posterior["draw"]).isel(draw=draws)
+            )
+        data: dict[str, Any] = {} if rows.is_new else SameRows()
+        behind = {fitted.forests[name].data for name in rows.tables.keys() & rows.given}
+        data.update({x: rows.data[x] for x in rows.data.keys() & rows.given - behind})
+        for name in rows.tables.keys() & rows.given:
+            frame = rows.tables[name].schema.decode(rows.tables[name].X)
+            data[name] = (
+                frame.set_axis(index) if index is not None and len(index) == len(frame) else frame
+            )
+        return self._function(idata, data=data or None, model=fitted.source and fitted.source.model)
 
 
-def of_outcome(
-    idata: Trace, model: pm.Model, predict: Predict | None, var_name: str | None, data: Any
-) -> Predictor:
-    """Predicts by ``predict``, or else the class probabilities or the mean."""
-    if predict is None:
-        predict, var_name = _default(model, var_name)
-    elif not callable(predict):
-        raise TypeError(f"predict must be a function, such as pc.predict_proba, not {predict!r}.")
-    function = predict if var_name is None else partial(predict, var_name=var_name)
-    return Predictor(function, Inputs(idata, model, _expressions(model, function), data))
-
-
-def _default(model: pm.Model, var_name: str | None) -> tuple[Predict, str]:
-    observed = (family_of(model, rv) for rv in model.observed_RVs)
-    families = {family.name: family for family in observed if family.quantities}
-    families = families or families_with(model, "proba") | families_with(model, "mean")
-    named = _named_family(model, var_name)
-    if var_name is None and len(families) > 1:
-        raise ValueError(f"The model has several outcomes. Give var_name, one of {list(families)}.")
-    family = named if var_name else next(iter(families.values()), None)
-    if family and "proba" in family.quantities:
-        return predict_proba, family.name
-    if (family is None and var_name is None) or (family and "mean" not in family.quantities):
+def _default(fitted: Fitted, var_name: str | None) -> tuple[Predict, str]:
+    outcomes = {y.name: y for y in fitted.likelihoods.values() if y.observed and y.quantities}
+    if var_name is None and len(outcomes) > 1:
+        raise ValueError(f"The model has several outcomes. Give var_name, one of {list(outcomes)}.")
+    found = named_likelihood(fitted, var_name) if var_name else next(iter(outcomes.values()), None)
+    if found and "proba" in found.quantities:
+        return predict_proba, found.name
+    if (found is None and var_name is None) or (found and "mean" not in found.quantities):
         raise ValueError(
             "This outcome has neither classes nor a mean. Say what to predict, as in "
             "predict=functools.partial(pc.predict_survival, times=[1, 2])."
         )
-    return predict_mean, (family or find_family(model, var_name, "mean")).name
+    return predict_mean, (found or find_likelihood(fitted, var_name, "mean")).name
 
 
-def _named_family(model: pm.Model, name: Any) -> Family | None:
-    if not isinstance(name, str):
+def _expressions(fitted: Fitted, predict: partial[Any]) -> list[Expression] | None:
+    """What a function of ours is computed from. None for any other function."""
+    function, keywords = predict.func, predict.keywords
+    if function is predict_named:
+        return [find_named(fitted, keywords.get("name")).expression]
+    likelihoods: list[Likelihood]
+    if function is predict_cumulative_incidence:
+        names = keywords.get("var_names") or list(likelihoods_with(fitted, "hazard"))
+        likelihoods = [
+            find_likelihood(fitted, str(name), "hazard") for name in np.atleast_1d(names)
+        ]
+    elif quantity := next((q for ours, q in _QUANTITIES.items() if ours is function), None):
+        likelihoods = [find_likelihood(fitted, keywords.get("var_name"), quantity)]
+    else:
         return None
-    rv = model.named_vars.get(name, model.named_vars.get(model.name_for(name)))
-    return family_of(model, rv) if rv in model.basic_RVs else None
+    return [
+        x for y in likelihoods for x in (*y.parameters, *y.bounds * bool(keywords.get("censored")))
+    ]
 
 
-def _expressions(model: pm.Model, function: Predict) -> list[Variable]:
-    """What the function is computed from: all that it might be, unless it names something."""
-    keywords = getattr(function, "keywords", {})
-    if getattr(function, "func", None) is predict_forest:
-        return [find_handle(model, keywords.get("name")).values]
-    if named := _named_family(model, keywords.get("var_name")):
-        return _parameters(named)
-    families = [family_of(model, rv) for rv in model.observed_RVs]
-    families += [f for quantity in ("mean", "cdf") for f in families_with(model, quantity).values()]
-    forests = [forest.values for forest in forest_handles(model).values()]
-    return [*forests, *(expression for family in families for expression in _parameters(family))]
-
-
-def _parameters(family: Family) -> list[Variable]:
-    return [p.expression for p in family.parameters()] if family.quantities else family.params
+def _everything(fitted: Fitted) -> list[Expression]:
+    named = [
+        x.expression for x in fitted.named.values() if isinstance(x, Named) and x.expression.by_row
+    ]
+    return [*(x for y in fitted.likelihoods.values() for x in y.parameters), *named]

@@ -6,16 +6,15 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.effects.additive import Additive
 from pymc_cloglog.effects.direction import larger_means
 from pymc_cloglog.effects.grids import ColumnGrid, default_grid
-from pymc_cloglog.effects.outputs import join_outputs
-from pymc_cloglog.prediction.fitted import FittedForest
-from pymc_cloglog.prediction.lookup import find_handle, find_model
+from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
+from pymc_cloglog.prediction.lookup import find_forest
 
 _POINTS = 50
 _ROWS_PER_FUNCTION = 3
@@ -41,7 +40,7 @@ class Projection(NamedTuple):
 
 
 def project(
-    idata: Trace,
+    idata: Trained,
     columns: Any = None,
     data: Any = None,
     *,
@@ -56,8 +55,8 @@ def project(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     columns : str or sequence of str, optional
         The columns that the summary may use. By default all.
     data : table or dict, optional
@@ -68,7 +67,7 @@ def project(
     var_name : str, optional
         The forest, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -87,11 +86,12 @@ def project(
     >>> list(summary.effects)
     ['age', 'treated']
     """
-    model = find_model(model)
+    fitted = as_fitted(idata, model)
     require_count("knots", knots, 2)
-    handle = find_handle(model, var_name)
-    functions = [FittedForest(idata, model, part, data) for part in handle.parts]
-    forest = functions[0]
+    label, named = find_forest(fitted, var_name)
+    first, *others = functions_of(named)
+    forest = ForestDraws(fitted, first, data)
+    functions = [forest, *(ForestDraws(fitted, other, forest.rows) for other in others)]
     names = choose_columns(columns, forest.schema.names)
     places = [forest.schema.names.index(name) for name in names]
     chosen, X = [forest.schema.columns[j] for j in places], forest.X[:, places]
@@ -103,18 +103,18 @@ def project(
     require_memory(
         8 * forest.n_draws * max(forest.stages, len(functions)) * width, "This projection", cure
     )
-    meaning = larger_means(idata, model, handle)
+    meaning = larger_means(fitted, named, data)
     summaries = [_summary(function, additive, settings, meaning) for function in functions]
     effects, r_squared, importance = zip(*summaries, strict=True)
     return Projection(
-        {name: join_outputs(handle, [each[name] for each in effects]) for name in names},
-        join_outputs(handle, r_squared),
-        join_outputs(handle, importance),
+        {name: join_outputs(label, named, [each[name] for each in effects]) for name in names},
+        join_outputs(label, named, r_squared),
+        join_outputs(label, named, importance),
     )
 
 
 def _summary(
-    forest: FittedForest, additive: Additive, settings: list[ColumnGrid], meaning: str
+    forest: ForestDraws, additive: Additive, settings: list[ColumnGrid], meaning: str
 ) -> Projection:
     names = [s.column.name for s in settings]
     products, total = _moments(forest, additive.design)
@@ -140,11 +140,12 @@ def _check_rows_suffice(n_rows: int, n_functions: int) -> None:
         )
 
 
-def _moments(forest: FittedForest, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _moments(forest: ForestDraws, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """By draw and stage: the centred forest's products with the design, and with itself."""
     products, totals = [], []
-    for (values,) in forest.batches():
-        values = np.atleast_3d(values).swapaxes(1, 2)
+    forest.whole = True
+    for batch in forest.batches():
+        values = np.atleast_3d(batch.values[0]).swapaxes(1, 2)
         centred = values - values.mean(axis=-1, keepdims=True)
         flat = centred.reshape(-1, len(design))
         products.append((flat @ design).reshape(*centred.shape[:2], -1))

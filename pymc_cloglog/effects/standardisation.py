@@ -8,20 +8,18 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.effects.intervention import Intervention
 from pymc_cloglog.effects.population import Population
-from pymc_cloglog.effects.predictor import Predictor, of_outcome
-from pymc_cloglog.prediction.blockwise import reduce_in_blocks
-from pymc_cloglog.prediction.lookup import find_model
-from pymc_cloglog.prediction.traces import posterior_of
+from pymc_cloglog.effects.predictor import FIRST, Predictor
+from pymc_cloglog.fit.fit import Trained
+from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 
 _CONTRASTS = {"difference": ("difference_in", np.subtract), "ratio": ("ratio_of", np.divide)}
 
 
 def average(
-    idata: Trace,
+    idata: Trained,
     at: Mapping[str, Any] | None = None,
     *,
     predict: Callable[..., xr.DataArray] | None = None,
@@ -29,6 +27,7 @@ def average(
     by: Any = None,
     weights: Any = None,
     population: bool = False,
+    censored: bool = False,
     random_seed: int | np.random.Generator | None = 0,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -37,11 +36,12 @@ def average(
 
     For each draw it is ``sum(w[i] * p(x[i], at)) / sum(w)``, where ``p`` is the prediction. This is
     standardisation, or the g-formula. Draws are taken in blocks, so memory does not grow with them.
+    Hazards are also weighted by each row's chance of being at risk, which gives the marginal hazard.
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     at : dict, optional
         By the name of a forest's column or of a ``pm.Data``: one value, or one for each row. It is
         set wherever the name occurs. By default the rows are taken as they are.
@@ -58,12 +58,15 @@ def average(
     population : bool
         Take the rows as a sample from a population, and add the uncertainty of that by a Bayesian
         bootstrap: each draw multiplies the weights by its own standard exponentials.
+    censored : bool
+        Under ``pm.Censored``, predictions are of the uncensored, latent value. With this they are
+        of the outcome as it is recorded, within its bounds.
     random_seed : int or numpy.random.Generator
         For that bootstrap. Calls with the same integer are paired.
     var_name : str, optional
         The likelihood, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -82,14 +85,15 @@ def average(
     >>> shares.dims
     ('chain', 'draw', 'group', 'category')
     """
-    predictor = of_outcome(idata, find_model(model), predict, var_name, data)
+    predictor = Predictor(idata, model, predict, var_name, data, censored)
     arm = _Arm(predictor, at, "at")
+    warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
     rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
     return arm.average(rows, _bootstrap_seed(population, random_seed))
 
 
 def effect(
-    idata: Trace,
+    idata: Trained,
     at: Mapping[str, Any] | None,
     versus: Mapping[str, Any] | None,
     *,
@@ -100,6 +104,7 @@ def effect(
     scale: Literal["difference", "ratio"] = "difference",
     individual: bool = False,
     population: bool = False,
+    censored: bool = False,
     random_seed: int | np.random.Generator | None = 0,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -111,8 +116,8 @@ def effect(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     at : dict
         The inputs to set, as in `average`, such as ``{"treated": 1}``.
     versus : dict or None
@@ -131,12 +136,14 @@ def effect(
         Keep each row's effect. ``by`` and ``weights`` then become coordinates of the rows.
     population : bool
         As in `average`. Both averages take the same bootstrap weights.
+    censored : bool
+        As in `average`: without it, an effect under ``pm.Censored`` is on the latent value.
     random_seed : int or numpy.random.Generator
         For that bootstrap.
     var_name : str, optional
         The likelihood, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -159,12 +166,13 @@ def effect(
         raise ValueError(f"scale must be 'difference' or 'ratio', but is {scale!r}.")
     if individual and population:
         raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
-    predictor = of_outcome(idata, find_model(model), predict, var_name, data)
+    predictor = Predictor(idata, model, predict, var_name, data, censored)
     arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
+    warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
     rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
     prefix, contrast = _CONTRASTS[scale][0], partial(_contrast, _CONTRASTS[scale][1])
     if individual:
-        found = rows.label_rows(_by_row(idata, arms, contrast))
+        found = rows.label_rows(_by_row(predictor, arms, contrast))
     else:
         seed = _bootstrap_seed(population, random_seed)
         found = contrast(*(arm.average(rows, seed) for arm in arms))
@@ -181,18 +189,23 @@ class _Arm:
                 f"{argument} must be a dict of values by name, such as {{'treated': 1}}, but is "
                 f"{type(at).__name__}."
             )
-        at, inputs = at or {}, predictor.inputs
-        data = Intervention(inputs, list(map(str, at)), argument).data(list(at.values()))
-        self._idata, self.predict = inputs.idata, partial(predictor, data=data)
-        self.example = self.predict(predictor.first)
+        at, self._predictor = at or {}, predictor
+        self.rows = Intervention(predictor.inputs, list(map(str, at)), argument).rows(
+            [*at.values()]
+        )
+        self.example = predictor(FIRST, self.rows)
 
     def average(self, rows: Population, seed: int | None) -> xr.DataArray:
         groups = 1 if rows.groups is None else len(rows.groups)
         size = groups * self.example.size / self.example.sizes["row"]
-        _require_room(self._idata, size, "Ask for fewer groups or points")
+        _require_room(self._predictor, size, "Ask for fewer groups or points")
         mean = rows.averager(None if seed is None else np.random.default_rng(seed))
-        found = reduce_in_blocks(self._idata, self.predict, mean, self.example.size)
-        return found.assign_attrs(by=rows.title)
+
+        def of_block(draws: slice) -> xr.DataArray:
+            block = self._predictor(draws, self.rows)
+            return mean(block, self._predictor.shares(block, draws, self.rows))
+
+        return self._predictor.in_blocks(of_block, self.example.size).assign_attrs(by=rows.title)
 
 
 def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
@@ -205,16 +218,16 @@ def _contrast(operation: np.ufunc, first: xr.DataArray, second: xr.DataArray) ->
 
 
 def _by_row(
-    idata: Trace, arms: tuple[_Arm, _Arm], contrast: Callable[..., xr.DataArray]
+    predictor: Predictor, arms: tuple[_Arm, _Arm], contrast: Callable[..., xr.DataArray]
 ) -> xr.DataArray:
     size = arms[0].example.size
-    _require_room(idata, size, "Give fewer rows as data, or ask for fewer points")
-    return reduce_in_blocks(
-        idata, lambda trace: contrast(*(arm.predict(trace) for arm in arms)), lambda x: x, 2 * size
+    _require_room(predictor, size, "Give fewer rows as data, or ask for fewer points")
+    return predictor.in_blocks(
+        lambda draws: contrast(*(predictor(draws, x.rows) for x in arms)), 2 * size
     )
 
 
-def _require_room(idata: Trace, size: float, cure: str) -> None:
+def _require_room(predictor: Predictor, size: float, cure: str) -> None:
     """For ``size`` numbers from each draw of all chains, and a copy while blocks are joined."""
-    n_bytes = 16 * size * posterior_of(idata).sizes["draw"]
+    n_bytes = 16 * size * len(predictor.inputs.fitted.draws.draw)
     require_memory(n_bytes, "This result", f"{cure}, or thin the draws.")

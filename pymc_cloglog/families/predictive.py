@@ -5,7 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cloglog.families.laws.law import Law, TruncatedLaw
+from pymc_cloglog.families.laws.law import CensoredLaw, Law, TruncatedLaw
+from pymc_cloglog.families.recipes import Recipe, recipe
+
+
+def take_last(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    if index.ndim == 1:
+        return values[..., index]
+    return np.take_along_axis(values, index[(None,) * (values.ndim - index.ndim)], axis=-1)
 
 
 class Predictive:
@@ -18,6 +25,7 @@ class Predictive:
 
     discrete = False  # whether the outcome is a whole number
     last = np.inf  # the largest value that can be asked about
+    edges: np.ndarray | None = None  # the left edges of steps in which the hazard is constant
 
     proba: Callable[..., np.ndarray]
     mean: Callable[..., np.ndarray]
@@ -39,6 +47,10 @@ class Predictive:
     def given(self, start: np.ndarray) -> "Predictive":
         """The distribution given that the outcome exceeds ``start``, of shape (rows or 1, 1)."""
         return General(_AsLaw(self)).given(start)
+
+    def censored(self, low: np.ndarray, high: np.ndarray) -> "Predictive":
+        """The distribution of what is recorded, if values beyond these bounds are moved to them."""
+        return General(_AsLaw(self)).censored(low, high)
 
 
 class General(Predictive):
@@ -74,10 +86,13 @@ class General(Predictive):
         return np.exp(self._law.logp(times) - self._law.logsf(times - self.discrete))
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        return self._law.mean_up_to(times) + times * self.survival(times)
+        return self._law.mean_between(np.array([-np.inf]), times) + times * self.survival(times)
 
     def given(self, start: np.ndarray) -> "General":
         return General(TruncatedLaw(self._law, start, np.array([np.inf])), self._classes)
+
+    def censored(self, low: np.ndarray, high: np.ndarray) -> "General":
+        return General(CensoredLaw(self._law, low.astype(float), high.astype(float)), self._classes)
 
 
 class Vectors(Predictive):
@@ -91,6 +106,11 @@ class Vectors(Predictive):
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         return self._law.logp(np.swapaxes(values, -1, -2))
+
+
+@recipe("law")
+def of_law(*values: np.ndarray, law: Recipe, classes: int, vectors: bool) -> Predictive:
+    return Vectors(law(*values)) if vectors else General(law(*values), classes)
 
 
 class _AsLaw(Law):

@@ -11,10 +11,10 @@ from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value, sources
-from pymc_cloglog._graph.records import model_record
+from pymc_cloglog._graph.records import Trace, model_record, trace_constant
 from pymc_cloglog.families.laws.forms import Form, form_of
 from pymc_cloglog.families.laws.formulas import has_fixed_mean
-from pymc_cloglog.families.predictive import General, Predictive, Vectors
+from pymc_cloglog.families.predictive import Predictive, of_law
 from pymc_cloglog.families.terms import Term
 
 # Each is a method of a family's `distribution`, and has a prediction function.
@@ -56,15 +56,23 @@ class Family:
 
     # By slot of the `term`: what becomes of the outcome as that slot rises, such as "higher".
     directions: ClassVar[Mapping[str, str]] = {}
+    # Whether a prediction that names no likelihood means this one, before any of PyMC's.
+    primary: ClassVar[bool] = False
+    # The `derived` data that give the draws their meaning, so that the trace's overrule the model's.
+    from_trace: ClassVar[tuple[str, ...]] = ()
+    # The keys of those, and of the `record`, in which a model may differ from its trace.
+    followed: ClassVar[frozenset[str]] = frozenset()
+    # What a record means by leaving a key out.
+    unrecorded: ClassVar[Mapping[str, Any]] = {}
 
-    def __init__(self, model: pm.Model, rv: Variable) -> None:
-        self.model, self.rv, self.name = model, rv, rv.name
+    def __init__(self, model: pm.Model, rv: Variable, observed: Variable | None = None) -> None:
+        self.model, self.rv, self.name, self._observed = model, rv, rv.name, observed
         self.params = dist_params(rv)
         self.fitted_record: dict[str, Any] | None = None
 
     @property
     def observed(self) -> Variable:
-        return self.model.rvs_to_values[self.rv]
+        return self.model.rvs_to_values[self.rv] if self._observed is None else self._observed
 
     @property
     def data(self) -> dict[str, Variable]:
@@ -79,6 +87,34 @@ class Family:
         In a prediction it is the trace's record, so read levels and link from here.
         """
         return self.fitted_record or model_record(self.model, self.name)
+
+    def derived(self, key: str) -> Variable | None:
+        """The ``pm.Data`` that the likelihood added as ``{name}_{key}``."""
+        return self.model.named_vars.get(f"{self.name}_{key}")
+
+    # A model that was built anew for a trace
+
+    def fitted_data(self, idata: Trace) -> dict[str, np.ndarray]:
+        """By key, the values that the trace has for `from_trace`."""
+        found = {key: trace_constant(idata, f"{self.name}_{key}") for key in self.from_trace}
+        return {
+            key: values.reshape((-1,) * data.ndim)
+            for key, values in found.items()
+            if values is not None and (data := self.derived(key)) is not None
+        }
+
+    def moves_stages(self, key: str, was: Any, now: Any) -> bool:
+        """Whether this difference changes the number of the stages, or where they lie."""
+        return False
+
+    @property
+    def any_length(self) -> list[Variable]:
+        """The parameters that may have another length in a trace, even one without records."""
+        return []
+
+    def reads_alike(self, key: str, was: Any) -> bool:
+        """Whether PyMC's own functions may read the draws, despite this difference."""
+        return False
 
     # Sampling
 
@@ -99,19 +135,27 @@ class Family:
         if (form := self._form) is None:
             return frozenset()
         if self.rv.owner.op.ndim_supp:
-            return frozenset({"mean"} if form.has("mean") else ())
+            return frozenset({"mean"} if "mean" in form.has else ())
         if self.levels:
             return CURVES | {"proba", "mean"}
         needs: dict[Quantity, str] = {"mean": "mean", "density": "logp"}
-        possible: set[Quantity] = {"mean", *(SURVIVAL_CURVES if form.is_time else CURVES)}
-        return frozenset(q for q in possible if form.has(needs.get(q, "logcdf")))
+        possible: set[Quantity] = {
+            "mean",
+            *(SURVIVAL_CURVES if form.is_time or self.bounds else CURVES),
+        }
+        return frozenset(q for q in possible if needs.get(q, "logcdf") in form.has)
 
     @property
     def levels(self) -> list[Any]:
         """The labels of the classes, for the quantity "proba"."""
-        if isinstance(self.rv.owner.op, pm.Categorical):
-            return list(range(present_shape(self.params[0])[-1]))
+        if self.classes is not None:
+            return list(range(present_shape(self.classes)[-1]))
         return [0, 1] if isinstance(self.rv.owner.op, pm.Bernoulli) else []
+
+    @property
+    def classes(self) -> Variable | None:
+        """A parameter whose last axis runs over the classes. Its coordinates then label them."""
+        return self.params[0] if isinstance(self.rv.owner.op, pm.Categorical) else None
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
@@ -126,37 +170,51 @@ class Family:
         return found
 
     @property
-    def has_own_distribution(self) -> bool:
-        return type(self).distribution is not Family.distribution
+    def has_events(self) -> bool:
+        """Whether each row says in its ``event`` if it was censored. Scores then need that too."""
+        return "event" in getattr(self.rv.owner.op, "row_data", {})
 
     @property
-    def is_censored(self) -> bool:
-        """Whether the outcome is a time that some rows may only be known to exceed."""
-        if isinstance(self.rv.owner.op, pm.Censored):
-            return "survival" in self.quantities
-        return self.has_own_distribution and "survival" in self.quantities
+    def bounds(self) -> list[Parameter]:
+        """The lower and upper bound at which the outcome is censored, if the model states them."""
+        if not isinstance(self.rv.owner.op, pm.Censored):
+            return []
+        return [self._by_row(bound, 0) for bound in self.rv.owner.inputs[1:]]
+
+    @property
+    def is_time(self) -> bool:
+        """Whether the outcome is a time, which counts from 0."""
+        return self._form is not None and self._form.is_time
+
+    def follow_up(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The start and the end of each training row's time at risk, if rows may enter late."""
+        return None
 
     def parameters(self) -> list[Parameter]:
         """The expressions from which the `distribution` is made."""
         assert self._form is not None
-        batch = max(self.rv.ndim - self.rv.owner.op.ndim_supp, 1)
-        return [
-            Parameter(pt.expand_dims(pt.atleast_Nd(param, n=batch + core), batch), True)
-            for param, core in zip(self._form.params, self._form.cores, strict=True)
-        ]
+        return list(map(self._by_row, self._form.params, self._form.cores))
 
-    def distribution(self, *values: np.ndarray) -> Predictive:
-        """The outcome's distribution, given the `parameters` with an axis of draws in front."""
+    @property
+    def distribution(self) -> Callable[..., Predictive]:
+        """Takes the values of the `parameters`, with an axis of draws in front.
+
+        A `Recipe` can be saved. Any other function, or a method of this name, works in memory.
+        """
         assert self._form is not None
-        law = self._form.law(*values)
-        if self.rv.owner.op.ndim_supp:
-            return Vectors(law)
-        is_categorical = isinstance(self.rv.owner.op, pm.Categorical)
-        return General(law, values[0].shape[-1] if is_categorical else len(self.levels))
+        vectors = bool(self.rv.owner.op.ndim_supp)
+        return of_law(law=self._form.law, classes=len(self.levels), vectors=vectors)
+
+    def _by_row(self, param: Variable, core: int) -> Parameter:
+        """With an axis for the rows in front, and one for the points before its own axes."""
+        batch = max(self.rv.ndim - self.rv.owner.op.ndim_supp, 1)
+        return Parameter(pt.expand_dims(pt.atleast_Nd(param, n=batch + core), batch), True)
 
     @cached_property
     def _form(self) -> Form | None:
-        return form_of(self.rv)
+        """The bounds of a censored outcome say how it was observed, so the value itself counts."""
+        is_censored = isinstance(self.rv.owner.op, pm.Censored)
+        return form_of(self.rv.owner.inputs[0] if is_censored else self.rv)
 
     # Diagnosis and interpretation
 
@@ -169,7 +227,7 @@ class Family:
             return Check("proba")
         # One of PyMC's densities may underflow far from a row's mean, and a censored mean is
         # an extrapolation.
-        if "mean" in quantities and not (self.has_own_distribution or self.is_censored):
+        if "mean" in quantities and not (self.primary or self.has_events or self.bounds):
             if not has_fixed_mean(self.rv, set(self.model.free_RVs)):
                 return Check("mean")
             if "quantiles" in quantities and self.rv.dtype.startswith("float"):
@@ -235,7 +293,7 @@ def register_family[F: Family](op_type: type) -> Callable[[type[F]], type[F]]:
     return register
 
 
-def family_of(model: pm.Model, rv: Variable) -> Family:
+def family_of(model: pm.Model, rv: Variable, observed: Variable | None = None) -> Family:
     """The family that is registered for the variable's Op, or for its nearest base class."""
     nearest = next(base for base in type(rv.owner.op).__mro__ if base in _FAMILIES)
-    return _FAMILIES[nearest](model, rv)
+    return _FAMILIES[nearest](model, rv, observed)

@@ -97,6 +97,11 @@ class ForestSpec:
 
     def _make_grid(self, X: np.ndarray) -> Grid:
         self.check_rows(X)
+        for j in self.schema.spare_keys(X):
+            raise ValueError(
+                f"Column {self.schema.names[j]!r} has a level that no row had when {self.name!r} "
+                "was built. Such rows can be predicted, but to fit them, build the model on them."
+            )
         return make_grid(
             X,
             self.schema.n_levels,

@@ -23,7 +23,9 @@ from pymc_cloglog.trees.leaves import (
     leaves_logp_slope,
 )
 from pymc_cloglog.trees.monotone import stored_in_order
+from pymc_cloglog.trees.new_levels import NewLevels
 from pymc_cloglog.trees.prior import forest_sums
+from pymc_cloglog.trees.stored import RowsToRoute, from_tables
 from pymc_cloglog.trees.table import Header, Layout, decode_forest
 
 _IMPOSSIBLE = (-np.inf, 0.0)
@@ -52,9 +54,16 @@ class TableReader:
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
     def values(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
-        rows, layout = rows_key(X), self.header.layout
+        rows = rows_key(X)
         self._checked.get(rows, lambda: check_rows(self.label, self.schema, X))
-        return self._values.get((digest(table), rows), lambda: table_values(table, layout, X))
+        return self._values.get((digest(table), rows), lambda: self._evaluate(table, X))
+
+    def _evaluate(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
+        if not (keys := self.schema.spare_keys(X)):
+            return table_values(table, self.header.layout, X)
+        stored, levels = from_tables(table[None], self.header.layout), self.schema.n_known
+        rows = RowsToRoute(X, levels, 0)
+        return stored.values(np.zeros(1, np.int64), rows, NewLevels.of(levels, keys))[0]
 
     def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
         """The log density of the trees, up to a term free of ``sigma``, and its slope in ``sigma``.
@@ -124,7 +133,7 @@ def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:
     for column, x in zip(schema.columns, X.T, strict=True):
         cure = "Give a finite value, or NaN for a missing one."
         refuse_rows(np.isinf(x), f"Column {column.name!r} is infinite", cure)
-        if column.levels and np.any((x < 0) | (x >= len(column.levels)) | (x % 1 > 0)):
+        if column.levels and np.any((x < 0) | (x >= len(column.all_levels)) | (x % 1 > 0)):
             raise ValueError(
                 f"Column {column.name!r} holds numbers that are not codes of its levels. "
                 "Set new rows with pc.set_data, which encodes a frame."

@@ -23,6 +23,7 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
+from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import (
     MOST_REPEATS,
     Kind,
@@ -250,22 +251,33 @@ def _units(data: Mapping[str, np.ndarray], bounds: Bounds) -> dict[str, np.ndarr
     return default.units(y[repeated_rows(weights)])
 
 
+@recipe("stick breaking")
+def _distribution(*values: np.ndarray, lower: float, upper: float) -> Mixture | BoundedMixture:
+    mixture, bounds = Mixture(*values), Bounds(lower, upper)
+    return mixture if bounds == Bounds() else BoundedMixture(mixture, bounds)
+
+
 @register_family(StickBreakingRV)
 class StickBreakingFamily(hazards.HazardFamily):
     directions: ClassVar = {"eta": "earlier components of", "loc": "higher"}
+    from_trace = ("floor",)
+    followed = frozenset(from_trace)
+
+    def reads_alike(self, key: str, was: Any) -> bool:
+        return key == "floor"
 
     @property
     def data(self) -> dict[str, Variable]:
         return {"observed": self.observed, "weights": self.params[5]}
 
     @cached_property
-    def bounds(self) -> Bounds:
+    def limits(self) -> Bounds:
         return Bounds(*(present_value(bound, "bounds").item() for bound in self.params[6:]))
 
     def term(self) -> "StickBreakingTerm | None":
         if not can_repeat(present_value(self.params[5], "weights")):
             return None
-        return StickBreakingTerm(self.observed, self.bounds, *self.params[:6])
+        return StickBreakingTerm(self.observed, self.limits, *self.params[:6])
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -276,9 +288,9 @@ class StickBreakingFamily(hazards.HazardFamily):
         normals = [Parameter(loc, loc.ndim == 1), Parameter(mu, False), Parameter(sigma, False)]
         return super().parameters() + normals
 
-    def distribution(self, *values: np.ndarray) -> Mixture | BoundedMixture:
-        mixture = Mixture(*values)
-        return mixture if self.bounds == Bounds() else BoundedMixture(mixture, self.bounds)
+    @property
+    def distribution(self) -> Recipe:
+        return _distribution(**self.limits._asdict())
 
     @property
     def unidentified(self) -> list[Variable]:
@@ -286,7 +298,7 @@ class StickBreakingFamily(hazards.HazardFamily):
         return [eta, gamma, mu, sigma, *forests_in([loc])]
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return _units(data, self.bounds)
+        return _units(data, self.limits)
 
 
 class StickBreakingTerm(SpellTerm):

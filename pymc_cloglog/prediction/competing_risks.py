@@ -7,21 +7,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_times
-from pymc_cloglog.families.likelihoods.stages import Periods, take_last
-from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.predictive import Predictive, take_last
+from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.evaluation import Batch
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import families_with, find_family, find_model
-from pymc_cloglog.prediction.outcomes import Outcomes, read_points, with_points
+from pymc_cloglog.prediction.lookup import find_likelihood, likelihoods_with
+from pymc_cloglog.prediction.outcomes import Outcomes, over_cases, read_points, with_points
 
 # Smooth hazards are taken as constant on so many even steps, and as many that shrink toward 0.
 _STEPS = 150
 
 
 def predict_cumulative_incidence(
-    idata: Trace,
+    idata: Trained,
     times: Any,
     data: Any = None,
     *,
@@ -38,27 +38,25 @@ def predict_cumulative_incidence(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_names : sequence of str, optional
         The causes' likelihoods. By default every survival likelihood of the model.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -79,28 +77,30 @@ def predict_cumulative_incidence(
     >>> risks.dims
     ('chain', 'draw', 'row', 'time', 'cause')
     """
-    model = find_model(model)
+    fitted = as_fitted(idata, model)
     if var_names is None:
-        var_names = list(families_with(model, "hazard"))
+        var_names = list(likelihoods_with(fitted, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    causes = [find_family(model, name, "hazard") for name in names]
-    if len({cause.rv.dtype.startswith("int") for cause in causes}) != 1:
-        raise ValueError("The causes must be all PiecewiseExponential or all DiscreteSurvival.")
-    outcomes = Outcomes(idata, causes, data, new_groups)
+    causes = [find_likelihood(fitted, name, "hazard") for name in names or [None]]
+    if len({cause.discrete for cause in causes}) != 1:
+        raise ValueError("The causes must be all in continuous time, or all in whole periods.")
+    outcomes = Outcomes(fitted, causes, data, new_groups)
     times = (outcomes.by_row if per_row else read_points)(times, "times", read_times)
     start = np.zeros(1) if given is None else outcomes.by_row(given, "given", read_times)
-    warn_if_nobody_at_risk(idata, causes[0], start, times if per_row else times.max())
+    warn_if_nobody_at_risk(causes[0], start, times if per_row else times.max())
 
-    def incidence(*batch: np.ndarray) -> np.ndarray:
-        risks = _Risks(outcomes.distributions(*batch), max(times.max(), start.max()))
-        found = risks.incidence(times[:, None] if per_row else times, start[:, None])
-        if (cases := outcomes.over_cases(risks)) is not None:
-            found = cases.among_survivors(start[:, None]).average(found)
+    def incidence(batch: Batch) -> np.ndarray:
+        risks = _Risks(outcomes.distributions(batch), max(times.max(), start.max()))
+        since = batch.take(start)[:, None]
+        found = risks.incidence(batch.take(times)[:, None] if per_row else times, since)
+        if (cases := over_cases(risks, batch)) is not None:
+            found = cases.among_survivors(since).average(found)
         return found[..., 0, :] if per_row else found
 
     coords = {"cause": names} if per_row else {"time": times, "cause": names}
-    width = len(names) * (1 if causes[0].has_own_distribution else 2 * _STEPS)
-    result = outcomes.evaluator.collect(incidence, "incidence", coords, mean, width)
+    width = len(names) * (1 if all(cause.primary for cause in causes) else 2 * _STEPS)
+    outcomes.evaluation.refine(incidence, width)
+    result = outcomes.evaluation.collect(incidence, "incidence", coords, mean, width)
     return with_points(result, "incidence", times) if per_row else result
 
 
@@ -119,11 +119,12 @@ class _Risks(Predictive):
         total = hazards.sum(axis=0)
         self._shares, self._parts = np.nan_to_num(hazards / total), causes
         if self.discrete:  # Fitted apart, the causes' risks could add up to more than certainty.
-            log_hazard = np.log(-np.log1p(-np.minimum(total, 1)))
-            self._parts = [Periods(log_hazard, np.zeros((1, len(inside))))]
+            passed = np.log1p(-np.minimum(total, 1)).clip(min=-1e100).cumsum(axis=-1)
+            self._by_period = np.concatenate([0 * passed[..., :1], passed], axis=-1)
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        times = np.floor(times) if self.discrete else times
+        if self.discrete:
+            return take_last(self._by_period, times.astype(int))
         return np.asarray(sum(part.log_survival(times) for part in self._parts))
 
     def incidence(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
@@ -141,6 +142,6 @@ class _Risks(Predictive):
 
 def _steps(cause: Predictive, end: float) -> np.ndarray:
     """The left edges of steps in which a hazard is constant, or nearly."""
-    if hasattr(cause, "edges"):
+    if cause.edges is not None:
         return cause.edges
     return end * np.append(np.linspace(0, 1, _STEPS), np.geomspace(1e-8, 1, _STEPS))

@@ -6,19 +6,19 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times
 from pymc_cloglog.data.options import require_probability
 from pymc_cloglog.families.protocol import Quantity
+from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_family, find_model
+from pymc_cloglog.prediction.lookup import find_likelihood
 from pymc_cloglog.prediction.outcomes import Outcome, Reader, read_points, with_points
 from pymc_cloglog.prediction.pooled import pooled_quantiles
 
 
 def predict_survival(
-    idata: Trace,
+    idata: Trained,
     times: Any,
     data: Any = None,
     *,
@@ -31,31 +31,29 @@ def predict_survival(
 ) -> xr.DataArray:
     """The probability of surviving beyond each time, ``P(T > t)``, or ``P(T > t | T > given)``.
 
-    Of a ``pm.Censored`` variable, this and every other prediction is of the uncensored value.
+    Of a ``pm.Censored`` variable, it is that of the uncensored value.
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -76,11 +74,11 @@ def predict_survival(
     ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("survival", idata, data, given, new_groups, var_name, model)
-    return _curve(idata, outcome, "survival", times, per_row, mean)
+    return _curve(outcome, "survival", times, per_row, mean)
 
 
 def predict_hazard(
-    idata: Trace,
+    idata: Trained,
     times: Any,
     data: Any = None,
     *,
@@ -96,24 +94,22 @@ def predict_hazard(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -133,11 +129,13 @@ def predict_hazard(
     ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("hazard", idata, data, None, new_groups, var_name, model)
-    return _curve(idata, outcome, "hazard", times, per_row, mean)
+    hazard = _curve(outcome, "hazard", times, per_row, mean)
+    # `average` weights hazards by who survives, and needs to know whose they are.
+    return hazard.assign_attrs(hazard_of=outcome.likelihood.name, new_groups=new_groups or "")
 
 
 def predict_rmst(
-    idata: Trace,
+    idata: Trained,
     times: Any,
     data: Any = None,
     *,
@@ -152,27 +150,25 @@ def predict_rmst(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -192,11 +188,11 @@ def predict_rmst(
     ('chain', 'draw', 'row', 'time')
     """
     outcome = _outcome("rmst", idata, data, given, new_groups, var_name, model)
-    return _curve(idata, outcome, "rmst", times, per_row, mean)
+    return _curve(outcome, "rmst", times, per_row, mean)
 
 
 def predict_density(
-    idata: Trace,
+    idata: Trained,
     values: Any,
     data: Any = None,
     *,
@@ -211,27 +207,25 @@ def predict_density(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     values : float or array_like
         Values of the outcome.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -251,15 +245,16 @@ def predict_density(
     ('chain', 'draw', 'row', 'value')
     """
     outcome = _outcome("density", idata, data, given, new_groups, var_name, model)
-    return _curve(idata, outcome, "density", values, per_row, mean)
+    return _curve(outcome, "density", values, per_row, mean)
 
 
 def predict_cdf(
-    idata: Trace,
+    idata: Trained,
     values: Any,
     data: Any = None,
     *,
     given: Any = None,
+    censored: bool = False,
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
@@ -270,27 +265,27 @@ def predict_cdf(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     values : float or array_like
         Values of the outcome.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
+    censored : bool
+        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -309,17 +304,18 @@ def predict_cdf(
     >>> positive.dims
     ('chain', 'draw', 'row', 'value')
     """
-    outcome = _outcome("cdf", idata, data, given, new_groups, var_name, model)
-    return _curve(idata, outcome, "cdf", values, per_row, mean)
+    outcome = _outcome("cdf", idata, data, given, new_groups, var_name, model, censored)
+    return _curve(outcome, "cdf", values, per_row, mean)
 
 
 def predict_quantiles(
-    idata: Trace,
+    idata: Trained,
     q: Any,
     data: Any = None,
     *,
     predictive: bool = False,
     given: Any = None,
+    censored: bool = False,
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
@@ -333,30 +329,30 @@ def predict_quantiles(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     q : float or array_like
         Probabilities, strictly between 0 and 1.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     predictive : bool
         Give the quantiles of the posterior predictive distribution, which hold the uncertainty
         of the fit too. The result then has no chain and draw.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
+    censored : bool
+        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``q`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -376,18 +372,19 @@ def predict_quantiles(
     >>> medians.rename(quantile="q").quantile([0.05, 0.95], dim=["chain", "draw"]).dims
     ('quantile', 'row', 'q')
     """
-    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
+    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model, censored)
     if not predictive:
-        return _curve(idata, outcome, "quantiles", q, per_row, mean)
-    return _predictive_quantiles(idata, outcome, q, per_row)
+        return _curve(outcome, "quantiles", q, per_row, mean)
+    return _predictive_quantiles(outcome, q, per_row)
 
 
 def predict_interval(
-    idata: Trace,
+    idata: Trained,
     data: Any = None,
     *,
     prob: float = 0.9,
     given: Any = None,
+    censored: bool = False,
     new_groups: NewGroups = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -396,23 +393,23 @@ def predict_interval(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     prob : float
         The probability within the interval. The tails are equal.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
+    censored : bool
+        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -433,8 +430,8 @@ def predict_interval(
     ['lower', 'upper']
     """
     require_probability("prob", prob)
-    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model)
-    bounds = _predictive_quantiles(idata, outcome, [(1 - prob) / 2, (1 + prob) / 2], False)
+    outcome = _outcome("quantiles", idata, data, given, new_groups, var_name, model, censored)
+    bounds = _predictive_quantiles(outcome, [(1 - prob) / 2, (1 + prob) / 2], False)
     return (
         bounds.rename(quantile="bound").assign_coords(bound=["lower", "upper"]).rename("interval")
     )
@@ -442,42 +439,42 @@ def predict_interval(
 
 def _outcome(
     quantity: Quantity,
-    idata: Trace,
+    idata: Trained,
     data: Any,
     given: Any,
     new_groups: NewGroups,
     var_name: str | None,
     model: pm.Model | None,
+    censored: bool = False,
 ) -> Outcome:
-    family = find_family(find_model(model), var_name, quantity)
-    return Outcome(idata, family, data, given, new_groups)
+    fitted = as_fitted(idata, model, var_name)
+    likelihood = find_likelihood(fitted, var_name, quantity)
+    return Outcome(fitted, likelihood, data, given, new_groups, censored)
 
 
 def _curve(
-    idata: Trace, outcome: Outcome, quantity: Quantity, points: Any, per_row: bool, mean: bool
+    outcome: Outcome, quantity: Quantity, points: Any, per_row: bool, mean: bool
 ) -> xr.DataArray:
-    points = _checked_points(idata, outcome, quantity, points, per_row)
+    points = _checked_points(outcome, quantity, points, per_row)
     return outcome.predict(quantity, points, mean, per_row)
 
 
-def _predictive_quantiles(idata: Trace, outcome: Outcome, q: Any, per_row: bool) -> xr.DataArray:
-    q = _checked_points(idata, outcome, "quantiles", q, per_row)
+def _predictive_quantiles(outcome: Outcome, q: Any, per_row: bool) -> xr.DataArray:
+    q = _checked_points(outcome, "quantiles", q, per_row)
     found = pooled_quantiles(outcome, outcome.column(q) if per_row else q)
-    coords = {"row": outcome.evaluator.row_labels()}
+    coords = {"row": outcome.evaluation.row_labels()}
     coords |= outcome.coords("quantiles", None if per_row else q)
     result = xr.DataArray(found[..., 0] if per_row else found, coords, list(coords), "quantiles")
     return with_points(result, "quantiles", q) if per_row else result
 
 
-def _checked_points(
-    idata: Trace, outcome: Outcome, quantity: Quantity, given: Any, per_row: bool
-) -> np.ndarray:
+def _checked_points(outcome: Outcome, quantity: Quantity, given: Any, per_row: bool) -> np.ndarray:
     argument, reader = _ARGUMENTS.get(quantity, ("times", read_times))
     points = (outcome.by_row if per_row else read_points)(given, argument, reader)
     start, end = outcome.start, points if per_row else points.max()
     if quantity == "hazard":  # It rests on the instant before each time alone.
         start, end = points * (1 - 1e-9), points
-    warn_if_nobody_at_risk(idata, outcome.family, start, np.inf if argument == "q" else end)
+    warn_if_nobody_at_risk(outcome.likelihood, start, np.inf if argument == "q" else end)
     return points
 
 

@@ -1,204 +1,241 @@
 """Rows whose group the fit never saw, in a term such as ``effect[group]``."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import pymc as pm
-from pytensor.graph import Apply, Variable
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.subtensor import AdvancedSubtensor
+from scipy import special
 
 from pymc_cloglog.data.messages import first_few, name_rows
-from pymc_cloglog.prediction.group_priors import GroupPrior, quadrature, random_scores
-from pymc_cloglog.prediction.leaves import LeafFunction, ValueOf, leaves_of
+from pymc_cloglog.expressions.node import Node, leaves
+from pymc_cloglog.expressions.operations import apply, evaluate
+from pymc_cloglog.fit.contents import Fitted, GroupPrior, Lookup
+from pymc_cloglog.prediction.quadrature import quadrature, random_scores
 
 NewGroups = Literal["draw", "average"] | None
+Values = dict[Node, np.ndarray]
+
+CURE = (
+    "pass new_groups='draw' to draw its effect from the prior, or new_groups='average' to average "
+    "over it."
+)
+# Effects that are whole numbers are summed over, if they have no more joint values than this.
+_MOST_VALUES, _TAIL = 256, 1e-9
 
 
-class Lookup:
-    """One ``table[index]`` whose index is computed from ``pm.Data``.
+class Effect(NamedTuple):
+    """A random variable that has an entry for each group, along ``axis``."""
 
-    Attributes
-    ----------
-    node : Apply
-    data : list of Variable
-        What the index is computed from.
-    unseen : ndarray of bool
-        Where the index lies outside the table.
-    """
+    node: Node
+    axis: int
+    prior: GroupPrior
+    rest: tuple[int, ...]  # its shape for one group
 
-    def __init__(
-        self, model: pm.Model, node: Apply, place: int, first: ValueOf, fitted: ValueOf
-    ) -> None:
-        self.node, self._model, self._place = node, model, place
-        self._axis = node.op.idx_list.index(place)
-        self._table = LeafFunction(model, node.inputs[:1])
-        indices = LeafFunction(model, node.inputs[1:])
-        self.data, self._indices = leaves_of(model, [node.inputs[1 + place]]), indices(first)
-        self.index, self._size = self._indices[place], self._table(first)[0].shape[self._axis]
-        self.unseen = self.index >= self._size
-        # pandas codes an unknown level as -1, which would pick the last group.
-        if np.any(self.index < 0) and np.all(indices(fitted)[place] >= 0):
-            self.unseen |= self.index < 0
+    def from_scores(self, scores: np.ndarray, given: Values) -> np.ndarray:
+        """From scores that end in the groups and the entries, the variable for those groups."""
+        z, params = self.arranged(scores), self.parameters(given)
+        if self.prior.law == "normal":
+            return params[0] + params[1] * z
+        if self.prior.law == "vector normal":
+            return params[0] + (np.linalg.cholesky(params[1]) @ z[..., None])[..., 0]
+        levels = special.ndtr(z).clip(np.finfo(float).tiny, np.nextafter(1, 0))
+        with np.errstate(all="ignore"):
+            return self.prior.law(*params).icdf(levels)
 
-    def describe(self) -> str:
-        names = " or ".join(repr(data.name) for data in self.data)
-        rows = name_rows(self.unseen.reshape(len(self.unseen), -1).any(axis=1))
-        return (
-            f"{names} gives the index {first_few(np.unique(self.index[self.unseen]))} in {rows}, "
-            f"but the fit saw only the groups 0 to {self._size - 1}."
-        )
+    def arranged(self, values: np.ndarray) -> np.ndarray:
+        by_group = values.reshape(*values.shape[:-1], *self.rest)
+        return np.moveaxis(by_group, -self.node.ndim, self.axis - self.node.ndim)
 
-    def find_priors(self, first: ValueOf) -> list[GroupPrior]:
-        """The variables of which each group's entry in the table reads its own entry alone."""
-        rng, rvs = np.random.default_rng(0), self._model.free_RVs
-        values = {v: first(v) for v in self._table.leaves}
-        drawn = [v for v in values if v in rvs]
-        # Jitter, so that no two groups agree by chance.
-        values |= {
-            v: np.asarray(values[v] + rng.uniform(0.01, 0.1, values[v].shape), v.dtype)
-            for v in drawn
-        }
-        choices = [[None, *np.flatnonzero(np.equal(values[v].shape, self._size))] for v in drawn]
-        for axes in product(*choices):
-            by_group = {v: int(a) for v, a in zip(drawn, axes, strict=True) if a is not None}
-            if by_group and self._follows(values, by_group):
-                return [GroupPrior(self._model, rv, axis) for rv, axis in by_group.items()]
-        raise ValueError(
-            f"{self.describe()} A new group's effect cannot be drawn here, since the groups' "
-            "effects depend on each other, or on more than their own random variables. Put what "
-            "describes a group among the rows' covariates."
-        )
-
-    def _follows(self, values: dict[Variable, np.ndarray], by_group: dict[Variable, int]) -> bool:
-        [table] = self._table(values.__getitem__)
-        for order in (np.roll(np.arange(self._size), 1), np.zeros(self._size, int)):
-            moved = values | {v: values[v].take(order, axis) for v, axis in by_group.items()}
-            if not np.allclose(self._table(moved.__getitem__)[0], table.take(order, self._axis)):
-                return False
-        return True
-
-    def extended(self, value_of: ValueOf, effects: dict[GroupPrior, np.ndarray]) -> np.ndarray:
-        """The table, followed by the entries that these effects give, and then by some others."""
-        parts = self._table(value_of)
-        n = max(values.shape[prior.axis] for prior, values in effects.items())
-        for start in range(0, n, self._size):
-            chosen = np.arange(start, start + self._size)
-            own = {
-                prior.rv: values.take(chosen, prior.axis, mode="clip").astype(prior.rv.dtype)
-                for prior, values in effects.items()
-            }
-            parts += self._table(lambda v, own=own: own[v] if v in own else value_of(v))  # type: ignore[misc]
-        return np.concatenate(parts, self._axis)
-
-    def read(self, table: np.ndarray, entries: np.ndarray | int) -> np.ndarray:
-        """Index an `extended` table. The unseen rows take these of its new entries."""
-        indices, output = list(self._indices), [[np.empty(0)]]
-        indices[self._place] = np.where(self.unseen, self._size + entries, self.index)
-        self.node.op.perform(self.node, [table, *indices], output)
-        return output[0][0]
+    def parameters(self, given: Values) -> list[np.ndarray]:
+        pairs = zip(evaluate(self.prior.parameters, given), self.prior.parameters, strict=True)
+        return [values.take([0], self.axis - node.ndim) for values, node in pairs]
 
 
 class UnseenGroups:
-    """The lookups in some expressions that meet a new group, and their values under each draw.
-
-    Parameters
-    ----------
-    first, fitted : callable
-        A leaf's value under the first draw, and the value that data had in the fit.
+    """The lookups that meet a new group, and their values under some draws.
 
     Attributes
     ----------
-    outputs : list of Variable
-    weights : ndarray or None
-        Of the cases that `values` gives, if predictions are to be averaged over them.
+    masks : dict of ndarray
+        By lookup, where its index is new.
+    level : int
+        Of the `quadrature` of an average.
     """
 
     def __init__(
         self,
-        model: pm.Model,
-        expressions: Sequence[Variable],
+        fitted: Fitted,
+        lookups: Sequence[Lookup],
         how: NewGroups,
-        first: ValueOf,
-        fitted: ValueOf,
+        value_of: Callable[[Node], np.ndarray],
+        labels: Mapping[int, Any],
     ) -> None:
-        if how not in (None, "draw", "average"):
-            raise ValueError(f"new_groups must be 'draw' or 'average', but is {how!r}.")
-        self._lookups: dict[Lookup, list[GroupPrior]] = {}
-        self._priors: dict[Variable, GroupPrior] = {}
-        self.outputs: list[Variable] = []
-        self.weights: np.ndarray | None = None
-        for lookup in _lookups(model, expressions, first, fitted):
-            if lookup.unseen.any():
-                self._add(lookup, how, first)
-        if self._lookups:
-            self._groups = np.unique(np.concatenate([x.index[x.unseen] for x in self._lookups]))
-        if self._lookups and how == "average":
-            self._require_one_index_each()
-            self._nodes, self.weights = quadrature(sum(p.size for p in self._priors.values()))
+        """``value_of`` gives a node's value under the first draw."""
+        self._fitted, self._how, self.level = fitted, how, 0
+        self.masks: dict[Lookup, np.ndarray] = {}
+        self._sizes: dict[Lookup, int] = {}
+        self._effects: dict[Node, Effect] = {}
+        self._indexes: dict[Node, np.ndarray] = {}
+        for lookup in lookups:
+            drawn = [(x, axis) for x, axis in lookup.ends if x.op == "draws"]
+            table, axis = drawn[0] if drawn else (lookup.node.inputs[0], lookup.axis)
+            size, index = table.own_shape(value_of(table))[axis], value_of(lookup.index)
+            if (mask := _is_new(lookup, index, size)).any():
+                self._add(lookup, index, _describe(fitted, lookup, index, mask, size, labels))
+                self.masks[lookup], self._sizes[lookup] = mask, size
+        self._supports = self._find_supports(value_of) if how == "average" else {}
 
-    def _add(self, lookup: Lookup, how: NewGroups, first: ValueOf) -> None:
-        if how is None:
+    @property
+    def leaves(self) -> list[Node]:
+        """Those that the priors read."""
+        params = [node for effect in self._effects.values() for node in effect.prior.parameters]
+        return leaves(params, "data", "draws")
+
+    @property
+    def n_scores(self) -> int:
+        """How many numbers an average integrates over."""
+        return sum(math.prod(e.rest) for x, e in self._effects.items() if x not in self._supports)
+
+    def _add(self, lookup: Lookup, index: np.ndarray, problem: str) -> None:
+        if self._how is None:
             raise ValueError(
-                f"{lookup.describe()} Code the groups as in training. For a group that is new, "
-                "pass new_groups='draw' to draw its effect from the prior, or "
-                "new_groups='average' to average over it."
+                f"{problem} Code the groups as in training. For a group that is new, {CURE}"
             )
-        if lookup.node.outputs[0] in self.outputs:
-            raise ValueError(f"{lookup.describe()} Only one index of a table may be new.")
-        priors = lookup.find_priors(first)
-        self._lookups[lookup] = [self._priors.setdefault(p.rv, p) for p in priors]
-        self.outputs.append(lookup.node.outputs[0])
+        if any(other.node is lookup.node for other in self.masks):
+            raise ValueError(f"{problem} Only one index of a table may be new.")
+        if not lookup.ends:
+            raise ValueError(
+                f"{problem} A new group's effect cannot be drawn here, since the groups' effects "
+                "depend on each other, or on more than their own random variables. Put what "
+                "describes a group among the rows' covariates."
+            )
+        for node, axis in ((x, k) for x, k in lookup.ends if x.op == "draws"):
+            if (prior := self._fitted.priors[node.name, axis]) is None:
+                raise ValueError(
+                    f"{problem} A new group needs a proper prior that all groups share, "
+                    f"independently, and {node.name!r} has none: an order or a pm.Potential ties "
+                    "them too. Write it as a scale times standard normal variables, and put what "
+                    "describes a group among the rows' covariates."
+                )
+            shape = self._fitted.draws.values[node.name].shape[1:]
+            self._effects[node] = Effect(node, axis, prior, shape[:axis] + shape[axis + 1 :])
+            # In one case all new groups have one effect, so no row may take it for two of them.
+            first = self._indexes.setdefault(node, index.ravel())
+            if self._how == "average" and not np.array_equal(first, index.ravel()):
+                raise ValueError(f"{node.name!r} has two indexes. Use new_groups='draw'.")
 
-    def _require_one_index_each(self) -> None:
-        """At a node all new groups have one effect, so no row may take it for two of them."""
-        seen: dict[GroupPrior, np.ndarray] = {}
-        for lookup, priors in self._lookups.items():
-            for prior in priors:
-                index = lookup.index.ravel()
-                if not np.array_equal(seen.setdefault(prior, index), index):
-                    raise ValueError(f"{prior.rv.name!r} has two indexes. Use new_groups='draw'.")
+    def _find_supports(self, value_of: Callable[[Node], np.ndarray]) -> dict[Node, np.ndarray]:
+        """For each effect that is a whole number, every value that one group may have."""
+        draws, supports, total = self._fitted.draws.values, {}, 1
+        given = {x: draws[x.name] if x.op == "draws" else value_of(x) for x in self.leaves}
+        for node, effect in self._effects.items():
+            if "int" in node.dtype:
+                scores = np.full((1, size := math.prod(effect.rest)), special.ndtri(_TAIL))
+                low, high = (effect.from_scores(sign * scores, given) for sign in (1, -1))
+                values = np.arange(low.min(), high.max() + 1)
+                if (total := total * len(values) ** size) <= _MOST_VALUES:
+                    supports[node] = np.array(list(product(values, repeat=size)))
+        return supports
 
-    def values(self, value_of: ValueOf, key: bytes) -> list[dict[Variable, np.ndarray]]:
-        """The `outputs` in each case: one that is drawn, by ``key``, or one for each weight."""
-        cases: list[dict[Variable, np.ndarray]] = [{}]
-        if self.weights is not None:
-            cases = [{} for _ in self.weights]
-        effects = {prior: prior.effects(value_of, z) for prior, z in self._scores(value_of, key)}
-        for (lookup, priors), output in zip(self._lookups.items(), self.outputs, strict=True):
-            table = lookup.extended(value_of, {prior: effects[prior] for prior in priors})
-            own = np.searchsorted(self._groups, lookup.index)
-            for k, case in enumerate(cases):
-                case[output] = lookup.read(table, own if self.weights is None else k)
-        return cases
+    def n_cases(self, least: int) -> int:
+        """``least`` is the number of which the nodes of the quadrature must be a multiple."""
+        return len(self._rule(least)[1]) * math.prod(map(len, self._supports.values()))
 
-    def _scores(self, value_of: ValueOf, key: bytes) -> Iterator[tuple[GroupPrior, np.ndarray]]:
-        start = 0
-        for rv, prior in self._priors.items():
-            if self.weights is None:
-                own = key + rv.name.encode() + value_of(rv).tobytes()
-                yield prior, random_scores(own, self._groups, prior.size)
-            else:
-                yield prior, self._nodes[:, start : (start := start + prior.size)]
+    def _rule(self, least: int) -> tuple[np.ndarray, np.ndarray]:
+        if not self.n_scores:
+            return np.empty((least, 0)), np.zeros(least)
+        return quadrature(self.n_scores, max(self.level, least > 1))
+
+    def draw(self, given: Values, keys: Sequence[bytes]) -> None:
+        """Add the lookups to ``given``. ``keys`` has a seed for each of its draws."""
+        for lookup in self.masks:
+            [index] = evaluate([lookup.index], given)
+            groups = np.unique(index[_is_new(lookup, index, self._sizes[lookup])])
+            if not len(groups):
+                continue
+            effects = {}
+            for node, effect in self._effects_of(lookup):
+                own = (
+                    key + node.name.encode() + x.tobytes()
+                    for key, x in zip(keys, given[node], strict=True)
+                )
+                effects[node] = effect.from_scores(
+                    random_scores(own, groups, math.prod(effect.rest)), given
+                )
+            self._look_up(
+                lookup, given, effects, np.searchsorted(groups, index).clip(max=len(groups) - 1)
+            )
+
+    def average(self, given: Values, least: int) -> np.ndarray:
+        """Add the lookups to ``given``, by draw and case. Return the cases' log weights."""
+        scores, log_weights = self._rule(least)
+        sizes = [*map(len, self._supports.values()), len(log_weights)]
+        *choices, nodes = np.indices(sizes).reshape(len(sizes), -1)
+        effects, log_weights, start = {}, log_weights[None, nodes], 0
+        for (node, values), chosen in zip(self._supports.items(), choices, strict=True):
+            effect = self._effects[node]
+            effects[node] = effect.arranged(values[None, chosen, None])
+            with np.errstate(all="ignore"):
+                logp = effect.prior.law(*effect.parameters(given)).logp(effects[node])  # type: ignore[operator]
+            log_weights = log_weights + logp.reshape(*logp.shape[:2], -1).sum(axis=-1)
+        for node, effect in self._effects.items():
+            if node not in self._supports:
+                own = scores[None, nodes, None, start : (start := start + math.prod(effect.rest))]
+                effects[node] = effect.from_scores(own, given)
+        for lookup in self.masks:
+            self._look_up(lookup, given, {x: effects[x] for x, _ in self._effects_of(lookup)}, 0)
+        return log_weights
+
+    def _effects_of(self, lookup: Lookup) -> list[tuple[Node, Effect]]:
+        return [(node, self._effects[node]) for node, _ in lookup.ends if node.op == "draws"]
+
+    def _look_up(self, lookup: Lookup, given: Values, effects: Values, entries: Any) -> None:
+        """The rows of new groups take these ``entries`` of the table that the effects give."""
+        node, table = lookup.node, lookup.node.inputs[0]
+        seen, *indices = evaluate(node.inputs, given)
+        index = indices[lookup.place]
+        is_new = _is_new(lookup, index, self._sizes[lookup])
+        alike = {x: x.args["value"].take([0], k) for x, k in lookup.ends if x.op == "constant"}
+        [new] = evaluate(
+            [table], given | alike | {x: v.astype(x.dtype) for x, v in effects.items()}
+        )
+
+        def pick(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+            return apply(
+                node, [values, *indices[: lookup.place], own, *indices[lookup.place + 1 :]]
+            )
+
+        # Indexing a table of 0 and 1 alike lays the mask out as the result is.
+        shape = list(table.own_shape(seen))
+        shape[lookup.axis] = 2
+        mask = pick(np.indices(shape)[lookup.axis], is_new.astype(int))
+        given[node] = np.where(mask, pick(new, is_new * entries), pick(seen, ~is_new * index))
 
 
-def _lookups(
-    model: pm.Model, expressions: Sequence[Variable], first: ValueOf, fitted: ValueOf
-) -> Iterator[Lookup]:
-    for node in toposort(expressions, blockers=leaves_of(model, expressions)):
-        if not isinstance(node.op, AdvancedSubtensor):
-            continue
-        if any(leaf.owner for leaf in leaves_of(model, node.inputs[1:])):
-            continue
-        for place in node.op.idx_list:
-            if isinstance(place, int) and _is_index_by_row(model, node.inputs[1 + place]):
-                try:
-                    yield Lookup(model, node, place, first, fitted)
-                except (ValueError, IndexError):  # The rows disagree, which the evaluator reports.
-                    continue
+def _is_new(lookup: Lookup, index: np.ndarray, size: int) -> np.ndarray:
+    """pandas codes an unknown level as -1, which would pick the last group."""
+    return (index >= size) | (index < (-size if lookup.wraps else 0))
 
 
-def _is_index_by_row(model: pm.Model, index: Variable) -> bool:
-    return bool(index.ndim and index.dtype != "bool" and leaves_of(model, [index]))
+def _describe(
+    fitted: Fitted,
+    lookup: Lookup,
+    index: np.ndarray,
+    mask: np.ndarray,
+    size: int,
+    labels: Mapping[int, Any],
+) -> str:
+    data, codes = [leaf.name for leaf in leaves([lookup.index], "data")], np.unique(index[mask])
+    rows = name_rows(np.atleast_1d(mask).reshape(len(np.atleast_1d(mask)), -1).any(axis=1))
+    if new := [labels[code] for code in codes.tolist() if code in labels]:
+        own = fitted.inputs[data[0]]
+        known = f" The fit knows {first_few(own.levels)}." if own.levels else ""
+        return (
+            f"{own.dimension or data[0]!r} has the unseen level {first_few(new)} in {rows}.{known}"
+        )
+    return (
+        f"{' or '.join(map(repr, data))} gives the index {first_few(codes)} in {rows}, but the fit "
+        f"saw only the groups 0 to {size - 1}."
+    )

@@ -1,15 +1,10 @@
-"""Find a model's forests and likelihoods by name."""
+"""Find a fit's forests and likelihoods by name."""
 
-import pymc as pm
-from pytensor.graph import Variable, ancestors
+from collections.abc import Mapping
+from typing import Any
 
-from pymc_cloglog._graph.models import thawed
-from pymc_cloglog.families.protocol import (
-    Family,
-    Quantity,
-    family_of,
-)
-from pymc_cloglog.forests.handle import ForestHandle, forest_handles
+from pymc_cloglog.families.protocol import Quantity
+from pymc_cloglog.fit.contents import Fitted, Likelihood, Named
 
 _LIKELIHOODS = {
     "proba": "likelihood with classes",
@@ -20,86 +15,62 @@ _LIKELIHOODS = {
 }
 
 
-def given_model(model: pm.Model | None) -> pm.Model:
-    if model is None and pm.Model.get_context(error_if_none=False) is None:
-        raise TypeError("This needs the model: call it inside `with model:`, or pass model=.")
-    return pm.modelcontext(model)
-
-
-def find_model(model: pm.Model | None) -> pm.Model:
-    """The model to read. In place of one with frozen data, a copy that can take other data."""
-    return thawed(given_model(model))
-
-
-def forests_of(model: pm.Model) -> dict[str, Variable]:
-    """The values of each forest, by name, also of those that are not stored."""
-    return {name: forest.values for name, forest in forest_handles(model).items()}
-
-
-def find_handle(model: pm.Model, name: str | None) -> ForestHandle:
+def find_forest(fitted: Fitted, name: str | None) -> tuple[str, Named]:
     """The forest ``name``, or the only one. A name such as ``"f[0]"`` gives one output."""
-    forests = forest_handles(model)
-    if isinstance(name, str) and name.endswith("]"):
-        forests |= {one.name: one for forest in forests.values() for one in forest.functions}
-    return _choose(model, forests, name, "forest")
+    forests = {key: x for key, x in fitted.named.items() if isinstance(x, Named) and x.forest}
+    if not (isinstance(name, str) and name.endswith("]")):
+        forests = {key: x for key, x in forests.items() if key == x.forest}
+    name = _choose(fitted, forests, name, "forest")
+    return name, forests[name]
 
 
-def find_forest(model: pm.Model, name: str | None) -> Variable:
-    return find_handle(model, name).values
+def find_named(fitted: Fitted, name: str | None) -> Named:
+    if name is None:
+        return find_forest(fitted, None)[1]
+    found = fitted.named[_choose(fitted, fitted.named, name, "forest or pm.Deterministic")]
+    if isinstance(found, str):
+        raise ValueError(found)
+    return found
 
 
-def families_with(model: pm.Model, quantity: Quantity) -> dict[str, Family]:
-    """By name, the variables that a prediction of ``quantity`` may mean, if it names none.
-
-    Families with a distribution of their own come before PyMC's. Of those the observed variables
-    count, or in a model without data, the variables on which no other depends.
-    """
-    families = [family_of(model, rv) for rv in model.basic_RVs]
-    outcomes = model.observed_RVs or _last_variables(model)
-    own = [family for family in families if family.has_own_distribution]
-    for group in (own, [family for family in families if family.rv in outcomes]):
-        if found := {family.name: family for family in group if quantity in family.quantities}:
-            return found
-    return {}
+def named_likelihood(fitted: Fitted, name: Any) -> Likelihood | None:
+    is_name = isinstance(name, str)
+    return fitted.likelihoods.get(fitted.full_name(name, fitted.likelihoods)) if is_name else None
 
 
-def _last_variables(model: pm.Model) -> list[Variable]:
-    inputs = [v for rv in model.basic_RVs for v in rv.owner.inputs]
-    parents = set(ancestors([*inputs, *model.potentials]))
-    return [rv for rv in model.basic_RVs if rv not in parents]
+def likelihoods_with(fitted: Fitted, quantity: Quantity) -> dict[str, Likelihood]:
+    """What a prediction of ``quantity`` may mean, if it names nothing: ours, or else PyMC's."""
+    able = [y for y in fitted.likelihoods.values() if quantity in y.quantities]
+    return {y.name: y for y in able if y.primary} or {y.name: y for y in able if y.observed}
 
 
-def find_family(model: pm.Model, var_name: str | None, quantity: Quantity) -> Family:
-    """The likelihood ``var_name``, or the only one, that can predict ``quantity``."""
-    what = _LIKELIHOODS.get(quantity, "survival likelihood")
-    if isinstance(var_name, str):
-        rv = model.named_vars.get(var_name, model.named_vars.get(model.name_for(var_name)))
-        if rv in model.basic_RVs and quantity in (family := family_of(model, rv)).quantities:
-            return family
-    if found := families_with(model, quantity):
-        return _choose(model, found, var_name, what)
-    offers = [
-        f" {rv.name!r} has {', '.join(f'predict_{name}' for name in sorted(quantities))}."
-        for rv in model.observed_RVs
-        if (quantities := family_of(model, rv).quantities)
-    ]
-    raise ValueError(f"The model has no {what}.{''.join(offers)}")
+def find_likelihood(fitted: Fitted, var_name: str | None, quantity: Quantity | None) -> Likelihood:
+    """The likelihood ``var_name``, or the only one, that can predict ``quantity``, or anything."""
+    outcomes = {y.name: y for y in fitted.likelihoods.values() if y.observed and y.quantities}
+    found = named_likelihood(fitted, var_name)
+    if not (found and (quantity in (None, *found.quantities) or found.refusal)):
+        what = (
+            "likelihood" if quantity is None else _LIKELIHOODS.get(quantity, "survival likelihood")
+        )
+        if not (able := outcomes if quantity is None else likelihoods_with(fitted, quantity)):
+            offers = "".join(
+                f" {name!r} has {', '.join(f'predict_{q}' for q in y.quantities)}."
+                for name, y in outcomes.items()
+            )
+            raise ValueError(f"The model has no {what}.{offers}")
+        found = able[_choose(fitted, able, var_name, what)]
+    if found.refusal or not found.quantities:
+        raise ValueError(found.refusal or f"Nothing can be predicted of {found.name!r}.")
+    return found
 
 
-def find_likelihood(model: pm.Model, var_name: str | None) -> Family:
-    """The observed variable ``var_name``, or the only one, that can predict anything."""
-    families = (family_of(model, rv) for rv in model.observed_RVs or _last_variables(model))
-    found = {family.name: family for family in families if family.quantities}
-    return _choose(model, found, var_name, "likelihood")
-
-
-def _choose[T](model: pm.Model, candidates: dict[str, T], name: str | None, what: str) -> T:
+def _choose(fitted: Fitted, candidates: Mapping[str, Any], name: str | None, what: str) -> str:
     if name is not None and not isinstance(name, str):
         raise TypeError(f"This needs the name of a {what}, but was given a {type(name).__name__}.")
-    if name is not None and name not in candidates:
-        name = model.name_for(name)  # A named model's own names need no prefix.
-    if name in candidates or (name is None and len(candidates) == 1):
-        return candidates[name or next(iter(candidates))]
+    if name is None and len(candidates) == 1:
+        return next(iter(candidates))
+    if name is not None and (full := fitted.full_name(name, candidates)) in candidates:
+        return full
     if not candidates:
         raise ValueError(f"The model has no {what}.")
     wanted = "more than one" if name is None else f"none named {name!r}"

@@ -1,31 +1,33 @@
-"""From a model's likelihoods to their distributions under each draw."""
+"""From a fit's likelihoods to their distributions under each draw."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_continuous, read_times, require_same_index
 from pymc_cloglog.families.averaged import Averaged
 from pymc_cloglog.families.predictive import Predictive
-from pymc_cloglog.families.protocol import Family, Quantity
-from pymc_cloglog.prediction.as_fitted import follow_trace
-from pymc_cloglog.prediction.evaluator import Evaluator
+from pymc_cloglog.families.protocol import Quantity
+from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood
+from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_family, find_model
 
 # The dimension of each quantity's points.
 _DIMENSIONS = {"density": "value", "cdf": "value", "quantiles": "quantile"}
 _NAMES = {"proba": "probability"}
 # Parameters of up to so many numbers are kept between passes over the draws.
 _KEPT = 2**24
+_PROBES = np.array([0.05, 0.25, 0.6, 0.9])
 
 Reader = Callable[[Any, str], np.ndarray]
+
+
+class NoMean(ValueError):
+    """The outcome's tails are too heavy."""
 
 
 class Outcomes:
@@ -33,126 +35,192 @@ class Outcomes:
 
     Attributes
     ----------
-    families : list of Family
-    evaluator : Evaluator
-        Of the parameters of them all.
+    evaluation : Evaluation
+        Of the parameters of them all, and then of ``beside``.
     """
 
     def __init__(
-        self, idata: Trace, families: list[Family], data: Any, new_groups: NewGroups = None
+        self,
+        fitted: Fitted,
+        likelihoods: Sequence[Likelihood],
+        data: Any,
+        new_groups: NewGroups = None,
+        beside: Sequence[Expression] = (),
     ) -> None:
-        fitted = follow_trace(idata, families)
-        own = [family.parameters() for family in families]
-        self.families, self._parts = families, list(pairwise(accumulate(map(len, own), initial=0)))
-        expressions, by_row = zip(*(param for params in own for param in params), strict=True)
-        model = families[0].model
-        self.evaluator = Evaluator(idata, model, expressions, by_row, data, new_groups, fitted)
+        own = [likelihood.parameters for likelihood in likelihoods]
+        self._parts = list(
+            zip(likelihoods, pairwise(accumulate(map(len, own), initial=0)), strict=True)
+        )
+        expressions = [*(x for parameters in own for x in parameters), *beside]
+        self.evaluation = Evaluation(fitted, expressions, data, new_groups)
 
-    def distributions(self, *batch: np.ndarray) -> list[Predictive]:
+    def distributions(self, batch: Batch) -> list[Predictive]:
         """If new groups are averaged over, these hold each case as a draw: see `over_cases`."""
-        if self.evaluator.case_weights is not None:
-            batch = tuple(np.concatenate(values) for values in batch)
-        pairs = zip(self.families, self._parts, strict=True)
-        return [family.distribution(*batch[start:stop]) for family, (start, stop) in pairs]
-
-    def over_cases(self, cases: Predictive) -> Averaged | None:
-        """None if there is nothing to average over."""
-        weights = self.evaluator.case_weights
-        return None if weights is None else Averaged(cases, np.log(weights)[None, :, None])
+        values = _by_case(batch)
+        return [y.distribution(*values[a:b]) for y, (a, b) in self._parts if y.distribution]
 
     def by_row(self, values: Any, argument: str, reader: Reader = read_continuous) -> np.ndarray:
         """Read an argument that is one value, or one for each row. The result has one axis."""
-        found, evaluator = read_points(values, argument, reader), self.evaluator
+        found, evaluation = read_points(values, argument, reader), self.evaluation
         if np.ndim(values) == 0:
             return found
-        if not evaluator.has_rows and evaluator.n_rows == 1:
-            evaluator.n_rows = len(found)
-        if len(found) != evaluator.n_rows:
+        if not evaluation.has_rows and evaluation.n_rows == 1:
+            evaluation.n_rows = len(found)
+        if len(found) != evaluation.n_rows:
             raise ValueError(
-                f"{argument} has {len(found):,} values, but there are {evaluator.n_rows:,} rows. "
+                f"{argument} has {len(found):,} values, but there are {evaluation.n_rows:,} rows. "
                 "Give one value for each row, or a single number for all."
             )
-        require_same_index(evaluator.new_data.index, argument, values)
+        require_same_index(evaluation.rows.index, argument, values)
         return found
 
 
+def over_cases(cases: Predictive, batch: Batch) -> Averaged | None:
+    """None if there is nothing to average over."""
+    return None if batch.log_weights is None else Averaged(cases, batch.log_weights[..., None])
+
+
+def _by_case(batch: Batch) -> list[np.ndarray]:
+    if batch.log_weights is None:
+        return batch.values
+    return [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in batch.values]
+
+
 class Outcome(Outcomes):
-    """One likelihood at some rows.
+    """One likelihood at some rows. With ``censored``, as it is recorded within its bounds.
 
     Attributes
     ----------
-    family : Family
-    from_zero : bool
-        Whether the outcome is a time that cannot be negative.
+    likelihood : Likelihood
     start : ndarray or None
         What the outcome is known to exceed: one value, or one for each row.
     """
 
     def __init__(
         self,
-        idata: Trace,
-        family: Family,
+        fitted: Fitted,
+        likelihood: Likelihood,
         data: Any,
         given: Any = None,
         new_groups: NewGroups = None,
+        censored: bool = False,
     ) -> None:
-        super().__init__(idata, [family], data, new_groups)
-        self.family, self._outputs = family, family.outputs
-        self.from_zero = family.has_own_distribution and family.is_censored
+        if censored:
+            require_bounds(likelihood)
+        super().__init__(fitted, [likelihood], data, new_groups, likelihood.bounds * censored)
+        self.likelihood, self._outputs, self._censored = (
+            likelihood,
+            dict(likelihood.outputs),
+            censored,
+        )
         self.condition_on(given, "given")
-        self._kept: list[list[np.ndarray]] | None = None
+        self._kept: list[Batch] = []
 
     def condition_on(self, start: Any, argument: str) -> None:
-        reader = read_times if self.from_zero else read_continuous
+        reader = (
+            read_times
+            if self.likelihood.has_events and self.likelihood.is_time
+            else read_continuous
+        )
         self.start = None if start is None else self.by_row(start, argument, reader)
 
-    def distribution(self, *batch: np.ndarray) -> Predictive:
-        [cases] = self.distributions(*batch)
-        whole = self.over_cases(cases) or cases
-        return whole if self.start is None else whole.given(self.column(self.start))
+    def distribution(self, batch: Batch) -> Predictive:
+        [cases] = self.distributions(batch)
+        if self._censored:
+            cases = cases.censored(*_by_case(batch)[-2:])
+        whole = over_cases(cases, batch) or cases
+        return whole if self.start is None else whole.given(self.column(batch.take(self.start)))
 
     def column(self, values: np.ndarray) -> np.ndarray:
         """One value for each row, as a distribution takes its points."""
         return values.reshape(-1, 1, *(1,) * len(self._outputs))
 
     def predict(
-        self, quantity: Quantity, points: np.ndarray | None, mean: bool, per_row: bool = False
+        self,
+        quantity: Quantity,
+        points: np.ndarray | None,
+        mean: bool,
+        per_row: bool = False,
+        rows: np.ndarray | None = None,
     ) -> xr.DataArray:
         """By draw and row, and then by class or, unless there is one for each row, by point."""
 
-        def compute(*batch: np.ndarray) -> np.ndarray:
-            method = getattr(self.distribution(*batch), quantity)
+        def compute(batch: Batch) -> np.ndarray:
+            method = getattr(self.distribution(batch), quantity)
             if points is None:
-                return method()
-            return method(self.column(points))[..., 0] if per_row else method(points)
+                return self._checked(method()) if quantity == "mean" else method()
+            return method(self.column(batch.take(points)))[..., 0] if per_row else method(points)
 
-        coords, name = self.coords(quantity, None if per_row else points), self.name(quantity)
-        result = self.evaluator.collect(compute, name, coords, mean)
+        coords = self.coords(quantity, None if per_row else points)
+        if quantity == "quantiles":
+            self.refine_cdf()
+        else:
+            self.evaluation.refine(compute, math.prod(map(len, coords.values())))
+        result = self.evaluation.collect(
+            compute, _NAMES.get(quantity, quantity), coords, mean, rows=rows
+        )
         return with_points(result, quantity, points) if per_row else result
+
+    def _checked(self, means: np.ndarray) -> np.ndarray:
+        if np.isnan(means).any():
+            raise NoMean(
+                f"{self.likelihood.name!r} has no mean under some of the draws, since its tails are "
+                "too heavy. Use its median, from predict_quantiles."
+            )
+        return means
+
+    def refine_cdf(self) -> None:
+        """Take enough nodes for the distribution function, if new groups are averaged over."""
+        probes: dict[int, np.ndarray] = {}
+
+        def cdf(batch: Batch) -> np.ndarray:
+            distribution, draw = self.distribution(batch), int(np.ravel(batch.draws)[0])  # type: ignore[arg-type]
+            if draw not in probes:
+                probes[draw] = np.nan_to_num(distribution.quantiles(_PROBES), posinf=0.0)
+            return distribution.cdf(probes[draw])
+
+        self.evaluation.refine(cdf, len(_PROBES))
 
     def coords(self, quantity: Quantity, points: np.ndarray | None) -> dict[str, Any]:
         """The dimensions of a prediction that follow the rows."""
         if quantity == "proba":
-            return {**self._outputs, "category": self.family.levels}
+            return {**self._outputs, "category": list(self.likelihood.levels)}
         return self._outputs | ({} if points is None else {dimension_of(quantity): points})
 
-    @staticmethod
-    def name(quantity: Quantity) -> str:
-        return _NAMES.get(quantity, quantity)
+    def batches(self, width: int, first_only: bool = False) -> Iterator[Batch]:
+        """A pass over the draws and the rows, of each of which ``width`` points will be asked.
 
-    def batches(self, width: int) -> Iterator[Predictive]:
-        """A pass over the draws: the distribution under each batch of them.
-
-        ``width`` is the number of points that will be asked of each row. The forests are
-        evaluated only once, if their values fit in memory.
+        The forests are evaluated only once, if their values fit in memory.
         """
-        if self._kept is None and self.evaluator.size <= _KEPT:
-            self._kept = [[np.concatenate(v) for v in zip(*self.evaluator.batches(), strict=True)]]
-        width *= math.prod(map(len, self._outputs.values()))
-        step = self.evaluator.batch_size(width)
-        for block in self._kept or self.evaluator.batches(width):
-            for start in range(0, len(block[0]), step):
-                yield self.distribution(*(values[start : start + step] for values in block))
+        evaluation, width = self.evaluation, width * math.prod(map(len, self._outputs.values()))
+        if first_only:
+            return evaluation.batches(width, first_only=True)
+        if (
+            evaluation.is_averaged
+            or evaluation.n_draws * evaluation.n_rows * evaluation.width > _KEPT
+        ):
+            return evaluation.batches(width)
+        if not self._kept:
+            self._kept = list(evaluation.batches())
+        return (part for batch in self._kept for part in batch.split(width))
+
+
+def require_bounds(likelihood: Likelihood) -> None:
+    if not likelihood.bounds:
+        raise ValueError(
+            f"censored=True is for an outcome under pm.Censored, which {likelihood.name!r} is not."
+        )
+    if not has_known_bounds(likelihood):
+        raise ValueError(
+            f"The bounds of {likelihood.name!r} were those of its training rows, which a loaded fit "
+            "does not hold. Keep them in a pm.Data, and give them anew."
+        )
+
+
+def has_known_bounds(likelihood: Likelihood) -> bool:
+    return not any(
+        x.op == "constant" and np.isnan(x.args["value"]).any() for x, _ in likelihood.bounds
+    )
 
 
 def dimension_of(quantity: str) -> str:
@@ -171,19 +239,3 @@ def read_points(points: Any, argument: str, reader: Reader = read_continuous) ->
     if not len(values):
         raise ValueError(f"{argument} is empty.")
     return values
-
-
-def predict_outcome(
-    quantity: Quantity,
-    points: np.ndarray | None,
-    idata: Trace,
-    data: Any = None,
-    *,
-    new_groups: NewGroups = None,
-    mean: bool = False,
-    var_name: str | None = None,
-    model: pm.Model | None = None,
-) -> xr.DataArray:
-    """A ``quantity`` of one likelihood's distribution, by draw, row, and class or point."""
-    family = find_family(find_model(model), var_name, quantity)
-    return Outcome(idata, family, data, None, new_groups).predict(quantity, points, mean)

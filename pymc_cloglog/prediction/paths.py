@@ -7,19 +7,20 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_times
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.vectors import read_vector
 from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.evaluation import Batch
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_family, find_model
-from pymc_cloglog.prediction.outcomes import Outcome, read_points
+from pymc_cloglog.prediction.lookup import find_likelihood
+from pymc_cloglog.prediction.outcomes import Outcome, over_cases, read_points
 
 
 def predict_survival_path(
-    idata: Trace,
+    idata: Trained,
     times: Any,
     data: Any = None,
     *,
@@ -38,13 +39,12 @@ def predict_survival_path(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     times : float or array_like
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     start : array_like
         The time from which each row's covariates hold, until the subject's next row. In periods,
         the number already survived, like ``entry``.
@@ -53,14 +53,13 @@ def predict_survival_path(
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each subject.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -80,25 +79,24 @@ def predict_survival_path(
     >>> curve.sizes["row"]
     1
     """
-    family = find_family(find_model(model), var_name, "survival")
-    outcome, times = (
-        Outcome(idata, family, data, None, new_groups),
-        read_points(times, "times", read_times),
-    )
+    fitted = as_fitted(idata, model, var_name)
+    outcome = Outcome(fitted, find_likelihood(fitted, var_name, "survival"), data, None, new_groups)
+    times, outcome.evaluation.whole = read_points(times, "times", read_times), True
     paths = _Paths(outcome, start, subject)
     since = paths.first if given is None else np.maximum(paths.first, paths.by_subject(given))
-    warn_if_nobody_at_risk(idata, family, since, times.max())
+    warn_if_nobody_at_risk(outcome.likelihood, since, times.max())
     # The first column is the time to which each subject is known to have survived.
     points = np.column_stack([since, np.maximum(times, since[:, None])])
 
-    def survival(*batch: np.ndarray) -> np.ndarray:
-        [spells] = outcome.distributions(*batch)
+    def survival(batch: Batch) -> np.ndarray:
+        [spells] = outcome.distributions(batch)
         logs = paths.log_survival(spells, points)
-        if (cases := outcome.over_cases(spells)) is not None:
+        if (cases := over_cases(spells, batch)) is not None:
             logs = cases.log_average(logs)
         return np.exp(logs[..., 1:] - logs[..., :1])
 
-    return outcome.evaluator.collect(
+    outcome.evaluation.refine(survival)
+    return outcome.evaluation.collect(
         survival, "survival", {"row": paths.labels, "time": times}, mean
     )
 
@@ -116,7 +114,7 @@ class _Paths:
 
     def __init__(self, outcome: Outcome, start: Any, subject: Any) -> None:
         start = outcome.by_row(start, "start", read_times)
-        self._start = np.broadcast_to(start, outcome.evaluator.n_rows)
+        self._start = np.broadcast_to(start, outcome.evaluation.n_rows)
         self._subject, self.labels = np.zeros(len(self._start), int), np.arange(1)
         if subject is not None:
             codes = outcome.by_row(subject, "subject", lambda x, name: read_vector(x, name).floats)

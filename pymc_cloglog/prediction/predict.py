@@ -3,41 +3,53 @@
 import math
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import xarray as xr
+from scipy import special
 
-from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
-from pymc_cloglog.prediction.evaluator import Evaluator
+from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_family, find_handle, find_model
+from pymc_cloglog.prediction.lookup import find_likelihood, find_named
 from pymc_cloglog.prediction.outcomes import Outcome
 
 
 def predict(
-    idata: Trace, name: str, data: Any = None, *, mean: bool = False, model: pm.Model | None = None
+    idata: Trained,
+    name: str,
+    data: Any = None,
+    *,
+    new_groups: NewGroups = None,
+    mean: bool = False,
+    model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """A forest's values.
+    """The values of a forest, or of any ``pm.Deterministic``.
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     name : str
-        The forest's name.
+        Its name.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows. The model is left as it was.
+        A frame, a dict of columns or a list of records. By name, it gives the forests' columns and
+        every per-row ``pm.Data``, and groups by their labels, under the name of their dimension.
+        Single values repeat. A dict may also hold a forest's table under the forest's name. By
+        default the model's present rows. The model is left as it was.
+    new_groups : {"draw", "average"}, optional
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
     xarray.DataArray
-        Over chain, draw and row, and stage or output if the forest has them. Rows from a pandas
-        frame carry its index.
+        Over chain, draw and row, and a forest's stage or output, or a deterministic's other
+        dimensions. Rows from a pandas frame carry its index.
 
     Examples
     --------
@@ -51,14 +63,34 @@ def predict(
     >>> values.dims
     ('chain', 'draw', 'row')
     """
-    model = find_model(model)
-    forest = find_handle(model, name)
-    evaluator = Evaluator(idata, model, [forest.values], [True], data)
-    return evaluator.collect(lambda r: r, name, forest.coords, mean)
+    fitted = as_fitted(idata, model)
+    named = find_named(fitted, name)
+    evaluation, by_row = (
+        Evaluation(fitted, [named.expression], data, new_groups),
+        named.expression.by_row,
+    )
+    coords = dict(named.dims)
+    if not named.forest:  # The data may decide the lengths of its axes.
+        shape = evaluation.first_values()[0].shape[1 + by_row :]
+        for (dim, labels), n in zip(named.dims, shape, strict=True):
+            coords[dim] = labels if labels is not None and len(labels) == n else np.arange(n)
+
+    def values(batch: Batch) -> np.ndarray:
+        [found] = batch.values
+        if batch.log_weights is not None:
+            found = np.einsum("dc,dc...->d...", special.softmax(batch.log_weights, axis=1), found)
+        return found if by_row else found[:, None]
+
+    evaluation.refine(values)
+    if by_row:
+        return evaluation.collect(values, name, coords, mean)
+    own = {f"axis {k}": labels for k, labels in enumerate(coords.values())}  # One may be "row".
+    found = evaluation.collect(values, name, {"row": [0], **own}, mean).isel(row=0, drop=True)
+    return found.rename(dict(zip(own, coords, strict=True)))
 
 
 def predict_proba(
-    idata: Trace,
+    idata: Trained,
     data: Any = None,
     *,
     new_groups: NewGroups = None,
@@ -70,20 +102,18 @@ def predict_proba(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -102,15 +132,18 @@ def predict_proba(
     >>> chances.to_pandas().shape
     (2, 3)
     """
-    family = find_family(find_model(model), var_name, "proba")
-    return Outcome(idata, family, data, None, new_groups).predict("proba", None, mean)
+    fitted = as_fitted(idata, model, var_name)
+    return Outcome(
+        fitted, find_likelihood(fitted, var_name, "proba"), data, None, new_groups
+    ).predict("proba", None, mean)
 
 
 def predict_mean(
-    idata: Trace,
+    idata: Trained,
     data: Any = None,
     *,
     given: Any = None,
+    censored: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
     var_name: str | None = None,
@@ -119,27 +152,28 @@ def predict_mean(
     """The outcome's conditional mean.
 
     For `PiecewiseExponential` it extends the last bin's hazard for ever, so prefer
-    `predict_rmst`. For classes it is the mean of the levels, which must be numbers.
+    `predict_rmst`. For classes it is the mean of the levels, which must be numbers, or of
+    ``pm.Categorical``'s codes. Under ``pm.Censored`` it is that of the uncensored value.
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``, or from ``pm.sample_prior_predictive``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     data : table or dict, optional
-        A table of the forests' covariates, or a dict by the names of ``pm.Data`` and of forests.
-        By default the model's present rows.
+        The rows, as in `predict`.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each row.
         Times still count from 0.
+    censored : bool
+        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw: draw the effect from its prior, or average the
-        prediction over that prior.
+        For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -158,9 +192,12 @@ def predict_mean(
     >>> means.dims
     ('chain', 'draw', 'row')
     """
-    family = find_family(find_model(model), var_name, "mean")
-    if given is not None and "cdf" not in family.quantities:
-        raise ValueError(f"given is for times and other numbers, and {family.name!r} is neither.")
-    outcome = Outcome(idata, family, data, given, new_groups)
-    warn_if_nobody_at_risk(idata, family, outcome.start, math.inf)
+    fitted = as_fitted(idata, model, var_name)
+    likelihood = find_likelihood(fitted, var_name, "mean")
+    if given is not None and "cdf" not in likelihood.quantities:
+        raise ValueError(
+            f"given is for times and other numbers, and {likelihood.name!r} is neither."
+        )
+    outcome = Outcome(fitted, likelihood, data, given, new_groups, censored)
+    warn_if_nobody_at_risk(likelihood, outcome.start, math.inf)
     return outcome.predict("mean", None, mean)

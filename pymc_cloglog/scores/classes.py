@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.vectors import read_vector
+from pymc_cloglog.fit.contents import Likelihood
 from pymc_cloglog.prediction.outcomes import Outcome
 from pymc_cloglog.prediction.pooled import pooled
 from pymc_cloglog.scores.calibration import reliability
@@ -15,11 +16,11 @@ from pymc_cloglog.scores.result import Scores, tabulate
 
 def read_classes(outcome: Outcome, observed: Any) -> np.ndarray:
     """Each row's position among the levels."""
-    return outcome.by_row(observed, "observed", partial(_codes, outcome.family.levels))
+    return outcome.by_row(observed, "observed", partial(_codes, outcome.likelihood))
 
 
 def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> Scores:
-    levels = outcome.family.levels
+    levels = list(outcome.likelihood.levels)
     p = pooled(outcome, lambda batch: batch.proba(), len(levels))
     happened = codes[:, None] == np.arange(len(levels))
     # Two classes are one probability, and are scored as one.
@@ -30,11 +31,14 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
     columns = np.broadcast_arrays(p[:, shown], happened[:, shown], weights[:, None])
     calibration = reliability(columns[0], columns[1], columns[2], "category", levels[shown])
-    return Scores(*tabulate(by_row, outcome.evaluator.row_labels(), weights), None, calibration)
+    return Scores(*tabulate(by_row, outcome.evaluation.row_labels(), weights), None, calibration)
 
 
-def _codes(levels: list[Any], observed: Any, argument: str) -> np.ndarray:
+def _codes(likelihood: Likelihood, observed: Any, argument: str) -> np.ndarray:
     values = read_vector(observed, argument).as_labelled()
+    levels = list(likelihood.levels)
+    if likelihood.takes_codes and not any(isinstance(label, str) for label in values.labels):
+        levels = list(range(len(levels)))
     places = {level: k for k, level in enumerate(levels)}
     codes = values.recode([places.get(label, -1) for label in values.labels]).astype(int)
     cure = f"The model was fitted with the levels {first_few(levels)}."

@@ -16,13 +16,14 @@ def score_numbers(
     outcome: Outcome, thinned: Outcome, y: np.ndarray, weights: np.ndarray, prob: float
 ) -> Scores:
     """``thinned`` has fewer draws, for the CRPS, which asks each for many values."""
-    column, labels = y[:, None], outcome.evaluator.row_labels()
-    by_row = {"log_score": log_pooled(outcome, lambda batch: batch.log_density(column))[:, 0]}
-    if "cdf" not in outcome.family.quantities:
+    column, labels = y[:, None], outcome.evaluation.row_labels()
+    by_row = {"log_score": log_pooled(outcome, lambda d, y: d.log_density(y), column)[:, 0]}
+    if "cdf" not in outcome.likelihood.quantities:
         return Scores(*tabulate(by_row, labels, weights))
-    discrete = next(outcome.batches(1)).discrete
+    discrete = outcome.likelihood.discrete
     # A continuous outcome may still have a point mass, as a hurdle has at zero.
     before = y - 1 if discrete else y - np.maximum(np.abs(np.spacing(y)), np.finfo(float).tiny)
+    outcome.refine_cdf()
     below, up_to = pooled_cdf(outcome, np.column_stack([before, y])).T
     by_row["crps"] = _crps(thinned, column, discrete)
     by_row["coverage"] = 1.0 * ((up_to >= (1 - prob) / 2) & (below < (1 + prob) / 2))
@@ -35,9 +36,10 @@ def score_vectors(outcome: Outcome, y: np.ndarray, weights: np.ndarray) -> Score
     """The log score of an outcome that is several numbers a row."""
     logs = log_pooled(
         outcome,
-        lambda batch: (logp := batch.log_density(y[..., None])).sum(tuple(range(2, logp.ndim))),
+        lambda d, own: (logp := d.log_density(own[..., None])).sum(tuple(range(2, logp.ndim))),
+        y,
     )
-    return Scores(*tabulate({"log_score": logs}, outcome.evaluator.row_labels(), weights))
+    return Scores(*tabulate({"log_score": logs}, outcome.evaluation.row_labels(), weights))
 
 
 def _crps(outcome: Outcome, y: np.ndarray, discrete: bool) -> np.ndarray:

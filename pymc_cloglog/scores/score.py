@@ -1,22 +1,20 @@
 """`score`."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data import read_weights
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.options import require_probability
-from pymc_cloglog.families.protocol import Family
-from pymc_cloglog.prediction.blockwise import some_draws
+from pymc_cloglog.fit.contents import Likelihood
+from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_likelihood, find_model
+from pymc_cloglog.prediction.lookup import find_likelihood
 from pymc_cloglog.prediction.outcomes import Outcome
-from pymc_cloglog.prediction.traces import posterior_of
+from pymc_cloglog.scores.bounds import read_censoring
 from pymc_cloglog.scores.classes import read_classes, score_classes
 from pymc_cloglog.scores.numbers import score_numbers, score_vectors
 from pymc_cloglog.scores.result import Scores
@@ -26,7 +24,7 @@ _CRPS_DRAWS = 150
 
 
 def score(
-    idata: Trace,
+    idata: Trained,
     observed: Any,
     data: Any = None,
     *,
@@ -50,14 +48,15 @@ def score(
 
     Parameters
     ----------
-    idata : xarray.DataTree
-        From ``pm.sample``.
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample``.
     observed : array_like
         The rows' outcomes, as the likelihood takes them.
     data : table or dict, optional
         The rows' covariates, as in `predict`.
     event : array_like of bool, optional
-        False where a row is right-censored. A survival outcome needs this or ``upper``.
+        False where a row is right-censored. A survival outcome needs this or ``upper``. Under
+        ``pm.Censored``, the model's bounds say by default which rows are censored.
     entry : array_like, optional
         When each row came under observation. Its curve is conditional on surviving until then.
     upper : array_like, optional
@@ -70,11 +69,11 @@ def score(
     prob : float
         The probability of the central interval whose coverage is found.
     new_groups : {"draw", "average"}, optional
-        For a group index that the fit never saw, as in `predict_mean`.
+        For a group or level that the fit never saw, as in `predict_mean`.
     var_name : str, optional
         The likelihood, if the model has more than one.
     model : pm.Model, optional
-        By default the model on the context stack.
+        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -94,17 +93,23 @@ def score(
     >>> list(scores.table.index)
     ['log_score', 'integrated_brier', 'concordance']
     """
-    family = find_likelihood(find_model(model), var_name)
+    fitted = as_fitted(idata, model, var_name)
+    likelihood = find_likelihood(fitted, var_name, None)
     require_probability("prob", prob)
     if np.ndim(observed) == 0:
         raise TypeError(f"observed must hold one outcome for each row, but is {observed!r}.")
-    is_survival = _is_survival(family, event=event, entry=entry, upper=upper, times=times)
-    build = partial(Outcome, family=family, data=data, new_groups=new_groups)
-    outcome = build(idata)
-    if family.outputs:
+    is_survival = _is_survival(likelihood, event=event, entry=entry, upper=upper, times=times)
+    recorded = None
+    if likelihood.bounds and upper is None and not likelihood.outputs:
+        recorded, event = read_censoring(fitted, likelihood, observed, data, event, new_groups)
+        is_survival = recorded is None
+        _refuse_unless(is_survival, likelihood, entry=entry, times=times)
+    censored = bool(likelihood.bounds and likelihood.outputs)
+    outcome = recorded or Outcome(fitted, likelihood, data, None, new_groups, censored)
+    if likelihood.outputs:
         y = _read_vectors(outcome, observed)
         return score_vectors(outcome, y, _read_weights(outcome, weights))
-    if "proba" in family.quantities:
+    if "proba" in likelihood.quantities:
         codes = read_classes(outcome, observed)
         return score_classes(outcome, codes, _read_weights(outcome, weights))
     if is_survival:
@@ -113,21 +118,28 @@ def score(
         rows = read_follow_up(outcome, time, event, upper, _read_weights(outcome, weights))
         return score_survival(outcome, *rows, times)
     y = outcome.by_row(observed, "observed")
-    step = math.ceil(outcome.evaluator.n_draws / _CRPS_DRAWS)
-    if next(outcome.batches(1)).discrete:
+    if likelihood.discrete:
         refuse_rows(y != np.floor(y), "observed is not a whole number", "The likelihood's are.")
-    thinned = outcome
+    thinned, step = outcome, math.ceil(len(fitted.draws) / _CRPS_DRAWS)
     if step > 1:
-        thinned = build(some_draws(idata, 0, posterior_of(idata).sizes["draw"], step))
+        few = fitted.some_draws(slice(None, None, step))
+        thinned = Outcome(
+            few, likelihood, outcome.evaluation.rows, None, new_groups, bool(recorded)
+        )
         thinned.by_row(y, "observed")
     return score_numbers(outcome, thinned, y, _read_weights(outcome, weights), prob)
 
 
-def _is_survival(family: Family, **arguments: Any) -> bool:
-    given = [name for name, value in arguments.items() if value is not None]
-    if given and ("survival" not in family.quantities or family.outputs):
-        raise ValueError(f"{given[0]} is for survival times, which {family.name!r} is not.")
-    return family.is_censored or bool(given)
+def _is_survival(likelihood: Likelihood, **arguments: Any) -> bool:
+    _refuse_unless(
+        "survival" in likelihood.quantities and not likelihood.outputs, likelihood, **arguments
+    )
+    return likelihood.has_events or any(value is not None for value in arguments.values())
+
+
+def _refuse_unless(is_survival: bool, likelihood: Likelihood, **arguments: Any) -> None:
+    if not is_survival and (given := [x for x, value in arguments.items() if value is not None]):
+        raise ValueError(f"{given[0]} is for survival times, which {likelihood.name!r} is not.")
 
 
 def _read_weights(outcome: Outcome, weights: Any) -> np.ndarray:
@@ -136,11 +148,14 @@ def _read_weights(outcome: Outcome, weights: Any) -> np.ndarray:
     )
     if not found.any():
         raise ValueError("weights are all 0.")
-    return np.broadcast_to(found.astype(float), outcome.evaluator.n_rows)
+    return np.broadcast_to(found.astype(float), outcome.evaluation.n_rows)
 
 
 def _read_vectors(outcome: Outcome, observed: Any) -> np.ndarray:
-    y, shape = np.asarray(observed, float), tuple(map(len, outcome.family.outputs.values()))
+    y, shape = (
+        np.asarray(observed, float),
+        tuple(map(len, dict(outcome.likelihood.outputs).values())),
+    )
     if y.shape[1:] != shape:
         raise ValueError(f"Each row of observed must have shape {shape}, but has {y.shape[1:]}.")
     outcome.by_row(y.reshape(len(y), -1).sum(axis=1), "observed")

@@ -12,7 +12,7 @@ from pymc_cloglog.data.vectors import read_vector_with_missing, unwrap_numbers
 from pymc_cloglog.families.laws.law import log_difference
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.prediction.outcomes import Outcome, read_points
-from pymc_cloglog.prediction.pooled import log_pooled, pooled
+from pymc_cloglog.prediction.pooled import first_distribution, log_pooled, pooled
 from pymc_cloglog.scores.calibration import reliability
 from pymc_cloglog.scores.censored import Times, brier_errors, censoring_weights, concordance
 from pymc_cloglog.scores.result import Scores, tabulate
@@ -25,7 +25,7 @@ def read_follow_up(
     outcome: Outcome, time: np.ndarray, event: Any, upper: Any, weights: np.ndarray
 ) -> tuple[Times, np.ndarray]:
     """The rows, and the upper end of each one's interval, which is infinite if it has none."""
-    name = outcome.family.name
+    name = outcome.likelihood.name
     if event is None and upper is None:
         raise ValueError(f"Scoring {name!r} needs event=. Pass event=True if no row is censored.")
     upper = outcome.by_row(np.inf if upper is None else upper, "upper", read_open_ends)
@@ -33,7 +33,7 @@ def read_follow_up(
     cure = "Only a row that is left-censored, with a finite upper, may lack its time."
     refuse_rows(~np.isfinite(time) & np.isinf(upper), "observed is missing or infinite", cure)
     time = np.where(np.isnan(time), -np.inf, time)
-    if outcome.from_zero:
+    if outcome.likelihood.has_events and outcome.likelihood.is_time:
         refuse_rows(np.isfinite(time) & (time < 0), "observed is negative", "Times count from 0.")
     refuse_rows(upper < time, "upper is before the observed time", "Give an infinite upper there.")
     if event is None:
@@ -43,7 +43,7 @@ def read_follow_up(
     cure = "Measure both from one origin."
     refuse_rows(np.isfinite(time) & (entry > time), "entry is after the observed time", cure)
     # The model says no more of a row that outlives its last period than that it does so.
-    first = next(outcome.batches(1))
+    first = first_distribution(outcome)
     if first.discrete:
         cure = "A row is at risk from the period after its entry."
         refuse_rows(event & (entry == time), "entry is not before the observed period", cure)
@@ -62,11 +62,11 @@ def read_open_ends(values: Any, argument: str) -> np.ndarray:
 
 
 def score_survival(outcome: Outcome, rows: Times, upper: np.ndarray, times: Any) -> Scores:
-    labels = outcome.evaluator.row_labels()
-    by_row = {"log_score": log_pooled(outcome, lambda d: _log_likelihood(d, rows, upper))[:, 0]}
+    labels = outcome.evaluation.row_labels()
+    by_row = {"log_score": log_pooled(outcome, _log_likelihood, rows.time, rows.event, upper)[:, 0]}
     if np.isfinite(upper).any():  # Whether such a row was alive at a time is not known.
         return Scores(*tabulate(by_row, labels, rows.weights))
-    times = _read_times(times, rows, next(outcome.batches(1)).discrete)
+    times = _read_times(times, rows, outcome.likelihood.discrete)
     survival = pooled(outcome, lambda batch: batch.survival(times), len(times))
     errors = brier_errors(rows, survival, times)
     by_time = pd.Series(np.average(errors, 0, rows.weights), pd.Index(times, name="time"))
@@ -80,9 +80,11 @@ def score_survival(outcome: Outcome, rows: Times, upper: np.ndarray, times: Any)
     return Scores(*tables, by_time.rename("brier"), calibration)
 
 
-def _log_likelihood(distribution: Predictive, rows: Times, upper: np.ndarray) -> np.ndarray:
-    time, interval = rows.time[:, None], np.isfinite(upper)[:, None]
-    exact, logp = rows.event[:, None] & ~interval, distribution.log_survival(time)
+def _log_likelihood(
+    distribution: Predictive, time: np.ndarray, event: np.ndarray, upper: np.ndarray
+) -> np.ndarray:
+    time, interval = time[:, None], np.isfinite(upper)[:, None]
+    exact, logp = event[:, None] & ~interval, distribution.log_survival(time)
     if exact.any():
         logp = np.where(exact, distribution.log_density(np.where(exact, time, 1.0)), logp)
     if interval.any():

@@ -5,7 +5,6 @@ import numpy as np
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import LEAF, ROOT, SUBSET, Forest, n_trees, next_node
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.table import Layout, decode_forest
 
 # Sorting a column costs about what ranks save on a quarter of this many trees.
 _TREES_PER_COLUMN = 1000
@@ -31,11 +30,10 @@ class RankedRows:
         self._distinct = np.concatenate(distinct, dtype=float)
         self._first = np.cumsum([0, *map(len, distinct)])
 
-    def values(self, table: np.ndarray, layout: Layout) -> np.ndarray:
-        """A stored forest at these rows."""
-        header, forest = decode_forest(table, layout)
+    def sum_trees(self, forest: Forest, stages: int) -> np.ndarray:
+        """As `evaluate`. The forest's thresholds are overwritten."""
         _thresholds_to_ranks(forest, self._distinct, self._first)
-        return evaluate(forest, self._ranks, layout.stages) + header.offset
+        return evaluate(forest, self._ranks, stages)
 
 
 @kernel

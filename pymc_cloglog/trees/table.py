@@ -27,7 +27,7 @@ from pymc_cloglog.trees.monotone import in_order
 from pymc_cloglog.trees.prior import below, has_idle_splits, n_cuts, stage_column
 
 FORMAT_VERSION = 1
-_KINDS = 4
+KINDS = 4
 _CHECKSUM_RANGE = 2**48
 _MOST_WORDS = 1024
 
@@ -62,6 +62,11 @@ def table_size(max_nodes: int, words: int) -> int:
 
 def checksum(numbers: np.ndarray) -> float:
     return float(digest(numbers) % _CHECKSUM_RANGE)
+
+
+def table_seed(table: np.ndarray) -> int:
+    """A number that is a draw's own, wherever the draw stands in a trace: its checksum."""
+    return int(table[-1] if table[-1] == table[-1] else table[~np.isnan(table)][-1])
 
 
 def encode_forest(
@@ -142,7 +147,7 @@ def _write_nodes(forest: Forest, grid: Grid, order: np.ndarray, out: np.ndarray,
         node = ROOT
         while node:
             rule = tree[node]
-            out[at] = LEAF if rule.kind == LEAF else _KINDS * rule.column + rule.kind
+            out[at] = LEAF if rule.kind == LEAF else KINDS * rule.column + rule.kind
             if rule.kind == LEAF:
                 out[at + 1] = rule.value
             elif rule.kind == SUBSET:
@@ -194,10 +199,10 @@ def _read_nodes(numbers: np.ndarray, n_columns: int, staged: bool, forest: Fores
         tree = forest.nodes[t]
         node = ROOT
         while node:
-            if at + 2 > len(numbers) or not _is_index(numbers[at], _KINDS * (n_columns + staged)):
+            if at + 2 > len(numbers) or not _is_index(numbers[at], KINDS * (n_columns + staged)):
                 return False
             rule = tree[node]
-            rule.column, rule.kind = divmod(int(numbers[at]), _KINDS)
+            rule.column, rule.kind = divmod(int(numbers[at]), KINDS)
             rule.value = rule.threshold = numbers[at + 1]
             at += 2
             if rule.column if rule.kind == LEAF else depth(node) == MAX_DEPTH:

@@ -44,7 +44,11 @@ MODELS = {
         None,
         "lower y",
     ),
-    "binomial": (lambda: pm.Binomial("y", Y + 2, logit_p=f(), observed=Y), None, "higher y"),
+    "binomial": (
+        lambda: pm.Binomial("y", pm.Data("n", Y + 2), logit_p=f(), observed=Y),
+        None,
+        "higher y",
+    ),
     "softmax": (lambda: pm.Categorical("y", logit_p=f(outputs=3), observed=Y), None, ""),
     "bernoulli": (lambda: pm.Bernoulli("y", logit_p=f(), observed=Z), None, "higher y"),
     "ordered logistic": (lambda: pm.OrderedLogistic("y", f(), CUTS, observed=Y), None, "higher y"),
@@ -88,12 +92,11 @@ def test_summaries_equal_predictions_at_rows_set_by_hand(case):
     build, given, meaning = MODELS[case]
     with pm.Model() as model:
         build()
-        idata, names = prior_draws(model), [name for name in ("f", "gain") if name in model]
+        idata = prior_draws(model)
         found = pc.effect(idata, {"sex": "f"}, {"sex": "m"}, predict=given)
         predict = given or (pc.predict_proba if "category" in found.dims else pc.predict_mean)
         women, men = (
-            predict(idata, data=dict.fromkeys(names, DF.assign(sex=sex))).mean("row")
-            for sex in "fm"
+            predict(idata, data=DF.assign(sex=sex, z=Z, n=Y + 2)).mean("row") for sex in "fm"
         )
         assert abs(found).max() > 0
         assert_allclose(found, women - men, atol=1e-12)

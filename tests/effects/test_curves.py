@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pymc_cloglog.effects.predictor import Predictor
 
 import pymc_cloglog as pc
 from pymc_cloglog.effects.interpolation import apply_rules, rule_for
-from pymc_cloglog.prediction.supplied import SuppliedValues
 from tests.prior_forests import awkward_table, prior_draws
 
 N = 400
@@ -25,6 +25,7 @@ def forest(**options):
 
 
 def reads_its_rows(idata, data, model):
+    assert "r_trees" in idata.posterior
     return SURVIVAL(idata, data={"r": data["r"].copy()}, model=model)
 
 
@@ -50,23 +51,22 @@ CASES = {
 def test_the_route_that_a_model_allows_equals_brute_force(case, monkeypatch):
     monkeypatch.setattr("pymc_cloglog.effects.curves._PROFILED_ROWS", 4 * N)
     eta, predict, route = CASES[case]
-    calls = []
-
-    def watched(idata, data, model):
-        calls.append(data["r"])
-        return predict(idata, data=data, model=model)
-
+    calls, call = [], Predictor.__call__
+    monkeypatch.setattr(
+        Predictor, "__call__", lambda *given: calls.append(given[2]) or call(*given)
+    )
     with pm.Model() as model:
         pc.PiecewiseExponential("t", eta(), GAMMA, bins=[0, 1], observed=TIME)
     idata = prior_draws(model)
-    found = pc.partial_dependence(idata, "holes", grid=6, predict=watched, model=model)["holes"]
-    if isinstance(calls[-1], SuppliedValues):
-        assert route == ("stacked" if len(calls[-1]) == 3 * N else "interpolated")
+    found = pc.partial_dependence(idata, "holes", grid=6, predict=predict, model=model)["holes"]
+    if supplied := calls[-1].supplied:
+        assert route == ("stacked" if supplied["r"].shape[1] == 3 * N else "interpolated")
     else:
         assert route == "rows"
     for k, value in enumerate(found["at"].values):
-        expected = predict(idata, data={"r": DF.assign(holes=value)}, model=model).mean("row")
-        assert_allclose(found.isel(at=k), expected, rtol=1e-10)
+        pc.set_data(DF.assign(holes=value), model=model)
+        expected = (SURVIVAL if predict is reads_its_rows else predict)(idata, model=model)
+        assert_allclose(found.isel(at=k), expected.mean("row"), rtol=1e-10)
 
 
 @settings(max_examples=25)

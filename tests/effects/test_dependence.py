@@ -50,7 +50,7 @@ def test_partial_dependence_over_many_new_rows_with_an_offset():
 def test_individual_curves_and_the_outcome_scale_equal_brute_force(deep, monkeypatch):
     df, model, idata = deep
     rows, names = df.iloc[:7], ["day", "draw"]
-    monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 1)
+    monkeypatch.setattr("pymc_cloglog.effects.predictor._BLOCK", 1)
     with model:
         means = pc.partial_dependence(idata, names, rows, grid=3, predict=pc.predict_proba)
         curves = pc.partial_dependence(idata, names, rows, grid=3, individual=True)
@@ -78,6 +78,8 @@ def test_outcome_scale_sets_every_forest_and_keeps_other_terms(data):
         found = pc.partial_dependence(idata, "holes", data, grid=2, predict=density)["holes"]
 
         def predict(new):
-            return density(idata, data={"r": new, "f": new, **(data or {})})
+            return density(
+                idata, data={"r": new, "f": new, "z": np.linspace(-1, 1, 30)} | (data or {})
+            )
 
         assert_allclose(found, brute_force(predict, df, "holes", found["at"].values).mean(axis=3))

@@ -99,8 +99,10 @@ def test_new_rows_need_not_give_what_is_set(both, n):
         assert list(found["row"]) == list(new.index)
     found = pc.effect(idata, ON, OFF, data=new, by="site", model=model)
     assert_allclose(found.sel(group=1), expected[:, :, 1::2].mean(axis=2))
-    with pytest.raises(ValueError, match="per-row parts"):
-        pc.average(idata, {"age": 30}, data=new, model=model)
+    found = pc.average(idata, {"age": 30}, data=new, model=model)
+    assert_allclose(found, truth(new, age=30).mean(axis=2))
+    with pytest.raises(ValueError, match="they lack 'treated'"):
+        pc.average(idata, {"age": 30}, data={"r": new}, model=model)
 
 
 def test_groups_are_formed_before_anything_is_set(both):
@@ -233,13 +235,13 @@ def test_one_of_two_outcomes_with_weights_that_it_does_not_read():
 
 
 def test_a_new_group_is_drawn_alike_in_both_arms_and_in_every_block(monkeypatch):
-    monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 1)
+    monkeypatch.setattr("pymc_cloglog.effects.predictor._BLOCK", 1)
     with pm.Model():
         by_clinic = pm.Normal("u", shape=4)[pm.Data("clinic", CLINIC)]
         pm.Normal("y", by_clinic + pm.Normal("b") * pm.Data("treated", Z), observed=Y)
         idata, predict = trace_of(b=B, u=np.eye(4)), partial(pc.predict_mean, new_groups="draw")
         found = pc.average(idata, {"clinic": 9}, predict=predict)
-        assert_allclose(found, predict(idata, {"clinic": np.full(N, 9)}).mean("row"))
+        assert_allclose(found, predict(idata, {"clinic": 9, "treated": Z}).mean("row"))
         assert_allclose(pc.effect(idata, ON, OFF, predict=predict, data={"clinic": [9, 1]})[0], B)
 
 
@@ -288,7 +290,7 @@ def test_the_bayesian_bootstrap_has_its_distribution_and_is_paired(monkeypatch):
     effect = pc.effect(idata, None, flipped, population=True, model=model)
     assert_allclose(effect.isel(category=1)[0], 2 * found - 1)
     assert not np.allclose(average(random_seed=1).isel(category=1)[0], found)
-    monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 2 * N * 250)
+    monkeypatch.setattr("pymc_cloglog.effects.predictor._BLOCK", 2 * N * 250)
     assert_allclose(average().isel(category=1)[0], found)
 
 
@@ -297,7 +299,7 @@ def test_memory_is_that_of_a_block(monkeypatch):
     with pm.Model() as model:
         eta = pm.Normal("b") * pm.Data("treated", np.arange(2000) % 2)
         pc.PiecewiseExponential("t", eta, GAMMA, bins=[0, 1], observed=np.linspace(0.1, 3, 2000))
-    monkeypatch.setattr("pymc_cloglog.prediction.blockwise._BLOCK", 2**19)
+    monkeypatch.setattr("pymc_cloglog.effects.predictor._BLOCK", 2**19)
     survival = partial(pc.predict_survival, times=np.arange(50))
     tracemalloc.start()
     pc.average(trace_of(b=np.ones(100)), ON, predict=survival, model=model)

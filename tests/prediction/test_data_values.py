@@ -22,7 +22,8 @@ def build(**dims):
 
 
 def mean(data=None):
-    return pc.predict_mean(TRACE, data, mean=True)
+    rest = {"Z": Z.to_numpy(), "offset": 0.0}
+    return pc.predict_mean(TRACE, data and rest | data, mean=True)
 
 
 def test_columns_with_coordinates_are_read_by_name():

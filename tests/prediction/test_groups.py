@@ -7,10 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pymc_cloglog.prediction.quadrature import random_scores
 from scipy import stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.prediction.group_priors import random_scores
 from tests.analyst import trace_of
 
 SEEN, TAU = np.array([[0.5, -0.2, 0.1], [1.0, 0.0, -1.0]]), np.array([0.5, 1.0])
@@ -112,5 +112,5 @@ def test_groups_that_are_not_exchangeable_are_refused(effect):
 
 
 def test_scores_are_independent_between_draws_groups_and_entries():
-    z = np.array([random_scores(str(draw).encode(), np.arange(-1, 3), 2) for draw in range(2000)])
+    z = random_scores([str(draw).encode() for draw in range(2000)], np.arange(-1, 3), 2)
     assert_allclose(np.cov(z.reshape(2000, -1).T), np.eye(8), atol=4 * (2 / 2000) ** 0.5)

@@ -14,7 +14,8 @@ from numpy.testing import assert_array_equal
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
 from pymc_cloglog.trees.ranks import RankedRows
-from pymc_cloglog.trees.table import Layout
+from pymc_cloglog.trees.stored import RowsToRoute, from_tables
+from pymc_cloglog.trees.table import Layout, decode_forest
 from tests import saved_traces
 from tests.analyst import predictive, trace_of
 
@@ -91,7 +92,11 @@ ROWS = st.tuples(
 def test_ranked_rows_reach_the_same_leaves(rows, others):
     X = np.vstack([rows, np.column_stack([np.linspace(0, 1, others), np.zeros(others)])])
     table, ranked = np.array(FROZEN, float), RankedRows(X, np.array([0, len(SHOPS)]))
-    assert_array_equal(ranked.values(table, LAYOUT), table_values(table, LAYOUT, X))
+    header, forest = decode_forest(table, LAYOUT)
+    expected = table_values(table, LAYOUT, X)
+    assert_array_equal(ranked.sum_trees(forest, 3) + header.offset, expected)
+    stored, few = from_tables(table[None], LAYOUT), RowsToRoute(X[:11], np.zeros(2, int), 0)
+    assert_array_equal(stored.values(np.zeros(1, int), few)[0], expected[:11])
 
 
 def test_many_rows_and_draws_are_predicted_as_few_are():

@@ -4,7 +4,7 @@ Only parameters are read, never a size, so the data that a variable was built on
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, singledispatch
+from functools import singledispatch
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -13,10 +13,19 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pytensor.graph import Variable
-from scipy import stats
 
-from pymc_cloglog.families.laws.formulas import FormulaLaw, Formulas
-from pymc_cloglog.families.laws.law import Law, MixtureLaw, ScipyLaw, TruncatedLaw
+from pymc_cloglog.families.laws.formulas import by_formulas, by_sums, formulas_of, parameters_read
+from pymc_cloglog.families.laws.law import (
+    CensoredLaw,
+    Law,
+    MixtureLaw,
+    ScipyLaw,
+    TruncatedLaw,
+    VonMisesLaw,
+)
+from pymc_cloglog.families.recipes import Recipe, recipe
+
+_ALL = frozenset({"logp", "logcdf", "mean"})
 
 
 class Form(NamedTuple):
@@ -24,8 +33,8 @@ class Form(NamedTuple):
 
     params: Sequence[Variable]
     cores: Sequence[int]  # the axes of each parameter that are not batch axes
-    law: Callable[..., Law]  # of the parameters' values
-    has: Callable[[str], bool]  # whether "logp", "logcdf" or "mean" can be had
+    law: Recipe
+    has: frozenset[str] = _ALL  # which of "logp", "logcdf" and "mean" can be had
     is_time: bool = False  # whether it has survival curves
 
 
@@ -34,95 +43,138 @@ def form_of(rv: Variable) -> Form | None:
     return _form(rv.owner.op, rv)
 
 
+def _params(rv: Variable) -> list[Variable]:
+    """A prediction is of one whole outcome, so row data such as weights take their usual values."""
+    params = list(rv.owner.op.dist_params(rv.owner))
+    for position, usual in getattr(rv.owner.op, "row_data", {}).values():
+        params[position] = pt.constant(usual, dtype="float64")
+    return params
+
+
 @singledispatch
-def _form(op: Any, rv: Variable) -> Form | None:
+def _form(op: Any, rv: Variable, law: Callable[..., Recipe] = by_formulas) -> Form | None:
     if getattr(op, "ndims_params", None) is None or op.size_param(rv.owner) is None:
         return None
-    formulas = Formulas(rv)
+    formulas, discrete = formulas_of(rv), np.dtype(rv.dtype).kind != "f"
+    _require_row_data_declared(rv, *(formulas.get(name) for name in ("logp", "logcdf")))
+    has = {name for name in _ALL if formulas.get(name)}
+    if "logcdf" in has and (discrete or "mean" not in formulas):
+        has.add("mean")  # It can be summed or integrated.
+    positive = isinstance(op, PositiveContinuous)
+    lowest, cores = 0.0 if positive else -np.inf, (op.ndim_supp, *op.ndims_params)
+    found = law(formulas=formulas, cores=cores, discrete=discrete, lowest=lowest)
+    return Form(_params(rv), cores[1:], found, frozenset(has), positive)
 
-    def has(name: str) -> bool:
-        if name == "mean" and not formulas.has(name):
-            return formulas.has("logcdf") and (formulas.discrete or not formulas.has_no_mean)
-        return formulas.has(name)
 
-    law = partial(FormulaLaw, formulas)
-    return Form(formulas.params, formulas.cores, law, has, isinstance(op, PositiveContinuous))
+def _require_row_data_declared(rv: Variable, logp: Any, logcdf: Any) -> None:
+    """What only the density reads says how a row was observed, as an event indicator does."""
+    op = rv.owner.op
+    declared = {position for position, _ in getattr(op, "row_data", {}).values()}
+    is_pymcs = type(op).__module__.startswith(("pymc.", "pytensor."))
+    if (
+        logcdf
+        and not is_pymcs
+        and (odd := parameters_read(logp) - parameters_read(logcdf) - declared)
+    ):
+        raise ValueError(
+            f"The logp of {rv.name!r} reads the parameter {min(odd)} (counting from 0), and its "
+            "logcdf does not. If that describes how a row was observed, declare it on the Op, with "
+            f"its value for a whole outcome, as in row_data = {{'event': ({min(odd)}, 1)}}."
+        )
 
 
-def register_scipy(op_type: type, distribution: Any, arguments: Callable[..., tuple]) -> None:
+_scipy = recipe("scipy")(ScipyLaw)
+
+
+def register_scipy(op_type: type, name: str, arguments: Callable[..., tuple]) -> None:
     """Predict by a continuous distribution of SciPy. ``arguments`` maps the Op's parameters."""
 
     @_form.register(op_type)
     def form(op: Any, rv: Variable) -> Form:
-        params = [param.astype("float64") for param in op.dist_params(rv.owner)]
-        params = [pt.as_tensor(param) for param in arguments(*params)]
-        law, positive = partial(ScipyLaw, distribution), isinstance(op, PositiveContinuous)
-        return Form(params, [0] * len(params), law, lambda _: True, positive)
+        params = arguments(*(param.astype("float64") for param in _params(rv)))
+        positive = isinstance(op, PositiveContinuous)
+        return Form(
+            [*map(pt.as_tensor, params)], [0] * len(params), _scipy(name=name), _ALL, positive
+        )
 
 
 # PyMC has no distribution function for these,
 register_scipy(
-    pm.AsymmetricLaplace.rv_type, stats.laplace_asymmetric, lambda b, kappa, mu: (kappa, mu, 1 / b)
+    pm.AsymmetricLaplace.rv_type, "laplace_asymmetric", lambda b, kappa, mu: (kappa, mu, 1 / b)
 )
-register_scipy(pm.SkewNormal.rv_type, stats.skewnorm, lambda mu, sigma, alpha: (alpha, mu, sigma))
-register_scipy(pm.Rice.rv_type, stats.rice, lambda b, sigma: (b, 0, sigma))
+register_scipy(pm.SkewNormal.rv_type, "skewnorm", lambda mu, sigma, alpha: (alpha, mu, sigma))
+register_scipy(pm.Rice.rv_type, "rice", lambda b, sigma: (b, 0, sigma))
 # and loses the upper tail of these, which a hazard needs.
-register_scipy(pm.Gamma.rv_type, stats.gamma, lambda shape, scale: (shape, 0, scale))
-register_scipy(pm.Weibull.rv_type, stats.weibull_min, lambda shape, scale: (shape, 0, scale))
-register_scipy(pm.Exponential.rv_type, stats.expon, lambda scale: (0, scale))
+register_scipy(pm.Gamma.rv_type, "gamma", lambda shape, scale: (shape, 0, scale))
+register_scipy(pm.InverseGamma.rv_type, "invgamma", lambda shape, scale: (shape, 0, scale))
+register_scipy(pm.Weibull.rv_type, "weibull_min", lambda shape, scale: (shape, 0, scale))
+register_scipy(pm.Exponential.rv_type, "expon", lambda scale: (0, scale))
+register_scipy(pm.HalfNormal.rv_type, "halfnorm", lambda loc, scale: (loc, scale))
 
-
-class _SummedLaw(FormulaLaw):
-    """A count from 0 to its first parameter, whose distribution function is a plain sum."""
-
-    def logcdf(self, x: np.ndarray) -> np.ndarray:
-        n = self._values[0]
-        counts = np.arange(np.clip(np.nanmax(x, initial=0), 0, n.max(initial=0)) // 1 + 1)
-        total = sum(np.exp(self.logp(k)) * (k <= x) for k in counts[:, None])
-        return np.where(x >= n, 0.0, np.log(np.minimum(total, 1)))
-
-    logsf = Law.logsf
+_von_mises = recipe("von mises")(VonMisesLaw)
+_form.register(pm.VonMises.rv_type, lambda _, rv: Form(_params(rv), [0, 0], _von_mises()))
 
 
 @_form.register(pm.BetaBinomial.rv_type)
-def _beta_binomial(op: Any, rv: Variable) -> Form:
+@_form.register(pm.HyperGeometric.rv_type)
+def _summed(op: Any, rv: Variable) -> Form:
     """PyMC's distribution function takes only one value at a time."""
-    formulas = Formulas(rv)
-    return Form(formulas.params, formulas.cores, partial(_SummedLaw, formulas), lambda _: True)
+    return _form.dispatch(object)(op, rv, by_sums)._replace(has=_ALL)  # type: ignore[union-attr]
+
+
+@recipe("censored")
+def _censored_law(*values: np.ndarray, base: Recipe) -> Law:
+    return CensoredLaw(base(*values[:-2]), *(v.astype(float) for v in values[-2:]))
+
+
+@recipe("truncated")
+def _truncated_law(*values: np.ndarray, base: Recipe) -> Law:
+    whole, (low, high) = base(*values[:-2]), (v.astype(float) for v in values[-2:])
+    return TruncatedLaw(whole, np.ceil(low) - 1 if whole.discrete else low, high)
+
+
+def _bounded(base: Form | None, bounds: Sequence[Variable], law: Any) -> Form | None:
+    if base is None or "logcdf" not in base.has:
+        return None
+    params, cores = [*base.params, *bounds], [*base.cores, 0, 0]
+    return Form(params, cores, law(base=base.law), base.has | {"mean"}, base.is_time)
 
 
 @_form.register(pm.Censored.rv_type)
-def _uncensored(op: Any, rv: Variable) -> Form | None:
-    """The bounds say how each training row was observed. What is predicted is the value itself."""
-    base = form_of(rv.owner.inputs[0])
-    return base and base._replace(is_time=True)
+def _censored(op: Any, rv: Variable) -> Form | None:
+    return _bounded(form_of(rv.owner.inputs[0]), rv.owner.inputs[1:], _censored_law)
 
 
 @_form.register(pm.Truncated.rv_type)
 def _truncated(op: Any, rv: Variable) -> Form | None:
     *inputs, lower, upper = rv.owner.inputs
-    if (base := form_of(op.base_rv_op.make_node(*inputs).default_output())) is None:
-        return None
-
-    def law(*values: np.ndarray) -> Law:
-        whole, (low, high) = base.law(*values[:-2]), (v.astype(float) for v in values[-2:])
-        return TruncatedLaw(whole, np.ceil(low) - 1 if whole.discrete else low, high)
-
-    def has(name: str) -> bool:
-        return base.has("logcdf" if name == "mean" else name)
-
-    return Form([*base.params, lower, upper], [*base.cores, 0, 0], law, has, base.is_time)
+    base = form_of(op.base_rv_op.make_node(*inputs).default_output())
+    return _bounded(base, [lower, upper], _truncated_law)
 
 
 @_form.register(pm.TruncatedNormal.rv_type)
-def _truncated_normal(op: Any, rv: Variable) -> Form:
+def _truncated_normal(op: Any, rv: Variable) -> Form | None:
     """PyMC's quantiles of it are NaN if a bound is infinite."""
+    params = [param.astype("float64") for param in _params(rv)]
+    return _bounded(Form(params[:2], [0, 0], _scipy(name="norm")), params[2:], _truncated_law)
 
-    def law(*values: np.ndarray) -> Law:
-        mu, sigma, low, high = (v.astype(float) for v in values)
-        return TruncatedLaw(ScipyLaw(stats.norm, mu, sigma), low, high)
 
-    return Form(op.dist_params(rv.owner), [0] * 4, law, lambda _: True)
+@recipe("mixture")
+def _mixture_law(
+    weights: np.ndarray,
+    *values: np.ndarray,
+    parts: Sequence[Recipe],
+    cores: Sequence[Sequence[int]],
+    has_atom: bool,
+) -> Law:
+    if len(parts) == 1:  # The components lie along the last batch axis of one distribution.
+        pairs = list(zip(values, cores[0], strict=True))
+        places = range(weights.shape[-1])
+        laws = [parts[0](*(v.take(k, -1 - n, mode="clip") for v, n in pairs)) for k in places]
+    else:
+        ends = pairwise(accumulate(map(len, cores), initial=0))
+        laws = [part(*values[a:b]) for part, (a, b) in zip(parts, ends, strict=True)]
+    return MixtureLaw(weights, laws, has_atom)
 
 
 @_form.register(pm.Mixture.rv_type)
@@ -132,25 +184,13 @@ def _mixture(op: Any, rv: Variable) -> Form | None:
     forms = [form for component in components if (form := form_of(component))]
     if op.ndim_supp or len(forms) < len(components):
         return None
-    params = [weights, *(param for form in forms for param in form.params)]
-    cores = [core for form in forms for core in form.cores]
-    if len(forms) == 1:  # The components lie along the last batch axis of one distribution.
-        pairs = zip(params[1:], cores, strict=True)
-        params[1:] = [pt.atleast_Nd(param, n=core + 1) for param, core in pairs]
-        cores = [core + 1 for core in cores]
-    has_atom = isinstance(components[0].owner.op, pm.DiracDelta)
-
-    def law(w: np.ndarray, *values: np.ndarray) -> Law:
-        return MixtureLaw(w, _components(forms, w.shape[-1], values), has_atom)
-
-    is_time = all(form.is_time for form in forms)
-    return Form(params, [1, *cores], law, lambda name: all(f.has(name) for f in forms), is_time)
-
-
-def _components(forms: list[Form], n: int, values: Sequence[np.ndarray]) -> list[Law]:
-    if len(forms) == 1:
-        pairs = list(zip(values, forms[0].cores, strict=True))
-        own = ([v.take(k, -1 - core, mode="clip") for v, core in pairs] for k in range(n))
-        return [forms[0].law(*params) for params in own]
-    ends = pairwise(accumulate((len(form.params) for form in forms), initial=0))
-    return [form.law(*values[a:b]) for form, (a, b) in zip(forms, ends, strict=True)]
+    params = [param for form in forms for param in form.params]
+    cores = [core + (len(forms) == 1) for form in forms for core in form.cores]
+    params = [pt.atleast_Nd(param, n=core) for param, core in zip(params, cores, strict=True)]
+    law = _mixture_law(
+        parts=[form.law for form in forms],
+        cores=[form.cores for form in forms],
+        has_atom=isinstance(components[0].owner.op, pm.DiracDelta),
+    )
+    has = _ALL.intersection(*(form.has for form in forms))
+    return Form([weights, *params], [1, *cores], law, has, all(form.is_time for form in forms))

@@ -1,8 +1,7 @@
-"""PyMC's own formulas for a distribution, as functions of NumPy arrays."""
+"""PyMC's own formulas for a distribution, as expressions of one value and its parameters."""
 
 import warnings
-from collections.abc import Callable, Collection, Sequence
-from functools import cache
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,16 @@ from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.moments.means import mean
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import UndefinedMomentException
-from pymc.logprob.utils import ParameterValueError
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Variable, clone_replace, vectorize_graph
 
-from pymc_cloglog._graph.graphs import Function, interpret, sources
-from pymc_cloglog._graph.ufuncs import with_ufuncs
+from pymc_cloglog._graph.graphs import REWRITING, sources
+from pymc_cloglog.expressions.axes import follow
+from pymc_cloglog.expressions.node import Node, leaves
+from pymc_cloglog.expressions.operations import BrokenRule, evaluate
+from pymc_cloglog.expressions.reader import Reader
 from pymc_cloglog.families.laws.law import Law
+from pymc_cloglog.families.recipes import recipe
 
 _Formula = Callable[[Variable, Variable], Variable]
 _FORMULAS: dict[str, _Formula] = {
@@ -28,78 +30,92 @@ _FORMULAS: dict[str, _Formula] = {
     "icdf": pm.icdf,
     "mean": lambda rv, _: mean(rv),
 }
-_Pattern = tuple[tuple[bool, ...], ...]  # which axes of each parameter have length 1
+# The ways in which a formula says that it does not exist, or not for one value at a time.
+_NO_FORMULA = (NotImplementedError, TypeError, ValueError, IndexError, RuntimeError, AssertionError)
+# By name. None says that the distribution has no mean; a formula that is not known is absent.
+Formulas = Mapping[str, Node | None]
+_KNOWN: dict[Hashable, Formulas] = {}
 
 
-class Formulas:
-    """The formulas of a variable's Op, for parameters with any number of batch axes.
+def _half_t_tail(x: Variable, nu: Variable, sigma: Variable) -> Variable:
+    return pt.betainc(nu / 2, 0.5, nu / (nu + (pt.maximum(x, 0) / sigma) ** 2))
 
-    Attributes
-    ----------
-    params : list of Variable
-    cores : list of int
-        The axes of each parameter that are not batch axes.
-    has_no_mean : bool
-        Known once `has` has been asked for the mean.
-    """
 
-    def __init__(self, rv: Variable) -> None:
-        self._rv, op = rv, rv.owner.op
-        self.params, self.cores = list(op.dist_params(rv.owner)), list(op.ndims_params)
-        self.discrete, self.ndim_supp = np.dtype(rv.dtype).kind != "f", op.ndim_supp
-        self.has_no_mean = isinstance(op, pm.HalfCauchy)  # PyMC forgets to say so.
-        self.has, self._function = cache(self._has), cache(self._interpret)
+# Where PyMC has no formula, or a wrong one: functions of the value and the parameters.
+_CORRECTIONS: dict[type, dict[str, Callable[..., Variable] | None]] = {
+    pm.StudentT.rv_type: {"mean": lambda _, nu, mu, sigma: pt.switch(nu > 1, mu, np.nan)},
+    pm.HalfCauchy.rv_type: {"mean": None},
+    pm.HalfStudentT.rv_type: {
+        "logcdf": lambda *values: pt.log1p(-_half_t_tail(*values)),
+        "logsf": lambda *values: pt.log(_half_t_tail(*values)),
+    },
+}
 
-    def __call__(self, name: str, x: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
-        pairs = zip([x, *values], [self.ndim_supp, *self.cores], strict=True)
-        batch = np.broadcast_shapes(*(v.shape[: v.ndim - core] for v, core in pairs))
-        x = np.broadcast_to(x, batch + x.shape[x.ndim - self.ndim_supp :])
-        pattern = tuple(tuple(n == 1 for n in v.shape) for v in values)
-        function = self._function(name, len(batch), pattern)
+
+def formulas_of(rv: Variable) -> Formulas:
+    """Their leaves are called "x", and "0", "1" and so on for the parameters."""
+    op = rv.owner.op
+    pairs = zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
+    kinds = [pt.TensorType(_widest(param), _core_shape(param, core)) for param, core in pairs]
+    with REWRITING, warnings.catch_warnings(action="ignore"):
+        if _is_custom(op) or not type(op).__module__.startswith(("pymc.", "pytensor.")):
+            return _read_formulas(rv, kinds)
+        if (key := (type(op), op.ndim_supp, rv.dtype, *kinds)) not in _KNOWN:
+            _KNOWN[key] = _read_formulas(rv, kinds)
+    return _KNOWN[key]
+
+
+def _read_formulas(rv: Variable, kinds: list[pt.TensorType]) -> Formulas:
+    found: dict[str, Node | None] = {}
+    for name in _FORMULAS:
         try:
-            return function(x.astype(self._dtype(name), copy=False), *values)[0].astype(float)
-        except ParameterValueError as error:
-            raise ValueError(
-                f"Some rows and draws give the likelihood parameters that break its rule "
-                f"'{str(error).splitlines()[0]}'. Keep them in range, as with pm.math.exp."
-            ) from None
-
-    def _has(self, name: str) -> bool:
-        try:
-            self._graph(name, 3, tuple((False,) * (3 + core) for core in self.cores))
+            if _is_custom(rv.owner.op):
+                _require_rows_apart(name, rv, kinds)
+            found[name] = _read_formula(name, rv, kinds, ())
         except UndefinedMomentException:
-            self.has_no_mean = True
-            return False
-        except Exception:  # A custom formula may fail in any way on more axes than it was made for.
-            return False
-        return True
-
-    def _interpret(self, name: str, ndim: int, pattern: _Pattern) -> Function:
-        inputs, output = self._graph(name, ndim, pattern)
-        return interpret(inputs, with_ufuncs([output], inputs))
-
-    def _graph(self, name: str, ndim: int, pattern: _Pattern) -> tuple[list[Variable], Variable]:
-        x = pt.tensor(dtype=self._dtype(name), shape=(None,) * (ndim + self.ndim_supp))
-        params = [
-            pt.tensor(dtype=_widest(param), shape=[1 if one else None for one in ones])
-            for param, ones in zip(self.params, pattern, strict=True)
-        ]
-        with warnings.catch_warnings(action="ignore"):
-            output = _apply(_FORMULAS[name], self._rv, x, params)
-        if name != "mean" and (output.ndim != ndim or _reads_other_data(self._rv, output)):
-            raise NotImplementedError
-        return [x, *params], output
-
-    def _dtype(self, name: str) -> str:
-        return "int64" if self.discrete and name != "icdf" else "float64"
+            found[name] = None
+        except _NO_FORMULA:
+            continue
+    return found
 
 
-def _reads_other_data(rv: Variable, formula: Variable) -> bool:
-    """What a custom formula takes from outside its arguments follows neither draws nor rows."""
-    found = sources([formula])
-    arrays = any(isinstance(v, pt.TensorConstant) and v.data.size > 1 for v in found)
-    is_custom = isinstance(rv.owner.op, CustomDistRV | CustomSymbolicDistRV)
-    return is_custom and (arrays or any(isinstance(v, SharedVariable) for v in found))
+def _read_formula(name: str, rv: Variable, kinds: list[pt.TensorType], rows: tuple) -> Node:
+    op, whole = rv.owner.op, np.dtype(rv.dtype).kind != "f" and name != "icdf"
+    x = pt.tensor("x", dtype="int64" if whole else "float64", shape=rows + (None,) * op.ndim_supp)
+    params = [pt.tensor(str(k), dtype=t.dtype, shape=rows + t.shape) for k, t in enumerate(kinds)]
+    if name not in (corrections := _CORRECTIONS.get(type(op), {})):
+        output = _apply(_FORMULAS[name], rv, x, params)
+    elif (correct := corrections[name]) is None:
+        raise UndefinedMomentException
+    else:
+        output = correct(x, *params)
+    if _is_custom(op) and any(isinstance(v, SharedVariable) for v in sources([output])):
+        raise NotImplementedError("Data from outside its arguments follow neither draws nor rows.")
+    if output.ndim != len(rows) + (op.ndim_supp if name == "mean" else 0):
+        raise NotImplementedError("It does not give one number for each row.")
+    leaf = {v: Node("data", (), v.broadcastable, v.dtype, {"name": v.name}) for v in [x, *params]}
+    return Reader(leaf.get)(output)
+
+
+def _require_rows_apart(name: str, rv: Variable, kinds: list[pt.TensorType]) -> None:
+    """A custom formula may sum over the rows, or hold an array of its own for them."""
+    by_row = follow([(_read_formula(name, rv, kinds, (None,)), 0)])
+    if not by_row.separable or any(end.op != "data" for end in by_row.ends):
+        raise NotImplementedError
+
+
+def _is_custom(op: Any) -> bool:
+    return isinstance(op, CustomDistRV | CustomSymbolicDistRV)
+
+
+def _core_shape(param: Variable, core: int) -> tuple[int | None, ...]:
+    """A formula may depend on an axis being empty, or of length 1."""
+    return tuple(n if n in (0, 1) else None for n in param.type.shape[param.ndim - core :])
+
+
+def _widest(param: Variable) -> str:
+    """PyTensor holds small constants in few bits, and would round what is computed from them."""
+    return "float64" if np.dtype(param.dtype).kind == "f" else "int64"
 
 
 def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
@@ -113,19 +129,19 @@ def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
 def _apply(formula: _Formula, rv: Variable, x: Variable, params: list[Variable]) -> Variable:
     """A formula of the variable's Op, at other parameters."""
     node, op = rv.owner, rv.owner.op
-    is_custom = isinstance(op, CustomSymbolicDistRV)
-    if is_custom and op.inline_logprob:
+    size = tuple(x.shape)[: x.ndim - op.ndim_supp]
+    if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
         return _derive(formula, op, x, params)
     swaps, own = iter(params), op.dist_params(node)  # In order: two may be one variable.
     inputs = [next(swaps) if v in own else v for v in node.inputs]
     draft = Apply(op, inputs, [v.type() for v in node.outputs]).outputs[rv.index]
     # Resizing is PyMC's one way to build any Op anew, but a custom one gets its old parameters.
-    size = tuple(x.shape)[: x.ndim - op.ndim_supp]
-    return formula(draft if is_custom else change_dist_size(draft, size), x)
+    is_kept = isinstance(op, CustomSymbolicDistRV)
+    return formula(draft if is_kept else change_dist_size(draft, size), x)
 
 
 def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> Variable:
-    """For a ``CustomDist(dist=...)``: derive the formula from its graph, then add batch axes."""
+    """For a ``CustomDist(dist=...)``, from its graph, which keeps its own number of axes."""
     if op.ndim_supp or any(op.ndims_params):
         raise NotImplementedError
     graph = op.fgraph.unfreeze()
@@ -144,22 +160,29 @@ def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> 
     return vectorize_graph(output, batched)[(..., *[0] * value.ndim)]
 
 
-def _widest(param: Variable) -> str:
-    """PyTensor holds small constants in few bits, and would round what is computed from them."""
-    return "float64" if np.dtype(param.dtype).kind == "f" else "int64"
+def parameters_read(formula: Node | None) -> set[int]:
+    """The places of the parameters that a formula reads."""
+    found = leaves([formula], "data") if formula else []
+    return {int(leaf.name) for leaf in found if leaf.name != "x"}
 
 
 class FormulaLaw(Law):
-    """PyMC's formulas at given parameters."""
+    """Formulas at given parameters. ``cores`` counts the axes of the value, and then of each."""
 
-    def __init__(self, formulas: Formulas, *values: np.ndarray) -> None:
-        self._formulas, self.discrete = formulas, formulas.discrete
-        pairs = zip(values, formulas.params, strict=True)
-        self._values = [v.astype(_widest(param), copy=False) for v, param in pairs]
+    def __init__(
+        self,
+        *values: np.ndarray,
+        formulas: Formulas,
+        cores: Sequence[int],
+        discrete: bool,
+        lowest: float,
+    ) -> None:
+        self._values, self._formulas, self._cores = values, formulas, cores
+        self.discrete, self._lowest = discrete, lowest
 
     def logp(self, x: np.ndarray) -> np.ndarray:
-        if self._formulas.ndim_supp:
-            return self._formulas("logp", x, self._values)
+        if self._cores[0]:
+            return self._evaluate("logp", x)
         logp = self._at("logp", x, -np.inf, -np.inf)
         return np.where(x == np.floor(x), logp, -np.inf) if self.discrete else logp
 
@@ -167,6 +190,8 @@ class FormulaLaw(Law):
         return np.minimum(self._at("logcdf", x, -np.inf, 0.0), 0)
 
     def logsf(self, x: np.ndarray) -> np.ndarray:
+        if "logsf" not in self._formulas:
+            return super().logsf(x)
         # PyMC's would be NaN where rounding takes the distribution function above 1.
         logsf = self._at("logsf", x, 0.0, -np.inf)
         return (
@@ -174,18 +199,53 @@ class FormulaLaw(Law):
         )
 
     def icdf(self, q: np.ndarray) -> np.ndarray:
-        found = self._formulas("icdf", q, self._values) if self._formulas.has("icdf") else None
+        found = self._evaluate("icdf", q) if "icdf" in self._formulas else None
         return super().icdf(q) if found is None or np.isnan(found).any() else found
 
     def mean(self) -> np.ndarray:
-        if self._formulas.has("mean"):
-            return self._formulas("mean", np.zeros((1,) * self._formulas.ndim_supp), self._values)
+        if self._formulas.get("mean"):
+            return self._evaluate("mean", np.zeros((1,) * self._cores[0]))
         return super().mean()
 
     def _at(self, name: str, x: Any, lowest: float, highest: float) -> np.ndarray:
         """A formula at any real values, given its limits."""
-        finite = np.where(np.isfinite(x), np.floor(x) if self.discrete else x, 0.0)
-        found = self._formulas(name, finite, self._values)
-        if np.isfinite(x).all():
+        below, plain = (x == -np.inf) | (x < self._lowest), np.isfinite(x) & (x >= self._lowest)
+        found = self._evaluate(name, np.where(plain, np.floor(x) if self.discrete else x, 0.0))
+        if plain.all():
             return found
-        return np.select([x == -np.inf, x == np.inf, np.isnan(x)], [lowest, highest, np.nan], found)
+        return np.select([below, x == np.inf, np.isnan(x)], [lowest, highest, np.nan], found)
+
+    def _evaluate(self, name: str, x: np.ndarray) -> np.ndarray:
+        formula, values = self._formulas[name], [x, *self._values]
+        assert formula is not None
+        given = {
+            leaf: values[0 if leaf.name == "x" else 1 + int(leaf.name)].astype(
+                leaf.dtype, copy=False
+            )
+            for leaf in leaves([formula], "data")
+        }
+        try:
+            [found] = evaluate([formula], given)
+        except BrokenRule as rule:
+            raise ValueError(
+                f"Some rows and draws give the likelihood parameters that break its rule '{rule}'. "
+                "Keep them in range, as with pm.math.exp."
+            ) from None
+        pairs = zip(values, self._cores, strict=True)
+        batch = np.broadcast_shapes(*(v.shape[: v.ndim - core] for v, core in pairs))
+        return np.broadcast_to(found.astype(float, copy=False), batch + formula.own_shape(found))
+
+
+class SummedLaw(FormulaLaw):
+    """A count from 0 to at most its first parameter, whose distribution function is a plain sum."""
+
+    def logcdf(self, x: np.ndarray) -> np.ndarray:
+        n = self._values[0]
+        counts = np.arange(np.clip(np.nanmax(x, initial=0), 0, n.max(initial=0)) // 1 + 1)
+        total = sum(np.exp(self.logp(k)) * (k <= x) for k in counts[:, None])
+        return np.where(x >= n, 0.0, np.log(np.minimum(total, 1)))
+
+    logsf = Law.logsf
+
+
+by_formulas, by_sums = recipe("formulas")(FormulaLaw), recipe("sums")(SummedLaw)

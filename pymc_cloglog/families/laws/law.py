@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from pymc_cloglog.families.laws.inversion import invert_cdf
 
@@ -19,6 +19,7 @@ _WEIGHTS = _NODES * (1 - _NODES) * np.cosh(_STEPS)
 _WEIGHTS /= _WEIGHTS.sum()
 _TAIL = 1e-12  # The probability that a sum over whole numbers leaves out.
 _MOST_TERMS = 2_000
+_LOWEST, _HIGHEST = np.array([-np.inf]), np.array([np.inf])
 
 
 class Law:
@@ -42,17 +43,17 @@ class Law:
         return invert_cdf(self.cdf, q, discrete=self.discrete)
 
     def mean(self) -> np.ndarray:
-        return self.mean_up_to(np.array([np.inf]))
+        return self.mean_between(_LOWEST, _HIGHEST)
 
-    def mean_up_to(self, x: np.ndarray) -> np.ndarray:
-        """``E[Y; Y <= x]``. It is NaN where the tail is too heavy for a mean."""
+    def mean_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """``E[Y; low < Y <= high]``. It is NaN where the tail is too heavy for a mean."""
         if self.discrete:
-            first = self.icdf(np.array([_TAIL]))
-            last = np.minimum(self.icdf(np.array([1 - _TAIL])), x)
+            first = np.maximum(self.icdf(np.array([_TAIL])), np.floor(low) + 1)
+            last = np.minimum(self.icdf(np.array([1 - _TAIL])), high)
             if (n := np.nanmax(last - first, initial=0)) <= _MOST_TERMS:
                 values = (first + k for k in range(int(n) + 1))
                 return np.asarray(sum(k * np.exp(self.logp(k)) * (k <= last) for k in values))
-        return self._integrate_quantiles(self.cdf(x))
+        return self._integrate_quantiles(self.cdf(low), self.cdf(high))
 
     def log_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """``log P(low < Y <= high)``, from whichever tail keeps its precision."""
@@ -60,13 +61,15 @@ class Law:
         from_above = log_difference(self.logsf(low), self.logsf(high))
         return np.where(below > -np.log(2), from_above, log_difference(self.logcdf(high), below))
 
-    def _integrate_quantiles(self, share: np.ndarray) -> np.ndarray:
+    def _integrate_quantiles(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         total: Any = 0.0
         size: Any = 0.0
+        share, edge = end - start, 0.0
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
-            term = weight * self.icdf(np.maximum(share * node, 1e-300))
+            term = weight * self.icdf(np.clip(start + share * node, 1e-300, np.nextafter(1, 0)))
             total, size = total + term, size + np.abs(term)
-        return np.where(share > 0, np.where(np.abs(term) > 0.01 * size, np.nan, share * total), 0.0)
+            edge = np.maximum(edge, np.abs(term)) if node in _NODES[[0, -1]] else edge
+        return np.where(share > 0, np.where(edge > 0.01 * size, np.nan, share * total), 0.0)
 
 
 def log_difference(larger: Any, smaller: Any) -> np.ndarray:
@@ -79,8 +82,10 @@ def log_difference(larger: Any, smaller: Any) -> np.ndarray:
 class ScipyLaw(Law):
     """A continuous distribution of ``scipy.stats``, with its arguments."""
 
-    def __init__(self, distribution: Any, *arguments: np.ndarray) -> None:
-        self._distribution, self._arguments = distribution, arguments
+    def __init__(self, *arguments: np.ndarray, name: str) -> None:
+        self._distribution, self._arguments = getattr(stats, name, None), arguments
+        if not isinstance(self._distribution, stats.rv_continuous):
+            raise ValueError(f"SciPy has no continuous distribution {name!r}.")
 
     def logp(self, x: np.ndarray) -> np.ndarray:
         return self._distribution.logpdf(x, *self._arguments)
@@ -98,7 +103,31 @@ class ScipyLaw(Law):
         return self._distribution.ppf(q, *self._arguments)
 
     def mean(self) -> np.ndarray:
-        return self._distribution.mean(*self._arguments)
+        mean = self._distribution.mean(*self._arguments)
+        return np.where(np.isinf(mean), np.nan, mean)
+
+
+class VonMisesLaw(Law):
+    """An angle between -pi and pi. Its mean is the direction ``mu``, brought into that range."""
+
+    def __init__(self, mu: np.ndarray, kappa: np.ndarray) -> None:
+        self._mu, self._kappa = np.broadcast_arrays((mu + np.pi) % (2 * np.pi) - np.pi, 1.0 * kappa)
+
+    def logp(self, x: np.ndarray) -> np.ndarray:
+        logp = self._kappa * (np.cos(x - self._mu) - 1) - np.log(
+            2 * np.pi * special.i0e(self._kappa)
+        )
+        return np.where(abs(x) <= np.pi, logp, -np.inf)
+
+    def logcdf(self, x: np.ndarray) -> np.ndarray:
+        # SciPy's function rises by 1 with every turn of the circle.
+        ends = (
+            stats.vonmises.cdf(v, self._kappa, self._mu) for v in (x.clip(-np.pi, np.pi), -np.pi)
+        )
+        return np.where(x >= np.pi, 0.0, np.log(np.subtract(*ends).clip(0, 1)))
+
+    def mean(self) -> np.ndarray:
+        return self._mu
 
 
 class TruncatedLaw(Law):
@@ -136,6 +165,39 @@ class TruncatedLaw(Law):
         return np.clip(x, self._low, self._high)
 
 
+class CensoredLaw(Law):
+    """A law whose values beyond ``low`` and ``high`` are recorded at those bounds.
+
+    The probability of a bound is the "density" there, as in PyMC.
+    """
+
+    def __init__(self, base: Law, low: np.ndarray, high: np.ndarray) -> None:
+        self._base, self._low, self._high, self.discrete = base, low, high, base.discrete
+
+    def logp(self, x: np.ndarray) -> np.ndarray:
+        base, low, high = self._base, self._low, self._high
+        places = [(x < low) | (x > high), x == low, x == high]
+        at_bounds = [-np.inf, base.logcdf(low), base.logsf(high - self.discrete)]
+        return np.select(places, at_bounds, base.logp(x))
+
+    def logcdf(self, x: np.ndarray) -> np.ndarray:
+        return np.select([x < self._low, x >= self._high], [-np.inf, 0.0], self._base.logcdf(x))
+
+    def logsf(self, x: np.ndarray) -> np.ndarray:
+        return np.select([x < self._low, x >= self._high], [0.0, -np.inf], self._base.logsf(x))
+
+    def icdf(self, q: np.ndarray) -> np.ndarray:
+        return np.clip(self._base.icdf(q), self._low, self._high)
+
+    def mean_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        base = self._base
+        total = base.mean_between(np.maximum(low, self._low), np.minimum(high, self._high))
+        for bound, log_share in ((self._low, base.logcdf), (self._high, base.logsf)):
+            counts = np.isfinite(bound) & (bound > low) & (bound <= high)
+            total = total + np.where(counts, bound * np.exp(log_share(bound)), 0.0)
+        return total
+
+
 class MixtureLaw(Law):
     """Components with weights along the last axis.
 
@@ -162,8 +224,8 @@ class MixtureLaw(Law):
     def mean(self) -> np.ndarray:
         return np.asarray(sum(weight * law.mean() for weight, law in self._parts))
 
-    def mean_up_to(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(sum(weight * law.mean_up_to(x) for weight, law in self._parts))
+    def mean_between(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return np.asarray(sum(weight * law.mean_between(low, high) for weight, law in self._parts))
 
     def _log_terms(self, method: str, x: np.ndarray) -> Sequence[np.ndarray]:
         return np.broadcast_arrays(*(np.log(w) + getattr(law, method)(x) for w, law in self._parts))

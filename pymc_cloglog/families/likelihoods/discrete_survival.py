@@ -25,6 +25,7 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
+from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Term
 
 MAX_PERIODS = 10_000
@@ -195,9 +196,17 @@ def _exposure_per_event(data: Mapping[str, np.ndarray]) -> np.ndarray:
     return baselines.exposure_per_event(period - entry, event, weights)
 
 
+@recipe("discrete survival")
+def _distribution(*values: np.ndarray, link: LinkName) -> Periods:
+    if (chosen := read_link(link)) is not CLOGLOG:
+        values = hazards.as_log_hazards(chosen.hazard(with_rows(values[0])))
+    return Periods(*values)
+
+
 @register_family(DiscreteSurvivalRV)
 class DiscreteSurvivalFamily(hazards.HazardFamily):
     data_names = ("event", "entry", "weights")
+    followed = frozenset({"periods", "link"})
 
     @property
     def link(self) -> Link:
@@ -218,10 +227,12 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         by_period = self.params[0] + self.params[1]
         return [Parameter(by_period, by_period.ndim == 2)]
 
-    def distribution(self, *values: np.ndarray) -> Periods:
-        if self.fitted_link(self.link) is not CLOGLOG:
-            values = hazards.as_log_hazards(self.link.hazard(with_rows(values[0])))
-        return Periods(*values)
+    def moves_stages(self, key: str, was: Any, now: Any) -> bool:
+        return key == "periods"
+
+    @property
+    def distribution(self) -> Recipe:
+        return _distribution(link=self.fitted_link(self.link).name)
 
     def direction(self, slot: str, sign: float) -> str:
         return "earlier" if self.link.increasing == (sign > 0) else "later"

@@ -9,7 +9,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.variables import as_float
 from pymc_cloglog.families.likelihoods.likelihood import Rows, standard_exponential
 from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, read_link
@@ -19,6 +19,8 @@ from pymc_cloglog.families.protocol import Family, Parameter
 class HazardFamily(Family):
     """A family whose first two parameters are ``eta`` and ``gamma``."""
 
+    primary = True
+    unrecorded: ClassVar = {"link": "cloglog"}
     # The names of the parameters that follow those two, as far as they are data.
     data_names: ClassVar[tuple[str, ...]] = ()
 
@@ -33,6 +35,24 @@ class HazardFamily(Family):
 
     def parameters(self) -> list[Parameter]:
         return [Parameter(param, param.ndim == 2) for param in self.params[:2]]
+
+    @property
+    def has_events(self) -> bool:
+        return "event" in self.data_names
+
+    @property
+    def is_time(self) -> bool:
+        return self.has_events
+
+    def follow_up(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if "entry" not in (data := self.data):
+            return None
+        usual = {"observed": 0, "entry": 0, "upper": np.inf, "weights": 1}
+        values = [present_value(data.get(key, value), key) for key, value in usual.items()]
+        if len({np.size(v) for v in values} - {1}) > 1:
+            return None  # Only some of them have been given new rows.
+        time, entry, upper, weights = np.broadcast_arrays(*values)
+        return entry[weights > 0], np.where(np.isfinite(upper), upper, time)[weights > 0]
 
     def fitted_link(self, *usable: Link) -> Link:
         """The link in the record, which is the trace's when predicting.

@@ -9,7 +9,6 @@ from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
-from scipy import stats
 
 from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.models import all_or_nothing
@@ -160,8 +159,7 @@ class LogGamma(pm.Continuous):
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
 
 
-# Predictions are of one unit, whatever the weights of the training rows.
-register_scipy(LogGammaRV, stats.loggamma, lambda alpha, beta, loc, _: (alpha, loc - pt.log(beta)))
+register_scipy(LogGammaRV, "loggamma", lambda alpha, beta, loc, _: (alpha, loc - pt.log(beta)))
 
 
 @register_family(LogGammaRV)

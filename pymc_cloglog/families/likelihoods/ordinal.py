@@ -33,6 +33,7 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
+from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import SlotValues, Term
 
 
@@ -307,9 +308,26 @@ class Binary(pm.Discrete):
         return pt.switch((value < 0) | (value > 1), -np.inf, weights * logp)
 
 
+@recipe("ordinal")
+def _ordinal(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categories:
+    if (chosen := read_link(link)).symmetric:
+        by_stage = cumulative.predicted_hazards(chosen, *map(with_rows, values))
+        values = hazards.as_log_hazards(by_stage)
+    return Categories(*values, levels=levels, reverse=chosen is LOGLOG)
+
+
+@recipe("binary")
+def _binary(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categories:
+    if (chosen := read_link(link)).symmetric:
+        eta, gamma = map(with_rows, values)
+        values = hazards.as_log_hazards(chosen.hazard(eta + gamma))
+    return Categories(*values, levels=levels, reverse=chosen is not LOGLOG)
+
+
 @register_family(OrdinalRV)
 class OrdinalFamily(hazards.HazardFamily):
     data_names = ("weights",)
+    followed = frozenset({"levels", "link"})
     downward: Link = LOGLOG  # the link whose stages run down from the last category
 
     @property
@@ -334,12 +352,13 @@ class OrdinalFamily(hazards.HazardFamily):
     def levels(self) -> list[Any]:
         return self.record.get("levels") or list(range(present_shape(self.params[1])[-1] + 1))
 
-    def distribution(self, *values: np.ndarray) -> Categories:
+    def moves_stages(self, key: str, was: Any, now: Any) -> bool:
+        return key == "levels" and len(was) != len(now)
+
+    @property
+    def distribution(self) -> Recipe:
         link = self.fitted_link(self.link, *([] if self.link.symmetric else [CLOGLOG, LOGLOG]))
-        if link.symmetric:
-            by_stage = cumulative.predicted_hazards(link, *map(with_rows, values))
-            values = hazards.as_log_hazards(by_stage)
-        return Categories(*values, levels=self.levels, reverse=link is LOGLOG)
+        return _ordinal(link=link.name, levels=self.levels)
 
     def direction(self, slot: str, sign: float) -> str:
         rises = slot == "eta" if self.link.symmetric else self.link is LOGLOG
@@ -350,12 +369,9 @@ class OrdinalFamily(hazards.HazardFamily):
 class BinaryFamily(OrdinalFamily):
     downward = CLOGLOG  # Success is stopping at the only stage.
 
-    def distribution(self, *values: np.ndarray) -> Categories:
-        link = self.fitted_link(self.link, *LINKS)
-        if link.symmetric:
-            eta, gamma = map(with_rows, values)
-            values = hazards.as_log_hazards(link.hazard(eta + gamma))
-        return Categories(*values, levels=self.levels, reverse=link is not LOGLOG)
+    @property
+    def distribution(self) -> Recipe:
+        return _binary(link=self.fitted_link(self.link, *LINKS).name, levels=self.levels)
 
     def direction(self, slot: str, sign: float) -> str:
         return "higher" if self.link.increasing == (sign > 0) else "lower"

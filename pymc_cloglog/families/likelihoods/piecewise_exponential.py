@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.records import add_data, add_record
+from pymc_cloglog._graph.records import Trace, add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_event, read_lower_times, read_open_times, read_times
 from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
@@ -35,6 +35,7 @@ from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
+from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Term
 
 
@@ -338,10 +339,34 @@ def _exposure_per_event(times: FollowUp) -> np.ndarray:
     return baselines.exposure_per_event(times.middle - times.entry, times.event, times.weights)
 
 
+_distribution = recipe("piecewise exponential")(Bins)
+
+
 @register_family(PiecewiseExponentialRV)
 class PiecewiseExponentialFamily(hazards.HazardFamily):
     directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
     data_names = ("bins", "event", "entry", "upper", "weights")
+    from_trace = ("bins", "stage_bins")
+    followed = frozenset({*from_trace, "default_bins"})
+
+    def fitted_data(self, idata: Trace) -> dict[str, np.ndarray]:
+        """A trace without ``stage_bins`` has no bin that is split."""
+        found = super().fitted_data(idata)
+        if "bins" in found and self.derived("stage_bins") is not None:
+            found.setdefault("stage_bins", found["bins"])
+        return found
+
+    def moves_stages(self, key: str, was: Any, now: Any) -> bool:
+        return key == "bins"
+
+    def reads_alike(self, key: str, was: Any) -> bool:
+        """A baseline that splits its bins can still read draws on bins that are whole."""
+        whole = present_value(self.params[-1], "stage_bins")
+        return key == "default_bins" or np.array_equal(was, whole)
+
+    @property
+    def any_length(self) -> list[Variable]:
+        return self.baseline if self.derived("stage_bins") is not None else []
 
     def term(self) -> Term:
         (eta, gamma, bins), stage_bins = self.params[:3], self.params[-1]
@@ -357,8 +382,9 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         eta, gamma, edges = _aligned(self.params)
         return [*(Parameter(x, x.ndim == 2) for x in (eta, gamma)), Parameter(edges, False)]
 
-    def distribution(self, *values: np.ndarray) -> Bins:
-        return Bins(*values)
+    @property
+    def distribution(self) -> Recipe:
+        return _distribution()
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         times, n = _checked(data), len(data["bins"])

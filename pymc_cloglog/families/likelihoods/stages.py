@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.predictive import Predictive, take_last
 
 # Log hazards are clipped here, so that a hazard times no time at all is 0, not NaN.
 _LIMIT = 300.0
@@ -23,12 +23,6 @@ def _running(values: np.ndarray) -> np.ndarray:
 def _before(values: np.ndarray) -> np.ndarray:
     """The sum of the earlier entries along the last axis."""
     return _running(values[..., :-1])
-
-
-def take_last(values: np.ndarray, index: np.ndarray) -> np.ndarray:
-    if index.ndim == 1:
-        return values[..., index]
-    return np.take_along_axis(values, index[(None,) * (values.ndim - index.ndim)], axis=-1)
 
 
 class Stages(Predictive):
@@ -123,6 +117,8 @@ class Periods(Stages):
 
 class Bins(Stages):
     """Survival in continuous time."""
+
+    edges: np.ndarray
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray, edges: np.ndarray) -> None:
         super().__init__(eta, gamma)

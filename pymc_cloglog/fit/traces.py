@@ -5,6 +5,7 @@ import xarray as xr
 
 from pymc_cloglog._graph.records import (
     Trace,
+    constants_of,
     group_of,
     trace_record,
 )
@@ -15,7 +16,9 @@ from pymc_cloglog.forests.spec import ForestSpec
 def posterior_of(idata: Trace) -> xr.Dataset:
     """The draws: the posterior group, or else the prior, or ``idata`` itself if it is a group."""
     if not isinstance(idata, xr.DataTree | xr.Dataset):
-        raise TypeError(f"idata must be what pm.sample() returned, but is {type(idata).__name__}.")
+        raise TypeError(
+            f"idata must be what pm.sample() returned, or a pc.Fit, but is {type(idata).__name__}."
+        )
     if isinstance(idata, xr.DataTree):
         group = next((name for name in ("posterior", "prior") if name in idata.children), None)
         idata = (idata if group is None else idata[group]).to_dataset()
@@ -24,6 +27,15 @@ def posterior_of(idata: Trace) -> xr.Dataset:
     if any(dim not in idata.coords for dim in missing) or "sample" in idata.dims:
         raise ValueError("idata has no draws by chain and draw. If they are stacked, unstack them.")
     return idata.expand_dims(missing) if missing else idata
+
+
+def with_draws(idata: Trace, posterior: xr.Dataset) -> xr.DataTree:
+    """These draws, with what the trace records of the model and its data."""
+    groups = {
+        "constant_data": constants_of(idata),
+        "observed_data": group_of(idata, "observed_data"),
+    }
+    return xr.DataTree.from_dict({"posterior": posterior, **groups})
 
 
 def draws_of(posterior: xr.Dataset, name: str) -> np.ndarray:
@@ -48,4 +60,5 @@ def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
         return spec.schema
     schema = Schema.from_record(record.get("columns"))
     schema.require_covers(spec.schema)
-    return schema
+    pairs = zip(schema.columns, spec.schema.columns, strict=True)
+    return Schema(tuple(own.with_spare(built.spare) for own, built in pairs), schema.named)

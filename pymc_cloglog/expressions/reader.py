@@ -1,0 +1,269 @@
+"""From a graph of PyTensor to nodes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.pytensorf import resolve_shapes
+from pytensor.compile import SharedVariable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Constant, Variable, graph_replace, rewrite_graph
+from pytensor.graph.traversal import walk
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.random.op import RNGConsumerOp
+
+from pymc_cloglog._graph.graphs import REWRITING, interpret_in, refuse_minibatch
+from pymc_cloglog._graph.variables import as_plain
+from pymc_cloglog.expressions.node import Node, constant
+from pymc_cloglog.expressions.operations import ELEMENTWISE, apply
+
+_UNCHANGED = {"ViewOp", "Identity", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
+_UNCHANGED |= {"DeepCopyOp", "ZeroGrad", "DisconnectedGrad", "SpecifyAssumptions"}
+# The scalar operations for which PyTensor names no function of NumPy or SciPy, or another one.
+_SCALARS = {"Cast": "cast", "Clip": "clip", "Second": "fill", "Log1mexp": "log1mexp"}
+_SCALARS |= {"Softplus": "softplus", "TriGamma": "trigamma", "RoundHalfToEven": "rint"}
+_SCALARS |= {"RoundHalfAwayFromZero": "round_away"}
+_REDUCED = {"Add": "sum", "Mul": "prod", "Maximum": "max", "Minimum": "min", "AND": "all"}
+_REDUCED |= {"OR": "any"}
+
+
+def _entries(op: Any) -> dict[str, Any]:
+    parts = ((e.start, e.stop, e.step) if isinstance(e, slice) else e for e in op.idx_list)
+    return {"entries": tuple(parts)}
+
+
+def _written(op: Any) -> tuple[str, dict[str, Any]] | None:
+    if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
+        return None
+    return "set" if op.set_instead_of_inc else "increment", _entries(op)
+
+
+def _solved(op: Any, part: str) -> tuple[str, dict[str, Any]] | None:
+    plain = getattr(op, "assume_a", "gen") == "gen" and not getattr(op, "unit_diagonal", False)
+    return ("solve", {"part": part, "vector": op.b_ndim == 1}) if plain else None
+
+
+# By the class of the Op: the operation and its arguments, or None if this Op is not one.
+_SPELLINGS: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
+    "DimShuffle": lambda op: (
+        "transpose",
+        {"order": tuple(None if axis == "x" else int(axis) for axis in op.new_order)},
+    ),
+    "Subtensor": lambda op: ("index", _entries(op)),
+    "AdvancedSubtensor": lambda op: ("index", _entries(op)),
+    "IncSubtensor": _written,
+    "AdvancedIncSubtensor": _written,
+    "Join": lambda op: ("join", {"axis": op.axis}),
+    "Alloc": lambda _: ("alloc", {}),
+    "Reshape": lambda _: ("reshape", {}),
+    "Shape_i": lambda op: ("length", {"axis": op.i}),
+    "CumOp": lambda op: ("cumsum" if op.mode == "add" else "cumprod", {"axes": (op.axis,)}),
+    "SortOp": lambda op: ("sort", {"axes": (op.axis,)}),
+    "ArgSortOp": lambda op: ("argsort", {"axes": (op.axis,)}),
+    "Argmax": lambda op: ("argmax", {"axes": op.axis}) if len(op.axis or ()) == 1 else None,
+    "ARange": lambda _: ("arange", {}),
+    "Eye": lambda _: ("eye", {}),
+    "Repeat": lambda op: ("repeat", {"axis": op.axis}),
+    "SearchsortedOp": lambda op: ("searchsorted", {"side": op.side}),
+    "ExtractDiag": lambda op: ("diagonal", {"offset": op.offset, "axes": (op.axis1, op.axis2)}),
+}
+# These take any axes in front of their own, so they serve within a Blockwise too.
+_LINEAR_ALGEBRA: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
+    "Dot": lambda _: ("matmul", {}),
+    "Cholesky": lambda op: ("cholesky", {"lower": op.lower}),
+    "MatrixInverse": lambda _: ("inverse", {}),
+    "Solve": lambda op: _solved(op, "whole"),
+    "SolveTriangular": lambda op: _solved(op, "lower" if op.lower else "upper"),
+}
+
+
+class Reader:
+    """Reads variables as nodes. Equal operations on the same inputs become one node.
+
+    ``leaf`` gives the node of a variable whose value comes from outside, and otherwise None.
+    """
+
+    def __init__(self, leaf: Callable[[Variable], Node | None]) -> None:
+        self._leaf = leaf
+        self._nodes: dict[Variable, Node] = {}
+        self._made: dict[tuple[Any, ...], Node] = {}
+
+    def __call__(self, variable: Variable) -> Node:
+        waiting = [variable]
+        while waiting:
+            if (v := waiting[-1]) in self._nodes:
+                waiting.pop()
+            elif (node := self._leaf(v) or self._without_inputs(v)) is not None:
+                self._nodes[v] = node
+            elif unread := [x for x in _array_inputs(v) if x not in self._nodes]:
+                waiting += unread
+            else:
+                self._nodes[v] = self._applied(v, [self._nodes[x] for x in _array_inputs(v)])
+        return self._nodes[variable]
+
+    def _without_inputs(self, variable: Variable) -> Node | None:
+        """The node of a variable that is not read through its own inputs."""
+        if isinstance(variable, Constant | SharedVariable):
+            return constant(
+                variable.data if isinstance(variable, Constant) else variable.get_value()
+            )
+        if variable.owner is None or isinstance(variable.owner.op, RNGConsumerOp):
+            refuse_minibatch([variable])
+            raise ValueError(f"{variable} is neither data nor a random variable of the model.")
+        if any(map(_has_dims, [variable, *variable.owner.inputs])):
+            return self._lowered(variable)
+        if type(variable.owner.op).__name__ == "Shape":
+            [shaped] = variable.owner.inputs
+            if (
+                shaped.owner
+                and isinstance(shaped.owner.op, RNGConsumerOp)
+                and not self._leaf(shaped)
+            ):
+                with REWRITING:
+                    return self(resolve_shapes([variable])[0])
+        return None
+
+    def _applied(self, variable: Variable, inputs: list[Node]) -> Node:
+        op = variable.owner.op
+        kind = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+        if kind in _UNCHANGED:
+            return inputs[0]
+        if isinstance(op, OpFromGraph):
+            bound = dict(zip(_arrays(op.fgraph.inputs), inputs, strict=True))
+            return self._within(op.fgraph.outputs[variable.index], bound)
+        if kind == "Shape":
+            inputs = [self._length(inputs[0], axis) for axis in range(inputs[0].ndim)]
+        if kind in ("Shape", "MakeVector"):
+            return self._vector(inputs, variable.dtype)
+        name, args = _spelling(variable) or ("opaque", {"function": _Opaque(variable)})
+        return self.make(name, inputs, getattr(variable, "broadcastable", ()), variable.dtype, args)
+
+    def make(
+        self,
+        op: str,
+        inputs: Sequence[Node],
+        broadcastable: Sequence[bool],
+        dtype: str,
+        args: Mapping[str, Any],
+    ) -> Node:
+        node = _simplified(Node(op, tuple(inputs), tuple(broadcastable), dtype, args))
+        if node.op == "constant":
+            return node
+        return self._made.setdefault((node.op, node.inputs, dtype, *node.args.items()), node)
+
+    def _length(self, node: Node, axis: int) -> Node:
+        if node.broadcastable[axis]:
+            return constant(1)
+        return self.make("length", [node], (), "int64", {"axis": axis})
+
+    def _vector(self, scalars: list[Node], dtype: str) -> Node:
+        parts = [self.make("transpose", [x], (True,), x.dtype, {"order": (None,)}) for x in scalars]
+        if not parts:
+            return constant(np.empty(0, dtype))
+        return self.make("join", parts, (len(parts) == 1,), dtype, {"axis": 0})
+
+    def _within(self, output: Variable, bound: Mapping[Variable, Node]) -> Node:
+        inner = Reader(bound.get)
+        inner._made = self._made
+        return inner(output)
+
+    def _lowered(self, variable: Variable) -> Node:
+        """Of ``pymc.dims``, whose operations PyTensor can respell without their dimensions."""
+        from pytensor.xtensor import as_xtensor
+
+        def is_inside(v: Variable) -> bool:
+            return v is variable or bool(_has_dims(v) and v.owner and not self._leaf(v))
+
+        found = walk([variable], lambda v: v.owner.inputs if is_inside(v) else [])
+        ends = [v for v in _arrays(list(found)) if not is_inside(v)]
+        plain = {v: pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in ends}
+        swaps = {v: as_xtensor(x, v.type.dims) if _has_dims(v) else x for v, x in plain.items()}
+        with REWRITING:
+            output = graph_replace(as_plain(variable), swaps)
+            output = rewrite_graph(output, include=("lower_xtensor",), clone=False)
+        return self._within(output, {x: self(v) for v, x in plain.items()})
+
+
+def _has_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def _arrays(variables: Sequence[Variable]) -> list[Variable]:
+    return [v for v in variables if hasattr(v.type, "dtype")]
+
+
+def _array_inputs(variable: Variable) -> list[Variable]:
+    return _arrays(variable.owner.inputs)
+
+
+def _spelling(variable: Variable) -> tuple[str, dict[str, Any]] | None:
+    op = variable.owner.op
+    if isinstance(op, CheckAndRaise):
+        return "check", {"message": op.msg}
+    if isinstance(op, CAReduce):
+        axes = range(variable.owner.inputs[0].ndim) if op.axis is None else op.axis
+        name = _REDUCED.get(type(op.scalar_op).__name__)
+        return (name, {"axes": tuple(map(int, axes))}) if name else None
+    if isinstance(scalar := getattr(op, "scalar_op", op), ps.ScalarOp):
+        function = (getattr(scalar, "nfunc_spec", None) or [""])[0].removeprefix("scipy.special.")
+        name = _SCALARS.get(type(scalar).__name__, function)
+        return (name, {}) if name in ELEMENTWISE else None
+    core = getattr(op, "core_op", op)
+    spell = _LINEAR_ALGEBRA.get(type(core).__name__) or _SPELLINGS.get(type(op).__name__)
+    # A class of the same name from another package may mean anything.
+    return spell(core) if spell and type(core).__module__.startswith("pytensor.") else None
+
+
+def _simplified(node: Node) -> Node:
+    """Work out what is constant, and undo the spellings that would hide an axis."""
+    first = node.inputs[0] if node.inputs else node
+    if all(x.op == "constant" for x in node.inputs) and node.op != "check":
+        with np.errstate(all="ignore"):
+            value = apply(node, [x.args["value"] for x in node.inputs])
+        return Node("constant", (), node.broadcastable, node.dtype, {"value": value})
+    if node.op == "index" and first.op == "join" and node.ndim == 0 and first.ndim == 1:
+        place, scalars = node.inputs[1], all(x.broadcastable[0] for x in first.inputs)
+        if place.op == "constant" and scalars:
+            part = first.inputs[int(place.args["value"])]
+            if part.op == "constant":
+                return constant(part.args["value"][0].astype(node.dtype))
+            if (
+                part.op == "transpose"
+                and part.args["order"] == (None,)
+                and part.dtype == node.dtype
+            ):
+                return part.inputs[0] if part.inputs[0].ndim == 0 else node
+    if node.op == "reshape" and node.broadcastable.count(False) == 1 == first.broadcastable.count(
+        False
+    ):
+        order = tuple(
+            None if one else first.broadcastable.index(False) for one in node.broadcastable
+        )
+        return Node("transpose", (first,), node.broadcastable, node.dtype, {"order": order})
+    return node
+
+
+class _Opaque:
+    """One output of an Op, as a function of the Op's inputs."""
+
+    def __init__(self, variable: Variable) -> None:
+        node, op = variable.owner, variable.owner.op
+        self.name = type(getattr(op, "scalar_op", getattr(op, "core_op", op))).__name__
+        self.name += f" ({op})" if str(op) != self.name else ""
+        fresh = [x.type() if hasattr(x.type, "dtype") else x for x in node.inputs]
+        self._output = node.clone_with_new_inputs(fresh).outputs[variable.index]
+
+    @cached_property
+    def _function(self) -> Callable[..., list[np.ndarray]]:
+        return interpret_in(_array_inputs(self._output), [self._output])
+
+    def __call__(self, *values: np.ndarray) -> np.ndarray:
+        with REWRITING:  # A function of PyTensor keeps its state in itself.
+            return np.array(self._function(*values)[0])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "_output": self._output}

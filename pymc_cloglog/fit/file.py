@@ -1,0 +1,255 @@
+"""The file of a fit: JSON and arrays, under a checksum. See docs/format.md."""
+
+import hashlib
+import json
+import math
+import os
+import secrets
+import struct
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_cloglog.data import Column, Schema, require_memory
+from pymc_cloglog.data.values import label_array, plain_label
+from pymc_cloglog.expressions.node import LEAVES, Node, in_order
+from pymc_cloglog.expressions.operations import OPERATIONS
+from pymc_cloglog.families.recipes import Recipe
+from pymc_cloglog.fit import contents
+from pymc_cloglog.fit.contents import Fitted
+from pymc_cloglog.trees.stored import StoredForest, from_nodes, to_nodes
+
+FILE_VERSION = 1
+_MAGIC = b"\x89PCFIT\r\n"
+# The magic bytes, the version, the lengths of the JSON and of the arrays, and their SHA-256.
+_PREAMBLE = struct.Struct("<8sIQQ32s")
+_RECORDS: dict[str, Any] = {
+    "fit": Fitted,
+    "column": Column,
+    "schema": Schema,
+    "recipe": Recipe,
+    "expression": contents.Expression,
+    "input": contents.Input,
+    "forest": contents.ForestInput,
+    "named": contents.Named,
+    "likelihood": contents.Likelihood,
+    "lookup": contents.Lookup,
+    "prior": contents.GroupPrior,
+    "span": contents.Span,
+    "coding": contents.Coding,
+    "draws": contents.Draws,
+}
+_TAGS = {kind: tag for tag, kind in _RECORDS.items()}
+_NOT_WRITTEN = {"row_labels", "source", "cache"}
+_DTYPES = {"bool", "float16", "float32", "float64"}
+_DTYPES |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_MOST_INFLATION = 1032  # of any stream of zlib
+_MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, ArithmeticError)
+
+
+def write_file(fitted: Fitted, path: str | os.PathLike[str]) -> None:
+    """Through a new file beside ``path``, which takes its place only when it is whole."""
+    writer = _Writer()
+    fit = writer.encode(fitted)
+    header = {"fit": fit, "nodes": writer.nodes, "arrays": writer.arrays}
+    text = json.dumps(header, allow_nan=False, separators=(",", ":")).encode()
+    body = b"".join([text, *writer.blobs])
+    sizes = len(text), len(body) - len(text)
+    preamble = _PREAMBLE.pack(_MAGIC, FILE_VERSION, *sizes, hashlib.sha256(body).digest())
+    target = Path(path).resolve()
+    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if target.exists():
+                os.chmod(draft, target.stat().st_mode & 0o777)
+            file.writelines([preamble, body])
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_file(path: str | os.PathLike[str]) -> Fitted:
+    name = repr(os.fspath(path))
+    with open(path, "rb") as file:
+        n_text, n_arrays, checksum = _read_preamble(file.read(_PREAMBLE.size), name)
+        expected, size = _PREAMBLE.size + n_text + n_arrays, os.fstat(file.fileno()).st_size
+        if size != expected:
+            raise _damaged(name, f"it should have {expected:,} bytes, but has {size:,}")
+        require_memory(size, f"Reading {name}", "Save the fit with fewer draws.")
+        body = file.read()
+    if hashlib.sha256(body).digest() != checksum:
+        raise _damaged(name, "its checksum does not match")
+    try:
+        header = json.loads(body[:n_text])
+        fitted = _Reader(header, memoryview(body)[n_text:]).decode(header["fit"])
+        _require_draws_to_agree(fitted)
+    except (*_MALFORMED, RecursionError, zlib.error) as error:
+        raise _damaged(name, f"its contents make no sense ({error!r})") from error
+    return fitted
+
+
+def _read_preamble(start: bytes, name: str) -> tuple[int, int, bytes]:
+    if not start or not _MAGIC.startswith(start[: len(_MAGIC)]):
+        raise ValueError(
+            f"{name} is not the file of a fit, or its start is damaged. pc.load reads what "
+            "Fit.save wrote. For a trace, use xarray.load_datatree."
+        )
+    if len(start) < _PREAMBLE.size:
+        raise _damaged(name, "it is cut short")
+    _, version, *rest = _PREAMBLE.unpack(start)
+    if version > FILE_VERSION:
+        raise ValueError(
+            f"{name} has format version {version}, which is newer than the {FILE_VERSION} that this "
+            "release reads. Upgrade pymc-cloglog; if it is current, the file is damaged."
+        )
+    if version < 1:
+        raise _damaged(name, "it has no version")
+    return tuple(rest)  # type: ignore[return-value]
+
+
+def _damaged(name: str, why: str) -> ValueError:
+    return ValueError(f"The file {name} is damaged: {why}. Copy it again, or save the fit again.")
+
+
+def _require_draws_to_agree(fitted: Fitted) -> None:
+    """Compiled code does not check the positions of the draws."""
+    draws = fitted.draws
+    n = len(draws.chain) * len(draws.draw)
+    counts = {len(x.offsets if isinstance(x, StoredForest) else x) for x in draws.values.values()}
+    if (
+        counts - {n}
+        or draws.positions.dtype != np.int64
+        or not np.array_equal(draws.positions, range(n))
+    ):
+        raise ValueError("the variables differ in their number of draws")
+
+
+class _Writer:
+    """Turns records into the types of JSON. Arrays and nodes are listed once, and cited by place."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Any] = []
+        self.arrays: list[Any] = []
+        self.blobs: list[bytes] = []
+        self._places: dict[Node, int] = {}
+
+    def encode(self, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.number | np.bool_) else value
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"float": str(value)}
+        if value is None or isinstance(value, str | int | float):
+            return value
+        if isinstance(value, Node):
+            return {"node": self._node(value)}
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, StoredForest):
+            return {"trees": {key: self.encode(x) for key, x in to_nodes(value).items()}}
+        if type(value) in _TAGS:
+            names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
+            own = [name for name in names if name not in _NOT_WRITTEN]
+            return {_TAGS[type(value)]: {name: self.encode(getattr(value, name)) for name in own}}
+        if isinstance(value, Mapping):
+            return {"map": [self.encode(pair) for pair in value.items()]}
+        if isinstance(value, list | tuple):
+            return [self.encode(item) for item in value]
+        raise ValueError(
+            f"The fit cannot be saved, since a file holds no code, and it needs the function "
+            f"{getattr(value, '__qualname__', type(value).__name__)}. Give the family a Recipe as "
+            "its distribution, or pickle the fit."
+        )
+
+    def _node(self, output: Node) -> int:
+        for node in in_order([output], self._places):
+            if node.op == "opaque":
+                raise ValueError(
+                    f"The fit cannot be saved, since a file has no way to write the operation "
+                    f"{node.args['function'].name}. Spell that part of the model with the "
+                    "operations that the manual lists under the file's format, or pickle the fit."
+                )
+            if node not in self._places:
+                args = {key: self.encode(value) for key, value in node.args.items()}
+                inputs = [self._places[x] for x in node.inputs]
+                self._places[node] = len(self.nodes)
+                self.nodes.append([node.op, inputs, list(node.broadcastable), node.dtype, args])
+        return self._places[output]
+
+    def _array(self, array: np.ndarray) -> dict[str, Any]:
+        if array.dtype.name not in _DTYPES:
+            is_time = array.dtype.kind in "mM"
+            labels = array.view(np.int64) if is_time else [plain_label(label) for label in array]
+            return {"labels": self.encode([labels, array.dtype.str if is_time else None])}
+        little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        # Neighbouring numbers share their high bytes, so those are put side by side.
+        planes = little.reshape(-1).view(np.uint8).reshape(-1, array.itemsize).T
+        self.blobs.append(zlib.compress(planes.tobytes()))
+        self.arrays.append([array.dtype.name, list(array.shape), len(self.blobs[-1])])
+        return {"array": len(self.arrays) - 1}
+
+
+class _Reader:
+    """The inverse of `_Writer`. It builds nothing but the listed records."""
+
+    def __init__(self, header: Mapping[str, Any], blobs: memoryview) -> None:
+        self._arrays, start = [], 0
+        for dtype, shape, size in header["arrays"]:
+            self._arrays.append(_inflated(blobs[start : start + size], dtype, shape))
+            start += size
+        self._nodes: list[Node] = []
+        for op, inputs, broadcastable, dtype, args in header["nodes"]:
+            if (op not in OPERATIONS and op not in LEAVES) or dtype not in _DTYPES:
+                raise ValueError(f"there is no operation {op!r} of type {dtype!r}")
+            sources = tuple(self._nodes[place] for place in inputs)
+            self._nodes.append(Node(op, sources, tuple(broadcastable), dtype, self._each(args)))
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return tuple(map(self.decode, value))
+        if not isinstance(value, dict):
+            return value
+        [(tag, content)] = value.items()
+        match tag:
+            case "float":
+                return float(content)
+            case "node":
+                return self._nodes[content]
+            case "array":
+                return self._arrays[content]
+            case "labels":
+                labels, unit = self.decode(content)
+                return label_array(labels) if unit is None else _as_times(labels, unit)
+            case "map":
+                return dict(self.decode(content))
+            case "trees":
+                return from_nodes(**self._each(content))
+        return _RECORDS[tag](**self._each(content))
+
+    def _each(self, entries: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: self.decode(value) for key, value in entries.items()}
+
+
+def _as_times(ticks: np.ndarray, unit: str) -> np.ndarray:
+    if np.dtype(unit).kind not in "mM":
+        raise ValueError(f"{unit!r} is no type of dates or durations")
+    return ticks.view(unit)
+
+
+def _inflated(blob: memoryview, dtype: str, shape: list[int]) -> np.ndarray:
+    if dtype not in _DTYPES:
+        raise ValueError(f"there are no arrays of type {dtype!r}")
+    kind = np.dtype(dtype).newbyteorder("<")
+    size = math.prod(shape) * kind.itemsize
+    if not 0 <= size <= _MOST_INFLATION * len(blob):
+        raise ValueError(f"{len(blob):,} bytes cannot hold an array of shape {shape}")
+    require_memory(3 * size, "An array of this file", "Save the fit with fewer draws.")
+    planes = np.frombuffer(zlib.decompressobj().decompress(blob, size + 1), np.uint8)
+    numbers = planes.reshape(kind.itemsize, size // kind.itemsize).T.copy().view(kind)
+    return numbers.reshape(shape).astype(dtype, copy=False)

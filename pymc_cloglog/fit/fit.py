@@ -1,0 +1,169 @@
+"""`Fit` and `load`."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog._graph.models import thawed
+from pymc_cloglog._graph.records import Trace
+from pymc_cloglog.data.options import require_integer
+from pymc_cloglog.expressions.node import in_order
+from pymc_cloglog.fit.contents import Fitted, Source
+from pymc_cloglog.fit.file import read_file, write_file
+from pymc_cloglog.fit.reading import read_fit
+from pymc_cloglog.fit.settling import describe_inputs, nodes_of, settled, without_training_rows
+from pymc_cloglog.fit.traces import posterior_of, with_draws
+
+
+class Fit:
+    """A fitted model that stands alone: it predicts from a table, and saves to one file.
+
+    Every function that takes ``idata`` takes a `Fit` in its place, and then needs no model. Later
+    changes to the model do not reach it. It pickles, with its training rows but without the model.
+
+    Parameters
+    ----------
+    idata : xarray.DataTree
+        From ``pm.sample``.
+    model : pm.Model, optional
+        By default the model on the context stack.
+    draws : int, optional
+        Keep so many draws in all, evenly spaced, and rounded down to a whole number for each chain.
+        A few hundred are enough for means, and predict ten times as fast as 4,000.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     fit = pc.Fit(pm.sample(), draws=20)
+    >>> list(fit.inputs.index)
+    ['age', 'treated']
+    >>> pc.predict_proba(fit, {"age": 50, "treated": 1}, mean=True).shape
+    (1, 3)
+    """
+
+    def __init__(
+        self, idata: Trace, *, model: pm.Model | None = None, draws: int | None = None
+    ) -> None:
+        source = source_of(idata, model, "Fit")
+        trace = source.idata if draws is None else _thinned(source.idata, draws)
+        self._fitted = settled(read_fit(trace, source.model))
+        self._whole: Source | None = source
+
+    @property
+    def inputs(self) -> pd.DataFrame:
+        """What new data may hold, by name.
+
+        Each input has its ``kind``, its ``levels`` or its ``range`` in the training rows, whether it
+        is needed ``per_row``, and the forests and outcomes that it is ``used_by``.
+        """
+        return describe_inputs(self._fitted)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file for `load`. It holds no training rows and no code.
+
+        If that fails, a file that was at ``path`` stays as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            Any name will do. The usual ending is ".fit".
+        """
+        write_file(without_training_rows(self._fitted), path)
+
+    def __repr__(self) -> str:
+        fitted = self._fitted
+        names = dict.fromkeys([*(y.name for y in fitted.likelihoods.values()), *fitted.forests])
+        return f"<Fit of {', '.join(map(repr, names))}, with {len(fitted.draws):,} draws>"
+
+    def __getstate__(self) -> bytes:
+        # With the nodes in order in front, a long expression needs no deep recursion.
+        fitted = replace(self._fitted, source=None, cache={})
+        return cloudpickle.dumps((in_order(nodes_of(fitted)), fitted))
+
+    def __setstate__(self, state: bytes) -> None:
+        self._fitted, self._whole = cloudpickle.loads(state)[1], None
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a fit that `Fit.save` wrote. That runs no code from the file.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+
+    Returns
+    -------
+    Fit
+        It predicts new rows. What needs the training rows or the model, such as `kfold`, says so.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model(), tempfile.TemporaryDirectory() as folder:
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     pc.Fit(pm.sample()).save(f"{folder}/rating.fit")
+    ...     fit = pc.load(f"{folder}/rating.fit")
+    >>> pc.predict_proba(fit, [{"age": 50, "treated": 1}], mean=True).shape
+    (1, 3)
+    """
+    return as_fit(read_file(path))
+
+
+Trained = Trace | Fit | Fitted  # what the public functions take as idata
+
+
+def as_fitted(idata: Trained, model: pm.Model | None, var_name: Any = None) -> Fitted:
+    """The contents of a `Fit`, or of a trace and its model."""
+    if not isinstance(idata, Fit | Fitted):
+        return read_fit(idata, thawed(given_model(model)), var_name)
+    fitted = idata._fitted if isinstance(idata, Fit) else idata
+    source = fitted.source if isinstance(idata, Fit) and isinstance(var_name, str) else None
+    if source and var_name not in fitted.likelihoods and var_name in source.model.named_vars:
+        return read_fit(*source, var_name)  # A variable that is no outcome is read when asked for.
+    return fitted
+
+
+def as_fit(fitted: Fitted) -> Fit:
+    fit = Fit.__new__(Fit)
+    fit._fitted, fit._whole = fitted, None
+    return fit
+
+
+def source_of(idata: Trained, model: pm.Model | None, what: str) -> Source:
+    """The whole trace and its model, for ``what`` cannot do without them."""
+    if isinstance(idata, Fit):
+        return idata._whole or idata._fitted.require_source(what)
+    if isinstance(idata, Fitted):
+        return idata.require_source(what)
+    return Source(idata, thawed(given_model(model)))
+
+
+def given_model(model: pm.Model | None) -> pm.Model:
+    if model is None and pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError(
+            "This needs the model: call it inside `with model:`, pass model=, or give it a pc.Fit."
+        )
+    return pm.modelcontext(model)
+
+
+def _thinned(idata: Trace, draws: int) -> xr.DataTree:
+    require_integer("draws", draws, 1)
+    posterior = posterior_of(idata).isel(chain=slice(draws))
+    length = posterior.sizes["draw"]
+    each = min(draws // max(posterior.sizes["chain"], 1), length)
+    kept = np.arange(each) * length // max(each, 1)
+    return with_draws(idata, posterior.assign_coords(draw=posterior["draw"]).isel(draw=kept))

@@ -1,0 +1,333 @@
+"""Read a model and its trace. What takes time is worked out when it is first needed."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from pymc_cloglog._compat.hooks import WatchedConstant
+from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
+from pymc_cloglog._graph.records import Trace, model_record, trace_constant
+from pymc_cloglog.data import Column
+from pymc_cloglog.data.values import label_array
+from pymc_cloglog.expressions.axes import follow
+from pymc_cloglog.expressions.node import Node, constant, leaves
+from pymc_cloglog.expressions.operations import evaluate
+from pymc_cloglog.expressions.reader import Reader
+from pymc_cloglog.families.protocol import Family, family_of
+from pymc_cloglog.families.settings import follow_trace
+from pymc_cloglog.fit import contents
+from pymc_cloglog.fit.columns import coding_of, follows, span_of
+from pymc_cloglog.fit.contents import (
+    Expression,
+    Fitted,
+    ForestInput,
+    Input,
+    Lazy,
+    Likelihood,
+    Named,
+)
+from pymc_cloglog.fit.groups import find_lookups, group_prior
+from pymc_cloglog.fit.likelihoods import outcomes_of, read_likelihood, refused
+from pymc_cloglog.fit.needs import inputs_behind, row_inputs
+from pymc_cloglog.fit.traces import draws_of, fitted_schema, posterior_of
+from pymc_cloglog.forests.handle import ForestHandle, forest_handles
+from pymc_cloglog.forests.ops import is_forest_values
+from pymc_cloglog.sampling.analysis import ModelAnalysis
+from pymc_cloglog.trees.digest import digest
+from pymc_cloglog.trees.stored import StoredForest, from_tables
+
+# A part that cannot be read is refused when it is asked for, and keeps no other from working.
+_UNREADABLE = (ValueError, TypeError, NotImplementedError)
+# So many rows show whether a pm.Data follows a column.
+_ROWS = 2000
+
+
+def read_fit(idata: Trace | None, model: pm.Model, also: Any = None) -> Fitted:
+    """``also`` may name a random variable that is no outcome, to be read as one."""
+    return _Reading(idata, model).fitted(also)
+
+
+class _Reading:
+    def __init__(self, idata: Trace | None, model: pm.Model) -> None:
+        self.idata, self.model, self.read = idata, model, Reader(self._leaf)
+        self.posterior = xr.Dataset(coords={"chain": [0], "draw": [0]})
+        if idata is not None:
+            self.posterior = posterior_of(idata)
+        self.n_draws = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
+        if not self.n_draws:
+            raise ValueError("idata holds no draws.")
+        data = [v for v in model.data_vars if not isinstance(v, WatchedConstant)]
+        self.present = {v.name: present_value(v, v.name) for v in data}
+        self.in_fit: Mapping[str, np.ndarray] = Lazy(self._in_fit)
+        self.nodes = {v: _leaf("data", v) for v in data} | {
+            v: _leaf("draws", v) for v in model.free_RVs
+        }
+        self.forests: dict[str, ForestInput] = {}
+        self.functions: dict[str, tuple[Node, ForestHandle]] = {}  # by `forest_key`
+        self.any_length: set[str] = set()  # the variables whose shape is the trace's to say
+        self.dims: dict[Node, Any] = {}
+
+    def fitted(self, also: Any) -> Fitted:
+        outcomes, model = outcomes_of(self.model), self.model
+        others = [family_of(model, rv) for rv in model.free_RVs if rv not in outcomes]
+        others = [f for f in others if f.primary or also in (f.name, model.name_of(f.name))]
+        reasons = {family: self._follow(family) for family in [*outcomes.values(), *others]}
+        named = self._named()
+        likelihoods = {
+            family.name: self._likelihood(family, reason)._replace(observed=family not in others)
+            for family, reason in reasons.items()
+        }
+        likelihoods |= {rv.name: likelihoods[family.name] for rv, family in outcomes.items()}
+        of_outcomes = [x for y in likelihoods.values() for x in (*y.parameters, *y.bounds)]
+        named = self._with_rows(named, of_outcomes)
+        expressions = of_outcomes + [x.expression for x in named.values() if isinstance(x, Named)]
+        lookups = tuple(find_lookups([node for node, _ in expressions], self.in_fit))
+        self.inputs = self._inputs(expressions, lookups)
+        self.outside = {node.name for node in leaves((x.node for x in of_outcomes), "data")}
+        labels = [self.posterior[dim].values for dim in ("chain", "draw")]
+        return Fitted(
+            prefix=model.prefix,
+            inputs=self.inputs,
+            forests=self.forests,
+            named=named,
+            likelihoods=likelihoods,
+            lookups=lookups,
+            draws=contents.Draws(labels[0], labels[1], np.arange(self.n_draws), Lazy(self._draws)),
+            data={name: self.present[name] for name in self.inputs},
+            priors=Lazy(lambda key: group_prior(model, model[key[0]], key[1], self.read)),
+            sampled_at=Lazy(self._sampled_at),
+            spans=Lazy(self._span),
+            codings=Lazy(self._coding),
+            directions=Lazy(self._directions),
+            row_labels={name: self._row_labels(name) for name in self.forests},
+            source=None if self.idata is None else contents.Source(self.idata, model),
+        )
+
+    # The graph
+
+    def _leaf(self, variable: Variable) -> Node | None:
+        if is_forest_values(variable):
+            return self._function(ForestHandle((variable,)))
+        if (
+            variable in self.model.observed_RVs
+        ):  # One likelihood's outcome may be another's covariate.
+            return self.read(self.model.rvs_to_values[variable])
+        return self.nodes.get(variable)
+
+    def _function(self, function: ForestHandle) -> Node:
+        spec = function.prior
+        if spec.name not in self.forests:
+            schema = spec.schema if self.idata is None else fitted_schema(self.idata, spec)
+            own_data = function.X.name == f"{spec.name}_X"
+            outputs = model_record(self.model, spec.name).get("outputs", 0)
+            rows = self.read(function.X)
+            self.forests[spec.name] = ForestInput(
+                schema, spec.schema, rows, own_data, spec.stages, outputs
+            )
+        args = {"name": spec.name, "output": spec.output}
+        node = Node("forest", (), function.values.broadcastable, "float64", args)
+        return self.functions.setdefault(spec.label, (node, function))[0]
+
+    def _follow(self, family: Family) -> str:
+        """Make the trace's levels, link and bins the family's. Return why they cannot be."""
+        try:
+            moved = self.idata is not None and follow_trace(self.idata, family)
+            fitted = {} if self.idata is None else family.fitted_data(self.idata)
+        except ValueError as error:
+            return str(error)
+        for key in family.from_trace if self.idata is not None else ():
+            if (data := family.derived(key)) is not None:
+                value = fitted.get(key, self.present[data.name])
+                self.nodes[data] = replace(constant(value), broadcastable=data.broadcastable)
+        free = [self.read(x) for x in (family.baseline if moved else family.any_length)]
+        self.any_length.update(node.name for node in leaves(free, "draws"))
+        return ""
+
+    def _likelihood(self, family: Family, reason: str) -> Likelihood:
+        if reason:
+            return refused(family, reason)
+        try:
+            return read_likelihood(family, self.idata, self.read, self._labels_along)
+        except _UNREADABLE as error:
+            return refused(family, str(error))
+
+    def _named(self) -> dict[str, Named | str]:
+        named: dict[str, Named | str] = {}
+        forests = forest_handles(self.model)
+        variables = [(v.name, v, None) for v in self.model.deterministics if v.name not in forests]
+        variables += [(x.name, x.values, x) for f in forests.values() for x in [f, *f.functions]]
+        for name, variable, forest in variables:
+            try:
+                node = self.read(variable)
+            except _UNREADABLE as error:
+                named[name] = str(error)
+                continue
+            dims = model_record(self.model, name).get("dims") or self._dims_of(name, node.ndim)
+            self.dims[node] = dims if any(dims) else self.dims.get(node, dims)
+            own = [(d or f"{name}_dim_{k}", self._labels(d)) for k, d in enumerate(dims)]
+            own = own if forest is None else list(forest.coords.items())
+            named[name] = Named(
+                Expression(node, bool(forest)), tuple(own), forest.prior.name if forest else ""
+            )
+        return named
+
+    def _with_rows(self, named: dict[str, Any], of_outcomes: list[Expression]) -> dict[str, Any]:
+        """A deterministic has rows if its first axis is that of the outcomes, a forest or own data."""
+        by_row = follow((node, 0) for node, rows in of_outcomes if rows).ends
+        read = set(leaves((node for node, _ in of_outcomes), "data"))
+        for name, one in named.items():
+            if isinstance(one, Named) and not one.forest and one.expression.node.ndim:
+                ends = follow([(node := one.expression.node, 0)]).ends
+                if any(x in by_row or (x.op in ("forest", "data") and x not in read) for x in ends):
+                    named[name] = Named(Expression(node, True), one.dims[1:])
+        return named
+
+    # Labels
+
+    def _dims_of(self, name: str, ndim: int) -> tuple[str | None, ...]:
+        return tuple(self.model.named_vars_to_dims.get(name) or [None] * ndim)
+
+    def _labels(self, dim: str | None) -> np.ndarray | None:
+        """The trace's, since its draws are in their order."""
+        labels = self.model.coords.get(dim)
+        if labels is not None and dim in self.posterior.coords:
+            labels = self.posterior[dim].values
+        return None if labels is None else label_array(labels)
+
+    def _labels_along(self, node: Node, axis: int) -> tuple[str, tuple[Any, ...]]:
+        """The dimension that the model gives to this axis, and its labels, if they are distinct."""
+        for source, own in follow([(node, axis)]).path:
+            is_named = source.op in ("data", "draws")
+            dims = self._dims_of(source.name, source.ndim) if is_named else ()
+            for dim in (*dims[own : own + 1], *self.dims.get(source, ())[own : own + 1]):
+                labels = self._labels(dim)
+                if labels is not None and len(set(map(str, labels))) == len(labels):
+                    return dim, tuple(labels.tolist())
+        return "", ()
+
+    def _row_labels(self, name: str) -> tuple[Any, ...]:
+        """The forest's coordinate, and the index of its frame. Either may be None."""
+        dims = model_record(self.model, name).get("dims")
+        function = next(f for _, f in self.functions.values() if f.prior.name == name)
+        return self.model.coords.get(dims[0]) if dims else None, function.row_labels
+
+    def _inputs(self, expressions: list[Expression], lookups: tuple[Any, ...]) -> dict[str, Input]:
+        ends = follow((node, 0) for node, rows in expressions if rows).ends
+        by_row, inputs = row_inputs(ends, self.forests), {}
+        for node in (node for node in self.nodes.values() if node.op == "data"):
+            labels = (
+                self.model.coords.get(self._dims_of(node.name, 2)[-1]) if node.ndim == 2 else ()
+            )
+            inputs[node.name] = Input(node, node.name in by_row, tuple(map(str, labels or ())))
+        for lookup in lookups:
+            index = lookup.index
+            while index.op in ("cast", "transpose"):
+                [index] = index.inputs
+            if index.op == "data" and not inputs[index.name].levels:
+                dim, levels = self._labels_along(lookup.node.inputs[0], lookup.axis)
+                inputs[index.name] = inputs[index.name]._replace(
+                    is_index=True, dimension=dim, levels=levels
+                )
+        return inputs
+
+    # The trace
+
+    def _in_fit(self, name: str) -> np.ndarray:
+        present = self.present[name]
+        fitted = None if self.idata is None else trace_constant(self.idata, name)
+        if fitted is None or (fitted.ndim != present.ndim and fitted.size != 1):
+            return present
+        return fitted.astype(present.dtype, copy=False).reshape(fitted.shape[: present.ndim])
+
+    def _draws(self, name: str) -> np.ndarray | StoredForest:
+        """Of a variable by its name, or of a forest by "trees of" and its `forest_key`."""
+        if (key := name.removeprefix("trees of ")) != name and key in self.functions:
+            return self._stored_forest(self.functions[key][1])
+        rv, draws = self.model[name], self._all_draws(name)
+        if name not in self.any_length and draws.shape[1:] != (shape := present_shape(rv)):
+            raise ValueError(
+                f"{name!r} has shape {draws.shape[1:]} in the trace, but {shape} in the model."
+            )
+        if np.isnan(draws).any():
+            raise ValueError(f"Some draws of {name!r} are NaN. Were unequal traces joined?")
+        return draws.astype(rv.dtype)
+
+    def _all_draws(self, name: str) -> np.ndarray:
+        draws = draws_of(self.posterior, name)
+        return draws.reshape(self.n_draws, *draws.shape[2:])
+
+    def _stored_forest(self, function: ForestHandle) -> StoredForest:
+        trees, schema = function.trees, self.forests[function.prior.name].schema
+        if trees.owner is None:  # It was fixed by pm.do.
+            table = present_value(trees, trees.name)
+            tables = np.broadcast_to(table, (self.n_draws, len(table)))
+        else:
+            tables = self._all_draws(trees.name)
+        return from_tables(
+            tables, function.prior.header.layout._replace(fingerprint=schema.fingerprint)
+        )
+
+    def _sampled_at(self, name: str) -> dict[str, int]:
+        """The data that give the entries of a variable priors of their own."""
+        params = [self.read(param) for param in dist_params(self.model[name])]
+        ends = follow((x, axis) for x in params for axis in range(x.ndim)).ends
+        names = [end.name for end in ends if end.op == "data"]
+        names += [
+            x for end in ends if end.op == "forest" for x in inputs_behind(self.forests[end.name])
+        ]
+        return {name: digest(self.in_fit[name]) for name in names}
+
+    def _directions(self, key: str) -> dict[str, str]:
+        analysis, trees = ModelAnalysis(self.model), self.functions[key][1].trees
+        if trees.owner is None:
+            return {}
+        return {
+            use.likelihood.name: family_of(self.model, use.likelihood).direction(use.slot, use.sign)
+            for use in analysis.forest(trees).uses
+        }
+
+    # The training rows
+
+    def _column(self, name: str, j: int) -> tuple[Column, np.ndarray]:
+        """A forest's column as it was fitted, or with ``j`` of -1 a ``pm.Data``."""
+        if j < 0:
+            return Column(name, "number"), self.in_fit[name].astype(float).ravel()
+        forest = self.forests[name]
+        [X] = evaluate(
+            [forest.rows], {x: self.in_fit[x.name] for x in leaves([forest.rows], "data")}
+        )
+        return forest.schema.columns[j], X[:, j].astype(float)
+
+    def _span(self, key: tuple[str, int]) -> contents.Span:
+        column, x = self._column(*key)
+        is_number = key[1] >= 0 and not column.has_levels
+        return span_of(
+            column,
+            x,
+            is_number and any(follows(x[:_ROWS], y[:_ROWS]) for y in self._linear(len(x))),
+        )
+
+    def _linear(self, n: int) -> Iterator[np.ndarray]:
+        """The columns of the ``pm.Data`` that the outcomes read outside the forests."""
+        for name in self.outside:
+            values, own = self.in_fit[name], self.inputs[name]
+            if own.by_row and not own.is_index and len(values) == n:
+                yield from values.reshape(n, -1).T
+
+    def _coding(self, key: tuple[str, str]) -> contents.Coding | None:
+        (data, label), held = key, self.in_fit[key[0]]
+        for name, forest in self.forests.items():
+            if label in forest.schema.names and forest.data != data and forest.schema.named:
+                own = held[:, self.inputs[data].columns.index(label)] if held.ndim == 2 else held
+                return coding_of(*self._column(name, forest.schema.names.index(label)), own)
+        return None
+
+
+def _leaf(op: str, variable: Variable) -> Node:
+    ones = tuple(n == 1 for n in variable.type.shape)
+    return Node(op, (), ones, variable.dtype, {"name": variable.name})

@@ -1,0 +1,113 @@
+"""The side of each split that a level without training rows takes.
+
+The data say nothing of it, so it keeps its prior: a fair coin for each split. The coin is a hash
+of the draw, the split and the level, so a level predicts the same in every call.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cloglog.trees.forest import (
+    ABOVE_ALL,
+    LEAF,
+    MISSING_LEFT,
+    ROOT,
+    SUBSET,
+    WORD_BITS,
+    Forest,
+    depth,
+    n_trees,
+    n_words,
+    next_node,
+)
+from pymc_cloglog.trees.jit import kernel
+
+# To average over the coins, a new level is stood in for by so many cases.
+CASES = 64
+
+
+def _balanced_sides() -> np.ndarray:
+    """Rows of a Hadamard matrix, in an order in which any six neighbours are independent coins.
+
+    The splits on the way to a leaf take neighbouring rows, so the cases reach it in its exact share.
+    """
+    states = [1]
+    for _ in range(CASES - 2):  # A shift register for x**6 + x + 1 visits every state but 0.
+        states.append(states[-1] << 1 ^ (0b1000011 if states[-1] >> 5 else 0))
+    return np.bitwise_count(np.array(states)[:, None] & np.arange(CASES)) % 2
+
+
+_SIDES = _balanced_sides()
+
+
+class NewLevels(NamedTuple):
+    """For each column, the levels whose codes follow those of the known ones."""
+
+    known: np.ndarray  # (columns,) the number of levels that the trees were fitted on
+    first: np.ndarray  # (columns + 1,) where each column's part of `keys` starts
+    keys: np.ndarray  # a number for each new level
+    are_cases: bool  # whether they are the CASES of one level
+
+    @classmethod
+    def of(
+        cls, known: np.ndarray, keys: Mapping[int, list[int]], are_cases: bool = False
+    ) -> "NewLevels":
+        """``keys`` is by the place of the column."""
+        own = [keys.get(j, []) for j in range(len(known))]
+        own = [[0] * CASES if are_cases and column else column for column in own]
+        flat = np.array([key for column in own for key in column], np.uint64)
+        return cls(known, np.cumsum([0, *map(len, own)]), flat, are_cases)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Of all the levels of each column that has new ones; otherwise 0."""
+        return np.where(np.diff(self.first) > 0, self.known + np.diff(self.first), 0)
+
+    @property
+    def words(self) -> int:
+        return n_words(int(self.counts.max()))
+
+    def place(self, forest: Forest, seed: np.uint64) -> None:
+        """Make each split on such a column one on a subset, which holds the new levels too."""
+        _place(forest, self, np.uint64(seed), _SIDES)
+
+
+@kernel
+def _hash(state: np.uint64, number: int) -> np.uint64:
+    """A step of SplitMix64. Predictions of saved fits depend on it, so it must never change."""
+    z = state + (np.uint64(number) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return z ^ (z >> np.uint64(31))
+
+
+@kernel
+def _set_bit(words: np.ndarray, bit: int, left: bool) -> None:
+    mask = 1 << (bit % WORD_BITS)
+    words[bit // WORD_BITS] = words[bit // WORD_BITS] & ~mask | (mask if left else 0)
+
+
+@kernel
+def _place(forest: Forest, levels: NewLevels, seed: np.uint64, sides: np.ndarray) -> None:
+    for t in range(n_trees(forest)):
+        tree, node, of_tree = forest.nodes[t], ROOT, _hash(seed, t)
+        while node:
+            rule, words = tree[node], forest.subsets[t, node]
+            # A threshold beyond all values is idle, or only sets the missing values apart.
+            parts_levels = rule.kind != LEAF and abs(rule.threshold) < ABOVE_ALL
+            if parts_levels and rule.column < len(levels.known):
+                known, first = levels.known[rule.column], levels.first[rule.column]
+                n_new = levels.first[rule.column + 1] - first
+                if n_new and rule.kind != SUBSET:
+                    _set_bit(words, 0, rule.kind == MISSING_LEFT)
+                    for level in range(known):
+                        _set_bit(words, level + 1, level <= rule.threshold)
+                    rule.kind = SUBSET
+                row = (int(of_tree >> np.uint64(40)) + depth(node)) % len(sides)
+                for k in range(n_new):
+                    coin = _hash(_hash(of_tree, node), levels.keys[first + k]) >> np.uint64(63)
+                    flip = sides[row, k] if levels.are_cases else 0
+                    _set_bit(words, known + k + 1, int(coin) != flip)
+            node = next_node(tree, node, ROOT)
