@@ -73,13 +73,14 @@ class Plan:
         graphs = _without(analysis, found, point, dict(self._graphs(model, found)))
         moving = {key: graph for key, graph in graphs.items() if _moves(key, graph)}
         self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in moving}, None)
-        factors = Factors(model, [forest.rv for forest in forests])
+        trees = [forest.rv for forest in forests]
+        factors = Factors(model, trees)
         by_values = with_forest_inputs(list(moving.values()), factors.trees)
         self.each_draw = Graphs(dict(zip(moving, by_values, strict=True)), compile_kwargs)
 
         self.densities = _densities(factors, forests, compile_kwargs)
-        self.scales = forest_sigmas(model, forests, point)
-        self.levels = level_priors(analysis, factors, forests)
+        self.scales = forest_sigmas(model, trees, point)
+        self.levels = level_priors(analysis, factors, trees)
         owned = {block.rv for block in found} | grouped
         planner = ShiftPlanner(analysis, factors, found, owned)
         self.level_shifts = list(planner.level_shifts(self.groups, self.each_draw.keys))
