@@ -10,9 +10,25 @@ from pymc.sampling.mcmc import assign_step_methods, sample
 from pytensor.graph import Variable
 
 from pymc_cloglog._compat.frames import locals_of
-from pymc_cloglog._graph.graphs import refuse_minibatch
+from pymc_cloglog._graph.graphs import (
+    dist_params,
+    present_shape,
+    present_value,
+    refuse_minibatch,
+    sources,
+)
 from pymc_cloglog.data import require_memory
+from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.sampling.blocks import ForestBlock
+
+# The position of the parameter that has an entry for each class or component.
+_BY_CLASS = {
+    pm.Categorical: 0,
+    pm.Dirichlet: 0,
+    pm.DirichletMultinomial: 1,
+    pm.Mixture: 0,
+    pm.Multinomial: 1,
+}
 
 
 def model_of(rv: Variable) -> pm.Model | None:
@@ -34,6 +50,43 @@ def is_quiet() -> bool:
 def check_request(model: pm.Model) -> None:
     """Refuse a model that our steps would sample wrongly."""
     refuse_minibatch([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])
+    for rv in model.basic_RVs:
+        for kind, position in _BY_CLASS.items():
+            if isinstance(rv.owner.op, kind):
+                _refuse_rows_as_classes(model, rv, dist_params(rv)[position])
+
+
+def _refuse_rows_as_classes(model: pm.Model, rv: Variable, vector: Variable) -> None:
+    """One vector serves all the outcomes, and has an entry for each of them, not for each class."""
+    specs = [v.owner.op.spec for v in sources([vector], model.basic_RVs) if is_forest_values(v)]
+    flat = sorted(spec.name for spec in specs if spec.output is None and not spec.stages)
+    if not flat or not vector.ndim or rv.ndim <= _is_vector(rv):
+        return
+    outcome = model.rvs_to_values[rv] if rv in model.observed_RVs else rv
+    shape, (*batch, length) = present_shape(outcome), present_shape(vector)
+    if np.prod(batch) == 1 and length == shape[0] and _has_other_classes(rv, outcome, shape):
+        raise ValueError(
+            f"The forest {flat[0]!r} has one value a row, so {rv.name!r} would take its {length:,} "
+            "rows for the classes or components. Give it a value for each of K classes: "
+            f"NormalBART({flat[0]!r}, X, outputs=K, ...), with any softmax over axis=-1. If the "
+            "rows are the alternatives, give pm.Multinomial their counts."
+        )
+
+
+def _has_other_classes(rv: Variable, outcome: Variable, shape: tuple[int, ...]) -> bool:
+    """Whether the classes are not as many as the outcomes, which they might be by chance."""
+    if isinstance(rv.owner.op, pm.Mixture):
+        _, first, *others = dist_params(rv)
+        parts = 1 + len(others) if others else present_shape(first)[-1 - _is_vector(rv)]
+        return parts != shape[0]
+    if _is_vector(rv):
+        return shape[-1] != shape[0]
+    # Choices among the rows would reach the later rows too.
+    return outcome is rv or max(present_value(outcome, rv.name).max(initial=0), 1) < shape[0] // 2
+
+
+def _is_vector(rv: Variable) -> bool:
+    return rv.owner.op.ndim_supp == 1
 
 
 def require_room_for_trace(forests: list[ForestBlock]) -> None:
