@@ -1,10 +1,12 @@
 """A likelihood as the Gibbs sampler sees it. See docs/extending.md."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
+from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
+from pytensor.tensor.random.basic import GammaRV
 
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import refuse_rows
@@ -51,11 +53,15 @@ class Term:
         Every other input. `prepare` receives their values.
     mixes_slowly : tuple of Kind
         The kinds of forest that need new latent variables at every sweep, not at every few.
+    stretches_with : str or None
+        The slot of the stages' log hazards, if a strong signal leaves their common scale with a
+        forest loose. A move then multiplies both, and needs `log_likelihood`.
     """
 
     slots: dict[str, Slot]
     data: dict[str, Variable]
     mixes_slowly: tuple[Kind, ...] = ("normal",)
+    stretches_with: str | None = None
 
     def prepare(self, **data: Any) -> None:
         """Check and digest the data, once for each chain."""
@@ -80,6 +86,28 @@ class Term:
     ) -> Statistics:
         """Counts and weights for the cells of a slot, or of the slot broadcast."""
         raise NotImplementedError
+
+    def log_likelihood(self, current: SlotValues) -> float:
+        """With the latent variables summed out."""
+        raise NotImplementedError
+
+
+class ConjugatePrior(NamedTuple):
+    """How the Gibbs step may take a variable that is no forest."""
+
+    kind: Kind
+    transform: type  # of the transform under which the point holds the logarithm of a gamma
+    shape_and_rate: Callable[..., tuple[Variable, Variable]]  # of that gamma, from the parameters
+
+
+# By the type of a variable's Op.
+CONJUGATE_PRIORS: dict[type, ConjugatePrior] = {
+    GammaRV: ConjugatePrior("gamma", LogTransform, lambda shape, scale: (shape, 1 / scale))
+}
+
+
+def conjugate_prior(rv: Variable) -> ConjugatePrior | None:
+    return next((p for op, p in CONJUGATE_PRIORS.items() if isinstance(rv.owner.op, op)), None)
 
 
 def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:

@@ -5,15 +5,12 @@ from typing import Literal, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import LogTransform
 from pytensor.graph import Variable
-from pytensor.tensor.random.basic import GammaRV
 
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog._graph.linear import LinearReader, NotConjugate
-from pymc_cloglog.families.likelihoods.loggamma import LogGammaRV
 from pymc_cloglog.families.protocol import family_of
-from pymc_cloglog.families.terms import Kind, Term
+from pymc_cloglog.families.terms import Kind, Term, conjugate_prior
 from pymc_cloglog.forests.handle import handle_of
 from pymc_cloglog.forests.ops import TreesRV, is_forest
 from pymc_cloglog.sampling.extensions import Extension, extension_type
@@ -131,10 +128,8 @@ class ModelAnalysis:
         op, transform = rv.owner.op, self.model.rvs_to_transforms[rv]
         if isinstance(op, TreesRV):
             return handle_of(self.model, rv).values, "normal" if op.spec.normal else "log-gamma"
-        if isinstance(op, LogGammaRV) and transform is None:
-            return rv, "log-gamma"
-        if isinstance(op, GammaRV) and isinstance(transform, LogTransform):
-            return rv, "gamma"
+        if (prior := conjugate_prior(rv)) and isinstance(transform, prior.transform):
+            return rv, prior.kind
         raise NotConjugate("its prior is not a forest, a LogGamma or a gamma on a precision")
 
     def _uses(self, reader: LinearReader, kind: Kind, child: Variable) -> list[Use]:

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,8 @@ from pymc_cloglog.sampling.stretch import find_stretches
 _LONGEST_RUN = 5
 # With several forests, a stand-in costs too much to serve only one sweep.
 _GENERAL_RUN = 3
+# Each looks through the conjugate blocks, forests first, for the places where its move applies.
+MOVE_FACTORIES: list[Callable[[Sequence[Block]], Iterator[Move]]] = [find_stretches, find_ridges]
 
 
 class Chain:
@@ -109,8 +111,7 @@ class Chain:
         forests = {forest.name: forest for forest in self.forests}
         for name, graphs in plan.sigma_priors.items():
             yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
-        yield from find_stretches(conjugate)
-        yield from find_ridges(conjugate)
+        yield from (move for factory in MOVE_FACTORIES for move in factory(conjugate))
         yield from (FreeLevel(forests[name], prior) for name, prior in plan.levels.items())
 
     def _longest_run(self, sweeps: int) -> int:

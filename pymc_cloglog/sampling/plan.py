@@ -11,7 +11,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog._graph.linear import NotConjugate
-from pymc_cloglog.families.terms import Kind
+from pymc_cloglog.families.terms import Kind, conjugate_prior
 from pymc_cloglog.forests.ops import is_forest, is_forest_values
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
@@ -160,10 +160,9 @@ def _block_plan(block: Sampled) -> BlockPlan:
 def _prior(block: Sampled) -> Sequence[Variable]:
     """A forest's sigma; otherwise the shape and the rate."""
     params = block.rv.owner.op.dist_params(block.rv.owner)
-    if is_forest(block.rv):
+    if (prior := conjugate_prior(block.rv)) is None:
         return params[:1]
-    shape, second, *rest = (param.astype("float64") for param in params)
-    return shape, 1 / second if block.kind == "gamma" else second * pt.exp(-rest[0])
+    return prior.shape_and_rate(*(param.astype("float64") for param in params))
 
 
 def _without(

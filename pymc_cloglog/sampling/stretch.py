@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 from pymc.step_methods.state import DataClassState
 
-from pymc_cloglog.families.likelihoods.ordinal import OrdinalTerm
 from pymc_cloglog.sampling.blocks import Block, ForestBlock, Likelihood, LogGammaBlock
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.tuning import share_of
@@ -88,7 +87,6 @@ class Stretch(Move):
 
     def _logp(self, leaves: np.ndarray) -> float:
         forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
-        assert isinstance(term, OrdinalTerm)
         logp = leaves_logp(
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
@@ -118,11 +116,11 @@ def stretch_cutpoints(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, flo
 
 
 def find_stretches(blocks: Sequence[Block]) -> Iterator[Move]:
-    """One for each forest and baseline that enter an ordinal likelihood, and nothing else."""
+    """One for each forest and baseline that enter a term that asks for it, and nothing else."""
     alone = [block for block in blocks if len(block.links) == 1]
     for forest in alone:
         likelihood = forest.links[0].likelihood
-        if isinstance(forest, ForestBlock) and isinstance(likelihood.term, OrdinalTerm):
-            for link in likelihood.current["gamma"].links:
+        if isinstance(forest, ForestBlock) and (slot := likelihood.term.stretches_with):
+            for link in likelihood.current[slot].links:
                 if isinstance(link.block, LogGammaBlock) and link.block in alone:
                     yield Stretch(forest, link.block, likelihood)

@@ -66,13 +66,6 @@ def categories(name: str, link: Link, labels: Sequence[Any], counts: np.ndarray)
     return link.at_log_hazard(log_cumulative(log_hazards))
 
 
-def intercept(name: str, link: Link) -> Variable:
-    """Under every link, the probability of success is uniform where ``eta`` is 0."""
-    if not link.symmetric:
-        return LogGamma(f"{name}_gamma", 1.0)
-    return (pm.Logistic if link.name == "logit" else pm.Normal)(f"{name}_gamma", 0.0, 1.0)
-
-
 def periods(name: str, link: Link, counts: np.ndarray, per_event: Any) -> Variable:
     """A baseline on the scale of the link, around the average hazard.
 

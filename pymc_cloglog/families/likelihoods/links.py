@@ -3,10 +3,13 @@
 from typing import Literal
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import normal_lcdf
 from pytensor.graph import Variable
 from scipy import special
+
+from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 
 LinkName = Literal["cloglog", "loglog", "logit", "probit"]
 
@@ -17,15 +20,35 @@ class Link:
     Attributes
     ----------
     name : str
+    conjugate : bool
+        Whether ``exp(x)`` is the hazard of the event or of its absence. The likelihoods have
+        formulas for such a link, and for a symmetric one that increases.
     symmetric : bool
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
         Whether a larger predictor makes the event more likely.
     """
 
-    name: LinkName
+    name: str
+    conjugate = False
     symmetric = True
     increasing = True
+
+    def __init__(self) -> None:
+        if not (self.conjugate or self._is_symmetric_and_increasing()):
+            raise ValueError(
+                f"The link {self.name!r} must increase, with 1 - F(x) = F(-x). Write any other "
+                "as the p of a pm.Bernoulli or pm.Categorical."
+            )
+
+    def _is_symmetric_and_increasing(self) -> bool:
+        no_event = np.exp(-self.hazard(np.linspace(-2, 2, 9)))
+        as_declared = np.allclose(no_event + no_event[::-1], 1) and no_event[0] > no_event[-1]
+        return bool(self.symmetric and self.increasing and as_declared)
+
+    def intercept(self, name: str) -> Variable:
+        """Add to the model a variable under which ``F`` is uniform."""
+        raise NotImplementedError(f"The link {self.name!r} declares no intercept. Give gamma=.")
 
     def log_event(self, x: Variable) -> Variable:
         """``log F(x)``."""
@@ -53,8 +76,15 @@ class Link:
         return np.array(LINKS.index(self))
 
 
-class CLogLog(Link):
-    name, symmetric = "cloglog", False
+class _Conjugate(Link):
+    conjugate, symmetric = True, False
+
+    def intercept(self, name: str) -> Variable:
+        return LogGamma(name, 1.0)
+
+
+class CLogLog(_Conjugate):
+    name = "cloglog"
 
     def log_event(self, x: Variable) -> Variable:
         exact = pt.log1mexp(-pt.exp(pt.clip(x, -37.0, 6.5)))
@@ -70,10 +100,10 @@ class CLogLog(Link):
         return log_hazard
 
 
-class LogLog(Link):
+class LogLog(_Conjugate):
     """The complementary log-log link, with the event and its absence swapped."""
 
-    name, symmetric, increasing = "loglog", False, False
+    name, increasing = "loglog", False
 
     def log_event(self, x: Variable) -> Variable:
         return CLOGLOG.log_no_event(x)
@@ -91,6 +121,9 @@ class LogLog(Link):
 class Logit(Link):
     name = "logit"
 
+    def intercept(self, name: str) -> Variable:
+        return pm.Logistic(name, 0.0, 1.0)
+
     def log_event(self, x: Variable) -> Variable:
         return -pt.softplus(-x)
 
@@ -107,6 +140,9 @@ class Logit(Link):
 class Probit(Link):
     name = "probit"
 
+    def intercept(self, name: str) -> Variable:
+        return pm.Normal(name, 0.0, 1.0)
+
     def log_event(self, x: Variable) -> Variable:
         return normal_lcdf(0.0, 1.0, x)
 
@@ -120,7 +156,9 @@ class Probit(Link):
         return -pt.ndtri_exp(-pt.exp(pt.maximum(log_hazard, -600.0)))
 
 
-LINKS = CLOGLOG, LOGLOG, LOGIT, PROBIT = CLogLog(), LogLog(), Logit(), Probit()
+CLOGLOG, LOGLOG, LOGIT, PROBIT = CLogLog(), LogLog(), Logit(), Probit()
+# A link's place here is its code, so a new one goes last.
+LINKS = [CLOGLOG, LOGLOG, LOGIT, PROBIT]
 
 
 def read_link(name: LinkName) -> Link:

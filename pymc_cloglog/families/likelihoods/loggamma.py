@@ -33,6 +33,8 @@ from pymc_cloglog.families.protocol import (
     register_family,
 )
 from pymc_cloglog.families.terms import (
+    CONJUGATE_PRIORS,
+    ConjugatePrior,
     Kind,
     Slot,
     SlotValues,
@@ -170,6 +172,11 @@ class LogGammaFamily(Family):
 
     def term(self) -> Term:
         return _LogGammaTerm(self.observed, *self.params)
+
+
+CONJUGATE_PRIORS[LogGammaRV] = ConjugatePrior(
+    "log-gamma", type(None), lambda alpha, beta, loc, _: (alpha, beta * pt.exp(-loc))
+)
 
 
 class _LogGammaTerm(Term):

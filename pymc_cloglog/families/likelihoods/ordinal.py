@@ -275,7 +275,7 @@ class Binary(pm.Discrete):
         rows = hazards.rows_of(observed, eta, gamma)
         observed, levels = read_labels(rows, observed, lambda y: read_binary(y, levels))
         weights = rows.read_weights(weights)
-        gamma = baselines.intercept(name, read_link(link)) if gamma is None else gamma
+        gamma = read_link(link).intercept(f"{name}_gamma") if gamma is None else gamma
         add_record(name, {"levels": levels, "link": link})
         rv = cls.dist(eta, gamma, levels=levels, link=link, weights=weights, size=rows.size)
         return register(name, rv, observed, dims)
@@ -362,6 +362,8 @@ class BinaryFamily(OrdinalFamily):
 
 
 class OrdinalTerm(SpellTerm):
+    stretches_with = "gamma"
+
     def prepare(self, **data: Any) -> None:
         y, stages = data["observed"], int(data["stages"])
         cure = "Correct the label, or build the model with it among its levels."
@@ -372,7 +374,6 @@ class OrdinalTerm(SpellTerm):
         self._stopped = np.flatnonzero((passed < stages) & (weights > 0))
 
     def log_likelihood(self, current: SlotValues) -> float:
-        """With the latent times summed out."""
         rate, base = self.rates(current), current["gamma"].exp
         passed, weights, stopped = self._passed, self._weights, self._stopped
         if len(rate) == 1:
