@@ -2,7 +2,11 @@
 
 PyMC shows a model's variables nothing but draws. It does, however, ask them for their names. The
 variables here notice which part of PyMC asks, and call the listener of that occasion. If PyMC
-changes, a listener falls silent, and a test in ``tests/compat`` fails.
+changes, a listener falls silent: a test in ``tests/compat`` fails, and `rehearsal` tells the user.
+
+PyMC 6.5 has no public route to any of these occasions. A model refuses data under the name of an
+observed variable, nothing of a model is shown the trace that is reused, and a step's own warnings
+come from one chain.
 """
 
 import sys
@@ -50,12 +54,18 @@ class WatchedConstant(_Watched, TensorConstant):
     """Data of a model. Being constant, it stays itself when the model is copied or frozen."""
 
 
+def _for(variable: Variable, listener: Callable[..., Any]) -> Callable[..., Any]:
+    """The variables of a rehearsal bring their own listener."""
+    return getattr(variable.tag, "listener", listener)
+
+
 def on_constant_data(listener: Callable[[pm.Model, str], Mapping[str, np.ndarray]]) -> None:
     """Add ``listener(model, name)`` to ``constant_data``, for each `WatchedConstant`."""
 
     def hook(constant: Variable, found: _Locals) -> None:
         if {"model", "constant_data"} <= found.keys():
-            found["constant_data"].update(listener(found["model"], constant.own_name))
+            added = _for(constant, listener)(found["model"], constant.own_name)
+            found["constant_data"].update(added)
 
     _HOOKS[WatchedConstant, "pymc.backends.arviz"] = hook
 
@@ -72,7 +82,7 @@ def on_trace_reused(
         call = locals_of(function)
         if isinstance(call.get("idata"), xr.DataTree) and call.get("kind") != "prior":
             wanted = call.get("var_names") or call.get("sample_vars")
-            listener(call["idata"], call["model"], constant.own_name, wanted)
+            _for(constant, listener)(call["idata"], call["model"], constant.own_name, wanted)
 
     _HOOKS[WatchedConstant, "pymc.sampling.forward"] = partial(hook, sample_posterior_predictive)
     _HOOKS[WatchedConstant, "pymc.model.fgraph"] = partial(hook, compute_log_density)
@@ -84,11 +94,11 @@ def on_convergence_check(listener: Callable[[xr.DataTree, pm.Model], str | None]
     It is called once, if the model has a `WatchedVariable` and PyMC has the draws to compare.
     """
 
-    def hook(_: Variable, found: _Locals) -> None:
+    def hook(variable: Variable, found: _Locals) -> None:
         if not {"idata", "model", "warnings"} <= found.keys():
             return
         if all(warning.extra is not listener for warning in found["warnings"]):
-            message = listener(found["idata"], found["model"])
+            message = _for(variable, listener)(found["idata"], found["model"])
             said = (message, "warn") if message else (_NOTHING_TO_SAY, "debug")
             found["warnings"].append(SamplerWarning(WarningType.CONVERGENCE, *said, extra=listener))
 

@@ -12,6 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 
 from pymc_cloglog._compat.hooks import WatchedConstant
+from pymc_cloglog._compat.rehearsal import warn_of_silent_hooks
 from pymc_cloglog._graph.graphs import present_value
 
 Trace = xr.DataTree | xr.Dataset  # what pm.sample returns, or one group of it
@@ -27,6 +28,7 @@ def add_data(name: str, values: np.ndarray) -> SharedVariable:
 
 def add_record(name: str, content: Any) -> None:
     """Keep ``content`` as the bytes of its JSON, which every file format holds unchanged."""
+    warn_of_silent_hooks()
     model, data = pm.modelcontext(None), np.array(list(json.dumps(content).encode()), np.uint8)
     kind = pt.TensorType("uint8", data.shape)
     model.register_data_var(WatchedConstant(kind, data, model.name_for(f"{name}_record")))

@@ -2,6 +2,8 @@
 
 Choosing a step needs the model, and refusing an impossible trace needs the number of draws,
 before PyMC allocates it. They are read from the calling frame, and each has a safe fallback.
+A step's ``competence`` is given no model, and ``setup_chain`` comes after the allocation, once for
+each chain, and knows neither the chains nor what is kept.
 """
 
 import numpy as np
