@@ -86,15 +86,18 @@ def short(label: object) -> str:
 
 def draw_series(
     canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str], discrete: bool = False
-) -> None:
-    """Curves if the points are numbers or dates, and otherwise intervals side by side."""
-    if discrete or bands.x.dtype.kind not in "fiuMm" or pd.notna(bands.x).sum() <= 2:
-        labels = ["missing" if pd.isna(x) else short(x) for x in pd.Index(bands.x)]
-        _draw_points(canvas, target, bands, np.arange(len(labels)), colors, 1.0)
-        _draw_individual(canvas, target, bands, np.arange(len(labels)), colors)
-        _label_levels(canvas, target, labels)
-    else:
-        _draw_curves(canvas, target, bands, colors)
+) -> np.ndarray:
+    """Curves if the points are numbers or dates, and otherwise intervals side by side.
+
+    Returns where each series has each point on the horizontal axis.
+    """
+    if not discrete and bands.x.dtype.kind in "fiuMm" and pd.notna(bands.x).sum() > 2:
+        return _draw_curves(canvas, target, bands, colors)
+    labels = ["missing" if pd.isna(x) else short(x) for x in pd.Index(bands.x)]
+    places = _draw_points(canvas, target, bands, np.arange(len(labels)), colors, 1.0)
+    _draw_individual(canvas, target, bands, np.arange(len(labels)), colors)
+    _label_levels(canvas, target, labels)
+    return places
 
 
 def _at(bands: Bands, index: np.ndarray) -> Bands:
@@ -115,13 +118,14 @@ def _draw_individual(
 
 def _draw_points(
     canvas: Canvas, target: Any, bands: Bands, x: np.ndarray, colors: Sequence[str], room: float
-) -> None:
+) -> np.ndarray:
     n = len(colors)
     shifts = (np.arange(n) - (n - 1) / 2) * room * min(0.15, 0.7 / n)
     for mean, low, high, shift, color in zip(*bands[1:4], shifts, colors, strict=True):
         for place, bottom, top in zip(x + shift, low, high, strict=True):
             canvas.draw.line(np.array([place, place]), np.array([bottom, top]), target, color=color)
         canvas.draw.scatter(x + shift, mean, target, color=color)
+    return x + shifts[:, None]
 
 
 def _label_levels(canvas: Canvas, target: Any, labels: list[str]) -> None:
@@ -136,26 +140,29 @@ def _label_levels(canvas: Canvas, target: Any, labels: list[str]) -> None:
     canvas.draw.xlim((-0.5, len(labels) - 0.5), target)
 
 
-def _draw_curves(canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str]) -> None:
-    missing = pd.isna(bands.x)
+def _draw_curves(canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str]) -> np.ndarray:
+    missing, places = pd.isna(bands.x), np.tile(as_numbers(bands.x), (len(colors), 1))
     curves = _at(bands, np.argsort(bands.x, kind="stable")[: (~missing).sum()])
-    x = _as_numbers(curves.x)
+    x = as_numbers(curves.x)
     _draw_individual(canvas, target, curves, x, colors)
     for mean, low, high, color in zip(*curves[1:4], colors, strict=True):
-        canvas.draw.fill_between_y(x, low, high, target, color=color, alpha=0.22)
-        canvas.draw.line(x, mean, target, color=color)
+        has = ~np.isnan(mean)
+        canvas.draw.fill_between_y(x[has], low[has], high[has], target, color=color, alpha=0.22)
+        canvas.draw.line(x[has], mean[has], target, color=color)
     if not missing.any() and bands.x.dtype.kind != "M":
-        return
+        return places
     ticks, labels = _ticks(curves.x)
     if missing.any():
         room = 0.35 * (x[-1] - x[0])
         beyond = x[-1] + room
-        _draw_points(canvas, target, _at(bands, missing), np.array([beyond]), colors, room)
+        apart = _at(bands, missing), np.array([beyond])
+        places[:, missing] = _draw_points(canvas, target, *apart, colors, room)
         ticks, labels = [*ticks, beyond], [*labels, "missing"]
     canvas.draw.xticks(ticks, labels, target)
+    return places
 
 
-def _as_numbers(x: np.ndarray) -> np.ndarray:
+def as_numbers(x: np.ndarray) -> np.ndarray:
     """Dates and durations in days."""
     if x.dtype.kind == "M":
         x = x - np.datetime64("1970-01-01")
@@ -165,7 +172,7 @@ def _as_numbers(x: np.ndarray) -> np.ndarray:
 def _ticks(x: np.ndarray) -> tuple[list[float], list[str]]:
     from matplotlib import ticker
 
-    low, high = _as_numbers(x[[0, -1]])
+    low, high = as_numbers(x[[0, -1]])
     if x.dtype.kind != "M":
         ticks = [t for t in ticker.MaxNLocator(4).tick_values(low, high) if low <= t <= high]
         return ticks, [f"{tick:g}" for tick in ticks]
@@ -175,4 +182,4 @@ def _ticks(x: np.ndarray) -> tuple[list[float], list[str]]:
         if (n := int((last - first).astype(int))) >= 2:
             break
     shown = first + np.arange(1, n + 1, max(-(-n // 3), 1)).astype(f"m8[{unit}]")
-    return list(_as_numbers(shown.astype(x.dtype))), [str(t).replace("T", "\n") for t in shown]
+    return list(as_numbers(shown.astype(x.dtype))), [str(t).replace("T", "\n") for t in shown]

@@ -22,6 +22,7 @@ GUIDE_COLOR = "#bbbbbb"
 ONE_PANEL = (4.8, 3.4)  # inches
 _LEGEND_INCHES = 1.2
 _DOTS_PER_INCH = 120
+_DOT_AREA = 9
 _INCHES_PER_LETTER = 0.045  # of height, in a slanted label
 
 
@@ -101,6 +102,11 @@ class Canvas:
 
     def draw_level(self, target: Any, y: float) -> None:
         self.draw.hline(y, target, color=GUIDE_COLOR, width=0.6)
+
+    def draw_dots(
+        self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float
+    ) -> None:
+        self.draw.scatter(x, y, target, color=color, alpha=alpha, size=_DOT_AREA, width=0)
 
     def share_y_range(self, values: np.ndarray) -> None:
         """Give every panel room for ``values``, and for those of earlier plots."""

@@ -1,6 +1,7 @@
 """The plot of what `effect` and `average` return."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import xarray as xr
 
 from pymc_cloglog.plots.bands import draw_series, short, summarise
 from pymc_cloglog.plots.canvas import ONE_PANEL, Canvas
+from pymc_cloglog.plots.covariate import Covariate
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -16,12 +18,13 @@ if TYPE_CHECKING:
 _CURVES = ("time", "value", "quantile")
 _SIDE_BY_SIDE = ("group", "category")
 _PERCENTS = np.arange(100) + 0.5
+_Summary = Callable[[xr.DataArray, np.ndarray, np.ndarray], xr.DataArray]
 
 
 def plot_effect(
     effect: xr.DataArray,
     *,
-    along: str | None = None,
+    along: Any = None,
     ci_prob: float = 0.95,
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
@@ -36,9 +39,11 @@ def plot_effect(
     ----------
     effect : xarray.DataArray
         From `effect` or `average`.
-    along : str, optional
+    along : str, series or array_like, optional
         The dimension of the horizontal axis. By default the rows, or else the times, values or
-        quantiles if there are several, or else the groups, or else the categories.
+        quantiles if there are several, or else the groups, or else the categories. Or a
+        covariate's value at each row, in order: each row's posterior mean is then a dot, behind
+        the mean effect of the rows at each value. Over 30 distinct numbers are put in 30 bins.
     ci_prob : float
         The probability within the equal-tailed, pointwise intervals around the posterior mean.
     backend : {"matplotlib", "plotly", "bokeh"}, optional
@@ -64,18 +69,26 @@ def plot_effect(
     if not isinstance(effect, xr.DataArray):
         raise TypeError("This plots the array that pc.effect or pc.average returns.")
     quantity, scale = str(effect.name or "").replace("_", " "), effect.attrs.get("scale")
+    covariate = None if along is None or isinstance(along, str) else Covariate(effect, along)
+    along = "row" if covariate else along
     if effect.sizes.get("category") == 2 and along != "category":  # The first class is the rest.
         effect = effect.isel(category=[1])
     along = _horizontal(effect, along)
-    shown = _ranked(effect) if along == "row" else effect
+    shown = effect
+    if along == "row":
+        shown = _in_groups(effect, covariate.averages if covariate else _ranked)
     if along not in shown.dims:
         shown = shown.expand_dims(along if along in shown.coords else {along: ["all rows"]})
     bands = summarise(shown.assign_attrs(effect.attrs), along, ci_prob)
     several = len(bands.labels) > 1
     canvas = Canvas(1, ONE_PANEL, several, backend, plot_collection)
     colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
-    draw_series(canvas, target, bands, colors, discrete=along not in (*_CURVES, "row"))
+    discrete = covariate.discrete if covariate else along not in (*_CURVES, "row")
+    places = draw_series(canvas, target, bands, colors, discrete)
     labels = {"row": "percent of rows, in order of effect", "group": effect.attrs.get("by", "")}
+    if covariate:
+        covariate.draw_rows(canvas, _in_groups(effect, covariate.means), places, colors)
+        labels["row"] = covariate.name
     canvas.name_axes(target, labels.get(along, along), quantity + _fixed(shown, along))
     if scale:
         canvas.draw_level(target, float(scale == "ratio"))
@@ -87,7 +100,10 @@ def plot_effect(
 def _horizontal(effect: xr.DataArray, along: str | None) -> str:
     own = [str(dim) for dim in effect.dims if dim not in ("chain", "draw", "sample")]
     if along is not None and along not in own:
-        raise ValueError(f"along must be one of the dimensions {own}, but is {along!r}.")
+        raise ValueError(
+            f"along must be one of the dimensions {own}, or a covariate's value at each row, "
+            f"such as df['age'], but is {along!r}."
+        )
     varied = [dim for dim in own if effect.sizes[dim] > 1]
     preferred = [dim for dim in ("row", *_CURVES, *_SIDE_BY_SIDE) if dim in varied]
     return along or next(iter(preferred + varied), "group")
@@ -100,17 +116,22 @@ def _fixed(effect: xr.DataArray, along: str) -> str:
     return f"\n({', '.join(places)})" if places else ""
 
 
-def _ranked(effect: xr.DataArray) -> xr.DataArray:
-    """The row at each percent of the weight, in each group, and for each time or category."""
-    if "group" in effect.coords and effect["group"].dims == ("row",):
-        membership, groups = pd.factorize(effect["group"].values, use_na_sentinel=False)
-        # Among other labels, text stands for the missing value, and comes last.
-        order = sorted(range(len(groups)), key=lambda k: (isinstance(groups[k], str), groups[k]))
-        rest = effect.drop_vars("group")
-        parts = [_ranked(rest.isel(row=membership == k)) for k in order]
-        return xr.concat(parts, "group").assign_coords(group=groups[order])
+def _in_groups(effect: xr.DataArray, summary: _Summary) -> xr.DataArray:
+    """A summary of the rows of each group, which is told their weights and which rows they are."""
     weights = effect["weight"].values if "weight" in effect.coords else np.ones(effect.sizes["row"])
-    effect = effect.drop_vars([name for name, x in effect.coords.items() if "row" in x.dims])
+    plain = effect.drop_vars([name for name, x in effect.coords.items() if "row" in x.dims])
+    if "group" not in effect.coords or effect["group"].dims != ("row",):
+        return summary(plain, weights, np.ones(len(weights), bool))
+    membership, groups = pd.factorize(effect["group"].values, use_na_sentinel=False)
+    # Among other labels, text stands for the missing value, and comes last.
+    order = sorted(range(len(groups)), key=lambda k: (isinstance(groups[k], str), groups[k]))
+    parts = [summary(plain, weights, membership == k) for k in order]
+    return xr.concat(parts, "group").assign_coords(group=groups[order])
+
+
+def _ranked(effect: xr.DataArray, weights: np.ndarray, rows: np.ndarray) -> xr.DataArray:
+    """The row at each percent of the weight, for each time or category."""
+    effect, weights = effect.isel(row=rows), weights[rows]
     means = effect.mean([dim for dim in ("chain", "draw", "sample") if dim in effect.dims])
 
     def rows_at_percents(mean: np.ndarray) -> np.ndarray:
@@ -118,11 +139,11 @@ def _ranked(effect: xr.DataArray) -> xr.DataArray:
         reached = weights[order].cumsum()
         return order[np.searchsorted(reached, reached[-1] * _PERCENTS / 100)]
 
-    rows = xr.apply_ufunc(
+    chosen = xr.apply_ufunc(
         rows_at_percents,
         means,
         input_core_dims=[["row"]],
         output_core_dims=[["percent"]],
         vectorize=True,
     )
-    return effect.isel(row=rows).rename(percent="row").assign_coords(row=_PERCENTS)
+    return effect.isel(row=chosen).rename(percent="row").assign_coords(row=_PERCENTS)

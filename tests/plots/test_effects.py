@@ -74,3 +74,52 @@ def test_bad_arguments_are_named():
         pc.plot_effect(effect(time=[1.0]), along="age")
     with pytest.raises(TypeError, match=r"pc\.effect"):
         pc.plot_effect({"age": effect()})
+
+
+def test_rows_along_a_covariate_with_ties_in_no_order():
+    values = effect(row=list("abcde")).assign_coords(weight=("row", [1, 1, 1, 3, 1]))
+    age = pd.Series([30, 10, 20, 10, 40], list("abcde"), name="$age$")
+    (axes,) = rendered(pc.plot_effect(values, along=age, ci_prob=0.5)).axes
+    means, tied = values.mean(SAMPLE).values, (values[..., 1] + 3 * values[..., 3]) / 4
+    assert texts([axes.xaxis.label]) == ["$age$"]
+    assert_allclose(axes.lines[0].get_data(), [[10, 20, 30, 40], [tied.mean(), *means[[2, 0, 4]]]])
+    band = axes.collections[0].get_paths()[0].vertices
+    assert_allclose(np.unique(band[band[:, 0] == 10, 1]), tied.quantile([0.25, 0.75]))
+    assert_allclose(axes.collections[-1].get_offsets(), np.c_[age, means])
+
+
+def test_many_values_are_binned_and_each_group_has_its_own_rows():
+    x = np.random.default_rng(0).permutation(120) ** 2.0
+    values = effect(row=range(120)).assign_coords(group=("row", x % 2))
+    (axes,) = rendered(pc.plot_effect(values, along=x)).axes
+    odd = values.mean(SAMPLE).values[np.argsort(x)][1::2]
+    expected = np.sort(x).reshape(30, 4).mean(axis=1), odd.reshape(30, 2).mean(axis=1)
+    assert_allclose(axes.lines[1].get_data(), expected)
+    assert_allclose(axes.collections[-1].get_offsets(), np.c_[x, values.mean(SAMPLE)][x % 2 == 1])
+
+
+@pytest.mark.parametrize(
+    ("along", "ticks"),
+    [
+        (["b", NOT_MATHS, None, "b"], [NOT_MATHS, "b", "missing"]),
+        (pd.Categorical([1, 9, 0, 1], [9, 1, 0]), ["9", "1", "0"]),
+        (pd.array([5, 2, None, 5], "Int64"), ["2", "5", "missing"]),
+    ],
+)
+def test_rows_along_levels(along, ticks):
+    values = effect(row=range(4))
+    (axes,) = rendered(pc.plot_effect(values, along=along)).axes
+    a, b, c, d = values.mean(SAMPLE).values
+    assert texts(axes.get_xticklabels()) == ticks
+    assert_allclose(axes.collections[0].get_offsets()[:, 1], [b, (a + d) / 2, c])
+    assert_allclose(axes.collections[1].get_offsets(), [[1, a], [0, b], [2, c], [1, d]])
+
+
+def test_a_covariate_of_other_rows_is_refused():
+    values, age = effect(row=list("abc")), pd.Series([3, 1, 2], list("abc"))
+    with pytest.raises(ValueError, match=r"index of along.*differs"):
+        pc.plot_effect(values, along=age.sort_values())
+    with pytest.raises(ValueError, match=r"shape \(2,\), and the effect 3 rows"):
+        pc.plot_effect(values, along=[1, 2])
+    with pytest.raises(ValueError, match="individual=True"):
+        pc.plot_effect(values.mean("row"), along=age)
