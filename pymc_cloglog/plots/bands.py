@@ -158,7 +158,7 @@ def _draw_curves(canvas: Canvas, target: Any, bands: Bands, colors: Sequence[str
         apart = _at(bands, missing), np.array([beyond])
         places[:, missing] = _draw_points(canvas, target, *apart, colors, room)
         ticks, labels = [*ticks, beyond], [*labels, "missing"]
-    canvas.draw.xticks(ticks, labels, target)
+    canvas.draw.xticks(ticks, list(map(canvas.text, labels)), target)
     return places
 
 

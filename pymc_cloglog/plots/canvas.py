@@ -2,6 +2,8 @@
 
 import html
 import math
+import re
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -21,8 +23,8 @@ MOST_SERIES = len(_COLORS)
 GUIDE_COLOR = "#bbbbbb"
 ONE_PANEL = (4.8, 3.4)  # inches
 _LEGEND_INCHES = 1.2
+_LEGEND_STYLES: dict[str, Any] = {"matplotlib": {"frameon": False}, "bokeh": {"margin": 0}}
 _DOTS_PER_INCH = 120
-_DOT_AREA = 9
 _INCHES_PER_LETTER = 0.045  # of height, in a slanted label
 
 
@@ -71,7 +73,9 @@ class Canvas:
         if self.collection.backend == "matplotlib":
             return str(label).replace("$", r"\$")
         if self.collection.backend == "plotly":
-            return html.escape(str(label), quote=False).replace("$", "&#36;")
+            return html.escape(str(label), quote=False).replace("$", "&#36;").replace("\n", "<br>")
+        if self.collection.backend == "bokeh":  # It has no escape, so part its delimiters unseen.
+            return re.sub(r"\$(?=\$)|\\(?=[(\[])", "\\g<0>\N{WORD JOINER}", str(label))
         return str(label)
 
     def next_colors(self, n: int) -> list[str]:
@@ -106,7 +110,8 @@ class Canvas:
     def draw_dots(
         self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float
     ) -> None:
-        self.draw.scatter(x, y, target, color=color, alpha=alpha, size=_DOT_AREA, width=0)
+        size = 3 if self.collection.backend == "bokeh" else 9  # A diameter, or else an area.
+        self.draw.scatter(x, y, target, color=color, alpha=alpha, size=size, width=0)
 
     def share_y_range(self, values: np.ndarray) -> None:
         """Give every panel room for ``values``, and for those of earlier plots."""
@@ -124,8 +129,10 @@ class Canvas:
         if self.collection.backend == "plotly":  # It would look for the series in the data.
             groups = mapping.copy(data=series["series"])
             self.collection.update_aes_from_dataset("legendgroup", xr.Dataset({"mapping": groups}))
-        plain = {"frameon": False} if self.collection.backend == "matplotlib" else {}
-        self.collection.add_legend("series", aes="color", title=self.text(title), **plain)
+        style = _LEGEND_STYLES.get(self.collection.backend, {})
+        with warnings.catch_warnings():  # Under bokeh, a later legend stands beside the first.
+            warnings.filterwarnings("ignore", "This target plot already contains a legend")
+            self.collection.add_legend("series", aes="color", title=self.text(title), **style)
 
 
 def _new_collection(
