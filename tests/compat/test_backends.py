@@ -10,6 +10,7 @@ from scipy import stats
 
 import pymc_cloglog as pc
 from tests.analyst import fit, interpreted, log_likelihood, survey
+from tests.subprocesses import run_script
 
 X, Y = survey(20)
 TIME = X["age"].to_numpy() / 50
@@ -28,17 +29,26 @@ def test_single_precision():
 
 
 def test_jax_beside_nuts():
+    """In a process of its own, since no later test could fork once JAX had started its threads."""
     pytest.importorskip("jax")
-    with pm.Model() as model:
-        r = pc.LogGammaBART("r", X, m=3, sigma=pm.HalfNormal("sigma"))
-        pm.Poisson("y", pm.math.exp(r + pm.Normal("b") * TIME), observed=Y)
-        options = {"chains": 1, "quiet": True, "random_seed": 1}
-        idata = pm.sample(3, tune=3, backend="jax", compute_convergence_checks=False, **options)
-    assert_allclose(idata.posterior["r"], pc.predict(idata, "r", model=model))
-    point = model.initial_point() | {"r_trees": idata.posterior["r_trees"].values[0, -1]}
-    scalars = [model["sigma"], model["b"]]
-    slopes = [model.compile_dlogp(scalars, mode=mode)(point) for mode in ("JAX", "FAST_COMPILE")]
-    assert_allclose(*slopes)
+    run_script("""
+import numpy as np, pymc as pm, pymc_cloglog as pc
+from numpy.testing import assert_allclose
+x = np.linspace(0, 1, 20)
+with pm.Model() as model:
+    r = pc.LogGammaBART("r", x, m=3, sigma=pm.HalfNormal("sigma"))
+    pm.Poisson("y", pm.math.exp(r + pm.Normal("b") * x), observed=np.arange(20) % 3)
+    options = {"chains": 1, "quiet": True, "random_seed": 1}
+    idata = pm.sample(3, tune=3, backend="jax", compute_convergence_checks=False, **options)
+    prior = pm.sample_prior_predictive(2, backend="jax", random_seed=1)
+    for trace, draws in (idata, idata.posterior), (prior, prior.prior):
+        assert draws["r"].std() > 0
+        assert_allclose(draws["r"], pc.predict(trace, "r"))
+point = model.initial_point() | {"r_trees": idata.posterior["r_trees"].values[0, -1]}
+scalars = [model["sigma"], model["b"]]
+slopes = [model.compile_dlogp(scalars, mode=mode)(point) for mode in ("JAX", "FAST_COMPILE")]
+assert_allclose(*slopes)
+""")
 
 
 def test_variables_of_pymc_dims_are_taken_like_plain_ones():
