@@ -250,7 +250,9 @@ def _out_of_reach(forest: _Forest, level: float, reach: float) -> str:
 
 def _maximum(logp: Callable[[float], float], scale: float) -> float | None:
     """Bracket the mode by doubling steps, and then refine it."""
-    step = scale if logp(scale) > logp(-scale) else -scale
+    # Far from the data, a density may underflow on both sides.
+    rises = (logp(scale * 2**k) - logp(-scale * 2**k) for k in range(50))
+    step = math.copysign(scale, next(filter(None, rises), -1.0))
     before, best, height = -step, 0.0, logp(0.0)
     for _ in range(50):
         beyond = best + step

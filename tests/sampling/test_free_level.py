@@ -236,6 +236,13 @@ def test_the_level_is_found_however_the_likelihood_is_written(case):
     assert levels_of(model) == {"f_trees": pytest.approx(20, abs=0.05)}
 
 
+@pytest.mark.parametrize("level", [-2e3, 2e3])
+def test_the_level_is_found_where_the_density_underflows(level):
+    with pm.Model() as model:
+        pc.LogGamma("y", 1.0, loc=normal_forest(), observed=level + np.log(NOISE / NOISE.mean()))
+    assert levels_of(model) == {"f_trees": pytest.approx(level, abs=0.05)}
+
+
 @pytest.mark.parametrize("order", [["base", "gain"], ["gain", "base"]])
 def test_a_varying_slope_gets_no_level_in_either_order(order):
     with pm.Model() as model:
