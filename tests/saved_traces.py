@@ -1,8 +1,9 @@
-"""The models behind the traces in ``tests/saved``, and the script that wrote them.
+"""The models behind the traces and fits in ``tests/saved``, and the script that wrote them.
 
-For a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES``. Each
-trace holds, in the group ``predicted``, what its release predicted from it. Never rewrite a folder,
-nor change a model here: they stand for the files and the code that users keep.
+For a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES`` and ``FITS``.
+Each trace holds, in the group ``predicted``, what its release predicted from it, and each fit has
+that in a file beside it. Never rewrite a folder, nor change a model here: they stand for the files
+and the code that users keep.
 """
 
 from pathlib import Path
@@ -222,24 +223,41 @@ MODELS = {
 }
 # Each release saved the models that there were at the time.
 RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14], "0.3.0": list(MODELS)[:23]}
+# The same for the files of fits.
+FITS = {"0.4.0": list(MODELS)[:23]}
 
 
-def predictions(idata, predict):
-    arrays = [*predict(idata), log_likelihood(idata)["y"].rename("log_likelihood")]
+def for_a_file(name):
+    """Build the model, and return how to predict without its training rows."""
+    predict = MODELS[name]()
+    if name == "causal_forest":
+        return lambda fit: [pc.effect(fit, {"treated": 1}, {"treated": 0}, data=NEW)]
+    return predict
+
+
+def named(arrays):
     return xr.Dataset({array.name: array for array in arrays})
 
 
+def predictions(idata, predict):
+    return named([*predict(idata), log_likelihood(idata)["y"].rename("log_likelihood")])
+
+
 def write(folder):
-    """Add the traces that the folder lacks."""
+    """Add the traces and the fits that the folder lacks."""
     folder.mkdir(parents=True, exist_ok=True)
     for name, build in MODELS.items():
-        if (folder / f"{name}.nc").exists():
-            continue
-        with pm.Model():
-            predict = build()
-            idata = fit(2, tune=20)
-            idata["predicted"] = predictions(idata, predict)
-        idata.to_netcdf(folder / f"{name}.nc")
+        if not (folder / f"{name}.nc").exists():
+            with pm.Model():
+                predict = build()
+                idata = fit(2, tune=20)
+                idata["predicted"] = predictions(idata, predict)
+            idata.to_netcdf(folder / f"{name}.nc")
+        if not (folder / f"{name}.fit").exists():
+            with pm.Model():
+                predict, fitted = for_a_file(name), pc.Fit(xr.load_datatree(folder / f"{name}.nc"))
+            fitted.save(folder / f"{name}.fit")
+            named(predict(fitted)).to_netcdf(folder / f"{name}.predicted.nc")
 
 
 if __name__ == "__main__":

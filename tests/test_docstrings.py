@@ -18,8 +18,8 @@ def test_each_parameter_has_its_own_entry(name):
     public = getattr(pc, name)
     section = inspect.getdoc(public).split("Parameters\n----------\n")[1].split("\n\n")[0]
     documented = re.findall(r"^(?:(\w+) : .+|\*\*(\w+))$", section, re.MULTILINE)
-    is_step = hasattr(public, "competence")
-    call = public.__init__ if is_step else public.__new__ if inspect.isclass(public) else public
+    has_init = hasattr(public, "competence") or public is pc.Fit
+    call = public.__init__ if has_init else public.__new__ if inspect.isclass(public) else public
     wanted = set(inspect.signature(call).parameters) - {"self", "cls"}
     assert set(map("".join, documented)) == wanted
 

@@ -14,6 +14,7 @@ from pytensor.graph import Constant, Variable, graph_replace, rewrite_graph
 from pytensor.graph.traversal import walk
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.math import Argmax
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._graph.graphs import REWRITING, interpret_in, refuse_minibatch
@@ -64,7 +65,6 @@ _SPELLINGS: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
     "CumOp": lambda op: ("cumsum" if op.mode == "add" else "cumprod", {"axes": (op.axis,)}),
     "SortOp": lambda op: ("sort", {"axes": (op.axis,)}),
     "ArgSortOp": lambda op: ("argsort", {"axes": (op.axis,)}),
-    "Argmax": lambda op: ("argmax", {"axes": op.axis}) if len(op.axis or ()) == 1 else None,
     "ARange": lambda _: ("arange", {}),
     "Eye": lambda _: ("eye", {}),
     "Repeat": lambda op: ("repeat", {"axis": op.axis}),
@@ -204,9 +204,10 @@ def _spelling(variable: Variable) -> tuple[str, dict[str, Any]] | None:
     op = variable.owner.op
     if isinstance(op, CheckAndRaise):
         return "check", {"message": op.msg}
-    if isinstance(op, CAReduce):
+    if isinstance(op, CAReduce | Argmax):
         axes = range(variable.owner.inputs[0].ndim) if op.axis is None else op.axis
-        name = _REDUCED.get(type(op.scalar_op).__name__)
+        name = _REDUCED.get(type(op.scalar_op).__name__) if isinstance(op, CAReduce) else None
+        name = "argmax" if isinstance(op, Argmax) and len(axes) == 1 else name
         return (name, {"axes": tuple(map(int, axes))}) if name else None
     if isinstance(scalar := getattr(op, "scalar_op", op), ps.ScalarOp):
         function = (getattr(scalar, "nfunc_spec", None) or [""])[0].removeprefix("scipy.special.")
@@ -225,26 +226,26 @@ def _simplified(node: Node) -> Node:
         with np.errstate(all="ignore"):
             value = apply(node, [x.args["value"] for x in node.inputs])
         return Node("constant", (), node.broadcastable, node.dtype, {"value": value})
-    if node.op == "index" and first.op == "join" and node.ndim == 0 and first.ndim == 1:
-        place, scalars = node.inputs[1], all(x.broadcastable[0] for x in first.inputs)
-        if place.op == "constant" and scalars:
-            part = first.inputs[int(place.args["value"])]
-            if part.op == "constant":
-                return constant(part.args["value"][0].astype(node.dtype))
-            if (
-                part.op == "transpose"
-                and part.args["order"] == (None,)
-                and part.dtype == node.dtype
-            ):
-                return part.inputs[0] if part.inputs[0].ndim == 0 else node
-    if node.op == "reshape" and node.broadcastable.count(False) == 1 == first.broadcastable.count(
-        False
-    ):
-        order = tuple(
-            None if one else first.broadcastable.index(False) for one in node.broadcastable
-        )
+    if node.op == "index" and node.ndim == 0 and node.inputs[1].op == "constant":
+        return _entry(first, int(node.inputs[1].args["value"]), node.dtype) or node
+    if node.op == "reshape" and {x.broadcastable.count(False) for x in (node, first)} == {1}:
+        source = first.broadcastable.index(False)
+        order = tuple(None if one else source for one in node.broadcastable)
         return Node("transpose", (first,), node.broadcastable, node.dtype, {"order": order})
     return node
+
+
+def _entry(vector: Node, place: int, dtype: str) -> Node | None:
+    """Of a vector that was put together from single numbers, as a shape is."""
+    vector = vector.inputs[0] if vector.op == "cast" else vector
+    if vector.op != "join" or any(x.broadcastable != (True,) for x in vector.inputs):
+        return None
+    part = vector.inputs[place]
+    if part.op == "constant":
+        return constant(part.args["value"][0].astype(dtype))
+    if part.op != "transpose" or (number := part.inputs[0]).ndim:
+        return None
+    return number if number.dtype == dtype else Node("cast", (number,), (), dtype)
 
 
 class _Opaque:

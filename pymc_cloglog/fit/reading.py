@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import Variable
+from pytensor.graph import Variable, ancestors
+from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._compat.hooks import WatchedConstant
 from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
@@ -113,9 +114,7 @@ class _Reading:
     def _leaf(self, variable: Variable) -> Node | None:
         if is_forest_values(variable):
             return self._function(ForestHandle((variable,)))
-        if (
-            variable in self.model.observed_RVs
-        ):  # One likelihood's outcome may be another's covariate.
+        if variable in self.model.observed_RVs:  # An outcome may be another's covariate.
             return self.read(self.model.rvs_to_values[variable])
         return self.nodes.get(variable)
 
@@ -274,7 +273,7 @@ class _Reading:
 
     def _sampled_at(self, name: str) -> dict[str, int]:
         """The data that give the entries of a variable priors of their own."""
-        params = [self.read(param) for param in dist_params(self.model[name])]
+        params = [self.read(param) for param in _plain_params(self.model, self.model[name])]
         ends = follow((x, axis) for x in params for axis in range(x.ndim)).ends
         names = [end.name for end in ends if end.op == "data"]
         names += [
@@ -326,6 +325,18 @@ class _Reading:
                 own = held[:, self.inputs[data].columns.index(label)] if held.ndim == 2 else held
                 return coding_of(*self._column(name, forest.schema.names.index(label)), own)
         return None
+
+
+def _plain_params(model: pm.Model, rv: Variable) -> Iterator[Variable]:
+    """Its parameters, and in the place of a distribution, such as a mixture's component, that's."""
+    for param in dist_params(rv):
+        inner = [v for v in ancestors([param], model.basic_RVs) if _is_inner(model, v)]
+        yield from (x for part in inner for x in _plain_params(model, part)) if inner else [param]
+
+
+def _is_inner(model: pm.Model, variable: Variable) -> bool:
+    is_random = variable.owner and isinstance(variable.owner.op, RNGConsumerOp)
+    return bool(is_random and hasattr(variable.type, "dtype") and variable not in model.basic_RVs)
 
 
 def _leaf(op: str, variable: Variable) -> Node:

@@ -44,7 +44,7 @@ def require_complete(fitted: Fitted, needs: Needs, rows: Rows) -> None:
         for name in needs.forests
         if name not in rows.tables and name not in supplied
     ]
-    if lacking and not (rows.is_new or rows.given):
+    if lacking and not rows.is_new:
         raise ValueError(
             f"A loaded fit holds no training rows. Pass data, with {' and '.join(lacking)}."
         )

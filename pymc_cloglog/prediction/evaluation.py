@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cloglog.data import require_memory
+from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.messages import first_few, name_rows, warn
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
@@ -183,8 +183,10 @@ class Evaluation:
         while groups.level < FINEST:
             groups.level += 1
             found[groups.level] = fine = pilot()
-            if _agree(found[groups.level - 1], fine, tolerance, logs):
-                groups.level = min(k for k, x in found.items() if _agree(x, fine, tolerance, logs))
+            agreeing = [level for level, x in found.items() if _agree(x, fine, tolerance, logs)]
+            # Where the function has a jump, two levels may agree by chance.
+            if len(agreeing) > 1 + (groups.level < FINEST):
+                groups.level = agreeing[0]
                 return
         warn(
             "The average over new groups may be inaccurate, since the outcome's noise is tiny beside "
@@ -244,18 +246,10 @@ class Evaluation:
         found = {}
         for name in set(self.needs.forests) & self.rows.tables.keys():
             schema, X = self.rows.tables[name]
-            for j in (keys := schema.spare_keys(X)) if self._how is None else ():
-                declared = len(self.fitted.forests[name].schema.columns[j].all_levels)
-                if (unseen := X[:, j] >= declared).any():
-                    column = schema.columns[j]
-                    labels = [column.all_levels[int(code)] for code in np.unique(X[unseen, j])]
-                    raise ValueError(
-                        f"Column {column.name!r} has the unseen level {first_few(labels)} in "
-                        f"{name_rows(unseen)}. The model knows {first_few(column.levels) or 'no level'}. "
-                        f"Correct the label. For a level that is new, {CURE}"
-                    )
             if keys := schema.spare_keys(X):
                 found[name] = NewLevels.of(schema.n_known, keys)
+            for j in keys if self._how is None else ():
+                _require_declared(self.fitted.forests[name].schema.columns[j], schema.columns[j], X[:, j])
         return found
 
     def _first(self, node: Node) -> np.ndarray:
@@ -366,6 +360,16 @@ class _Block:
         return [
             repr(label).encode() for label in product(draws.chain.tolist(), draws.draw.tolist())
         ]
+
+
+def _require_declared(trained: Column, column: Column, x: np.ndarray) -> None:
+    if (unseen := x >= len(trained.all_levels)).any():
+        labels = [column.all_levels[int(code)] for code in np.unique(x[unseen])]
+        raise ValueError(
+            f"Column {column.name!r} has the unseen level {first_few(labels)} in "
+            f"{name_rows(unseen)}. The model knows {first_few(column.levels) or 'no level'}. "
+            f"Correct the label. For a level that is new, {CURE}"
+        )
 
 
 def _evaluate(nodes: Sequence[Node], given: Values) -> list[np.ndarray]:

@@ -4,10 +4,13 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pytensor.tensor.random.basic import NormalRV
 from scipy import stats
 
 import pymc_cloglog as pc
-from tests.analyst import fit, interpreted
+from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.protocol import Family, register_family
+from tests.analyst import fit, interpreted, predictive, trace_of
 from tests.exactness.joint import assert_joint_is_kept
 from tests.test_docs import BLOCK, ROOT
 
@@ -66,3 +69,64 @@ def test_it_is_cross_validated(fitted):
         score = interpreted(pc.kfold, fitted[1], 2, **options)
     truth = law(2 * X[:, 0]).logpdf(TIME).sum()
     assert truth - 10 < score.elpd < truth + 3
+
+
+def test_nothing_lies_below_zero(fitted):
+    model, idata = fitted
+    assert not pc.predict_cdf(idata, -1, model=model).any()
+    assert not pc.predict_density(idata, -1, model=model).any()
+
+
+@pytest.fixture(scope="module")
+def censored(Weibull):
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", X, m=5)
+        Weibull("time", r, 2.0, event=TIME < 0.6, observed=np.minimum(TIME, 0.6))
+        return model, fit(5)
+
+
+def test_a_censored_row_is_predicted_as_any_other(censored, tmp_path):
+    model, idata = censored
+    rate = np.exp(idata.posterior["r"])
+    assert_allclose(pc.predict_hazard(idata, 0.3, model=model)[..., 0], 0.6 * rate)
+    pc.Fit(idata, model=model).save(tmp_path / "a.fit")
+    scores = pc.score(pc.load(tmp_path / "a.fit"), [0.5, 0.5], X[:2], event=[0, 1], times=[0.2])
+    expected = (np.exp(-rate[..., :2] / 4) * rate[..., :2] ** [0, 1]).mean(["chain", "draw"])
+    assert_allclose(scores.by_row["log_score"], np.log(expected))
+
+
+def test_it_follows_new_data(censored):
+    with censored[0].copy():
+        pc.set_data(X[:3])
+        assert predictive(censored[1], predictions=True).predictions["time"].shape == (1, 5, 3)
+
+
+class OwnRV(NormalRV):
+    name = "own"
+
+
+def test_a_distribution_of_its_own_is_no_survival_time(tmp_path):
+    class Bell(Predictive):
+        def __init__(self, mu):
+            self.density = stats.norm(mu).pdf
+
+    @register_family(OwnRV)
+    class OwnFamily(Family):
+        quantities = frozenset({"density"})
+
+        def distribution(self, mu, sigma):
+            return Bell(mu)
+
+    with pm.Model() as model:
+        model.register_rv(OwnRV()(pm.Normal("b"), 1.0, size=2), "y", observed=np.zeros(2))
+        own = pc.Fit(trace_of(b=[1.0]))
+    assert_allclose(pc.score(own, [0.0, 0.0])["log_score"], stats.norm.logpdf(1))
+    with pytest.raises(ValueError, match=r"holds no code.*Recipe"):
+        own.save(tmp_path / "a.fit")
+
+
+def test_row_data_must_be_declared(censored, monkeypatch):
+    model, idata = censored
+    monkeypatch.setattr(type(model["time"].owner.op), "row_data", {})
+    with pytest.raises(ValueError, match=r"row_data = \{'event': \(2, 1\)\}"):
+        pc.predict_hazard(idata, 0.3, model=model)

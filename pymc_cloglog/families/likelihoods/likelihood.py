@@ -15,11 +15,14 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_cloglog._compat.truncation import before_truncating
 from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.variables import as_observed, without_dims
+from pymc_cloglog._graph.variables import as_observed, register, without_dims
 from pymc_cloglog.data import read_weights, require_same_index, row_labels
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.missing_codes import warn_of_missing_outcomes
 from pymc_cloglog.forests.handle import handles_in
+
+
+_OF_THE_VARIABLE = {"shape", "size", "initval", "total_size", "transform", "default_transform"}
 
 
 class FamilyRV(SymbolicRandomVariable):
@@ -50,6 +53,22 @@ class FamilyRV(SymbolicRandomVariable):
         # Graphviz labels a node with the name of its op.
         op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
         return op(rng, size, *outer)
+
+
+class Likelihood(pm.Distribution):
+    """A distribution whose draws have the rows of its parameters, so that they follow new data.
+
+    PyMC would fix their number at that of ``observed``.
+    """
+
+    def __new__(
+        cls, name: str, *params: Any, observed: Any = None, dims: Any = None, **kwargs: Any
+    ) -> Variable:
+        if observed is not None and kwargs.keys().isdisjoint(_OF_THE_VARIABLE):
+            rv, shape = cls.dist(*params, **kwargs), np.shape(present_value(observed, "observed"))
+            if present_shape(rv) == shape:
+                return register(name, rv, observed, dims)
+        return super().__new__(cls, name, *params, observed=observed, dims=dims, **kwargs)
 
 
 class _Resizable(pm.Distribution):
