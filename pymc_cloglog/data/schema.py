@@ -72,7 +72,7 @@ class Schema:
         return self.read(split_table(table, "The new data"), extend=False).X
 
     def read(self, table: Table, extend: bool = True) -> "Encoded":
-        """As `encode`. With ``extend``, an unseen level gets a code, in the schema of the result."""
+        """As `encode`. With ``extend``, an unseen level gets a code in the result's schema."""
         given = self._select(table)
         matrix, columns = _empty_matrix(self.names, given), []
         for j, (column, raw) in enumerate(zip(self.columns, given, strict=True)):

@@ -110,8 +110,8 @@ class Curve:
         sampled = [inputs.fitted.sampled_at[x.name] for x in needs.leaves if x.op == "draws"]
         by_row = {name for name, axis in needs.row_inputs.items() if axis == 0}
         has_new_levels = any(schema.spare_keys(X) for schema, X in self._first.tables.values())
-        has_new_levels |= bool(self._grid.column.levels) and np.any(
-            self._grid.points >= len(self._grid.column.levels)
+        has_new_levels |= (
+            0 < len(self._grid.column.levels) <= np.nanmax(self._grid.points, initial=0)
         )
         return bool(
             self._predict.by_rows_alone

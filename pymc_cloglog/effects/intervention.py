@@ -87,8 +87,8 @@ class Intervention:
         if places.columns and (coding := self._fitted.codings[place.name, places.name]):
             if coding.kind == "unrelated":
                 warn(
-                    f"The column {places.name!r} and the pm.Data of that name hold different things, "
-                    "so only the column is set. To set both, rename one, and name both."
+                    f"The column {places.name!r} and the pm.Data of that name hold different "
+                    "things, so only the column is set. To set both, rename one, and name both."
                 )
             return _like(value, recoded(own, coding, _cells(value), labels))
         try:

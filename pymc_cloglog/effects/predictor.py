@@ -79,7 +79,7 @@ class Predictor:
         expressions, keywords = _expressions(fitted, self._function), self._function.keywords
         self._is_ours = expressions is not None
         self.by_rows_alone = self._is_ours and not (
-            keywords.get("per_row") or np.ndim(keywords.get("given"))
+            keywords.get("per_row") or np.ndim(keywords.get("given", 0))
         )
         self.inputs = Inputs(fitted, expressions or _everything(fitted), data)
 
@@ -102,7 +102,7 @@ class Predictor:
         return xr.concat([compute(slice(k, k + step)) for k in range(0, n, step)], "draw")
 
     def shares(self, found: xr.DataArray, draws: slice, rows: Rows) -> np.ndarray | None:
-        """What a row counts for in an average. In one of hazards, it is its chance to be at risk."""
+        """What a row counts for in an average. In one of hazards, its chance to be at risk."""
         if "hazard_of" not in found.attrs or "time" not in found.coords:
             return None
         fitted, times = self.inputs.fitted.some_draws(draws), found["time"]

@@ -36,7 +36,7 @@ def average(
 
     For each draw it is ``sum(w[i] * p(x[i], at)) / sum(w)``, where ``p`` is the prediction. This is
     standardisation, or the g-formula. Draws are taken in blocks, so memory does not grow with them.
-    Hazards are also weighted by each row's chance of being at risk, which gives the marginal hazard.
+    Hazards are also weighted by each row's chance to be at risk, which gives the marginal hazard.
 
     Parameters
     ----------

@@ -24,7 +24,7 @@ class Followed(NamedTuple):
 
 
 def follow(starts: Iterable[Axis]) -> Followed:
-    seen, ends, separable = dict.fromkeys(starts), {}, True
+    seen, ends, separable = dict.fromkeys(starts), dict[Node, int](), True
     waiting = list(seen)
     for node, axis in waiting:
         if axis is None or node.broadcastable[axis]:
@@ -32,8 +32,7 @@ def follow(starts: Iterable[Axis]) -> Followed:
         else:
             found = list(_aligned(node, axis))
             exact = None not in found
-            sources = dict.fromkeys(source for source in found if source is not None)
-            sources = {(x, k): None for x, k in sources if not x.broadcastable[k]}
+            sources = {(x, k): None for x, k in filter(None, found) if not x.broadcastable[k]}
             if not sources:
                 separable &= ends.setdefault(node, axis) == axis and node.op in LEAVES
             separable &= exact

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# The operations without inputs. All but "constant" have a `name`, and get their values from outside.
+# The operations without inputs. All but "constant" have a `name`, and get values from outside.
 LEAVES = ("constant", "data", "draws", "forest")
 
 

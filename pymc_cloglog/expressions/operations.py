@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_cloglog.expressions.node import Node, in_order
 
-Operation = Callable[..., np.ndarray]  # of the node, and of its inputs' values
+Operation = Callable[..., Any]  # of the node, and of its inputs' values
 Entries = tuple[int | tuple[int | None, ...], ...]
 
 
@@ -112,7 +112,7 @@ def _along(node: Node, x: np.ndarray) -> np.ndarray:
 
 
 def _transpose(node: Node, x: np.ndarray) -> np.ndarray:
-    """``order`` gives each axis's source. None adds an axis, and one that is left out is dropped."""
+    """``order`` gives each axis's source. None adds an axis, and one left out is dropped."""
     [source], order = node.inputs, node.args["order"]
     batch, shape = source.batch_shape(x), source.own_shape(x)
     kept = [axis for axis in order if axis is not None]
@@ -175,7 +175,8 @@ def _write(node: Node, x: np.ndarray, y: np.ndarray, *indices: np.ndarray) -> np
 
 
 def _solve(node: Node, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    a = {"lower": np.tril, "upper": np.triu, "whole": np.asarray}[node.args["part"]](a)
+    parts: dict[str, Operation] = {"lower": np.tril, "upper": np.triu, "whole": np.asarray}
+    a = parts[node.args["part"]](a)
     return (
         np.linalg.solve(a, b[..., None])[..., 0] if node.args["vector"] else np.linalg.solve(a, b)
     )
@@ -207,7 +208,7 @@ OPERATIONS: dict[str, Operation] = {
     "set": _write,
     "increment": _write,
     "arange": _looped(lambda _, *range_: np.arange(*range_)),
-    "eye": _looped(lambda _, *sizes: np.eye(*map(int, sizes))),
+    "eye": _looped(lambda _, *sizes: np.eye(*sizes)),
     "repeat": _looped(lambda node, x, times: x.repeat(times, node.args["axis"])),
     "searchsorted": _looped(lambda node, edges, x: np.searchsorted(edges, x, node.args["side"])),
     "matmul": lambda _, a, b: a @ b,

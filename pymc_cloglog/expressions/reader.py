@@ -226,7 +226,7 @@ def _simplified(node: Node) -> Node:
         with np.errstate(all="ignore"):
             value = apply(node, [x.args["value"] for x in node.inputs])
         return Node("constant", (), node.broadcastable, node.dtype, {"value": value})
-    if node.op == "index" and node.ndim == 0 and node.inputs[1].op == "constant":
+    if node.op == "index" and not node.ndim and [x.op for x in node.inputs[1:]] == ["constant"]:
         return _entry(first, int(node.inputs[1].args["value"]), node.dtype) or node
     if node.op == "reshape" and {x.broadcastable.count(False) for x in (node, first)} == {1}:
         source = first.broadcastable.index(False)

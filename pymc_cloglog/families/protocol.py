@@ -58,7 +58,7 @@ class Family:
     directions: ClassVar[Mapping[str, str]] = {}
     # Whether a prediction that names no likelihood means this one, before any of PyMC's.
     primary: ClassVar[bool] = False
-    # The `derived` data that give the draws their meaning, so that the trace's overrule the model's.
+    # The `derived` data that give the draws their meaning. The trace's overrule the model's.
     from_trace: ClassVar[tuple[str, ...]] = ()
     # The keys of those, and of the `record`, in which a model may differ from its trace.
     followed: ClassVar[frozenset[str]] = frozenset()

@@ -82,7 +82,7 @@ class Likelihood(NamedTuple):
     distribution: Callable[..., Predictive] | None = None
     levels: tuple[Any, ...] = ()
     takes_codes: bool = False  # whether the model observed the positions of the levels
-    outputs: Dims = ()
+    outputs: tuple[tuple[str, np.ndarray], ...] = ()  # dimensions, with their labels
     observed: bool = True  # or else, in a model without data, at the end of the graph
     primary: bool = False
     discrete: bool = False
@@ -104,7 +104,7 @@ class Lookup(NamedTuple):
     ends: tuple[tuple[Node, int], ...]
 
     @property
-    def index(self) -> Node:
+    def groups(self) -> Node:
         return self.node.inputs[1 + self.place]
 
     @property

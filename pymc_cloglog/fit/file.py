@@ -107,8 +107,8 @@ def _read_preamble(start: bytes, name: str) -> tuple[int, int, bytes]:
     _, version, *rest = _PREAMBLE.unpack(start)
     if version > FILE_VERSION:
         raise ValueError(
-            f"{name} has format version {version}, which is newer than the {FILE_VERSION} that this "
-            "release reads. Upgrade pymc-cloglog; if it is current, the file is damaged."
+            f"{name} has format version {version}, which is newer than the {FILE_VERSION} that "
+            "this release reads. Upgrade pymc-cloglog; if it is current, the file is damaged."
         )
     if version < 1:
         raise _damaged(name, "it has no version")
@@ -133,7 +133,7 @@ def _require_draws_to_agree(fitted: Fitted) -> None:
 
 
 class _Writer:
-    """Turns records into the types of JSON. Arrays and nodes are listed once, and cited by place."""
+    """Turns records into JSON's types. Arrays and nodes are listed once, and cited by place."""
 
     def __init__(self) -> None:
         self.nodes: list[Any] = []

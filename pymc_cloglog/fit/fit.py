@@ -63,8 +63,8 @@ class Fit:
     def inputs(self) -> pd.DataFrame:
         """What new data may hold, by name.
 
-        Each input has its ``kind``, its ``levels`` or its ``range`` in the training rows, whether it
-        is needed ``per_row``, and the forests and outcomes that it is ``used_by``.
+        Each input has its ``kind``, its ``levels`` or its ``range`` in the training rows, whether
+        it is needed ``per_row``, and the forests and outcomes that it is ``used_by``.
         """
         return describe_inputs(self._fitted)
 

@@ -1,6 +1,7 @@
 """Terms such as ``effect[group]``, and the priors from which a new group's effect comes."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -23,11 +24,9 @@ def find_lookups(outputs: Sequence[Node], fitted: Mapping[str, np.ndarray]) -> I
     for node in in_order(outputs):
         for place in _places_of_groups(node):
             lookup = Lookup(node, place, False, ())
-            given = {leaf: fitted[leaf.name] for leaf in leaves([lookup.index], "data")}
-            [index], found = (
-                evaluate([lookup.index], given),
-                follow([(node.inputs[0], lookup.axis)]),
-            )
+            given = {leaf: fitted[leaf.name] for leaf in leaves([lookup.groups], "data")}
+            [index] = evaluate([lookup.groups], given)
+            found = follow([(node.inputs[0], lookup.axis)])
             ends = tuple(found.ends.items())
             is_own = found.separable and all(x.op == "draws" or _is_alike(x, k) for x, k in ends)
             is_drawn = any(x.op == "draws" for x, _ in ends)
@@ -56,6 +55,7 @@ def _is_alike(node: Node, axis: int) -> bool:
 
 def group_prior(model: pm.Model, rv: Variable, axis: int, read: Read) -> GroupPrior | None:
     """None unless the groups along ``axis`` are independent, and share one proper prior."""
+    law: Any
     op, form = rv.owner.op, None if getattr(rv.owner.op, "ndim_supp", 1) else form_of(rv)
     if form is not None and "logcdf" in form.has and not isinstance(op, pm.Flat | pm.HalfFlat):
         law, params, cores = form.law, form.params, form.cores

@@ -71,7 +71,7 @@ def describe_fixed(fixed: Sequence[Node]) -> str:
     if sampled := [node.name for node in fixed if node.op == "draws"]:
         return (
             f"{sampled[0]!r} was sampled for each training row. To carry it to new rows, index it "
-            f"as a group, {sampled[0]}[pm.Data('unit', np.arange(n))], and predict with new_groups=."
+            f"as a group, {sampled[0]}[pm.Data('unit', np.arange(n))], and pass new_groups=."
         )
     node, what = fixed[0], "an expression with one value"
     if node.op == "constant":

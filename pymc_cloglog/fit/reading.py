@@ -158,6 +158,7 @@ class _Reading:
     def _named(self) -> dict[str, Named | str]:
         named: dict[str, Named | str] = {}
         forests = forest_handles(self.model)
+        variables: list[tuple[str, Variable, ForestHandle | None]]
         variables = [(v.name, v, None) for v in self.model.deterministics if v.name not in forests]
         variables += [(x.name, x.values, x) for f in forests.values() for x in [f, *f.functions]]
         for name, variable, forest in variables:
@@ -176,7 +177,7 @@ class _Reading:
         return named
 
     def _with_rows(self, named: dict[str, Any], of_outcomes: list[Expression]) -> dict[str, Any]:
-        """A deterministic has rows if its first axis is that of the outcomes, a forest or own data."""
+        """A deterministic has rows if its first axis is an outcome's, a forest's or its data's."""
         by_row = follow((node, 0) for node, rows in of_outcomes if rows).ends
         read = set(leaves((node for node, _ in of_outcomes), "data"))
         for name, one in named.items():
@@ -205,7 +206,7 @@ class _Reading:
             dims = self._dims_of(source.name, source.ndim) if is_named else ()
             for dim in (*dims[own : own + 1], *self.dims.get(source, ())[own : own + 1]):
                 labels = self._labels(dim)
-                if labels is not None and len(set(map(str, labels))) == len(labels):
+                if dim and labels is not None and len(set(map(str, labels))) == len(labels):
                     return dim, tuple(labels.tolist())
         return "", ()
 
@@ -224,7 +225,7 @@ class _Reading:
             )
             inputs[node.name] = Input(node, node.name in by_row, tuple(map(str, labels or ())))
         for lookup in lookups:
-            index = lookup.index
+            index = lookup.groups
             while index.op in ("cast", "transpose"):
                 [index] = index.inputs
             if index.op == "data" and not inputs[index.name].levels:

@@ -26,8 +26,8 @@ def warn_if_nobody_at_risk(
     if (rows := np.flatnonzero((end > start) & (unseen > _TOLERATED * (end - start)))).size:
         k = np.argmax(np.minimum(right, end.flat[rows[0]]) - np.maximum(left, start.flat[rows[0]]))
         warn(
-            f"Nobody in the data of {likelihood.name!r} was at risk between the times {left[k]:g} and "
-            f"{right[k]:g}, so a prediction that runs through them rests on the model alone. Pass "
+            f"Nobody in the data of {likelihood.name!r} was at risk between the times {left[k]:g} "
+            f"and {right[k]:g}, so a prediction that runs through them rests on the model alone. Pass "
             f"given={right[k]:g} or later, or one time for each row, to predict for those who "
             "have survived until then."
         )

@@ -10,7 +10,7 @@ from pymc_cloglog.trees.digest import digest
 
 
 def check_rows(fitted: Fitted, needs: Needs, rows: Rows, quiet: bool) -> int:
-    """Return the number of rows, if they are separable. ``quiet`` leaves out what is only advice."""
+    """Return the number of rows, if they are separable. ``quiet`` leaves out mere advice."""
     require_complete(fitted, needs, rows)
     _require_priors_unchanged(fitted, needs, rows)
     if rows.is_new and needs.fixed:

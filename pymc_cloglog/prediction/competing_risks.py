@@ -81,7 +81,7 @@ def predict_cumulative_incidence(
     if var_names is None:
         var_names = list(likelihoods_with(fitted, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
-    causes = [find_likelihood(fitted, name, "hazard") for name in names or [None]]
+    causes = [find_likelihood(fitted, name, "hazard") for name in names or (None,)]
     if len({cause.discrete for cause in causes}) != 1:
         raise ValueError("The causes must be all in continuous time, or all in whole periods.")
     outcomes = Outcomes(fitted, causes, data, new_groups)

@@ -98,8 +98,8 @@ class _Columns:
         if self._is_raw and (coding := self._fitted.codings[key]):
             if coding.kind == "unrelated":
                 raise ValueError(
-                    f"The forest's column {label!r} and the pm.Data {name!r} hold different things, "
-                    "so one column cannot give both. Rename one, or give data as a dict by the "
+                    f"The forest's column {label!r} and the pm.Data {name!r} hold different "
+                    "things, so one column cannot give both. Rename one, or give data as a dict by the "
                     "names of the forests and the pm.Data."
                 )
             return recoded(own, coding, column, self.labels)

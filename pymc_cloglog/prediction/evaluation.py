@@ -116,7 +116,7 @@ class Evaluation:
     def batches(
         self, width: int = 1, rows: np.ndarray | None = None, first_only: bool = False
     ) -> Iterator[Batch]:
-        """``width`` is the caller's need for each row. It may want only some rows, or a few draws."""
+        """``width`` is the caller's need for each row. It may want only some rows or draws."""
         for block in self._blocks(width, rows):
             step = max(1, _BATCH // max(block.n_rows * block.n_cases * max(width, self.width), 1))
             step = min(step, _PILOT_DRAWS) if first_only else step
@@ -152,7 +152,7 @@ class Evaluation:
             if self.whole:
                 place, values = slice(None), values if values.shape[1] == 1 else values[:, picked]
             elif rows is not None:
-                place = np.searchsorted(rows, place)
+                place = np.searchsorted(rows, np.asarray(place))
             if mean:
                 result[place] += values.sum(axis=0) / self.n_draws
             else:
@@ -164,7 +164,7 @@ class Evaluation:
     def refine(
         self, function: Callable[[Batch], np.ndarray], width: int = 1, logs: bool = False
     ) -> None:
-        """Take enough nodes for an average of this over new groups. ``logs`` says it is a logarithm."""
+        """Take enough nodes to average this, or with ``logs`` its ``exp``, over new groups."""
         groups = self._groups
         if not (self.is_averaged and groups.n_scores) or groups.level == FINEST:
             return
@@ -189,8 +189,8 @@ class Evaluation:
                 groups.level = agreeing[0]
                 return
         warn(
-            "The average over new groups may be inaccurate, since the outcome's noise is tiny beside "
-            "the spread of the groups. Use new_groups='draw', and average over the draws."
+            "The average over new groups may be inaccurate, since the outcome's noise is tiny "
+            "beside the spread of the groups. Use new_groups='draw', and average over the draws."
         )
 
     @cached_property
@@ -227,7 +227,7 @@ class Evaluation:
     @cached_property
     def _unseen(self) -> np.ndarray:
         """The rows that have a new group or level."""
-        masks = [(self._is_by_row(x.index), mask) for x, mask in self._groups.masks.items()]
+        masks = [(self._is_by_row(x.groups), mask) for x, mask in self._groups.masks.items()]
         for name, levels in self._new_levels.items():
             X = self.rows.tables[name].X
             masks.append(
@@ -249,7 +249,9 @@ class Evaluation:
             if keys := schema.spare_keys(X):
                 found[name] = NewLevels.of(schema.n_known, keys)
             for j in keys if self._how is None else ():
-                _require_declared(self.fitted.forests[name].schema.columns[j], schema.columns[j], X[:, j])
+                _require_declared(
+                    self.fitted.forests[name].schema.columns[j], schema.columns[j], X[:, j]
+                )
         return found
 
     def _first(self, node: Node) -> np.ndarray:

@@ -81,7 +81,7 @@ class UnseenGroups:
         for lookup in lookups:
             drawn = [(x, axis) for x, axis in lookup.ends if x.op == "draws"]
             table, axis = drawn[0] if drawn else (lookup.node.inputs[0], lookup.axis)
-            size, index = table.own_shape(value_of(table))[axis], value_of(lookup.index)
+            size, index = table.own_shape(value_of(table))[axis], value_of(lookup.groups)
             if (mask := _is_new(lookup, index, size)).any():
                 self._add(lookup, index, _describe(fitted, lookup, index, mask, size, labels))
                 self.masks[lookup], self._sizes[lookup] = mask, size
@@ -151,7 +151,7 @@ class UnseenGroups:
     def draw(self, given: Values, keys: Sequence[bytes]) -> None:
         """Add the lookups to ``given``. ``keys`` has a seed for each of its draws."""
         for lookup in self.masks:
-            [index] = evaluate([lookup.index], given)
+            [index] = evaluate([lookup.groups], given)
             groups = np.unique(index[_is_new(lookup, index, self._sizes[lookup])])
             if not len(groups):
                 continue
@@ -227,7 +227,7 @@ def _describe(
     size: int,
     labels: Mapping[int, Any],
 ) -> str:
-    data, codes = [leaf.name for leaf in leaves([lookup.index], "data")], np.unique(index[mask])
+    data, codes = [leaf.name for leaf in leaves([lookup.groups], "data")], np.unique(index[mask])
     rows = name_rows(np.atleast_1d(mask).reshape(len(np.atleast_1d(mask)), -1).any(axis=1))
     if new := [labels[code] for code in codes.tolist() if code in labels]:
         own = fitted.inputs[data[0]]

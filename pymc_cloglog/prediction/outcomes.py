@@ -164,8 +164,8 @@ class Outcome(Outcomes):
     def _checked(self, means: np.ndarray) -> np.ndarray:
         if np.isnan(means).any():
             raise NoMean(
-                f"{self.likelihood.name!r} has no mean under some of the draws, since its tails are "
-                "too heavy. Use its median, from predict_quantiles."
+                f"{self.likelihood.name!r} has no mean under some of the draws, since its tails "
+                "are too heavy. Use its median, from predict_quantiles."
             )
         return means
 
@@ -212,8 +212,8 @@ def require_bounds(likelihood: Likelihood) -> None:
         )
     if not has_known_bounds(likelihood):
         raise ValueError(
-            f"The bounds of {likelihood.name!r} were those of its training rows, which a loaded fit "
-            "does not hold. Keep them in a pm.Data, and give them anew."
+            f"The bounds of {likelihood.name!r} were those of its training rows, which a loaded "
+            "fit does not hold. Keep them in a pm.Data, and give them anew."
         )
 
 

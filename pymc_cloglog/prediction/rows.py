@@ -154,8 +154,8 @@ class _Given:
             if has_all and (forest.schema.named or self._is_dict):
                 raise ValueError(
                     f"The rows of the forest {name!r} are not those of this prediction, so a table "
-                    f"of per-row parts cannot give them. Give a dict, such as {{{name!r}: its_table, "
-                    "'group': codes}, or leave its columns out."
+                    f"of per-row parts cannot give them. Give a dict, such as {{{name!r}: "
+                    "its_table, 'group': codes}, or leave its columns out."
                 )
             return False
         return has_all or not self._is_dict or bool(columns & present - self._other_names())

@@ -30,8 +30,8 @@ def read_censoring(
     if not _has_bounds(fitted, likelihood, data):
         if event is None:
             raise ValueError(
-                f"Scoring {likelihood.name!r} needs event=, since its bounds are not known for these "
-                "rows. Or keep the bounds in a pm.Data, and give them with the rows."
+                f"Scoring {likelihood.name!r} needs event=, since its bounds are not known for "
+                "these rows. Or keep the bounds in a pm.Data, and give them with the rows."
             )
         return None, event
     if event is not None and not is_floored:

@@ -31,7 +31,7 @@ CASES = 64
 def _balanced_sides() -> np.ndarray:
     """Rows of a Hadamard matrix, in an order in which any six neighbours are independent coins.
 
-    The splits on the way to a leaf take neighbouring rows, so the cases reach it in its exact share.
+    The splits on the way to a leaf take neighbouring rows, so it gets its exact share of the cases.
     """
     states = [1]
     for _ in range(CASES - 2):  # A shift register for x**6 + x + 1 visits every state but 0.

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from pymc_cloglog.effects.predictor import Predictor
 
 import pymc_cloglog as pc
 from pymc_cloglog.effects.interpolation import apply_rules, rule_for
+from pymc_cloglog.effects.predictor import Predictor
 from tests.prior_forests import awkward_table, prior_draws
 
 N = 400

@@ -61,7 +61,9 @@ def check(names):
     assert "opaque" not in {step.op for step in in_order([node])}
 
     def ours(rows):
-        return np.broadcast_to(evaluate([node], {nodes[x]: rows, nodes[b]: DRAWS})[0], (4, len(rows), 3))
+        return np.broadcast_to(
+            evaluate([node], {nodes[x]: rows, nodes[b]: DRAWS})[0], (4, len(rows), 3)
+        )
 
     theirs = pytensor.function([x, b], output, mode="FAST_COMPILE", on_unused_input="ignore")
     assert_allclose(ours(ROWS), [theirs(ROWS, draw) for draw in DRAWS], rtol=1e-6, atol=1e-9)

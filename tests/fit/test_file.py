@@ -130,7 +130,9 @@ def test_a_loaded_fit_says_what_needs_the_training_rows(saved, ask):
 def test_a_loaded_fit_gives_effects_on_rows_that_it_is_given(visits, saved):
     for ask in (
         lambda fit: pc.effect(fit, {"dose": 1}, {"dose": 0}, data=NEW, by="clinic"),
-        lambda fit: pc.partial_dependence(fit, "age", NEW[:1], individual=True)["age"].drop_vars("share"),
+        lambda fit: pc.partial_dependence(fit, "age", NEW[:1], individual=True)["age"].drop_vars(
+            "share"
+        ),
         lambda fit: pc.partial_dependence(fit, "age", NEW, predict=pc.predict_mean)["age"],
         lambda fit: pc.variable_inclusion(fit),
     ):

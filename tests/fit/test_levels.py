@@ -25,7 +25,7 @@ def shops():
 
 
 def test_an_unseen_level_is_refused_with_the_cure(shops):
-    with pytest.raises(ValueError, match="'shop' has the unseen level 'new' in row 1.*new_groups"):
+    with pytest.raises(ValueError, match=r"'shop' has the unseen level 'new' in row 1.*new_groups"):
         pc.predict_mean(shops, {"shop": ["shop 1", "new"]})
 
 
@@ -72,7 +72,11 @@ DATES = pd.date_range("2010-01-01", periods=144, freq="MS")
 def trend(times, linear=False):
     with pm.Model():
         f = pc.NormalBART("f", {"t": times}, mu=0.0, sigma=1.0, m=2)
-        pm.Normal("y", f + pm.Normal("b") * pm.Data("t", times) if linear else f, observed=np.zeros(len(times)))
+        pm.Normal(
+            "y",
+            f + pm.Normal("b") * pm.Data("t", times) if linear else f,
+            observed=np.zeros(len(times)),
+        )
         return pc.Fit(interpreted(pm.sample_prior_predictive, 2, random_seed=1))
 
 

@@ -46,7 +46,9 @@ def test_single_values_repeat(visits):
     expected = expected_visits(model, idata, NEW.assign(**same))
     assert_allclose(pc.predict_mean(fitted, {"age": NEW["age"], **same}), expected)
     assert_allclose(pc.predict_mean(fitted, {"f": NEW.assign(**same), **same}), expected)
-    assert_allclose(pc.predict_mean(fitted, {"age": NEW["age"].iloc[7], **same}), expected[..., 7:8])
+    assert_allclose(
+        pc.predict_mean(fitted, {"age": NEW["age"].iloc[7], **same}), expected[..., 7:8]
+    )
 
 
 def test_labels_and_codes_must_agree(visits):
@@ -180,7 +182,9 @@ def test_a_fit_pickles_and_scores_a_dask_frame(visits):
     fitted = pickle.loads(pickle.dumps(visits[2]))
     xr.testing.assert_identical(pc.predict_mean(fitted), pc.predict_mean(visits[2]))
     parts = dd.from_pandas(NEW, npartitions=4, sort=False).map_partitions(
-        lambda part, own: pc.predict_mean(own, part, mean=True).to_series(), fitted, meta=("mean", float)
+        lambda part, own: pc.predict_mean(own, part, mean=True).to_series(),
+        fitted,
+        meta=("mean", float),
     )
     expected = expected_visits(*visits[:2], NEW).mean(axis=(0, 1))
     assert_allclose(parts.compute()[NEW.index], expected)

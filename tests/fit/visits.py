@@ -30,7 +30,9 @@ def visits_model():
     with pm.Model(coords={"clinic": clinics}) as model:
         f = pc.NormalBART("f", TRAIN[COLUMNS], mu=1.5, sigma=1.0, m=8)
         u = pm.Normal("u", 0, pm.HalfNormal("spread"), dims="clinic")
-        eta = f + u[pm.Data("clinic_index", index)] + pm.Normal("b") * pm.Data("dose", TRAIN["dose"])
+        eta = (
+            f + u[pm.Data("clinic_index", index)] + pm.Normal("b") * pm.Data("dose", TRAIN["dose"])
+        )
         rate = pm.Deterministic("rate", pm.math.exp(eta))
         pm.Poisson("visits", pm.Data("years", TRAIN["years"]) * rate, observed=TRAIN["visits"])
     return model

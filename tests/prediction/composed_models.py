@@ -95,6 +95,10 @@ def mixed(*components):
     return lambda eta, df, y: pm.Mixture("y", [0.3, 0.7], [c(eta) for c in components], observed=y)
 
 
+def custom(dist):
+    return lambda eta, df, y: pm.CustomDist("y", eta, dist=dist, observed=y)
+
+
 def ours(family, **options):
     return lambda eta, df, y: family("y", eta, observed=y, **options)
 
@@ -161,6 +165,9 @@ LIKELIHOODS = {kind.__name__: direct(kind, parameters) for kind, parameters in O
     ),
     "truncated": bounded(pm.Truncated, lambda e: pm.Laplace.dist(e, 1), -1, "limit"),
     "truncated count": bounded(pm.Truncated, lambda e: pm.Poisson.dist(exp(1 + e)), 1, None),
+    "custom, scaled": custom(lambda e, size: e + exp(e / 2) * pm.Logistic.dist(size=size)),
+    "custom, exponentiated": custom(lambda e, size: exp(pm.Logistic.dist(e, 0.15, size=size))),
+    "custom, shifted count": custom(lambda e, size: 1 + pm.Poisson.dist(exp(e), size=size)),
     "mixed": mixed(lambda e: pm.Normal.dist(e, 0.3), lambda e: pm.Laplace.dist(-e, 1)),
     "mixed counts": mixed(lambda e: pm.Poisson.dist(exp(e)), lambda e: pm.Geometric.dist(expit(e))),
     "Binary": ours(pc.Binary),

@@ -13,6 +13,8 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pymc.distributions.custom import CustomSymbolicDistRV
+from pymc.distributions.shape_utils import change_dist_size
 from scipy import special
 
 import pymc_cloglog as pc
@@ -37,8 +39,9 @@ def prior_draws(model, seed):
 def outcomes(model, trace):
     """By draw and row, under the first draw of the parameters."""
     fixed = pm.do(model, {name: x.values[0, 0] for name, x in trace.posterior.items()})
-    many = pm.distributions.shape_utils.change_dist_size(fixed["y"], (DRAWS,), expand=True)
-    return interpreted(pm.draw, many, random_seed=0)
+    if isinstance(fixed["y"].owner.op, CustomSymbolicDistRV):  # Resizing would undo the `do`.
+        return interpreted(pm.draw, fixed["y"], DRAWS, random_seed=0)
+    return interpreted(pm.draw, change_dist_size(fixed["y"], (DRAWS,), True), random_seed=0)
 
 
 def unless_refused(function, *args, **options):

@@ -164,7 +164,10 @@ def test_an_angles_mean_lies_within_its_support():
 
 
 def test_a_hazard_far_in_the_tail():
-    fit, twin = fitted(lambda b: pm.InverseGamma("y", 30, b, observed=[1]), 30.0), stats.invgamma(30, 0, 30)
+    fit, twin = (
+        fitted(lambda b: pm.InverseGamma("y", 30, b, observed=[1]), 30.0),
+        stats.invgamma(30, 0, 30),
+    )
     assert_allclose(pc.predict_hazard(fit, 10), twin.pdf(10) / twin.sf(10))
 
 

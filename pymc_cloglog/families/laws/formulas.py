@@ -1,7 +1,7 @@
 """PyMC's own formulas for a distribution, as expressions of one value and its parameters."""
 
 import warnings
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pymc.distributions.moments.means import mean
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import UndefinedMomentException
 from pytensor.compile import SharedVariable
-from pytensor.graph import Apply, Variable, clone_replace, vectorize_graph
+from pytensor.graph import Apply, Variable, clone_replace, rewrite_graph, vectorize_graph
 
 from pymc_cloglog._graph.graphs import REWRITING, sources
 from pymc_cloglog.expressions.axes import follow
@@ -34,7 +34,7 @@ _FORMULAS: dict[str, _Formula] = {
 _NO_FORMULA = (NotImplementedError, TypeError, ValueError, IndexError, RuntimeError, AssertionError)
 # By name. None says that the distribution has no mean; a formula that is not known is absent.
 Formulas = Mapping[str, Node | None]
-_KNOWN: dict[Hashable, Formulas] = {}
+_KNOWN: dict[tuple[Any, ...], Formulas] = {}
 
 
 def _half_t_tail(x: Variable, nu: Variable, sigma: Variable) -> Variable:
@@ -155,6 +155,8 @@ def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> 
     if isinstance(size.type, pt.TensorType):
         swaps[size] = pt.constant(np.ones(size.type.shape, "int64"))
     output = formula(clone_replace(drawn, swaps, rebuild_strict=False), value)
+    # Every length is 1 here. Unless that is worked out now, it would vary between the rows too.
+    output = rewrite_graph(output, include=("ShapeOpt", "canonicalize"), clone=False)
     pairs = zip([value, *cells], [x, *params], strict=True)
     batched = {cell: new[(..., *[None] * cell.ndim)] for cell, new in pairs}
     return vectorize_graph(output, batched)[(..., *[0] * value.ndim)]

@@ -83,7 +83,8 @@ class ScipyLaw(Law):
     """A continuous distribution of ``scipy.stats``, with its arguments."""
 
     def __init__(self, *arguments: np.ndarray, name: str) -> None:
-        self._distribution, self._arguments = getattr(stats, name, None), arguments
+        self._distribution: Any = getattr(stats, name, None)
+        self._arguments = arguments
         if not isinstance(self._distribution, stats.rv_continuous):
             raise ValueError(f"SciPy has no continuous distribution {name!r}.")
 
@@ -177,7 +178,7 @@ class CensoredLaw(Law):
     def logp(self, x: np.ndarray) -> np.ndarray:
         base, low, high = self._base, self._low, self._high
         places = [(x < low) | (x > high), x == low, x == high]
-        at_bounds = [-np.inf, base.logcdf(low), base.logsf(high - self.discrete)]
+        at_bounds: list[Any] = [-np.inf, base.logcdf(low), base.logsf(high - self.discrete)]
         return np.select(places, at_bounds, base.logp(x))
 
     def logcdf(self, x: np.ndarray) -> np.ndarray:

@@ -21,7 +21,6 @@ from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.missing_codes import warn_of_missing_outcomes
 from pymc_cloglog.forests.handle import handles_in
 
-
 _OF_THE_VARIABLE = {"shape", "size", "initval", "total_size", "transform", "default_transform"}
 
 
