@@ -11,6 +11,7 @@ import pymc as pm
 from pymc_cloglog._graph.records import Trace, group_of
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.options import require_count
+from pymc_cloglog.diagnostics.cautions import cautions
 from pymc_cloglog.diagnostics.figures import FAR_APART, FORMATS, LEAST_ESS, MOST_R_HAT, figures
 from pymc_cloglog.diagnostics.quantities import of_model
 from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
@@ -40,7 +41,8 @@ class Diagnosis:
         One line for each variable, by name: the quantity checked, the number of its values, their
         worst R-hat and ESS, their median ESS, and whether those are ``ok``.
     advice : tuple of str
-        What to change. Empty if nothing needs changing.
+        What to change. Empty if nothing needs changing. A fit that converged may still be told
+        that its link is too sure, or that a ``sigma`` is far off.
     paths : dict of str
         For each forest, "conjugate", or "general" if its trees need a Metropolis-Hastings test.
     """
@@ -48,6 +50,7 @@ class Diagnosis:
     table: pd.DataFrame
     advice: tuple[str, ...]
     _paths: Mapping[str, Path] = field(default_factory=dict)
+    _cautions: tuple[str, ...] = ()  # the part of the advice that is not about convergence
 
     @property
     def paths(self) -> dict[str, str]:
@@ -56,12 +59,12 @@ class Diagnosis:
     @property
     def ok(self) -> bool:
         """Whether several chains ran, no transition diverged, and every line is ``ok``."""
-        return not self.advice
+        return self.advice == self._cautions
 
     def __repr__(self) -> str:
         formats = {column: form.format for column, form in FORMATS.items()}
         fine = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
-        said = [*_describe(self._paths), *(self.advice or [fine])]
+        said = [*_describe(self._paths), *[fine][: self.ok], *self.advice]
         lines = [textwrap.fill(line, 88, subsequent_indent="  ") for line in said]
         return "\n".join([self.table.to_string(formatters=formats), "", *lines])
 
@@ -121,7 +124,8 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     analysis = ModelAnalysis(model)
     forests = [one for forest in forest_handles(model).values() for one in forest.functions]
     paths = {forest.name: analysis.path(forest.trees) for forest in forests}
-    return Diagnosis(table, tuple(_advice(table, trace, bool(forests))), paths)
+    besides = tuple(cautions(fitted, found, rows))
+    return Diagnosis(table, (*_advice(table, trace, bool(forests)), *besides), paths, besides)
 
 
 def _describe(paths: Mapping[str, Path]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """The quantities that a model identifies, at a few of its rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog.families.protocol import Family
-from pymc_cloglog.fit.contents import Expression, Fitted
+from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood
 from pymc_cloglog.fit.likelihoods import outcomes_of
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.fit.traces import draws_of, posterior_of
@@ -59,15 +59,18 @@ def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Lin
     for family in families:
         if (check := family.check()) and _is_in_trace(fitted, family):
             likelihood = find_likelihood(fitted, family.name, check.quantity)
-            outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
-            predict = partial(
-                outcome.predict, mean=False, rows=_sample(outcome.evaluation.n_rows, rows)
-            )
+            predict = at_some_rows(fitted, likelihood, rows)
             try:
                 draws = predict(*check)
             except NoMean:
                 draws = predict("quantiles", np.array([0.5]))
             yield Line(family.name, str(draws.name), _few(draws))
+
+
+def at_some_rows(fitted: Fitted, likelihood: Likelihood, rows: int) -> Callable[..., xr.DataArray]:
+    """Takes a quantity and its points, and predicts that at a sample of the training rows."""
+    outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
+    return partial(outcome.predict, mean=False, rows=_sample(outcome.evaluation.n_rows, rows))
 
 
 def _is_in_trace(fitted: Fitted, family: Family) -> bool:
@@ -90,7 +93,7 @@ def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:
         values = _few(forest_values(fitted, name, rows))
         if forest.outputs > 1 and _is_in_softmax(model, forest):
             yield Line(name, "contrasts of outputs", values - values.mean("output"))
-        elif name not in beside_baseline or _is_a_slope(model, forest):
+        elif name not in beside_baseline or is_a_slope(model, forest):
             yield Line(name, "forest", values)
         elif (values != values.isel(row=0)).any():
             yield Line(name, "centred forest", values - values.mean("row"))
@@ -123,7 +126,7 @@ def _is_in_softmax(model: pm.Model, forest: ForestHandle) -> bool:
     return False
 
 
-def _is_a_slope(model: pm.Model, forest: ForestHandle) -> bool:
+def is_a_slope(model: pm.Model, forest: ForestHandle) -> bool:
     """Whether it multiplies something that varies by row, so that no baseline takes its level."""
     for node in _nodes(model):
         if isinstance(getattr(node.op, "scalar_op", None), ps.Mul):

@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.effects.intervention import Intervention
+from pymc_cloglog.effects.overlap import warn_of_no_overlap
 from pymc_cloglog.effects.population import Population
 from pymc_cloglog.effects.predictor import FIRST, Predictor
 from pymc_cloglog.fit.fit import Trained
@@ -112,7 +113,7 @@ def effect(
     """The `average` at ``at``, against the `average` at ``versus``, draw by draw.
 
     It is a causal effect if the model holds every common cause of the treatment and the outcome,
-    and every kind of row could have had either treatment.
+    and every kind of row could have had either treatment. It warns if many could not.
 
     Parameters
     ----------
@@ -170,6 +171,8 @@ def effect(
     arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
     warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
     rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
+    chosen = list({x.name: x for arm in arms for x in arm.places}.values())
+    warn_of_no_overlap(predictor.inputs, chosen, (arms[0].rows, arms[1].rows))
     prefix, contrast = _CONTRASTS[scale][0], partial(_contrast, _CONTRASTS[scale][1])
     if individual:
         found = rows.label_rows(_by_row(predictor, arms, contrast))
@@ -190,9 +193,8 @@ class _Arm:
                 f"{type(at).__name__}."
             )
         at, self._predictor = at or {}, predictor
-        self.rows = Intervention(predictor.inputs, list(map(str, at)), argument).rows(
-            [*at.values()]
-        )
+        setting = Intervention(predictor.inputs, list(map(str, at)), argument)
+        self.places, self.rows = setting.places, setting.rows([*at.values()])
         self.example = predictor(FIRST, self.rows)
 
     def average(self, rows: Population, seed: int | None) -> xr.DataArray:

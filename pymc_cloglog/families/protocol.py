@@ -242,6 +242,11 @@ class Family:
         return None
 
     @property
+    def thin_tail(self) -> str:
+        """What to tell the user if classes get absurdly small probabilities, if they can."""
+        return ""
+
+    @property
     def unidentified(self) -> list[Variable]:
         """Expressions whose draws may differ between chains that agree on the outcome."""
         return []

@@ -89,6 +89,7 @@ class Likelihood(NamedTuple):
     is_time: bool = False
     has_events: bool = False
     bounds: tuple[Expression, ...] = ()
+    thin_tail: str = ""
     gaps: np.ndarray | None = None  # where each time with nobody at risk begins and ends
     last_time: float = np.inf  # of the follow-up, if there are gaps
 

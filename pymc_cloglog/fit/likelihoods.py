@@ -93,6 +93,7 @@ def read_likelihood(
         is_time=family.is_time,
         has_events=family.has_events,
         bounds=tuple(Expression(read(x), by_row) for x, by_row in family.bounds),
+        thin_tail=family.thin_tail,
         gaps=gaps,
         last_time=last_time,
     )

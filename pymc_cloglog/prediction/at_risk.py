@@ -27,7 +27,7 @@ def warn_if_nobody_at_risk(
         k = np.argmax(np.minimum(right, end.flat[rows[0]]) - np.maximum(left, start.flat[rows[0]]))
         warn(
             f"Nobody in the data of {likelihood.name!r} was at risk between the times {left[k]:g} "
-            f"and {right[k]:g}, so a prediction that runs through them rests on the model alone. Pass "
-            f"given={right[k]:g} or later, or one time for each row, to predict for those who "
+            f"and {right[k]:g}, so a prediction that runs through them rests on the model alone. "
+            f"Pass given={right[k]:g} or later, or one time for each row, to predict for those who "
             "have survived until then."
         )

@@ -99,8 +99,8 @@ class _Columns:
             if coding.kind == "unrelated":
                 raise ValueError(
                     f"The forest's column {label!r} and the pm.Data {name!r} hold different "
-                    "things, so one column cannot give both. Rename one, or give data as a dict by the "
-                    "names of the forests and the pm.Data."
+                    "things, so one column cannot give both. Rename one, or give data as a dict by "
+                    "the names of the forests and the pm.Data."
                 )
             return recoded(own, coding, column, self.labels)
         values = unwrap_numbers(read_values(column, f"Column {label!r}"))

@@ -31,8 +31,8 @@ def warn_of_extrapolation(fitted: Fitted, *rows: Rows, ignored: Container[str] =
     if found:
         warn(
             f"Column {'; column '.join(found.values())}. Trees are flat beyond their rows, so "
-            "these predictions ignore any trend, and their intervals are too narrow. To extrapolate, add "
-            "a linear term in that column, as in pm.Normal('slope') * pm.Data('t', t)."
+            "these predictions ignore any trend, and their intervals are too narrow. To "
+            "extrapolate, add a linear term in that column: pm.Normal('slope') * pm.Data('t', t)."
         )
 
 

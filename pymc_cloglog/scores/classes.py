@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.messages import first_few, name_rows, refuse_rows, warn
 from pymc_cloglog.data.vectors import read_vector
 from pymc_cloglog.fit.contents import Likelihood
 from pymc_cloglog.prediction.outcomes import Outcome
@@ -27,11 +27,22 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     shown = slice(1 if len(levels) == 2 else 0, None)
     with np.errstate(divide="ignore"):
         by_row = {"log_score": np.log(p[happened])}
+    _warn_if_too_sure(outcome.likelihood, p[happened], weights)
     by_row["brier"] = ((p - happened)[:, shown] ** 2).sum(axis=1)
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
     columns = np.broadcast_arrays(p[:, shown], happened[:, shown], weights[:, None])
     calibration = reliability(columns[0], columns[1], columns[2], "category", levels[shown])
     return Scores(*tabulate(by_row, outcome.evaluation.row_labels(), weights), None, calibration)
+
+
+def _warn_if_too_sure(likelihood: Likelihood, p: np.ndarray, weights: np.ndarray) -> None:
+    # Were the probabilities right, one table in a thousand would have such a row.
+    least = min(1e-6, 1e-3 / (len(p) * len(likelihood.levels)))
+    if likelihood.thin_tail and (surprising := (p < least) & (weights > 0)).any():
+        warn(
+            f"The fit is too sure: it gave what happened in {name_rows(surprising)} a probability "
+            f"as low as {p[surprising].min():.0e}. {likelihood.thin_tail}"
+        )
 
 
 def _codes(likelihood: Likelihood, observed: Any, argument: str) -> np.ndarray:

@@ -360,6 +360,17 @@ class OrdinalFamily(hazards.HazardFamily):
         link = self.fitted_link(self.link, *([] if self.link.symmetric else [CLOGLOG, LOGLOG]))
         return _ordinal(link=link.name, levels=self.levels)
 
+    @property
+    def thin_tail(self) -> str:
+        link = read_link(self.distribution.settings["link"])
+        if link.symmetric:
+            return ""
+        return (
+            f"One tail of the link {link.name!r} is doubly exponential, so a row that defies it "
+            f"costs dearly. Compare link={'loglog' if link is CLOGLOG else 'cloglog'!r} and "
+            "link='logit' on held-out rows."
+        )
+
     def direction(self, slot: str, sign: float) -> str:
         rises = slot == "eta" if self.link.symmetric else self.link is LOGLOG
         return "higher" if rises == (sign > 0) else "lower"

@@ -1,0 +1,68 @@
+"""`effect` says when the covariates all but fix the treatment."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from scipy import special
+
+import pymc_cloglog as pc
+from tests.analyst import interpreted
+
+ARMS = {"treated": 1}, {"treated": 0}
+
+
+def covariates(n, columns=3):
+    rng = np.random.default_rng(n)
+    frame = pd.DataFrame(rng.normal(size=(n, columns))).add_prefix("x")
+    return frame.assign(site=rng.choice(list("abcd"), n)), rng
+
+
+def fitted(X, treated, as_column=False):
+    with pm.Model():
+        f = pc.NormalBART("f", X.assign(treated=treated) if as_column else X, sigma=1.0, m=2)
+        f += 0 if as_column else pm.Normal("b") * pm.Data("treated", np.asarray(treated, float))
+        pm.Normal("y", f, observed=np.zeros(len(X)))
+        return pc.Fit(interpreted(pm.sample_prior_predictive, 1, random_seed=1))
+
+
+RULES = {
+    "threshold": (lambda X, _: X["x0"] > 0.3, 0.6),
+    "score": (lambda X, _: X["x0"] + X["x1"] - X["x2"] > 0, 0.6),
+    "both": (lambda X, _: (X["x0"] > -0.5) & (X["x1"] > 0), 0.4),
+    "window": (lambda X, _: abs(X["x0"]) < 0.7, 0.3),
+    "sites": (lambda X, rng: X["site"].isin(["a", "b"]) & (rng.random(len(X)) < 0.6), 0.2),
+}
+
+
+@pytest.mark.parametrize("as_column", [False, True])
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_is_noticed_and_its_rows_are_counted(rule, as_column):
+    (X, rng), (treat, least) = covariates(400), RULES[rule]
+    with pytest.warns(UserWarning, match="little overlap.*'treated'") as caught:
+        pc.effect(fitted(X, treat(X, rng).astype(int), as_column), *ARMS)
+    assert int(re.search(r"for (\d+) of the 400 rows", str(caught[0].message))[1]) > least * 400
+
+
+def test_so_is_a_dose_that_follows_a_covariate():
+    X, rng = covariates(400)
+    with pytest.warns(UserWarning, match="little overlap"):
+        pc.effect(fitted(X, X["x0"] + rng.normal(0, 0.1, 400)), *ARMS)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(40, 3), (40, 60), (300, 30), (5000, 5)])
+@pytest.mark.parametrize(("level", "slope"), [(0, 0), (-3, 0), (0, 1.3)])
+def test_ordinary_confounding_is_silent(n, columns, level, slope):
+    X, rng = covariates(n, columns)
+    treated = rng.random(n) < special.expit(level + slope * X["x0"])
+    assert pc.effect(fitted(X, treated), *ARMS).size == 1
+
+
+def test_the_rows_that_overlap_are_silent():
+    X, rng = covariates(600)
+    fit = fitted(X, rng.random(600) < special.expit(6 * X["x0"]))
+    with pytest.warns(UserWarning, match="little overlap"):
+        pc.effect(fit, *ARMS)
+    assert pc.effect(fit, *ARMS, data=X[abs(X["x0"]) < 0.3]).size == 1
