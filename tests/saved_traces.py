@@ -222,9 +222,10 @@ MODELS = {
     )
 }
 # Each release saved the models that there were at the time.
-RELEASES = {"0.1.0": list(MODELS)[:10], "0.2.0": list(MODELS)[:14], "0.3.0": list(MODELS)[:23]}
+_SAVED = {"0.1.0": 10, "0.2.0": 14, "0.3.0": 23, "0.4.0": 23}
+RELEASES = {release: list(MODELS)[:n] for release, n in _SAVED.items()}
 # The same for the files of fits.
-FITS = {"0.4.0": list(MODELS)[:23]}
+FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
 
 
 def for_a_file(name):

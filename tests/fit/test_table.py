@@ -188,3 +188,8 @@ def test_a_fit_pickles_and_scores_a_dask_frame(visits):
     )
     expected = expected_visits(*visits[:2], NEW).mean(axis=(0, 1))
     assert_allclose(parts.compute()[NEW.index], expected)
+
+
+def test_a_negative_exposure_gives_no_negative_mean(visits):
+    with pytest.raises(ValueError, match="break its rule 'mu >= 0'"):
+        pc.predict_mean(visits[2], NEW.assign(years=-1))

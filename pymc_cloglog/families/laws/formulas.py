@@ -206,6 +206,10 @@ class FormulaLaw(Law):
 
     def mean(self) -> np.ndarray:
         if self._formulas.get("mean"):
+            # Only the density's formula checks the parameters. One draw shows a wrong input.
+            first = [v[:1] for v in self._values]
+            if self._formulas.get("logp") and not self._cores[0]:
+                self._evaluate("logp", np.zeros(1), first)
             return self._evaluate("mean", np.zeros((1,) * self._cores[0]))
         return super().mean()
 
@@ -217,8 +221,8 @@ class FormulaLaw(Law):
             return found
         return np.select([below, x == np.inf, np.isnan(x)], [lowest, highest, np.nan], found)
 
-    def _evaluate(self, name: str, x: np.ndarray) -> np.ndarray:
-        formula, values = self._formulas[name], [x, *self._values]
+    def _evaluate(self, name: str, x: np.ndarray, params: Sequence[np.ndarray] = ()) -> np.ndarray:
+        formula, values = self._formulas[name], [x, *(params or self._values)]
         assert formula is not None
         given = {
             leaf: values[0 if leaf.name == "x" else 1 + int(leaf.name)].astype(
