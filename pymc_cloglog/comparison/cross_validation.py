@@ -16,7 +16,7 @@ import xarray as xr
 from arviz_stats.utils import ELPDDataLOOKFold
 from rich.progress import MofNCompleteColumn, Progress
 
-from pymc_cloglog.comparison.folds import Fold, assign_folds, list_folds
+from pymc_cloglog.comparison.folds import Fold, assign_folds, list_folds, read_groups
 from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
 from pymc_cloglog.fit.fit import Trained, source_of
 from pymc_cloglog.fit.traces import count_divergences, posterior_of
@@ -53,6 +53,7 @@ def kfold(
     idata: Trained,
     folds: Any = 5,
     *,
+    groups: Any = None,
     repeats: int = 1,
     executor: Executor | None = None,
     random_seed: Any = None,
@@ -71,7 +72,10 @@ def kfold(
     idata : Fit or DataTree
         The fit to all rows. Refits take its numbers of chains, draws and tuning steps.
     folds : int or array_like
-        A number of random folds, or one label for each row, which can keep groups together.
+        A number of random folds, or one label for each row.
+    groups : array_like, optional
+        One label for each row, such as its patient. A group's rows share a random fold, and the
+        standard error ``se`` takes the groups as the independent units.
     repeats : int
         Random splits to average each row's score over.
     executor : concurrent.futures.Executor, optional
@@ -120,7 +124,8 @@ def kfold(
     (idata, model), seed = source_of(idata, model, "kfold"), whole_seed(random_seed)
     scored = scored_names(model, var_name)
     n_rows = count_rows(model, model[scored[0]])
-    labels = assign_folds(folds, repeats, n_rows, seed)
+    units = read_groups(groups, folds, n_rows)
+    labels = assign_folds(folds, repeats, units, seed)
     held = [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
     # Workers may be daemons, which cannot start processes of their own.
     settings = ({} if executor is None else {"cores": 1}) | sample_kwargs | {"random_seed": seed}
@@ -131,7 +136,7 @@ def kfold(
     tasks = list_folds(labels)
     running = _run_here(refitter, tasks) if executor is None else _run_on(executor, parcel, tasks)
     scores = _gather(running, len(tasks), progressbar)
-    return _result(scores, labels, within, _row_coordinate(model, scored[0], n_rows))
+    return _result(scores, labels, units, within, _row_coordinate(model, scored[0], n_rows))
 
 
 def _gather(running: _Scores, n_folds: int, progressbar: bool) -> list[tuple[Fold, _Score]]:
@@ -191,7 +196,11 @@ def _row_coordinate(model: pm.Model, name: str, n_rows: int) -> xr.DataArray:
 
 
 def _result(
-    scores: list[tuple[Fold, _Score]], labels: np.ndarray, within: np.ndarray, rows: xr.DataArray
+    scores: list[tuple[Fold, _Score]],
+    labels: np.ndarray,
+    units: np.ndarray,
+    within: np.ndarray,
+    rows: xr.DataArray,
 ) -> KFoldResult:
     by_repeat = np.empty(labels.shape)
     for fold, score in scores:
@@ -201,7 +210,7 @@ def _result(
     elpd, coords = by_repeat.mean(axis=0), {rows.name: rows.values}
     return KFoldResult(
         elpd=float(elpd.sum()),
-        se=float(np.sqrt(len(elpd) * elpd.var())),
+        se=float(np.linalg.norm(np.bincount(units, elpd - elpd.mean()))),
         p=float(np.sum(within - elpd)),
         n_samples=scores[0][1].n_samples,
         n_data_points=len(elpd),

@@ -47,6 +47,12 @@ class Averaged(Predictive):
         failing = np.where(alive > -np.inf, alive + np.log(self._cases.hazard(times)), -np.inf)
         return np.exp(self.log_average(failing) - self.log_average(alive))
 
+    def event_rate(self, times: np.ndarray) -> np.ndarray:
+        return self.average(self._cases.event_rate(self._for_cases(times)))
+
+    def expected_events(self, times: np.ndarray) -> np.ndarray:
+        return self.average(self._cases.expected_events(self._for_cases(times)))
+
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         own = self._split(self._cases.quantiles(q))[0]
         return invert_mixed(self.cdf, q, own[:, own.shape[1] // 2], self)

@@ -44,6 +44,21 @@ class Predictive:
     def survival(self, values: np.ndarray) -> np.ndarray:
         return np.exp(self.log_survival(values))
 
+    def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        """In whole periods, the sum of their hazards."""
+        if not self.discrete:
+            return -self.log_survival(times)
+        periods = times.clip(min=0).astype(int)
+        logs = self.log_survival(np.arange(periods.max() + 1.0))
+        return take_last(-np.expm1(np.diff(logs, prepend=0)).cumsum(axis=-1), periods)
+
+    def event_rate(self, times: np.ndarray) -> np.ndarray:
+        """The hazard of an event that recurs, so that nobody leaves by it."""
+        return self.hazard(times)
+
+    def expected_events(self, times: np.ndarray) -> np.ndarray:
+        return self.cumulative_hazard(times)
+
     def given(self, start: np.ndarray) -> "Predictive":
         """The distribution given that the outcome exceeds ``start``, of shape (rows or 1, 1)."""
         return General(_AsLaw(self)).given(start)

@@ -11,6 +11,7 @@ from pymc_cloglog.data import read_times
 from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.derived import FirstEvent, first_event
 from pymc_cloglog.prediction.evaluation import Batch
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_likelihood, likelihoods_with
@@ -82,12 +83,11 @@ def predict_cumulative_incidence(
         var_names = list(likelihoods_with(fitted, "hazard"))
     names = [var_names] if isinstance(var_names, str) else list(dict.fromkeys(var_names))
     causes = [find_likelihood(fitted, name, "hazard") for name in names or (None,)]
-    if len({cause.discrete for cause in causes}) != 1:
-        raise ValueError("The causes must be all in continuous time, or all in whole periods.")
+    first = first_event(causes)
     outcomes = Outcomes(fitted, causes, data, new_groups)
     times = (outcomes.by_row if per_row else read_points)(times, "times", read_times)
     start = np.zeros(1) if given is None else outcomes.by_row(given, "given", read_times)
-    warn_if_nobody_at_risk(causes[0], start, times if per_row else times.max())
+    warn_if_nobody_at_risk(first, start, times if per_row else times.max())
 
     def incidence(batch: Batch) -> np.ndarray:
         risks = _Risks(outcomes.distributions(batch), max(times.max(), start.max()))
@@ -104,28 +104,18 @@ def predict_cumulative_incidence(
     return with_points(result, "incidence", times) if per_row else result
 
 
-class _Risks(Predictive):
-    """The time of the first event, and each cause's share of it within steps of time."""
+class _Risks(FirstEvent):
+    """With each cause's share of the first event within steps of time."""
 
     def __init__(self, causes: list[Predictive], end: float) -> None:
-        self.discrete = causes[0].discrete
+        super().__init__(causes)
         if self.discrete:
             self._edges = np.arange(max(np.floor(end), 1.0), dtype=float)
             inside = self._edges + 1
         else:
             self._edges = np.unique(np.concatenate([_steps(cause, end) for cause in causes]))
             inside = self._edges + np.diff(self._edges, append=2 * self._edges[-1] + 1) / 2
-        hazards = np.stack(np.broadcast_arrays(*(c.hazard(inside) for c in causes)), axis=0)
-        total = hazards.sum(axis=0)
-        self._shares, self._parts = np.nan_to_num(hazards / total), causes
-        if self.discrete:  # Fitted apart, the causes' risks could add up to more than certainty.
-            passed = np.log1p(-np.minimum(total, 1)).clip(min=-1e100).cumsum(axis=-1)
-            self._by_period = np.concatenate([0 * passed[..., :1], passed], axis=-1)
-
-    def log_survival(self, times: np.ndarray) -> np.ndarray:
-        if self.discrete:
-            return take_last(self._by_period, times.astype(int))
-        return np.asarray(sum(part.log_survival(times) for part in self._parts))
+        self._shares = self.shares(inside)
 
     def incidence(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
         def failed(t: np.ndarray) -> np.ndarray:

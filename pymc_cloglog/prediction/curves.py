@@ -1,5 +1,7 @@
 """Predictions over times, values or quantiles of the outcome, draw by draw."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,9 @@ from pymc_cloglog.data.options import require_probability
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
+from pymc_cloglog.prediction.derived import read_positions
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_likelihood
+from pymc_cloglog.prediction.lookup import find_predicted
 from pymc_cloglog.prediction.outcomes import Outcome, Reader, read_points, with_points
 from pymc_cloglog.prediction.pooled import pooled_quantiles
 
@@ -26,7 +29,7 @@ def predict_survival(
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """The probability of surviving beyond each time, ``P(T > t)``, or ``P(T > t | T > given)``.
@@ -50,8 +53,9 @@ def predict_survival(
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
+    var_name : str or list of str, optional
+        The likelihood, if the model has more than one that fits. Several are competing risks, and
+        give the time to the first event of any cause.
     model : pm.Model, optional
         For a trace. By default the model on the context stack.
 
@@ -82,13 +86,16 @@ def predict_hazard(
     times: Any,
     data: Any = None,
     *,
+    cumulative: bool = False,
+    recurrent: bool = False,
+    given: Any = None,
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The hazard at each time.
+    """The hazard at each time, the cumulative hazard, or the expected number of events.
 
     For `DiscreteSurvival` it is the probability of the event in a period, given survival to it.
 
@@ -100,14 +107,23 @@ def predict_hazard(
         In the unit of the observed times, or periods. Durations are read as days.
     data : table or dict, optional
         The rows, as in `predict`.
+    cumulative : bool
+        Give the hazard's integral up to each time, or its sum over the periods.
+    recurrent : bool
+        The event can recur, so the frail stay at risk. With ``cumulative`` the result is the
+        expected number of events. The numbers differ only in an average: under
+        ``new_groups="average"``, and in `average` and `effect`.
+    given : float or array_like, optional
+        With ``cumulative``, count from this time: one time, or one for each row.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
     new_groups : {"draw", "average"}, optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
+    var_name : str or list of str, optional
+        The likelihood, if the model has more than one that fits. Several are competing risks, and
+        give the time to the first event of any cause.
     model : pm.Model, optional
         For a trace. By default the model on the context stack.
 
@@ -128,10 +144,19 @@ def predict_hazard(
     >>> hazards.dims
     ('chain', 'draw', 'row', 'time')
     """
-    outcome = _outcome("hazard", idata, data, None, new_groups, var_name, model)
-    hazard = _curve(outcome, "hazard", times, per_row, mean)
+    if given is not None and not cumulative:
+        raise ValueError("given says where a cumulative hazard starts. Pass cumulative=True.")
+    outcome = _outcome("hazard", idata, data, given, new_groups, var_name, model)
+    if cumulative:
+        quantity = "expected_events" if recurrent else "cumulative_hazard"
+        return _accumulated(outcome, quantity, times, per_row, mean)
+    points = _checked_points(outcome, "hazard", times, per_row)
+    if recurrent:
+        return outcome.predict("event_rate", points, mean, per_row)
+    hazard = outcome.predict("hazard", points, mean, per_row)
     # `average` weights hazards by who survives, and needs to know whose they are.
-    return hazard.assign_attrs(hazard_of=outcome.likelihood.name, new_groups=new_groups or "")
+    whose = list(var_name) if isinstance(var_name, list | tuple) else outcome.likelihood.name
+    return hazard.assign_attrs(hazard_of=whose, new_groups=new_groups or "")
 
 
 def predict_rmst(
@@ -200,7 +225,7 @@ def predict_density(
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """The outcome's conditional density, or its probability if it is a whole number.
@@ -222,8 +247,9 @@ def predict_density(
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
+    var_name : str or list of str, optional
+        The likelihood, if the model has more than one that fits. Several are competing risks, and
+        give the time to the first event of any cause.
     model : pm.Model, optional
         For a trace. By default the model on the context stack.
 
@@ -258,10 +284,13 @@ def predict_cdf(
     per_row: bool = False,
     new_groups: NewGroups = None,
     mean: bool = False,
-    var_name: str | None = None,
+    var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
     """The outcome's conditional distribution function, ``P(Y <= value)``.
+
+    Of `Ordinal` and `Binary`, it is the probability of a level or of any before it, and ``values``
+    are levels.
 
     Parameters
     ----------
@@ -282,8 +311,9 @@ def predict_cdf(
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
+    var_name : str or list of str, optional
+        The likelihood, if the model has more than one that fits. Several are competing risks, and
+        give the time to the first event of any cause.
     model : pm.Model, optional
         For a trace. By default the model on the context stack.
 
@@ -305,7 +335,14 @@ def predict_cdf(
     ('chain', 'draw', 'row', 'value')
     """
     outcome = _outcome("cdf", idata, data, given, new_groups, var_name, model, censored)
-    return _curve(outcome, "cdf", values, per_row, mean)
+    if "cdf" in outcome.likelihood.quantities:
+        return _curve(outcome, "cdf", values, per_row, mean)
+    if given is not None:
+        raise ValueError("given is for times and other numbers, and not for classes.")
+    reader = partial(read_positions, outcome.likelihood.levels)
+    positions = (outcome.by_row if per_row else read_points)(values, "values", reader)
+    found, labels = outcome.predict("cdf", positions, mean, per_row), np.atleast_1d(values)
+    return with_points(found, "cdf", labels) if per_row else found.assign_coords(value=labels)
 
 
 def predict_quantiles(
@@ -443,12 +480,12 @@ def _outcome(
     data: Any,
     given: Any,
     new_groups: NewGroups,
-    var_name: str | None,
+    var_name: str | Sequence[str] | None,
     model: pm.Model | None,
     censored: bool = False,
 ) -> Outcome:
     fitted = as_fitted(idata, model, var_name)
-    likelihood = find_likelihood(fitted, var_name, quantity)
+    likelihood = find_predicted(fitted, var_name, quantity)
     return Outcome(fitted, likelihood, data, given, new_groups, censored)
 
 
@@ -457,6 +494,18 @@ def _curve(
 ) -> xr.DataArray:
     points = _checked_points(outcome, quantity, points, per_row)
     return outcome.predict(quantity, points, mean, per_row)
+
+
+def _accumulated(
+    outcome: Outcome, quantity: str, times: Any, per_row: bool, mean: bool
+) -> xr.DataArray:
+    """From the outcome's start. To condition on it would leave the frail out of recurrences."""
+    points = _checked_points(outcome, "survival", times, per_row)
+    start, outcome.start = outcome.start, None
+    total = outcome.predict(quantity, points, mean, per_row)
+    if start is None:
+        return total
+    return (total - outcome.predict(quantity, start, mean, True).drop_vars("time")).clip(min=0)
 
 
 def _predictive_quantiles(outcome: Outcome, q: Any, per_row: bool) -> xr.DataArray:

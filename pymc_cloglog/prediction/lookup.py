@@ -1,10 +1,11 @@
 """Find a fit's forests and likelihoods by name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Fitted, Likelihood, Named
+from pymc_cloglog.prediction.derived import first_event, ordered
 
 _LIKELIHOODS = {
     "proba": "likelihood with classes",
@@ -42,6 +43,26 @@ def likelihoods_with(fitted: Fitted, quantity: Quantity) -> dict[str, Likelihood
     """What a prediction of ``quantity`` may mean, if it names nothing: ours, or else PyMC's."""
     able = [y for y in fitted.likelihoods.values() if quantity in y.quantities]
     return {y.name: y for y in able if y.primary} or {y.name: y for y in able if y.observed}
+
+
+def find_predicted(
+    fitted: Fitted, var_name: str | Sequence[str] | None, quantity: Quantity
+) -> Likelihood:
+    """As `find_likelihood`. Several names mean their first event, and classes have a ``cdf``."""
+    if isinstance(var_name, list | tuple) and var_name:
+        causes = [find_likelihood(fitted, name, "hazard") for name in var_name]
+        if len({y.name for y in causes}) < len(causes):
+            raise ValueError(f"var_name must name each cause once, but is {var_name}.")
+        if quantity not in (first := first_event(causes)).quantities:
+            raise ValueError(f"predict_{quantity} takes one name as var_name, and not several.")
+        return first
+    name: Any = var_name
+    if quantity == "cdf" and likelihoods_with(fitted, "proba"):
+        named = named_likelihood(fitted, name)
+        is_classes = named and "proba" in named.quantities and "cdf" not in named.quantities
+        if is_classes or not (named or likelihoods_with(fitted, "cdf")):
+            return ordered(find_likelihood(fitted, name, "proba"))
+    return find_likelihood(fitted, name, quantity)
 
 
 def find_likelihood(fitted: Fitted, var_name: str | None, quantity: Quantity | None) -> Likelihood:

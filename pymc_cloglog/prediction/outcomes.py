@@ -11,7 +11,6 @@ import xarray as xr
 from pymc_cloglog.data import read_continuous, read_times, require_same_index
 from pymc_cloglog.families.averaged import Averaged
 from pymc_cloglog.families.predictive import Predictive
-from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood
 from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
@@ -137,7 +136,7 @@ class Outcome(Outcomes):
 
     def predict(
         self,
-        quantity: Quantity,
+        quantity: str,
         points: np.ndarray | None,
         mean: bool,
         per_row: bool = False,
@@ -181,7 +180,7 @@ class Outcome(Outcomes):
 
         self.evaluation.refine(cdf, len(_PROBES))
 
-    def coords(self, quantity: Quantity, points: np.ndarray | None) -> dict[str, Any]:
+    def coords(self, quantity: str, points: np.ndarray | None) -> dict[str, Any]:
         """The dimensions of a prediction that follow the rows."""
         if quantity == "proba":
             return {**self._outputs, "category": list(self.likelihood.levels)}

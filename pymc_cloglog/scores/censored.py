@@ -14,6 +14,11 @@ class Times(NamedTuple):
     time: np.ndarray
     event: np.ndarray
     weights: np.ndarray
+    rival: np.ndarray | None = None  # whose event is of another cause than the one that is scored
+
+    @property
+    def cases(self) -> np.ndarray:
+        return self.event if self.rival is None else self.event & ~self.rival
 
     def entered(self, times: np.ndarray) -> np.ndarray:
         """By row and time. A row that was there from the first entry on always counts."""
@@ -22,15 +27,21 @@ class Times(NamedTuple):
     def failed(self, times: np.ndarray) -> np.ndarray:
         return (self.time[:, None] <= times) & self.event[:, None]
 
+    def happened(self, times: np.ndarray) -> np.ndarray:
+        return self.failed(times) & self.cases[:, None]
+
 
 def concordance(rows: Times, risk: np.ndarray) -> float:
-    """Harrell's C: how often a row that fails has a higher risk than one that is still at risk."""
+    """Harrell's C: how often a row that fails has a higher risk than one that is still at risk.
+
+    A row that a rival cause took is known never to fail (Wolbers and others 2009).
+    """
     agreeing = total = 0.0
-    events = np.flatnonzero(rows.event)
+    events = np.flatnonzero(rows.cases)
     for own in np.array_split(events, 1 + len(events) * len(risk) // _PAIRS):
         time = rows.time[own]
         outlives = (rows.time[:, None] > time) | (rows.time[:, None] == time) & ~rows.event[:, None]
-        pairs = outlives & rows.entered(time)
+        pairs = (outlives | (rows.event & ~rows.cases)[:, None]) & rows.entered(time)
         order = (1 + np.sign(risk[own] - risk[:, None])) / 2
         agreeing += rows.weights @ (pairs * order) @ rows.weights[own]
         total += rows.weights @ pairs @ rows.weights[own]
@@ -40,7 +51,7 @@ def concordance(rows: Times, risk: np.ndarray) -> float:
 def brier_errors(rows: Times, survival: np.ndarray, times: np.ndarray) -> np.ndarray:
     """By row and time, the terms whose mean over all the rows is the Brier score."""
     counted = np.average(rows.entered(times), axis=0, weights=rows.weights)
-    return censoring_weights(rows, times) * (1 - survival - rows.failed(times)) ** 2 / counted
+    return censoring_weights(rows, times) * (1 - survival - rows.happened(times)) ** 2 / counted
 
 
 def censoring_weights(rows: Times, times: np.ndarray) -> np.ndarray:

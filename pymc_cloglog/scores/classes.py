@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pymc_cloglog.data.messages import first_few, name_rows, refuse_rows, warn
 from pymc_cloglog.data.vectors import read_vector
@@ -32,7 +33,18 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
     columns = np.broadcast_arrays(p[:, shown], happened[:, shown], weights[:, None])
     calibration = reliability(columns[0], columns[1], columns[2], "category", levels[shown])
-    return Scores(*tabulate(by_row, outcome.evaluation.row_labels(), weights), None, calibration)
+    areas = [_area(x, y, weights) for x, y in zip(columns[0].T, columns[1].T, strict=True)]
+    whole = {"auc": float(pd.Series(areas).mean())}  # Classes without rows do not count.
+    tables = tabulate(by_row, outcome.evaluation.row_labels(), weights, whole)
+    return Scores(*tables, None, calibration)
+
+
+def _area(p: np.ndarray, happened: np.ndarray, weights: np.ndarray) -> float:
+    """How often a row of the class has a higher probability of it than another. Ties count half."""
+    ranks = np.unique_inverse(p).inverse_indices
+    own, others = (np.bincount(ranks, weights * x) for x in (happened, ~happened))
+    pairs = own.sum() * others.sum()
+    return own @ (others.cumsum() - others / 2) / pairs if pairs else np.nan
 
 
 def _warn_if_too_sure(likelihood: Likelihood, p: np.ndarray, weights: np.ndarray) -> None:

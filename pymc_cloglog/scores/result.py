@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_HIGHER_IS_BETTER = {"log_score", "concordance"}
+_HIGHER_IS_BETTER = {"log_score", "concordance", "auc"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -1,9 +1,11 @@
 """`score`."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 from pymc_cloglog.data import read_weights
@@ -11,10 +13,12 @@ from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.options import require_probability
 from pymc_cloglog.fit.contents import Likelihood
 from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.derived import first_event
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_likelihood
 from pymc_cloglog.prediction.outcomes import Outcome
 from pymc_cloglog.scores.bounds import read_censoring
+from pymc_cloglog.scores.causes import read_causes, read_endings, score_incidence
 from pymc_cloglog.scores.classes import read_classes, score_classes
 from pymc_cloglog.scores.numbers import score_numbers, score_vectors
 from pymc_cloglog.scores.result import Scores
@@ -42,7 +46,7 @@ def score(
 
     Every outcome gets ``log_score``, the mean log predictive density or probability. Besides:
 
-    - classes get ``brier`` and ``ranked_probability``;
+    - classes get ``brier``, ``ranked_probability`` and ``auc``, the area under the ROC curve;
     - survival times get ``integrated_brier``, with censoring weights, and ``concordance``;
     - other numbers get ``crps`` and the ``coverage`` of the predictive interval.
 
@@ -54,9 +58,11 @@ def score(
         The rows' outcomes, as the likelihood takes them.
     data : table or dict, optional
         The rows' covariates, as in `predict`.
-    event : array_like of bool, optional
+    event : array_like of bool, or dict of them, optional
         False where a row is right-censored. A survival outcome needs this or ``upper``. Under
-        ``pm.Censored``, the model's bounds say by default which rows are censored.
+        ``pm.Censored``, the model's bounds say by default which rows are censored. For competing
+        risks, give each cause's events by the name of its likelihood. The cumulative incidence of
+        the cause ``var_name`` is then scored.
     entry : array_like, optional
         When each row came under observation. Its curve is conditional on surviving until then.
     upper : array_like, optional
@@ -99,6 +105,15 @@ def score(
     if np.ndim(observed) == 0:
         raise TypeError(f"observed must hold one outcome for each row, but is {observed!r}.")
     is_survival = _is_survival(likelihood, event=event, entry=entry, upper=upper, times=times)
+    if isinstance(event, Mapping | pd.DataFrame):
+        if upper is not None:
+            raise ValueError("Competing risks are scored on exact times only. Leave upper out.")
+        causes = read_causes(fitted, event, likelihood)
+        first = Outcome(fitted, first_event(causes), data, None, new_groups)
+        time, endings = first.by_row(observed, "observed"), read_endings(first, event)
+        first.condition_on(entry, "entry")
+        ended, _ = read_follow_up(first, time, endings.any(0), None, _read_weights(first, weights))
+        return score_incidence(first, causes, likelihood, ended, endings, times, new_groups)
     recorded = None
     if likelihood.bounds and upper is None and not likelihood.outputs:
         recorded, event = read_censoring(fitted, likelihood, observed, data, event, new_groups)

@@ -1,5 +1,6 @@
 """Scores of survival curves."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -62,22 +63,40 @@ def read_open_ends(values: Any, argument: str) -> np.ndarray:
 
 
 def score_survival(outcome: Outcome, rows: Times, upper: np.ndarray, times: Any) -> Scores:
-    labels = outcome.evaluation.row_labels()
-    by_row = {"log_score": log_pooled(outcome, _log_likelihood, rows.time, rows.event, upper)[:, 0]}
+    logs = log_scores(outcome, rows, upper)
     if np.isfinite(upper).any():  # Whether such a row was alive at a time is not known.
-        return Scores(*tabulate(by_row, labels, rows.weights))
-    times = _read_times(times, rows, outcome.likelihood.discrete)
-    survival = pooled(outcome, lambda batch: batch.survival(times), len(times))
-    errors = brier_errors(rows, survival, times)
+        return Scores(*tabulate({"log_score": logs}, outcome.evaluation.row_labels(), rows.weights))
+    times = read_score_times(times, rows, outcome.likelihood.discrete)
+
+    def risks() -> np.ndarray:
+        return 1 - pooled(outcome, lambda batch: batch.survival(times), len(times))
+
+    return score_risks(outcome, rows, logs, risks, times)
+
+
+def score_risks(
+    outcome: Outcome,
+    rows: Times,
+    logs: np.ndarray,
+    predict: Callable[[], np.ndarray],
+    times: np.ndarray,
+) -> Scores:
+    """``predict`` gives the chance of the event by row and time, from the outcome's start."""
+    risks = predict()
+    errors = brier_errors(rows, 1 - risks, times)
     by_time = pd.Series(np.average(errors, 0, rows.weights), pd.Index(times, name="time"))
-    by_row["integrated_brier"] = _mean_over(times, errors)
-    calibration = _calibration(rows, survival, times)
+    by_row = {"log_score": logs, "integrated_brier": _mean_over(times, errors)}
+    calibration = _calibration(rows, risks, times)
     if rows.entry.max() > rows.entry.min():  # Risks compare only from one start.
         outcome.start = rows.entry.min(keepdims=True)
-        survival = pooled(outcome, lambda batch: batch.survival(times), len(times))
-    whole = {"concordance": concordance(rows, -_mean_over(times, survival))}
-    tables = tabulate(by_row, labels, rows.weights, whole)
+        risks = predict()
+    whole = {"concordance": concordance(rows, _mean_over(times, risks))}
+    tables = tabulate(by_row, outcome.evaluation.row_labels(), rows.weights, whole)
     return Scores(*tables, by_time.rename("brier"), calibration)
+
+
+def log_scores(outcome: Outcome, rows: Times, upper: np.ndarray) -> np.ndarray:
+    return log_pooled(outcome, _log_likelihood, rows.time, rows.event, upper)[:, 0]
 
 
 def _log_likelihood(
@@ -96,7 +115,7 @@ def _log_likelihood(
     return logp
 
 
-def _read_times(times: Any, rows: Times, discrete: bool) -> np.ndarray:
+def read_score_times(times: Any, rows: Times, discrete: bool) -> np.ndarray:
     followed = rows.time[rows.weights > 0]
     first, last = rows.entry[rows.weights > 0].min(), followed.max()
     if times is None:
@@ -117,9 +136,9 @@ def _mean_over(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.trapezoid(values, times) / np.ptp(times) if len(times) > 1 else values[:, 0]
 
 
-def _calibration(rows: Times, survival: np.ndarray, times: np.ndarray) -> xr.Dataset:
+def _calibration(rows: Times, risks: np.ndarray, times: np.ndarray) -> xr.Dataset:
     if len(times) > _MOST_SHOWN:
         shown = np.arange(1, _MOST_SHOWN + 1) * len(times) // _MOST_SHOWN - 1
-        survival, times = survival[:, shown], times[shown]
+        risks, times = risks[:, shown], times[shown]
     weights = rows.weights[:, None] * censoring_weights(rows, times)
-    return reliability(1 - survival, rows.failed(times), weights, "time", times.tolist())
+    return reliability(risks, rows.happened(times), weights, "time", times.tolist())

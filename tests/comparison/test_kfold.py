@@ -299,7 +299,7 @@ def test_sample_options_and_progress(ordinal, capsys):
 @settings(derandomize=True, deadline=None, max_examples=30)
 @given(st.integers(2, 9), st.integers(1, 3), st.integers(9, 50), st.integers(0, 99))
 def test_random_folds_partition_the_rows_evenly(count, repeats, n_rows, seed):
-    folds = list_folds(assign_folds(count, repeats, n_rows, seed))
+    folds = list_folds(assign_folds(count, repeats, np.arange(n_rows), seed))
     for repeat in range(repeats):
         rows = [fold.rows for fold in folds if fold.repeat == repeat]
         assert len(rows) == count
