@@ -3,10 +3,13 @@
 from importlib.metadata import version
 
 from pymc_cloglog.comparison.cross_validation import kfold
+from pymc_cloglog.comparison.ranking import effect_by_rank
 from pymc_cloglog.comparison.refit import sampling_wrapper
 from pymc_cloglog.data import time_bins
 from pymc_cloglog.diagnostics.diagnose import diagnose
 from pymc_cloglog.effects.dependence import partial_dependence
+from pymc_cloglog.effects.explanation import explain
+from pymc_cloglog.effects.importance import importance, interactions
 from pymc_cloglog.effects.inclusion import variable_inclusion
 from pymc_cloglog.effects.nonproportionality import nonproportionality
 from pymc_cloglog.effects.projection import project
@@ -22,6 +25,7 @@ from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
 from pymc_cloglog.plots.calibration import plot_calibration
 from pymc_cloglog.plots.effects import plot_effect
+from pymc_cloglog.plots.explanation import plot_explanation
 from pymc_cloglog.plots.predictions import plot_density, plot_hazard, plot_proba, plot_survival
 from pymc_cloglog.plots.summaries import plot_importance, plot_partial_effects
 from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
@@ -58,6 +62,10 @@ __all__ = [
     "average",
     "diagnose",
     "effect",
+    "effect_by_rank",
+    "explain",
+    "importance",
+    "interactions",
     "kfold",
     "load",
     "loggamma_mixture",
@@ -66,6 +74,7 @@ __all__ = [
     "plot_calibration",
     "plot_density",
     "plot_effect",
+    "plot_explanation",
     "plot_hazard",
     "plot_importance",
     "plot_partial_effects",

@@ -52,8 +52,11 @@ class Curve:
         """Over chain, draw, at, row, and the prediction's own dimensions."""
         return xr.concat([self._predicted(x, mean=False) for x in self._chunks(self._values)], "at")
 
-    def mean(self) -> xr.DataArray:
+    def mean(self, weights: np.ndarray | None = None) -> xr.DataArray:
         """Over chain, draw, at, and the prediction's own dimensions."""
+        if weights is not None:
+            chunks = self._chunks(self._values)
+            return xr.concat([self._predicted(x, True, weights=weights) for x in chunks], "at")
         parts: list[xr.DataArray] = []
         for values in map(list, batched(self._values, max(_PROFILED_ROWS // self._n, 1))):
             if not self._panels:
@@ -70,7 +73,11 @@ class Curve:
         return map(list, batched(values, max(_STACKED_ROWS // self._n, 1) if self._stacks else 1))
 
     def _predicted(
-        self, values: list[Any], mean: bool, within: slice | None = None
+        self,
+        values: list[Any],
+        mean: bool,
+        within: slice | None = None,
+        weights: np.ndarray | None = None,
     ) -> xr.DataArray:
         """Under all the draws, or under those ``within`` a block."""
         each = [self._setting.rows([value]) for value in values]
@@ -82,7 +89,12 @@ class Curve:
             if not mean:
                 return _label(found, block, self.example)
             shares = self._predict.shares(block, draws, rows)
-            means = np.average(found, 3, None if shares is None else shares[:, :, None])
+            if weights is not None:
+                own = weights.reshape(-1, *[1] * (found.ndim - 4))
+                shares = own[None, None] if shares is None else own * shares
+                found = np.where(own > 0, found, 0)  # A row of no weight may be infinite.
+            shares = None if shares is None else np.broadcast_to(shares[:, :, None], found.shape)
+            means = np.average(found, 3, shares)
             return _label(means, block, self.example.isel(row=0, drop=True))
 
         width = sum(self._inputs.fitted.forests[node.name].stages or 1 for node in self._functions)

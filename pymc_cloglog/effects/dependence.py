@@ -6,17 +6,22 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.data import Column, require_memory
+from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.effects.curves import Curve
 from pymc_cloglog.effects.direction import larger_means
-from pymc_cloglog.effects.grids import ColumnGrid, default_grid, given_grid
+from pymc_cloglog.effects.grids import ColumnGrid, default_grid, given_grid, shares
 from pymc_cloglog.effects.inputs import Inputs, Places
+from pymc_cloglog.effects.intervention import Intervention
+from pymc_cloglog.effects.population import Population
 from pymc_cloglog.effects.predictor import Predictor
 from pymc_cloglog.fit.columns import DEFAULT_POINTS
+from pymc_cloglog.fit.contents import Named
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.checks import require_complete
 from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
@@ -24,6 +29,8 @@ from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.prediction.predict import predict as predict_named
 from pymc_cloglog.trees.dependence import average_over_rows
+
+Key = str | tuple[str, str]
 
 _SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 
@@ -34,12 +41,13 @@ def partial_dependence(
     data: Any = None,
     *,
     grid: int | Mapping[str, Any] = DEFAULT_POINTS,
+    weights: Any = None,
     individual: bool = False,
     predict: Callable[..., xr.DataArray] | None = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
-) -> dict[str, xr.DataArray]:
-    """The mean prediction over the rows, with one input at a time set to each of some values.
+) -> dict[Any, xr.DataArray]:
+    """The mean prediction over the rows, with one input or two set to each of some values.
 
     At each value it is an `average`. Every row and every draw is used. For a forest's own values
     that costs about one prediction in all, and on the outcome's scale a few for each column. With
@@ -50,16 +58,19 @@ def partial_dependence(
     ----------
     idata : Fit or xarray.DataTree
         A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    columns : str or sequence of str, optional
+    columns : str, or sequence of str and of pairs, optional
         Names of the forests' columns, by default all, or of ``pm.Data``. An array's columns are
-        called "x0", "x1", and so on.
+        called "x0", "x1", and so on. A pair, as in ``[("age", "dose")]``, is set to every
+        combination of its values, and costs as much as a column for each value of the second.
     data : table or dict, optional
-        The rows to average over, as in `predict`. Each counts once, whatever its weight.
+        The rows to average over, as in `predict`.
     grid : int or dict
         The most values for a column of numbers or dates, taken at quantiles from 1% to 99%; or the
         values themselves, by column. Categories take the levels that occur. A column with missing
         values also takes that value, last. The values are those of ``data`` if that has 30 rows or
         more and they vary, and otherwise those of the training rows.
+    weights : str or array_like, optional
+        As in `average`. Every row is then predicted at every value, which takes longer.
     individual : bool
         Keep each row's curve and do not average.
     predict : callable, optional
@@ -74,8 +85,9 @@ def partial_dependence(
     Returns
     -------
     dict of xarray.DataArray
-        By column, in the order given. Each is over chain, draw, ``at`` (the column's values), row
-        if ``individual``, and then the prediction's own dimensions, such as stage or category.
+        By column or pair, in the order given. Each is over chain, draw, ``at`` (the column's
+        values), a pair's ``at_second``, row if ``individual``, and then the prediction's own
+        dimensions, such as stage or category. The coordinate ``share`` says where the rows are.
 
     Examples
     --------
@@ -89,43 +101,108 @@ def partial_dependence(
     >>> curves["age"].dims
     ('chain', 'draw', 'at', 'category')
     """
-    if predict is not None:
-        predictor = Predictor(idata, model, predict, var_name, data)
-        grids = _read_grids(predictor.inputs, columns, grid)
-        pairs = zip(grids, _from_predictions(predictor, grids, individual), strict=True)
-        return {g.column.name: g.describe(curve, "outcome", "") for g, curve in pairs}
-    fitted = as_fitted(idata, model)
-    name, forest = find_forest(fitted, var_name)
-    predictor = Predictor(fitted, None, partial(predict_named, name=name), None, data)
+    forest = None
+    if predict is None:
+        idata = as_fitted(idata, model)
+        forest = find_forest(idata, var_name)
+        predict, var_name = partial(predict_named, name=forest[0]), None
+    predictor = Predictor(idata, model, predict, var_name, data)
     inputs = predictor.inputs
-    grids = _read_grids(inputs, columns, grid)
-    if individual or any(g.column.name not in inputs.column_names or g.column.spare for g in grids):
-        curves = _from_predictions(predictor, grids, individual)
-    else:
-        by_output = [
-            _from_trees(ForestDraws(fitted, x, inputs.rows), grids) for x in functions_of(forest)
-        ]
-        curves = [join_outputs(name, forest, parts) for parts in zip(*by_output, strict=True)]
-    meaning, pairs = larger_means(fitted, forest, data), zip(grids, curves, strict=True)
-    return {g.column.name: g.describe(curve, "predictor", meaning) for g, curve in pairs}
+    keys, grids = _read_grids(inputs, columns, grid)
+    if weights is not None:
+        if individual:
+            raise ValueError("weights are for an average over the rows. Drop individual=True.")
+        weights = _read_weights(predictor, grids, weights)
+    scale = (
+        ("predictor", larger_means(inputs.fitted, forest[1], data)) if forest else ("outcome", "")
+    )
+    compute = partial(_curves, forest=forest, individual=individual, weights=weights)
+    singles = [_weighted(inputs, grids[key], weights) for key in keys if isinstance(key, str)]
+    found: dict[Any, xr.DataArray] = {}
+    for own, curve in zip(singles, compute(predictor, singles) if singles else (), strict=True):
+        found[own.column.name] = own.describe(curve, *scale)
+    for pair in (key for key in keys if isinstance(key, tuple)):
+        both = [_weighted(inputs, grids[name], weights) for name in pair]
+        found[pair] = _surface(predictor, both, compute, scale)
+    return {key: found[key] for key in keys}
 
 
-def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> list[ColumnGrid]:
+def _curves(
+    predictor: Predictor,
+    grids: list[ColumnGrid],
+    forest: tuple[str, Named] | None,
+    individual: bool,
+    weights: np.ndarray | None,
+) -> list[xr.DataArray]:
+    inputs = predictor.inputs
+    are_columns = all(g.column.name in inputs.column_names and not g.column.spare for g in grids)
+    if individual or weights is not None or not (forest and are_columns):
+        return _from_predictions(predictor, grids, individual, weights)
+    functions = (ForestDraws(inputs.fitted, x, inputs.rows) for x in functions_of(forest[1]))
+    by_output = [_from_trees(function, grids) for function in functions]
+    return [join_outputs(*forest, parts) for parts in zip(*by_output, strict=True)]
+
+
+def _surface(
+    predictor: Predictor,
+    grids: list[ColumnGrid],
+    compute: Callable[..., list[xr.DataArray]],
+    scale: tuple[str, str],
+) -> xr.DataArray:
+    """The curve over the first grid, with the second input set to each of its values."""
+    (first, second), parts = grids, []
+    setting = Intervention(predictor.inputs, [second.column.name], "columns")
+    for value in pd.Series(decode_column(second.column, second.points)):
+        parts += compute(predictor.at(setting.rows([value])), [first])
+        require_memory(2 * parts[0].nbytes * (len(second.points) - len(parts)), "A pair", _SMALLER)
+    found = first.describe(xr.concat(parts, "at_second"), *scale).assign_coords(
+        at_second=second.labels(), share=(("at", "at_second"), shares(grids))
+    )
+    found = found.transpose("chain", "draw", "at", "at_second", ...)
+    return found.assign_attrs(second=second.column.name)
+
+
+def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> tuple[list[Key], dict[str, ColumnGrid]]:
+    """The columns and the pairs that are asked for, and the grid of each name in them."""
     given, most = (grid, DEFAULT_POINTS) if isinstance(grid, Mapping) else ({}, grid)
     require_count("grid, unless it is a dict of values by column,", most, 2)
     if columns is None and not inputs.column_names:
         raise ValueError(f"There is no forest here, so name the pm.Data to set: {inputs.names}.")
-    names = inputs.column_names if columns is None else choose_columns(columns, inputs.names)
+    keys: list[Key] = [*inputs.column_names] if columns is None else _read_keys(inputs, columns)
+    names = list(dict.fromkeys(x for key in keys for x in ([key] if isinstance(key, str) else key)))
     if unused := [name for name in given if name not in names]:
         raise ValueError(f"grid names {unused}, which are not among the columns {names}.")
-    grids = []
+    grids = {}
     for name in names:
         column, x = _values_of(inputs, inputs.places(name, "columns"))
         column, x = replace(column, name=name), x.ravel()
         own = given_grid(column, x, given[name]) if name in given else None
-        grids.append(own or default_grid(column, x, most))
-    warn_of_extrapolation(inputs.fitted, inputs.rows, ignored=names if len(names) == 1 else ())
-    return grids
+        grids[name] = own or default_grid(column, x, most)
+    warn_of_extrapolation(inputs.fitted, inputs.rows, ignored=names if len(keys) == 1 else ())
+    return keys, grids
+
+
+def _read_keys(inputs: Inputs, columns: Any) -> list[Key]:
+    entries, keys = [columns] if np.isscalar(columns) else list(columns), list[Key]()
+    for entry in entries or [[]]:
+        names = choose_columns(entry, inputs.names)
+        if not np.isscalar(entry) and (len(entry), len(names)) != (2, 2):
+            raise ValueError(f"A pair in columns must be two different names, but is {entry!r}.")
+        keys.append(names[0] if np.isscalar(entry) else (names[0], names[1]))
+    return list(dict.fromkeys(keys))
+
+
+def _read_weights(predictor: Predictor, grids: dict[str, ColumnGrid], weights: Any) -> np.ndarray:
+    n_rows = Curve(predictor, next(iter(grids.values()))).example.sizes["row"]
+    return np.asarray(Population(predictor.inputs, n_rows, None, weights).weights)
+
+
+def _weighted(inputs: Inputs, grid: ColumnGrid, weights: np.ndarray | None) -> ColumnGrid:
+    """Where the data are follows the weights, if the grid was made from the weighted rows."""
+    own = inputs.observed(inputs.places(grid.column.name, "columns"), inputs.rows)
+    is_own = own and np.array_equal(own[1], grid.x, equal_nan=True)
+    fits = weights is not None and weights.shape == grid.x.shape
+    return grid._replace(weights=weights) if is_own and fits else grid
 
 
 def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
@@ -168,11 +245,11 @@ def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArr
 
 
 def _from_predictions(
-    predictor: Predictor, grids: list[ColumnGrid], individual: bool
+    predictor: Predictor, grids: list[ColumnGrid], individual: bool, weights: np.ndarray | None
 ) -> list[xr.DataArray]:
     curves = [Curve(predictor, grid) for grid in grids]
     example, n_points = curves[0].example, sum(len(grid.points) for grid in grids)
     size = example.size / (1 if individual else example.sizes["row"])
     n_draws = len(predictor.inputs.fitted.draws.draw)
     require_memory(16 * size * n_draws * n_points, "This partial dependence", _SMALLER)
-    return [curve.individual() if individual else curve.mean() for curve in curves]
+    return [curve.individual() if individual else curve.mean(weights) for curve in curves]

@@ -15,7 +15,16 @@ from pymc_cloglog.fit.columns import grid_points
 class ColumnGrid(NamedTuple):
     column: Column
     points: np.ndarray  # encoded, with NaN for a missing value
-    shares: np.ndarray  # of the rows that are nearest to each point
+    x: np.ndarray  # the rows' own values
+    weights: np.ndarray | None = None  # of those rows
+
+    def nearest(self) -> np.ndarray:
+        """The place of each row's point, or -1 if it has none."""
+        order = np.argsort(self.points)[: np.isfinite(self.points).sum()]
+        middles = self.points[order[:-1]] / 2 + self.points[order[1:]] / 2
+        found = order[np.searchsorted(middles, self.x)] if len(order) else -1
+        missing = np.isnan(self.points).argmax() if len(order) < len(self.points) else -1
+        return np.where(np.isnan(self.x), missing, found)
 
     def labels(self) -> np.ndarray:
         if not self.column.has_levels:
@@ -25,7 +34,7 @@ class ColumnGrid(NamedTuple):
 
     def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
         """Add what a plot needs to an array over ``at``."""
-        effect = effect.assign_coords(at=self.labels(), share=("at", self.shares))
+        effect = effect.assign_coords(at=self.labels(), share=("at", shares([self])))
         return effect.assign_attrs(column=self.column.name, scale=scale, larger_means=larger_means)
 
 
@@ -37,23 +46,21 @@ def missing_label(levels: Sequence[Any]) -> str:
 
 
 def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:
-    points = grid_points(column, x, most)
-    return ColumnGrid(column, points, _shares(x, points))
+    return ColumnGrid(column, grid_points(column, x, most), x)
 
 
 def given_grid(column: Column, x: np.ndarray, values: Any) -> ColumnGrid:
     schema, X = Schema((column,), named=True).read(split_table({column.name: values}, "grid"))
-    column, points = schema.columns[0], X[:, 0]
-    if not len(points):
+    if not len(X):
         raise ValueError(f"grid has no values for {column.name!r}.")
-    return ColumnGrid(column, points, _shares(x, points))
+    return ColumnGrid(schema.columns[0], X[:, 0], x)
 
 
-def _shares(x: np.ndarray, points: np.ndarray) -> np.ndarray:
-    order = np.argsort(points)[: np.isfinite(points).sum()]
-    counts = np.where(np.isnan(points), np.isnan(x).sum(), 0.0)
-    if len(order):
-        middles = points[order[:-1]] / 2 + points[order[1:]] / 2
-        nearest = np.searchsorted(middles, x[~np.isnan(x)])
-        counts[order] = np.bincount(nearest, minlength=len(order))
-    return counts / counts.sum() if counts.any() else np.full(len(points), 1 / len(points))
+def shares(grids: Sequence[ColumnGrid]) -> np.ndarray:
+    """Of the rows that are nearest to each point, with an axis for each grid."""
+    if len({len(grid.x) for grid in grids}) > 1:  # They are not of the same rows.
+        return np.multiply.outer(*(shares([grid]) for grid in grids))
+    weights, counts = grids[0].weights, np.zeros([len(grid.points) + 1 for grid in grids])
+    np.add.at(counts, tuple(grid.nearest() for grid in grids), 1 if weights is None else weights)
+    counts = counts[(slice(-1),) * len(grids)]
+    return counts / counts.sum() if counts.any() else np.full(counts.shape, 1 / counts.size)

@@ -18,7 +18,7 @@ def variable_inclusion(
     """The share of a forest's splits on the columns that each column takes.
 
     Splits on the stage are not counted; see `nonproportionality`. A share says how often a column
-    is used, not how much it matters; for that, see `project`.
+    is used, not how much it matters; for that, see `importance`.
 
     Parameters
     ----------

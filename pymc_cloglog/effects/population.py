@@ -16,6 +16,9 @@ from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
 from pymc_cloglog.effects.grids import missing_label
 from pymc_cloglog.effects.inputs import Inputs
 
+# A longer list is taken for the rows' labels.
+_MOST_KEYS = 10
+
 
 class Population:
     """Reads ``by`` and ``weights``, and averages by them.
@@ -32,9 +35,12 @@ class Population:
     def __init__(self, inputs: Inputs, n_rows: int, by: Any, weights: Any) -> None:
         self._inputs, self._n_rows = inputs, n_rows
         self.groups, self.membership = None, np.zeros(n_rows, int)
-        if by is not None:
-            self.membership, self.groups = _factorize(self._per_row(by, "by"))
-        self.title = str(by if isinstance(by, str) else getattr(by, "name", None) or "")
+        keys = [] if by is None else self._keys(by)
+        if keys:
+            parts = [_factorize(self._per_row(key, "by")) for key in keys]
+            self.membership, self.groups = parts[0] if len(parts) == 1 else _combine(parts)
+        titles = (key if isinstance(key, str) else getattr(key, "name", None) for key in keys)
+        self.title = ", ".join(str(title) for title in titles if title)
         self.weights = None if weights is None else _read_weights(self._per_row(weights, "weights"))
         self._sums = self._summing_matrix()
 
@@ -84,6 +90,18 @@ class Population:
         entries = weights[rows] / weights.max(), (self.membership[rows], rows)
         return sparse.csr_array(entries, shape=(self.membership.max() + 1, self._n_rows))
 
+    def _keys(self, by: Any) -> list[Any]:
+        """The names or the columns of labels that ``by`` holds."""
+        if isinstance(by, pd.DataFrame) and by.shape[1]:
+            return [column for _, column in by.items()]
+        if not (isinstance(by, list | tuple) and by):
+            return [by]
+        # With as many entries as rows, it holds labels unless each is a name or a column.
+        table, may_be_labels = self._inputs.rows.table, len(by) == self._n_rows
+        names = {*self._inputs.names, *(table.names if table else ())}
+        is_key = (x in names or not may_be_labels if isinstance(x, str) else np.ndim(x) for x in by)
+        return list(by) if len(by) <= _MOST_KEYS and all(is_key) else [by]
+
     def _per_row(self, values: Any, argument: str) -> Any:
         if isinstance(values, str):
             values = self._column(values, argument)
@@ -132,6 +150,16 @@ def _factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:
         else:
             groups = np.append(groups.astype(object), missing_label(list(groups)))
     return membership, groups
+
+
+def _combine(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """The combinations that occur, in the order of the first part, then of the second."""
+    codes, membership = np.unique([own for own, _ in parts], axis=1, return_inverse=True)
+    texts = [pd.Index(groups)[own].map(str) for (_, groups), own in zip(parts, codes, strict=True)]
+    labels = [", ".join(x).replace(" 00:00:00", "") for x in zip(*texts, strict=True)]
+    if len(set(labels)) < len(labels):
+        raise ValueError("by gives groups whose labels read the same. Rename their levels.")
+    return membership.ravel(), np.array(labels, object)
 
 
 def _read_weights(weights: Any) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A prediction function, bound to a fit and to the inputs that it reads."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -18,6 +19,7 @@ from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
 from pymc_cloglog.prediction.lookup import (
     find_likelihood,
     find_named,
+    find_predicted,
     likelihoods_with,
     named_likelihood,
 )
@@ -49,6 +51,8 @@ class Predictor:
     Attributes
     ----------
     inputs : Inputs
+    takes_values_by_row : bool
+        Whether an argument other than the data has a value for each row.
     by_rows_alone : bool
         Whether it is a function of ours that takes nothing by row but the data. It may then be
         given any rows, and the forests' values in the place of their tables.
@@ -78,9 +82,10 @@ class Predictor:
         self._idata, self._function = idata, partial(predict, **options)
         expressions, keywords = _expressions(fitted, self._function), self._function.keywords
         self._is_ours = expressions is not None
-        self.by_rows_alone = self._is_ours and not (
+        self.takes_values_by_row = bool(
             keywords.get("per_row") or np.ndim(keywords.get("given", 0))
         )
+        self.by_rows_alone = self._is_ours and not self.takes_values_by_row
         self.inputs = Inputs(fitted, expressions or _everything(fitted), data)
 
     def __call__(self, draws: slice, rows: Rows) -> xr.DataArray:
@@ -96,6 +101,13 @@ class Predictor:
             raise ValueError("data has no rows.")
         return found
 
+    def at(self, rows: Rows) -> "Predictor":
+        """The same function, whose inputs are at these rows."""
+        other = copy(self)
+        other.inputs = copy(self.inputs)
+        other.inputs.rows = rows
+        return other
+
     def in_blocks(self, compute: Callable[[slice], xr.DataArray], size: int) -> xr.DataArray:
         """For all the draws, in bounded memory. One draw of every chain needs ``size`` numbers."""
         step, n = max(1, _BLOCK // size), len(self.inputs.fitted.draws.draw)
@@ -106,10 +118,10 @@ class Predictor:
         if "hazard_of" not in found.attrs or "time" not in found.coords:
             return None
         fitted, times = self.inputs.fitted.some_draws(draws), found["time"]
-        likelihood = fitted.likelihoods[found.attrs["hazard_of"]]
+        likelihood = find_predicted(fitted, found.attrs["hazard_of"], "hazard")
         outcome = Outcome(fitted, likelihood, rows, None, found.attrs["new_groups"] or None)
         points = np.atleast_1d(times.values) - likelihood.discrete
-        logs = outcome.predict("log_survival", points, False, times.dims == ("row",)).values  # type: ignore[arg-type]
+        logs = outcome.predict("log_survival", points, False, times.dims == ("row",)).values
         return np.exp(logs - logs.max(axis=2, keepdims=True)).reshape(found.shape)
 
     def _as_the_user_would(self, draws: slice, rows: Rows) -> Any:
@@ -161,7 +173,7 @@ def _expressions(fitted: Fitted, predict: partial[Any]) -> list[Expression] | No
             find_likelihood(fitted, str(name), "hazard") for name in np.atleast_1d(names)
         ]
     elif quantity := next((q for ours, q in _QUANTITIES.items() if ours is function), None):
-        likelihoods = [find_likelihood(fitted, keywords.get("var_name"), quantity)]
+        likelihoods = [find_predicted(fitted, keywords.get("var_name"), quantity)]
     else:
         return None
     return [

@@ -1,23 +1,29 @@
 """The additive summary of a forest."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog.data import require_memory
-from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data import Column, require_memory
+from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.effects.additive import Additive
 from pymc_cloglog.effects.direction import larger_means
 from pymc_cloglog.effects.grids import ColumnGrid, default_grid
+from pymc_cloglog.fit.contents import Draws, Fitted
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 
 _POINTS = 50
 _ROWS_PER_FUNCTION = 3
+# Beyond so many levels, a category needs so many rows for each to be ranked fairly.
+_FEW_LEVELS, _ROWS_PER_LEVEL = 12, 20
 
 
 class Projection(NamedTuple):
@@ -31,7 +37,8 @@ class Projection(NamedTuple):
         Over chain and draw: the share of the forest's variance that the effects explain. NaN for
         a draw in which the forest is constant.
     importance : xarray.DataArray
-        Over chain, draw and column: the fall in ``r_squared`` when the column is left out.
+        Over chain, draw and column: the fall in ``r_squared`` when the column is left out. To
+        rank many columns, or columns of many levels, use `importance`.
     """
 
     effects: dict[str, xr.DataArray]
@@ -44,6 +51,7 @@ def project(
     columns: Any = None,
     data: Any = None,
     *,
+    of: xr.DataArray | None = None,
     knots: int = 8,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -61,6 +69,10 @@ def project(
         The columns that the summary may use. By default all.
     data : table or dict, optional
         The rows, as in `predict`. Each counts once, whatever its weight.
+    of : xarray.DataArray, optional
+        Project these values at the rows, in place of a forest's: the rows' effects, from
+        ``pc.effect(..., individual=True)``, or any prediction. The columns are then those of all
+        the forests, or of ``var_name``.
     knots : int
         Of each spline, at quantiles. 2 gives straight lines. A column with no more distinct values
         than this gets a level for each.
@@ -88,64 +100,130 @@ def project(
     """
     fitted = as_fitted(idata, model)
     require_count("knots", knots, 2)
+    if of is not None:
+        forests = _forests_behind(fitted, var_name, data)
+        _require_same_rows(of, forests[0].row_labels())
+        additive, settings = _design(forests, columns, knots, of[:, :, 0].size)
+        return _of_values(fitted, of, additive, settings)
     label, named = find_forest(fitted, var_name)
     first, *others = functions_of(named)
     forest = ForestDraws(fitted, first, data)
     functions = [forest, *(ForestDraws(fitted, other, forest.rows) for other in others)]
-    names = choose_columns(columns, forest.schema.names)
-    places = [forest.schema.names.index(name) for name in names]
-    chosen, X = [forest.schema.columns[j] for j in places], forest.X[:, places]
-    additive = Additive(chosen, X, knots)
-    _check_rows_suffice(len(X), additive.rank + 1)
-    settings = [default_grid(c, x, max(_POINTS, knots)) for c, x in zip(chosen, X.T, strict=True)]
-    width = 3 * additive.design.shape[1] + sum(len(s.points) for s in settings)
-    cure = "Name fewer columns, or thin the draws."
-    require_memory(
-        8 * forest.n_draws * max(forest.stages, len(functions)) * width, "This projection", cure
-    )
+    size = forest.n_draws * max(forest.stages, len(functions))
+    additive, settings = _design([forest], columns, knots, size)
     meaning = larger_means(fitted, named, data)
-    summaries = [_summary(function, additive, settings, meaning) for function in functions]
+    summaries = [_of_forest(function, additive, settings, meaning) for function in functions]
     effects, r_squared, importance = zip(*summaries, strict=True)
     return Projection(
-        {name: join_outputs(label, named, [each[name] for each in effects]) for name in names},
+        {name: join_outputs(label, named, [each[name] for each in effects]) for name in effects[0]},
         join_outputs(label, named, r_squared),
         join_outputs(label, named, importance),
     )
 
 
-def _summary(
+def _forests_behind(fitted: Fitted, var_name: str | None, data: Any) -> list[ForestDraws]:
+    """That one, or else all the forests, whose columns the summary may use."""
+    names = [var_name] if var_name or not fitted.forests else list(fitted.forests)
+    return [ForestDraws(fitted, functions_of(find_forest(fitted, x)[1])[0], data) for x in names]
+
+
+def _require_same_rows(of: Any, labels: np.ndarray) -> None:
+    if not isinstance(of, xr.DataArray) or of.dims[:3] != ("chain", "draw", "row"):
+        raise TypeError(
+            "of must be an array over chain, draw and row, such as pc.effect(..., individual=True)."
+        )
+    if not pd.Index(of["row"].values).equals(pd.Index(labels)):
+        raise ValueError("of is not at the rows of data. Give project the data that made it.")
+    if not np.isfinite(of).all():
+        raise ValueError("of holds infinite or missing values. Leave those rows or times out.")
+
+
+def _design(
+    forests: list[ForestDraws], columns: Any, knots: int, n_targets: int
+) -> tuple[Additive, list[ColumnGrid]]:
+    known: dict[str, tuple[Column, np.ndarray]] = {}
+    for column, x in (pair for f in forests for pair in zip(f.schema.columns, f.X.T, strict=True)):
+        seen = known.setdefault(column.name, (column, x))[1]
+        if len(x) != len(forests[0].X) or not np.array_equal(seen, x, equal_nan=True):
+            raise ValueError(f"The forests differ in {column.name!r}. Name one, as var_name.")
+    chosen, values = zip(*(known[x] for x in choose_columns(columns, list(known))), strict=True)
+    additive = Additive(chosen, np.column_stack(values), knots)
+    settings = [
+        default_grid(c, x, max(_POINTS, knots)) for c, x in zip(chosen, values, strict=True)
+    ]
+    _check_rows_suffice(settings, additive.rank + 1)
+    width = 3 * additive.design.shape[1] + sum(len(s.points) for s in settings)
+    require_memory(
+        8 * n_targets * width, "This projection", "Name fewer columns, or thin the draws."
+    )
+    return additive, settings
+
+
+def _of_forest(
     forest: ForestDraws, additive: Additive, settings: list[ColumnGrid], meaning: str
 ) -> Projection:
+    forest.whole = True
+    batches, stages = (batch.values[0] for batch in forest.batches()), forest.stage_coords
+    return _summary(batches, forest.fitted.draws, stages, forest.name, additive, settings, meaning)
+
+
+def _of_values(
+    fitted: Fitted, of: xr.DataArray, additive: Additive, settings: list[ColumnGrid]
+) -> Projection:
+    draws = replace(fitted.draws, chain=of["chain"].values, draw=of["draw"].values)
+    coords, name = {str(dim): of[dim].values for dim in of.dims[3:]}, str(of.name or "values")
+    return _summary(of.values, draws, coords, name.replace("_", " "), additive, settings, "")
+
+
+def _summary(
+    batches: Iterable[np.ndarray],
+    draws: Draws,
+    coords: dict[str, np.ndarray],
+    name: str,
+    additive: Additive,
+    settings: list[ColumnGrid],
+    meaning: str,
+) -> Projection:
+    """Each batch is over some of the ``draws``, the rows, and the ``coords``."""
     names = [s.column.name for s in settings]
-    products, total = _moments(forest, additive.design)
+    products, total = _moments(batches, additive.design)
     coefficients = additive.solve(products)
     losses = np.stack([additive.loss(j, coefficients) for j in range(len(names))], axis=1)
-    effects, stages = {}, forest.stage_coords
+    effects = {}
     for j, s in enumerate(settings):
         values = additive.effect(j, coefficients, s.points).swapaxes(1, 2)
-        effect = forest.label(values, {"at": s.points, **stages}, forest.name)
+        effect = draws.label(values, {"at": s.points, **coords}, name)
         effects[names[j]] = s.describe(effect, "effect", meaning)
     return Projection(
         effects,
-        forest.label((coefficients * products).sum(axis=-1) / total, stages, "r_squared"),
-        forest.label(losses / total[:, None], {"column": names, **stages}, "importance"),
+        draws.label((coefficients * products).sum(axis=-1) / total, coords, "r_squared"),
+        draws.label(losses / total[:, None], {"column": names, **coords}, "importance"),
     )
 
 
-def _check_rows_suffice(n_rows: int, n_functions: int) -> None:
+def _check_rows_suffice(settings: list[ColumnGrid], n_functions: int) -> None:
+    n_rows = len(settings[0].x)
+    most_levels = max(_FEW_LEVELS, n_rows / _ROWS_PER_LEVEL)
+    many = [s.column.name for s in settings if s.column.has_levels and len(s.points) > most_levels]
     if n_functions > 1 and n_rows < _ROWS_PER_FUNCTION * n_functions:
         warn(
             f"The projection fits {n_functions:,} coefficients to {n_rows:,} rows, so r_squared is "
-            "high whatever the forest. Name fewer columns, lower knots, or give more rows."
+            "high whatever the forest, and its importance cannot be trusted. Name fewer columns, "
+            "lower knots, or give more rows. To rank the columns, use pc.importance."
+        )
+    elif many and len(settings) > 1:
+        warn(
+            f"The projection's importance overstates {first_few(many)}: with so few rows for each "
+            "level, it counts the forest's uncertainty as an effect. To rank the columns, use "
+            "pc.importance."
         )
 
 
-def _moments(forest: ForestDraws, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By draw and stage: the centred forest's products with the design, and with itself."""
+def _moments(batches: Iterable[np.ndarray], design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By draw and stage: the centred values' products with the design, and with themselves."""
     products, totals = [], []
-    forest.whole = True
-    for batch in forest.batches():
-        values = np.atleast_3d(batch.values[0]).swapaxes(1, 2)
+    for batch in batches:
+        values = batch.reshape(*batch.shape[:2], -1).swapaxes(1, 2)
         centred = values - values.mean(axis=-1, keepdims=True)
         flat = centred.reshape(-1, len(design))
         products.append((flat @ design).reshape(*centred.shape[:2], -1))

@@ -16,7 +16,29 @@ from pymc_cloglog.effects.predictor import FIRST, Predictor
 from pymc_cloglog.fit.fit import Trained
 from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 
-_CONTRASTS = {"difference": ("difference_in", np.subtract), "ratio": ("ratio_of", np.divide)}
+Scale = Literal["difference", "ratio", "odds_ratio"]
+
+
+def _odds_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    if any(np.any((p < -1e-9) | (p > 1 + 1e-9)) for p in (first, second)):
+        raise ValueError(
+            "scale='odds_ratio' needs probabilities, but these predictions are not all from 0 to "
+            "1. Use scale='ratio', or predict a probability, as with pc.predict_cdf."
+        )
+    first, second = first.clip(0, 1), second.clip(0, 1)
+    return first * (1 - second) / (second * (1 - first))
+
+
+_CONTRASTS: dict[str, tuple[str, Callable[..., np.ndarray]]] = {
+    "difference": ("difference_in", np.subtract),
+    "ratio": ("ratio_of", np.divide),
+    "odds_ratio": ("odds_ratio_of", _odds_ratio),
+}
+
+
+def require_scale(scale: Any) -> None:
+    if scale not in tuple(_CONTRASTS):
+        raise ValueError(f"scale must be 'difference', 'ratio' or 'odds_ratio', but is {scale!r}.")
 
 
 def average(
@@ -51,8 +73,9 @@ def average(
         By default `predict_proba` for classes, and `predict_mean` for numbers.
     data : table or dict, optional
         The rows, as in `predict`. What ``at`` sets outside the forests may be left out.
-    by : str or array_like, optional
-        A column's name, or one label for each row. Groups are formed before ``at`` is set.
+    by : str, array_like, or a list or frame of them, optional
+        A column's name, or one label for each row. Several give a group for each combination that
+        occurs, with a label such as "f, north". Groups are formed before ``at`` is set.
     weights : str or array_like, optional
         A column's name, or one number for each row, 0 or more. Only their ratios matter. By default
         each row counts once, whatever its weight in the likelihood.
@@ -102,7 +125,7 @@ def effect(
     data: Any = None,
     by: Any = None,
     weights: Any = None,
-    scale: Literal["difference", "ratio"] = "difference",
+    scale: Scale = "difference",
     individual: bool = False,
     population: bool = False,
     censored: bool = False,
@@ -127,12 +150,12 @@ def effect(
         As in `average`.
     data : table or dict, optional
         As in `average`.
-    by : str or array_like, optional
+    by : str, array_like, or a list or frame of them, optional
         As in `average`. The treatment's own name gives the effect on the treated, and on the rest.
     weights : str or array_like, optional
         As in `average`.
-    scale : {"difference", "ratio"}
-        The ratio is that of the two averages, and not the average of the rows' ratios.
+    scale : {"difference", "ratio", "odds_ratio"}
+        A ratio is that of the two averages, or of their odds, and not the average of the rows'.
     individual : bool
         Keep each row's effect. ``by`` and ``weights`` then become coordinates of the rows.
     population : bool
@@ -163,8 +186,7 @@ def effect(
     ...     difference = pc.effect(idata, {"treated": 1}, {"treated": 0})
     >>> low, high = difference.quantile([0.025, 0.975]).values
     """
-    if scale not in tuple(_CONTRASTS):
-        raise ValueError(f"scale must be 'difference' or 'ratio', but is {scale!r}.")
+    require_scale(scale)
     if individual and population:
         raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
     predictor = Predictor(idata, model, predict, var_name, data, censored)
@@ -214,7 +236,9 @@ def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
     return int(np.random.default_rng(random_seed).integers(2**63)) if population else None
 
 
-def _contrast(operation: np.ufunc, first: xr.DataArray, second: xr.DataArray) -> xr.DataArray:
+def _contrast(
+    operation: Callable[..., np.ndarray], first: xr.DataArray, second: xr.DataArray
+) -> xr.DataArray:
     with np.errstate(divide="ignore", invalid="ignore"):  # as for a ratio of risks at time 0
         return first.copy(data=operation(first.values, second.values))
 

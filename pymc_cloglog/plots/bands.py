@@ -50,6 +50,7 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     varied = [dim for dim in others if values.sizes[dim] > 1]
     labels = _series_labels([values[dim].values for dim in varied])
     titles = {"at": values.attrs.get("column", ""), "row": "row" if labels[0].isdigit() else ""}
+    titles["at_second"] = values.attrs.get("second", "")
     titles["group"] = values.attrs.get("by") or "group"
     title = ", ".join(filter(None, (titles.get(dim, dim) for dim in varied)))
     return Bands(values[along].values, draws.mean(axis=0), low, high, title, labels)

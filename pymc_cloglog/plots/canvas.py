@@ -108,9 +108,9 @@ class Canvas:
         self.draw.hline(y, target, color=GUIDE_COLOR, width=0.6)
 
     def draw_dots(
-        self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float
+        self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float, area: Any = 9
     ) -> None:
-        size = 3 if self.collection.backend == "bokeh" else 9  # A diameter, or else an area.
+        size = area**0.5 if self.collection.backend == "bokeh" else area  # Bokeh takes a diameter.
         self.draw.scatter(x, y, target, color=color, alpha=alpha, size=size, width=0)
 
     def share_y_range(self, values: np.ndarray) -> None:

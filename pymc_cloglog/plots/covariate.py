@@ -37,7 +37,7 @@ class Covariate:
                 f"{effect.sizes.get('row', 'no')} rows."
             )
         require_same_index(effect.indexes.get("row"), "along", along)
-        self.name, values = str(getattr(along, "name", None) or ""), _as_series(along)
+        self.name, values = str(getattr(along, "name", None) or ""), as_series(along)
         self.discrete = values.dtype.kind not in "fiuMm"
         codes, levels = pd.factorize(values, sort=True)
         self.points, self.apart = np.asarray(levels), np.zeros(len(values))
@@ -78,7 +78,7 @@ class Covariate:
             canvas.draw_dots(canvas.targets[0], x[~np.isnan(y)], y[~np.isnan(y)], color, alpha)
 
 
-def _as_series(along: Any) -> pd.Series:
+def as_series(along: Any) -> pd.Series:
     """Numbers as floats, and dates without a zone."""
     values = pd.Series(along if isinstance(along, _READ_BY_PANDAS) else np.asarray(along))
     if isinstance(values.dtype, pd.DatetimeTZDtype):

@@ -89,9 +89,9 @@ def plot_effect(
     if covariate:
         covariate.draw_rows(canvas, _in_groups(effect, covariate.means), places, colors)
         labels["row"] = covariate.name
-    canvas.name_axes(target, labels.get(along, along), quantity + _fixed(shown, along))
+    canvas.name_axes(target, labels.get(along, along), quantity + fixed_at(shown, along))
     if scale:
-        canvas.draw_level(target, float(scale == "ratio"))
+        canvas.draw_level(target, float(scale != "difference"))
     if several:
         canvas.add_legend(bands.title, bands.labels, colors)
     return canvas.collection
@@ -109,9 +109,9 @@ def _horizontal(effect: xr.DataArray, along: str | None) -> str:
     return along or next(iter(preferred + varied), "group")
 
 
-def _fixed(effect: xr.DataArray, along: str) -> str:
+def fixed_at(effect: xr.DataArray, along: str, *others: str) -> str:
     """The one time or category that a plot is about, for its axis."""
-    dims = [dim for dim in (*_CURVES, "category") if dim in effect.coords and dim != along]
+    dims = [dim for dim in (*_CURVES, "category", *others) if dim in effect.coords and dim != along]
     places = [f"{dim} {short(effect[dim].item())}" for dim in dims if effect[dim].size == 1]
     return f"\n({', '.join(places)})" if places else ""
 

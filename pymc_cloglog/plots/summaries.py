@@ -4,16 +4,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_cloglog.data.options import choose_columns, require_count
 from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise, summarise_rows
-from pymc_cloglog.plots.canvas import GUIDE_COLOR, ONE_PANEL, Canvas
+from pymc_cloglog.plots.canvas import GUIDE_COLOR, MOST_SERIES, ONE_PANEL, Canvas
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
 
 _MOST_PANELS = 24
+_CURVES_OF_A_PAIR = 5
 _AXIS_LABELS = {
     "importance": "fall in R² when left out",
     "inclusion": "share of splits",
@@ -22,7 +24,7 @@ _AXIS_LABELS = {
 
 
 def plot_partial_effects(
-    effects: Mapping[str, xr.DataArray],
+    effects: Mapping[Any, xr.DataArray],
     columns: Any = None,
     *,
     center: bool | None = None,
@@ -33,14 +35,18 @@ def plot_partial_effects(
     """One panel for each column, on a common scale, with a colour for each stage or category.
 
     Of more than ten stages, five are shown, evenly spaced from the first to the last. On a forest's
-    own scale, the axis says which way larger values move the outcome.
+    own scale, the axis says which way larger values move the outcome. Dots along the bottom show
+    where the rows are, by their area.
+
+    A pair is drawn alone, as a curve over its first column for each value of the second. Of more
+    than ten values, or five numbers, five are shown. Of two classes, only the second is.
 
     Parameters
     ----------
     effects : dict of xarray.DataArray
         What `partial_dependence` returns, or the ``effects`` of `project`. Individual curves are
         drawn as thin lines of their posterior means, behind their average.
-    columns : str or sequence of str, optional
+    columns : str, or sequence of str and of pairs, optional
         The panels, in order. By default all.
     center : bool, optional
         Subtract each draw's mean over the column's distribution. By default this is done for the
@@ -73,17 +79,39 @@ def plot_partial_effects(
     inches = ONE_PANEL if len(panels) == 1 else (3.0, 2.6)
     canvas = Canvas(len(panels), inches, len(labels) > 1, backend, plot_collection)
     colors = canvas.next_colors(len(labels))
+    limits = [y for b in bands for y in (b.low, b.high, b.individual) if y is not None]
+    strips = _strips(np.concatenate(limits, axis=None), next(iter(panels.values())))
     for i, (name, effect) in enumerate(panels.items()):
         target = canvas.targets[i]
-        draw_series(canvas, target, bands[i], colors)
+        places = draw_series(canvas, target, bands[i], colors)
+        _draw_shares(canvas, target, effect, places.mean(axis=0), strips, colors)
         canvas.name_axes(target, name, "" if i % canvas.columns else str(effect.name or ""))
         if effect.attrs.get("scale") == "effect":
             canvas.draw_level(target, 0.0)
-    limits = [y for b in bands for y in (b.low, b.high, b.individual) if y is not None]
-    canvas.share_y_range(np.concatenate(limits, axis=None))
+    canvas.share_y_range(np.concatenate([*limits, strips], axis=None))
     if len(labels) > 1:
         canvas.add_legend(title, labels, colors)
     return canvas.collection
+
+
+def _strips(limits: np.ndarray, effect: xr.DataArray) -> np.ndarray:
+    """The height of each line of dots, below the curves."""
+    limits, n = limits[np.isfinite(limits)], effect.sizes.get("at_second", 1)
+    low, span = (limits.min(), np.ptp(limits)) if len(limits) else (0.0, 0.0)
+    return low - 0.05 * (span or 1) * np.arange(1, n + 1)
+
+
+def _draw_shares(
+    canvas: Canvas, target: Any, effect: xr.DataArray, x: np.ndarray, y: np.ndarray, colors: Any
+) -> None:
+    if "share" not in effect.coords:
+        return
+    shares = effect["share"].transpose(..., "at").values.reshape(len(y), -1)
+    # A pair's dots take the colours of its curves, unless those also stand for something else.
+    colors = colors if len(colors) == len(y) > 1 else ["#717581"] * len(y)
+    for own, height, color in zip(shares / shares.sum(), y, colors, strict=True):
+        areas = np.minimum(300 * len(y) ** 0.5 * own[own > 0], 200)
+        canvas.draw_dots(target, x[own > 0], np.full(len(areas), height), color, 0.5, areas)
 
 
 def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, xr.DataArray]:
@@ -91,10 +119,34 @@ def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, x
         effects = {effects.attrs.get("column", ""): effects}
     if not isinstance(effects, Mapping):
         raise TypeError("effects must be partial_dependence(...), or project(...).effects.")
-    panels = {name: effects[name] for name in choose_columns(columns, list(effects))}
+    by_text = {str(key): effect for key, effect in effects.items()}
+    panels = {name: by_text[name] for name in choose_columns(columns, list(by_text))}
     if len(panels) > _MOST_PANELS:
         raise ValueError(f"{len(panels)} panels are too many. Name up to {_MOST_PANELS} columns.")
-    return {name: _as_shown(effect, center) for name, effect in panels.items()}
+    panels = {name: _as_shown(effect, center) for name, effect in panels.items()}
+    if not (pairs := [name for name, effect in panels.items() if "at_second" in effect.dims]):
+        return panels
+    if len(panels) > 1:
+        raise ValueError(f"A pair is drawn alone. Choose it, as in columns=[{pairs[0]}].")
+    return {panels[pairs[0]].attrs["column"]: _few_curves(panels[pairs[0]])}
+
+
+def _few_curves(pair: xr.DataArray) -> xr.DataArray:
+    if pair.sizes.get("category") == 2:
+        pair = pair.isel(category=[1]).rename(f"{pair.name} of {pair['category'].values[1]}")
+    n, has_order = pair.sizes["at_second"], pair["at_second"].dtype.kind in "fiuMm"
+    if n <= (_CURVES_OF_A_PAIR if has_order else MOST_SERIES):
+        return pair
+    shares = pair["share"].transpose("at", "at_second").values
+    if not has_order:  # The most frequent levels.
+        return pair.isel(at_second=np.sort(np.argsort(-shares.sum(axis=0))[:_CURVES_OF_A_PAIR]))
+    # Each value stands for a run of its neighbours, and takes their rows.
+    runs = np.array_split(np.flatnonzero(pd.notna(pair["at_second"].values)), _CURVES_OF_A_PAIR)
+    runs += [np.flatnonzero(pd.isna(pair["at_second"].values))]
+    runs = [run for run in runs if len(run)]
+    shares = np.column_stack([shares[:, run].sum(axis=1) for run in runs])
+    pair = pair.isel(at_second=[run[len(run) // 2] for run in runs])
+    return pair.assign_coords(share=(("at", "at_second"), shares))
 
 
 def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
@@ -104,7 +156,8 @@ def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
     if center or (center is None and scale == "predictor"):
         shares = effect.coords.get("share", xr.ones_like(effect["at"], float))
         average = effect.mean("row") if "row" in effect.dims else effect
-        effect, scale = effect - average.weighted(shares).mean("at"), "effect"
+        level = average.weighted(shares).mean(shares.dims)
+        effect, scale = (effect - level).assign_attrs(effect.attrs), "effect"
     label = f"effect on {name}" if scale == "effect" else name
     if meaning:
         label = f"{label}\n(larger {name}: {meaning})"
@@ -112,20 +165,20 @@ def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
 
 
 def plot_importance(
-    importance: xr.DataArray,
+    importance: pd.DataFrame | xr.DataArray,
     *,
     top: int = 20,
     ci_prob: float = 0.95,
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Columns in order of their posterior mean importance, with credible intervals.
+    """Columns or pairs in order of importance, with credible intervals if it is by draw.
 
     Parameters
     ----------
-    importance : xarray.DataArray
-        The ``importance`` of `project`, what `variable_inclusion` returns, or the ``by_column`` of
-        `nonproportionality`.
+    importance : pandas.DataFrame or xarray.DataArray
+        What `importance`, `interactions` or `variable_inclusion` returns, the ``importance`` of
+        `project`, or the ``by_column`` of `nonproportionality`.
     top : int
         The most columns to show.
     ci_prob : float
@@ -149,37 +202,74 @@ def plot_importance(
     ...     r = pc.LogGammaBART("r", X)
     ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
     ...     idata = pm.sample()
-    ...     plot = pc.plot_importance(pc.project(idata).importance)
+    ...     plot = pc.plot_importance(pc.importance(idata))
     """
+    if isinstance(importance, pd.DataFrame):
+        return _plot_table(importance, top, backend, plot_collection)
     require_dim(importance, "column", "project(...).importance")
-    require_count("top", top, 1)
     bands = summarise(importance, "column", ci_prob)
-    n, several = min(top, len(bands.x)), len(bands.labels) > 1
-    height = 0.9 + n * max(0.28, 0.12 * len(bands.labels))
-    canvas = Canvas(1, (5.2, height), several, backend, plot_collection)
-    ranked = [str(name) for name in bands.x[np.argsort(-bands.mean.mean(axis=0))[:n]]]
-    names = canvas.collection.viz.attrs.setdefault("columns_shown", ranked)
-    known = list(map(str, bands.x))
-    shown = [known.index(name) for name in choose_columns(names, known)]
-    colors = canvas.next_colors(len(bands.labels))
-    _draw_ranked(canvas, bands, shown, colors)
+    canvas = _plot_largest(bands, top, backend, plot_collection)
     quantity = str(importance.name or "")
     canvas.name_axes(canvas.targets[0], _AXIS_LABELS.get(quantity, quantity), "")
-    if several:
-        canvas.add_legend(bands.title, bands.labels, colors)
     return canvas.collection
 
 
-def _draw_ranked(canvas: Canvas, bands: Bands, shown: list[int], colors: list[str]) -> None:
+def _plot_table(
+    table: pd.DataFrame, top: int, backend: str | None, collection: "PlotCollection | None"
+) -> "PlotCollection":
+    """A line from zero to each share, in a colour for the selected and one for the others."""
+    if not {"share", "selected"} <= set(table) or table.empty:
+        raise TypeError("This plots the rows that pc.importance or pc.interactions returns.")
+    is_pairs = "second" in table
+    names = table["first"] + " and " + table["second"] if is_pairs else table.index
+    kinds = np.array([table["selected"], ~table["selected"]])
+    shares = np.where(kinds, table["share"], np.nan)
+    bands = Bands(np.array(names), shares, 0 * shares, shares, "", ["selected", "not selected"])
+    canvas = _plot_largest(bands, top, backend, collection)
+    canvas.name_axes(canvas.targets[0], "share of the variance" if is_pairs else "share", "")
+    return canvas.collection
+
+
+def _plot_largest(
+    bands: Bands, top: int, backend: str | None, collection: "PlotCollection | None"
+) -> Canvas:
+    require_count("top", top, 1)
+    canvas = ranked_canvas(min(top, len(bands.x)), bands.labels, backend, collection)
+    order = np.argsort(-np.nansum(bands.mean, axis=0), kind="stable")[:top]
+    names = canvas.collection.viz.attrs.setdefault("columns_shown", list(map(str, bands.x[order])))
+    known = list(map(str, bands.x))
+    draw_ranked(canvas, bands, [known.index(name) for name in choose_columns(names, known)])
+    return canvas
+
+
+def ranked_canvas(
+    n: int, series: list[str], backend: str | None, collection: "PlotCollection | None"
+) -> Canvas:
+    height = 0.9 + n * max(0.28, 0.12 * len(series))
+    return Canvas(1, (5.2, height), len(series) > 1, backend, collection)
+
+
+def draw_ranked(canvas: Canvas, bands: Bands, shown: list[int]) -> None:
     """The intervals of the points ``shown``, from the top down."""
-    target, names = canvas.targets[0], bands.x[shown]
-    places = -np.arange(len(shown))
+    target, colors = canvas.targets[0], canvas.next_colors(len(bands.labels))
+    has = ~np.isnan(bands.mean[:, shown])
+    apart = min(0.2, 0.7 / len(colors)) * (has.sum(axis=0).max() > 1)
     for k, color in enumerate(colors):
-        y = places - (k - (len(colors) - 1) / 2) * min(0.2, 0.7 / len(colors))
-        for j, place in zip(shown, y, strict=True):
+        y, own = (
+            -np.flatnonzero(has[k]) - (k - (len(colors) - 1) / 2) * apart,
+            np.array(shown)[has[k]],
+        )
+        for j, place in zip(own, y, strict=True):
             ends = np.array([bands.low[k, j], bands.high[k, j]])
             canvas.draw.line(ends, np.full(2, place), target, color=color)
-        canvas.draw.scatter(bands.mean[k, shown], y, target, color=color)
+        canvas.draw.scatter(bands.mean[k, own], y, target, color=color)
+    name_ranked(canvas, bands.x[shown].tolist())
+    if len(colors) > 1:
+        canvas.add_legend(bands.title, bands.labels, colors)
+
+
+def name_ranked(canvas: Canvas, names: list[str]) -> None:
+    target = canvas.targets[0]
     canvas.draw.vline(0.0, target, color=GUIDE_COLOR, width=0.6)
-    canvas.draw.yticks(places, list(map(canvas.text, names)), target)
-    canvas.draw.ylim((0.4 - len(shown), 0.6), target)
+    canvas.draw.yticks(-np.arange(len(names)), list(map(canvas.text, names)), target)
+    canvas.draw.ylim((0.4 - len(names), 0.6), target)

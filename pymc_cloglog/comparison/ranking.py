@@ -1,0 +1,129 @@
+"""`effect_by_rank`."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog.comparison.folds import assign_folds, read_groups
+from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
+from pymc_cloglog.data.options import require_count
+from pymc_cloglog.effects.standardisation import Scale, effect
+from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
+
+
+def effect_by_rank(
+    idata: Trained,
+    at: Mapping[str, Any] | None,
+    versus: Mapping[str, Any] | None,
+    ranks: int = 4,
+    *,
+    predict: Callable[..., xr.DataArray] | None = None,
+    scale: Scale = "difference",
+    groups: Any = None,
+    random_seed: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    **sample_kwargs: Any,
+) -> xr.DataArray:
+    """The `effect` in groups of rows that are ranked by their predicted effect.
+
+    A fit always finds some difference between the rows that it ranks highest and lowest itself. So
+    the model is fitted again to each of two random halves of the rows. The first fit ranks all the
+    rows, and the second, which saw none of the same outcomes, gives the effect in each group.
+
+    Parameters
+    ----------
+    idata : Fit or xarray.DataTree
+        The fit to all rows. Refits take its numbers of chains, draws and tuning steps.
+    at : dict
+        The inputs to set, as in `effect`, such as ``{"treated": 1}``.
+    versus : dict or None
+        What to compare with, such as ``{"treated": 0}``.
+    ranks : int
+        The number of groups, of about equal size. Ties stay together, so there may be fewer.
+    predict : callable, optional
+        As in `effect`. It must give one number for each row, or two classes, of which the second
+        is ranked.
+    scale : {"difference", "ratio", "odds_ratio"}
+        As in `effect`. Rows are ranked by their posterior mean difference, or mean log ratio.
+    groups : array_like, optional
+        One label for each row, such as its patient. Rows with one label are in the same half.
+    random_seed : int or Generator, optional
+        Seeds the split and both refits.
+    var_name : str, optional
+        The likelihood, if the model has more than one.
+    model : pm.Model, optional
+        For a trace. By default the model on the context stack.
+    **sample_kwargs
+        Passed to ``pm.sample``, as by `kfold`.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, group and the prediction's own dimensions. The groups count from 1, the
+        lowest predicted effect. The coordinate ``predicted`` is what the first fit expected in
+        each, and the attribute ``membership`` is each row's group.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Binary("y", r, observed=rng.integers(2, size=60))
+    ...     idata = pm.sample()
+    ...     gains = pc.effect_by_rank(idata, {"treated": 1}, {"treated": 0}, 2, random_seed=1)
+    >>> gains.dims
+    ('chain', 'draw', 'group', 'category')
+    """
+    require_count("ranks", ranks, 2)
+    (idata, model), seed = source_of(idata, model, "effect_by_rank"), whole_seed(random_seed)
+    ask = partial(effect, at=at, versus=versus, predict=predict, scale=scale, var_name=var_name)
+    ask = partial(ask, model=model)
+    # What is wrong with the question shows on one draw, before any refit.
+    example = _one_number(ask(as_fitted(idata, model).some_draws(slice(1)), individual=True))
+    scored = scored_names(model, var_name)
+    n_rows = count_rows(model, model[scored[0]])
+    if example.sizes["row"] != n_rows:
+        raise ValueError(f"predict must give one number for each of the {n_rows:,} rows.")
+    require_count("ranks", ranks, 2, n_rows)
+    [halves] = assign_folds(2, 1, read_groups(groups, 2, n_rows), seed)
+    held = [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
+
+    def fit(half: int) -> xr.DataTree:
+        settings = sample_kwargs | {"random_seed": seed + half}
+        return Refitter(idata, model, held, scored, settings).fit(np.flatnonzero(halves != half))
+
+    first = fit(1)
+    effects = _one_number(ask(first, individual=True))
+    membership = _ranked(effects if scale == "difference" else np.log(effects), ranks)
+    by = pd.Index(membership, name="rank by predicted effect")
+    predicted = ask(first, by=by).mean(("chain", "draw"))
+    found = ask(fit(2), by=by).assign_coords(predicted=predicted)
+    return found.assign_attrs(membership=membership)
+
+
+def _one_number(effects: xr.DataArray) -> xr.DataArray:
+    if effects.sizes.get("category") == 2:
+        effects = effects.isel(category=1)
+    if wide := [dim for dim in effects.dims[3:] if effects.sizes[dim] > 1]:
+        raise ValueError(
+            f"Rows are ranked by one number, but predict gives several, along {wide[0]!r}. Choose "
+            "one, as with predict=pc.predict_mean or functools.partial(pc.predict_rmst, times=5)."
+        )
+    return effects.squeeze(effects.dims[3:])
+
+
+def _ranked(effects: Any, ranks: int) -> np.ndarray:
+    """Each row's group, from 1."""
+    means = effects.mean(("chain", "draw"), skipna=False).values
+    if not np.isfinite(means).all():
+        raise ValueError("Some rows' effects cannot be ranked. A ratio needs positive predictions.")
+    # Effects that differ only by rounding are tied.
+    places = pd.Series(means / (np.abs(means).max() or 1)).round(9).rank() - 0.5
+    return pd.factorize(places * ranks // len(means), sort=True)[0] + 1
