@@ -87,6 +87,7 @@ MODELS = {
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There is little overlap")
 @pytest.mark.parametrize("case", MODELS)
 def test_summaries_equal_predictions_at_rows_set_by_hand(case):
     build, given, meaning = MODELS[case]

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from numpy.testing import assert_allclose
+from pytensor.tensor.random import shared_rng
 from pytensor.tensor.random.basic import NormalRV
 from scipy import stats
 
@@ -118,7 +119,8 @@ def test_a_distribution_of_its_own_is_no_survival_time(tmp_path):
             return Bell(mu)
 
     with pm.Model() as model:
-        model.register_rv(OwnRV()(pm.Normal("b"), 1.0, size=2), "y", observed=np.zeros(2))
+        _, y = OwnRV()(pm.Normal("b"), size=2, rng=shared_rng(seed=0), return_next_rng=True)
+        model.register_rv(y, "y", observed=np.zeros(2))
         own = pc.Fit(trace_of(b=[1.0]))
     assert_allclose(pc.score(own, [0.0, 0.0])["log_score"], stats.norm.logpdf(1))
     with pytest.raises(ValueError, match=r"holds no code.*Recipe"):
