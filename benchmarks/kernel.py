@@ -10,8 +10,8 @@ import pymc as pm
 import pymc_cloglog as pc
 from benchmarks import problems, report
 from benchmarks.command import Options, main
-from pymc_cloglog.trees.cells import pad
 from pymc_cloglog.trees.sampler import ForestSampler
+from pymc_cloglog.trees.sampler.cells import pad
 
 TREES = 100
 SWEEPS = 20

@@ -19,7 +19,7 @@ from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.fit.contents import forest_key
 from pymc_cloglog.prediction.forest_draws import ForestDraws
 from pymc_cloglog.prediction.rows import Rows
-from pymc_cloglog.trees.profiles import profiles
+from pymc_cloglog.trees.stored.profiles import profiles
 
 # Values are predicted together while their rows number no more than this.
 _STACKED_ROWS = 2**17

@@ -23,7 +23,7 @@ from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.prediction.predict import predict as predict_named
-from pymc_cloglog.trees.dependence import average_over_rows
+from pymc_cloglog.trees.stored.dependence import average_over_rows
 
 _SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 

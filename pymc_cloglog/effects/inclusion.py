@@ -9,7 +9,7 @@ from pymc_cloglog.fit.contents import Fitted
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import functions_of, join_outputs, trees_of
 from pymc_cloglog.prediction.lookup import find_forest
-from pymc_cloglog.trees.dependence import splits_by_tree
+from pymc_cloglog.trees.stored.dependence import splits_by_tree
 
 
 def variable_inclusion(

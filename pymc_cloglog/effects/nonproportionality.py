@@ -10,9 +10,9 @@ from pymc_cloglog.data import require_memory
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import ForestDraws
 from pymc_cloglog.prediction.lookup import find_forest
-from pymc_cloglog.trees.dependence import select_trees, splits_by_tree
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest
+from pymc_cloglog.trees.stored.dependence import select_trees, splits_by_tree
 
 
 def nonproportionality(

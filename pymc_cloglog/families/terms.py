@@ -16,7 +16,7 @@ MOST_REPEATS = 8
 
 # The priors that can be conjugate: the two kinds of leaf, and a gamma prior on a precision.
 Kind = Literal["log-gamma", "normal", "gamma"]
-# A count and a weight for each cell: see `trees.leaves`.
+# A count and a weight for each cell: see `trees.prior.leaves`.
 Statistics = tuple[np.ndarray, np.ndarray]
 
 

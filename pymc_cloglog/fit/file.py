@@ -21,7 +21,7 @@ from pymc_cloglog.expressions.operations import OPERATIONS
 from pymc_cloglog.families.recipes import Recipe
 from pymc_cloglog.fit import contents
 from pymc_cloglog.fit.contents import Fitted
-from pymc_cloglog.trees.stored import StoredForest, from_nodes, to_nodes
+from pymc_cloglog.trees.stored.draws import StoredForest, from_nodes, to_nodes
 
 FILE_VERSION = 1
 _MAGIC = b"\x89PCFIT\r\n"

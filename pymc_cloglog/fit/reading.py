@@ -40,7 +40,7 @@ from pymc_cloglog.forests.handle import ForestHandle, forest_handles
 from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.trees.digest import digest
-from pymc_cloglog.trees.stored import StoredForest, from_tables
+from pymc_cloglog.trees.stored.draws import StoredForest, from_tables
 
 # A part that cannot be read is refused when it is asked for, and keeps no other from working.
 _UNREADABLE = (ValueError, TypeError, NotImplementedError)

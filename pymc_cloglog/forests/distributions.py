@@ -24,9 +24,10 @@ from pymc_cloglog.forests.monotone import read_monotone
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
-from pymc_cloglog.trees.grid import expected_nodes, subset_levels
-from pymc_cloglog.trees.scale import MEDIAN
-from pymc_cloglog.trees.table import Header, Layout
+from pymc_cloglog.trees.prior.grid import expected_nodes, subset_levels
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LOG_GAMMA, NORMAL, LeafKind
+from pymc_cloglog.trees.prior.scale import MEDIAN
+from pymc_cloglog.trees.stored.table import Header, Layout
 
 MAX_STAGES = 10_000
 MAX_OUTPUTS = 100
@@ -115,7 +116,7 @@ def LogGammaBART(
         name,
         X,
         [_Function(None, None, _read_sigma(MEDIAN if sigma is None else sigma))],
-        normal=False,
+        kind=LOG_GAMMA,
         learns_sigma=sigma is None,
         m=m,
         alpha=alpha,
@@ -210,7 +211,7 @@ def NormalBART(
         name,
         X,
         functions,
-        normal=True,
+        kind=NORMAL,
         m=m,
         alpha=alpha,
         beta=beta,
@@ -236,7 +237,7 @@ def _forest(
     X: Any,
     functions: list[_Function],
     *,
-    normal: bool,
+    kind: LeafKind,
     m: int,
     alpha: float,
     beta: float,
@@ -259,7 +260,7 @@ def _forest(
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
 
-    header = _header(schema, int(m), stages, normal, MEDIAN if learns_sigma else 0.0)
+    header = _header(schema, int(m), stages, kind, MEDIAN if learns_sigma else 0.0)
     room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
     shared = ForestSpec(
         model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix, signs
@@ -273,8 +274,8 @@ def _forest(
     return pm.Deterministic(name, forest.values, dims=dims)
 
 
-def _header(schema: Schema, m: int, stages: int, normal: bool, sigma: float) -> Header:
-    layout = Layout(schema.fingerprint, len(schema.columns), stages, int(normal))
+def _header(schema: Schema, m: int, stages: int, kind: LeafKind, sigma: float) -> Header:
+    layout = Layout(schema.fingerprint, len(schema.columns), stages, KINDS_OF_LEAF.index(kind))
     most_levels = int(subset_levels(schema.n_levels).max())
     return Header(layout, m, n_words(most_levels) if most_levels else 0, 0.0, sigma)
 

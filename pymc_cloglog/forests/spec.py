@@ -7,12 +7,13 @@ import numpy as np
 
 from pymc_cloglog.data import Schema
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
-from pymc_cloglog.trees import table as tables
 from pymc_cloglog.trees.forest import ROOT, stumps
-from pymc_cloglog.trees.grid import Grid, make_grid
-from pymc_cloglog.trees.leaves import leaf_prior
-from pymc_cloglog.trees.prior import draw_forest
-from pymc_cloglog.trees.scale import draw_sigma
+from pymc_cloglog.trees.prior.encoding import encode_forest
+from pymc_cloglog.trees.prior.grid import Grid, make_grid
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
+from pymc_cloglog.trees.prior.rules import draw_forest
+from pymc_cloglog.trees.prior.scale import draw_sigma
+from pymc_cloglog.trees.stored.table import Header, table_size
 
 
 @dataclass(eq=False, repr=False)
@@ -24,7 +25,7 @@ class ForestSpec:
 
     name: str
     schema: Schema
-    header: tables.Header
+    header: Header
     alpha: float
     beta: float
     weights: np.ndarray  # Dirichlet weights of the columns, then of the stage
@@ -59,12 +60,12 @@ class ForestSpec:
         return self.header.layout.stages
 
     @property
-    def normal(self) -> bool:
-        return bool(self.header.layout.normal)
+    def kind(self) -> LeafKind:
+        return KINDS_OF_LEAF[self.header.layout.leaves]
 
     @property
     def table_size(self) -> int:
-        return tables.table_size(self.max_nodes, self.header.words)
+        return table_size(self.max_nodes, self.header.words)
 
     def check_rows(self, X: np.ndarray) -> None:
         check_rows(self.name, self.schema, X)
@@ -78,7 +79,7 @@ class ForestSpec:
         m = self.header.m
         forest = stumps(m, self.header.words)
         forest.nodes["value"][: m - m % 2, ROOT] = np.resize([1, -1], m - m % 2) * sigma / m**0.5
-        return tables.encode_forest(self.header, forest, self._first_grid, None)
+        return encode_forest(self.header, forest, self._first_grid, None)
 
     def draw(
         self, rng: np.random.Generator, sigma: float, X: np.ndarray | None = None
@@ -90,9 +91,9 @@ class ForestSpec:
         forest, uses = stumps(m, self.header.words), np.zeros(len(self.weights) + 1, np.int64)
         header = self.header._replace(sigma=draw_sigma(rng)) if self.header.sigma else self.header
         for _ in range(1000):
-            draw_forest(rng, grid, leaf_prior(self.normal, header.sigma or sigma, m), forest, uses)
+            draw_forest(rng, grid, self.kind.prior(header.sigma or sigma, m), forest, uses)
             if m + 2 * uses[-1] <= self.max_nodes:
-                return tables.encode_forest(header, forest, grid, rng)
+                return encode_forest(header, forest, grid, rng)
         raise ValueError(f"Prior draws of {self.label!r} do not fit its table. Raise max_nodes.")
 
     def _make_grid(self, X: np.ndarray) -> Grid:

@@ -5,7 +5,6 @@ All that is needed to read a table therefore travels through the graph as bytes.
 """
 
 import functools
-import math
 import pickle
 from collections.abc import Callable, Hashable
 
@@ -15,18 +14,16 @@ from pymc_cloglog.data import Schema
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.trees.digest import digest
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.leaves import (
-    LeafPrior,
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
+from pymc_cloglog.trees.prior.leaves import (
     LeafSums,
-    leaf_prior,
     leaves_logp,
     leaves_logp_slope,
 )
-from pymc_cloglog.trees.monotone import stored_in_order
-from pymc_cloglog.trees.new_levels import NewLevels
-from pymc_cloglog.trees.prior import forest_sums
-from pymc_cloglog.trees.stored import RowsToRoute, from_tables
-from pymc_cloglog.trees.table import Header, Layout, decode_forest
+from pymc_cloglog.trees.prior.monotone import stored_in_order
+from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
+from pymc_cloglog.trees.stored.new_levels import NewLevels
+from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest
 
 _IMPOSSIBLE = (-np.inf, 0.0)
 
@@ -50,6 +47,7 @@ class TableReader:
         self, label: str, schema: Schema, header: Header, signs: np.ndarray | None
     ) -> None:
         self.label, self.schema, self.header, self.signs = label, schema, header, signs
+        self.kind = KINDS_OF_LEAF[header.layout.leaves]
         self._checked, self._values = LastAnswer[None](), LastAnswer[np.ndarray]()
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
@@ -74,7 +72,7 @@ class TableReader:
         found = self._leaves.get(digest(table), lambda: self._summarise(table))
         if found is None or not 1e-100 < sigma < 1e100:
             return _IMPOSSIBLE
-        (sums, reference), leaves = found, self._leaf_prior(sigma)
+        (sums, reference), leaves = found, self.kind.prior(sigma, self.header.m)
         logp = leaves_logp(leaves, sums)
         if not logp > -1e30:  # Further out, the slope would overflow inside NUTS.
             return _IMPOSSIBLE
@@ -91,15 +89,8 @@ class TableReader:
             return None
         if self.signs is not None and not stored_in_order(self.signs, forest):
             return None
-        normal = bool(header.layout.normal)
-        sums = forest_sums(forest, normal)
-        squares = sums.curved if normal else 2 * (sums.curved - sums.total - sums.n)
-        sigma = math.sqrt(header.m * max(squares, 0.0) / sums.n)
-        usable = (1e-100 if normal else 1e-4) < sigma < 1e100
-        return sums, leaves_logp(self._leaf_prior(sigma if usable else 1.0), sums)
-
-    def _leaf_prior(self, sigma: float) -> LeafPrior:
-        return leaf_prior(bool(self.header.layout.normal), sigma, self.header.m)
+        sums, kind = self.kind.sums(forest), self.kind
+        return sums, leaves_logp(kind.prior(kind.sigma_of(sums, header.m), header.m), sums)
 
 
 def pack_reader(label: str, schema: Schema, header: Header, signs: np.ndarray | None) -> np.ndarray:

@@ -10,7 +10,7 @@ from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.blocks import Block, Likelihood, LogGammaBlock, Point
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.prior import below
+from pymc_cloglog.trees.prior.rules import below
 
 
 class ComponentBlock(Block):

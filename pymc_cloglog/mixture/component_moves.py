@@ -21,8 +21,8 @@ from pymc_cloglog.mixture.allocations import (
     stop_or_pass,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import draw_log_gamma
-from pymc_cloglog.trees.prior import below
+from pymc_cloglog.trees.prior.leaves import draw_log_gamma
+from pymc_cloglog.trees.prior.rules import below
 
 
 class Prior(NamedTuple):

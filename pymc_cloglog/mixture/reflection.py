@@ -10,8 +10,8 @@ import numpy as np
 from pymc_cloglog.mixture.allocations import Units, log_likelihood, rate_at
 from pymc_cloglog.mixture.component_moves import Prior, accepts, early_place, stick_logp
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior
-from pymc_cloglog.trees.prior import below
+from pymc_cloglog.trees.prior.leaves import LeafPrior
+from pymc_cloglog.trees.prior.rules import below
 
 
 def reflect_leaves(prior: LeafPrior, leaves: np.ndarray) -> tuple[np.ndarray, float]:

@@ -20,8 +20,8 @@ from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.groups import CURE, NewGroups, UnseenGroups, Values
 from pymc_cloglog.prediction.quadrature import FINEST
 from pymc_cloglog.prediction.rows import Rows, SameRows, read_rows
-from pymc_cloglog.trees.new_levels import CASES, NewLevels
-from pymc_cloglog.trees.stored import RowsToRoute
+from pymc_cloglog.trees.stored.draws import RowsToRoute
+from pymc_cloglog.trees.stored.new_levels import CASES, NewLevels
 
 # A batch holds about so many numbers, in at most so many rows.
 _BATCH, _MOST_ROWS = 2**19, 2**15

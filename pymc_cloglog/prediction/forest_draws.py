@@ -10,7 +10,7 @@ from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.fit.contents import Expression, Fitted, Named, draws_key, forest_key
 from pymc_cloglog.prediction.evaluation import Evaluation
 from pymc_cloglog.trees.forest import Forest
-from pymc_cloglog.trees.new_levels import NewLevels
+from pymc_cloglog.trees.stored.new_levels import NewLevels
 
 
 def functions_of(forest: Named) -> list[Node]:

@@ -127,7 +127,7 @@ class ModelAnalysis:
         """What predictors are built from, and its kind of prior."""
         op, transform = rv.owner.op, self.model.rvs_to_transforms[rv]
         if isinstance(op, TreesRV):
-            return handle_of(self.model, rv).values, "normal" if op.spec.normal else "log-gamma"
+            return handle_of(self.model, rv).values, op.spec.kind.name
         if (prior := conjugate_prior(rv)) and isinstance(transform, prior.transform):
             return rv, prior.kind
         raise NotConjugate("its prior is not a forest, a LogGamma or a gamma on a precision")

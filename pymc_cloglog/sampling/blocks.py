@@ -10,7 +10,7 @@ from pymc_cloglog._graph.graphs import broadcast_sum
 from pymc_cloglog._graph.linear import ABSENT
 from pymc_cloglog.families.terms import Kind, Statistics, Term
 from pymc_cloglog.forests.spec import ForestSpec
-from pymc_cloglog.trees.leaves import LeafPrior, leaves_logp
+from pymc_cloglog.trees.prior.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 
 Point = dict[str, np.ndarray]
@@ -175,7 +175,7 @@ class ForestBlock(Block):
     def __init__(self, name: str, spec: ForestSpec, X: np.ndarray) -> None:
         super().__init__(name)
         self.spec, self.sampler = spec, ForestSampler(spec.header, spec.grid(X), X)
-        self.kind = "normal" if spec.normal else "log-gamma"
+        self.kind = spec.kind.name
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
 

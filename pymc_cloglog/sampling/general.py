@@ -111,7 +111,7 @@ class GeneralMove(Move):
             region.coupled |= rows_are_coupled(
                 rng, lambda values: slope_at(values, step), self.forest.values, float(step)
             )
-        stand_in = fit_stand_in(rng, self.forest.kind == "normal", slope_at, region, others)
+        stand_in = fit_stand_in(rng, self.forest.spec.kind, slope_at, region, others)
         if learn:
             region.curvature += share_of(region.n - 1) * (
                 stand_in.curvature.sum() - region.curvature
@@ -168,9 +168,7 @@ class GeneralMove(Move):
             return cells
         count, weight = cells
         extra = 4 * (1 / size - 1) * self.forest.leaves().rate / count.size
-        if self.forest.kind == "normal":
-            return count + extra, weight + math.sqrt(extra) * rng.standard_normal(count.shape)
-        return count + extra, weight + rng.standard_gamma(extra, count.shape)
+        return count + extra, weight + self.forest.spec.kind.draw_weights(rng, extra, count.shape)
 
     def _adapt(self, tuning: BlockTuning, chance: float) -> None:
         share = math.exp(tuning.log_size) / self.m

@@ -12,7 +12,7 @@ from pymc_cloglog.sampling.blocks import ForestBlock, Point
 from pymc_cloglog.sampling.graphs import Graphs
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.slice import slice_step
-from pymc_cloglog.trees.leaves import leaves_logp
+from pymc_cloglog.trees.prior.leaves import leaves_logp
 
 
 @dataclass

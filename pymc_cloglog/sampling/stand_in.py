@@ -13,6 +13,7 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.tuning import share_of
+from pymc_cloglog.trees.prior.kinds import LeafKind
 
 Slope = Callable[[np.ndarray], np.ndarray]
 
@@ -27,29 +28,23 @@ _FEW_PARAMETERS = 25
 class StandIn(NamedTuple):
     """At ``center`` each cell's log density has this ``slope``, and falls off by ``curvature``."""
 
-    normal: bool
+    kind: LeafKind
     center: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray
 
     def cells(self, values: np.ndarray) -> Statistics:
-        """Its counts and weights when the forest has these values: see `trees.leaves`."""
-        if self.normal:
-            return self.curvature, self.slope - self.curvature * (values - self.center)
-        return self.slope + self.curvature, self.curvature * np.exp(values - self.center)
+        """Its counts and weights when the forest has these values: see `trees.prior.leaves`."""
+        return self.kind.cells(self.slope, self.curvature, values - self.center)
 
     def gain(self, cells: Statistics, change: np.ndarray) -> float:
         """How far it rises when the values that gave ``cells`` change."""
-        count, weight = cells
-        if self.normal:
-            return float(np.sum(change * (weight - 0.5 * count * change)))
-        return float(np.sum(count * change - weight * np.expm1(change)))
+        return float(self.kind.gain(cells, change).sum())
 
     def without_negative_counts(self) -> "StandIn":
         """Log-gamma leaves cannot take every set of negative counts, but can take these."""
-        if self.normal:
-            return self
-        return self._replace(curvature=np.maximum(self.curvature, -self.slope))
+        least = self.kind.least_curvature(self.slope)
+        return self._replace(curvature=np.maximum(self.curvature, least))
 
 
 @dataclass(kw_only=True)
@@ -116,14 +111,14 @@ def _split(values: np.ndarray) -> np.ndarray:
 
 def fit_stand_in(
     rng: np.random.Generator,
-    normal: bool,
+    kind: LeafKind,
     slope_at: Callable[[np.ndarray, np.ndarray], np.ndarray],
     region: Region,
     others: np.ndarray,
 ) -> StandIn:
     """Match the mean slope and curvature of the log density over the region."""
     center, spread, level_variance = region.given(others)
-    reach = _NODE * spread if normal else np.minimum(_NODE * spread, 3.0)
+    reach = np.minimum(_NODE * spread, kind.reach)
 
     def slope(values: np.ndarray) -> np.ndarray:
         return slope_at(values, spread)
@@ -134,11 +129,11 @@ def fit_stand_in(
     fall = below + above
     if region.coupled:
         fall = np.maximum(fall, _own_fall(rng, slope, center, reach))
-    curvature = _not_negative(fall / (2 * (reach if normal else np.sinh(reach))))
-    mean_slope = middle + (below - above) / 6
-    if not normal:  # The stand-in's own slope is not linear, so its mean is not its centre's.
-        mean_slope += curvature * (np.cosh(reach) - 1) / 3
-    return StandIn(normal, center, mean_slope, curvature)
+    odd, even = kind.fall(reach)
+    curvature = _not_negative(fall / (2 * odd))
+    # Where the stand-in's own slope is not linear, its mean is not its centre's.
+    mean_slope = middle + (below - above) / 6 + curvature * even / 3
+    return StandIn(kind, center, mean_slope, curvature)
 
 
 def _tamed(below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -15,8 +15,8 @@ from pymc.step_methods.state import DataClassState
 from pymc_cloglog.sampling.blocks import Block, ForestBlock, Likelihood, LogGammaBlock
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.tuning import share_of
-from pymc_cloglog.trees.leaves import LeafSums, leaves_logp
-from pymc_cloglog.trees.scale import log_sigma_logp
+from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
+from pymc_cloglog.trees.prior.scale import log_sigma_logp
 
 # Where a forest's deviation over the rows is less than this, the move does not repay its cost.
 _STRONG_SIGNAL = 1.5

@@ -16,7 +16,7 @@ from scipy import optimize, special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.trees.forest import LEAF, MISSING_LEFT, SUBSET
-from pymc_cloglog.trees.table import decode_forest
+from pymc_cloglog.trees.stored.table import decode_forest
 
 LOWEST = np.finfo(float).min
 

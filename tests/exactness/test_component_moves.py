@@ -14,7 +14,7 @@ import pymc_cloglog as pc
 from pymc_cloglog.mixture import allocations, marginal
 from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
 from pymc_cloglog.mixture.reflection import flip, reflect_leaves
-from pymc_cloglog.trees.leaves import leaf_prior
+from pymc_cloglog.trees.prior.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change
 from tests.exactness.monte_carlo import Biased, assert_means, run_chain
 

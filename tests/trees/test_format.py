@@ -13,9 +13,9 @@ from numpy.testing import assert_array_equal
 
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
-from pymc_cloglog.trees.ranks import RankedRows
-from pymc_cloglog.trees.stored import RowsToRoute, from_tables
-from pymc_cloglog.trees.table import Layout, decode_forest
+from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
+from pymc_cloglog.trees.stored.ranks import RankedRows
+from pymc_cloglog.trees.stored.table import Layout, decode_forest
 from tests import saved_traces
 from tests.analyst import predictive, trace_of
 

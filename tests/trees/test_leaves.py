@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from pymc_cloglog.trees.cells import make_cells, pad
-from pymc_cloglog.trees.leaves import LeafPrior, leaf_prior, log_marginal, polygammas
+from pymc_cloglog.trees.prior.kinds import LOG_GAMMA
+from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior, log_marginal, polygammas
+from pymc_cloglog.trees.sampler.cells import make_cells, pad
 
 
 def powers_of_ten(least, most):
@@ -40,4 +41,7 @@ def test_the_marginal_of_a_log_gamma_leaf(shape, rate):
 @pytest.mark.parametrize(("lowest", "dtype"), [(-2.0, np.float32), (-20.0, np.float64)])
 def test_a_very_low_leaf_needs_double_precision(lowest, dtype):
     bins, ones = pad(np.ones((1, 9), np.uint8)), np.ones(9)
-    assert make_cells(bins, leaf_prior(False, 5.0, 100), ones, ones, lowest).weight.dtype == dtype
+    assert (
+        make_cells(bins, LOG_GAMMA, LOG_GAMMA.prior(5.0, 100), ones, ones, lowest).weight.dtype
+        == dtype
+    )

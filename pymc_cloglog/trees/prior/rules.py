@@ -18,10 +18,10 @@ from pymc_cloglog.trees.forest import (
     next_leaf,
     next_node,
 )
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, draw_leaf
-from pymc_cloglog.trees.monotone import put_in_order
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, draw_leaf
+from pymc_cloglog.trees.prior.monotone import put_in_order
 
 
 @kernel

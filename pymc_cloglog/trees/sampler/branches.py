@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import first_leaf, next_leaf
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, draw_leaf, log_marginal
+from pymc_cloglog.trees.prior.leaves import LeafPrior, draw_leaf, log_marginal
 
 
 @kernel

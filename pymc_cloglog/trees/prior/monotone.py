@@ -20,8 +20,8 @@ from pymc_cloglog.trees.forest import (
     next_leaf,
     next_node,
 )
-from pymc_cloglog.trees.grid import BELOW_ALL, Grid
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior.grid import BELOW_ALL, Grid
 
 
 @kernel

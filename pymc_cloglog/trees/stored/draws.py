@@ -19,9 +19,9 @@ from pymc_cloglog.trees.forest import (
     stumps,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.new_levels import NewLevels
-from pymc_cloglog.trees.ranks import RankedRows, ranking_pays
-from pymc_cloglog.trees.table import KINDS, Layout, decode_forest, table_seed
+from pymc_cloglog.trees.stored.new_levels import NewLevels
+from pymc_cloglog.trees.stored.ranks import RankedRows, ranking_pays
+from pymc_cloglog.trees.stored.table import KINDS, Layout, decode_forest, table_seed
 
 # From so many rows on, a pass over all of them for each split beats a walk for each row.
 _FEW_ROWS = 12

@@ -4,25 +4,26 @@ from functools import partial
 
 import numpy as np
 
-from pymc_cloglog.trees.backfit import backfit
-from pymc_cloglog.trees.cells import make_cells, pad, predictor_change
-from pymc_cloglog.trees.distinct import DistinctRows
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, count_splits, stumps
-from pymc_cloglog.trees.grid import Grid, bin_columns
-from pymc_cloglog.trees.leaves import LeafPrior, LeafSums, leaf_prior
-from pymc_cloglog.trees.prior import forest_sums
-from pymc_cloglog.trees.proposals import Proposal, copy_trees
-from pymc_cloglog.trees.scale import update_sigma
-from pymc_cloglog.trees.shifts import (
+from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
+from pymc_cloglog.trees.prior.grid import Grid, bin_columns
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
+from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
+from pymc_cloglog.trees.prior.scale import update_sigma
+from pymc_cloglog.trees.sampler.backfit import backfit
+from pymc_cloglog.trees.sampler.cells import make_cells, pad
+from pymc_cloglog.trees.sampler.distinct import DistinctRows
+from pymc_cloglog.trees.sampler.proposals import Proposal, copy_trees
+from pymc_cloglog.trees.sampler.shifts import (
     exchange_leaves,
     shift_leaves,
     trade_levels,
     trade_with_baseline,
 )
-from pymc_cloglog.trees.subsets import redraw_subsets
-from pymc_cloglog.trees.sweeps import run_sweeps
-from pymc_cloglog.trees.table import Header, decode_forest, encode_forest, thresholds_to_bins
+from pymc_cloglog.trees.sampler.subsets import redraw_subsets
+from pymc_cloglog.trees.sampler.sweeps import run_sweeps
+from pymc_cloglog.trees.stored.table import Header, decode_forest
 
 
 class ForestSampler:
@@ -42,7 +43,7 @@ class ForestSampler:
 
     def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
         self.header, self.grid = header, grid
-        self.stages = header.layout.stages
+        self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
         self._rows = DistinctRows(bin_columns(grid, X))
         self._bins = pad(self._rows.bins)
@@ -71,14 +72,14 @@ class ForestSampler:
         return encode_forest(header, self.forest, self.grid, rng)
 
     def leaves(self, sigma: float | None = None) -> LeafPrior:
-        return leaf_prior(bool(self.header.layout.normal), sigma or self.sigma, self.header.m)
+        return self.kind.prior(sigma or self.sigma, self.header.m)
 
     @property
     def n_nodes(self) -> int:
         return self.header.m + 2 * int(self.uses[-1])
 
     def leaf_sums(self) -> LeafSums:
-        return forest_sums(self.forest, bool(self.header.layout.normal))
+        return self.kind.sums(self.forest)
 
     def leaf_values(self) -> np.ndarray:
         leaves = np.empty(self.header.m + self.uses[-1])
@@ -133,7 +134,7 @@ class ForestSampler:
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
         bins, count, weight = self._cells_for_block(rng, count, weight)
         leaves, counted = self.leaves(), np.zeros(size, bool)
-        cells = make_cells(bins, leaves, count, weight, self.leaf_values().min())
+        cells = make_cells(bins, self.kind, leaves, count, weight, self.leaf_values().min())
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
@@ -210,7 +211,7 @@ class ForestSampler:
         weight: np.ndarray,
     ) -> np.ndarray:
         leaves, learns = self.leaves(), bool(self.header.sigma)
-        cells = make_cells(bins, leaves, count, weight, self.leaf_values().min())
+        cells = make_cells(bins, self.kind, leaves, count, weight, self.leaf_values().min())
         before = cells.weight[: len(count)].copy()
         state = self.forest, self.uses, self._counted, cells, self._gain
         self.sigma, accepted, proposed = run_sweeps(
@@ -218,4 +219,4 @@ class ForestSampler:
         )
         self.accepted += accepted
         self.proposed += proposed
-        return predictor_change(leaves, cells, before)
+        return self.kind.rise((cells.count[: len(count)], cells.weight[: len(count)]), before)

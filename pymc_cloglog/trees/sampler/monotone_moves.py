@@ -6,13 +6,13 @@ so each update also has a local form, which takes small steps from the present l
 
 import numpy as np
 
-from pymc_cloglog.trees.branches import branch_marginal, draw_branch
 from pymc_cloglog.trees.forest import LEAF, ROOT, first_leaf, n_leaves, next_leaf
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, draw_leaf
-from pymc_cloglog.trees.monotone import bounds, in_order, log_chance_of_order
-from pymc_cloglog.trees.moves import LEAVES, choose
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import LeafPrior, draw_leaf
+from pymc_cloglog.trees.prior.monotone import bounds, in_order, log_chance_of_order
+from pymc_cloglog.trees.sampler.branches import branch_marginal, draw_branch
+from pymc_cloglog.trees.sampler.moves import LEAVES, choose
 
 # A slice starts this many of the free posterior's standard deviations wide.
 _SLICE_WIDTH = 6.0

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.backfit import backfit
-from pymc_cloglog.trees.cells import Cells
 from pymc_cloglog.trees.forest import Forest, n_trees
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import leaf_prior
-from pymc_cloglog.trees.prior import forest_sums
-from pymc_cloglog.trees.scale import update_sigma
-from pymc_cloglog.trees.shifts import trade_levels
-from pymc_cloglog.trees.subsets import redraw_subsets
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import leaf_prior
+from pymc_cloglog.trees.prior.rules import forest_sums
+from pymc_cloglog.trees.prior.scale import update_sigma
+from pymc_cloglog.trees.sampler.backfit import backfit
+from pymc_cloglog.trees.sampler.cells import Cells
+from pymc_cloglog.trees.sampler.shifts import trade_levels
+from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 
 
 @kernel

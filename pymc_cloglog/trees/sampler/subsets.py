@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
     SUBSET,
     WORD_BITS,
@@ -10,12 +9,13 @@ from pymc_cloglog.trees.forest import (
     n_trees,
     splits_on,
 )
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior
-from pymc_cloglog.trees.moves import SPLITS, choose
 from pymc_cloglog.trees.passes import route, tabulate
-from pymc_cloglog.trees.prior import below, stage_column
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import LeafPrior
+from pymc_cloglog.trees.prior.rules import below, stage_column
+from pymc_cloglog.trees.sampler.cells import Cells, add_tree
+from pymc_cloglog.trees.sampler.moves import SPLITS, choose
 
 # The pass does not vectorise, so a rule with fewer levels than this gets it only now and then.
 _ALWAYS_FROM = 100

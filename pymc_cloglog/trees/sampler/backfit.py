@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from pymc_cloglog.trees.branches import branch_marginal, draw_branch
-from pymc_cloglog.trees.cells import Cells, add_tree
 from pymc_cloglog.trees.forest import (
     LEAF,
     ROOT,
@@ -16,13 +14,15 @@ from pymc_cloglog.trees.forest import (
     splits_on,
     tally_splits,
 )
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior
-from pymc_cloglog.trees.monotone_moves import ordered_odds, update_ordered_leaves
-from pymc_cloglog.trees.moves import propose
 from pymc_cloglog.trees.passes import route, sum_one, sum_pair
-from pymc_cloglog.trees.prior import has_idle_splits, stage_column
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import LeafPrior
+from pymc_cloglog.trees.prior.rules import has_idle_splits, stage_column
+from pymc_cloglog.trees.sampler.branches import branch_marginal, draw_branch
+from pymc_cloglog.trees.sampler.cells import Cells, add_tree
+from pymc_cloglog.trees.sampler.monotone_moves import ordered_odds, update_ordered_leaves
+from pymc_cloglog.trees.sampler.moves import propose
 
 # Proposals for each visit to a tree. They share the cost of taking it out and putting it back.
 PROPOSALS = 2

@@ -7,16 +7,15 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import MAX_LEAVES
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior
 from pymc_cloglog.trees.passes import BLOCK, add, multiply, tabulate
+from pymc_cloglog.trees.prior.kinds import LeafKind
+from pymc_cloglog.trees.prior.leaves import LeafPrior
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
 _CACHE_LINE = 64
 # An exposure or a precision this far below the prior's says nothing.
 _NEGLIGIBLE = {np.float32: 1e-16, np.float64: 1e-100}
-# Taking out a lower log-gamma leaf inflates its rows' weights until their rounding hides the rest.
-_LOWEST_SINGLE_LEAF = -8.0
 
 
 class Cells(NamedTuple):
@@ -46,20 +45,20 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def make_cells(
     bins: np.ndarray,
+    kind: LeafKind,
     leaves: LeafPrior,
     count: np.ndarray,
     weight: np.ndarray,
     lowest_leaf: float = 0.0,
 ) -> Cells:
-    """Join padded bins to their data, none of which is left quite empty: see `predictor_change`."""
-    steep = not leaves.normal and lowest_leaf < _LOWEST_SINGLE_LEAF
-    single = not steep and _single_precision_will_do(leaves, count, weight)
-    dtype = np.dtype(np.float32 if single else np.float64)
+    """Join padded bins to their data, none of which is left quite empty: see `LeafKind.rise`."""
+    n = len(count)
+    information = kind.information(leaves, (count, weight), lowest_leaf) if n else 0.0
+    dtype = np.dtype(np.float32 if _single_precision_will_do(information, n) else np.float64)
     counts, weights, scratch = _aligned((3, bins.shape[1]), dtype)
     at = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
-    n = len(count)
     counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
-    evidence = (counts if leaves.normal else weights)[:n]
+    evidence = kind.curvature((counts, weights))[:n]
     np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
     return Cells(bins, counts, weights, at, np.zeros(MAX_LEAVES, dtype))
 
@@ -75,26 +74,10 @@ def add_tree(
         multiply(cells.weight, cells.table, tabulate(tree, sign, True, cells.table), at)
 
 
-def predictor_change(leaves: LeafPrior, cells: Cells, before: np.ndarray) -> np.ndarray:
-    """How far the forest has moved at the first cells, since their weights were ``before``."""
-    after = cells.weight[: len(before)]
-    if leaves.normal:
-        return (before - after) / cells.count[: len(before)]
-    return np.log(after / before)
-
-
-def _single_precision_will_do(leaves: LeafPrior, count: np.ndarray, weight: np.ndarray) -> bool:
+def _single_precision_will_do(information: float, n: int) -> bool:
     """Whether float32, which is twice as fast, keeps log acceptance ratios right to 0.01.
 
     A block's sum is off by about 1e-7 of itself, blocks err independently, and the ratio's error
     is the relative error of a sum times the leaf's information.
     """
-    if not len(count):
-        return True
-    if leaves.normal:
-        in_range = 1e-12 < leaves.rate < 1e12
-        information = count.sum() / len(count) / leaves.rate
-    else:
-        in_range = 0.3 < leaves.rate < 1e12 and weight.max() < 1e8
-        information = np.abs(count).sum() / len(count)
-    return bool(in_range and information * math.sqrt(len(count) * min(len(count), BLOCK)) < 1e5)
+    return bool(information * math.sqrt(n * min(n, BLOCK)) < 1e5)

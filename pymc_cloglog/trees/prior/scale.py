@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafSums, leaf_prior, leaves_logp
+from pymc_cloglog.trees.prior.leaves import LeafSums, leaf_prior, leaves_logp
 
 MEDIAN = 0.8
 LOG_SD = 0.6

@@ -18,9 +18,9 @@ from pymc_cloglog.trees.forest import (
     n_trees,
     next_node,
 )
-from pymc_cloglog.trees.grid import Grid
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.prior import below, cut_logp, draw_column, draw_rule, n_cuts, set_cut
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.rules import below, cut_logp, draw_column, draw_rule, n_cuts, set_cut
 
 # What a move can act on. A twig is a split whose children are both leaves.
 LEAVES, SPLITS, TWIGS, INNER = range(4)

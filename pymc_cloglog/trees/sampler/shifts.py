@@ -4,8 +4,8 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import ROOT, Forest, first_leaf, n_trees, next_leaf, next_node
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.leaves import LeafPrior, draw_log_gamma
-from pymc_cloglog.trees.prior import below, branch_sums
+from pymc_cloglog.trees.prior.leaves import LeafPrior, draw_log_gamma
+from pymc_cloglog.trees.prior.rules import below, branch_sums
 
 
 @kernel

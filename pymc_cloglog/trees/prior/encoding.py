@@ -1,0 +1,117 @@
+"""Between a table of trees and a forest whose thresholds are the bins of a grid."""
+
+import numpy as np
+
+from pymc_cloglog.trees.forest import (
+    LEAF,
+    MISSING_LEFT,
+    MISSING_RIGHT,
+    ROOT,
+    SUBSET,
+    Forest,
+    depth,
+    is_idle,
+    n_trees,
+    n_words,
+    next_node,
+)
+from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.monotone import in_order
+from pymc_cloglog.trees.prior.rules import below, has_idle_splits, n_cuts, stage_column
+from pymc_cloglog.trees.stored.table import HEADER_SIZE, KINDS, Header, checksum, table_size
+
+
+def encode_forest(
+    header: Header, forest: Forest, grid: Grid, rng: np.random.Generator | None
+) -> np.ndarray:
+    """Write a forest whose thresholds are bins of ``grid``.
+
+    With ``rng``, the trees are shuffled and the padding scattered. Neither changes the forest,
+    but R-hat of the table's entries, which means nothing, then neither alarms nor takes time.
+    """
+    table = np.full(table_size(grid.max_nodes, header.words), np.nan)
+    table[:HEADER_SIZE] = header.numbers()
+    order = np.arange(header.m) if rng is None else rng.permutation(header.m)
+    used = _write_nodes(forest, grid, order, table, HEADER_SIZE)
+    table[-1] = checksum(table[:used])
+    if rng is not None:
+        _scatter(rng, table[:-1], used)
+    return table
+
+
+@kernel
+def _write_nodes(forest: Forest, grid: Grid, order: np.ndarray, out: np.ndarray, at: int) -> int:
+    for t in order:
+        tree = forest.nodes[t]
+        node = ROOT
+        while node:
+            rule = tree[node]
+            out[at] = LEAF if rule.kind == LEAF else KINDS * rule.column + rule.kind
+            if rule.kind == LEAF:
+                out[at + 1] = rule.value
+            elif rule.kind == SUBSET:
+                out[at + 1] = words = n_words(grid.n_levels[rule.column])
+                for word in range(words):
+                    out[at + 2 + word] = forest.subsets[t, node, word]
+                at += words
+            else:
+                out[at + 1] = grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1]
+                if rule.column == stage_column(grid) and has_idle_splits(grid):
+                    out[at] = MISSING_LEFT  # On the first column, since there may be no stages.
+            at += 2
+            node = next_node(tree, node, ROOT)
+    return at
+
+
+@kernel
+def _scatter(rng: np.random.Generator, table: np.ndarray, used: int) -> None:
+    """Spread the first ``used`` entries over the table at random, in their order."""
+    for place in range(len(table) - 1, -1, -1):
+        if below(rng, place + 1) < used:
+            used -= 1
+            table[place] = table[used]
+        else:
+            table[place] = np.nan
+
+
+@kernel
+def _snap(grid: Grid, rule: np.record) -> None:
+    first, n = grid.first_cut[rule.column], n_cuts(grid, rule.column)
+    cut, last = 0, n - 1
+    while cut < last:  # np.searchsorted would take longer to compile than all the rest.
+        middle = (cut + last) // 2
+        cut, last = (
+            (middle + 1, last) if grid.cuts[first + middle] < rule.threshold else (cut, middle)
+        )
+    rule.threshold = cut + 1
+    if grid.missing_left[first + cut] in (0.0, 1.0):
+        rule.kind = MISSING_LEFT if grid.missing_left[first + cut] else MISSING_RIGHT
+
+
+@kernel
+def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
+    """Turn each threshold into a bin, the next one up if it came from other rows.
+
+    Return whether the prior allows every split, and the order of the leaves.
+    """
+    n_nodes = 0
+    for t in range(n_trees(forest)):
+        tree = forest.nodes[t]
+        node = ROOT
+        while node:
+            rule = tree[node]
+            if rule.kind != LEAF:
+                if is_idle(rule) and has_idle_splits(grid):
+                    rule.column = stage_column(grid)
+                if grid.weights[rule.column] * grid.split_probability[depth(node)] == 0:
+                    return False
+                if (rule.kind == SUBSET) != (grid.n_levels[rule.column] > 0):
+                    return False
+                if rule.kind != SUBSET:
+                    _snap(grid, rule)
+            n_nodes += 1
+            node = next_node(tree, node, ROOT)
+        if not in_order(grid, grid.signs, tree):
+            return False
+    return n_nodes <= grid.max_nodes
