@@ -115,9 +115,8 @@ def LogGammaBART(
     return _forest(
         name,
         X,
-        [_Function(None, None, _read_sigma(MEDIAN if sigma is None else sigma))],
+        [_Function(None, None, _read_sigma(MEDIAN if sigma is None else sigma), sigma is None)],
         kind=LOG_GAMMA,
-        learns_sigma=sigma is None,
         m=m,
         alpha=alpha,
         beta=beta,
@@ -139,6 +138,7 @@ def NormalBART(
     sigma: Any,
     mu: Any = None,
     outputs: int | None = None,
+    smooth: bool = False,
     m: int = 200,
     alpha: float = 0.95,
     beta: float = 2.0,
@@ -167,6 +167,10 @@ def NormalBART(
     outputs : int, optional
         Give this many functions of the same covariates, each with its own ``m`` trees: the logits
         of a softmax, or a mean and a log scale.
+    smooth : bool
+        Let a split on a number or a date be soft, so that the function is a curve and not a
+        staircase. The data choose how soft each is, so steps stay steps. A number for ``sigma`` is
+        then the median of a learned scale, under a log-normal prior.
     m : int
         The number of trees. A continuous outcome holds each tighter, so it takes more to mix.
     alpha : float
@@ -195,23 +199,36 @@ def NormalBART(
     Chipman, George and McCulloch (2010). BART: Bayesian additive regression trees. Annals of
     Applied Statistics 4, 266-298.
 
+    Linero and Yang (2018). Bayesian regression tree ensembles that adapt to smoothness and
+    sparsity. Journal of the Royal Statistical Society B 80, 1087-1110.
+
     Examples
     --------
     >>> with pm.Model():
     ...     f = pc.NormalBART("f", np.array([[0.1], [0.5], [0.9]]), sigma=1.5, outputs=3)
     ...     y = pm.Categorical("y", logit_p=f, observed=[0, 2, 1])
     """
-    if outputs is None:
-        functions = [_Function(None, _read_mu(mu), _read_sigma(sigma))]
-    else:
+    _require_boolean("smooth", smooth)
+    if smooth and monotone:
+        raise ValueError(
+            "monotone cannot be combined with smooth=True: a soft tree's leaves are drawn together, "
+            "and cannot be held in order one at a time. Drop one of the two."
+        )
+    given: list[tuple[int | None, Any, Any]] = [(None, mu, sigma)]
+    if outputs is not None:
         require_integer("outputs", outputs, 1, MAX_OUTPUTS)
         mus, sigmas = _per_output("mu", mu, outputs), _per_output("sigma", sigma, outputs)
-        functions = [_Function(k, _read_mu(mus[k]), _read_sigma(sigmas[k])) for k in range(outputs)]
+        given = list(zip(range(outputs), mus, sigmas, strict=True))
+    functions = [
+        _Function(k, _read_mu(mean), _read_sigma(sd), smooth and not isinstance(sd, Variable))
+        for k, mean, sd in given
+    ]
     return _forest(
         name,
         X,
         functions,
         kind=NORMAL,
+        smooth=bool(smooth),
         m=m,
         alpha=alpha,
         beta=beta,
@@ -229,6 +246,7 @@ class _Function(NamedTuple):
     output: int | None
     mu: float | None
     sigma: Variable
+    learns_sigma: bool  # about that median
 
 
 @all_or_nothing
@@ -246,7 +264,7 @@ def _forest(
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
-    learns_sigma: bool = False,
+    smooth: bool = False,
     stages: int = 0,
     stage_weight: float = 0.0,
     stage_decay: float = 1.0,
@@ -260,12 +278,12 @@ def _forest(
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
 
-    header = _header(schema, int(m), stages, kind, MEDIAN if learns_sigma else 0.0)
+    header = _header(schema, int(m), stages, kind, smooth)
     room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
     shared = ForestSpec(
         model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix, signs
     )
-    parts = (_add_trees(name, shared.of_function(k, mu), sigma, rows) for k, mu, sigma in functions)
+    parts = (_add_trees(name, shared, function, rows) for function in functions)
     forest = ForestHandle(tuple(parts), outputs)
     forest.label_rows(row_labels(X))
     if not store:
@@ -274,15 +292,17 @@ def _forest(
     return pm.Deterministic(name, forest.values, dims=dims)
 
 
-def _header(schema: Schema, m: int, stages: int, kind: LeafKind, sigma: float) -> Header:
+def _header(schema: Schema, m: int, stages: int, kind: LeafKind, smooth: bool) -> Header:
     layout = Layout(schema.fingerprint, len(schema.columns), stages, KINDS_OF_LEAF.index(kind))
     most_levels = int(subset_levels(schema.n_levels).max())
-    return Header(layout, m, n_words(most_levels) if most_levels else 0, 0.0, sigma)
+    return Header(layout, m, n_words(most_levels) if most_levels else 0, 0.0, 0.0, smooth)
 
 
-def _add_trees(name: str, spec: ForestSpec, sigma: Variable, X: Variable) -> Variable:
+def _add_trees(name: str, shared: ForestSpec, function: _Function, X: Variable) -> Variable:
     """Add one function's trees to the model, and return its values."""
-    suffix = "" if spec.output is None else f"_{spec.output}"
+    output, mu, sigma, learns_sigma = function
+    spec = shared.of_function(output, mu, float(sigma.data) if learns_sigma else 0.0)
+    suffix = "" if output is None else f"_{output}"
     _, trees = TreesRV(spec)(sigma, rng=pt.random.shared_rng(seed=None), return_next_rng=True)
     trees.owner.tag.X = X  # for a forest whose values nothing in the model uses
     return ForestValues(spec)(register(f"{name}_trees{suffix}", trees), X)
@@ -301,8 +321,12 @@ def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, sto
     require_number("beta", beta, 0)
     if max_nodes is not None:
         require_integer("max_nodes", max_nodes, m)
-    if not isinstance(store, bool | np.bool_):
-        raise TypeError(f"store must be True or False, but is {store!r}.")
+    _require_boolean("store", store)
+
+
+def _require_boolean(argument: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{argument} must be True or False, but is {value!r}.")
 
 
 def _per_output(argument: str, value: Any, outputs: int) -> list[Any]:

@@ -9,10 +9,11 @@ from pymc_cloglog.data import Schema
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
-from pymc_cloglog.trees.prior.grid import Grid, make_grid
+from pymc_cloglog.trees.prior.grid import Grid, for_one_thread, make_grid
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
 from pymc_cloglog.trees.prior.rules import draw_forest
 from pymc_cloglog.trees.prior.scale import draw_sigma
+from pymc_cloglog.trees.prior.widths import draw_width_chances
 from pymc_cloglog.trees.stored.table import Header, table_size
 
 
@@ -43,11 +44,14 @@ class ForestSpec:
     def __repr__(self) -> str:
         return self.label
 
-    def of_function(self, output: int | None, mu: float | None) -> "ForestSpec":
-        """A copy for one output. It shares the candidate cuts, which are slow to find."""
+    def of_function(self, output: int | None, mu: float | None, median: float) -> "ForestSpec":
+        """A copy for one output. It shares the candidate cuts, which are slow to find.
+
+        ``median`` is that of a learned ``sigma``, or else 0.
+        """
         spec = copy.copy(self)
         spec.output, spec.mu_given = output, mu is not None
-        spec.header = self.header._replace(offset=mu or 0.0)
+        spec.header = self.header._replace(offset=mu or 0.0, sigma=median)
         return spec
 
     @property
@@ -65,7 +69,7 @@ class ForestSpec:
 
     @property
     def table_size(self) -> int:
-        return table_size(self.max_nodes, self.header.words)
+        return table_size(self.max_nodes, self.header)
 
     def check_rows(self, X: np.ndarray) -> None:
         check_rows(self.name, self.schema, X)
@@ -77,7 +81,7 @@ class ForestSpec:
     def start(self, sigma: float) -> np.ndarray:
         """Unsplit trees that cancel. Were they all zero, a sampled ``sigma`` would collapse."""
         m = self.header.m
-        forest = stumps(m, self.header.words)
+        forest = stumps(m, self.header.words, self.header.smooth)
         forest.nodes["value"][: m - m % 2, ROOT] = np.resize([1, -1], m - m % 2) * sigma / m**0.5
         return encode_forest(self.header, forest, self._first_grid, None)
 
@@ -87,10 +91,13 @@ class ForestSpec:
         """A table from the prior, with cuts from ``X``, or else from the rows it was built on."""
         if not sigma > 0:
             raise ValueError(f"sigma of {self.label!r} must be positive, but is {sigma}.")
-        m, grid = self.header.m, self._first_grid if X is None else self.grid(X)
-        forest, uses = stumps(m, self.header.words), np.zeros(len(self.weights) + 1, np.int64)
-        header = self.header._replace(sigma=draw_sigma(rng)) if self.header.sigma else self.header
+        header, grid = self.header, for_one_thread(self._first_grid if X is None else self.grid(X))
+        m, uses = header.m, np.zeros(len(self.weights) + 1, np.int64)
+        header = header._replace(sigma=draw_sigma(rng, header.sigma)) if header.sigma else header
         for _ in range(1000):
+            forest = stumps(m, header.words, header.smooth)
+            if header.smooth:
+                draw_width_chances(rng, grid, forest)
             draw_forest(rng, grid, self.kind.prior(header.sigma or sigma, m), forest, uses)
             if m + 2 * uses[-1] <= self.max_nodes:
                 return encode_forest(header, forest, grid, rng)
@@ -113,4 +120,5 @@ class ForestSpec:
             stage_decay=self.stage_decay,
             max_nodes=self.max_nodes,
             signs=self.signs,
+            soft=self.schema.n_known == 0 if self.header.smooth else None,
         )

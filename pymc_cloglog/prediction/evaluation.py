@@ -329,9 +329,8 @@ class _Block:
             return values[:, None] if self._averaged else values
         stored = of.fitted.draws.values[draws_key(node)]
         if node.name not in self._routes:
-            self._routes[node.name] = self._route(
-                node.name, rows, int(stored.first_tree[1]) * of.n_draws
-            )
+            hard_trees = 0 if stored.smooth else int(stored.first_tree[1]) * of.n_draws
+            self._routes[node.name] = self._route(node.name, rows, hard_trees)
         routed, levels = self._routes[node.name]
         values = stored.values(positions, routed, levels)
         if not self._averaged:

@@ -87,10 +87,11 @@ class Stretch(Move):
 
     def _logp(self, leaves: np.ndarray) -> float:
         forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
+        median = forest.spec.header.sigma
         logp = leaves_logp(
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
-        logp += log_sigma_logp(math.log(forest.sigma)) if forest.spec.header.sigma else 0.0
+        logp += log_sigma_logp(math.log(forest.sigma), median) if median else 0.0
         logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
         return float(logp + term.log_likelihood(current))
 

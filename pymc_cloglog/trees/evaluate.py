@@ -5,21 +5,32 @@ import numpy as np
 from pymc_cloglog.trees.forest import LEAF, MAX_LEAVES, ROOT, Forest, n_trees, next_node
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import add, route, tabulate
+from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, make_shares, spread
 
 # Rows taken through all the trees at once, few enough to stay in the fastest cache.
 _CHUNK = 2048
 
 
-def evaluate(forest: Forest, columns: np.ndarray, stages: int) -> np.ndarray:
+def evaluate(
+    forest: Forest, columns: np.ndarray, stages: int, shares: Shares | None = None
+) -> np.ndarray:
     """Return (rows, stages) sums, or (rows,) if ``stages`` is 0, for (columns, rows) values.
 
-    ``columns`` must be bins if the thresholds are.
+    ``columns`` must be bins if the thresholds are. A smooth forest then needs ``shares`` too.
     """
     steps = np.zeros((max(stages, 1), columns.shape[1]))
-    add_steps(forest, columns, steps, np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES))
+    add_steps(forest, columns, steps, *scratch_for(forest, columns, shares))
     for stage in range(1, stages):
         steps[stage] += steps[stage - 1]
     return steps.T if stages else steps[0]
+
+
+def scratch_for(
+    forest: Forest, columns: np.ndarray, shares: Shares | None = None
+) -> tuple[np.ndarray, np.ndarray, Shares | None]:
+    """The last arguments of `add_steps`."""
+    shares = (shares or make_shares(columns)) if forest.smooth else None
+    return np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES), shares
 
 
 @kernel
@@ -36,6 +47,31 @@ def _next_change(tree: np.ndarray, stage_column: int, stage: int, stages: int) -
 
 @kernel
 def add_steps(
+    forest: Forest,
+    columns: np.ndarray,
+    steps: np.ndarray,
+    scratch: np.ndarray,
+    table: np.ndarray,
+    shares: Shares | None,
+) -> None:
+    """Add the forest to (stages, rows) ``steps``. numba compiles only the branch that is taken."""
+    if shares is None:
+        _add_hard(forest, columns, steps, scratch, table)
+    else:
+        _add_smooth(forest, columns, steps[0], shares)
+
+
+@kernel
+def _add_smooth(forest: Forest, columns: np.ndarray, sums: np.ndarray, shares: Shares) -> None:
+    for start in range(0, len(sums), SOFT_BLOCK):
+        block = sums[start : start + SOFT_BLOCK]
+        for t in range(n_trees(forest)):
+            spread(forest, t, columns, shares, start, len(block))
+            add_spread(block, forest.nodes[t], 1.0, shares, None)
+
+
+@kernel
+def _add_hard(
     forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: np.ndarray, table: np.ndarray
 ) -> None:
     """Add each tree's change from one stage to the next, so that its cost ignores the stages."""

@@ -18,17 +18,20 @@ WORD_BITS = 32
 # Kinds of node. Under the two threshold rules a value goes left unless it exceeds the threshold.
 LEAF, MISSING_RIGHT, MISSING_LEFT, SUBSET = range(4)
 
-# No value exceeds this threshold. A stored split with it is idle: see `grid.make_grid`.
+# No value exceeds this threshold. A stored split with it is idle: see `prior.grid.make_grid`.
 ABOVE_ALL = float(np.finfo(np.float64).max)
 
 NODE = np.dtype(
     [
-        ("kind", np.int32),
+        ("kind", np.int16),
+        ("softness", np.int16),  # of a split: the place of its width among the grid's; 0 if hard
         ("column", np.int32),  # of a split; the stage is the column after the last
         ("threshold", np.float64),  # of a split: a bin while sampling, otherwise a value
-        ("value", np.float64),  # of a leaf
-        ("count", np.float64),  # of a leaf: sums over its cells, see `leaves`
+        ("value", np.float64),  # of a leaf; of a split in a smooth forest, the threshold's value
+        ("count", np.float64),  # of a leaf: sums over its cells, see `prior.leaves`
         ("weight", np.float64),
+        ("width", np.float64),  # of a split in a smooth forest: see `soft.gate`; 0 if hard
+        ("skew", np.float64),
     ]
 )
 
@@ -38,12 +41,13 @@ class Forest(NamedTuple):
 
     nodes: np.ndarray  # (m + 1, 256) of NODE
     subsets: np.ndarray  # (m + 1, 256, words): bit 0 sends missing values left, bit l + 1 level l
+    smooth: bool  # whether a split may be soft
 
 
-def stumps(m: int, words: int) -> Forest:
+def stumps(m: int, words: int, smooth: bool = False) -> Forest:
     """Return ``m`` trees of one leaf, with value zero."""
     shape = (m + 1, 2 * MAX_LEAVES)
-    forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32))
+    forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32), smooth)
     forest.nodes[:, ROOT] = 0
     return forest
 

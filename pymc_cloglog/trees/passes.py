@@ -5,6 +5,7 @@ as its rank from the left. It is not kept between visits: routing a shallow tree
 than fetching a cache from memory.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,15 @@ from pymc_cloglog.trees.lookup import LANES, add_lanes, add_scaled_lanes, multip
 
 # Sums move to double precision after this many rows.
 BLOCK = 4096
+_CACHE_LINE = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 @kernel
@@ -78,6 +88,25 @@ def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: n
 
 
 @kernel
+def split(
+    forest: Forest,
+    t: int,
+    node: int,
+    columns: np.ndarray,
+    start: int,
+    here: int,
+    there: int,
+    at: np.ndarray,
+) -> None:
+    """`_send` the rows from ``start`` on through one hard split."""
+    rule = forest.nodes[t, node]
+    if rule.kind == SUBSET:
+        _split_levels(columns[rule.column, start:], forest.subsets[t, node], here, there, at)
+    else:
+        _split_at(columns[rule.column, start:], rule, here, there, at)
+
+
+@kernel
 def route(
     forest: Forest, t: int, columns: np.ndarray, start: int, stage: int, at: np.ndarray
 ) -> None:
@@ -98,11 +127,8 @@ def route(
             if rule.column >= len(columns):
                 for i in range(len(at)):
                     _send(at, i, here, there, stage > rule.threshold)
-            elif rule.kind == SUBSET:
-                words = forest.subsets[t, node]
-                _split_levels(columns[rule.column, start:], words, here, there, at)
             else:
-                _split_at(columns[rule.column, start:], rule, here, there, at)
+                split(forest, t, node, columns, start, here, there, at)
         node = next_node(tree, node, ROOT)
 
 

@@ -21,7 +21,7 @@ def test_rows_are_merged_only_with_their_equals(columns, rows, dtype, seed):
     kinds[:2] = rng.integers(0, 3, kinds[:2].shape)
     bins, values = kinds[:, rng.integers(0, 8, rows)], rng.random((rows, 2))
     distinct = DistinctRows(bins)
-    np.testing.assert_array_equal(distinct.expand(distinct.bins.T), bins.T)
+    np.testing.assert_array_equal(distinct.expand(distinct.take(bins).T), bins.T)
     if rows > 9:
         assert len(distinct) == np.unique(bins, axis=1).shape[1]
         equal = (bins[:, :, None] == bins[:, None]).all(axis=0)

@@ -19,7 +19,18 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.monotone import in_order
 from pymc_cloglog.trees.prior.rules import below, has_idle_splits, n_cuts, stage_column
-from pymc_cloglog.trees.stored.table import HEADER_SIZE, KINDS, Header, checksum, table_size
+from pymc_cloglog.trees.prior.widths import set_gate
+from pymc_cloglog.trees.stored.table import (
+    HEADER_SIZE,
+    KINDS,
+    SOFTNESSES,
+    Header,
+    checksum,
+    table_size,
+)
+
+# A column's thresholds take at most so many values, so that the file of a fit stays small.
+_THRESHOLDS = 4096
 
 
 def encode_forest(
@@ -27,13 +38,15 @@ def encode_forest(
 ) -> np.ndarray:
     """Write a forest whose thresholds are bins of ``grid``.
 
-    With ``rng``, the trees are shuffled and the padding scattered. Neither changes the forest,
-    but R-hat of the table's entries, which means nothing, then neither alarms nor takes time.
+    No row can tell where in its gap a cut lies, so ``rng`` draws that from the prior. It also
+    shuffles the trees and scatters the padding. Neither changes the forest, but R-hat of the
+    table's entries, which means nothing, then neither alarms nor takes time.
     """
-    table = np.full(table_size(grid.max_nodes, header.words), np.nan)
+    table = np.full(table_size(grid.max_nodes, header), np.nan)
     table[:HEADER_SIZE] = header.numbers()
     order = np.arange(header.m) if rng is None else rng.permutation(header.m)
-    used = _write_nodes(forest, grid, order, table, HEADER_SIZE)
+    places = np.full(grid.max_nodes // 2, 0.5) if rng is None else rng.random(grid.max_nodes // 2)
+    used = _write_nodes(forest, grid, order, places, table)
     table[-1] = checksum(table[:used])
     if rng is not None:
         _scatter(rng, table[:-1], used)
@@ -41,24 +54,40 @@ def encode_forest(
 
 
 @kernel
-def _write_nodes(forest: Forest, grid: Grid, order: np.ndarray, out: np.ndarray, at: int) -> int:
+def _threshold(grid: Grid, rule: np.record, place: float) -> float:
+    """At a ``place`` from 0 to 1 within the cut's gap."""
+    cut = grid.first_cut[rule.column] + int(rule.threshold) - 1
+    low, high = grid.cuts[cut], grid.gap_ends[cut]
+    steps = max(_THRESHOLDS // n_cuts(grid, rule.column), 1)
+    place = (np.floor(place * steps) + 0.5) / steps
+    value = (1 - place) * low + place * high
+    return value if low <= value < high else low
+
+
+@kernel
+def _write_nodes(
+    forest: Forest, grid: Grid, order: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> int:
+    at, n_splits, softnesses = HEADER_SIZE, 0, SOFTNESSES if forest.smooth else 1
     for t in order:
         tree = forest.nodes[t]
         node = ROOT
         while node:
             rule = tree[node]
-            out[at] = LEAF if rule.kind == LEAF else KINDS * rule.column + rule.kind
+            out[at] = KINDS * (softnesses * rule.column + rule.softness) + rule.kind
             if rule.kind == LEAF:
-                out[at + 1] = rule.value
+                out[at], out[at + 1] = LEAF, rule.value
             elif rule.kind == SUBSET:
                 out[at + 1] = words = n_words(grid.n_levels[rule.column])
                 for word in range(words):
                     out[at + 2 + word] = forest.subsets[t, node, word]
                 at += words
             else:
-                out[at + 1] = grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1]
+                out[at + 1], n_splits = _threshold(grid, rule, places[n_splits]), n_splits + 1
                 if rule.column == stage_column(grid) and has_idle_splits(grid):
                     out[at] = MISSING_LEFT  # On the first column, since there may be no stages.
+                if rule.softness:
+                    out[at + 2], out[at + 3], at = rule.width, rule.skew, at + 2
             at += 2
             node = next_node(tree, node, ROOT)
     return at
@@ -81,12 +110,13 @@ def _snap(grid: Grid, rule: np.record) -> None:
     cut, last = 0, n - 1
     while cut < last:  # np.searchsorted would take longer to compile than all the rest.
         middle = (cut + last) // 2
-        cut, last = (
-            (middle + 1, last) if grid.cuts[first + middle] < rule.threshold else (cut, middle)
-        )
+        low, high = grid.cuts[first + middle], grid.gap_ends[first + middle]
+        cut, last = (middle + 1, last) if low < rule.threshold >= high else (cut, middle)
     rule.threshold = cut + 1
     if grid.missing_left[first + cut] in (0.0, 1.0):
         rule.kind = MISSING_LEFT if grid.missing_left[first + cut] else MISSING_RIGHT
+    if grid.soft[rule.column]:
+        set_gate(grid, rule)
 
 
 @kernel
@@ -107,6 +137,8 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
                 if grid.weights[rule.column] * grid.split_probability[depth(node)] == 0:
                     return False
                 if (rule.kind == SUBSET) != (grid.n_levels[rule.column] > 0):
+                    return False
+                if rule.softness >= (len(grid.widths) if grid.soft[rule.column] else 1):
                     return False
                 if rule.kind != SUBSET:
                     _snap(grid, rule)

@@ -22,6 +22,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, draw_leaf
 from pymc_cloglog.trees.prior.monotone import put_in_order
+from pymc_cloglog.trees.prior.widths import draw_softness, set_gate
 
 
 @kernel
@@ -79,6 +80,8 @@ def set_cut(rng: np.random.Generator, grid: Grid, rule: np.record, cut: int) -> 
     goes_left = rng.random() < grid.missing_left[grid.first_cut[rule.column] + cut]
     rule.kind = MISSING_LEFT if goes_left else MISSING_RIGHT
     rule.threshold = cut + 1
+    if grid.soft[rule.column]:
+        set_gate(grid, rule)
 
 
 @kernel
@@ -87,7 +90,8 @@ def draw_rule(
 ) -> None:
     """Make a node a split on ``column``, with the rest of its rule from the prior."""
     rule = forest.nodes[t, node]
-    rule.column = column
+    rule.column, rule.width = column, 0.0
+    rule.softness = draw_softness(rng, grid, column) if grid.soft[column] else 0
     n_levels = grid.n_levels[column]
     if n_levels == 0:
         set_cut(rng, grid, rule, _draw_cut(rng, grid, column))

@@ -23,6 +23,13 @@ from pymc_cloglog.trees.sampler.branches import branch_marginal, draw_branch
 from pymc_cloglog.trees.sampler.cells import Cells, add_tree
 from pymc_cloglog.trees.sampler.monotone_moves import ordered_odds, update_ordered_leaves
 from pymc_cloglog.trees.sampler.moves import propose
+from pymc_cloglog.trees.sampler.soft_leaves import (
+    SoftCells,
+    add_soft_tree,
+    draft_odds,
+    overrelax,
+    take_out,
+)
 
 # Proposals for each visit to a tree. They share the cost of taking it out and putting it back.
 PROPOSALS = 2
@@ -37,18 +44,21 @@ def backfit(
     uses: np.ndarray,
     counted: np.ndarray,
     cells: Cells,
+    soft: SoftCells | None,
 ) -> tuple[int, int]:
     """Visit each tree: Metropolis-Hastings on its structure, then a Gibbs draw of its leaves.
 
     Pairs of a row and a stage are costly, so they serve only proposals that split on the stage,
     before or after, and rows serve only the rest. The test is symmetric, which keeps each pass
     exact on its own. Returns the numbers of proposals accepted and made.
+
+    numba compiles only the branches that ``soft`` and the grid's ``signs`` choose.
     """
     stage, spare = stage_column(grid), n_trees(forest)
-    draft, at, draft_at = forest.nodes[spare], cells.at[0], cells.at[1]
+    draft, own = forest.nodes[spare], 0  # Of two places for scratch, the tree has ``own``.
     has_stages, accepted, proposed = grid.weights[stage] > 0 and not has_idle_splits(grid), 0, 0
     for t in range(n_trees(forest)):
-        tree, taken_out = forest.nodes[t], False
+        tree, taken_out = forest.nodes[t], 0
         for _ in range(PROPOSALS):
             copy_branch(forest, t, spare, ROOT)
             top, log_ratio = propose(rng, grid, forest, uses)
@@ -56,29 +66,84 @@ def backfit(
             if by_stage != (len(cells.bins) > stage):
                 continue
             if not taken_out:
-                route(forest, t, cells.bins, 0, 0, at)
-                add_tree(leaves, tree, -1.0, cells, at)
-                first, n = first_leaf(tree, ROOT), n_leaves(tree, ROOT)
-                _sum_leaves(tree, first, 0, n, cells, at, not counted[t])
-                counted[t] = taken_out = True
+                taken_out = _take_out(leaves, forest, t, not counted[t], cells, soft, own)
+                counted[t] = True
             _update_leaves(rng, grid, grid.signs, leaves, tree, False)
             if not top:
                 continue
-            pruned = draft[top].kind == LEAF  # Then the sums are known without a look at the rows.
-            if not pruned:
-                route(forest, spare, cells.bins, 0, 0, draft_at)
-            _sum_draft(leaves, tree, draft, top, cells, draft_at)
-            log_ratio += _odds(rng, grid, grid.signs, leaves, tree, draft, top)
+            log_ratio += _draft_odds(rng, grid, leaves, forest, t, top, cells, soft, own)
             proposed += 1
             if rng.standard_exponential() > -log_ratio:
-                if pruned:
-                    route(forest, spare, cells.bins, 0, 0, draft_at)
-                _adopt_draft(forest, t, top, uses)
-                at, draft_at, accepted = draft_at, at, accepted + 1
+                own, accepted = 1 - own, accepted + 1
+                _adopt_draft(forest, t, top, uses, cells, soft, own)
         if taken_out:
-            _update_leaves(rng, grid, grid.signs, leaves, tree, True)
-            add_tree(leaves, tree, 1.0, cells, at)
+            _put_back(rng, grid, leaves, forest, t, taken_out, cells, soft, own)
     return accepted, proposed
+
+
+@kernel
+def _take_out(
+    leaves: LeafPrior,
+    forest: Forest,
+    t: int,
+    recount: bool,
+    cells: Cells,
+    soft: SoftCells | None,
+    own: int,
+) -> int:
+    """Take a tree out of the cells, and give it its sums. Return its number of leaves."""
+    if soft is not None:
+        return take_out(leaves, forest, t, cells, soft, soft.terms[own])
+    tree, at = forest.nodes[t], cells.at[own]
+    route(forest, t, cells.bins, 0, 0, at)
+    add_tree(leaves, tree, -1.0, cells, at)
+    n = n_leaves(tree, ROOT)
+    _sum_leaves(tree, first_leaf(tree, ROOT), 0, n, cells, at, recount)
+    return n
+
+
+@kernel
+def _draft_odds(
+    rng: np.random.Generator,
+    grid: Grid,
+    leaves: LeafPrior,
+    forest: Forest,
+    t: int,
+    top: int,
+    cells: Cells,
+    soft: SoftCells | None,
+    own: int,
+) -> float:
+    """The data's part in the log acceptance ratio."""
+    if soft is not None:
+        terms = soft.terms
+        return draft_odds(leaves, forest, top, cells, soft.shares, terms[own], terms[1 - own])
+    tree, draft, at = forest.nodes[t], forest.nodes[-1], cells.at[1 - own]
+    if draft[top].kind != LEAF:  # After pruning, the sums are known without a look at the rows.
+        route(forest, n_trees(forest), cells.bins, 0, 0, at)
+    _sum_draft(leaves, tree, draft, top, cells, at)
+    return _odds(rng, grid, grid.signs, leaves, tree, draft, top)
+
+
+@kernel
+def _put_back(
+    rng: np.random.Generator,
+    grid: Grid,
+    leaves: LeafPrior,
+    forest: Forest,
+    t: int,
+    taken_out: int,
+    cells: Cells,
+    soft: SoftCells | None,
+    own: int,
+) -> None:
+    """With new leaves. It had ``taken_out`` of them before."""
+    if soft is None:
+        _update_leaves(rng, grid, grid.signs, leaves, forest.nodes[t], True)
+        add_tree(leaves, forest.nodes[t], 1.0, cells, cells.at[own])
+    else:
+        overrelax(rng, forest.nodes[t], soft.terms[own], soft, taken_out)
+        add_soft_tree(forest, t, 1.0, cells, soft.shares)
 
 
 @kernel
@@ -125,7 +190,17 @@ def _sum_draft(
 
 
 @kernel
-def _adopt_draft(forest: Forest, t: int, top: int, uses: np.ndarray) -> None:
+def _adopt_draft(
+    forest: Forest,
+    t: int,
+    top: int,
+    uses: np.ndarray,
+    cells: Cells,
+    soft: SoftCells | None,
+    own: int,
+) -> None:
+    if soft is None and forest.nodes[-1, top].kind == LEAF:
+        route(forest, n_trees(forest), cells.bins, 0, 0, cells.at[own])
     tally_splits(forest.nodes[t], uses, -1)
     copy_branch(forest, n_trees(forest), t, top)
     tally_splits(forest.nodes[t], uses, 1)
@@ -141,7 +216,6 @@ def _odds(
     draft: np.ndarray,
     top: int,
 ) -> float:
-    """numba compiles only the branch that ``signs`` chooses, here and below."""
     if signs is None:
         return branch_marginal(leaves, draft, top) - branch_marginal(leaves, tree, top)
     return ordered_odds(rng, grid, signs, leaves, tree, draft, top)

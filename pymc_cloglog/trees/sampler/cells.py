@@ -7,13 +7,12 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import MAX_LEAVES
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import BLOCK, add, multiply, tabulate
+from pymc_cloglog.trees.passes import BLOCK, add, aligned, multiply, tabulate
 from pymc_cloglog.trees.prior.kinds import LeafKind
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
-_CACHE_LINE = 64
 # An exposure or a precision this far below the prior's says nothing.
 _NEGLIGIBLE = {np.float32: 1e-16, np.float64: 1e-100}
 
@@ -30,17 +29,9 @@ class Cells(NamedTuple):
 
 def pad(values: np.ndarray, dtype: np.dtype | type | None = None) -> np.ndarray:
     n = values.shape[-1]
-    padded = _aligned((*values.shape[:-1], n + -n % _PADDING), np.dtype(dtype or values.dtype))
+    padded = aligned((*values.shape[:-1], n + -n % _PADDING), np.dtype(dtype or values.dtype))
     padded[..., :n], padded[..., n:] = values, 0
     return padded
-
-
-def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that starts on a cache line, so that no vector straddles two."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def make_cells(
@@ -50,12 +41,14 @@ def make_cells(
     count: np.ndarray,
     weight: np.ndarray,
     lowest_leaf: float = 0.0,
+    double: bool = False,
 ) -> Cells:
     """Join padded bins to their data, none of which is left quite empty: see `LeafKind.rise`."""
     n = len(count)
     information = kind.information(leaves, (count, weight), lowest_leaf) if n else 0.0
-    dtype = np.dtype(np.float32 if _single_precision_will_do(information, n) else np.float64)
-    counts, weights, scratch = _aligned((3, bins.shape[1]), dtype)
+    double = double or not _single_precision_will_do(information, n)
+    dtype = np.dtype(np.float64 if double else np.float32)
+    counts, weights, scratch = aligned((3, bins.shape[1]), dtype)
     at = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
     counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
     evidence = kind.curvature((counts, weights))[:n]

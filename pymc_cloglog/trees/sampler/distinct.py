@@ -12,14 +12,17 @@ class DistinctRows:
 
     def __init__(self, bins: np.ndarray) -> None:
         self._places = _places(bins)
-        self.bins = bins
+        self._examples = np.arange(bins.shape[1])
         if self._places is not None:
-            examples = np.empty(self._places.max() + 1, int)
-            examples[self._places] = np.arange(len(self._places))
-            self.bins = bins.take(examples, axis=1)
+            self._examples = np.empty(self._places.max() + 1, int)
+            self._examples[self._places] = np.arange(len(self._places))
 
     def __len__(self) -> int:
-        return self.bins.shape[1]
+        return len(self._examples)
+
+    def take(self, columns: np.ndarray) -> np.ndarray:
+        """Of (columns, rows) values, those of the distinct rows."""
+        return columns if self._places is None else columns.take(self._examples, axis=1)
 
     def merge(self, values: np.ndarray) -> np.ndarray:
         """Add up the rows' values, which may also have an axis of stages."""

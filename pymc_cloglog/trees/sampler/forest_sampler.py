@@ -7,12 +7,13 @@ import numpy as np
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, count_splits, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
-from pymc_cloglog.trees.prior.grid import Grid, bin_columns
+from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
 from pymc_cloglog.trees.prior.scale import update_sigma
+from pymc_cloglog.trees.prior.widths import draw_width_chances
 from pymc_cloglog.trees.sampler.backfit import backfit
-from pymc_cloglog.trees.sampler.cells import make_cells, pad
+from pymc_cloglog.trees.sampler.cells import Cells, make_cells, pad
 from pymc_cloglog.trees.sampler.distinct import DistinctRows
 from pymc_cloglog.trees.sampler.proposals import Proposal, copy_trees
 from pymc_cloglog.trees.sampler.shifts import (
@@ -21,6 +22,8 @@ from pymc_cloglog.trees.sampler.shifts import (
     trade_levels,
     trade_with_baseline,
 )
+from pymc_cloglog.trees.sampler.soft_columns import SoftColumns, telling_apart
+from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 from pymc_cloglog.trees.sampler.sweeps import run_sweeps
 from pymc_cloglog.trees.stored.table import Header, decode_forest
@@ -42,11 +45,15 @@ class ForestSampler:
     values: np.ndarray
 
     def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
-        self.header, self.grid = header, grid
+        self.header, self.grid = header, for_one_thread(grid)
         self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
-        self._rows = DistinctRows(bin_columns(grid, X))
-        self._bins = pad(self._rows.bins)
+        bins = bin_columns(grid, X)
+        self._rows = DistinctRows(telling_apart(grid, X, bins) if header.smooth else bins)
+        self._bins = pad(self._rows.take(bins))
+        self._soft = (
+            SoftColumns(grid, self._rows.take(X.T).astype(float)) if header.smooth else None
+        )
         self._gain = np.empty(grid.n_levels.max() + 1)
         self._count = self._pairs = self._pair_bins = np.full(1, -1)
 
@@ -127,21 +134,23 @@ class ForestSampler:
         unchanged until `accept`.
         """
         places, first = rng.permutation(self.header.m)[:size], np.arange(size)
-        block, uses = stumps(size, self.header.words), self.uses.copy()
+        block, uses = stumps(size, self.header.words, self.header.smooth), self.uses.copy()
         copy_trees(self.forest, places, block, first)
         others = self.values - self._sum_of(block) if size < self.header.m else self.header.offset
         # The trees outside the block keep their room in the table.
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
         bins, count, weight = self._cells_for_block(rng, count, weight)
         leaves, counted = self.leaves(), np.zeros(size, bool)
-        cells = make_cells(bins, self.kind, leaves, count, weight, self.leaf_values().min())
+        cells = self._cells(bins, leaves, count, weight)
+        if self._soft:
+            draw_width_chances(rng, grid, self.forest)
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
-            redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
-        tallies = [backfit(rng, grid, leaves, block, uses, counted, cells) for _ in range(passes)]
+            redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
+        tallies = [backfit(rng, grid, leaves, block, uses, counted, *cells) for _ in range(passes)]
         accepted, proposed = map(sum, zip(*tallies, strict=True))
         if block.subsets.size and not subsets_first:
-            redraw_subsets(rng, grid, leaves, block, counted, cells, self._gain)
+            redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
         self.proposed += proposed
         return Proposal(places, block, uses, others + self._sum_of(block), accepted)
 
@@ -153,9 +162,18 @@ class ForestSampler:
 
     def update_sigma(self, rng: np.random.Generator) -> None:
         """Update ``sigma`` if the forest learns it. `sweep` does so by itself."""
-        if self.header.sigma:
-            trade_levels(rng, self.forest, self.leaves())
-            self.sigma = update_sigma(rng, self.sigma, self.leaf_sums(), self.header.m)
+        if median := self.header.sigma:
+            trade_levels(rng, self.forest, leaves := self.leaves())
+            sums, m = self.leaf_sums(), self.header.m
+            self.sigma = update_sigma(rng, self.sigma, median, leaves.normal, sums, m)
+
+    def _cells(
+        self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
+    ) -> tuple[Cells, SoftCells | None]:
+        soft, lowest = self._soft, self.leaf_values().min()
+        double = bool(soft and soft.needs_double)
+        cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
+        return cells, soft.of_type(cells.count.dtype) if soft else None
 
     def _cells_for_block(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
@@ -193,7 +211,10 @@ class ForestSampler:
         self.values = self._sum_of(self.forest) + self.header.offset
 
     def _sum_of(self, forest: Forest) -> np.ndarray:
-        return self._rows.expand(evaluate(forest, self._bins, self.stages)[: len(self._rows)])
+        shares = self._soft.double.shares if self._soft else None
+        return self._rows.expand(
+            evaluate(forest, self._bins, self.stages, shares)[: len(self._rows)]
+        )
 
     def _bins_of(self, pairs: np.ndarray) -> np.ndarray:
         if not np.array_equal(pairs, self._pairs):
@@ -210,12 +231,12 @@ class ForestSampler:
         count: np.ndarray,
         weight: np.ndarray,
     ) -> np.ndarray:
-        leaves, learns = self.leaves(), bool(self.header.sigma)
-        cells = make_cells(bins, self.kind, leaves, count, weight, self.leaf_values().min())
+        leaves = self.leaves()
+        cells, soft = self._cells(bins, leaves, count, weight)
         before = cells.weight[: len(count)].copy()
-        state = self.forest, self.uses, self._counted, cells, self._gain
+        state = self.forest, self.uses, self._counted, cells, soft, self._gain
         self.sigma, accepted, proposed = run_sweeps(
-            rng, self.grid, *state, leaves.normal, self.sigma, learns, times
+            rng, self.grid, *state, leaves.normal, self.sigma, self.header.sigma, times
         )
         self.accepted += accepted
         self.proposed += proposed

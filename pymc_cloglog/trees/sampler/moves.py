@@ -21,6 +21,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.rules import below, cut_logp, draw_column, draw_rule, n_cuts, set_cut
+from pymc_cloglog.trees.prior.widths import set_gate
 
 # What a move can act on. A twig is a split whose children are both leaves.
 LEAVES, SPLITS, TWIGS, INNER = range(4)
@@ -106,7 +107,7 @@ def _change(
 
 @kernel
 def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, float]:
-    """Move a cut a little, or one level to the other side."""
+    """Move a cut a little, or its width, or one level to the other side."""
     node, _ = choose(rng, forest.nodes[-1], SPLITS)
     if not node:
         return 0, 0.0
@@ -115,14 +116,30 @@ def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, f
         bit = below(rng, grid.n_levels[rule.column] + 1)
         forest.subsets[-1, node, bit // WORD_BITS] ^= 1 << (bit % WORD_BITS)
         return node, 0.0
+    if grid.soft[rule.column] and rng.random() < 1 / 3:
+        return _nudge_width(rng, grid, rule, node)
     # Steps on every scale, since nobody knows how tightly the data hold this cut.
     old, n = int(rule.threshold) - 1, n_cuts(grid, rule.column)
-    step = int(max(n / 4, 1) ** rng.random())
+    least = 1 + grid.widths[rule.softness] // 16
+    step = int(least * max(n / 4 / least, 1) ** rng.random())
     cut = old + step if rng.random() < 0.5 else old - step
     if not 0 <= cut < n:
         return 0, 0.0
     set_cut(rng, grid, rule, cut)
     return node, cut_logp(grid, rule.column, cut) - cut_logp(grid, rule.column, old)
+
+
+@kernel
+def _nudge_width(
+    rng: np.random.Generator, grid: Grid, rule: np.record, node: int
+) -> tuple[int, float]:
+    old, chances = rule.softness, grid.width_chances[rule.column]
+    new = old + (1 if rng.random() < 0.5 else -1)
+    if not 0 <= new < len(chances):
+        return 0, 0.0
+    rule.softness = new
+    set_gate(grid, rule)
+    return node, np.log(chances[new] / chances[old])
 
 
 @kernel

@@ -24,7 +24,7 @@ def shift_leaves(forest: Forest, shift: float) -> None:
 
 @kernel
 def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) -> None:
-    """Raise each tree of log-gamma leaves and lower another as much, by a Metropolis step.
+    """Raise each tree and lower another as much, by a Metropolis step.
 
     Given the others, the data hold a tree's level tightly. The levels would then take thousands
     of sweeps to spread out under their prior, and a learned ``sigma`` would wait for them.
@@ -32,10 +32,14 @@ def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) ->
     m = n_trees(forest)
     for t in range(m if m > 1 else 0):
         one, other = forest.nodes[t], forest.nodes[(t + 1 + below(rng, m - 1)) % m]
-        up, down = branch_sums(one, ROOT, False), branch_sums(other, ROOT, False)
-        shift = 2 * rng.standard_normal() / np.sqrt((up.n + down.n) * leaves.shape)
-        growth = up.curved * np.expm1(shift) + down.curved * np.expm1(-shift)
-        loss = leaves.rate * growth - leaves.shape * (up.n - down.n) * shift
+        up, down = branch_sums(one, ROOT, leaves.normal), branch_sums(other, ROOT, leaves.normal)
+        n, z = up.n + down.n, rng.standard_normal()
+        if leaves.normal:  # The step is then a Gibbs draw.
+            shift, loss = (down.total - up.total) / n + z / np.sqrt(n * leaves.rate), -1.0
+        else:
+            shift = 2 * z / np.sqrt(n * leaves.shape)
+            growth = up.curved * np.expm1(shift) + down.curved * np.expm1(-shift)
+            loss = leaves.rate * growth - leaves.shape * (up.n - down.n) * shift
         if rng.standard_exponential() > loss:
             _shift_branch(one, ROOT, shift)
             _shift_branch(other, ROOT, -shift)

@@ -16,6 +16,8 @@ from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import below, stage_column
 from pymc_cloglog.trees.sampler.cells import Cells, add_tree
 from pymc_cloglog.trees.sampler.moves import SPLITS, choose
+from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, add_soft_tree
+from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, spread
 
 # The pass does not vectorise, so a rule with fewer levels than this gets it only now and then.
 _ALWAYS_FROM = 100
@@ -43,6 +45,38 @@ def _gains(
 
 
 @kernel
+def _soft_gains(
+    forest: Forest, t: int, node: int, cells: Cells, shares: Shares, gain: np.ndarray
+) -> None:
+    """As `_gains`."""
+    gain[:] = 0
+    for side in range(2):
+        forest.subsets[t, node][:] = 0 if side else 2**WORD_BITS - 1
+        for start in range(0, len(cells.count), SOFT_BLOCK):
+            levels = cells.bins[forest.nodes[t, node].column, start : start + SOFT_BLOCK]
+            values = shares.by_node[0, : len(levels)]  # No node has the number 0.
+            values[:] = 0
+            spread(forest, t, cells.bins, shares, start, len(levels))
+            add_spread(values, forest.nodes[t], 1.0, shares, None)
+            for i, level in enumerate(levels):
+                logp = values[i] * (
+                    cells.weight[start + i] - cells.count[start + i] * values[i] / 2
+                )
+                gain[level] += -logp if side else logp
+
+
+@kernel
+def _add(
+    leaves: LeafPrior, forest: Forest, t: int, sign: float, cells: Cells, soft: SoftCells | None
+) -> None:
+    if soft is None:
+        route(forest, t, cells.bins, 0, 0, cells.at[0])
+        add_tree(leaves, forest.nodes[t], sign, cells, cells.at[0])
+    else:
+        add_soft_tree(forest, t, sign, cells, soft.shares)
+
+
+@kernel
 def redraw_subsets(
     rng: np.random.Generator,
     grid: Grid,
@@ -50,10 +84,11 @@ def redraw_subsets(
     forest: Forest,
     counted: np.ndarray,
     cells: Cells,
+    soft: SoftCells | None,
     gain: np.ndarray,
 ) -> None:
     """Redraw one rule of each tree, if it is a subset. Given the leaves, levels are independent."""
-    stage, at = stage_column(grid), cells.at[0]
+    stage = stage_column(grid)
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         node, _ = choose(rng, tree, SPLITS)
@@ -64,12 +99,13 @@ def redraw_subsets(
             continue
         if below(rng, _ALWAYS_FROM) >= n_levels:
             continue
-        route(forest, t, cells.bins, 0, 0, at)
-        add_tree(leaves, tree, -1.0, cells, at)
-        _gains(leaves, forest, t, node, cells, gain)
+        _add(leaves, forest, t, -1.0, cells, soft)
+        if soft is None:
+            _gains(leaves, forest, t, node, cells, gain)
+        else:
+            _soft_gains(forest, t, node, cells, soft.shares, gain)
         for bit in range(n_levels + 1):
             if rng.logistic() < gain[bit]:
                 forest.subsets[t, node, bit // WORD_BITS] |= 1 << (bit % WORD_BITS)
-        route(forest, t, cells.bins, 0, 0, at)
-        add_tree(leaves, tree, 1.0, cells, at)
+        _add(leaves, forest, t, 1.0, cells, soft)
         counted[t] = False

@@ -8,9 +8,11 @@ from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import leaf_prior
 from pymc_cloglog.trees.prior.rules import forest_sums
 from pymc_cloglog.trees.prior.scale import update_sigma
+from pymc_cloglog.trees.prior.widths import draw_width_chances
 from pymc_cloglog.trees.sampler.backfit import backfit
 from pymc_cloglog.trees.sampler.cells import Cells
 from pymc_cloglog.trees.sampler.shifts import trade_levels
+from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 
 
@@ -22,21 +24,28 @@ def run_sweeps(
     uses: np.ndarray,
     counted: np.ndarray,
     cells: Cells,
+    soft: SoftCells | None,
     gain: np.ndarray,
     normal: bool,
     sigma: float,
-    learns_sigma: bool,
+    median: float,
     times: int,
 ) -> tuple[float, int, int]:
-    """Return the new ``sigma``, and the numbers of proposals accepted and made."""
+    """Return the new ``sigma``, and the numbers of proposals accepted and made.
+
+    ``median`` is that of the prior on ``sigma``, or 0 if the forest does not learn it.
+    """
     accepted = proposed = 0
     for _ in range(times):
         leaves = leaf_prior(normal, sigma, n_trees(forest))
-        tally = backfit(rng, grid, leaves, forest, uses, counted, cells)
+        if soft is not None:
+            draw_width_chances(rng, grid, forest)
+        tally = backfit(rng, grid, leaves, forest, uses, counted, cells, soft)
         accepted, proposed = accepted + tally[0], proposed + tally[1]
         if forest.subsets.size:
-            redraw_subsets(rng, grid, leaves, forest, counted, cells, gain)
-        if learns_sigma:
+            redraw_subsets(rng, grid, leaves, forest, counted, cells, soft, gain)
+        if median:
             trade_levels(rng, forest, leaves)
-            sigma = update_sigma(rng, sigma, forest_sums(forest, normal), n_trees(forest))
+            sums = forest_sums(forest, normal)
+            sigma = update_sigma(rng, sigma, median, normal, sums, n_trees(forest))
     return sigma, accepted, proposed

@@ -5,6 +5,8 @@ that column, in proportion to the rows that pass its other rules. So one pass ov
 each split serves every column and every point.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pymc_cloglog.trees.forest import (
@@ -12,15 +14,14 @@ from pymc_cloglog.trees.forest import (
     MAX_DEPTH,
     ROOT,
     Forest,
-    copy_node,
     n_trees,
     next_node,
     tally_splits,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import route
+from pymc_cloglog.trees.soft import share_right
 
-_CHUNK = 8192
+_CHUNK, _SOFT_CHUNK = 8192, 2000
 _NO_COLUMN = -1
 
 
@@ -32,8 +33,10 @@ def average_over_rows(
     ``points`` has shape (columns, points), and the result (columns, points, stages or 1).
     """
     sums, whole = np.zeros((*points.shape, max(stages, 1))), np.zeros(max(stages, 1))
-    row_sides = np.empty((2**MAX_DEPTH, _CHUNK), np.uint8)
-    point_sides = np.empty((2**MAX_DEPTH, points.shape[1]), np.uint8)
+    # By split, the share of each row or point that goes right.
+    share, chunk = (np.float64, _SOFT_CHUNK) if forest.smooth else (np.uint8, _CHUNK)
+    row_sides = np.empty((2**MAX_DEPTH, chunk), share)
+    point_sides = np.empty((2**MAX_DEPTH, points.shape[1]), share)
     _add_trees(forest, columns, points, row_sides, point_sides, sums, whole)
     return (sums + whole) / columns.shape[1]
 
@@ -48,7 +51,7 @@ def splits_by_tree(forest: Forest, n_columns: int) -> np.ndarray:
 def select_trees(forest: Forest, chosen: np.ndarray) -> Forest:
     """The forest of the trees where ``chosen`` is true."""
     kept = np.append(chosen, True)
-    return Forest(forest.nodes[kept], forest.subsets[kept])
+    return forest._replace(nodes=forest.nodes[kept], subsets=forest.subsets[kept])
 
 
 @kernel
@@ -68,20 +71,16 @@ def _add_trees(
     whole: np.ndarray,
 ) -> None:
     """``whole`` sums the forest over the rows, and ``sums`` the change from setting a column."""
-    draft = n_trees(forest)
-    forest.nodes[draft, 2 * ROOT].kind = forest.nodes[draft, 2 * ROOT + 1].kind = LEAF
-    for start in range(0, columns.shape[1], _CHUNK):
-        n = min(_CHUNK, columns.shape[1] - start)
+    for start in range(0, columns.shape[1], row_sides.shape[1]):
+        n = min(row_sides.shape[1], columns.shape[1] - start)
         for t in range(n_trees(forest)):
             tree, node = forest.nodes[t], ROOT
             while node:
                 if tree[node].kind == LEAF:
                     _add_leaf(tree, node, row_sides, n, point_sides, sums, whole)
                 elif tree[node].column < len(columns):
-                    # Routed through this rule alone, a row ends at an odd node if it goes right.
-                    copy_node(forest, t, node, draft, ROOT)
-                    route(forest, draft, columns, start, 1, row_sides[node, :n])
-                    route(forest, draft, points, 0, 1, point_sides[node])
+                    share_right(forest, t, node, columns, start, row_sides[node, :n])
+                    share_right(forest, t, node, points, 0, point_sides[node])
                 node = next_node(tree, node, ROOT)
 
 
@@ -135,30 +134,46 @@ def _stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> t
 
 
 @kernel
-def _point_passes(tree: np.ndarray, node: int, column: int, sides: np.ndarray, point: int) -> bool:
+def _passing(share: Any, right: Any, node: int) -> Any:
+    """The part of ``share`` that goes on to ``node``. Bytes hold 0 or 1, and need no product."""
+    kind = type(share)
+    if isinstance(share, float):
+        return kind(share * (right if node & 1 else 1 - right))
+    return kind(share & (right ^ kind(~node & 1)))
+
+
+@kernel
+def _point_passes(tree: np.ndarray, node: int, column: int, sides: np.ndarray, point: int) -> float:
+    share = sides.dtype.type(1)
     while node > ROOT:
-        if tree[node >> 1].column == column and (sides[node >> 1, point] ^ node) & 1:
-            return False
+        if tree[node >> 1].column == column:
+            share = _passing(share, sides[node >> 1, point], node)
         node >>= 1
-    return True
+    return float(share)
+
+
+@kernel
+def _plus(total: Any, share: Any) -> Any:
+    """Two bytes hold a chunk's count, and narrow sums vectorise better."""
+    return total + share if isinstance(share, float) else np.uint16(total + share)
 
 
 @kernel
 def _count_rows(
     tree: np.ndarray, node: int, ignored: int, stage_column: int, sides: np.ndarray, n: int
-) -> int:
+) -> float:
     """The rows that pass every rule on the way to ``node``, but those on the ``ignored`` column."""
-    failed = sides[0, :n]  # No node has the number 0.
+    passed = sides[0, :n]  # No node has the number 0.
     for i in range(n):
-        failed[i] = 0
+        passed[i] = 1
     while node > ROOT:
         column = tree[node >> 1].column
         if column != ignored and column != stage_column:
-            side, wanted = sides[node >> 1, :n], np.uint8(node & 1)
+            side = sides[node >> 1, :n]
             for i in range(n):
-                failed[i] |= side[i] ^ wanted
+                passed[i] = _passing(passed[i], side[i], node)
         node >>= 1
-    n_failed = np.uint16(0)  # Holds a chunk, and narrow sums vectorise better.
+    total = _plus(np.uint16(0), sides.dtype.type(0))
     for i in range(n):
-        n_failed = np.uint16(n_failed + (failed[i] & np.uint8(1)))
-    return n - int(n_failed)
+        total = _plus(total, passed[i])
+    return float(total)

@@ -1,6 +1,6 @@
 """A forest's draws, decoded once and read-only: what predictions are made from."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from pymc_cloglog.trees.forest import (
     stumps,
 )
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.soft import gate
 from pymc_cloglog.trees.stored.new_levels import NewLevels
 from pymc_cloglog.trees.stored.ranks import RankedRows, ranking_pays
 from pymc_cloglog.trees.stored.table import KINDS, Layout, decode_forest, table_seed
@@ -46,6 +47,11 @@ class StoredForest(NamedTuple):
     seeds: np.ndarray  # (draws,) for the sides that a new level takes
     n_columns: int
     stages: int  # 0 for a proportional forest
+    gates: np.ndarray  # (nodes, 2) each one's width and skew; empty unless the forest is smooth
+
+    @property
+    def smooth(self) -> bool:
+        return bool(len(self.gates))
 
     def values(
         self, draws: np.ndarray, rows: "RowsToRoute", levels: NewLevels | None = None
@@ -56,7 +62,13 @@ class StoredForest(NamedTuple):
             raise ValueError(f"The forest needs {self.n_columns} columns, not {width}.")
         if n_rows < _FEW_ROWS and levels is None:
             steps = np.zeros((len(draws), n_rows, max(self.stages, 1)))
-            _walk(self, draws, np.array(rows.X, np.float64, order="C"), steps)
+            X = np.array(rows.X, np.float64, order="C")
+            if self.smooth:
+                _fold(
+                    self, draws, X, np.zeros(np.diff(self.first_tree).max() + MAX_DEPTH + 3), steps
+                )
+            else:
+                _walk(self, draws, X, steps)
             sums = steps.cumsum(axis=-1) if self.stages else steps[..., 0]
         else:
             sums = np.empty((len(draws), n_rows, *[self.stages][: self.stages]))
@@ -73,15 +85,16 @@ class StoredForest(NamedTuple):
         forest = stumps(0, words)
         for draw in draws:
             first, stop = self.first_tree[draw : draw + 2].tolist()
-            forest = forest if n_trees(forest) == stop - first else stumps(stop - first, words)
-            _unpack(self.nodes, self.subsets, self.roots[first], forest)
+            if n_trees(forest) != stop - first:
+                forest = stumps(stop - first, words, self.smooth)
+            _unpack(self, self.roots[first], forest)
             if levels:
                 levels.place(forest, self.seeds[draw])
             yield forest, self.offsets[draw]
 
 
 class RowsToRoute:
-    """Encoded rows, in the form that is quickest for so many ``trees`` in all."""
+    """Encoded rows, in the form that is quickest for so many hard ``trees`` in all."""
 
     def __init__(self, X: np.ndarray, n_levels: np.ndarray, trees: int) -> None:
         self.X = X
@@ -97,47 +110,70 @@ class RowsToRoute:
 
 def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
     """Decode the tables of trees that a trace holds, as (draws, numbers)."""
-    parts, codes, values = [], np.empty(tables.shape[1], np.int32), np.empty(tables.shape[1])
+    parts, codes, numbers = [], np.empty(tables.shape[1], np.int32), np.empty((tables.shape[1], 3))
     for table in tables:
         header, forest = decode_forest(table, layout)
         words = np.empty((len(codes) // 5, header.words), np.uint32)
-        n, n_subsets = _pack(forest, codes, values, words)
-        own = codes[:n].copy(), values[:n].copy(), words[:n_subsets].copy()
+        n, n_subsets = _pack(forest, codes, numbers, words)
+        own = (
+            codes[:n].copy(),
+            numbers[:n, : 1 + 2 * header.smooth].copy(),
+            words[:n_subsets].copy(),
+        )
         parts.append((*own, header.m, header.offset, table_seed(table)))
-    all_codes, all_values, subsets, sizes, offsets, seeds = zip(*parts, strict=True)
-    width = max(words.shape[1] for words in subsets)
-    subsets = tuple(
-        words if words.shape[1] == width else np.pad(words, [(0, 0), (0, width - words.shape[1])])
-        for words in subsets
+    all_codes, all_numbers, subsets, *rest = zip(*parts, strict=True)
+    arrays = (
+        np.concatenate(all_codes),
+        _stacked(all_numbers),
+        _stacked(subsets),
+        *map(np.array, rest),
     )
-    arrays = map(np.concatenate, (all_codes, all_values, subsets, [sizes], [offsets], [seeds]))
     return _linked(*arrays, n_columns=layout.n_columns, stages=layout.stages)
+
+
+def _stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """Narrower ones are filled up with zeros."""
+    width = max(part.shape[1] for part in parts)
+    return np.concatenate(
+        [x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts]
+    )
 
 
 def to_nodes(stored: StoredForest) -> dict[str, Any]:
     """For a file. Splits share few thresholds, so each has the place of its own among them."""
     codes, values = stored.nodes["code"], stored.nodes["value"]
-    thresholds, places = np.unique_inverse(values[_has_threshold(codes)])
+    rules = values[splits := _has_threshold(codes)]
+    if stored.smooth:
+        thresholds, places = _distinct_rows(np.column_stack([rules, stored.gates[splits]]))
+    else:
+        thresholds, places = np.unique_inverse(rules)
+    kept = ("subsets", "offsets", "seeds", "n_columns", "stages")
     return {
         "codes": codes.astype(np.min_scalar_type(codes.max())),
         "leaves": values[codes == LEAF],
         "thresholds": thresholds,
         "places": places.astype(np.min_scalar_type(len(thresholds))),
         "sizes": np.diff(stored.first_tree),
-        **{
-            key: getattr(stored, key)
-            for key in ("subsets", "offsets", "seeds", "n_columns", "stages")
-        },
+        **{key: getattr(stored, key) for key in kept},
     }
+
+
+def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As ``np.unique`` along the first axis, in a fraction of its time."""
+    order, places = np.lexsort(rows.T[::-1]), np.empty(len(rows), np.int64)
+    is_first = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
+    places[order] = is_first.cumsum() - 1
+    return rows[order[is_first]], places
 
 
 def from_nodes(
     codes: np.ndarray, leaves: np.ndarray, thresholds: np.ndarray, places: np.ndarray, **rest: Any
 ) -> StoredForest:
     """The inverse of `to_nodes`."""
-    values = np.zeros(len(codes))
-    values[codes == LEAF], values[_has_threshold(codes)] = leaves, thresholds[places]
-    return _linked(codes, values, **rest)
+    rules = thresholds[:, None] if thresholds.ndim == 1 else thresholds
+    numbers = np.zeros((len(codes), 1 if thresholds.ndim == 1 else 3))
+    numbers[codes == LEAF, 0], numbers[_has_threshold(codes)] = leaves, rules[places]
+    return _linked(codes, numbers, **rest)
 
 
 def _has_threshold(codes: np.ndarray) -> np.ndarray:
@@ -146,7 +182,7 @@ def _has_threshold(codes: np.ndarray) -> np.ndarray:
 
 def _linked(
     codes: np.ndarray,
-    values: np.ndarray,
+    numbers: np.ndarray,
     subsets: np.ndarray,
     sizes: np.ndarray,
     offsets: np.ndarray,
@@ -157,16 +193,19 @@ def _linked(
 ) -> StoredForest:
     """Raise ValueError unless the nodes form ``sizes`` trees for each draw.
 
-    Everything that compiled code will use as an index is checked here.
+    ``numbers`` has each node's value, and in a smooth forest its gate. Everything that compiled code
+    will use as an index is checked here.
     """
     fits = sizes.shape == offsets.shape == seeds.shape == (len(sizes),) and subsets.ndim == 2
+    gates = np.ascontiguousarray(numbers[:, 1:]).reshape(-1, 2)
+    fits = fits and np.isfinite(gates).all() and not (stages and len(gates))
     if not (fits and stages >= 0 and np.all((sizes > 0) & (sizes <= len(codes)))):
         raise ValueError("the forest's arrays do not fit each other")
     nodes, first_tree = (
         np.empty(len(codes), STORED_NODE),
         np.append(0, sizes.cumsum(dtype=np.int64)),
     )
-    nodes["code"], nodes["value"] = codes, values
+    nodes["code"], nodes["value"] = codes, numbers[:, 0]
     on_subsets = nodes["code"] % KINDS == SUBSET
     nodes["value"][on_subsets] = np.arange(on_subsets.sum())
     in_range = (nodes["code"] >= 0) & (
@@ -182,20 +221,21 @@ def _linked(
     kinds = (subsets, np.uint32), (offsets, np.float64), (seeds, np.uint64)
     subsets, offsets, seeds = (np.array(x, kind, order="C") for x, kind in kinds)
     return StoredForest(
-        nodes, subsets, roots, first_tree, offsets, seeds, int(n_columns), int(stages)
+        nodes, subsets, roots, first_tree, offsets, seeds, int(n_columns), int(stages), gates
     )
 
 
 @kernel
 def _pack(
-    forest: Forest, codes: np.ndarray, values: np.ndarray, subsets: np.ndarray
+    forest: Forest, codes: np.ndarray, numbers: np.ndarray, subsets: np.ndarray
 ) -> tuple[int, int]:
     n = n_subsets = 0
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT
         while node:
             rule = tree[node]
-            codes[n], values[n] = KINDS * rule.column + rule.kind, rule.value
+            codes[n] = KINDS * rule.column + rule.kind
+            numbers[n, 0], numbers[n, 1], numbers[n, 2] = rule.value, rule.width, rule.skew
             if rule.kind == SUBSET:
                 for word in range(subsets.shape[1]):
                     subsets[n_subsets, word] = forest.subsets[t, node, word]
@@ -229,17 +269,20 @@ def _link(nodes: np.ndarray, roots: np.ndarray, path: np.ndarray) -> bool:
 
 
 @kernel
-def _unpack(nodes: np.ndarray, subsets: np.ndarray, at: int, forest: Forest) -> None:
+def _unpack(stored: StoredForest, at: int, forest: Forest) -> None:
+    nodes, subsets = stored.nodes, stored.subsets
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT
         while node:
             rule = tree[node]
             rule.column, rule.kind = divmod(nodes[at].code, KINDS)
             rule.value = rule.threshold = nodes[at].value
+            if forest.smooth:
+                rule.width, rule.skew = stored.gates[at, 0], stored.gates[at, 1]
             if rule.kind == SUBSET:
                 for word in range(forest.subsets.shape[2]):
-                    stored = word < subsets.shape[1]
-                    forest.subsets[t, node, word] = subsets[int(rule.value), word] if stored else 0
+                    is_kept = word < subsets.shape[1]
+                    forest.subsets[t, node, word] = subsets[int(rule.value), word] if is_kept else 0
             at, node = at + 1, next_node(tree, node, ROOT)
 
 
@@ -273,3 +316,28 @@ def _walk(stored: StoredForest, draws: np.ndarray, X: np.ndarray, steps: np.ndar
                         at += node.skip if right else 1
                     steps[k, i, stage] += nodes[at].value - before
                     stage, before = until, nodes[at].value
+
+
+@kernel
+def _fold(
+    stored: StoredForest, draws: np.ndarray, X: np.ndarray, stack: np.ndarray, sums: np.ndarray
+) -> None:
+    """Sum a smooth forest from its last node back, when a split's branches lie on top of a stack."""
+    nodes, gates, roots = stored.nodes, stored.gates, stored.roots
+    for k, draw in enumerate(draws):
+        first, stop = stored.first_tree[draw], stored.first_tree[draw + 1]
+        end = roots[stop] if stop < len(roots) else len(nodes)
+        for i in range(len(X)):
+            top = 1
+            for at in range(end - 1, roots[first] - 1, -1):
+                node, x = nodes[at], X[i, nodes[at].code >> 2]
+                # Leaves take the same steps as splits, since a branch could not be predicted.
+                missing = 1.0 * (node.code & (KINDS - 1) != MISSING_LEFT)
+                share = gate(x - node.value, gates[at, 0], gates[at, 1], missing)
+                if (node.code != 0) & (gates[at, 0] == 0):
+                    share = 1.0 * _goes_right(stored, node, x)
+                mixed = stack[top] + share * (stack[top - 1] - stack[top])
+                top += -1 if node.code else 1
+                stack[top] = mixed if node.code else node.value
+            for tree in range(2, top + 1):
+                sums[k, i, 0] += stack[tree]

@@ -6,12 +6,10 @@ value that one of their rules sends another way than the value before.
 
 import numpy as np
 
-from pymc_cloglog.trees.evaluate import add_steps
-from pymc_cloglog.trees.forest import LEAF, MAX_LEAVES, ROOT, Forest, copy_node, n_trees, next_node
+from pymc_cloglog.trees.evaluate import add_steps, scratch_for
+from pymc_cloglog.trees.forest import LEAF, ROOT, Forest, n_trees, next_node
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import route
-
-_CHUNK = 2048
+from pymc_cloglog.trees.soft import share_right
 
 
 def profiles(
@@ -24,12 +22,12 @@ def profiles(
     """
     changes = np.zeros((n_trees(forest), len(points)), np.bool_)
     everywhere = np.tile(np.asarray(points, np.float64), (len(columns), 1))
-    _find_changes(forest, column, everywhere, np.empty(len(points), np.uint8), changes)
+    _find_changes(forest, column, everywhere, np.empty(len(points)), changes)
     kept = changes.any(axis=0)
     steps = np.zeros((kept.sum() + 1, max(stages, 1), columns.shape[1]))
-    scratch, table = np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES)
+    scratch = scratch_for(forest, columns)
     changes = np.ascontiguousarray(changes[:, kept])
-    _add_changes(forest, columns, column, everywhere[0, kept], changes, steps, scratch, table)
+    _add_changes(forest, columns, column, everywhere[0, kept], changes, steps, scratch)
     values = steps[:-1]
     for point in range(1, len(values)):
         values[point] += values[point - 1]
@@ -42,15 +40,12 @@ def _find_changes(
     forest: Forest, column: int, points: np.ndarray, sides: np.ndarray, changes: np.ndarray
 ) -> None:
     """Mark, for each tree, the first point and those at which one of its rules changes sides."""
-    draft = n_trees(forest)
-    forest.nodes[draft, 2 * ROOT].kind = forest.nodes[draft, 2 * ROOT + 1].kind = LEAF
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT
         changes[t, 0] = True
         while node:
             if tree[node].kind != LEAF and tree[node].column == column:
-                copy_node(forest, t, node, draft, ROOT)
-                route(forest, draft, points, 0, 1, sides)
+                share_right(forest, t, node, points, 0, sides)
                 for point in range(1, len(sides)):
                     changes[t, point] |= sides[point] != sides[point - 1]
             node = next_node(tree, node, ROOT)
@@ -64,12 +59,11 @@ def _add_changes(
     points: np.ndarray,
     changes: np.ndarray,
     steps: np.ndarray,
-    scratch: np.ndarray,
-    table: np.ndarray,
+    scratch: tuple,
 ) -> None:
     """Add each tree's change from one point to the next. The last of ``steps`` is spare room."""
     for t in range(n_trees(forest)):
-        alone = Forest(forest.nodes[t : t + 2], forest.subsets[t : t + 2])
+        alone = Forest(forest.nodes[t : t + 2], forest.subsets[t : t + 2], forest.smooth)
         n_changes = 0
         for point in range(len(points)):
             n_changes += changes[t, point]
@@ -79,10 +73,10 @@ def _add_changes(
             for i in range(columns.shape[1]):
                 columns[column, i] = points[point]
             if n_changes == 1:
-                add_steps(alone, columns, steps[0], scratch, table)
+                add_steps(alone, columns, steps[0], *scratch)
                 continue
             _move(steps[-1], -1.0 if point else 0.0, steps[point], True)
-            add_steps(alone, columns, steps[-1], scratch, table)
+            add_steps(alone, columns, steps[-1], *scratch)
             _move(steps[-1], 1.0, steps[point], False)
 
 

@@ -20,6 +20,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 
 KINDS = 4
+SOFTNESSES = 8  # that a code of version 2 can tell apart
 _CHECKSUM_RANGE = 2**48
 _MOST_WORDS = 1024
 
@@ -39,20 +40,23 @@ class Header(NamedTuple):
     words: int  # in the largest subset
     offset: float  # added to the sum of the trees
     sigma: float = 0.0  # its value if the forest learns it by itself, see `scale`; otherwise 0
+    smooth: bool = False
 
     def has_prior_of(self, other: "Header") -> bool:
-        return self[:3] == other[:3] and bool(self.sigma) == bool(other.sigma)
+        alike = self[:3] == other[:3] and self.smooth == other.smooth
+        return alike and bool(self.sigma) == bool(other.sigma)
 
     def numbers(self) -> tuple[float, ...]:
-        return 1, *self.layout, self.m, self.words, self.offset, self.sigma
+        """A hard forest needs no more than version 1, which every release reads."""
+        return 2 if self.smooth else 1, *self.layout, self.m, self.words, self.offset, self.sigma
 
 
 HEADER_SIZE = 9
 
 
-def table_size(max_nodes: int, words: int) -> int:
+def table_size(max_nodes: int, header: Header) -> int:
     """Room for any forest of ``max_nodes`` nodes, fewer than half of which are splits."""
-    return HEADER_SIZE + 2 * max_nodes + words * (max_nodes // 2) + 1
+    return HEADER_SIZE + 2 * max_nodes + max(header.words, 2 * header.smooth) * (max_nodes // 2) + 1
 
 
 def checksum(numbers: np.ndarray) -> float:
@@ -70,8 +74,8 @@ def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
     numbers = numbers[~np.isnan(numbers)]
     header = _read_header(numbers)
     _require_layout(header.layout, expected)
-    forest, decode = stumps(header.m, header.words), _DECODERS[int(numbers[0])]
-    if not decode(numbers[HEADER_SIZE:-1], expected.n_columns, expected.stages > 0, forest):
+    forest, decode = stumps(header.m, header.words, header.smooth), _DECODERS[int(numbers[0])]
+    if not decode(numbers[HEADER_SIZE:-1], expected, forest):
         raise _damaged("its nodes do not form trees")
     return header, forest
 
@@ -98,7 +102,7 @@ def _read_header(numbers: np.ndarray) -> Header:
     whole = version in _DECODERS and all(count.is_integer() for count in counts)
     if not (whole and 0 < m <= len(numbers) / 2 and 0 <= words <= _MOST_WORDS and sigma >= 0):
         raise _damaged("its header is impossible")
-    return Header(Layout(*layout), m, words, offset, sigma)
+    return Header(Layout(*layout), m, words, offset, sigma, version == 2)
 
 
 def _require_layout(found: Layout, expected: Layout) -> None:
@@ -133,21 +137,29 @@ def _read_subset(numbers: np.ndarray, n: float, words: np.ndarray) -> bool:
 
 
 @kernel
-def _read_nodes(numbers: np.ndarray, n_columns: int, staged: bool, forest: Forest) -> bool:
+def _read_nodes(
+    numbers: np.ndarray, n_columns: int, staged: bool, softnesses: int, forest: Forest
+) -> bool:
     """Fill ``forest``, checking every index: no later pass has bounds checks."""
-    at = 0
+    at, n_codes = 0, KINDS * softnesses * (n_columns + staged)
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         node = ROOT
         while node:
-            if at + 2 > len(numbers) or not _is_index(numbers[at], KINDS * (n_columns + staged)):
+            if at + 2 > len(numbers) or not _is_index(numbers[at], n_codes):
                 return False
             rule = tree[node]
-            rule.column, rule.kind = divmod(int(numbers[at]), KINDS)
+            rest, rule.kind = divmod(int(numbers[at]), KINDS)
+            rule.column, rule.softness = divmod(rest, softnesses)
             rule.value = rule.threshold = numbers[at + 1]
+            rule.width = rule.skew = 0.0
             at += 2
-            if rule.column if rule.kind == LEAF else depth(node) == MAX_DEPTH:
+            if rest if rule.kind == LEAF else depth(node) == MAX_DEPTH:
                 return False
+            if rule.softness:
+                if rule.kind == SUBSET or at + 2 > len(numbers) or numbers[at] < 0:
+                    return False
+                rule.width, rule.skew, at = numbers[at], numbers[at + 1], at + 2
             if rule.kind == SUBSET:
                 words = forest.subsets[t, node]
                 if rule.column == n_columns or not _read_subset(numbers[at:], rule.value, words):
@@ -157,5 +169,14 @@ def _read_nodes(numbers: np.ndarray, n_columns: int, staged: bool, forest: Fores
     return at == len(numbers)
 
 
+def _version_1(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
+    return _read_nodes(numbers, layout.n_columns, layout.stages > 0, 1, forest)
+
+
+def _version_2(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
+    """Of a smooth forest, which has no stages."""
+    return not layout.stages and _read_nodes(numbers, layout.n_columns, False, SOFTNESSES, forest)
+
+
 # By format version. A released decoder must read its tables as it always has.
-_DECODERS = {1: _read_nodes}
+_DECODERS = {1: _version_1, 2: _version_2}
