@@ -7,12 +7,14 @@ import numpy as np
 
 from pymc_cloglog.data import Schema
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
-from pymc_cloglog.trees import table as tables
 from pymc_cloglog.trees.forest import ROOT, stumps
-from pymc_cloglog.trees.grid import Grid, make_grid
-from pymc_cloglog.trees.leaves import leaf_prior
-from pymc_cloglog.trees.prior import draw_forest
-from pymc_cloglog.trees.scale import draw_sigma
+from pymc_cloglog.trees.prior.encoding import encode_forest
+from pymc_cloglog.trees.prior.grid import Grid, for_one_thread, make_grid
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
+from pymc_cloglog.trees.prior.rules import draw_forest
+from pymc_cloglog.trees.prior.scale import draw_sigma
+from pymc_cloglog.trees.prior.widths import draw_width_chances
+from pymc_cloglog.trees.stored.table import Header, table_size
 
 
 @dataclass(eq=False, repr=False)
@@ -24,7 +26,7 @@ class ForestSpec:
 
     name: str
     schema: Schema
-    header: tables.Header
+    header: Header
     alpha: float
     beta: float
     weights: np.ndarray  # Dirichlet weights of the columns, then of the stage
@@ -42,11 +44,14 @@ class ForestSpec:
     def __repr__(self) -> str:
         return self.label
 
-    def of_function(self, output: int | None, mu: float | None) -> "ForestSpec":
-        """A copy for one output. It shares the candidate cuts, which are slow to find."""
+    def of_function(self, output: int | None, mu: float | None, median: float) -> "ForestSpec":
+        """A copy for one output. It shares the candidate cuts, which are slow to find.
+
+        ``median`` is that of a learned ``sigma``, or else 0.
+        """
         spec = copy.copy(self)
         spec.output, spec.mu_given = output, mu is not None
-        spec.header = self.header._replace(offset=mu or 0.0)
+        spec.header = self.header._replace(offset=mu or 0.0, sigma=median)
         return spec
 
     @property
@@ -59,12 +64,12 @@ class ForestSpec:
         return self.header.layout.stages
 
     @property
-    def normal(self) -> bool:
-        return bool(self.header.layout.normal)
+    def kind(self) -> LeafKind:
+        return KINDS_OF_LEAF[self.header.layout.leaves]
 
     @property
     def table_size(self) -> int:
-        return tables.table_size(self.max_nodes, self.header.words)
+        return table_size(self.max_nodes, self.header)
 
     def check_rows(self, X: np.ndarray) -> None:
         check_rows(self.name, self.schema, X)
@@ -76,9 +81,9 @@ class ForestSpec:
     def start(self, sigma: float) -> np.ndarray:
         """Unsplit trees that cancel. Were they all zero, a sampled ``sigma`` would collapse."""
         m = self.header.m
-        forest = stumps(m, self.header.words)
+        forest = stumps(m, self.header.words, self.header.smooth)
         forest.nodes["value"][: m - m % 2, ROOT] = np.resize([1, -1], m - m % 2) * sigma / m**0.5
-        return tables.encode_forest(self.header, forest, self._first_grid, None)
+        return encode_forest(self.header, forest, self._first_grid, None)
 
     def draw(
         self, rng: np.random.Generator, sigma: float, X: np.ndarray | None = None
@@ -86,13 +91,16 @@ class ForestSpec:
         """A table from the prior, with cuts from ``X``, or else from the rows it was built on."""
         if not sigma > 0:
             raise ValueError(f"sigma of {self.label!r} must be positive, but is {sigma}.")
-        m, grid = self.header.m, self._first_grid if X is None else self.grid(X)
-        forest, uses = stumps(m, self.header.words), np.zeros(len(self.weights) + 1, np.int64)
-        header = self.header._replace(sigma=draw_sigma(rng)) if self.header.sigma else self.header
+        header, grid = self.header, for_one_thread(self._first_grid if X is None else self.grid(X))
+        m, uses = header.m, np.zeros(len(self.weights) + 1, np.int64)
+        header = header._replace(sigma=draw_sigma(rng, header.sigma)) if header.sigma else header
         for _ in range(1000):
-            draw_forest(rng, grid, leaf_prior(self.normal, header.sigma or sigma, m), forest, uses)
+            forest = stumps(m, header.words, header.smooth)
+            if header.smooth:
+                draw_width_chances(rng, grid, forest)
+            draw_forest(rng, grid, self.kind.prior(header.sigma or sigma, m), forest, uses)
             if m + 2 * uses[-1] <= self.max_nodes:
-                return tables.encode_forest(header, forest, grid, rng)
+                return encode_forest(header, forest, grid, rng)
         raise ValueError(f"Prior draws of {self.label!r} do not fit its table. Raise max_nodes.")
 
     def _make_grid(self, X: np.ndarray) -> Grid:
@@ -112,4 +120,5 @@ class ForestSpec:
             stage_decay=self.stage_decay,
             max_nodes=self.max_nodes,
             signs=self.signs,
+            soft=self.schema.n_known == 0 if self.header.smooth else None,
         )

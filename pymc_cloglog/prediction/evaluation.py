@@ -20,8 +20,8 @@ from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.groups import CURE, NewGroups, UnseenGroups, Values
 from pymc_cloglog.prediction.quadrature import FINEST
 from pymc_cloglog.prediction.rows import Rows, SameRows, read_rows
-from pymc_cloglog.trees.new_levels import CASES, NewLevels
-from pymc_cloglog.trees.stored import RowsToRoute
+from pymc_cloglog.trees.stored.draws import RowsToRoute
+from pymc_cloglog.trees.stored.new_levels import CASES, NewLevels
 
 # A batch holds about so many numbers, in at most so many rows.
 _BATCH, _MOST_ROWS = 2**19, 2**15
@@ -329,9 +329,8 @@ class _Block:
             return values[:, None] if self._averaged else values
         stored = of.fitted.draws.values[draws_key(node)]
         if node.name not in self._routes:
-            self._routes[node.name] = self._route(
-                node.name, rows, int(stored.first_tree[1]) * of.n_draws
-            )
+            hard_trees = 0 if stored.smooth else int(stored.first_tree[1]) * of.n_draws
+            self._routes[node.name] = self._route(node.name, rows, hard_trees)
         routed, levels = self._routes[node.name]
         values = stored.values(positions, routed, levels)
         if not self._averaged:

@@ -15,8 +15,8 @@ from pymc.step_methods.state import DataClassState
 from pymc_cloglog.sampling.blocks import Block, ForestBlock, Likelihood, LogGammaBlock
 from pymc_cloglog.sampling.moves import Move, Reads, State
 from pymc_cloglog.sampling.tuning import share_of
-from pymc_cloglog.trees.leaves import LeafSums, leaves_logp
-from pymc_cloglog.trees.scale import log_sigma_logp
+from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
+from pymc_cloglog.trees.prior.scale import log_sigma_logp
 
 # Where a forest's deviation over the rows is less than this, the move does not repay its cost.
 _STRONG_SIGNAL = 1.5
@@ -87,10 +87,11 @@ class Stretch(Move):
 
     def _logp(self, leaves: np.ndarray) -> float:
         forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
+        median = forest.spec.header.sigma
         logp = leaves_logp(
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
-        logp += log_sigma_logp(math.log(forest.sigma)) if forest.spec.header.sigma else 0.0
+        logp += log_sigma_logp(math.log(forest.sigma), median) if median else 0.0
         logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
         return float(logp + term.log_likelihood(current))
 

@@ -1,0 +1,182 @@
+"""A forest as one vector of floats, which is how a trace holds it. See docs/format.md."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_cloglog.trees.digest import digest
+from pymc_cloglog.trees.forest import (
+    LEAF,
+    MAX_DEPTH,
+    ROOT,
+    SUBSET,
+    WORD_BITS,
+    Forest,
+    depth,
+    n_trees,
+    next_node,
+    stumps,
+)
+from pymc_cloglog.trees.jit import kernel
+
+KINDS = 4
+SOFTNESSES = 8  # that a code of version 2 can tell apart
+_CHECKSUM_RANGE = 2**48
+_MOST_WORDS = 1024
+
+
+class Layout(NamedTuple):
+    """What a table and a model must agree on, for the table to mean anything there."""
+
+    fingerprint: int  # of the columns' names, kinds and levels
+    n_columns: int
+    stages: int  # 0 for a proportional forest
+    leaves: int  # the place of their kind in `prior.kinds.KINDS_OF_LEAF`
+
+
+class Header(NamedTuple):
+    layout: Layout
+    m: int
+    words: int  # in the largest subset
+    offset: float  # added to the sum of the trees
+    sigma: float = 0.0  # its value if the forest learns it by itself, see `scale`; otherwise 0
+    smooth: bool = False
+
+    def has_prior_of(self, other: "Header") -> bool:
+        alike = self[:3] == other[:3] and self.smooth == other.smooth
+        return alike and bool(self.sigma) == bool(other.sigma)
+
+    def numbers(self) -> tuple[float, ...]:
+        """A hard forest needs no more than version 1, which every release reads."""
+        return 2 if self.smooth else 1, *self.layout, self.m, self.words, self.offset, self.sigma
+
+
+HEADER_SIZE = 9
+
+
+def table_size(max_nodes: int, header: Header) -> int:
+    """Room for any forest of ``max_nodes`` nodes, fewer than half of which are splits."""
+    return HEADER_SIZE + 2 * max_nodes + max(header.words, 2 * header.smooth) * (max_nodes // 2) + 1
+
+
+def checksum(numbers: np.ndarray) -> float:
+    return float(digest(numbers) % _CHECKSUM_RANGE)
+
+
+def table_seed(table: np.ndarray) -> int:
+    """A number that is a draw's own, wherever the draw stands in a trace: its checksum."""
+    return int(table[-1] if table[-1] == table[-1] else table[~np.isnan(table)][-1])
+
+
+def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
+    """Read a table, with thresholds as values. Raise ValueError unless it is whole and fits."""
+    numbers = np.asarray(table, np.float64)
+    numbers = numbers[~np.isnan(numbers)]
+    header = _read_header(numbers)
+    _require_layout(header.layout, expected)
+    forest, decode = stumps(header.m, header.words, header.smooth), _DECODERS[int(numbers[0])]
+    if not decode(numbers[HEADER_SIZE:-1], expected, forest):
+        raise _damaged("its nodes do not form trees")
+    return header, forest
+
+
+def _damaged(why: str) -> ValueError:
+    return ValueError(
+        f"The table of trees is damaged: {why}. Tables must stay as they were sampled: keep them "
+        "in float64, do not average or edit them, and leave them to the BARTGibbs step."
+    )
+
+
+def _read_header(numbers: np.ndarray) -> Header:
+    if len(numbers) <= HEADER_SIZE or not np.isfinite(numbers).all():
+        raise _damaged("it is empty or not finite")
+    version, *counts, offset, sigma = numbers[:HEADER_SIZE].tolist()
+    if version > max(_DECODERS) and version.is_integer():
+        raise ValueError(
+            f"The table of trees has format version {version:.0f}, but this release reads only up "
+            f"to {max(_DECODERS)}. Upgrade pymc-cloglog; if it is current, the table is damaged."
+        )
+    if numbers[-1] != checksum(numbers[:-1]):
+        raise _damaged("its checksum does not match")
+    *layout, m, words = map(int, counts)
+    whole = version in _DECODERS and all(count.is_integer() for count in counts)
+    if not (whole and 0 < m <= len(numbers) / 2 and 0 <= words <= _MOST_WORDS and sigma >= 0):
+        raise _damaged("its header is impossible")
+    return Header(Layout(*layout), m, words, offset, sigma, version == 2)
+
+
+def _require_layout(found: Layout, expected: Layout) -> None:
+    if found == expected:
+        return
+    if found.stages != expected.stages:
+        difference = f"has stages={found.stages or None}, not {expected.stages or None}"
+    elif found.leaves != expected.leaves:
+        difference = "has the other kind of leaves"
+    else:
+        difference = "was fitted on other columns, or on other levels of a category"
+    raise ValueError(
+        f"The forest in the trace does not fit this model: it {difference}. Build the model as it "
+        "was for sampling, and give it new rows with pc.set_data."
+    )
+
+
+@kernel
+def _is_index(x: float, size: int) -> bool:
+    return 0 <= x < size and x == np.floor(x)
+
+
+@kernel
+def _read_subset(numbers: np.ndarray, n: float, words: np.ndarray) -> bool:
+    if n == 0 or not _is_index(n, min(len(words), len(numbers)) + 1):
+        return False
+    for word in range(len(words)):
+        if word < n and not _is_index(numbers[word], 2**WORD_BITS):
+            return False
+        words[word] = int(numbers[word]) if word < n else 0
+    return True
+
+
+@kernel
+def _read_nodes(
+    numbers: np.ndarray, n_columns: int, staged: bool, softnesses: int, forest: Forest
+) -> bool:
+    """Fill ``forest``, checking every index: no later pass has bounds checks."""
+    at, n_codes = 0, KINDS * softnesses * (n_columns + staged)
+    for t in range(n_trees(forest)):
+        tree = forest.nodes[t]
+        node = ROOT
+        while node:
+            if at + 2 > len(numbers) or not _is_index(numbers[at], n_codes):
+                return False
+            rule = tree[node]
+            rest, rule.kind = divmod(int(numbers[at]), KINDS)
+            rule.column, rule.softness = divmod(rest, softnesses)
+            rule.value = rule.threshold = numbers[at + 1]
+            rule.width = rule.skew = 0.0
+            at += 2
+            if rest if rule.kind == LEAF else depth(node) == MAX_DEPTH:
+                return False
+            if rule.softness:
+                if rule.kind == SUBSET or at + 2 > len(numbers) or numbers[at] < 0:
+                    return False
+                rule.width, rule.skew, at = numbers[at], numbers[at + 1], at + 2
+            if rule.kind == SUBSET:
+                words = forest.subsets[t, node]
+                if rule.column == n_columns or not _read_subset(numbers[at:], rule.value, words):
+                    return False
+                at += int(rule.value)
+            node = next_node(tree, node, ROOT)
+    return at == len(numbers)
+
+
+def _version_1(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
+    return _read_nodes(numbers, layout.n_columns, layout.stages > 0, 1, forest)
+
+
+def _version_2(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
+    """Of a smooth forest, which has no stages."""
+    return not layout.stages and _read_nodes(numbers, layout.n_columns, False, SOFTNESSES, forest)
+
+
+# By format version. A released decoder must read its tables as it always has.
+_DECODERS = {1: _version_1, 2: _version_2}
