@@ -19,7 +19,7 @@ from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.prediction.rows import Rows
-from pymc_cloglog.trees.shapley import Shapley
+from pymc_cloglog.trees.stored.shapley import Shapley
 
 
 def explain(

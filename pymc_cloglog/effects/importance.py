@@ -15,7 +15,7 @@ from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.forest import Forest
-from pymc_cloglog.trees.shapley import Shapley
+from pymc_cloglog.trees.stored.shapley import Shapley
 
 _DRAWS, _FEWEST_DRAWS = 400, 20
 _SELECTED = 0.95

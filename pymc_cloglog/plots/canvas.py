@@ -110,8 +110,13 @@ class Canvas:
     def draw_dots(
         self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float, area: Any = 9
     ) -> None:
-        size = area**0.5 if self.collection.backend == "bokeh" else area  # Bokeh takes a diameter.
-        self.draw.scatter(x, y, target, color=color, alpha=alpha, size=size, width=0)
+        style = {"color": color, "alpha": alpha, "width": 0}
+        if self.collection.backend != "bokeh":
+            self.draw.scatter(x, y, target, size=area, **style)
+            return
+        for size in np.unique(area):  # It takes one diameter for each call.
+            own = np.broadcast_to(area == size, x.shape)
+            self.draw.scatter(x[own], y[own], target, size=float(size) ** 0.5, **style)
 
     def share_y_range(self, values: np.ndarray) -> None:
         """Give every panel room for ``values``, and for those of earlier plots."""

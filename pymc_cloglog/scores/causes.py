@@ -53,8 +53,8 @@ def score_incidence(
     names = [y.name for y in causes]
     logs, no_end = np.empty(len(rows.time)), np.full(len(rows.time), np.inf)
     for k, own in enumerate(endings):
-        of_cause = Outcome(fitted, first_event(causes, k), data, outcome.start, new_groups)
-        of_cause.by_row(rows.time, "observed")
+        of_cause = Outcome(fitted, first_event(causes, k), data, None, new_groups)
+        of_cause.evaluation.n_rows, of_cause.start = len(logs), outcome.start
         logs = np.where(own | ~rows.event, log_scores(of_cause, rows, no_end), logs)
     times = read_score_times(times, rows, scored.discrete)
     predict = partial(predict_cumulative_incidence, new_groups=new_groups, mean=True)

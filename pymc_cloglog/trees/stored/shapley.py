@@ -12,15 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.dependence import _stages_of
 from pymc_cloglog.trees.forest import (
     LEAF,
     MAX_DEPTH,
     MAX_LEAVES,
-    MISSING_LEFT,
     ROOT,
-    SUBSET,
-    WORD_BITS,
     Forest,
     first_leaf,
     n_trees,
@@ -28,6 +24,8 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.soft import share_right
+from pymc_cloglog.trees.stored.dependence import _stages_of
 
 _CHUNK = 512
 # A set of a path's columns is a number, with a bit for each.
@@ -138,27 +136,9 @@ def _find_shares(forest: Forest, t: int, columns: np.ndarray, start: int, work: 
     tree, node, n = forest.nodes[t], ROOT, min(_CHUNK, columns.shape[1] - start)
     while node:
         if tree[node].kind != LEAF and tree[node].column < len(columns):
-            x = columns[tree[node].column][start : start + n]
-            _right_shares(tree[node], forest.subsets[t, node], x, work.shares[node])
+            share_right(forest, t, node, columns, start, work.shares[node][:n])
         node = next_node(tree, node, ROOT)
     return n
-
-
-@kernel
-def _right_shares(rule: np.record, words: np.ndarray, x: np.ndarray, shares: np.ndarray) -> None:
-    """The share of each row that a split sends right."""
-    cut = rule.threshold
-    if rule.kind == SUBSET:
-        for i in range(len(x)):
-            bit = int(x[i]) + 1 if 0 <= x[i] < 2**30 else 0
-            word = words[min(bit // WORD_BITS, len(words) - 1)]
-            shares[i] = (word >> (bit % WORD_BITS)) & 1 == 0
-    elif rule.kind == MISSING_LEFT:
-        for i in range(len(x)):
-            shares[i] = x[i] > cut
-    else:
-        for i in range(len(x)):
-            shares[i] = not x[i] <= cut
 
 
 @kernel
