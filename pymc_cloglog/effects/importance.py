@@ -169,7 +169,9 @@ def _spread(forest: ForestDraws, terms: Callable[..., np.ndarray], n_terms: int)
         for k, values in enumerate(chain([mean], strays)):
             sums[k] += values.sum(axis=0)
             squares[k] += np.einsum("rts,rts->ts", values, values)
-    variances = (squares / n - (sums / n) ** 2).clip(min=0).mean(axis=-1)
+    centred = squares - sums**2 / n
+    # A term that is the same in every row varies by rounding alone.
+    variances = np.where(centred > 1e-10 * squares, centred / n, 0).mean(axis=-1)
     return _Spread(variances[0], variances[1:])
 
 
