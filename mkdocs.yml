@@ -20,6 +20,7 @@ nav:
       - predicting.md
       - diagnosing.md
       - comparing.md
+      - explaining.md
       - interpreting.md
       - effects.md
       - errors.md

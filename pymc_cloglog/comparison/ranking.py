@@ -11,9 +11,11 @@ import xarray as xr
 
 from pymc_cloglog.comparison.folds import assign_folds, read_groups
 from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
+from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.options import require_count
 from pymc_cloglog.effects.standardisation import Scale, effect
 from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
+from pymc_cloglog.fit.traces import count_divergences
 
 
 def effect_by_rank(
@@ -97,7 +99,10 @@ def effect_by_rank(
 
     def fit(half: int) -> xr.DataTree:
         settings = sample_kwargs | {"random_seed": seed + half}
-        return Refitter(idata, model, held, scored, settings).fit(np.flatnonzero(halves != half))
+        trace = Refitter(idata, model, held, scored, settings).fit(np.flatnonzero(halves != half))
+        if divergences := count_divergences(trace):
+            warn(f"The fit to half {half} had {divergences} divergences. Raise target_accept.")
+        return trace
 
     first = fit(1)
     effects = _one_number(ask(first, individual=True))

@@ -36,11 +36,6 @@ _CONTRASTS: dict[str, tuple[str, Callable[..., np.ndarray]]] = {
 }
 
 
-def require_scale(scale: Any) -> None:
-    if scale not in tuple(_CONTRASTS):
-        raise ValueError(f"scale must be 'difference', 'ratio' or 'odds_ratio', but is {scale!r}.")
-
-
 def average(
     idata: Trained,
     at: Mapping[str, Any] | None = None,
@@ -186,7 +181,8 @@ def effect(
     ...     difference = pc.effect(idata, {"treated": 1}, {"treated": 0})
     >>> low, high = difference.quantile([0.025, 0.975]).values
     """
-    require_scale(scale)
+    if scale not in tuple(_CONTRASTS):
+        raise ValueError(f"scale must be 'difference', 'ratio' or 'odds_ratio', but is {scale!r}.")
     if individual and population:
         raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
     predictor = Predictor(idata, model, predict, var_name, data, censored)

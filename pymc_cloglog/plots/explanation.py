@@ -18,8 +18,7 @@ from pymc_cloglog.plots.summaries import draw_ranked, name_ranked, ranked_canvas
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
 
-_SHADES = {"low": "#3f90da", "middle": "#b9ac70", "high": "#bd1f01", "no order": "#94a4a2"}
-_REST = "({:,} others)"
+_SHADES = {"low": "#3f90da", "middle": "#b9ac70", "high": "#bd1f01", "level or missing": "#94a4a2"}
 
 
 def plot_explanation(
@@ -102,7 +101,7 @@ def _largest(explanation: xr.DataArray, top: int) -> xr.DataArray:
     if len(order) <= top + 1:
         return values.isel(column=order)
     rest = values.isel(column=order[top:]).sum("column")
-    rest = rest.expand_dims(column=[_REST.format(len(order) - top)])
+    rest = rest.expand_dims(column=[f"({len(order) - top:,} others)"])
     return xr.concat([values.isel(column=order[:top]), rest], "column")
 
 

@@ -114,7 +114,8 @@ def plot_hazard(
 ) -> "PlotCollection":
     """Steps from `predict_hazard`, with bands.
 
-    Each time's hazard is drawn back to the time before it, as bins are closed on the right.
+    Each time's hazard is drawn back to the time before it, as bins are closed on the right. A
+    cumulative hazard is drawn as a line.
 
     Parameters
     ----------
@@ -144,7 +145,7 @@ def plot_hazard(
     >>> plot = pc.plot_hazard(curves)
     """
     require_dim(hazard, "time", "predict_hazard")
-    if hazard.sizes["time"] > 2:
+    if hazard.sizes["time"] > 2 and hazard.name not in ("cumulative_hazard", "expected_events"):
         hazard = hazard.sortby("time")
         twice = np.arange(hazard.sizes["time"]).repeat(2)
         hazard = hazard.isel(time=twice[1:]).assign_coords(time=hazard["time"].values[twice[:-1]])

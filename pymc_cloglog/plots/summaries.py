@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _CURVES_OF_A_PAIR = 5
+_MOST_LETTERS = 15  # of a name that fits on one line of a panel's axis
 _AXIS_LABELS = {
     "importance": "fall in R² when left out",
     "inclusion": "share of splits",
@@ -158,7 +159,8 @@ def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
         average = effect.mean("row") if "row" in effect.dims else effect
         level = average.weighted(shares).mean(shares.dims)
         effect, scale = (effect - level).assign_attrs(effect.attrs), "effect"
-    label = f"effect on {name}" if scale == "effect" else name
+    gap = "\n" if len(str(name)) > _MOST_LETTERS else " "
+    label = f"effect on{gap}{name}" if scale == "effect" else name
     if meaning:
         label = f"{label}\n(larger {name}: {meaning})"
     return effect.rename(label).assign_attrs(scale=scale)

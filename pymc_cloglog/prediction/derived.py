@@ -33,8 +33,11 @@ class FirstEvent(Predictive):
         if not self.discrete:
             return np.asarray(sum(part.log_survival(times) for part in self._causes))
         periods = np.where(np.isfinite(times), times, 0).clip(min=0).astype(int)
-        passed = np.log1p(-self.hazard(np.arange(max(periods.max(), 1)) + 1.0)).clip(min=-1e100)
-        return take_last(np.concatenate([0 * passed[..., :1], passed], -1).cumsum(-1), periods)
+        later = self.hazard(np.arange(max(periods.max(), 1)) + 1.0)
+        # A count can also end at 0.
+        at_once = sum(-np.expm1(part.log_survival(np.zeros(1))) for part in self._causes)
+        risks = np.concatenate([np.minimum(at_once + 0 * later[..., :1], 1), later], axis=-1)
+        return take_last(np.log1p(-risks).clip(min=-1e100).cumsum(axis=-1), periods) * (times >= 0)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))

@@ -73,6 +73,11 @@ def test_a_pair_and_where_its_rows_are():
         pc.plot_partial_effects(pair() | {"b": values.isel(at_second=0)})
 
 
+def test_a_cumulative_hazard_has_no_steps():
+    [line] = axes(pc.plot_hazard(draws("cumulative_hazard", time=[0.0, 1.0, 2.0]))).lines
+    assert_allclose(line.get_xdata(), [0, 1, 2])
+
+
 @pytest.mark.parametrize("backend", ["plotly", "bokeh"])
 def test_other_backends(backend):
     pytest.importorskip(backend)

@@ -63,6 +63,14 @@ def test_all_causes_in_periods():
     assert_allclose(scores.by_row["log_score"], np.log(chances.mean(axis=0)))
 
 
+def test_all_causes_count_an_end_at_zero():
+    with pm.Model():
+        for name in BOTH:
+            pm.Censored(name, pm.NegativeBinomial.dist(n=1, p=0.1), None, 9, observed=[0, 9])
+        found = pc.predict_survival(TRACE, [0, 2], var_name=BOTH, mean=True)
+    assert_allclose(found[0], [0.8, 0.8**3])
+
+
 def test_the_incidence_is_scored():
     ask = partial(pc.score, competing(), data=NEW, event=EVENTS, var_name="b")
     found, total = ask(TIME, times=TIMES), sum(RATES)
