@@ -36,6 +36,7 @@ class Options:
     depression: Path | None
     bmi: Path | None
     uci: Path | None
+    small: Path | None
     splits: int | None
     against: Path | None
     sets: Sequence[str] | None
@@ -96,6 +97,7 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
     parser.add_argument("--depression", type=Path, help="the MEPS depression data, as .rds or .csv")
     parser.add_argument("--bmi", type=Path, help="the MEPS 2011 data, as .rds or .csv")
     parser.add_argument("--uci", type=Path, help="the folder of the UCI regression data")
+    parser.add_argument("--small", type=Path, help="the folder of Linero and Yang's ten tables")
     parser.add_argument("--splits", type=int, help="override the number of UCI splits")
     parser.add_argument("--against", type=Path, help="another checkout, to compare with")
     parser.add_argument("--sets", nargs="+", help="the data sets or models to fit, by name")

@@ -69,19 +69,18 @@ def ours(
     import pymc as pm
 
     import pymc_cloglog as pc
-    from benchmarks.samplers.ours import forest_arguments, normal_model, sample_model
+    from benchmarks.samplers.ours import log_rate, normal_model, sample_model
 
-    X, y, outcome, options = fitted.X, fitted.y, fitted.outcome, forest_arguments(settings)
+    X, y, outcome = fitted.X, fitted.y, fitted.outcome
     with normal_model(X, y, settings) if outcome == "number" else pm.Model() as model:
         if outcome == "survival":
             bins = pc.time_bins(y, fitted.event)
-            r = pc.LogGammaBART("r", X, stages=len(bins) if staged else None, **options)
+            r = log_rate(X, settings, len(bins) if staged else None)
             pc.PiecewiseExponential("y", r, bins=bins, event=fitted.event, observed=y)
         elif outcome == "count":
-            r = pc.LogGammaBART("r", X, **options)
-            pm.Poisson("y", y.mean() * pm.math.exp(r), observed=y)
+            pm.Poisson("y", y.mean() * pm.math.exp(log_rate(X, settings)), observed=y)
         elif outcome != "number":
-            r = pc.LogGammaBART("r", X, stages=int(y.max()) if staged else None, **options)
+            r = log_rate(X, settings, int(y.max()) if staged else None)
             (pc.Binary if outcome == "binary" else pc.Ordinal)("y", r, observed=y)
         run, new = sample_model(model, settings), datasets.known_levels(scored.X, X)
         if outcome == "survival":

@@ -23,6 +23,7 @@ class Settings:
     sweeps: int | None = None
     store: bool = True
     split_prior: float | None = None
+    smooth: bool = False
 
     def __str__(self) -> str:
         chains = "1 chain" if self.chains == 1 else f"{self.chains} chains"

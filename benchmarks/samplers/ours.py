@@ -37,17 +37,25 @@ def sample_model(model: pm.Model, settings: Settings) -> Sampled:
         return sample(settings, pc.BARTGibbs(sweeps=settings.sweeps) if settings.sweeps else None)
 
 
+def log_rate(X: np.ndarray | pd.DataFrame, settings: Settings, stages: int | None = None) -> Any:
+    """The forest under a cloglog or a log link."""
+    if settings.smooth:
+        return pc.NormalBART("r", X, sigma=1.0, smooth=True, **forest_arguments(settings))
+    return pc.LogGammaBART("r", X, stages=stages, **forest_arguments(settings))
+
+
 def ordinal_model(X: np.ndarray, y: np.ndarray, settings: Settings) -> pm.Model:
     """A proportional forest for an ordinal outcome."""
     with pm.Model() as model:
-        pc.Ordinal("y", pc.LogGammaBART("r", X, **forest_arguments(settings)), observed=y)
+        pc.Ordinal("y", log_rate(X, settings), observed=y)
     return model
 
 
 def normal_model(X: np.ndarray | pd.DataFrame, y: np.ndarray, settings: Settings) -> pm.Model:
     """Normal errors, with BART's usual prior: 90% sure that they vary less than `y` does."""
     with pm.Model() as model:
-        r = pc.NormalBART("r", X, mu=y.mean(), sigma=y.std(), **forest_arguments(settings))
+        options = forest_arguments(settings) | ({"smooth": True} if settings.smooth else {})
+        r = pc.NormalBART("r", X, mu=y.mean(), sigma=y.std(), **options)
         precision = pm.Gamma("precision", 3 / 2, y.var() * chi2.ppf(0.1, 3) / 2)
         pm.Normal("y", r, tau=precision, observed=y)
     return model

@@ -21,7 +21,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import aligned, split
 
 # Rows taken through a tree at once, few enough for their shares to stay in the fastest cache.
-SOFT_BLOCK = 1024
+SOFT_BLOCK = 2048
 
 
 class Shares(NamedTuple):
@@ -40,20 +40,28 @@ def make_shares(values: np.ndarray, origins: np.ndarray | None = None) -> Shares
 
 
 @kernel
-def gate(x: Any, width: Any, skew: Any, missing: Any) -> Any:
-    """The share that goes right at ``x`` from the threshold. Tables hold it: see docs/format.md."""
+def gate(x: Any, width: Any, skew: Any, side: Any) -> Any:
+    """The share that goes right, as docs/format.md defines it.
+
+    ``side`` is 1 if missing values go left, and otherwise -1. ``x`` is the distance from the
+    threshold and ``skew`` the split's, each times ``side``. One comparison then places a NaN.
+    """
     scale, distance, real = width + skew * x, abs(x), type(x)
     d = x / (scale if scale > distance else distance)
-    return real(0.5) + d * (real(0.75) - real(0.25) * d * d) if d == d else missing
+    d = d if d > real(-1) else real(-1)
+    return real(0.5) + d * (real(0.75) * side - real(0.25) * side * (d * d))
 
 
 @kernel
 def _open_gate(rule: np.record, x: np.ndarray, origin: float, out: np.ndarray) -> None:
-    real = x.dtype.type
-    centre, width, skew = real(rule.value - origin), real(rule.width), real(rule.skew)
-    missing = real(rule.kind == MISSING_RIGHT)
+    real, side = x.dtype.type, -1.0 if rule.kind == MISSING_RIGHT else 1.0
+    centre, width, skew = (
+        real(side * (rule.value - origin)),
+        real(rule.width),
+        real(side * rule.skew),
+    )
     for i in range(len(out)):
-        out[i] = gate(x[i] - centre, width, skew, missing)
+        out[i] = gate(real(side) * x[i] - centre, width, skew, real(side))
 
 
 @kernel

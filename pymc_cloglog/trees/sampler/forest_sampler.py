@@ -173,7 +173,7 @@ class ForestSampler:
         soft, lowest = self._soft, self.leaf_values().min()
         double = bool(soft and soft.needs_double)
         cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
-        return cells, soft.of_type(cells.count.dtype) if soft else None
+        return cells, soft.beside(cells) if soft else None
 
     def _cells_for_block(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.sampler.cells import pad
+from pymc_cloglog.trees.sampler.cells import Cells, pad
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, make_soft_cells
 
 # Single precision will do while no cut is more than so many narrowest widths from the origin.
@@ -38,8 +38,9 @@ class SoftColumns:
         values = np.where(self._is_soft, self._columns - self._origins[:, None], 0.0)
         return make_soft_cells(pad(values, np.float32), self._origins)
 
-    def of_type(self, dtype: np.dtype) -> SoftCells:
-        return self._single if dtype == np.float32 else self.double
+    def beside(self, cells: Cells) -> SoftCells:
+        own = self._single if cells.count.dtype == np.float32 else self.double
+        return own._replace(total_count=float(cells.count.sum(dtype=float)))
 
 
 def telling_apart(grid: Grid, X: np.ndarray, bins: np.ndarray) -> np.ndarray:

@@ -37,6 +37,7 @@ class SoftCells(NamedTuple):
     terms: np.ndarray  # (2,) of TERMS, for the tree and for the draft
     whitened: np.ndarray  # the tree's factors, as they were when it was taken out
     overrelaxation: float
+    total_count: float = 0.0
 
 
 def make_soft_cells(values: np.ndarray, origins: np.ndarray) -> SoftCells:
@@ -55,6 +56,14 @@ def _list_terms(tree: np.ndarray, top: int, terms: Any) -> int:
             terms.n += 1
         node = next_node(tree, node, ROOT)
     return first
+
+
+@kernel
+def _total(x: np.ndarray) -> Any:
+    total = x.dtype.type(0)
+    for i in range(len(x)):
+        total += x[i]
+    return total
 
 
 @kernel
@@ -84,8 +93,8 @@ def _add_block(terms: Any, first: int, stop: int, cells: Cells, shares: Shares, 
         total, squares, pull = _own_sums(share, count, weight)
         terms.pull[k] += pull
         terms.gram[k, k] += squares
-        terms.gram[k, 0] += total if k else 0.0
-        for j in range(1, terms.n if k else 0):
+        terms.gram[k, 0] += total
+        for j in range(1, terms.n):
             if j < k or j >= stop:
                 total = _shared_sum(share, shares.by_node[terms.nodes[j]], count)
                 terms.gram[max(j, k), min(j, k)] += total
@@ -137,7 +146,9 @@ def take_out(
             terms.gram[k, j] = 0.0
     for start in range(0, len(cells.count), SOFT_BLOCK):
         _add_to_block(forest, t, 1.0, cells, soft.shares, start)
-        _add_block(terms, 0, terms.n, cells, soft.shares, start)
+        terms.pull[0] += _total(cells.weight[start : start + SOFT_BLOCK])
+        _add_block(terms, 1, terms.n, cells, soft.shares, start)
+    terms.gram[0, 0] = soft.total_count
     _integrate(leaves, tree, terms)
     for k in range(terms.n):
         factor, soft.whitened[k] = step(tree, terms.nodes[k]), -terms.mean[k]

@@ -332,8 +332,8 @@ def _fold(
             for at in range(end - 1, roots[first] - 1, -1):
                 node, x = nodes[at], X[i, nodes[at].code >> 2]
                 # Leaves take the same steps as splits, since a branch could not be predicted.
-                missing = 1.0 * (node.code & (KINDS - 1) != MISSING_LEFT)
-                share = gate(x - node.value, gates[at, 0], gates[at, 1], missing)
+                side = 2.0 * (node.code & (KINDS - 1) == MISSING_LEFT) - 1
+                share = gate(side * (x - node.value), gates[at, 0], side * gates[at, 1], side)
                 if (node.code != 0) & (gates[at, 0] == 0):
                     share = 1.0 * _goes_right(stored, node, x)
                 mixed = stack[top] + share * (stack[top - 1] - stack[top])
