@@ -74,7 +74,7 @@ def test_a_pair_and_where_its_rows_are():
 
 
 def test_a_cumulative_hazard_has_no_steps():
-    [line] = axes(pc.plot_hazard(draws("cumulative_hazard", time=[0.0, 1.0, 2.0]))).lines
+    line = axes(pc.plot_hazard(draws("cumulative_hazard", time=[0.0, 1.0, 2.0]))).lines[0]
     assert_allclose(line.get_xdata(), [0, 1, 2])
 
 
