@@ -1,6 +1,6 @@
 """The additive summary of a forest."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from pymc_cloglog.effects.direction import larger_means
 from pymc_cloglog.effects.grids import ColumnGrid, default_grid
 from pymc_cloglog.fit.contents import Draws, Fitted
 from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 
@@ -122,8 +123,11 @@ def project(
 
 
 def _forests_behind(fitted: Fitted, var_name: str | None, data: Any) -> list[ForestDraws]:
-    """That one, or else all the forests, whose columns the summary may use."""
-    names = [var_name] if var_name or not fitted.forests else list(fitted.forests)
+    """That one, or else all the forests that have the outcomes' rows."""
+    needs = (needs_of(fitted, y.parameters) for y in fitted.likelihoods.values())
+    by_row = {name for own in needs for name in own.row_forests}
+    names: Sequence[str | None]
+    names = [var_name] if var_name or not by_row else [x for x in fitted.forests if x in by_row]
     return [ForestDraws(fitted, functions_of(find_forest(fitted, x)[1])[0], data) for x in names]
 
 

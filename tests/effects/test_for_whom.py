@@ -66,6 +66,18 @@ def test_effects_are_projected(fit):
         pc.project(fit, of=pc.effect(fit, *ARMS))
 
 
+def test_a_projection_takes_the_columns_of_every_forest_of_the_rows():
+    with pm.Model() as model:
+        wards = pc.NormalBART("g", {"beds": [1, 2, 4]}, sigma=1.0)[pm.Data("ward", DF["ward"])]
+        base, gain = (pc.NormalBART(f"f{k}", DF.iloc[:, [k]], sigma=1.0) for k in range(2))
+        pm.Normal("y", wards + base + gain * pm.Data("treated", WEIGHTS), observed=DF["age"])
+        idata = prior_draws(model)
+        found = pc.project(idata, of=pc.effect(idata, *ARMS, individual=True))
+    assert found.importance["column"].values.tolist() == ["age", "a/$"]
+    assert_allclose(found.importance.sel(column="age"), 0, atol=1e-10)
+    assert_allclose(found.r_squared, 1)
+
+
 @pytest.mark.parametrize("predict", [None, pc.predict_proba])
 def test_weights_repeat_rows(fit, predict):
     ask = partial(pc.partial_dependence, fit, ["ward", ("a/$", "ward")], predict=predict)
