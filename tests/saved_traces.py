@@ -195,6 +195,17 @@ def gumbel():
     return _distribution
 
 
+def smooth_mean():
+    f = pc.NormalBART("f", X, mu=4.0, sigma=2.0, smooth=True, **TREES)
+    pm.Normal("y", f, 0.5, observed=SCORE)
+    unseen = NEW.assign(region="moon")
+    return lambda idata: [
+        pc.predict(idata, "f", NEW),
+        pc.predict_mean(idata, unseen, new_groups="draw"),
+        pc.predict_cdf(idata, [3, 5], unseen, new_groups="average"),
+    ]
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -218,11 +229,11 @@ MODELS = {
         *(staged_mixture, proportional_mixture),
         *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture, density_regression),
         *(grouped_counts, linear_terms, causal_forest, competing_risks),
-        *(failure_time, softmax, extra_zeros, gumbel),
+        *(failure_time, softmax, extra_zeros, gumbel, smooth_mean),
     )
 }
 # Each release saved the models that there were at the time.
-_SAVED = {"0.1.0": 10, "0.2.0": 14, "0.3.0": 23, "0.4.0": 23}
+_SAVED = {"0.1.0": 10, "0.2.0": 14, "0.3.0": 23, "0.4.0": 24}
 RELEASES = {release: list(MODELS)[:n] for release, n in _SAVED.items()}
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}

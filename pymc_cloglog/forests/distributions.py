@@ -211,7 +211,7 @@ def NormalBART(
     _require_boolean("smooth", smooth)
     if smooth and monotone:
         raise ValueError(
-            "monotone cannot be combined with smooth=True: a soft tree's leaves are drawn together, "
+            "monotone cannot go with smooth=True: a soft tree's leaves are drawn together, "
             "and cannot be held in order one at a time. Drop one of the two."
         )
     given: list[tuple[int | None, Any, Any]] = [(None, mu, sigma)]

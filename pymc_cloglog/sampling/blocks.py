@@ -10,6 +10,7 @@ from pymc_cloglog._graph.graphs import broadcast_sum
 from pymc_cloglog._graph.linear import ABSENT
 from pymc_cloglog.families.terms import Kind, Statistics, Term
 from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.sampling.rescale import can_rescale, rescale
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 
@@ -205,7 +206,14 @@ class ForestBlock(Block):
             self.sigma = sigma
 
     def update(self, rng: np.random.Generator) -> None:
-        self.sampler.sweep(rng, *self.statistics(rng), self.run)
+        cells, before = self.statistics(rng), self.values
+
+        def logp_at(values: np.ndarray) -> float:
+            return float(self.spec.kind.gain(cells, values - before).sum())
+
+        self.sampler.sweep(rng, *cells, self.run)
+        if can_rescale(self.sampler):
+            rescale(rng, self.sampler, logp_at, logp_at(self.values))
 
     def store(self, point: Point) -> None:
         """Only the values: the chain writes the table once, when a draw ends."""

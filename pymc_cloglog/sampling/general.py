@@ -15,6 +15,7 @@ from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.density import LogDensity
 from pymc_cloglog.sampling.moves import Move, Reads, State
+from pymc_cloglog.sampling.rescale import can_rescale, rescale
 from pymc_cloglog.sampling.stand_in import Region, StandIn, fit_stand_in, rows_are_coupled
 from pymc_cloglog.sampling.tuning import share_of
 
@@ -79,7 +80,7 @@ class GeneralMove(Move):
         stand_in = self._stand_in(rng, point, tuning.region, state.tune and state.round == 0)
         if rng.random() < _CAUTIOUS_SHARE:
             stand_in = stand_in.without_negative_counts()
-        logp, chances = self.density(point), []
+        logp, chances, sampler = self.density(point), [], self.forest.sampler
         for sizes in self._sweeps(rng, tuning):
             for size in sizes:
                 greedy = state.tune and tuning.region.n <= _GREEDY_DRAWS
@@ -87,7 +88,9 @@ class GeneralMove(Move):
                 chances.append(chance)
                 if state.tune:
                     self._adapt(tuning, chance)
-            self.forest.sampler.update_sigma(rng)
+            sampler.update_sigma(rng)
+            if can_rescale(sampler):
+                logp = rescale(rng, sampler, lambda x: self.density(point | {self.key: x}), logp)
         self.accept = sum(chances) / max(len(chances), 1)
         self.size = min(math.exp(tuning.log_size), self.m)
 

@@ -7,7 +7,7 @@ A tree is a sorted tuple of ``(node, rule)`` for its splits; node ``k`` has the 
 import itertools
 import math
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import optimize, special, stats
 
 import pymc_cloglog as pc
+from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.trees.forest import LEAF, MISSING_LEFT, SUBSET
 from pymc_cloglog.trees.stored.table import decode_forest
 
@@ -25,6 +26,7 @@ class Rule(NamedTuple):
     column: int
     cut: float  # or for a category, bits: missing, then each level
     missing_left: bool = False
+    softness: int = 0
 
 
 @cache
@@ -36,7 +38,24 @@ def leaf_distribution(normal, sd):
 
 
 def decode(model, table, name="r"):
-    return decode_forest(table, model[f"{name}_trees"].owner.op.spec.header.layout)
+    """A hard forest's thresholds are moved to the middles of their gaps."""
+    header, forest = decode_forest(table, model[f"{name}_trees"].owner.op.spec.header.layout)
+    nodes = forest.nodes[: header.m]
+    for j, middles in enumerate(() if header.smooth else _middles(model, name)):
+        cuts = (nodes["column"] == j) & (nodes["kind"] != LEAF)
+        found = nodes["threshold"][cuts]
+        nodes["threshold"][cuts] = np.where(abs(found) < -LOWEST, middles(found), found)
+    return header, forest
+
+
+@cache
+def _middles(model, name):
+    def middle(values, x):
+        below = (np.searchsorted(values, x, "right") - 1).clip(0, len(values) - 2)
+        return (values[below] + values[below + 1]) / 2
+
+    columns = forest_handles(model)[name].X.eval(mode="FAST_COMPILE").T
+    return [partial(middle, np.unique(x[~np.isnan(x)])) for x in columns]
 
 
 def read_table(model, table):
@@ -52,7 +71,8 @@ def read_table(model, table):
                 values.append(float(entry["value"]))
                 continue
             cut = stored.subsets[t, node, 0] if kind == SUBSET else entry["threshold"]
-            splits.append((node, Rule(column, cut.item(), kind == MISSING_LEFT)))
+            cut = round(cut.item(), 9) if header.smooth and cut > LOWEST else cut.item()
+            splits.append((node, Rule(column, cut, kind == MISSING_LEFT, int(entry["softness"]))))
             nodes += [2 * node, 2 * node + 1]
         trees.append(tuple(splits))
     return tuple(trees), np.array(values)
@@ -163,13 +183,13 @@ class Problem:
         return math.log(p)
 
     def design(self, forest):
-        """Which cells reach each leaf, as (leaves, cells)."""
+        """The share of each cell that reaches each leaf, as (leaves, cells)."""
         rows = []
         for tree in forest:
-            reach = {1: np.ones(math.prod(self.shape), bool)}
+            reach = {1: np.ones(math.prod(self.shape))}
             for node, rule in tree:
                 left = self.rules[rule][1]
-                reach[2 * node], reach[2 * node + 1] = reach[node] & left, reach[node] & ~left
+                reach[2 * node], reach[2 * node + 1] = reach[node] * left, reach[node] * (1 - left)
             rows += [reach[leaf] for leaf in leaves_of(tree)]
         return np.array(rows, float)
 

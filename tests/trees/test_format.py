@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
@@ -107,9 +107,37 @@ def test_many_rows_and_draws_are_predicted_as_few_are():
     assert_array_equal(found.values[0, -1], np.tile(EXPECTED, (250, 1)))
 
 
+# fmt: off
+SMOOTH = [
+    2, FINGERPRINT, 2, 0, 1,  # version; the columns' fingerprint and number; stages; leaves
+    2, 2, 0.5, 0.8,  # trees; words in the largest subset; offset; sigma
+    13, 1.0, 2.0, 0.5,  # x about 1, with softness 3, width 2 and skew 0.5; missing to the right
+        0, 0,
+        2, 2.5,  # x <= 2.5, hard, with missing values to the left
+            0, 32,
+            0, 64,
+    35, 2, 0b101, 0b10,  # a subset of shop
+        0, 1000,
+        0, 2000,
+]
+# fmt: on
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_the_frozen_table_of_version_2_predicts_as_it_always_has(repeats):
+    # At 3, d = 2 / (2 + 0.5 * 2), and the share is 1/2 + d (3/4 - d ** 2 / 4) = 25 / 27.
+    x, expected = [-99, 0.2, 1, 3, 9, nan], [0, 5, 16, 64 * 25 / 27, 64, 32]
+    with pm.Model():
+        pc.NormalBART("r", pd.DataFrame({"x": 0.0, "shop": SHOPS * 2}), sigma=1.0, smooth=True)
+        found = pc.predict(
+            trace_of(r_trees=[sealed(SMOOTH)]), "r", {"x": x * repeats, "shop": None}
+        )
+    assert_allclose(found[0, 0], np.tile(expected, repeats) + 1000.5)
+
+
 def test_a_newer_table_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
-        predicted(sealed([2, *FROZEN[1:-1]]))
+    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
+        predicted(sealed([3, *FROZEN[1:-1]]))
 
 
 def test_a_change_to_any_one_number_is_noticed():
@@ -145,15 +173,15 @@ EDITS = st.tuples(st.integers(0, len(FROZEN)), st.integers(0, 2), st.lists(NUMBE
 
 @pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=1000, database=None)
-@given(st.lists(EDITS, min_size=1, max_size=3))
-def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits):
-    numbers = FROZEN[:-1]
+@given(st.lists(EDITS, min_size=1, max_size=3), st.booleans())
+def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, smooth):
+    numbers, layout = (SMOOTH[:], Layout(FINGERPRINT, 2, 0, 1)) if smooth else (FROZEN[:-1], LAYOUT)
     for place, removed, inserted in edits:
         numbers[place : place + removed] = inserted
     numbers = [x for x in numbers if x == x]
     rows = np.array([[0.5, 0], [0.6, 39], [nan, nan], [-1e308, 1e9], [1e308, -5]])
     with contextlib.suppress(ValueError), np.errstate(over="ignore", invalid="ignore"):
-        values = table_values(sealed(numbers), LAYOUT, rows)
+        values = table_values(sealed(numbers), layout, rows)
         bound = np.abs(np.array(numbers[7:], float)).sum()
-        assert values.shape == (5, 3)
+        assert values.shape == ((5,) if smooth else (5, 3))
         assert bound > 1e300 or np.abs(values).max() <= bound

@@ -64,13 +64,14 @@ def folder_in_a_new_process(source):
 
 
 @pytest.mark.parametrize(
-    ("edited", "renews"), [("trees/grid.py", True), ("trees/lookup.py", True), ("py.typed", False)]
+    ("edited", "renews"),
+    [("trees/prior/grid.py", True), ("trees/lookup.py", True), ("py.typed", False)],
 )
 def test_an_edit_of_an_imported_file_renews_the_cache(package, edited, renews):
-    before = folder_in_a_new_process(package / "trees/sweeps.py")
+    before = folder_in_a_new_process(package / "trees/sampler/sweeps.py")
     with (package / edited).open("a") as file:
         file.write("EDITED = True\n")
-    assert (folder_in_a_new_process(package / "trees/sweeps.py") != before) == renews
+    assert (folder_in_a_new_process(package / "trees/sampler/sweeps.py") != before) == renews
 
 
 def load_kernel(source):

@@ -10,10 +10,10 @@ from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH
 MAX_CUTS = 254
 # Every value lies above this cut, so it parts the missing values from the rest.
 BELOW_ALL = float(np.finfo(np.float64).min)
-# A column with soft splits has so many cuts. A gate opens over one of these shares of them, each way.
+# A column with soft splits has so many cuts. A gate opens over such a share of them each way.
 SOFT_CUTS = 1024
 WIDTHS = (0.0, 0.02, 0.05, 0.12, 0.25, 0.5, 1.0)
-WIDTH_WEIGHTS = (1.0,) * 7  # of each column's Dirichlet prior on those
+WIDTH_WEIGHTS = (1.0, 0.5, 0.5, 0.5, 1.0, 1.5, 2.0)  # of each column's Dirichlet prior on those
 
 
 class Grid(NamedTuple):

@@ -1,4 +1,4 @@
-"""How soft a split is: its width, the prior on that, and the gate that follows. See docs/maths.md."""
+"""How soft a split is: its width, the width's prior, and its gate. See docs/maths.md."""
 
 import numpy as np
 

@@ -193,12 +193,12 @@ def _linked(
 ) -> StoredForest:
     """Raise ValueError unless the nodes form ``sizes`` trees for each draw.
 
-    ``numbers`` has each node's value, and in a smooth forest its gate. Everything that compiled code
-    will use as an index is checked here.
+    ``numbers`` has each node's value, and in a smooth forest its gate. Everything that compiled
+    code will use as an index is checked here.
     """
     fits = sizes.shape == offsets.shape == seeds.shape == (len(sizes),) and subsets.ndim == 2
     gates = np.ascontiguousarray(numbers[:, 1:]).reshape(-1, 2)
-    fits = fits and np.isfinite(gates).all() and not (stages and len(gates))
+    fits = bool(fits and np.isfinite(gates).all() and not (stages and len(gates)))
     if not (fits and stages >= 0 and np.all((sizes > 0) & (sizes <= len(codes)))):
         raise ValueError("the forest's arrays do not fit each other")
     nodes, first_tree = (
@@ -322,7 +322,7 @@ def _walk(stored: StoredForest, draws: np.ndarray, X: np.ndarray, steps: np.ndar
 def _fold(
     stored: StoredForest, draws: np.ndarray, X: np.ndarray, stack: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Sum a smooth forest from its last node back, when a split's branches lie on top of a stack."""
+    """Sum a smooth forest from its last node back: a split finds its branches on the stack."""
     nodes, gates, roots = stored.nodes, stored.gates, stored.roots
     for k, draw in enumerate(draws):
         first, stop = stored.first_tree[draw], stored.first_tree[draw + 1]
