@@ -1,5 +1,6 @@
 """What an explanation costs, and whether the right columns are ranked first and selected."""
 
+import statistics
 import time
 from collections.abc import Iterator
 
@@ -43,7 +44,8 @@ def cost(options: Options) -> None:
     """The time to explain 100 rows under 400 draws."""
     report.note(
         "Friedman's function, with 1,000 rows of 20 columns, which are the background. The fit is "
-        "as short as gives 400 draws: two chains of 200. Compilation is left out of both times."
+        "as short as gives 400 draws: two chains of 200. Compilation is left out of both times. "
+        "An explanation's is the median of three; growth is from 1,000 rows to 10,000."
     )
     X, f, noise = _friedman(options.size(1000, 100), 20, 0)
     new, targets = _friedman(options.size(10_000, 1000), 20, 1)[0], []
@@ -51,7 +53,10 @@ def cost(options: Options) -> None:
     for kind, smooth in _kinds(options):
         fit, seconds = _fit(X, f + noise, options.settings(2, 200), 0, smooth)
         pc.explain(fit, new[:1], predict=pc.predict_mean), pc.explain(fit, new[:1])
-        few, some, many = (timed(pc.explain, fit, new[:n])[1] for n in (100, len(new) // 10, None))
+        few, some, many = (
+            statistics.median(timed(pc.explain, fit, new[:n])[1] for _ in range(3))
+            for n in (100, len(new) // 10, None)
+        )
         start = time.process_time()
         pc.explain(fit, new[:5], predict=pc.predict_mean)
         by_row = (time.process_time() - start) / 5
