@@ -7,6 +7,7 @@ nav:
       - tutorials/ordinal.md
       - tutorials/survival.md
       - tutorials/density.md
+      - tutorials/dose.md
       - tutorials/treatment.md
       - tutorials/composing.md
       - tutorials/pymc-bart.md
