@@ -30,7 +30,8 @@ def cautions(fitted: Fitted, lines: Sequence[Line], rows: int) -> Iterator[str]:
     checked = {line.name for line in lines}  # Not a mixture's forests, nor what the trace lacks.
     for name, forest in forest_handles(model).items():
         for function in forest.functions if name in checked else ():
-            is_given = isinstance(function.sigma, Constant) and not function.prior.header.sigma
+            header = function.prior.header
+            is_given = isinstance(function.sigma, Constant) and (header.smooth or not header.sigma)
             # The prior of a varying slope is meant to be narrow, and the slope may be constant.
             if is_given and not is_a_slope(model, forest):
                 yield from _wrong_scale(few, function, rows, checked)
@@ -50,6 +51,9 @@ def _wrong_scale(
 ) -> Iterator[str]:
     sigma, spread = float(forest.sigma.data), _spread(forest_values(fitted, forest.name, rows))
     start = f"sigma={sigma:.3g} is far too {{}} for {{!r}}, whose values vary by {spread:.2g}"
+    # A learned scale follows the forest's values, unless the noise has taken the signal first.
+    if forest.prior.header.sigma and not 0 < spread < _SPREAD * sigma:
+        return
     if 0 < spread < sigma / _TOO_LARGE:
         yield (
             f"{start.format('large', forest.name)}. So wide a prior lets trees chase noise. Take a "

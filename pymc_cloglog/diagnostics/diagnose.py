@@ -12,11 +12,13 @@ from pymc_cloglog._graph.records import Trace, group_of
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.options import require_count
 from pymc_cloglog.diagnostics.cautions import cautions
-from pymc_cloglog.diagnostics.figures import FAR_APART, FORMATS, LEAST_ESS, MOST_R_HAT, figures
+from pymc_cloglog.diagnostics.consequences import consequences
+from pymc_cloglog.diagnostics.figures import FORMATS, LEAST_ESS, MOST_R_HAT, figures
 from pymc_cloglog.diagnostics.quantities import of_model
 from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
 from pymc_cloglog.fit.traces import count_divergences, posterior_of
 from pymc_cloglog.forests.handle import forest_handles
+from pymc_cloglog.prediction.chains import FAR_APART
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
 _MANY_TIMES = 10
@@ -27,7 +29,8 @@ _WHEN_FITS_DIFFER = (
 )
 _WHEN_DENSITIES_DIFFER = (
     "The chains are far apart: a mixture can explain the same data in several ways, and each chain "
-    "keeps to one. Run more chains, and check their pooled fit on held-out rows with pc.score."
+    "keeps to one. Run more chains, and check their pooled fit on held-out rows with pc.score. Or "
+    "fit a PiecewiseExponential with stages to the shifted outcome, which converges more surely."
 )
 
 
@@ -125,7 +128,10 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     forests = [one for forest in forest_handles(model).values() for one in forest.functions]
     paths = {forest.name: analysis.path(forest.trees) for forest in forests}
     besides = tuple(cautions(fitted, found, rows))
-    return Diagnosis(table, (*_advice(table, trace, bool(forests)), *besides), paths, besides)
+    meanings = [f"For {x.name!r}: {said}" for x in found if (said := consequences(fitted, x))]
+    return Diagnosis(
+        table, (*_advice(table, trace, bool(forests)), *meanings, *besides), paths, besides
+    )
 
 
 def _describe(paths: Mapping[str, Path]) -> Iterator[str]:

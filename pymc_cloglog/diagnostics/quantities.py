@@ -70,7 +70,7 @@ def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Lin
 def at_some_rows(fitted: Fitted, likelihood: Likelihood, rows: int) -> Callable[..., xr.DataArray]:
     """Takes a quantity and its points, and predicts that at a sample of the training rows."""
     outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
-    return partial(outcome.predict, mean=False, rows=_sample(outcome.evaluation.n_rows, rows))
+    return partial(outcome.predict, mean=False, rows=sample_of(outcome.evaluation.n_rows, rows))
 
 
 def _is_in_trace(fitted: Fitted, family: Family) -> bool:
@@ -103,7 +103,7 @@ def forest_values(fitted: Fitted, name: str, rows: int) -> xr.DataArray:
     """At a sample of its own rows."""
     forest = find_named(fitted, name)
     evaluation = Evaluation(fitted, [forest.expression], own_rows(fitted, [forest.expression]))
-    chosen = _sample(evaluation.n_rows, rows)
+    chosen = sample_of(evaluation.n_rows, rows)
     return evaluation.collect(lambda x: x.values[0], name, dict(forest.dims), False, rows=chosen)
 
 
@@ -112,7 +112,9 @@ def own_rows(fitted: Fitted, expressions: Sequence[Expression]) -> Rows:
 
 
 def _few(values: xr.DataArray) -> xr.DataArray:
-    return values.isel({dim: _sample(values.sizes[dim], _MOST_PER_ROW) for dim in values.dims[3:]})
+    return values.isel(
+        {dim: sample_of(values.sizes[dim], _MOST_PER_ROW) for dim in values.dims[3:]}
+    )
 
 
 def _is_in_softmax(model: pm.Model, forest: ForestHandle) -> bool:
@@ -157,9 +159,9 @@ def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[L
         if rv.name in posterior and rv not in skipped and not is_forest(rv):
             draws = draws_of(posterior, rv.name)
             draws = draws.reshape(*draws.shape[:2], -1)
-            chosen = xr.DataArray(draws[..., _sample(draws.shape[-1], rows)])
+            chosen = xr.DataArray(draws[..., sample_of(draws.shape[-1], rows)])
             yield Line(rv.name, "parameter", chosen)
 
 
-def _sample(n: int, most: int) -> np.ndarray:
+def sample_of(n: int, most: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(n, min(n, most), replace=False))

@@ -9,11 +9,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.data import require_memory
+from pymc_cloglog.data.messages import warn
 from pymc_cloglog.effects.intervention import Intervention
 from pymc_cloglog.effects.overlap import warn_of_no_overlap
 from pymc_cloglog.effects.population import Population
 from pymc_cloglog.effects.predictor import FIRST, Predictor
 from pymc_cloglog.fit.fit import Trained
+from pymc_cloglog.prediction.chains import FAR_APART, FEWEST_DRAWS, r_hats, rerun_distance
 from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 
 Scale = Literal["difference", "ratio", "odds_ratio"]
@@ -108,7 +110,7 @@ def average(
     arm = _Arm(predictor, at, "at")
     warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
     rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
-    return arm.average(rows, _bootstrap_seed(population, random_seed))
+    return _checked(arm.average(rows, _bootstrap_seed(population, random_seed)))
 
 
 def effect(
@@ -198,7 +200,21 @@ def effect(
         seed = _bootstrap_seed(population, random_seed)
         found = contrast(*(arm.average(rows, seed) for arm in arms))
     name = f"{prefix}_{arms[0].example.name or 'prediction'}"
-    return found.rename(name).assign_attrs(scale=scale, by=rows.title)
+    return _checked(found.rename(name).assign_attrs(scale=scale, by=rows.title))
+
+
+def _checked(found: xr.DataArray) -> xr.DataArray:
+    """An average may converge where the rows do not, and the reverse."""
+    if found.sizes["chain"] < 2 or found.sizes["draw"] < FEWEST_DRAWS:
+        return found
+    judged = found.mean("row") if "row" in found.dims else found
+    if np.isfinite(r_hat := r_hats(judged)).any() and (worst := np.nanmax(r_hat)) > FAR_APART:
+        warn(
+            f"This result has not converged: its R-hat reaches {worst:.2f}, and another run would "
+            f"move it by about {rerun_distance(judged).flat[np.nanargmax(r_hat)]:.2g}. Call "
+            "pc.diagnose to see what to change."
+        )
+    return found
 
 
 class _Arm:

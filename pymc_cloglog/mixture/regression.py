@@ -20,6 +20,7 @@ def DensityRegression(
     *,
     observed: Any,
     loc: Any = 0.0,
+    smooth: bool = False,
     bounds: tuple[float | None, float | None] | None = None,
     weights: Any = None,
     dims: Any = None,
@@ -39,6 +40,8 @@ def DensityRegression(
         The outcome of each row.
     loc : tensor_like
         Added to the location forest, such as a random intercept or a treatment's effect.
+    smooth : bool
+        Make the location forest smooth, as in `NormalBART`.
     bounds : tuple of float or None, optional
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
@@ -67,7 +70,7 @@ def DensityRegression(
     on_line = limits.to_line(limits.read(present_value(observed, "observed")))
     scale = float(units(np.asarray(on_line))["scale"])
     # Neither forest is identified, so their values are not worth their room in the trace.
-    location = NormalBART(f"{name}_location", X, sigma=scale, store=False)
+    location = NormalBART(f"{name}_location", X, sigma=scale, smooth=smooth, store=False)
     shape = LogGammaBART(
         f"{name}_shape", X, stages=DEFAULT_COMPONENTS - 1, stage_split="geometric", store=False
     )

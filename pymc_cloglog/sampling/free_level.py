@@ -149,7 +149,7 @@ class _Forest(NamedTuple):
 
     @property
     def always_gets_level(self) -> bool:
-        return bool(self.spec.header.sigma) and not self.spec.mu_given
+        return bool(self.spec.header.sigma) and not self.spec.header.smooth
 
 
 class _Search:

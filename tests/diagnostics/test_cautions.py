@@ -35,9 +35,9 @@ def test_other_fits_are_not(link, slope):
     assert pc.score(fitted, [0], {"x": [1]})["log_score"] < -3
 
 
-def advice(y, sigma):
+def advice(y, sigma, smooth=False):
     with pm.Model():
-        f = pc.NormalBART("f", X, mu=y.mean(), sigma=sigma, m=50)
+        f = pc.NormalBART("f", X, mu=y.mean(), sigma=sigma, m=50, smooth=smooth)
         pm.Normal("y", f, tau=pm.Gamma("tau", 1, y.var() / 10), observed=y)
         return " ".join(interpreted(pc.diagnose, fit(30)).advice)
 
@@ -48,6 +48,11 @@ def advice(y, sigma):
 )
 def test_a_sigma_far_off_is_noticed(unit, sigma, word):
     assert f"sigma={sigma} is far too {word} for 'f'" in advice(unit * Y, sigma)
+
+
+def test_a_learned_scale_is_criticised_only_if_it_has_not_recovered():
+    assert "far too small" in advice(1000 * Y, 1, smooth=True)
+    assert "far too" not in advice(Y, 0.1, smooth=True)
 
 
 @pytest.mark.parametrize("y", [Y, 1000 * Y, RNG.normal(size=300), 2 * X[:, 0] + Y / 100])

@@ -54,12 +54,12 @@ def test_taking_every_proposal_is_noticed(monkeypatch):
         check_student_t(n=100)
 
 
-def check_binomial(stages=None, **options):
+def check_binomial(stages=None, inverse_link=lambda x: 1 / (1 + pt.exp(-x)), **options):
     """No NUTS runs here, so the joint shift alone moves the intercept."""
     with pm.Model() as model:
         r, a = forest(stages, sigma=None), pm.Normal("a")
         y = pm.Data("outcome", np.ones((N, 2) if stages else N, int))
-        pm.Binomial("y", 8, logit_p=a + r, observed=y)
+        pm.Binomial("y", 8, inverse_link(a + r), observed=y)
 
     def law(values):
         return stats.binom(8, special.expit(values["a"] + values["r"]))
@@ -70,6 +70,10 @@ def check_binomial(stages=None, **options):
 @pytest.mark.parametrize("stages", [None, 2])
 def test_log_gamma_leaves_with_a_learned_sigma_and_an_intercept(stages):
     check_binomial(stages)
+
+
+def test_the_same_by_the_conjugate_route_of_the_logit():
+    check_binomial(2, pt.sigmoid)
 
 
 def test_a_ratio_that_forgets_the_stand_in_is_noticed(monkeypatch):

@@ -1,5 +1,7 @@
 """Each conjugate route against quadrature, in models of two numbers ``a`` and ``b``."""
 
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -7,7 +9,17 @@ import pytest
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from tests.exactness.monte_carlo import assert_means, evaluator, run_chain, stack, with_squares
+from pymc_cloglog.families.likelihoods.ordinal import _CumulativeOddsTerm
+from pymc_cloglog.sampling.analysis import ModelAnalysis
+from tests.exactness.monte_carlo import (
+    Biased,
+    assert_means,
+    evaluator,
+    gibbs,
+    run_chain,
+    stack,
+    with_squares,
+)
 from tests.exactness.oracle import leaf_distribution
 
 SIZE = np.array([0.5, 1.0, 2.5, 0.8, 1.5])
@@ -16,6 +28,11 @@ TIMES = np.array([0.3, 1.9, 0.2, 0.9, 0.6])
 VALUES = np.array([0.7, -1.2, 0.1, 1.6, 0.9])
 WEIGHTS = np.array([2, 1, 0, 3, 1])
 SUBJECT = np.array([1, 1, 0, 3, 1])
+CUTS = np.array([-1.0, 0.2, 0.9])
+ENDS = np.array([-np.inf, *CUTS, np.inf])
+FOLLOW_UP = {"event": [1, 0, 1, 1, 0], "entry": [0, 1, 0, 1, 2]}
+DIED = np.array([[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 0, 0]])
+LIVED = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0], [0, 0, 1]])
 
 
 # Each prior adds a variable to the model, and returns it with its distribution.
@@ -95,6 +112,41 @@ ROUTES = {
             + np.where(VALUES > 0, -np.exp(a + b), log_stop(a + b))
         ),
     ),
+    "binomial": (
+        (log_gamma_stump, log_gamma),
+        lambda a, b: pm.Binomial("y", 4 + WEIGHTS, logit_p=a + b - SIZE, observed=COUNTS),
+        lambda a, b: stats.binom.logpmf(COUNTS, 4 + WEIGHTS, special.expit(a + b - SIZE)),
+    ),
+    "Bernoulli": (
+        (log_gamma_stump, log_gamma_stump),
+        lambda a, b: pm.Bernoulli(
+            "y", pm.Deterministic("p", pt.sigmoid(a + b)), observed=COUNTS > 2
+        ),
+        lambda a, b: stats.bernoulli.logpmf(COUNTS > 2, special.expit(a + b)),
+    ),
+    "binary logit": (
+        (log_gamma_stump, log_gamma),
+        lambda a, b: pc.Binary("y", a, b, link="logit", weights=SIZE, observed=VALUES > 0.5),
+        lambda a, b: SIZE * stats.bernoulli.logpmf(VALUES > 0.5, special.expit(a + b)),
+    ),
+    "ordinal logit": (
+        (log_gamma_stump, log_gamma),
+        lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=SIZE, observed=COUNTS % 4),
+        lambda a, b: SIZE * np.log(np.diff(special.expit(ENDS - a - b))[:, COUNTS % 4]),
+    ),
+    "logit hazard": (
+        (log_gamma_stump, log_gamma),
+        lambda a, b: pc.DiscreteSurvival(
+            "y", a + b, CUTS, link="logit", weights=SIZE, **FOLLOW_UP, observed=[1, 3, 3, 2, 3]
+        ),
+        lambda a, b: (
+            SIZE
+            * (
+                special.log_expit(a + b + CUTS) @ DIED.T
+                + special.log_expit(-a - b - CUTS) @ LIVED.T
+            )
+        ),
+    ),
     "no forest": (
         (log_gamma, log_gamma),
         lambda a, b: pc.Binary("y", a + SIZE, b, weights=8 * WEIGHTS, observed=VALUES > 0),
@@ -111,6 +163,7 @@ def test_route_matches_quadrature(route):
     with pm.Model() as model:
         (a, prior_a), (b, prior_b) = priors[0]("a"), priors[1]("b")
         observe(a, b)
+    assert set(getattr(gibbs(model, 1), "paths", {}).values()) <= {"conjugate"}
     evaluate = evaluator(model, {"a": a.mean(), "b": b.mean()})
     draws = stack([evaluate(point) for point in run_chain(model, 2500)])
 
@@ -119,6 +172,24 @@ def test_route_matches_quadrature(route):
     posterior = special.softmax(prior_a.logpdf(a) + prior_b.logpdf(b) + log_likelihood)
     exact = {name: posterior @ values for name, values in moments(a, b).items()}
     assert_means(moments(**draws), exact)
+
+
+def test_a_logit_without_its_second_cutpoint_is_noticed(monkeypatch):
+    factors = _CumulativeOddsTerm.factors
+    monkeypatch.setattr(_CumulativeOddsTerm, "factors", lambda *args: factors(*args)[:1] * 2)
+    with pytest.raises(Biased):
+        test_route_matches_quadrature("ordinal logit")
+
+
+@pytest.mark.parametrize(
+    ("successes", "path"), [(1, "conjugate"), (85, "conjugate"), (97, "general")]
+)
+def test_a_logit_of_nearly_all_successes_takes_the_general_path(successes, path):
+    for likelihood in (partial(pc.Binary, link="logit"), pm.Bernoulli):
+        with pm.Model() as model:
+            r, y = pc.LogGammaBART("r", np.arange(100.0)), np.arange(100) < successes
+            likelihood("y", pt.sigmoid(r) if likelihood is pm.Bernoulli else r, observed=y)
+        assert ModelAnalysis(model).path(model["r_trees"]).name == path
 
 
 def moments(a, b):

@@ -16,7 +16,7 @@ from pymc_cloglog.sampling import rescale
 from pymc_cloglog.sampling.stand_in import StandIn
 from pymc_cloglog.trees.prior import grid
 from pymc_cloglog.trees.prior.scale import LOG_SD
-from pymc_cloglog.trees.sampler import soft_columns
+from pymc_cloglog.trees.sampler import ForestSampler, soft_columns
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import INTERPRETED, Biased, assert_means, run_chain, with_squares
 from tests.exactness.oracle import LOWEST, Problem, Rule, _category_rules, decode
@@ -170,7 +170,7 @@ def test_a_stand_in_that_is_not_corrected_for_is_noticed(monkeypatch):
         assert_joint("general", n=200)
 
 
-def assert_sigma_has_its_prior():
+def test_a_learned_sigma_has_its_prior():
     with pm.Model() as model:
         pc.NormalBART("r", X, mu=0.0, sigma=50.0, m=4, smooth=True)
     found = [decode(model, point["r_trees"]) for point in run_chain(model, 2000, sweeps=2)]
@@ -179,12 +179,26 @@ def assert_sigma_has_its_prior():
     assert_means(draws, {"sigma": 0, "sigma squared": 1})
 
 
-def test_a_learned_sigma_has_its_prior():
-    assert_sigma_has_its_prior()
+def assert_rescaling_keeps_the_prior():
+    with pm.Model() as model:
+        spec = pc.NormalBART("r", X, mu=3.0, sigma=2.0, m=2, smooth=True, store=False).owner.op.spec
+    rng, rows, changes = np.random.default_rng(0), model["r_X"].get_value(), []
+    sampler = ForestSampler(spec.header, spec.grid(rows), rows)
+    for _ in range(600):
+        sampler.load(spec.draw(rng, 2.0), np.nan)
+        before = sampler.sigma
+        for _ in range(30):
+            rescale.rescale(rng, sampler, lambda _: 0.0, 0.0)
+        changes.append(np.log(sampler.sigma / before))
+    assert_means({"log sigma": changes}, {"log sigma": 0})
 
 
-def test_a_wrong_jacobian_of_the_rescaling_is_noticed(monkeypatch):
+def test_rescaling_alone_keeps_the_prior():
+    assert_rescaling_keeps_the_prior()
+
+
+def test_a_jacobian_that_is_off_by_one_is_noticed(monkeypatch):
     prior = rescale._prior
-    monkeypatch.setattr(rescale, "_prior", lambda *args: prior(*args) + 2 * np.log(args[-1]))
+    monkeypatch.setattr(rescale, "_prior", lambda *args: prior(*args) + np.log(args[-1]))
     with pytest.raises(Biased):
-        assert_sigma_has_its_prior()
+        assert_rescaling_keeps_the_prior()

@@ -207,7 +207,9 @@ GENERAL = {
         "in a prior",
     ),
     "in a second, unknown likelihood": (
-        lambda: beside_its_likelihood(lambda r: pm.Bernoulli("b", logit_p=r, observed=Y > 0)),
+        lambda: beside_its_likelihood(
+            lambda r: pm.Bernoulli("b", pm.math.invprobit(r), observed=Y > 0)
+        ),
         "no conjugate form",
     ),
     "censored": (

@@ -298,3 +298,10 @@ def test_a_fit_with_centred_groups_follows_a_shift_of_the_outcome():
     assert found["f"] == pytest.approx(y.mean(), abs=0.5)
     assert found["noise"] == pytest.approx(NOISE.std(), rel=0.2)
     assert found["sd"] < 1
+
+
+@pytest.mark.parametrize("level", [1, 300])
+def test_a_smooth_forest_gets_a_level_when_a_hard_one_does(level):
+    with pm.Model() as model:
+        pm.Normal("y", pc.NormalBART("f", X, sigma=1.0, smooth=True), observed=level + 0 * NOISE)
+    assert levels_of(model) == ({"f_trees": pytest.approx(level, abs=0.05)} if level > 4 else {})

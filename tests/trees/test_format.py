@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
+from pymc_cloglog.trees.forest import SUBSET, stumps
+from pymc_cloglog.trees.passes import route
 from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
 from pymc_cloglog.trees.stored.ranks import RankedRows
 from pymc_cloglog.trees.stored.table import Layout, decode_forest
@@ -185,3 +187,15 @@ def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, smoo
         bound = np.abs(np.array(numbers[7:], float)).sum()
         assert values.shape == ((5,) if smooth else (5, 3))
         assert bound > 1e300 or np.abs(values).max() <= bound
+
+
+@given(st.sampled_from([3, 31, 32, 100, 255, 256, 700]), st.integers(0, 99), st.booleans())
+def test_a_subset_of_any_size_sends_each_level_by_its_bit(levels, seed, as_bins):
+    rng, forest = np.random.default_rng(seed), stumps(1, levels // 32 + 1)
+    forest.nodes[0, 2:8], forest.nodes["kind"][0, [1, 3]] = 0, SUBSET
+    forest.subsets[:] = rng.integers(2**32, size=forest.subsets.shape)
+    bits, at = rng.integers(levels + 1, size=(1, 300)), np.full(300, 9, np.uint8)
+    columns = bits.astype(np.min_scalar_type(levels)) if as_bins else np.where(bits, bits - 1, nan)
+    route(forest, 0, columns, 0, 0, at)
+    first, second = (1 - (forest.subsets[0, k, bits[0] // 32] >> bits[0] % 32) % 2 for k in (1, 3))
+    assert_array_equal(at, first + first * second)

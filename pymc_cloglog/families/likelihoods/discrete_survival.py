@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
@@ -19,6 +20,7 @@ from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, per_row, row_
 from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, LinkName, link_of, read_link
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Periods, with_rows
+from pymc_cloglog.families.odds import OddsTerm
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
     Parameter,
@@ -26,7 +28,7 @@ from pymc_cloglog.families.protocol import (
     register_family,
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
-from pymc_cloglog.families.terms import Term
+from pymc_cloglog.families.terms import Slot, SlotValues, Term
 
 MAX_PERIODS = 10_000
 
@@ -213,6 +215,8 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         return link_of(self.params[5])
 
     def term(self) -> Term | None:
+        if self.link.gives_odds:
+            return _PeriodOddsTerm(*self.params[:2], **self.data)
         if self.link is not CLOGLOG:
             return None
         return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
@@ -241,11 +245,36 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         return {"exposure_per_event": _exposure_per_event(data)}
 
 
+def _passages(data: Mapping[str, np.ndarray]) -> tuple[Any, ...]:
+    """The number of periods, and each row's entry, periods survived, event and weight."""
+    period, event, entry, weights = _checked(data)
+    periods = int(data["stages"])
+    # As in the random draws, the period after the last means outliving them all.
+    outlived = period == periods + 1
+    period, event = period - outlived, event & ~outlived
+    return _periods(period, periods), entry, period - event, event, weights
+
+
 class _DiscreteSurvivalTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
-        period, event, entry, weights = _checked(data)
-        periods = int(data["stages"])
-        # As in the random draws, the period after the last means outliving them all.
-        outlived = period == periods + 1
-        period, event = period - outlived, event & ~outlived
-        self.follow_stages(_periods(period, periods), entry, period - event, event, weights)
+        self.follow_stages(*_passages(data))
+
+
+class _PeriodOddsTerm(OddsTerm):
+    """One trial for each row and period at risk."""
+
+    def __init__(self, eta: Variable, gamma: Variable, **data: Variable) -> None:
+        self.data = data | {"stages": pt.as_tensor(present_shape(gamma)[-1])}
+        self.slots = {"eta": Slot(eta + gamma, ("log-gamma",))}
+
+    def prepare(self, **data: Any) -> None:
+        periods, *rows = _passages(data)
+        (entry, passed, event, weights), period = (x[:, None] for x in rows), np.arange(periods)
+        self.count = 1.0 * weights * event * (period == passed)
+        self._trials = self.count + weights * ((entry <= period) & (period < passed))
+
+    def shape(self, slot: str) -> tuple[int, ...]:
+        return self.count.shape
+
+    def factors(self, current: SlotValues) -> list[tuple[np.ndarray, np.ndarray | float]]:
+        return [(self._trials, 0.0)]

@@ -27,12 +27,15 @@ class Link:
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
         Whether a larger predictor makes the event more likely.
+    gives_odds : bool
+        Whether ``exp(x)`` is the odds of the event.
     """
 
     name: str
     conjugate = False
     symmetric = True
     increasing = True
+    gives_odds = False
 
     def __init__(self) -> None:
         if not (self.conjugate or self._is_symmetric_and_increasing()):
@@ -119,7 +122,7 @@ class LogLog(_Conjugate):
 
 
 class Logit(Link):
-    name = "logit"
+    name, gives_odds = "logit", True
 
     def intercept(self, name: str) -> Variable:
         return pm.Logistic(name, 0.0, 1.0)

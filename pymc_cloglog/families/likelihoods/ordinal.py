@@ -29,12 +29,13 @@ from pymc_cloglog.families.likelihoods.links import (
 )
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Categories, with_rows
+from pymc_cloglog.families.odds import OddsTerm, is_worth_latents
 from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
-from pymc_cloglog.families.terms import SlotValues, Term
+from pymc_cloglog.families.terms import Slot, SlotValues, Term
 
 
 class OrdinalRV(FamilyRV):
@@ -90,8 +91,8 @@ class Ordinal(pm.Discrete):
     levels : sequence, optional
         Every category, lowest first. Text needs it; an ordered categorical brings its own.
     link : {"cloglog", "loglog", "logit", "probit"}
-        "loglog" is the "cloglog" model on the reversed categories. Those two are conjugate with
-        `LogGammaBART`, and are the fastest.
+        "loglog" is the "cloglog" model on the reversed categories. Those two are the fastest, and
+        "logit" is conjugate with `LogGammaBART` too.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
@@ -231,7 +232,7 @@ class Binary(pm.Discrete):
         The labels of failure and success, if ``observed`` is not boolean or 0/1.
     link : {"cloglog", "loglog", "logit", "probit"}
         ``F(x)`` is ``1 - exp(-exp(x))``, ``exp(-exp(x))``, the logistic function, or the normal
-        distribution function. The first two are conjugate with `LogGammaBART`.
+        distribution function. All but the last are conjugate with `LogGammaBART`.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
@@ -340,9 +341,20 @@ class OrdinalFamily(hazards.HazardFamily):
 
     def term(self) -> Term | None:
         if self.link.symmetric:
-            return None
+            has_route = self.link.gives_odds and hazards.is_proportional(self.params[0])
+            return self._odds_term() if has_route and self._is_worth_latents() else None
         reverse = pt.as_tensor(np.array(self.link is self.downward))
         return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
+
+    def _odds_term(self) -> Term:
+        return _CumulativeOddsTerm(self.params[0][..., 0], self.params[1], **self.data)
+
+    def _is_worth_latents(self) -> bool:
+        if rvs_in_graph(data := list(self.data.values())):
+            return False
+        y, weights = (np.ravel(present_value(x, self.name)) for x in data)
+        codes = y.astype(int).clip(min=0)
+        return is_worth_latents(np.bincount(codes, weights if len(weights) == len(y) else None))
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -380,6 +392,10 @@ class OrdinalFamily(hazards.HazardFamily):
 class BinaryFamily(OrdinalFamily):
     downward = CLOGLOG  # Success is stopping at the only stage.
 
+    def _odds_term(self) -> Term:
+        eta = (self.params[0] + self.params[1])[..., 0]
+        return _CumulativeOddsTerm(eta, pt.zeros(1), **self.data)
+
     @property
     def distribution(self) -> Recipe:
         return _binary(link=self.fitted_link(self.link, *LINKS).name, levels=self.levels)
@@ -388,13 +404,45 @@ class BinaryFamily(OrdinalFamily):
         return "higher" if self.link.increasing == (sign > 0) else "lower"
 
 
+def _require_levels(y: np.ndarray, stages: int) -> None:
+    cure = "Correct the label, or build the model with it among its levels."
+    refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
+
+
+class _CumulativeOddsTerm(OddsTerm):
+    """A class's chance is ``h / (1 + a h) (1 + b h)``, times what is free of ``h``.
+
+    ``a`` and ``b`` are ``exp(-c)`` of its two cutpoints. An end class lacks one of them, and the
+    lowest also the ``h`` above.
+    """
+
+    def __init__(self, eta: Variable, cutpoints: Variable, **data: Variable) -> None:
+        self.data = data | {"stages": pt.as_tensor(present_shape(cutpoints)[-1])}
+        self.slots = {"eta": Slot(eta, ("log-gamma",)), "cutpoints": Slot(cutpoints)}
+
+    def prepare(self, **data: Any) -> None:
+        super().prepare(**data)
+        y, self._stages = self.observed.astype(int), int(data["stages"])
+        _require_levels(y, self._stages)
+        weights = row_weights(data["weights"], len(y)).astype(float)
+        self.count = weights * (y > 0)
+        self._sides = [(weights * (y < self._stages), y.clip(max=self._stages - 1))]
+        self._sides += [(self.count, (y - 1).clip(min=0))]
+
+    def shape(self, slot: str) -> tuple[int, ...]:
+        return (*self.count.shape, self._stages) if slot == "cutpoints" else self.count.shape
+
+    def factors(self, current: SlotValues) -> list[tuple[np.ndarray, np.ndarray | float]]:
+        cutpoints = np.broadcast_to(current["cutpoints"].value, self.shape("cutpoints"))
+        return [(n, -cutpoints[np.arange(len(k)), k]) for n, k in self._sides]
+
+
 class OrdinalTerm(SpellTerm):
     stretches_with = "gamma"
 
     def prepare(self, **data: Any) -> None:
         y, stages = data["observed"], int(data["stages"])
-        cure = "Correct the label, or build the model with it among its levels."
-        refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
+        _require_levels(y, stages)
         passed, weights = stages - y if data["reverse"] else y, row_weights(data["weights"], len(y))
         self.follow_stages(stages, np.zeros(len(y)), passed, passed < stages, weights)
         self._passed, self._weights = passed.astype(int), weights

@@ -20,6 +20,7 @@ from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, add_soft_tree
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, spread
 
 # The pass does not vectorise, so a rule with fewer levels than this gets it only now and then.
+# So does one with under eight rows to a level, which a draw from the prior moves nearly as well.
 _ALWAYS_FROM = 100
 
 
@@ -97,7 +98,9 @@ def redraw_subsets(
         n_levels = grid.n_levels[tree[node].column]
         if splits_on(tree, stage) != (len(cells.bins) > stage):
             continue
-        if below(rng, _ALWAYS_FROM) >= n_levels:
+        if below(rng, _ALWAYS_FROM) >= min(
+            n_levels, _ALWAYS_FROM * len(cells.count) / 8 / n_levels
+        ):
             continue
         _add(leaves, forest, t, -1.0, cells, soft)
         if soft is None:

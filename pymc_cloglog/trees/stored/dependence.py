@@ -95,7 +95,7 @@ def _add_leaf(
     whole: np.ndarray,
 ) -> None:
     stage_column, value = len(sums), tree[leaf].value
-    first, stop = _stages_of(tree, leaf, stage_column, len(whole))
+    first, stop = stages_of(tree, leaf, stage_column, len(whole))
     reached = _count_rows(tree, leaf, _NO_COLUMN, stage_column, row_sides, n)
     for stage in range(first, stop):
         whole[stage] += value * reached
@@ -121,7 +121,7 @@ def _is_used_above(tree: np.ndarray, node: int, column: int) -> bool:
 
 
 @kernel
-def _stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> tuple[int, int]:
+def stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> tuple[int, int]:
     """The range of the stages that reach ``node``. Thresholds count stages from 1."""
     first, stop = 0, stages
     while node > ROOT:

@@ -1,5 +1,6 @@
 """A forest's draws, decoded once and read-only: what predictions are made from."""
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -198,8 +199,18 @@ def _linked(
     """
     fits = sizes.shape == offsets.shape == seeds.shape == (len(sizes),) and subsets.ndim == 2
     gates = np.ascontiguousarray(numbers[:, 1:]).reshape(-1, 2)
-    fits = bool(fits and np.isfinite(gates).all() and not (stages and len(gates)))
-    if not (fits and stages >= 0 and np.all((sizes > 0) & (sizes <= len(codes)))):
+    n_columns, stages = operator.index(n_columns), operator.index(stages)
+    is_whole = {codes.dtype.kind, sizes.dtype.kind} <= set("iu")
+    has_gates = (
+        np.isfinite(gates).all() and np.all(gates[:, 0] >= 0) and not (stages and len(gates))
+    )
+    if not (
+        fits
+        and is_whole
+        and has_gates
+        and stages >= 0
+        and np.all((sizes > 0) & (sizes <= len(codes)))
+    ):
         raise ValueError("the forest's arrays do not fit each other")
     nodes, first_tree = (
         np.empty(len(codes), STORED_NODE),
@@ -220,9 +231,7 @@ def _linked(
         raise ValueError("the forest's nodes do not form trees")
     kinds = (subsets, np.uint32), (offsets, np.float64), (seeds, np.uint64)
     subsets, offsets, seeds = (np.array(x, kind, order="C") for x, kind in kinds)
-    return StoredForest(
-        nodes, subsets, roots, first_tree, offsets, seeds, int(n_columns), int(stages), gates
-    )
+    return StoredForest(nodes, subsets, roots, first_tree, offsets, seeds, n_columns, stages, gates)
 
 
 @kernel

@@ -25,7 +25,7 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.soft import share_right
-from pymc_cloglog.trees.stored.dependence import _stages_of
+from pymc_cloglog.trees.stored.dependence import stages_of
 
 _CHUNK = 512
 # A set of a path's columns is a number, with a bit for each.
@@ -190,7 +190,7 @@ def _add_leaf(
     start: int,
 ) -> None:
     """Add the leaf's part in the term of one or two ``players``, by stage and row."""
-    first, stop = _stages_of(tree, leaf, stage_column, len(steps))
+    first, stop = stages_of(tree, leaf, stage_column, len(steps))
     everyone = (1 << width) - 1
     for members in range(everyone + 1 if first < stop else 0):
         weight = _WEIGHTS[width - _SIZES[players], _SIZES[members & ~players]]
