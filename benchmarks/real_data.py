@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from benchmarks import real_fits, real_sets, report
 from benchmarks.command import WITH_STAGES, Options, main
 from benchmarks.isolation import in_fresh_process
@@ -11,6 +13,7 @@ from benchmarks.samplers import OURS
 
 OTHER = "the other checkout"
 HARDEST = ("churn", "diamond cut", "concrete", "diamond price")
+STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam")
 
 
 def _fit_all(options: Options, name: str) -> dict[str, Result]:
@@ -18,7 +21,7 @@ def _fit_all(options: Options, name: str) -> dict[str, Result]:
     settings, results = options.settings(store=False), {}
 
     def add(method: str, result: Result) -> None:
-        results[method] = seconds, loss, rhat, ess = result
+        results[method] = seconds, loss, rhat, ess, _ = result
         report.row(name, len(fitted.y), method, seconds, rhat, ess / seconds, loss)
 
     checkouts = {OURS: None} | ({OTHER: options.against} if options.against else {})
@@ -81,9 +84,51 @@ def more_trees(options: Options) -> None:
         fitted, scored = real_sets.SETS[name]().split()
         trees = 800 if fitted.outcome == "number" else 400
         job = fitted, scored, replace(settings, trees=trees), False, None
-        seconds, loss, rhat, ess = real_fits.ours(*job)
+        seconds, loss, rhat, ess, _ = real_fits.ours(*job)
         report.row(name, trees, seconds, rhat, ess / seconds, loss)
 
 
+def logit(options: Options) -> None:
+    """The logit link beside cloglog, under a strong signal."""
+    settings, targets = options.settings(chains=2, draws=300, store=False), []
+    report.note(f"{settings}.")
+    report.header("set", "link", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
+    for name in options.sets or STRONGEST[: options.size(len(STRONGEST), 1)]:
+        split, found = real_sets.SETS[name]().split(), []
+        for link in ("cloglog", "logit"):
+            found.append(real_fits.ours(*split, replace(settings, link=link), False, None))
+            report.row(name, link, *found[-1])
+        old, new = found
+        targets.append(report.at_most(f"{name}, time", new.seconds / old.seconds, 1.5))
+        targets.append(report.at_most(f"{name}, R-hat", new.median_rhat, round(old.median_rhat, 4)))
+    report.targets(*targets)
+
+
+def reruns(options: Options) -> None:
+    """How far predictions move in another run, beside what the warning says."""
+    import pymc_cloglog as pc
+    from benchmarks.samplers.ours import normal_model, ordinal_model
+    from benchmarks.samplers.sampling import sample
+    from pymc_cloglog.prediction.chains import rerun_distance
+
+    settings = options.settings(draws=100, store=False)
+    report.note(f"Two runs of {settings}. Means, or the first class's probability, at 100 rows.")
+    report.header(
+        "set", "typical row, said", "found", "worst, said", "found", "all, found over said"
+    )
+    for name in options.sets or ("concrete", "credit", "diamond cut")[: options.size(3, 1)]:
+        table = real_sets.SETS[name]().split()[0]
+        is_number = table.outcome == "number"
+        predict = pc.predict_mean if is_number else lambda *args: pc.predict_proba(*args)[..., 0]
+        with (normal_model if is_number else ordinal_model)(table.X, table.y, settings):
+            runs = [predict(sample(settings, seed=k).idata, table.X[:100]) for k in (1, 2)]
+        said, found = (
+            rerun_distance(runs[0]),
+            abs((runs[0] - runs[1]).mean(["chain", "draw"])).values,
+        )
+        whole = np.sqrt(np.mean(found**2) / np.mean(said**2))
+        report.row(name, np.median(said), np.median(found), said.max(), found.max(), whole)
+
+
 if __name__ == "__main__":
-    main(__doc__, [real_data, more_trees])
+    main(__doc__, [real_data, more_trees, logit, reruns])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from arviz_stats.base import array_stats
 
 from benchmarks import datasets, measures
 from benchmarks.real_sets import Table
@@ -25,6 +26,7 @@ class Result(NamedTuple):
     loss: float
     worst_rhat: float = np.nan
     median_ess: float = np.nan
+    median_rhat: float = np.nan
 
 
 def survival_times(fitted: Table) -> np.ndarray:
@@ -57,7 +59,8 @@ def _result(fitted: Table, scored: Table, draws: np.ndarray, seconds: float) -> 
     if scored.outcome == "binary":  # One says as much as both, and the smaller is not rounded to 1.
         draws = np.where(draws[..., 0].mean(axis=(0, 1)) < 0.5, draws[..., 0], draws[..., 1])
     draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
-    return Result(seconds, score, measures.worst_rhat(draws), measures.median_ess(draws))
+    rhats = array_stats.rhat(draws, chain_axis=0, draw_axis=1)
+    return Result(seconds, score, rhats.max(), measures.median_ess(draws), np.median(rhats))
 
 
 def ours(
@@ -81,7 +84,9 @@ def ours(
             pm.Poisson("y", y.mean() * pm.math.exp(log_rate(X, settings)), observed=y)
         elif outcome != "number":
             r = log_rate(X, settings, int(y.max()) if staged else None)
-            (pc.Binary if outcome == "binary" else pc.Ordinal)("y", r, observed=y)
+            (pc.Binary if outcome == "binary" else pc.Ordinal)(
+                "y", r, link=settings.link, observed=y
+            )
         run, new = sample_model(model, settings), datasets.known_levels(scored.X, X)
         if outcome == "survival":
             draws = pc.predict_survival(run.idata, survival_times(fitted), new).values

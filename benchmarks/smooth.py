@@ -94,7 +94,7 @@ def real_tables(options: Options) -> None:
     """The real tables on which hard forests converge."""
     settings, found = options.settings(store=False), []
     report.note(f"{settings}, as in `benchmarks.real_data`.")
-    report.header("set", "forest", "seconds", "loss", "worst R-hat", "median ESS")
+    report.header("set", "forest", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
     for name in options.sets or CONVERGING[: options.size(len(CONVERGING), 1)]:
         split = real_sets.SETS[name]().split()
         for kind, smooth in KINDS.items():

@@ -24,6 +24,7 @@ class Settings:
     store: bool = True
     split_prior: float | None = None
     smooth: bool = False
+    link: str = "cloglog"
 
     def __str__(self) -> str:
         chains = "1 chain" if self.chains == 1 else f"{self.chains} chains"

@@ -121,6 +121,16 @@ def test_it_serves_our_likelihoods(name):
 
 
 @pytest.mark.slow
+def test_it_is_the_location_of_a_density():
+    with pm.Model() as model:
+        y = response(DOSE) + RNG.normal(0, 0.2, len(DOSE))
+        pc.DensityRegression("y", {"dose": DOSE}, smooth=True, observed=y)
+        found = pc.predict_quantiles(fit(15, tune=30), 0.5, {"dose": [0, 30]}, mean=True)
+    assert forest_handles(model)["y_location"].prior.header.smooth
+    assert_allclose(found[:, 0], [7.8, 0.5], atol=1)
+
+
+@pytest.mark.slow
 def test_it_is_cross_validated():
     options = {"draws": 30, "tune": 30, "chains": 1, "random_seed": 1, "progressbar": False}
     with pm.Model():

@@ -19,7 +19,12 @@ from pymc_cloglog.trees.passes import route, sum_one, sum_pair
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import has_idle_splits, stage_column
-from pymc_cloglog.trees.sampler.branches import branch_marginal, draw_branch
+from pymc_cloglog.trees.sampler.branches import (
+    branch_marginal,
+    draw_branch,
+    overrelax_leaves,
+    whiten,
+)
 from pymc_cloglog.trees.sampler.cells import Cells, add_tree
 from pymc_cloglog.trees.sampler.monotone_moves import ordered_odds, update_ordered_leaves
 from pymc_cloglog.trees.sampler.moves import propose
@@ -99,6 +104,8 @@ def _take_out(
     add_tree(leaves, tree, -1.0, cells, at)
     n = n_leaves(tree, ROOT)
     _sum_leaves(tree, first_leaf(tree, ROOT), 0, n, cells, at, recount)
+    if leaves.normal:
+        whiten(leaves, tree, cells.scores)
     return n
 
 
@@ -139,10 +146,13 @@ def _put_back(
 ) -> None:
     """With new leaves. It had ``taken_out`` of them before."""
     if soft is None:
-        _update_leaves(rng, grid, grid.signs, leaves, forest.nodes[t], True)
+        if leaves.normal and grid.signs is None:
+            overrelax_leaves(rng, leaves, forest.nodes[t], cells.scores, taken_out)
+        else:
+            _update_leaves(rng, grid, grid.signs, leaves, forest.nodes[t], True)
         add_tree(leaves, forest.nodes[t], 1.0, cells, cells.at[own])
     else:
-        overrelax(rng, forest.nodes[t], soft.terms[own], soft, taken_out)
+        overrelax(rng, forest.nodes[t], soft.terms[own], cells.scores, taken_out)
         add_soft_tree(forest, t, 1.0, cells, soft.shares)
 
 

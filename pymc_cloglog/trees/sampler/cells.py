@@ -25,6 +25,7 @@ class Cells(NamedTuple):
     weight: np.ndarray  # (cells,) see `leaves`; kept up to date as the trees change
     at: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and in the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
+    scores: np.ndarray  # (MAX_LEAVES,) scratch: the whitened leaves of the tree that is taken out
 
 
 def pad(values: np.ndarray, dtype: np.dtype | type | None = None) -> np.ndarray:
@@ -53,7 +54,7 @@ def make_cells(
     counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
     evidence = kind.curvature((counts, weights))[:n]
     np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
-    return Cells(bins, counts, weights, at, np.zeros(MAX_LEAVES, dtype))
+    return Cells(bins, counts, weights, at, np.zeros(MAX_LEAVES, dtype), np.empty(MAX_LEAVES))
 
 
 @kernel

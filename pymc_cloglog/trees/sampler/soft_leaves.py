@@ -10,11 +10,9 @@ import numpy as np
 from pymc_cloglog.trees.forest import LEAF, MAX_LEAVES, ROOT, Forest, n_leaves, next_node
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.leaves import LeafPrior
+from pymc_cloglog.trees.sampler.branches import next_score
 from pymc_cloglog.trees.sampler.cells import Cells
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, make_shares, spread, step
-
-# The correlation of a tree's whitened leaves from one visit to the next.
-OVERRELAXATION = -0.9
 
 _VECTOR, _MATRIX = (MAX_LEAVES,), (MAX_LEAVES, MAX_LEAVES + 1)
 TERMS = np.dtype(
@@ -35,14 +33,11 @@ class SoftCells(NamedTuple):
 
     shares: Shares
     terms: np.ndarray  # (2,) of TERMS, for the tree and for the draft
-    whitened: np.ndarray  # the tree's factors, as they were when it was taken out
-    overrelaxation: float
     total_count: float = 0.0
 
 
 def make_soft_cells(values: np.ndarray, origins: np.ndarray) -> SoftCells:
-    scratch = np.zeros(2, TERMS), np.empty(MAX_LEAVES)
-    return SoftCells(make_shares(values, origins), *scratch, OVERRELAXATION)
+    return SoftCells(make_shares(values, origins), np.zeros(2, TERMS))
 
 
 @kernel
@@ -151,9 +146,9 @@ def take_out(
     terms.gram[0, 0] = soft.total_count
     _integrate(leaves, tree, terms)
     for k in range(terms.n):
-        factor, soft.whitened[k] = step(tree, terms.nodes[k]), -terms.mean[k]
+        factor, cells.scores[k] = step(tree, terms.nodes[k]), -terms.mean[k]
         for j in range(k + 1):
-            soft.whitened[j] += terms.root[k, j] * factor
+            cells.scores[j] += terms.root[k, j] * factor
     return terms.n
 
 
@@ -196,19 +191,12 @@ def draft_odds(
 
 @kernel
 def overrelax(
-    rng: np.random.Generator, tree: np.ndarray, terms: Any, soft: SoftCells, n_whitened: int
+    rng: np.random.Generator, tree: np.ndarray, terms: Any, scores: np.ndarray, n_scores: int
 ) -> None:
-    """Give the tree new leaves, on the far side of their mean from those that were taken out.
-
-    The whitened factors are standard normal under any structure. So they may be kept while that
-    changes, and a visit is still its own reverse.
-    """
-    factors = soft.whitened
+    """Give the tree new leaves, from the ``scores`` of the factors that were taken out."""
+    factors = scores
     for k in range(terms.n):
-        kept, noise = soft.overrelaxation * (k < n_whitened), rng.standard_normal()
-        factors[k] = (
-            terms.mean[k] + np.sqrt(1 - kept**2) * noise + (kept * factors[k] if kept else 0)
-        )
+        factors[k] = terms.mean[k] + next_score(rng, scores, k, n_scores)
     for k in range(terms.n - 1, -1, -1):
         factors[k] /= terms.root[k, k]
         for j in range(k):
