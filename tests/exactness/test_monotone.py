@@ -138,13 +138,13 @@ def test_proposals_are_reversible(passes):
     """Only then does one test correct them from three times the likelihood to the likelihood."""
     problem, rng, tables = PROBLEMS["missing values"], np.random.default_rng(0), []
     model, sampler = problem.bind()
-    for _ in range(15_000 // passes):
+    for k in range(20_000):  # In a shorter chain, the batches are too short for their errors.
         proposal = sampler.propose(rng, *problem.statistics(sampler.values, 3.0), 1, passes)
         gain = problem.log_likelihood(proposal.values) - problem.log_likelihood(sampler.values)
         if rng.standard_exponential() > 2 * gain:
             sampler.accept(proposal)
-        tables.append(sampler.table(rng))
-    assert_follow(problem, model, tables[::5])
+        tables += [] if k % 8 else [sampler.table(rng)]
+    assert_follow(problem, model, tables)
 
 
 @pytest.mark.parametrize("name", ["deep", "idle"])

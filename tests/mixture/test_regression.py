@@ -28,7 +28,7 @@ def test_it_is_the_written_out_model():
 
 def test_a_term_in_loc_shifts_every_quantile():
     with pm.Model():
-        treated = pm.Data("treated", np.arange(40) % 2.0)
+        treated = pm.Data("treated", np.arange(40) // 4 % 2.0)
         pc.DensityRegression("y", X, loc=pm.Normal("gain") * treated, observed=Y)
         idata = fit(4)
         effect = pc.effect(idata, {"treated": 1}, {"treated": 0})

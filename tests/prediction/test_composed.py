@@ -70,7 +70,7 @@ def test_predictions_are_pymcs(kinds, data, seed, tmp_path_factory):
         assert_allclose(proba, shares, atol=DISTANCE)
     if (cdf := ask(pc.predict_cdf, fit, values := np.unique(drawn[:4]))) is not None:
         assert_allclose(cdf, (drawn[..., None] <= values).mean(axis=0), atol=DISTANCE)
-        quantiles, q = ask(pc.predict_quantiles, fit, [0.1, 0.6]), np.array([0.1, 0.6])
+    if (quantiles := ask(pc.predict_quantiles, fit, q := np.array([0.1, 0.6]))) is not None:
         assert np.all((drawn[..., None] < quantiles - 1e-9).mean(axis=0) < q + DISTANCE)
         assert np.all((drawn[..., None] <= quantiles + 1e-9).mean(axis=0) > q - DISTANCE)
     if not options and (rmst := unless_refused(pc.predict_rmst, fit, 1.0, NEW)) is not None:

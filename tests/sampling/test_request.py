@@ -66,6 +66,7 @@ ALTERNATIVES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The trees of .f. hardly move")  # in two draws
 @pytest.mark.parametrize("case", ALTERNATIVES)
 def test_a_forest_over_the_alternatives_is_sampled(case):
     with pm.Model():

@@ -23,8 +23,8 @@ def test_initvals_start_the_chain(ordinal_fit):
         cold, warm = (fit(1, tune=0, step=step, initvals=given) for given in (None, start))
 
     def splits(table):
-        cuts = X["age"].sort_values().rolling(2).mean().round(9)
-        return set(np.round(table, 9)) & set(cuts.dropna())
+        ages = np.sort(X["age"])
+        return set(np.searchsorted(ages, table[(ages[0] < table) & (table < ages[-1])]))
 
     kept = [
         len(splits(i.posterior["r_trees"].values[0, 0]) & splits(start["r_trees"]))
