@@ -257,10 +257,8 @@ def draw_ranked(canvas: Canvas, bands: Bands, shown: list[int]) -> None:
     has = ~np.isnan(bands.mean[:, shown])
     apart = min(0.2, 0.7 / len(colors)) * (has.sum(axis=0).max() > 1)
     for k, color in enumerate(colors):
-        y, own = (
-            -np.flatnonzero(has[k]) - (k - (len(colors) - 1) / 2) * apart,
-            np.array(shown)[has[k]],
-        )
+        y = -np.flatnonzero(has[k]) - (k - (len(colors) - 1) / 2) * apart
+        own = np.array(shown)[has[k]]
         for j, place in zip(own, y, strict=True):
             ends = np.array([bands.low[k, j], bands.high[k, j]])
             canvas.draw.line(ends, np.full(2, place), target, color=color)

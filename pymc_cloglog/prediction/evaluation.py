@@ -210,10 +210,8 @@ class Evaluation:
             wanted = np.isin(np.arange(self.n_rows), rows)
         unseen = self._unseen if self.is_averaged else ~wanted
         for averaged in (False, True):
-            own, cases = (
-                np.flatnonzero(wanted & (unseen == averaged)),
-                self.n_cases if averaged else 1,
-            )
+            own = np.flatnonzero(wanted & (unseen == averaged))
+            cases = self.n_cases if averaged else 1
             step = int(np.clip(4 * _BATCH // (width * cases), 1, _MOST_ROWS))
             for start in range(0, len(own), step):
                 part = own[start : start + step]
@@ -347,10 +345,8 @@ class _Block:
             return RowsToRoute(X, schema.n_levels, trees), None
         levels = NewLevels.of(schema.n_known, keys, self._averaged)
         if self._averaged:  # Each row is repeated for each case, with that in place of a new level.
-            is_new, cases = (
-                (levels.known <= X) & (levels.counts > 0),
-                np.arange(CASES)[:, None, None],
-            )
+            is_new = (levels.known <= X) & (levels.counts > 0)
+            cases = np.arange(CASES)[:, None, None]
             X = np.where(is_new, levels.known + cases, X).reshape(-1, X.shape[1])
         return RowsToRoute(X, np.maximum(schema.n_levels, levels.counts), trees), levels
 

@@ -107,11 +107,9 @@ class Outcome(Outcomes):
         if censored:
             require_bounds(likelihood)
         super().__init__(fitted, [likelihood], data, new_groups, likelihood.bounds * censored)
-        self.likelihood, self._outputs, self._censored = (
-            likelihood,
-            dict(likelihood.outputs),
-            censored,
-        )
+        self.likelihood = likelihood
+        self._outputs = dict(likelihood.outputs)
+        self._censored = censored
         self.condition_on(given, "given")
         self._kept: list[Batch] = []
 

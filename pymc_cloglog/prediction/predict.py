@@ -65,10 +65,8 @@ def predict(
     """
     fitted = as_fitted(idata, model)
     named = find_named(fitted, name)
-    evaluation, by_row = (
-        Evaluation(fitted, [named.expression], data, new_groups),
-        named.expression.by_row,
-    )
+    evaluation = Evaluation(fitted, [named.expression], data, new_groups)
+    by_row = named.expression.by_row
     coords = dict(named.dims)
     if not named.forest:  # The data may decide the lengths of its axes.
         shape = evaluation.first_values()[0].shape[1 + by_row :]

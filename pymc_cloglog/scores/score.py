@@ -167,10 +167,8 @@ def _read_weights(outcome: Outcome, weights: Any) -> np.ndarray:
 
 
 def _read_vectors(outcome: Outcome, observed: Any) -> np.ndarray:
-    y, shape = (
-        np.asarray(observed, float),
-        tuple(map(len, dict(outcome.likelihood.outputs).values())),
-    )
+    y = np.asarray(observed, float)
+    shape = tuple(map(len, dict(outcome.likelihood.outputs).values()))
     if y.shape[1:] != shape:
         raise ValueError(f"Each row of observed must have shape {shape}, but has {y.shape[1:]}.")
     outcome.by_row(y.reshape(len(y), -1).sum(axis=1), "observed")

@@ -55,11 +55,9 @@ def gate(x: Any, width: Any, skew: Any, side: Any) -> Any:
 @kernel
 def _open_gate(rule: np.record, x: np.ndarray, origin: float, out: np.ndarray) -> None:
     real, side = x.dtype.type, -1.0 if rule.kind == MISSING_RIGHT else 1.0
-    centre, width, skew = (
-        real(side * (rule.value - origin)),
-        real(rule.width),
-        real(side * rule.skew),
-    )
+    centre = real(side * (rule.value - origin))
+    width = real(rule.width)
+    skew = real(side * rule.skew)
     for i in range(len(out)):
         out[i] = gate(real(side) * x[i] - centre, width, skew, real(side))
 

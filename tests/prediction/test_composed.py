@@ -19,7 +19,8 @@ from scipy import special
 
 import pymc_cloglog as pc
 from tests.analyst import interpreted, log_likelihood, trace_of
-from tests.prediction.composed_models import LIKELIHOODS, composed, rows
+from tests.prediction.composed_models import GROUPS, LIKELIHOODS, PARTS, SITES, composed, rows
+from tests.sampling.test_free_level import levels_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
@@ -100,3 +101,24 @@ def test_two_spellings_predict_alike_also_for_a_new_group(kinds, data, seed):
         for x in (first, second)
     ]
     assert_allclose(*scores, rtol=1e-4, atol=1e-6)
+
+
+@settings(**FEW | {"max_examples": 10 * WIDE or 8})
+@given(
+    composed(),
+    st.sampled_from([pm.Normal, pm.Laplace, pm.Logistic, pm.Cauchy]),
+    st.sampled_from([1e-4, 0.3, 1e5]),
+    st.sampled_from([-700.0, 50.0, 1e4]),
+)
+def test_the_prior_follows_a_shift_and_a_change_of_unit(spec, family, unit, shift):
+    """Only the level of a forest is taken from the data, so the predictions follow if it does."""
+
+    def level(unit, shift):
+        with pm.Model(coords={"site": SITES, "term": ["z", "w"]}) as model:
+            parts = [PARTS[x][k % 2](TRAIN) for x, k in spec.parts.items() if x != "intercept"]
+            rest = sum(parts, GROUPS[spec.groups](TRAIN))
+            f = pc.NormalBART("f", TRAIN[["x", "kind"]], sigma=unit, m=2)
+            family("y", f + unit * rest, unit, observed=unit * (shift + TRAIN["z"].to_numpy()))
+        return levels_of(model)["f_trees"] / unit - shift
+
+    assert_allclose(level(unit, shift), level(1.0, 300.0), atol=0.1)

@@ -212,10 +212,8 @@ def _linked(
         and np.all((sizes > 0) & (sizes <= len(codes)))
     ):
         raise ValueError("the forest's arrays do not fit each other")
-    nodes, first_tree = (
-        np.empty(len(codes), STORED_NODE),
-        np.append(0, sizes.cumsum(dtype=np.int64)),
-    )
+    nodes = np.empty(len(codes), STORED_NODE)
+    first_tree = np.append(0, sizes.cumsum(dtype=np.int64))
     nodes["code"], nodes["value"] = codes, numbers[:, 0]
     on_subsets = nodes["code"] % KINDS == SUBSET
     nodes["value"][on_subsets] = np.arange(on_subsets.sum())
