@@ -100,8 +100,20 @@ def require_room_for_trace(forests: list[ForestBlock]) -> None:
     tune = 1000 if request.get("tune") is None else request["tune"]
     # PyMC holds the tuning draws too, and copies the rest when it builds the result.
     n_draws = request["chains"] * (2 * request["draws"] + tune)
-    require_memory(
-        8 * n_draws * (stored + sum(forest.spec.table_size for forest in forests)),
-        f"A trace of {request['chains'] * request['draws']:,} draws",
-        "Build the forests with store=False, which loses no prediction, or take fewer draws.",
+    tables = sum(forest.spec.table_size for forest in forests)
+    what = f"A trace of {request['chains'] * request['draws']:,} draws"
+    require_memory(8 * n_draws * (stored + tables), what, _cure(forests, stored > tables))
+
+
+def _cure(forests: list[ForestBlock], values_take_most: bool) -> str:
+    if values_take_most:
+        return "Build the forests with store=False, which loses no prediction, or take fewer draws."
+    cure = "Take fewer draws, with more sweeps for each: pm.sample(step=pc.BARTGibbs(sweeps=...))."
+    spec = max((forest.spec for forest in forests), key=lambda spec: spec.table_size)
+    if spec.header.words <= 8:
+        return cure
+    column = spec.schema.names[int(spec.schema.n_levels.argmax())]
+    return (
+        f"Every split has room for the {spec.schema.n_levels.max():,} levels of {column!r}. Merge "
+        f"its rare levels, or take it out of the forest as a group effect. {cure}"
     )

@@ -1,13 +1,14 @@
 """A forest's rows are not taken for the classes of an outcome, unless they are its classes."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 
 import pymc_cloglog as pc
 from pymc_cloglog.sampling.request import check_request
-from tests.analyst import fit
+from tests.analyst import fit, interpreted
 
 N = 12
 X, LABELS = np.linspace(0, 1, N)[:, None], np.arange(N) % 3
@@ -72,3 +73,12 @@ def test_a_forest_over_the_alternatives_is_sampled(case):
     with pm.Model():
         ALTERNATIVES[case](pc.NormalBART("f", X, m=2, sigma=1.0))
         assert fit(2, bart_gibbs={"sweeps": 1}).posterior["f"].std() > 0
+
+
+@pytest.mark.parametrize(("levels", "cure"), [(3, "more sweeps"), (600, "600 levels of 'shop'")])
+def test_a_trace_of_too_many_trees_names_its_own_cure(levels, cure):
+    shop = pd.Categorical(np.arange(6000) % levels)
+    with pm.Model(), pytest.raises(MemoryError, match=cure) as caught:
+        pc.LogGammaBART("r", pd.DataFrame({"shop": shop}), store=False)
+        interpreted(pm.sample, 10**7, chains=100, cores=1, quiet=True)
+    assert "store=False" not in str(caught.value)
