@@ -95,6 +95,8 @@ def require_room_for_trace(forests: list[ForestBlock]) -> None:
     request = locals_of(sample)
     if not {"draws", "chains", "model"} <= request.keys() or request.get("trace") is not None:
         return
+    if not forests:
+        return
     kept = request.get("var_names") or request["model"].named_vars
     stored = sum(np.prod(f.shape, dtype=float) for f in forests if f.spec.name in kept)
     tune = 1000 if request.get("tune") is None else request["tune"]
