@@ -43,7 +43,7 @@ def _by_raising(first: Fitted, likelihood: Likelihood, function: Node, data: Any
             change = _change(likelihood, before, after)
     except ValueError:  # A summary of a forest needs none of the other variables.
         return ""
-    is_time = likelihood.has_events or bool(likelihood.bounds)
+    is_time = likelihood.has_events or (bool(likelihood.bounds) and likelihood.is_time)
     words = ("earlier", "later") if is_time else ("lower", "higher")
     falls, rises = (np.any(sign * change > 1e-9) for sign in (-1, 1))
     return "" if falls == rises else words[int(rises)]

@@ -81,6 +81,9 @@ class Term:
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
         """Draw the latent variables, at the start of each sweep."""
 
+    def renew(self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues) -> None:
+        """Draw the latent variables that serve one update of a slot, and no other."""
+
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:

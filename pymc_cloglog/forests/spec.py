@@ -11,7 +11,7 @@ from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
 from pymc_cloglog.trees.prior.grid import Grid, for_one_thread, make_grid
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
-from pymc_cloglog.trees.prior.rules import draw_forest
+from pymc_cloglog.trees.prior.rules import draw_forest, share_of_room
 from pymc_cloglog.trees.prior.scale import draw_sigma
 from pymc_cloglog.trees.prior.widths import draw_width_chances
 from pymc_cloglog.trees.stored.table import Header, table_size
@@ -99,7 +99,7 @@ class ForestSpec:
             if header.smooth:
                 draw_width_chances(rng, grid, forest)
             draw_forest(rng, grid, self.kind.prior(header.sigma or sigma, m), forest, uses)
-            if m + 2 * uses[-1] <= self.max_nodes:
+            if share_of_room(grid, m, uses) <= 1:
                 return encode_forest(header, forest, grid, rng)
         raise ValueError(f"Prior draws of {self.label!r} do not fit its table. Raise max_nodes.")
 

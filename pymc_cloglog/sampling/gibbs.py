@@ -24,8 +24,15 @@ from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.sampling.limits import announce, concerns
 from pymc_cloglog.sampling.plan import Plan
-from pymc_cloglog.sampling.request import check_request, is_quiet, model_of, require_room_for_trace
+from pymc_cloglog.sampling.request import (
+    check_request,
+    is_quiet,
+    model_of,
+    require_room_for_trace,
+    threads_for_each_chain,
+)
 from pymc_cloglog.sampling.schedule import Schedule
+from pymc_cloglog.trees.sampler.threads import Threads
 
 _log = logging.getLogger("pymc")
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
@@ -44,6 +51,7 @@ class _Gibbs(BlockedStep):
 
     _state_class = GibbsState
     takes_forests: bool
+    _threads = 1
 
     def __init__(
         self,
@@ -106,6 +114,10 @@ class _Gibbs(BlockedStep):
         if self._chain is None:
             self._chain = Chain(self._plan, point)
             require_room_for_trace(self._chain.forests)
+            # A process that is spawned does not see `pm.sample`, so the step remembers.
+            self._threads = threads_for_each_chain() or self._threads
+            for forest in self._chain.forests:
+                forest.sampler.threads = Threads(self._threads)
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:

@@ -103,4 +103,7 @@ class ConjugateUpdate(Move):
     reads = Reads.LATENT
 
     def move(self, rng: np.random.Generator, state: State) -> None:
+        for link in self.block.links:
+            _, term, current = link.likelihood
+            term.renew(rng, link.slot, self.block.kind, current)
         self.block.update(rng)

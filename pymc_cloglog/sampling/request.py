@@ -49,6 +49,11 @@ def is_quiet() -> bool:
     return bool(locals_of(sample).get("quiet"))
 
 
+def threads_for_each_chain() -> int | None:
+    """PyMC shares ``cores``, or ``blas_cores``, among the chains that run at once."""
+    return locals_of(sample).get("num_blas_cores_per_worker")
+
+
 def check_request(model: pm.Model) -> None:
     """Refuse a model that our steps would sample wrongly."""
     refuse_minibatch([*model.basic_RVs, *model.potentials, *model.rvs_to_values.values()])

@@ -17,6 +17,7 @@ from pymc_cloglog._compat.dispatcher import jit
 
 _OPTIONS = {
     "_nrt": False,
+    "nogil": True,
     "error_model": "numpy",
     "fastmath": {"reassoc", "nsz", "contract"},
 }

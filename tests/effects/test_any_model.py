@@ -74,6 +74,11 @@ MODELS = {
         SURVIVAL,
         "later y",
     ),
+    "tobit": (
+        lambda: pm.Censored("y", pm.Normal.dist(f()), lower=0, observed=1.0 * Y),
+        None,
+        "higher y",
+    ),
     "causal normal": (lambda: pm.Normal("y", causal(), observed=Y), None, "higher y"),
     "causal ordinal": (lambda: pc.Ordinal("y", causal(), CUTS, observed=Y), None, "lower y"),
     "causal survival": (

@@ -76,6 +76,31 @@ def test_the_same_by_the_conjugate_route_of_the_logit():
     check_binomial(2, pt.sigmoid)
 
 
+@pytest.mark.parametrize(
+    ("link", "cdf", "smooth"),
+    [(pt.sigmoid, special.expit, True), (pm.math.invprobit, special.ndtr, False)],
+)
+def test_normal_leaves_by_the_conjugate_routes_of_logit_and_probit(link, cdf, smooth):
+    with pm.Model() as model:
+        r = pc.NormalBART("r", X, m=3, sigma=1.0, smooth=smooth)
+        pm.Binomial("y", 3, link(r), observed=outcome(dtype=int))
+    assert gibbs(model, 1).paths == {"r": "conjugate"}
+    check(model, {"r": r}, lambda v: stats.binom(3, cdf(v["r"])), tune=0)
+
+
+def test_a_softmax_by_its_conjugate_routes():
+    with pm.Model() as model:
+        logits = pt.stack([forest(), normal_forest("f"), normal_forest("g")], axis=1)
+        pm.Categorical("y", logit_p=logits, observed=pm.Data("outcome", np.arange(N) % 3))
+    assert set(gibbs(model, 1).paths.values()) == {"conjugate"}
+
+    def simulate(rng, values):
+        y = np.argmax(values["logits"] + rng.gumbel(size=(N, 3)), axis=1)
+        return {"outcome": y}, lambda v: special.log_softmax(v["logits"], 1)[range(N), y].sum()
+
+    assert_joint_is_kept(model, {"logits": logits}, simulate, trees_in(model), 400, 2)
+
+
 def test_a_ratio_that_forgets_the_stand_in_is_noticed(monkeypatch):
     monkeypatch.setattr(general, "_chance", lambda gain, _: np.exp(min(gain, 0)))
     with pytest.raises(Biased):

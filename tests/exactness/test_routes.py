@@ -6,10 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families.likelihoods.ordinal import _CumulativeOddsTerm
+from pymc_cloglog.families import thresholds
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.monte_carlo import (
     Biased,
@@ -30,6 +32,7 @@ WEIGHTS = np.array([2, 1, 0, 3, 1])
 SUBJECT = np.array([1, 1, 0, 3, 1])
 CUTS = np.array([-1.0, 0.2, 0.9])
 ENDS = np.array([-np.inf, *CUTS, np.inf])
+CLASSES = COUNTS % 4
 FOLLOW_UP = {"event": [1, 0, 1, 1, 0], "entry": [0, 1, 0, 1, 2]}
 DIED = np.array([[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 0, 0]])
 LIVED = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0], [0, 0, 1]])
@@ -55,6 +58,10 @@ def log_of_gamma(name):
 
 def log_stop(log_hazard):
     return np.log(-np.expm1(-np.exp(log_hazard)))
+
+
+def log_classes(cdf, eta):
+    return np.log(np.diff(cdf(ENDS - eta))[:, CLASSES])
 
 
 def two_likelihoods(a, b):
@@ -131,8 +138,8 @@ ROUTES = {
     ),
     "ordinal logit": (
         (log_gamma_stump, log_gamma),
-        lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=SIZE, observed=COUNTS % 4),
-        lambda a, b: SIZE * np.log(np.diff(special.expit(ENDS - a - b))[:, COUNTS % 4]),
+        lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=SIZE, observed=CLASSES),
+        lambda a, b: SIZE * log_classes(special.expit, a + b),
     ),
     "logit hazard": (
         (log_gamma_stump, log_gamma),
@@ -146,6 +153,51 @@ ROUTES = {
                 + special.log_expit(-a - b - CUTS) @ LIVED.T
             )
         ),
+    ),
+    "Pólya-Gamma trials": (
+        (normal_stumps, log_gamma),
+        lambda a, b: pm.Binomial("y", 4 + WEIGHTS, logit_p=b - a + SIZE, observed=COUNTS),
+        lambda a, b: stats.binom.logpmf(COUNTS, 4 + WEIGHTS, special.expit(b - a + SIZE)),
+    ),
+    "both kinds of forest under a logit": (
+        (log_gamma_stump, normal_stumps),
+        lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=WEIGHTS, observed=CLASSES),
+        lambda a, b: WEIGHTS * log_classes(special.expit, a + b),
+    ),
+    "ordinal probit": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pc.Ordinal("y", a - b, CUTS, link="probit", weights=WEIGHTS, observed=CLASSES),
+        lambda a, b: WEIGHTS * log_classes(special.ndtr, (a - b).clip(-6, 6)),
+    ),
+    "PyMC's ordered logit and probit": (
+        (normal_stumps, log_gamma_stump),
+        lambda a, b: (
+            pm.OrderedProbit("y", a, CUTS, observed=CLASSES),
+            pm.OrderedLogistic("z", a + b, CUTS, observed=CLASSES),
+        ),
+        lambda a, b: log_classes(special.ndtr, a.clip(-6, 6)) + log_classes(special.expit, a + b),
+    ),
+    "probit trials": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pm.Binomial("y", 4, pm.math.invprobit(a + b - SIZE), observed=COUNTS),
+        lambda a, b: stats.binom.logpmf(COUNTS, 4, special.ndtr(a + b - SIZE)),
+    ),
+    "probit hazard": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pc.DiscreteSurvival(
+            "y", a + b, CUTS, link="probit", weights=WEIGHTS, **FOLLOW_UP, observed=[1, 3, 3, 2, 3]
+        ),
+        lambda a, b: (
+            WEIGHTS
+            * (special.log_ndtr(a + b + CUTS) @ DIED.T + special.log_ndtr(-a - b - CUTS) @ LIVED.T)
+        ),
+    ),
+    "softmax": (
+        (normal_stumps, log_gamma_stump),
+        lambda a, b: pm.Categorical(
+            "y", logit_p=pt.stack([a, 0 * SIZE, b], axis=1) + CUTS, observed=COUNTS % 3
+        ),
+        lambda a, b: special.log_softmax(np.hstack([a, 0 * a, b]) + CUTS, axis=1)[:, COUNTS % 3],
     ),
     "no forest": (
         (log_gamma, log_gamma),
@@ -174,11 +226,37 @@ def test_route_matches_quadrature(route):
     assert_means(moments(**draws), exact)
 
 
-def test_a_logit_without_its_second_cutpoint_is_noticed(monkeypatch):
-    factors = _CumulativeOddsTerm.factors
-    monkeypatch.setattr(_CumulativeOddsTerm, "factors", lambda *args: factors(*args)[:1] * 2)
+@pytest.mark.parametrize(
+    "route", ["ordinal logit", "both kinds of forest under a logit", "ordinal probit"]
+)
+def test_a_class_without_its_upper_cutpoint_is_noticed(monkeypatch, route):
+    intervals = thresholds.CumulativeTerm.intervals
+
+    def broken(*args):
+        [(n, lower, upper)] = intervals(*args)
+        return [thresholds.Interval(n, lower, np.where(np.isfinite(lower), upper + 2, upper))]
+
+    monkeypatch.setattr(thresholds.CumulativeTerm, "intervals", broken)
     with pytest.raises(Biased):
-        test_route_matches_quadrature("ordinal logit")
+        test_route_matches_quadrature(route)
+
+
+@pytest.mark.parametrize("x", [1e-3, 1.0, 3.0, 3.3, 8.0, 300.0])
+def test_polya_gammas_have_their_laplace_transform(x):
+    n, (omega, slope) = 100_000, np.zeros((2, 100_000))
+    rng, bounds = np.random.default_rng(0), (np.full(n, x), np.full(n, np.inf))
+    thresholds.add_polya_gammas(rng, np.ones(n), *bounds, omega, slope)
+    t = np.array([0.3, 1, 4]) * 2 * x / np.tanh(x / 2)
+    exact = np.cosh(x / 2) / np.cosh(np.sqrt(x**2 / 4 + t / 2))
+    assert_means({"transform": np.exp(-t * omega[:, None])}, {"transform": exact})
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e3) | st.just(np.inf), st.booleans())
+def test_truncated_normals_keep_to_their_bounds(start, width, mirrored):
+    lower, upper = (-start - width, -start) if mirrored else (start, start + width)
+    rng, slack = np.random.default_rng(0), 1e-9 * (1 + abs(start))
+    draws = thresholds._draw_truncated_normals(rng, np.full(50, lower), np.full(50, upper))
+    assert np.all(np.isfinite(draws) & (lower - slack <= draws) & (draws <= upper + slack))
 
 
 @pytest.mark.parametrize(

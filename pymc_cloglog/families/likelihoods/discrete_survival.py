@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.records import add_data, add_record
 from pymc_cloglog._graph.variables import as_float, register
@@ -20,7 +21,6 @@ from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, per_row, row_
 from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, LinkName, link_of, read_link
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Periods, with_rows
-from pymc_cloglog.families.odds import OddsTerm
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
     Parameter,
@@ -28,7 +28,8 @@ from pymc_cloglog.families.protocol import (
     register_family,
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
-from pymc_cloglog.families.terms import Slot, SlotValues, Term
+from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Term
+from pymc_cloglog.families.thresholds import Interval, Noise, ThresholdTerm, kinds_that_gain
 
 MAX_PERIODS = 10_000
 
@@ -215,8 +216,12 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         return link_of(self.params[5])
 
     def term(self) -> Term | None:
-        if self.link.gives_odds:
-            return _PeriodOddsTerm(*self.params[:2], **self.data)
+        if self.link.noise and not rvs_in_graph(list(self.data.values())):
+            values = {key: present_value(x, key) for key, x in self.data.items()}
+            period, event, entry, weights = _checked(values)
+            counts = np.array([weights @ (period - entry - event), weights @ event])
+            kinds = kinds_that_gain(self.link.noise, counts, weights)
+            return _PeriodsTerm(self.link.noise, kinds, *self.params[:2], **self.data)
         if self.link is not CLOGLOG:
             return None
         return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
@@ -260,21 +265,28 @@ class _DiscreteSurvivalTerm(SpellTerm):
         self.follow_stages(*_passages(data))
 
 
-class _PeriodOddsTerm(OddsTerm):
+class _PeriodsTerm(ThresholdTerm):
     """One trial for each row and period at risk."""
 
-    def __init__(self, eta: Variable, gamma: Variable, **data: Variable) -> None:
-        self.data = data | {"stages": pt.as_tensor(present_shape(gamma)[-1])}
-        self.slots = {"eta": Slot(eta + gamma, ("log-gamma",))}
+    def __init__(
+        self,
+        noise: Noise,
+        kinds: tuple[Kind, ...],
+        eta: Variable,
+        gamma: Variable,
+        **data: Variable,
+    ) -> None:
+        stages = pt.as_tensor(present_shape(gamma)[-1])
+        super().__init__(noise, {"eta": Slot(eta + gamma, kinds)}, stages=stages, **data)
 
     def prepare(self, **data: Any) -> None:
         periods, *rows = _passages(data)
         (entry, passed, event, weights), period = (x[:, None] for x in rows), np.arange(periods)
-        self.count = 1.0 * weights * event * (period == passed)
-        self._trials = self.count + weights * ((entry <= period) & (period < passed))
+        self._events = 1.0 * weights * event * (period == passed)
+        self._survived = 1.0 * weights * ((entry <= period) & (period < passed))
 
     def shape(self, slot: str) -> tuple[int, ...]:
-        return self.count.shape
+        return self._events.shape
 
-    def factors(self, current: SlotValues) -> list[tuple[np.ndarray, np.ndarray | float]]:
-        return [(self._trials, 0.0)]
+    def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
+        return [Interval(self._events, 0.0, np.inf), Interval(self._survived, -np.inf, 0.0)]

@@ -10,6 +10,7 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
+from pymc_cloglog.families.thresholds import Noise
 
 LinkName = Literal["cloglog", "loglog", "logit", "probit"]
 
@@ -27,15 +28,15 @@ class Link:
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
         Whether a larger predictor makes the event more likely.
-    gives_odds : bool
-        Whether ``exp(x)`` is the odds of the event.
+    noise : {"logistic", "normal"} or None
+        The distribution whose distribution function ``F`` is, if it has a conjugate route.
     """
 
     name: str
     conjugate = False
     symmetric = True
     increasing = True
-    gives_odds = False
+    noise: Noise | None = None
 
     def __init__(self) -> None:
         if not (self.conjugate or self._is_symmetric_and_increasing()):
@@ -122,7 +123,7 @@ class LogLog(_Conjugate):
 
 
 class Logit(Link):
-    name, gives_odds = "logit", True
+    name, noise = "logit", "logistic"
 
     def intercept(self, name: str) -> Variable:
         return pm.Logistic(name, 0.0, 1.0)
@@ -141,7 +142,7 @@ class Logit(Link):
 
 
 class Probit(Link):
-    name = "probit"
+    name, noise = "probit", "normal"
 
     def intercept(self, name: str) -> Variable:
         return pm.Normal(name, 0.0, 1.0)

@@ -29,13 +29,13 @@ from pymc_cloglog.families.likelihoods.links import (
 )
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Categories, with_rows
-from pymc_cloglog.families.odds import OddsTerm, is_worth_latents
 from pymc_cloglog.families.protocol import (
     Quantity,
     register_family,
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
-from pymc_cloglog.families.terms import Slot, SlotValues, Term
+from pymc_cloglog.families.terms import SlotValues, Term
+from pymc_cloglog.families.thresholds import CumulativeTerm, kinds_that_gain
 
 
 class OrdinalRV(FamilyRV):
@@ -341,20 +341,21 @@ class OrdinalFamily(hazards.HazardFamily):
 
     def term(self) -> Term | None:
         if self.link.symmetric:
-            has_route = self.link.gives_odds and hazards.is_proportional(self.params[0])
-            return self._odds_term() if has_route and self._is_worth_latents() else None
+            return self._threshold_term()
         reverse = pt.as_tensor(np.array(self.link is self.downward))
         return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
-    def _odds_term(self) -> Term:
-        return _CumulativeOddsTerm(self.params[0][..., 0], self.params[1], **self.data)
-
-    def _is_worth_latents(self) -> bool:
-        if rvs_in_graph(data := list(self.data.values())):
-            return False
+    def _threshold_term(self) -> Term | None:
+        noise, data = self.link.noise, list(self.data.values())
+        if noise is None or not hazards.is_proportional(self.params[0]) or rvs_in_graph(data):
+            return None
         y, weights = (np.ravel(present_value(x, self.name)) for x in data)
-        codes = y.astype(int).clip(min=0)
-        return is_worth_latents(np.bincount(codes, weights if len(weights) == len(y) else None))
+        counts = np.bincount(y.astype(int).clip(min=0), weights if len(weights) == len(y) else None)
+        kinds = kinds_that_gain(noise, counts, weights)
+        return _CumulativeTerm(noise, kinds, *self._eta_and_cutpoints(), **self.data)
+
+    def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
+        return self.params[0][..., 0], self.params[1]
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -392,9 +393,8 @@ class OrdinalFamily(hazards.HazardFamily):
 class BinaryFamily(OrdinalFamily):
     downward = CLOGLOG  # Success is stopping at the only stage.
 
-    def _odds_term(self) -> Term:
-        eta = (self.params[0] + self.params[1])[..., 0]
-        return _CumulativeOddsTerm(eta, pt.zeros(1), **self.data)
+    def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
+        return (self.params[0] + self.params[1])[..., 0], pt.zeros(1)
 
     @property
     def distribution(self) -> Recipe:
@@ -409,32 +409,10 @@ def _require_levels(y: np.ndarray, stages: int) -> None:
     refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
 
 
-class _CumulativeOddsTerm(OddsTerm):
-    """A class's chance is ``h / (1 + a h) (1 + b h)``, times what is free of ``h``.
-
-    ``a`` and ``b`` are ``exp(-c)`` of its two cutpoints. An end class lacks one of them, and the
-    lowest also the ``h`` above.
-    """
-
-    def __init__(self, eta: Variable, cutpoints: Variable, **data: Variable) -> None:
-        self.data = data | {"stages": pt.as_tensor(present_shape(cutpoints)[-1])}
-        self.slots = {"eta": Slot(eta, ("log-gamma",)), "cutpoints": Slot(cutpoints)}
-
+class _CumulativeTerm(CumulativeTerm):
     def prepare(self, **data: Any) -> None:
-        super().prepare(**data)
-        y, self._stages = self.observed.astype(int), int(data["stages"])
-        _require_levels(y, self._stages)
-        weights = row_weights(data["weights"], len(y)).astype(float)
-        self.count = weights * (y > 0)
-        self._sides = [(weights * (y < self._stages), y.clip(max=self._stages - 1))]
-        self._sides += [(self.count, (y - 1).clip(min=0))]
-
-    def shape(self, slot: str) -> tuple[int, ...]:
-        return (*self.count.shape, self._stages) if slot == "cutpoints" else self.count.shape
-
-    def factors(self, current: SlotValues) -> list[tuple[np.ndarray, np.ndarray | float]]:
-        cutpoints = np.broadcast_to(current["cutpoints"].value, self.shape("cutpoints"))
-        return [(n, -cutpoints[np.arange(len(k)), k]) for n, k in self._sides]
+        _require_levels(y := data["observed"], int(data["stages"]))
+        super().prepare(**data | {"weights": row_weights(data["weights"], len(y))})
 
 
 class OrdinalTerm(SpellTerm):

@@ -125,7 +125,7 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
 
     Return whether the prior allows every split, and the order of the leaves.
     """
-    n_nodes = 0
+    n_nodes = words = 0
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         node = ROOT
@@ -142,8 +142,10 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
                     return False
                 if rule.kind != SUBSET:
                     _snap(grid, rule)
+                else:
+                    words += n_words(grid.n_levels[rule.column])
             n_nodes += 1
             node = next_node(tree, node, ROOT)
         if not in_order(grid, grid.signs, tree):
             return False
-    return n_nodes <= grid.max_nodes
+    return n_nodes <= grid.max_nodes and not 0 < grid.max_words < words

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH
+from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH, WORD_BITS
+from pymc_cloglog.trees.stored.table import room_for_subsets
 
 # With the missing value in bin 0, the bins then fit a byte.
 MAX_CUTS = 254
@@ -29,6 +30,7 @@ class Grid(NamedTuple):
     missing_left: np.ndarray  # for each cut, the probability that missing values go left
     stage_decay: float  # the ratio of each stage cut's probability to that of the one before
     max_nodes: int  # the prior is truncated to forests that fit the stored table
+    max_words: int  # and whose subsets do; 0 if they always do
     signs: np.ndarray | None  # (columns + 1,) 1 where the forest must rise, -1 where it must fall
     soft: np.ndarray  # (columns + 1,) whether a split on the column has a width
     widths: np.ndarray  # by softness, in cuts
@@ -141,6 +143,8 @@ def make_grid(
         idle = np.full(1, ABOVE_ALL)
         parts[-1], n_cuts[-1], weights[-1] = Cuts(idle, idle, np.ones(1)), 1, weights.max()
     cuts, gap_ends, missing_left, is_soft = zip(*parts, strict=True)
+    words = int(n_levels.max()) // WORD_BITS + 1
+    room = room_for_subsets(max_nodes, words)
     return Grid(
         split_probability=split_probabilities(alpha if weights.any() else 0.0, beta),
         weights=weights,
@@ -152,6 +156,7 @@ def make_grid(
         missing_left=np.concatenate(missing_left),
         stage_decay=stage_decay,
         max_nodes=max_nodes,
+        max_words=room if room < words * (max_nodes // 2) else 0,
         signs=signs,
         soft=np.array(is_soft),
         widths=np.rint(SOFT_CUTS * np.array(WIDTHS)).astype(np.int64),

@@ -143,3 +143,26 @@ def forest_sums(forest: Forest, normal: bool) -> LeafSums:
         sums = branch_sums(forest.nodes[t], ROOT, normal)
         n, total, curved = n + sums.n, total + sums.total, curved + sums.curved
     return LeafSums(n, total, curved)
+
+
+@kernel
+def subset_words(grid: Grid, uses: np.ndarray) -> int:
+    """What the subsets of a forest with these `uses` take up in its table."""
+    total = 0
+    for column in range(len(grid.n_levels)):
+        total += uses[column] * n_words(grid.n_levels[column]) if grid.n_levels[column] else 0
+    return total
+
+
+@kernel
+def has_room_for(grid: Grid, uses: np.ndarray, column: int) -> bool:
+    """Whether one more split on this column would fit the room for subsets."""
+    if not (grid.max_words and grid.n_levels[column]):
+        return True
+    return subset_words(grid, uses) + n_words(grid.n_levels[column]) <= grid.max_words
+
+
+def share_of_room(grid: Grid, m: int, uses: np.ndarray) -> float:
+    """How full a forest's table is, in nodes or in the words of subsets."""
+    words = subset_words(grid, uses) / grid.max_words if grid.max_words else 0.0
+    return max((m + 2 * uses[-1]) / grid.max_nodes, words)

@@ -19,6 +19,7 @@ from pymc_cloglog.trees.passes import route, sum_one, sum_pair
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import has_idle_splits, stage_column
+from pymc_cloglog.trees.sampler.board import CHUNK, collect, next_turn, post
 from pymc_cloglog.trees.sampler.branches import (
     branch_marginal,
     draw_branch,
@@ -99,11 +100,9 @@ def _take_out(
     """Take a tree out of the cells, and give it its sums. Return its number of leaves."""
     if soft is not None:
         return take_out(leaves, forest, t, cells, soft, soft.terms[own])
-    tree, at = forest.nodes[t], cells.at[own]
-    route(forest, t, cells.bins, 0, 0, at)
-    add_tree(leaves, tree, -1.0, cells, at)
+    tree = forest.nodes[t]
     n = n_leaves(tree, ROOT)
-    _sum_leaves(tree, first_leaf(tree, ROOT), 0, n, cells, at, recount)
+    _route_and_sum(leaves, forest, t, first_leaf(tree, ROOT), 0, n, cells, own, recount)
     if leaves.normal:
         whiten(leaves, tree, cells.scores)
     return n
@@ -125,11 +124,8 @@ def _draft_odds(
     if soft is not None:
         terms = soft.terms
         return draft_odds(leaves, forest, top, cells, soft.shares, terms[own], terms[1 - own])
-    tree, draft, at = forest.nodes[t], forest.nodes[-1], cells.at[1 - own]
-    if draft[top].kind != LEAF:  # After pruning, the sums are known without a look at the rows.
-        route(forest, n_trees(forest), cells.bins, 0, 0, at)
-    _sum_draft(leaves, tree, draft, top, cells, at)
-    return _odds(rng, grid, grid.signs, leaves, tree, draft, top)
+    _sum_draft(leaves, forest, t, top, cells, 1 - own)
+    return _odds(rng, grid, grid.signs, leaves, forest.nodes[t], forest.nodes[-1], top)
 
 
 @kernel
@@ -150,35 +146,70 @@ def _put_back(
             overrelax_leaves(rng, leaves, forest.nodes[t], cells.scores, taken_out)
         else:
             _update_leaves(rng, grid, grid.signs, leaves, forest.nodes[t], True)
-        add_tree(leaves, forest.nodes[t], 1.0, cells, cells.at[own])
+        at = cells.at[own, cells.start : cells.stop]
+        add_tree(leaves, forest.nodes[t], 1.0, cells, cells.start, at)
     else:
         overrelax(rng, forest.nodes[t], soft.terms[own], cells.scores, taken_out)
         add_soft_tree(forest, t, 1.0, cells, soft.shares)
 
 
 @kernel
-def _sum_leaves(
-    tree: np.ndarray, leaf: int, rank: int, n: int, cells: Cells, at: np.ndarray, recount: bool
+def _route_and_sum(
+    leaves: LeafPrior,
+    forest: Forest,
+    t: int,
+    leaf: int,
+    rank: int,
+    n: int,
+    cells: Cells,
+    place: int,
+    recount: bool,
 ) -> None:
-    """Give ``n`` leaves their sums, from ``leaf`` on, which has this rank."""
+    """Give ``n`` leaves their sums, from ``leaf`` on, which has this rank.
+
+    Any tree but the draft is taken out of the cells on the way.
+    """
+    tree, board = forest.nodes[t], cells.board
+    turn = next_turn(board, cells.start // CHUNK) if board.size else 0
+    size = CHUNK if turn else max(cells.stop, 1)
+    for start in range(cells.start, max(cells.stop, 1), size):
+        at = cells.at[place, start : start + size]
+        route(forest, t, cells.bins, start, 0, at)
+        if t < n_trees(forest):
+            add_tree(leaves, tree, -1.0, cells, start, at)
+        if recount:
+            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], cells.count[start:], at)
+        else:
+            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], None, at)
+        if turn:
+            post(board, turn, start // CHUNK, tree, leaf, n)
+    collect(board, turn, tree, leaf, n, recount)
+
+
+@kernel
+def _sum_leaves(
+    tree: np.ndarray,
+    leaf: int,
+    rank: int,
+    n: int,
+    weight: np.ndarray,
+    count: np.ndarray | None,
+    at: np.ndarray,
+) -> None:
     for first in range(rank, rank + n - 1, 2):
         other = next_leaf(tree, leaf, ROOT)
-        if recount:
-            sum_pair(cells.weight, cells.count, first, at, tree[leaf], tree[other])
-        else:
-            sum_pair(cells.weight, None, first, at, tree[leaf], tree[other])
+        sum_pair(weight, count, first, at, tree[leaf], tree[other])
         leaf = next_leaf(tree, other, ROOT)
-    if n % 2 and recount:
-        sum_one(cells.weight, cells.count, rank + n - 1, at, tree[leaf])
-    elif n % 2:
-        sum_one(cells.weight, None, rank + n - 1, at, tree[leaf])
+    if n % 2:
+        sum_one(weight, count, rank + n - 1, at, tree[leaf])
 
 
 @kernel
 def _sum_draft(
-    leaves: LeafPrior, tree: np.ndarray, draft: np.ndarray, top: int, cells: Cells, at: np.ndarray
+    leaves: LeafPrior, forest: Forest, t: int, top: int, cells: Cells, place: int
 ) -> None:
     """The sums of the draft's leaves under ``top``. The last has what the others leave."""
+    tree, draft = forest.nodes[t], forest.nodes[-1]
     count = weight = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
@@ -190,7 +221,8 @@ def _sum_draft(
     n = n_leaves(draft, top)
     # Cells have double precision where sums differ hugely in size, and a difference may be noise.
     summed = n if n > 1 and cells.weight.itemsize == 8 else n - 1
-    _sum_leaves(draft, leaf, rank, summed, cells, at, True)
+    if summed:  # After pruning, the sums are known without a look at the rows.
+        _route_and_sum(leaves, forest, n_trees(forest), leaf, rank, summed, cells, place, True)
     for _ in range(summed):
         count, weight = count - draft[leaf].count, weight - draft[leaf].weight
         leaf = next_leaf(draft, leaf, top)
@@ -210,7 +242,8 @@ def _adopt_draft(
     own: int,
 ) -> None:
     if soft is None and forest.nodes[-1, top].kind == LEAF:
-        route(forest, n_trees(forest), cells.bins, 0, 0, cells.at[own])
+        at = cells.at[own, cells.start : cells.stop]
+        route(forest, n_trees(forest), cells.bins, cells.start, 0, at)
     tally_splits(forest.nodes[t], uses, -1)
     copy_branch(forest, n_trees(forest), t, top)
     tally_splits(forest.nodes[t], uses, 1)

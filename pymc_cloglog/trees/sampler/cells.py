@@ -10,6 +10,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import BLOCK, add, aligned, multiply, tabulate
 from pymc_cloglog.trees.prior.kinds import LeafKind
 from pymc_cloglog.trees.prior.leaves import LeafPrior
+from pymc_cloglog.trees.sampler.board import make_board
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
@@ -26,6 +27,9 @@ class Cells(NamedTuple):
     at: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and in the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
     scores: np.ndarray  # (MAX_LEAVES,) scratch: the whitened leaves of the tree that is taken out
+    board: np.ndarray  # see `make_board`
+    start: int  # The cells from here up to `stop` are this thread's.
+    stop: int
 
 
 def pad(values: np.ndarray, dtype: np.dtype | type | None = None) -> np.ndarray:
@@ -54,18 +58,20 @@ def make_cells(
     counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
     evidence = kind.curvature((counts, weights))[:n]
     np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
-    return Cells(bins, counts, weights, at, np.zeros(MAX_LEAVES, dtype), np.empty(MAX_LEAVES))
+    by_leaf = np.zeros(MAX_LEAVES, dtype), np.empty(MAX_LEAVES)
+    return Cells(bins, counts, weights, at, *by_leaf, make_board(len(counts)), 0, len(counts))
 
 
 @kernel
 def add_tree(
-    leaves: LeafPrior, tree: np.ndarray, sign: float, cells: Cells, at: np.ndarray
+    leaves: LeafPrior, tree: np.ndarray, sign: float, cells: Cells, start: int, at: np.ndarray
 ) -> None:
-    """Put a tree into the cells' weights, or with ``sign=-1`` take it out."""
+    """Put a tree into the weights from ``start`` on, or with ``sign=-1`` take it out."""
+    weight, count, table = cells.weight[start:], cells.count[start:], cells.table
     if leaves.normal:
-        add(cells.weight, cells.table, tabulate(tree, -sign, False, cells.table), at, cells.count)
+        add(weight, table, tabulate(tree, -sign, False, table), at, count)
     else:
-        multiply(cells.weight, cells.table, tabulate(tree, sign, True, cells.table), at)
+        multiply(weight, table, tabulate(tree, sign, True, table), at)
 
 
 def _single_precision_will_do(information: float, n: int) -> bool:

@@ -26,6 +26,7 @@ from pymc_cloglog.trees.sampler.soft_columns import SoftColumns, telling_apart
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 from pymc_cloglog.trees.sampler.sweeps import run_sweeps
+from pymc_cloglog.trees.sampler.threads import Pass, Threads
 from pymc_cloglog.trees.stored.table import Header, decode_forest
 
 
@@ -54,6 +55,7 @@ class ForestSampler:
         self._soft = (
             SoftColumns(grid, self._rows.take(X.T).astype(float)) if header.smooth else None
         )
+        self.threads = Threads()
         self._gain = np.empty(grid.n_levels.max() + 1)
         self._count = self._pairs = self._pair_bins = np.full(1, -1)
 
@@ -147,7 +149,8 @@ class ForestSampler:
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
-        tallies = [backfit(rng, grid, leaves, block, uses, counted, *cells) for _ in range(passes)]
+        state = rng, grid, leaves, block, uses, counted
+        tallies = [self._visit(state, *cells) for _ in range(passes)]
         accepted, proposed = map(sum, zip(*tallies, strict=True))
         if block.subsets.size and not subsets_first:
             redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
@@ -166,6 +169,11 @@ class ForestSampler:
             trade_levels(rng, self.forest, leaves := self.leaves())
             sums, m = self.leaf_sums(), self.header.m
             self.sigma = update_sigma(rng, self.sigma, median, leaves.normal, sums, m)
+
+    def _visit(self, state: Pass, cells: Cells, soft: SoftCells | None = None) -> tuple[int, int]:
+        if soft or self.threads.count(cells) == 1:
+            return backfit(*state, cells, soft)
+        return self.threads.backfit(state, cells)
 
     def _cells(
         self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
@@ -234,10 +242,17 @@ class ForestSampler:
         leaves = self.leaves()
         cells, soft = self._cells(bins, leaves, count, weight)
         before = cells.weight[: len(count)].copy()
-        state = self.forest, self.uses, self._counted, cells, soft, self._gain
-        self.sigma, accepted, proposed = run_sweeps(
-            rng, self.grid, *state, leaves.normal, self.sigma, self.header.sigma, times
-        )
+        trees, median = (self.forest, self.uses, self._counted), self.header.sigma
+        sweeps = partial(run_sweeps, rng, self.grid, *trees, cells, soft, self._gain, leaves.normal)
+        if soft or not cells.board.size:
+            self.sigma, *tally = sweeps(self.sigma, median, times, True)
+            self._count_changes(*tally)
+        else:  # A sweep of a large table is long enough to start threads for.
+            for _ in range(times):
+                self._count_changes(*self._visit((rng, self.grid, self.leaves(), *trees), cells))
+                self.sigma = sweeps(self.sigma, median, 1, False)[0]
+        return self.kind.rise((cells.count[: len(count)], cells.weight[: len(count)]), before)
+
+    def _count_changes(self, accepted: int, proposed: int) -> None:
         self.accepted += accepted
         self.proposed += proposed
-        return self.kind.rise((cells.count[: len(count)], cells.weight[: len(count)]), before)

@@ -20,7 +20,15 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.prior.rules import below, cut_logp, draw_column, draw_rule, n_cuts, set_cut
+from pymc_cloglog.trees.prior.rules import (
+    below,
+    cut_logp,
+    draw_column,
+    draw_rule,
+    has_room_for,
+    n_cuts,
+    set_cut,
+)
 from pymc_cloglog.trees.prior.widths import set_gate
 
 # What a move can act on. A twig is a split whose children are both leaves.
@@ -74,7 +82,10 @@ def _grow(
     odds = _split_odds(grid, node)
     if odds == 0 or n_trees(forest) + 2 * (uses[-1] + 1) > grid.max_nodes:
         return 0, 0.0
-    draw_rule(rng, grid, draw_column(rng, grid, uses), forest, n_trees(forest), node)
+    column = draw_column(rng, grid, uses)
+    if not has_room_for(grid, uses, column):
+        return 0, 0.0
+    draw_rule(rng, grid, column, forest, n_trees(forest), node)
     draft[2 * node].kind = draft[2 * node + 1].kind = LEAF
     return node, np.log(odds * n_leaves / _size(draft, TWIGS))
 
@@ -99,7 +110,9 @@ def _change(
         old = forest.nodes[-1, node].column
         uses[old] -= 1  # The urn holds the *other* splits.
         uses[-1] -= 1
-        draw_rule(rng, grid, draw_column(rng, grid, uses), forest, n_trees(forest), node)
+        column = draw_column(rng, grid, uses)
+        draw_rule(rng, grid, column, forest, n_trees(forest), node)
+        node *= has_room_for(grid, uses, column)
         uses[old] += 1
         uses[-1] += 1
     return node, 0.0

@@ -72,7 +72,7 @@ def _add(
 ) -> None:
     if soft is None:
         route(forest, t, cells.bins, 0, 0, cells.at[0])
-        add_tree(leaves, forest.nodes[t], sign, cells, cells.at[0])
+        add_tree(leaves, forest.nodes[t], sign, cells, 0, cells.at[0])
     else:
         add_soft_tree(forest, t, sign, cells, soft.shares)
 

@@ -30,18 +30,21 @@ def run_sweeps(
     sigma: float,
     median: float,
     times: int,
+    backfits: bool,
 ) -> tuple[float, int, int]:
     """Return the new ``sigma``, and the numbers of proposals accepted and made.
 
     ``median`` is that of the prior on ``sigma``, or 0 if the forest does not learn it.
+    ``backfits`` is False if the caller has visited the trees by itself.
     """
     accepted = proposed = 0
     for _ in range(times):
         leaves = leaf_prior(normal, sigma, n_trees(forest))
         if soft is not None:
             draw_width_chances(rng, grid, forest)
-        tally = backfit(rng, grid, leaves, forest, uses, counted, cells, soft)
-        accepted, proposed = accepted + tally[0], proposed + tally[1]
+        if backfits:
+            tally = backfit(rng, grid, leaves, forest, uses, counted, cells, soft)
+            accepted, proposed = accepted + tally[0], proposed + tally[1]
         if forest.subsets.size:
             redraw_subsets(rng, grid, leaves, forest, counted, cells, soft, gain)
         if median:

@@ -23,6 +23,7 @@ KINDS = 4
 SOFTNESSES = 8  # that a code of version 2 can tell apart
 _CHECKSUM_RANGE = 2**48
 _MOST_WORDS = 1024
+_WIDE = 32  # words
 
 
 class Layout(NamedTuple):
@@ -55,8 +56,15 @@ HEADER_SIZE = 9
 
 
 def table_size(max_nodes: int, header: Header) -> int:
-    """Room for any forest of ``max_nodes`` nodes, fewer than half of which are splits."""
-    return HEADER_SIZE + 2 * max_nodes + max(header.words, 2 * header.smooth) * (max_nodes // 2) + 1
+    """Room for ``max_nodes`` nodes, fewer than half of which are splits."""
+    gates, words = 2 * header.smooth * (max_nodes // 2), room_for_subsets(max_nodes, header.words)
+    extra = gates + words if header.words > _WIDE else max(gates, words)
+    return HEADER_SIZE + 2 * max_nodes + extra + 1
+
+
+def room_for_subsets(max_nodes: int, words: int) -> int:
+    """In words. Wide subsets get room in under half of the splits, or padding fills the trace."""
+    return words * (max_nodes // 2 if words <= _WIDE else max(6 * max_nodes // 25, 1))
 
 
 def checksum(numbers: np.ndarray) -> float:

@@ -1,0 +1,109 @@
+"""Each route through latent variables, beside the general path for the same model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import special
+
+import pymc_cloglog as pc
+from benchmarks import measures, problems, report
+from benchmarks.command import Options, main
+from benchmarks.samplers import Settings
+from benchmarks.samplers.ours import sample_model
+
+SIGNALS = {"weak": 1.0, "strong": 12.0}  # the deviation of the true log odds
+FORESTS = {
+    "normal": pc.NormalBART,
+    "smooth": partial(pc.NormalBART, smooth=True),
+    "log-gamma": pc.LogGammaBART,
+}
+type Forest = Callable[[str], Any]
+
+
+def _classes(truth: np.ndarray, shares: list[float], rng: np.random.Generator) -> np.ndarray:
+    latent = truth + rng.logistic(size=len(truth))
+    return np.digitize(latent, np.quantile(latent, shares))
+
+
+def _binary(link: Any, share: float, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    eta = pm.Normal("intercept", 0, 3) + forest("f")
+    pc.Binary("y", eta, 0.0, link=link, observed=_classes(truth, [1 - share], rng))
+    return eta
+
+
+def _ordinal(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    pc.Ordinal("y", f := forest("f"), link=link, observed=_classes(truth, [0.25, 0.5, 0.75], rng))
+    return f - pm.modelcontext(None)["y_cutpoints"][1]
+
+
+def _periods(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    period = rng.geometric(special.expit(truth.clip(-9, 9) - 2))
+    f, seen = forest("f"), period <= 8
+    pc.DiscreteSurvival("y", f, link=link, event=seen, observed=period.clip(max=8))
+    return f - f.mean()
+
+
+def _softmax(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    logits = pt.stack([forest(f"f{k}") for k in range(3)], axis=1)
+    pm.Categorical("y", logit_p=logits, observed=_classes(truth, [1 / 3, 2 / 3], rng))
+    return logits[:, 2] - logits[:, 1]
+
+
+class Route(NamedTuple):
+    likelihood: Callable[..., Any]  # returns the log odds, or whatever else is to be judged
+    leaves: str
+
+
+ROUTES = {
+    "binary logit": Route(partial(_binary, "logit", 0.5), "normal"),
+    "rare logit": Route(partial(_binary, "logit", 0.03), "normal"),
+    "smooth logit": Route(partial(_binary, "logit", 0.5), "smooth"),
+    "binary probit": Route(partial(_binary, "probit", 0.5), "normal"),
+    "rare probit": Route(partial(_binary, "probit", 0.03), "normal"),
+    "ordinal logit": Route(partial(_ordinal, "logit"), "normal"),
+    "ordinal probit": Route(partial(_ordinal, "probit"), "normal"),
+    "logit hazard": Route(partial(_periods, "logit"), "normal"),
+    "probit hazard": Route(partial(_periods, "probit"), "normal"),
+    "softmax": Route(_softmax, "normal"),
+    "softmax by gammas": Route(_softmax, "log-gamma"),
+}
+
+
+def _ess_per_second(
+    route: Route, signal: float, rows: int, settings: Settings, general: bool
+) -> tuple[float, float]:
+    rng = np.random.default_rng(0)
+    X = problems.covariates(rows, rng)
+    truth = problems.friedman(X)
+    with pm.Model() as model:
+        # A factor that is no fixed number sends a forest down the general path.
+        factor = pm.Data("one", 1.0) if general else 1
+        sigma = {} if route.leaves == "log-gamma" else {"sigma": 3.0 if signal > 1 else 1.5}
+        judged = route.likelihood(
+            lambda name: factor * FORESTS[route.leaves](name, X, store=False, **sigma),
+            signal * (truth - truth.mean()) / truth.std(),
+            rng,
+        )
+        pm.Deterministic("judged", judged[:100])
+    run = sample_model(model, settings)
+    return measures.median_ess(run.idata.posterior["judged"].values) / run.seconds, run.seconds
+
+
+def routes(options: Options) -> None:
+    """Latent routes beside the general path."""
+    settings, rows = options.settings(chains=2, draws=200, sweeps=3), options.size(1000, 100)
+    report.note(f"{rows:,} rows, {settings}. Median ESS a second of the predictor at 100 rows.")
+    # With more sweeps, every draw would be effective on either path, and only the times compared.
+    report.header("model", "leaves", "signal", "latent", "s", "general", "s")
+    for name in options.sets or list(ROUTES)[: options.size(len(ROUTES), 1)]:
+        for label, signal in SIGNALS.items():
+            found = [_ess_per_second(ROUTES[name], signal, rows, settings, x) for x in (0, 1)]
+            report.row(name, ROUTES[name].leaves, label, *found[0], *found[1])
+
+
+if __name__ == "__main__":
+    main(__doc__, [routes])
