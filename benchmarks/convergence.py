@@ -38,7 +38,7 @@ def ordinal(options: Options) -> None:
     ]
     if "stochtree" in scores:
         ratio = ours.ess_per_second / scores["stochtree"].ess_per_second
-        results.append(report.at_least("ESS per second over stochtree's", ratio, 400))
+        results.append(report.at_least("ESS per second over stochtree's", ratio, 700))
     if scores:
         best = min(scores, key=lambda peer: scores[peer].error)
         results.append(report.at_most(f"KL over {best}'s", ours.error / scores[best].error, 0.8))

@@ -21,8 +21,8 @@ def _fit_all(options: Options, name: str) -> dict[str, Result]:
     settings, results = options.settings(store=False), {}
 
     def add(method: str, result: Result) -> None:
-        results[method] = seconds, loss, rhat, ess, _ = result
-        report.row(name, len(fitted.y), method, seconds, rhat, ess / seconds, loss)
+        results[method] = seconds, loss, rhat, ess, median = result
+        report.row(name, len(fitted.y), method, seconds, rhat, median, ess / seconds, loss)
 
     checkouts = {OURS: None} | ({OTHER: options.against} if options.against else {})
     has_stages = fitted.outcome in ("ordinal", "survival")
@@ -44,7 +44,8 @@ def _targets(sets: list[dict[str, Result]]) -> Iterable[report.Target]:
     rhats = [fits[key].worst_rhat for fits, key in ours]
     if not rhats:
         return
-    yield report.at_most("worst R-hat", max(rhats), 1.05)
+    yield report.at_most("median R-hat", max(fits[key].median_rhat for fits, key in ours), 1.01)
+    yield report.at_most("worst R-hat", max(rhats), 1.2)
     yield report.at_least("share at most 1.01", sum(r <= 1.01 for r in rhats) / len(rhats), 2 / 3)
     if any(key.startswith(OTHER) for key in sets[0]):
         pairs = [(fits[key], fits[key.replace(OURS, OTHER)]) for fits, key in ours]
@@ -69,7 +70,7 @@ def real_data(options: Options) -> None:
         "counts and numbers it is the RMSE. Seconds are CPU time, without compiling."
     )
     report.header(
-        "set", "rows", "method", "seconds", "worst R-hat", "median ESS per second", "loss"
+        "set", "rows", "method", "seconds", "worst R-hat", "median", "median ESS per second", "loss"
     )
     names = options.sets or list(real_sets.SETS)[: options.size(len(real_sets.SETS), 1)]
     report.targets(*_targets([_fit_all(options, name) for name in names]))

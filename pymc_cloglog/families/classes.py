@@ -1,6 +1,7 @@
 """PyMC's likelihoods of classes and trials, where the graph shows a logit, probit or softmax."""
 
 from collections.abc import Callable, Iterator
+from functools import reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -45,9 +46,10 @@ class _SoftmaxTerm(ThresholdTerm):
         self._chosen = {slot: 1.0 * (self.observed == k) for k, slot in enumerate(self.slots)}
 
     def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
-        others = np.broadcast_arrays(*(current[x].value for x in self.slots if x != slot))
-        top = np.max(others, axis=0)
-        cut = top + np.log(np.exp(others - top).sum(axis=0))
+        others = [current[x] for x in self.slots if x != slot]
+        cut = np.log(sum(other.exp for other in others))
+        if not np.all(abs(cut) < 700):  # Exact, but several times slower.
+            cut = reduce(np.logaddexp, (other.value for other in others))
         return [
             Interval(self._chosen[slot], cut, np.inf),
             Interval(1 - self._chosen[slot], -np.inf, cut),
@@ -75,10 +77,10 @@ class _ThresholdFamily(Family):
 class BinomialFamily(_ThresholdFamily):
     def term(self) -> Term | None:
         *_, trials, p = pt.ones(()), *self.params
-        eta = _inside(p, ps.Sigmoid)
-        noise: Noise = "normal" if eta is None else "logistic"
-        if eta is None:
-            eta = next((x for x in _nearest(p) if _is_built(p, pm.math.invprobit, x)), None)
+        log_odds = _arguments(p, ps.Sigmoid)
+        noise: Noise = "logistic" if log_odds else "normal"
+        probits = (x for x in _nearest(p) if _is_built(p, pm.math.invprobit, x))
+        eta = log_odds[0] if log_odds else next(probits, None)
         if eta is None or not (known := self._fixed(self.observed, trials)):
             return None
         y, n = known
@@ -116,11 +118,9 @@ class CategoricalFamily(_ThresholdFamily):
 def _ordered_forms(p: Variable) -> Iterator[tuple[Noise, Variable, Variable]]:
     """The predictor and cutpoints from which PyMC would build just this graph."""
     for difference in _nearest(p):
-        if not isinstance(
-            getattr(difference.owner and difference.owner.op, "scalar_op", 0), ps.Sub
-        ):
+        if not (sides := _arguments(difference, ps.Sub)):
             continue
-        first, second = map(_unpadded, difference.owner.inputs)
+        first, second = map(_unpadded, sides)
         if _is_built(p, pm.OrderedLogistic.compute_p, second, first):
             yield "logistic", second, first
         if _is_built(p, pm.OrderedProbit.compute_p, first, second, 1):
@@ -154,11 +154,10 @@ def _viewed(x: Variable) -> Variable:
     return x
 
 
-def _inside(x: Variable, function: type) -> Variable | None:
+def _arguments(x: Variable, function: type) -> list[Variable]:
+    """What ``x`` is this elementwise function of, if it is."""
     node = _viewed(x).owner
-    return (
-        node.inputs[0] if isinstance(getattr(node and node.op, "scalar_op", 0), function) else None
-    )
+    return node.inputs if isinstance(getattr(node and node.op, "scalar_op", 0), function) else []
 
 
 def _unpadded(x: Variable) -> Variable:

@@ -41,7 +41,7 @@ class ThresholdTerm(Term):
     def renew(self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues) -> None:
         if kind == "log-gamma":
             intervals = self.intervals(slot, current)
-            self._count = sum(n * np.isfinite(lower) for n, lower, _ in intervals)
+            self._count = np.sum([n * np.isfinite(lower) for n, lower, _ in intervals], axis=0)
             self._log_exposure = _draw_log_exposures(rng, current[slot].value, intervals)
 
     def statistics(
@@ -55,7 +55,9 @@ class ThresholdTerm(Term):
         sums = np.zeros((2, np.prod(shape, dtype=int)))
         for n, lower, upper in self.intervals(slot, current):
             cells = np.empty((3, *shape))
-            cells[0], cells[1], cells[2] = _whole(n), lower - eta, upper - eta
+            cells[0], cells[1], cells[2] = _whole(n), lower, upper
+            # An infinite bound stays so, even where an offset of minus infinity rules a class out.
+            np.subtract(cells[1:], eta, out=cells[1:], where=np.isfinite(cells[1:]))
             add(rng, *cells.reshape(3, -1), *sums)
         return sums[0].reshape(shape), sums[1].reshape(shape)
 
@@ -104,7 +106,7 @@ def _draw_log_exposures(
             for bound in bounds
             if np.isfinite(bound).any()
         ]
-    return reduce(np.logaddexp, parts, -np.inf)
+    return reduce(np.logaddexp, parts) if parts else np.array(-np.inf)
 
 
 def _add_truncated_normals(

@@ -272,3 +272,15 @@ def test_a_logit_of_nearly_all_successes_takes_the_general_path(successes, path)
 
 def moments(a, b):
     return with_squares({"a": a, "b": b, "sum": a + b, "difference": a - b})
+
+
+@pytest.mark.parametrize("prior", [normal_stumps, log_gamma_stump])
+def test_a_class_that_is_ruled_out_tells_nothing(prior):
+    open_to = np.where(np.eye(3, dtype=bool)[[0, 1, 1, 2, 0]], 0, -np.inf)
+    with pm.Model() as model:
+        a, law = prior("a")
+        logits = pt.stack([a, 0 * SIZE, 0 * SIZE], axis=1) + open_to
+        pm.Categorical("y", logit_p=logits, observed=[0, 1, 1, 2, 0])
+    evaluate = evaluator(model, {"a": a.mean()})
+    draws = stack([evaluate(point) for point in run_chain(model, 1000)])
+    assert_means(with_squares(draws), {"a": law.mean(), "a squared": law.moment(2)})

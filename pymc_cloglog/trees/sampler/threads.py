@@ -48,10 +48,8 @@ class Threads:
 
 def shared_backfit(n_threads: int, state: Pass, cells: Cells) -> tuple[int, int]:
     """The calling thread only waits, so that an interrupt leaves no thread without its partners."""
-    rng, grid, leaves, *changed = state
-    states = [state] + [
-        (deepcopy(rng), grid, leaves, *deepcopy(changed)) for _ in range(1, n_threads)
-    ]
+    grid = state[1]  # It is large, and a pass only reads it.
+    states = [state, *(deepcopy(state, {id(grid): grid}) for _ in range(1, n_threads))]
     ends = CHUNK * (np.arange(n_threads + 1) * cells.board.shape[1] // n_threads)
     all_started = threading.Barrier(n_threads)
 
