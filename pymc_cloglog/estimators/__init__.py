@@ -1,0 +1,16 @@
+"""Estimators for scikit-learn. Each builds a PyMC model, samples it, and keeps a `Fit`."""
+
+from importlib.util import find_spec
+
+if find_spec("sklearn") is None:
+    raise ModuleNotFoundError(
+        "pymc_cloglog.estimators needs scikit-learn. Install the extra: "
+        "pip install 'pymc-cloglog[sklearn]'.",
+        name="sklearn",
+    )
+
+from pymc_cloglog.estimators.classifier import BARTClassifier
+from pymc_cloglog.estimators.regressor import BARTRegressor
+from pymc_cloglog.estimators.survival import BARTSurvival
+
+__all__ = ["BARTClassifier", "BARTRegressor", "BARTSurvival"]

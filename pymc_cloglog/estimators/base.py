@@ -1,0 +1,134 @@
+"""What the estimators share: the way from a table to a model, and on to a `Fit`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from pymc_cloglog.data.options import require_integer
+from pymc_cloglog.estimators import inputs, sampling
+from pymc_cloglog.fit.fit import Fit
+
+_FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "max_nodes")
+
+
+class BARTEstimator(BaseEstimator):
+    """A subclass reads its outcome, and adds a forest "f" and a likelihood "y" to the model."""
+
+    draws: int
+    tune: int
+    chains: int
+    n_jobs: int | None
+    random_state: Any
+    forest_options: Mapping[str, Any] | None
+
+    def _read_outcome(self, y: Any) -> np.ndarray:
+        raise NotImplementedError
+
+    def _add_variables(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Build the model, sample it, and keep the result as ``fit_``.
+
+        Parameters
+        ----------
+        X : data frame or array
+            The covariates. Text, categories, dates and missing values need no preparation.
+        y : array_like
+            The outcome.
+        sample_weight : array_like of float, optional
+            How many times each row counts, so the scale matters. Rows of weight 0 are left out.
+
+        Returns
+        -------
+        self
+
+        Warns
+        -----
+        sklearn.exceptions.ConvergenceWarning
+            If the chains disagree. That check needs two chains of 100 draws.
+        """
+        vars(self).pop("fit_", None)  # If this fails, no old fit may answer under new labels.
+        lengths = self._lengths()
+        with sampling.ONE_AT_A_TIME:
+            model = self._model(X, y, sample_weight)
+            idata = sampling.sample(model, self.n_jobs, self.random_state, **lengths)
+            self.fit_ = Fit(idata, model=model)
+        return self
+
+    def build_model(self, X: Any, y: Any, sample_weight: Any = None) -> pm.Model:
+        """The model that `fit` would sample, to add to or to sample yourself.
+
+        The estimator is left as it was, and need not be fitted.
+
+        Parameters
+        ----------
+        X : data frame or array
+            The covariates, as in `fit`.
+        y : array_like
+            The outcome.
+        sample_weight : array_like of float, optional
+            How many times each row counts.
+
+        Returns
+        -------
+        pm.Model
+            Its forest is "f", and its likelihood "y".
+        """
+        return clone(self)._model(X, y, sample_weight)
+
+    def _model(self, X: Any, y: Any, sample_weight: Any) -> pm.Model:
+        X = inputs.read_covariates(X)
+        validate_data(self, X, y, skip_check_array=True)
+        if not len(X):
+            raise ValueError("X has no rows. Give at least one.")
+        inputs.require_same_rows(X, "y", y)
+        inputs.require_same_rows(X, "sample_weight", sample_weight)
+        inputs.require_length(X, y := self._read_outcome(y))
+        weights = inputs.read_sample_weight(sample_weight, len(X))
+        counted = weights > 0
+        with pm.Model(model=None) as model:  # Never part of a model that the caller has open.
+            self._add_variables(inputs.take_rows(X, counted), y[counted], weights[counted])
+        return model
+
+    def _lengths(self) -> dict[str, int]:
+        require_integer("draws", self.draws, 1)
+        require_integer("tune", self.tune, 0)
+        require_integer("chains", self.chains, 1)
+        if self.n_jobs is not None and not (
+            isinstance(self.n_jobs, int | np.integer) and self.n_jobs
+        ):
+            raise ValueError(
+                f"n_jobs must be a number of processes, or -1 for all, but is {self.n_jobs!r}."
+            )
+        return {"draws": self.draws, "tune": self.tune, "chains": self.chains}
+
+    def _forest_options(self, **defaults: Any) -> dict[str, Any]:
+        given = {} if self.forest_options is None else self.forest_options
+        if not isinstance(given, Mapping) or not set(given) <= set(_FOREST_OPTIONS):
+            raise ValueError(
+                f"forest_options must be a dict with keys among {_FOREST_OPTIONS}, but is "
+                f"{given!r}. For any other forest, write the model in PyMC."
+            )
+        return {"store": False, **defaults, **given}
+
+    def _predict(self, function: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
+        """Call one of the package's predictions. An unseen level is averaged over."""
+        check_is_fitted(self)
+        X = inputs.read_covariates(X)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return function(self.fit_, data=X, new_groups="average", **options).values
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "fit_")
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags

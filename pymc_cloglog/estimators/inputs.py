@@ -1,0 +1,86 @@
+"""scikit-learn's ``X``, ``y`` and ``sample_weight``, as the package takes them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy.sparse import issparse
+from sklearn.utils import check_array, column_or_1d
+
+from pymc_cloglog.data import read_continuous, require_same_index, row_labels
+from pymc_cloglog.data.containers import is_single
+from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data.values import as_array
+
+
+def read_covariates(X: Any) -> Any:
+    """A frame as it is, since its columns' types matter. Anything else as a matrix."""
+    if isinstance(X, Mapping) and not issparse(X):
+        raise TypeError("X is a dict. Give a data frame: pandas.DataFrame(X).")
+    if isinstance(X, pd.DataFrame):
+        return X
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise TypeError("X is a lazy frame. Call .collect() or .compute() on it first.")
+    if isinstance(frame, nw.DataFrame):
+        return X
+    if isinstance(X, np.ma.MaskedArray):  # check_array would drop the mask.
+        X = np.where(np.ma.getmaskarray(X), np.nan, X.data.astype(object))
+    X = as_array(X) if isinstance(X, list | tuple) else X
+    return check_array(X, dtype=None, ensure_all_finite=False, input_name="X")
+
+
+def read_column(y: Any) -> Any:
+    """A series as it is, since its type may declare an order. Anything else as a vector."""
+    if isinstance(y, pd.Series | pd.Categorical) or nw.dependencies.is_into_series(y):
+        return y
+    frame = nw.from_native(y, eager_only=True, pass_through=True)
+    if isinstance(frame, nw.DataFrame) and len(frame.columns) == 1:
+        return frame[:, 0].to_native()
+    if isinstance(y, np.ma.MaskedArray):
+        return y
+    # NumPy would turn a missing value or a number among text into text.
+    is_mixed = isinstance(y, list | tuple) and len({isinstance(x, str) for x in y}) > 1
+    return column_or_1d(as_array(y) if is_mixed else y, warn=True)
+
+
+def read_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray:
+    if sample_weight is None or is_single(sample_weight):
+        sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
+    if (given := np.asarray(sample_weight)).shape != (n_rows,):
+        raise ValueError(
+            f"sample_weight must have one entry for each of the {n_rows:,} rows, "
+            f"but has shape {given.shape}."
+        )
+    weights = read_continuous(1.0 * given if given.dtype == bool else given, "sample_weight")
+    refuse_rows(weights < 0, "sample_weight is negative", "It is how many times a row counts.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row. Give some row a positive weight.")
+    return weights
+
+
+def require_same_rows(X: Any, argument: str, values: Any) -> None:
+    """Rows pair by position. A pipeline may renumber ``X``, so only a reordering is refused."""
+    own, other = row_labels(X), row_labels(values)
+    if own is not None and other is not None and len(own) == len(other) and own.isin(other).all():
+        require_same_index(own, argument, values)
+
+
+def require_length(X: Any, y: np.ndarray) -> None:
+    if len(y) != len(X):
+        raise ValueError(f"y has {len(y):,} rows, but X has {len(X):,}. Give the same rows.")
+
+
+def take_rows(X: Any, chosen: np.ndarray) -> Any:
+    if chosen.all():
+        return X
+    if isinstance(X, np.ndarray | pd.DataFrame):
+        return X[chosen]
+    return nw.from_native(X)[np.flatnonzero(chosen)].to_native()
+
+
+def require_flag(argument: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{argument} must be True or False, but is {value!r}.")

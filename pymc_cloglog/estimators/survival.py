@@ -1,0 +1,196 @@
+"""`BARTSurvival`."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from pymc_cloglog.data import read_times
+from pymc_cloglog.data.bins import equal_event_bins
+from pymc_cloglog.data.follow_up import FollowUp
+from pymc_cloglog.estimators import inputs
+from pymc_cloglog.estimators.base import BARTEstimator
+from pymc_cloglog.estimators.curves import StepFunction
+from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExponential
+from pymc_cloglog.forests.distributions import LogGammaBART
+from pymc_cloglog.prediction.curves import predict_hazard, predict_rmst, predict_survival
+from pymc_cloglog.scores.censored import Times, concordance
+
+_MOST_TIMES = 1000
+_OUTCOME = np.dtype([("event", bool), ("time", float)])
+
+
+class BARTSurvival(BARTEstimator):
+    """A right-censored time, as a `LogGammaBART` under `PiecewiseExponential`.
+
+    As in scikit-survival, ``y`` is a structured array of two fields: a boolean that is true for
+    an event, and then the time.
+
+    Parameters
+    ----------
+    proportional : bool
+        Hold the hazards proportional. Otherwise the forest also splits on time, where the data
+        call for that.
+    forest_options : dict, optional
+        Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
+        and ``max_nodes``.
+    draws : int
+        The kept draws of each chain.
+    tune : int
+        The draws before those.
+    chains : int
+        The number of chains. With one, convergence is not checked.
+    n_jobs : int, optional
+        The processes that share the chains: by default one, and all for -1.
+    random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
+        The source of random numbers.
+
+    Attributes
+    ----------
+    unique_times_ : numpy.ndarray
+        The times of the curves: the distinct training times, or 1,000 spread evenly among them.
+    fit_ : Fit
+        For every function of the package. Its forest is "f", and its likelihood "y".
+    n_features_in_ : int
+        The number of columns.
+    feature_names_in_ : numpy.ndarray
+        Their names, if ``X`` was a frame whose names are text.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.random((60, 2))
+    >>> y = np.rec.fromarrays([rng.random(60) < 0.7, rng.exponential(np.exp(X[:, 0]))])
+    >>> survival = BARTSurvival(random_state=1).fit(X, y)
+    >>> survival.predict_survival_function(X[:3], return_array=True).shape
+    (3, 60)
+    """
+
+    def __init__(
+        self,
+        *,
+        proportional: bool = False,
+        forest_options: Mapping[str, Any] | None = None,
+        draws: int = 250,
+        tune: int = 250,
+        chains: int = 4,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.proportional, self.forest_options = proportional, forest_options
+        self.draws, self.tune, self.chains = draws, tune, chains
+        self.n_jobs, self.random_state = n_jobs, random_state
+
+    def predict(self, X: Any) -> np.ndarray:
+        """A risk score: the time that a row is expected to lose before the last training event.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the columns of the fit.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of shape ``(rows,)``. Higher means earlier events.
+        """
+        check_is_fitted(self)
+        return self._horizon - self._predict(predict_rmst, X, times=self._horizon, mean=True)[:, 0]
+
+    def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """Each row's posterior chance of outliving each of ``unique_times_``.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the columns of the fit.
+        return_array : bool
+            Give the values, of shape ``(rows, times)``.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default a step function for each row. Call it with times, or read ``x`` and ``y``.
+        """
+        return self._curves(predict_survival, X, 1.0, return_array)
+
+    def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
+        """The posterior mean of each row's cumulative hazard, at ``unique_times_``.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the columns of the fit.
+        return_array : bool
+            Give the values, of shape ``(rows, times)``.
+
+        Returns
+        -------
+        numpy.ndarray
+            By default a step function for each row.
+        """
+        return self._curves(partial(predict_hazard, cumulative=True), X, 0.0, return_array)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance of `predict` with the outcomes.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Rows with the columns of the fit.
+        y : structured array
+            Their events and times.
+        sample_weight : array_like of float, optional
+            How many times each row counts.
+
+        Returns
+        -------
+        float
+            1 for a perfect ranking, and 0.5 for a random one.
+        """
+        risks, y = self.predict(X), _read_structured(y)
+        inputs.require_length(risks, y)
+        weights = inputs.read_sample_weight(sample_weight, len(y))
+        found = concordance(Times(np.zeros(len(y)), y["time"], y["event"], weights), risks)
+        if np.isnan(found):
+            raise ValueError("y has no event that another row outlives. Score more rows.")
+        return float(found)
+
+    def _curves(self, function: Any, X: Any, start: float, return_array: bool) -> np.ndarray:
+        check_is_fitted(self)
+        values = self._predict(function, X, times=self.unique_times_, mean=True)
+        if return_array:
+            return values
+        return np.array([StepFunction(self.unique_times_, row, start) for row in values], object)
+
+    def _read_outcome(self, y: Any) -> np.ndarray:
+        return _read_structured(y)
+
+    def _add_variables(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        inputs.require_flag("proportional", self.proportional)
+        time, event = y["time"], y["event"]
+        if not np.any(time[event] > 0):
+            raise ValueError("y has no event after time 0. Its first field is True for an event.")
+        self._horizon, self.unique_times_ = time[event].max(), _spread(np.unique(time))
+        bins = equal_event_bins(FollowUp(0 * time, time, time, event, weights), None)
+        stages = None if self.proportional or len(bins) == 1 else len(bins)
+        f = LogGammaBART("f", X, stages=stages, **self._forest_options())
+        PiecewiseExponential("y", f, bins=bins, event=event, weights=weights, observed=time)
+
+
+def _read_structured(y: Any) -> np.ndarray:
+    fields = (y.dtype.names or ()) if isinstance(y, np.ndarray) and y.ndim == 1 else ()
+    if len(fields) != 2 or y.dtype[0].kind != "b":
+        raise ValueError(
+            "y must be a structured array of a boolean event indicator and then a time, as from "
+            "np.rec.fromarrays([status == 1, time]) or sksurv.util.Surv."
+        )
+    read = np.empty(len(y), _OUTCOME)
+    read["event"], read["time"] = y[fields[0]], read_times(y[fields[1]], "The time in y")
+    return read
+
+
+def _spread(times: np.ndarray) -> np.ndarray:
+    return times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int)]

@@ -1,0 +1,210 @@
+"""What all the estimators do, and what each predicts."""
+
+import joblib
+import numpy as np
+import pandas as pd
+import polars as pl
+import pymc as pm
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.metrics import log_loss
+from sksurv.metrics import concordance_index_censored
+
+import pymc_cloglog as pc
+from pymc_cloglog.estimators import BARTClassifier, BARTRegressor, BARTSurvival
+from pymc_cloglog.estimators.labels import read_labels
+from pymc_cloglog.estimators.outliers import find_outliers
+from pymc_cloglog.sampling import limits
+from tests.estimators.cases import (
+    AMOUNT,
+    CASES,
+    CODES,
+    FOLLOWED,
+    ORDER,
+    RATING,
+    TRUTH,
+    X,
+    case,
+    numbers,
+    small,
+)
+from tests.prior_forests import awkward_table
+
+
+@pytest.mark.filterwarnings("ignore:y has values far", "ignore:With under 20 draws")
+@pytest.mark.parametrize("name", CASES)
+def test_an_awkward_table_goes_to_a_file_and_an_explanation(name, unsampled, tmp_path):
+    (estimator, y), table = case(name), awkward_table(len(X))
+    new = table[:3].assign(draw=["unseen", "u", None])
+    found = numbers(estimator.fit(table, y), new)
+    assert np.isfinite(found).all()
+    assert numbers(estimator, new[1:]) == pytest.approx(found[1:])
+    joblib.dump(estimator, tmp_path / "estimator")
+    assert np.array_equal(numbers(joblib.load(tmp_path / "estimator"), new), found)
+    estimator.fit_.save(tmp_path / "fit")
+    assert list(pc.load(tmp_path / "fit").inputs.index) == list(table)
+    assert list(pc.explain(estimator.fit_, table[:2])["column"]) == list(table)
+    assert pc.importance(estimator.fit_)["share"].sum() == pytest.approx(1)
+
+
+def test_containers_agree(unsampled):
+    regressor, weights = small(BARTRegressor), np.arange(len(X)) % 3
+    expected = regressor.fit(X, AMOUNT, weights).predict(X)
+    for rows in (pl.from_pandas(X), X.to_numpy(), X.to_numpy().tolist()):
+        assert regressor.fit(rows, list(AMOUNT), weights).predict(rows) == pytest.approx(expected)
+
+
+def test_the_model_stands_alone_and_can_grow():
+    classifier, y = case("binary")
+    with pm.Model("outer") as outer:
+        model = classifier.build_model(X, y)
+    with model:
+        pm.Normal("marker", pm.Normal("slope") * model["y_gamma"], observed=1.0)
+    assert [rv.name for rv in model.observed_RVs] == ["y", "marker"]
+    assert not outer.named_vars and not hasattr(classifier, "classes_")
+
+
+def test_a_failed_fit_leaves_no_old_answers(unsampled):
+    classifier = small(BARTClassifier).fit(X, RATING)
+    with pytest.raises(ValueError, match="sample_weight is negative"):
+        classifier.fit(X, CODES, -np.ones(len(X)))
+    with pytest.raises(NotFittedError):
+        classifier.predict(X)
+
+
+@pytest.mark.slow
+def test_chains_that_disagree_warn_at_the_callers_line():
+    rows = np.random.default_rng(0).random((200, 3))
+    regressor = small(BARTRegressor, 100, tune=0, chains=2, smooth=False, forest_options={"m": 2})
+    with pytest.warns(ConvergenceWarning, match=r"pc.diagnose\(estimator.fit_\)") as caught:
+        regressor.fit(rows, np.sin(9 * rows).sum(axis=1))
+    assert caught[0].filename == __file__
+    assert not pc.diagnose(regressor.fit_).ok
+
+
+def test_a_workers_warning_is_not_lost_in_the_log(monkeypatch):
+    monkeypatch.setattr(limits.multiprocessing, "parent_process", object)
+    with pytest.warns(ConvergenceWarning, match="max_nodes"):
+        small(BARTSurvival, forest_options={"m": 5, "max_nodes": 5}).fit(X, FOLLOWED)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_regressor_needs_no_scaling(unit):
+    regressor = small(BARTRegressor, 30).fit(X, unit * (100 + AMOUNT))
+    assert np.std(regressor.predict(X) / unit - 100 - TRUTH) < 0.2
+    limits = regressor.predict_interval(X, 0.8)
+    assert limits == pytest.approx(regressor.predict_quantiles(X, [0.1, 0.9]), rel=1e-5, abs=0)
+    assert 0.7 < np.mean(abs(unit * (100 + AMOUNT) - limits.mean(1)) < np.ptp(limits, 1) / 2) < 0.97
+    assert regressor.predict_quantiles(X, 0.5).shape == (len(X),)
+
+
+@pytest.mark.slow
+def test_an_outlier_moves_only_the_fit_that_is_not_robust():
+    regressor, y = case("outlier", draws=20)
+    with pytest.warns(UserWarning, match=r"far from all the others \(1000.0\)"):
+        assert abs(regressor.fit(X, y).predict(X) - TRUTH).max() < 0.7
+    assert np.ptp(regressor.predict_interval(X), axis=1).max() < 2.5
+    assert abs(regressor.set_params(robust=False).fit(X, y).predict(X) - TRUTH).max() > 5
+
+
+def test_a_constant_outcome_is_predicted():
+    regressor = small(BARTRegressor).fit(X, np.full(len(X), 0.1))
+    assert regressor.predict(X) == pytest.approx(0.1, rel=1e-4)
+
+
+def test_long_tails_and_rare_values_are_no_outliers():
+    rng = np.random.default_rng(0)
+    for y in (rng.negative_binomial(0.3, 0.3, 3000), rng.lognormal(size=500), np.eye(200)[0]):
+        assert not find_outliers(y).any()
+    assert list(np.flatnonzero(find_outliers(np.append([-50, 1e6], AMOUNT)))) == [0, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["binary", "ordered", "proportional", "unordered"])
+def test_probabilities_are_in_the_order_that_metrics_assume(name):
+    classifier, y = case(name, draws=6)
+    loss = log_loss(y, classifier.fit(X, y).predict_proba(X))
+    assert loss < 0.85 * log_loss(y, np.tile(np.unique(y, return_counts=True)[1] / len(y), (90, 1)))
+    assert loss == pytest.approx(-pc.score(classifier.fit_, y, X)["log_score"])
+
+
+def test_the_stages_are_log_odds_of_going_on(unsampled):
+    classifier = small(BARTClassifier).fit(X, pd.Categorical(RATING, [*ORDER, "best"], True))
+    chances = pc.predict_proba(classifier.fit_, X)
+    assert list(chances["category"]) == ORDER
+    poor, fair, good = np.moveaxis(chances.values, -1, 0)
+    log_odds = np.log(np.stack([(fair + good) / poor, good / fair], -1))
+    assert log_odds == pytest.approx(pc.predict(classifier.fit_, "f", X).values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", [None, [*ORDER, "rare"]])
+def test_a_class_of_two_rows_keeps_its_share(order):
+    y = np.append(["rare", "rare"], RATING[2:])
+    chances = small(BARTClassifier, 5, order=order).fit(X, y).predict_proba(X)[:, -1]
+    assert 0.01 < chances.mean() < 0.05 and chances.min() > 1e-4
+
+
+LABELS = [st.integers(-5, 5), st.text("abé ", min_size=1, max_size=2), st.floats(-2, 2, width=16)]
+
+
+@settings(max_examples=60)
+@given(st.one_of(st.lists(x, min_size=2, max_size=6, unique=True) for x in LABELS), st.data())
+def test_any_labels_keep_their_rows_and_their_declared_order(order, data):
+    y = [*order[:2], *data.draw(st.lists(st.sampled_from(order), max_size=8))]
+    labels, codes = read_labels(y, order)
+    assert labels.levels == [label for label in order if label in y]
+    assert [labels.levels[code] for code in codes] == y
+    assert [labels.levels[code] for code in labels.codes] == list(labels.classes) == sorted(set(y))
+
+
+def test_survival_follows_scikit_survivals_conventions():
+    survival = small(BARTSurvival, 20).fit(X, FOLLOWED)
+    risks, times = survival.predict(X), survival.unique_times_
+    expected = concordance_index_censored(FOLLOWED["died"], FOLLOWED["years"], risks)[0]
+    assert survival.score(X, FOLLOWED) == pytest.approx(expected) and expected > 0.75
+    values = pc.predict_survival(survival.fit_, times, X[:2], mean=True).values
+    assert survival.predict_survival_function(X[:2], return_array=True) == pytest.approx(values)
+    curve = survival.predict_survival_function(X[:2])[1]
+    assert curve([0, times[3], times[3:5].mean()]) == pytest.approx([1, *values[1, [3, 3]]])
+    hazard = survival.predict_cumulative_hazard_function(X[:2])[1]
+    assert hazard(0) == 0 and hazard(times[9]) == pytest.approx(-np.log(values[1, 9]), rel=0.1)
+    with pytest.raises(ValueError, match="between 0 and 8"):
+        curve(9)
+
+
+SHUFFLED = pd.Series(AMOUNT, X.index[::-1])
+CENSORED = np.rec.fromarrays([np.zeros(len(X), bool), AMOUNT])
+
+
+@pytest.mark.parametrize(
+    ("estimator", "y", "message"),
+    [
+        (BARTRegressor(draws=0), AMOUNT, "draws must be"),
+        (BARTRegressor(n_jobs=0), AMOUNT, "n_jobs must be"),
+        (BARTRegressor(random_state="a"), AMOUNT, "random_state must be"),
+        (BARTRegressor(robust="no"), AMOUNT, "robust must be True or False"),
+        (BARTRegressor(forest_options={"outputs": 2}), AMOUNT, "forest_options must be"),
+        (BARTRegressor(), AMOUNT[1:], "y has 89 rows, but X has 90"),
+        (BARTRegressor(), SHUFFLED, "The index of y"),
+        (BARTRegressor(), RATING, "y must hold numbers"),
+        (BARTClassifier(), AMOUNT, "Use BARTRegressor"),
+        (BARTClassifier(), [None, *RATING[1:]], "y is missing in row 0"),
+        (BARTClassifier(), [np.nan, *RATING[1:]], "y is missing in row 0"),
+        (BARTClassifier(), [1, *RATING[1:]], "y mixes text and numbers"),
+        (BARTClassifier(), ["a"] * len(X), "only one class"),
+        (BARTClassifier(order=ORDER[:2]), RATING, "'good', which order lacks"),
+        (BARTClassifier(order=ORDER * 2), RATING, "order has duplicates"),
+        (BARTClassifier(order=set(ORDER)), RATING, "order must list"),
+        (BARTClassifier(proportional=True), CODES, "is for ordered classes"),
+        (BARTSurvival(), AMOUNT, "structured array"),
+        (BARTSurvival(), FOLLOWED[["years", "died"]], "structured array"),
+        (BARTSurvival(), CENSORED, "y has no event"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_input_is_refused_before_sampling(estimator, y, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        estimator.fit(X, y)
