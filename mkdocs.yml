@@ -12,6 +12,7 @@ nav:
       - tutorials/composing.md
       - tutorials/pymc-bart.md
   - Guides:
+      - estimators.md
       - forests.md
       - data.md
       - composition.md

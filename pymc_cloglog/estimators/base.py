@@ -25,6 +25,7 @@ class BARTEstimator(BaseEstimator):
     n_jobs: int | None
     random_state: Any
     forest_options: Mapping[str, Any] | None
+    fit_: Fit
 
     def _read_outcome(self, y: Any) -> np.ndarray:
         raise NotImplementedError
@@ -53,7 +54,8 @@ class BARTEstimator(BaseEstimator):
         sklearn.exceptions.ConvergenceWarning
             If the chains disagree. That check needs two chains of 100 draws.
         """
-        vars(self).pop("fit_", None)  # If this fails, no old fit may answer under new labels.
+        if hasattr(self, "fit_"):
+            del self.fit_  # Should this call fail, the old fit must not answer under new labels.
         lengths = self._lengths()
         with sampling.ONE_AT_A_TIME:
             model = self._model(X, y, sample_weight)

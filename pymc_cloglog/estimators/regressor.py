@@ -41,7 +41,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
     chains : int
         The number of chains. With one, convergence is not checked.
     n_jobs : int, optional
-        The processes that share the chains: by default one, and all for -1.
+        The processes that share the chains: by default one, and all for -1. In a worker, one.
     random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
         The source of random numbers.
 

@@ -48,8 +48,8 @@ def sample(model: pm.Model, n_jobs: int | None, random_state: Any, **lengths: in
 
 
 def _cores(n_jobs: int | None) -> int:
-    # A daemon, such as a worker of Dask, may not start processes.
-    return 1 if multiprocessing.current_process().daemon else joblib.effective_n_jobs(n_jobs)
+    # PyMC can start no processes from a worker of joblib or of Dask.
+    return 1 if multiprocessing.parent_process() else joblib.effective_n_jobs(n_jobs)
 
 
 def _seed(random_state: Any) -> int:

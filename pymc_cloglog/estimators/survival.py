@@ -43,7 +43,7 @@ class BARTSurvival(BARTEstimator):
     chains : int
         The number of chains. With one, convergence is not checked.
     n_jobs : int, optional
-        The processes that share the chains: by default one, and all for -1.
+        The processes that share the chains: by default one, and all for -1. In a worker, one.
     random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
         The source of random numbers.
 
@@ -188,7 +188,8 @@ def _read_structured(y: Any) -> np.ndarray:
             "np.rec.fromarrays([status == 1, time]) or sksurv.util.Surv."
         )
     read = np.empty(len(y), _OUTCOME)
-    read["event"], read["time"] = y[fields[0]], read_times(y[fields[1]], "The time in y")
+    event, time = (y[field] for field in fields)
+    read["event"], read["time"] = event, read_times(time, "The time in y")
     return read
 
 

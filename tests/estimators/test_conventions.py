@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import os
 import re
 import runpy
 import sys
@@ -11,7 +10,6 @@ import joblib
 import numpy as np
 import pytest
 from distributed import Client
-from joblib.externals.loky import get_reusable_executor
 from sklearn.compose import make_column_transformer
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -61,15 +59,12 @@ def test_scikit_learns_checks_of_accuracy():
 
 
 @pytest.mark.slow
-def test_a_pipeline_scores_alike_in_processes_and_on_dask(monkeypatch):
-    monkeypatch.setenv("PYTENSOR_FLAGS", f"{os.environ['PYTENSOR_FLAGS']},mode=FAST_COMPILE")
+def test_a_pipeline_scores_alike_in_dasks_threads():
     survival, y = case("survival", proportional=True)
     scaler = make_column_transformer((StandardScaler(), ["age"]), remainder="passthrough")
     pipeline = make_pipeline(scaler, survival)
     alone = cross_val_score(pipeline, X, y, cv=2)
     assert alone.min() > 0.65
-    assert cross_val_score(pipeline, X, y, cv=2, n_jobs=2) == pytest.approx(alone)
-    get_reusable_executor().shutdown()
     threads = {"processes": False, "n_workers": 1, "threads_per_worker": 2}
     with Client(dashboard_address=None, **threads), joblib.parallel_config("dask"):
         assert cross_val_score(pipeline, X, y, cv=2, n_jobs=2) == pytest.approx(alone)

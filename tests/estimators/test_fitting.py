@@ -84,10 +84,12 @@ def test_chains_that_disagree_warn_at_the_callers_line():
     assert not pc.diagnose(regressor.fit_).ok
 
 
-def test_a_workers_warning_is_not_lost_in_the_log(monkeypatch):
+def test_a_worker_starts_no_processes_and_loses_no_warning(monkeypatch):
     monkeypatch.setattr(limits.multiprocessing, "parent_process", object)
+    monkeypatch.setattr(pm.sampling.mcmc, "_mp_sample", lambda **_: pytest.fail("It forked."))
+    full = {"m": 5, "max_nodes": 5}
     with pytest.warns(ConvergenceWarning, match="max_nodes"):
-        small(BARTSurvival, forest_options={"m": 5, "max_nodes": 5}).fit(X, FOLLOWED)
+        small(BARTSurvival, chains=2, n_jobs=2, forest_options=full).fit(X, FOLLOWED)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
