@@ -52,7 +52,8 @@ def loss(fitted: Table, scored: Table, mean: np.ndarray) -> float:
     return float(-np.log(alive[rows, passed] - died * alive[rows, passed + 1]).mean())
 
 
-def _result(fitted: Table, scored: Table, draws: np.ndarray, seconds: float) -> Result:
+def result(fitted: Table, scored: Table, draws: np.ndarray, seconds: float) -> Result:
+    """The loss of the draws' mean, and their convergence."""
     score = loss(fitted, scored, draws.mean(axis=(0, 1)))
     if len(draws) == 1:
         return Result(seconds, score)
@@ -95,7 +96,7 @@ def ours(
             draws = y.mean() * np.exp(draws) if outcome == "count" else draws
         else:
             draws = pc.predict_proba(run.idata, new).values
-    return _result(fitted, scored, draws, run.seconds)
+    return result(fitted, scored, draws, run.seconds)
 
 
 def _by_period(X: pd.DataFrame, periods: np.ndarray) -> pd.DataFrame:
@@ -138,7 +139,22 @@ def boosting(fitted: Table, scored: Table) -> Result:
         GridSearchCV(model, BOOSTING_GRID, scoring=score, cv=3).fit, table.X, table.y
     )
     mean = search.predict_proba(new) if classes else search.predict(new)
-    return _result(fitted, scored, _from_peers(scored, mean[None, None]), seconds)
+    return result(fitted, scored, _from_peers(scored, mean[None, None]), seconds)
+
+
+def catboost(fitted: Table, scored: Table) -> Result:
+    """CatBoost at its defaults, on one thread. A missing level is a level."""
+    from catboost import CatBoostClassifier, CatBoostRegressor
+
+    table, new = _for_peers(fitted, scored)
+    text = list(table.X.select_dtypes("category"))
+    X, new = (x.assign(**{c: x[c].astype(object).map(str) for c in text}) for x in (table.X, new))
+    classes = table.outcome in ("ordinal", "binary")
+    quiet = {"verbose": False, "allow_writing_files": False, "thread_count": 1}
+    kind = CatBoostClassifier if classes else CatBoostRegressor
+    model, seconds = timed(kind(cat_features=text, random_seed=SEED, **quiet).fit, X, table.y)
+    mean = model.predict_proba(new) if classes else model.predict(new)
+    return result(fitted, scored, _from_peers(scored, mean[None, None]), seconds)
 
 
 def stochtree(fitted: Table, scored: Table, settings: Settings) -> Result:
@@ -159,4 +175,4 @@ def stochtree(fitted: Table, scored: Table, settings: Settings) -> Result:
     draws = run.predict(new, "probability" if classes else "linear")
     if table.outcome == "binary":
         draws = np.stack([1 - draws, draws], axis=-1)
-    return _result(fitted, scored, _from_peers(scored, draws), seconds)
+    return result(fitted, scored, _from_peers(scored, draws), seconds)

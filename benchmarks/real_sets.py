@@ -56,12 +56,13 @@ def _classes(frame: pd.DataFrame, column: str, levels: list[object]) -> Table:
     return _table("binary" if len(levels) == 2 else "ordinal", frame.drop(columns=column), codes)
 
 
-def _numbers(frame: pd.DataFrame, column: str, outcome: Outcome = "number") -> Table:
+def numbers(frame: pd.DataFrame, column: str, outcome: Outcome = "number") -> Table:
+    """A table whose outcome is this column."""
     return _table(outcome, frame.drop(columns=column), frame[column])
 
 
 def _logs(frame: pd.DataFrame, column: str) -> Table:
-    return _numbers(frame.assign(**{column: np.log(frame[column])}), column)
+    return numbers(frame.assign(**{column: np.log(frame[column])}), column)
 
 
 def _survival(name: str) -> Table:
@@ -92,8 +93,8 @@ DEVELOPMENT: dict[str, Callable[[], Table]] = {
     "flights": _flights,
     "leukaemia": lambda: _survival("LeukSurv"),
     "breast cancer": lambda: _survival("GBSG2"),
-    "doctor visits": lambda: _numbers(_read("AER", "DoctorVisits"), "visits", "count"),
-    "concrete": lambda: _numbers(_read("modeldata", "concrete"), "compressive_strength"),
+    "doctor visits": lambda: numbers(_read("AER", "DoctorVisits"), "visits", "count"),
+    "concrete": lambda: numbers(_read("modeldata", "concrete"), "compressive_strength"),
     "diamond price": lambda: _logs(_read("ggplot2", "diamonds", 5000), "price"),
 }
 # These were not fitted until the sampler was final.
@@ -102,7 +103,7 @@ SET_ASIDE: dict[str, Callable[[], Table]] = {
     "spam": lambda: _classes(_read("DAAG", "spam7"), "yesno", ["n", "y"]),
     "diabetes": lambda: _classes(_read("MASS", "Pima.tr2"), "type", ["No", "Yes"]),
     "cirrhosis": lambda: _survival("pbc"),
-    "articles": lambda: _numbers(_read("pscl", "bioChemists"), "art", "count"),
+    "articles": lambda: numbers(_read("pscl", "bioChemists"), "art", "count"),
     "house prices": lambda: _logs(_read("modeldata", "Sacramento"), "price"),
 }
 SETS = DEVELOPMENT | SET_ASIDE
