@@ -16,7 +16,6 @@ import pymc_cloglog as pc
 from pymc_cloglog.estimators import BARTClassifier, BARTRegressor, BARTSurvival
 from pymc_cloglog.estimators.labels import read_labels
 from pymc_cloglog.estimators.outliers import find_outliers
-from pymc_cloglog.sampling import limits
 from tests.estimators.cases import (
     AMOUNT,
     CASES,
@@ -85,7 +84,7 @@ def test_chains_that_disagree_warn_at_the_callers_line():
 
 
 def test_a_worker_starts_no_processes_and_loses_no_warning(monkeypatch):
-    monkeypatch.setattr(limits.multiprocessing, "parent_process", object)
+    monkeypatch.setattr("multiprocessing.parent_process", object)
     monkeypatch.setattr(pm.sampling.mcmc, "_mp_sample", lambda **_: pytest.fail("It forked."))
     full = {"m": 5, "max_nodes": 5}
     with pytest.warns(ConvergenceWarning, match="max_nodes"):
