@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from sklearn.base import ClassifierMixin
 
+from pymc_cloglog._graph.records import add_record
 from pymc_cloglog.data.values import Label, label_array
 from pymc_cloglog.estimators.base import BARTEstimator
 from pymc_cloglog.estimators.inputs import require_flag
@@ -159,6 +160,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
     def _add_softmax(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         counts = self._counts(y, weights)
         f = self._outputs(X, "class", self._labels.levels, np.log(counts / counts.sum()))
+        add_record("y", {"scored_by_label": True})  # The user never sees the codes.
         weigh(pm.Categorical("y", logit_p=f, observed=y), weights)
 
     def _counts(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -86,7 +86,7 @@ def read_likelihood(
         parameters=tuple(Expression(read(x), by_row) for x, by_row in family.parameters()),
         distribution=family.distribution,
         levels=named if len(named) == len(levels) else levels,
-        takes_codes=family.classes is not None,
+        takes_codes=family.classes is not None and not family.record.get("scored_by_label"),
         outputs=tuple(family.outputs.items()),
         primary=family.primary,
         discrete=np.dtype(family.rv.dtype).kind != "f",

@@ -60,10 +60,16 @@ def _warn_if_too_sure(likelihood: Likelihood, p: np.ndarray, weights: np.ndarray
 def _codes(likelihood: Likelihood, observed: Any, argument: str) -> np.ndarray:
     values = read_vector(observed, argument).as_labelled()
     levels = list(likelihood.levels)
+    cure = f"The model was fitted with the levels {first_few(levels)}."
     if likelihood.takes_codes and not any(isinstance(label, str) for label in values.labels):
-        levels = list(range(len(levels)))
+        labels, levels = levels, list(range(len(levels)))
+        cure = f"Give codes from 0 to {levels[-1]}, as in the model's observed."
+        if labels != levels and set(values.labels) <= set(labels) & set(levels):
+            warn(
+                f"{argument} is read as codes from 0, as in the model's observed, and not as the "
+                f"classes' labels {first_few(labels)}. If it holds labels, recode it."
+            )
     places = {level: k for k, level in enumerate(levels)}
     codes = values.recode([places.get(label, -1) for label in values.labels]).astype(int)
-    cure = f"The model was fitted with the levels {first_few(levels)}."
     refuse_rows(codes < 0, f"{argument} is outside the levels", cure)
     return codes

@@ -209,3 +209,10 @@ CENSORED = np.rec.fromarrays([np.zeros(len(X), bool), AMOUNT])
 def test_bad_input_is_refused_before_sampling(estimator, y, message):
     with pytest.raises((ValueError, TypeError), match=message):
         estimator.fit(X, y)
+
+
+def test_classes_that_are_numbers_are_scored_by_their_labels(unsampled):
+    y = np.array([1, 2, 5])[CODES]
+    classifier, rows = small(BARTClassifier).fit(X, y), y < 5
+    loss = log_loss(y[rows], classifier.predict_proba(X[rows]), labels=[1, 2, 5])
+    assert loss == pytest.approx(-pc.score(classifier.fit_, y[rows], X[rows])["log_score"])

@@ -193,3 +193,16 @@ def test_a_fit_pickles_and_scores_a_dask_frame(visits):
 def test_a_negative_exposure_gives_no_negative_mean(visits):
     with pytest.raises(ValueError, match="break its rule 'mu >= 0'"):
         pc.predict_mean(visits[2], NEW.assign(years=-1))
+
+
+def test_codes_that_could_be_labels_get_a_warning():
+    with pm.Model(coords={"stars": [1, 2, 3]}):
+        pm.Categorical("y", pm.Dirichlet("p", np.ones(3), dims="stars"), observed=[0, 1, 2])
+        idata = xr.DataTree.from_dict(
+            {"posterior": xr.Dataset({"p": (("chain", "draw", "stars"), [[[0.5, 0.3, 0.2]]])})}
+        )
+        assert pc.score(idata, [0, 0, 0])["log_score"] == pytest.approx(np.log(0.5))
+        with pytest.warns(UserWarning, match="read as codes from 0"):
+            assert pc.score(idata, [1, 1, 1])["log_score"] == pytest.approx(np.log(0.3))
+        with pytest.raises(ValueError, match="Give codes from 0 to 2"):
+            pc.score(idata, [1, 2, 3])

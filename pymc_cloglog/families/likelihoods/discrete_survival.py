@@ -70,7 +70,7 @@ class DiscreteSurvival(pm.Discrete):
         The periods already survived on entering: a row is at risk in ``entry + 1`` onward.
     link : {"cloglog", "loglog", "logit", "probit"}
         ``F``, as in `Binary`. The default, ``1 - exp(-exp(x))``, gives proportional hazards, and
-        is the one that is conjugate with `LogGammaBART`.
+        is the fastest.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like of int, optional

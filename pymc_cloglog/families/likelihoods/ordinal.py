@@ -91,8 +91,7 @@ class Ordinal(pm.Discrete):
     levels : sequence, optional
         Every category, lowest first. Text needs it; an ordered categorical brings its own.
     link : {"cloglog", "loglog", "logit", "probit"}
-        "loglog" is the "cloglog" model on the reversed categories. Those two are the fastest, and
-        "logit" is conjugate with `LogGammaBART` too.
+        "loglog" is the "cloglog" model on the reversed categories. Those two are the fastest.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
@@ -232,7 +231,7 @@ class Binary(pm.Discrete):
         The labels of failure and success, if ``observed`` is not boolean or 0/1.
     link : {"cloglog", "loglog", "logit", "probit"}
         ``F(x)`` is ``1 - exp(-exp(x))``, ``exp(-exp(x))``, the logistic function, or the normal
-        distribution function. All but the last are conjugate with `LogGammaBART`.
+        distribution function. The first two are the fastest.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
