@@ -160,8 +160,9 @@ def NormalBART(
     X : array, data frame or pm.Data
         The covariates. Text, categories, dates and missing values need no preparation.
     sigma : float or random variable, or one for each output
-        The prior standard deviation of the sum, in the predictor's units. For a normal mean,
-        ``y.std()`` suits most. With outliers, take ``scipy.stats.iqr(y, scale="normal")``.
+        The prior standard deviation of the sum, in the predictor's units; a smooth forest has
+        about 0.9 of it. For a normal mean, ``y.std()`` suits most. With outliers, take
+        ``scipy.stats.iqr(y, scale="normal")``.
     mu : float, or one for each output, optional
         The prior mean of the sum. By default 0.
     outputs : int, optional

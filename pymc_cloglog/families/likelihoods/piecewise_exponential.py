@@ -236,8 +236,8 @@ def _hazard_until(value: Variable, *params: Variable) -> Variable:
 def _aligned(params: Sequence[Variable]) -> tuple[Variable, Variable, Variable]:
     """``eta``, ``gamma`` and the edges, on the bins for which ``gamma`` has an entry each.
 
-    Earlier releases split no bin. Their draws of ``gamma`` are shorter than ``bins``, and belong
-    to ``stage_bins``.
+    A saved trace may have no bin split. Its draws of ``gamma`` are then shorter than ``bins``, and
+    belong to ``stage_bins``.
     """
     eta, gamma, bins, *_, stage_bins = params
     if stage_bins.type.shape[-1] == 0:
@@ -302,7 +302,7 @@ def _default_baseline(
     if times is not None:
         per_event = add_data(f"{name}_exposure_per_event", _exposure_per_event(times))
     bins = add_data(f"{name}_bins", finer)
-    # Split bins differ from those in the trace of an earlier release, so no prior may read them.
+    # A saved trace may hold the bins unsplit, so no prior may read split ones from the data.
     seen = bins if len(finer) == len(edges) else pt.as_tensor(finer)
     return baselines.time_bins(name, seen, len(finer), per_event), bins
 
