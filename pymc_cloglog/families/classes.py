@@ -13,6 +13,7 @@ from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.random.basic import BernoulliRV, BinomialRV, CategoricalRV
+from pytensor.tensor.subtensor import AdvancedSubtensor
 
 from pymc_cloglog._graph.graphs import present_shape, present_value, sources, stacked_part
 from pymc_cloglog.data.messages import refuse_rows
@@ -25,6 +26,9 @@ from pymc_cloglog.families.thresholds import (
     ThresholdTerm,
     kinds_that_gain,
 )
+
+# Takes some rows of a tensor, if it has this many axes and so has rows.
+AtRows = Callable[[Variable, int], Variable]
 
 
 class _BinomialTerm(ThresholdTerm):
@@ -77,6 +81,7 @@ class _ThresholdFamily(Family):
 class BinomialFamily(_ThresholdFamily):
     def term(self) -> Term | None:
         *_, trials, p = pt.ones(()), *self.params
+        p, at_rows = _before_indexing(p)
         log_odds = _arguments(p, ps.Sigmoid)
         noise: Noise = "logistic" if log_odds else "normal"
         probits = (x for x in _nearest(p) if _is_built(p, pm.math.invprobit, x))
@@ -85,34 +90,53 @@ class BinomialFamily(_ThresholdFamily):
             return None
         y, n = known
         counts = np.array([max(np.mean(n) * y.size - y.sum(), 0), y.sum()])
-        slots = {"eta": Slot(eta, kinds_that_gain(noise, counts, n)), "trials": Slot(trials)}
+        slots = {
+            "eta": Slot(at_rows(eta, p.ndim), kinds_that_gain(noise, counts, n)),
+            "trials": Slot(trials),
+        }
         return _BinomialTerm(noise, slots, observed=self.observed)
 
 
 @register_family(CategoricalRV)
 class CategoricalFamily(_ThresholdFamily):
     def term(self) -> Term | None:
-        p = _viewed(self.params[0])
+        p, at_rows = _before_indexing(self.params[0])
         if not (known := self._fixed(self.observed)) or p.ndim != 2 or known[0].ndim != 1:
             return None
         n_classes = present_shape(p)[-1]
         counts = np.bincount(known[0].astype(int).clip(0, n_classes - 1), minlength=n_classes)
-        return self._softmax(p, counts) or self._ordered(p, counts)
+        return self._softmax(p, at_rows, len(counts)) or self._ordered(p, at_rows, counts)
 
-    def _softmax(self, p: Variable, counts: np.ndarray) -> Term | None:
+    def _softmax(self, p: Variable, at_rows: AtRows, n_classes: int) -> Term | None:
         logits = next((x for x in _nearest(p) if _is_built(p, _softmax, x)), None)
-        if logits is None or len(counts) < 2:
+        if logits is None or n_classes < 2:
             return None
         kinds: tuple[Kind, ...] = ("log-gamma", "normal")
-        names = [f"logit of class {k}" for k in range(len(counts))]
-        slots = {name: Slot(_column(logits, k), kinds, name) for k, name in enumerate(names)}
+        names = [f"logit of class {k}" for k in range(n_classes)]
+        slots = {
+            name: Slot(at_rows(_column(logits, k), 1), kinds, name) for k, name in enumerate(names)
+        }
         return _SoftmaxTerm("logistic", slots, observed=self.observed)
 
-    def _ordered(self, p: Variable, counts: np.ndarray) -> Term | None:
+    def _ordered(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:
         for noise, eta, cutpoints in _ordered_forms(p):
             kinds = kinds_that_gain(noise, counts, np.ones(1))
+            eta, cutpoints = at_rows(eta, 1), at_rows(cutpoints, 2)
             return _OrderedTerm(noise, kinds, eta, cutpoints, observed=self.observed)
         return None
+
+
+def _before_indexing(p: Variable) -> tuple[Variable, AtRows]:
+    """For ``p[rows]``, as cross-validation writes it: ``p``, and the means to index its parts."""
+    node = _viewed(p).owner
+    is_indexed = node and isinstance(node.op, AdvancedSubtensor) and node.op.idx_list == (0,)
+    if not is_indexed or node.inputs[1].ndim != 1:
+        return _viewed(p), lambda x, _: x
+    (whole, inner), rows = _before_indexing(node.inputs[0]), node.inputs[1]
+    return (
+        whole,
+        lambda x, ndim: inner(x, ndim)[rows] if x.ndim == ndim and not x.broadcastable[0] else x,
+    )
 
 
 def _ordered_forms(p: Variable) -> Iterator[tuple[Noise, Variable, Variable]]:

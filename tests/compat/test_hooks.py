@@ -118,7 +118,7 @@ def test_the_step_is_assigned_to_a_model_that_is_not_open(caplog):
 
 def test_a_quiet_fit_does_not_log_its_path(caplog):
     with pm.Model(), caplog.at_level(logging.INFO, "pymc"):
-        pm.Bernoulli("y", logit_p=pc.NormalBART("f", X, m=2, sigma=1.0), observed=EVENT)
+        pm.Bernoulli("y", logit_p=2 * pc.NormalBART("f", X, m=2, sigma=1.0), observed=EVENT)
         interpreted(pc.BARTGibbs)
         assert caplog.text.count("general path") == 1
         fit(1)

@@ -127,8 +127,8 @@ def test_a_softmax_is_judged_by_its_contrasts_and_shows_its_path():
     with build("categorical", simulate()) as model:
         found = pc.diagnose(independent_draws(model, draws=8), rows=5)
     assert quantities(found)["f"] == "contrasts of outputs"
-    assert found.paths == {"f[0]": "general", "f[1]": "general", "f[2]": "general"}
-    assert "The general path samples 'f[0]', 'f[1]'" in repr(found)
+    assert found.paths == dict.fromkeys(["f[0]", "f[1]", "f[2]"], "conjugate")
+    assert "The conjugate path samples 'f[0]', 'f[1]'" in repr(found)
 
 
 def test_the_level_of_a_varying_effect_is_checked():

@@ -179,8 +179,8 @@ ROUTES = {
     ),
     "probit trials": (
         (normal_stumps, normal_stumps),
-        lambda a, b: pm.Binomial("y", 4, pm.math.invprobit(a + b - SIZE), observed=COUNTS),
-        lambda a, b: stats.binom.logpmf(COUNTS, 4, special.ndtr(a + b - SIZE)),
+        lambda a, b: pm.Binomial("y", 4, pm.math.invprobit(a + b - SIZE)[SUBJECT], observed=COUNTS),
+        lambda a, b: stats.binom.logpmf(COUNTS, 4, special.ndtr(a + b - SIZE[SUBJECT])),
     ),
     "probit hazard": (
         (normal_stumps, normal_stumps),
