@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,7 @@ from benchmarks.real_fits import Result
 from benchmarks.samplers import OURS
 
 OTHER = "the other checkout"
-HARDEST = ("churn", "diamond cut", "concrete", "diamond price")
-STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam")
+STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam", "diamond price")
 
 
 def _fit_all(options: Options, name: str) -> dict[str, Result]:
@@ -76,32 +76,30 @@ def real_data(options: Options) -> None:
     report.targets(*_targets([_fit_all(options, name) for name in names]))
 
 
-def more_trees(options: Options) -> None:
-    """Four times the trees, where the default forest does not converge."""
-    settings = replace(options.settings(sweeps=12, store=False), split_prior=4)
-    report.note(f"{settings}, with `split_prior=4`, and 12 sweeps: about the default's time.")
-    report.header("set", "trees", "seconds", "worst R-hat", "median ESS per second", "loss")
-    for name in options.sets or HARDEST[: options.size(len(HARDEST), 1)]:
-        fitted, scored = real_sets.SETS[name]().split()
-        trees = 800 if fitted.outcome == "number" else 400
-        job = fitted, scored, replace(settings, trees=trees), False, None
-        seconds, loss, rhat, ess, _ = real_fits.ours(*job)
-        report.row(name, trees, seconds, rhat, ess / seconds, loss)
-
-
-def logit(options: Options) -> None:
-    """The logit link beside cloglog, under a strong signal."""
+def remedies(options: Options) -> None:
+    """Other forests and links, where the default does not converge."""
     settings, targets = options.settings(chains=2, draws=300, store=False), []
-    report.note(f"{settings}.")
-    report.header("set", "link", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
+    report.note(f"{settings}. The normal forest has `sigma=3`.")
+    report.header("set", "model", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
     for name in options.sets or STRONGEST[: options.size(len(STRONGEST), 1)]:
-        split, found = real_sets.SETS[name]().split(), []
-        for link in ("cloglog", "logit"):
-            found.append(real_fits.ours(*split, replace(settings, link=link), False, None))
-            report.row(name, link, *found[-1])
-        old, new = found
-        targets.append(report.at_most(f"{name}, time", new.seconds / old.seconds, 1.5))
-        targets.append(report.at_most(f"{name}, R-hat", new.median_rhat, round(old.median_rhat, 4)))
+        split = real_sets.SETS[name]().split()
+        is_number = split[0].outcome == "number"
+        changes: dict[str, dict[str, Any]] = {
+            "default": {},
+            "more trees": {"trees": 1000 if is_number else 500, "beta": 1.0, "sweeps": 6},
+            "logit": {"link": "logit"},
+            "normal forest, logit": {"link": "logit", "normal_leaves": True},
+        }
+        found = {}
+        for model in list(changes)[: 2 if is_number else None]:
+            found[model] = real_fits.ours(*split, replace(settings, **changes[model]), False, None)
+            report.row(name, model, *found[model])
+        if not is_number:
+            old, new = found["default"], found["logit"]
+            targets.append(report.at_most(f"{name}, logit's time", new.seconds / old.seconds, 1.5))
+            targets.append(
+                report.at_most(f"{name}, its R-hat", new.median_rhat, round(old.median_rhat, 4))
+            )
     report.targets(*targets)
 
 
@@ -132,4 +130,4 @@ def reruns(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [real_data, more_trees, logit, reruns])
+    main(__doc__, [real_data, remedies, reruns])

@@ -25,6 +25,8 @@ class Settings:
     split_prior: float | None = None
     smooth: bool = False
     link: str = "cloglog"
+    beta: float | None = None
+    normal_leaves: bool = False  # for classes and counts too
 
     def __str__(self) -> str:
         chains = "1 chain" if self.chains == 1 else f"{self.chains} chains"

@@ -41,6 +41,8 @@ def log_rate(X: np.ndarray | pd.DataFrame, settings: Settings, stages: int | Non
     """The forest under a cloglog or a log link."""
     if settings.smooth:
         return pc.NormalBART("r", X, sigma=1.0, smooth=True, **forest_arguments(settings))
+    if settings.normal_leaves:
+        return pc.NormalBART("r", X, sigma=3.0, **forest_arguments(settings))
     return pc.LogGammaBART("r", X, stages=stages, **forest_arguments(settings))
 
 
@@ -84,5 +86,5 @@ def density_model(X: np.ndarray | pd.DataFrame, y: np.ndarray) -> pm.Model:
 
 def forest_arguments(settings: Settings) -> dict[str, Any]:
     """Those that differ from the defaults."""
-    chosen = {"m": settings.trees, "split_prior": settings.split_prior}
+    chosen = {"m": settings.trees, "split_prior": settings.split_prior, "beta": settings.beta}
     return {"store": settings.store} | {key: value for key, value in chosen.items() if value}

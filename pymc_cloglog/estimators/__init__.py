@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 if find_spec("sklearn") is None:
     raise ModuleNotFoundError(
-        "pymc_cloglog.estimators needs scikit-learn. Install the extra: "
-        "pip install 'pymc-cloglog[sklearn]'.",
+        "pymc_cloglog.estimators needs scikit-learn: pip install scikit-learn, or in a clone, "
+        "pip install '.[sklearn]'.",
         name="sklearn",
     )
 

@@ -72,7 +72,7 @@ def test_a_pipeline_scores_alike_in_dasks_threads():
 
 def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn", None)
-    with pytest.raises(ModuleNotFoundError, match=r"pip install 'pymc-cloglog\[sklearn\]'"):
+    with pytest.raises(ModuleNotFoundError, match=r"pip install '.\[sklearn\]'"):
         runpy.run_path(estimators.__file__)
 
 

@@ -207,9 +207,7 @@ GENERAL = {
         "in a prior",
     ),
     "in a second, unknown likelihood": (
-        lambda: beside_its_likelihood(
-            lambda r: pm.Bernoulli("b", pm.math.invprobit(r), observed=Y > 0)
-        ),
+        lambda: beside_its_likelihood(lambda r: pm.Bernoulli("b", pt.tanh(r) ** 2, observed=Y > 0)),
         "no conjugate form",
     ),
     "censored": (
