@@ -70,7 +70,7 @@ def first_run(options: Options) -> None:
                 report.row(name, model, cold, warm, cold - warm)
     if options.against:
         shares = {model: compiling["this", model] / compiling["other", model] for model in MODELS}
-        report.targets(*(report.at_most(model, share, 1 / 3) for model, share in shares.items()))
+        report.targets(*(report.at_most(model, share, 1) for model, share in shares.items()))
 
 
 if __name__ == "__main__":

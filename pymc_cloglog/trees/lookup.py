@@ -1,7 +1,7 @@
 """Combine each entry of an array with a value looked up in a table of eight.
 
 A processor does eight such look-ups in one shuffle, but the compiler will not vectorise a loop
-that way by itself. So this one loop is written in LLVM's portable vector types.
+that way by itself. So these loops are written in LLVM's portable vector types.
 """
 
 import platform
@@ -41,6 +41,53 @@ def _vector_loop(combine: Callable[..., Any]) -> Any:
         return types.void(x, table, at, scale), generate
 
     return loop
+
+
+@intrinsic
+def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any) -> Any:
+    """Put bit ``x[i]`` of the words on top of ``at[i] & kept``. Return how many rows are done.
+
+    None are, unless ``x`` holds whole numbers and the words fit the lanes.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        if not isinstance(x.dtype, types.Integer):
+            return context.get_constant(types.intp, 0)
+        bits, table, marks = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
+        )
+        lanes = marks.nitems.type(LANES)
+        fits = builder.icmp_unsigned("<=", table.nitems, lanes)
+        steps = builder.select(fits, builder.udiv(marks.nitems, lanes), lanes.type(0))
+        entries, mask = _first_words(builder, table), _spread(builder, values[2])
+        with cgutils.for_range(builder, steps) as step:
+            start = builder.mul(step.index, lanes)
+            bit, old = (builder.load(_lanes_at(builder, a, start), align=1) for a in (bits, marks))
+            bit = (builder.zext if x.dtype.bitwidth <= 32 else builder.trunc)(bit, _words(LANES))
+            index = builder.and_(builder.lshr(bit, bit.type(5)), bit.type(LANES - 1))
+            word = builder.lshr(_shuffle(builder, entries, index), builder.and_(bit, bit.type(31)))
+            top = builder.shl(builder.trunc(word, old.type), old.type(7))
+            new = builder.or_(top, builder.and_(old, mask))
+            builder.store(new, _lanes_at(builder, marks, start), align=1)
+        return builder.mul(steps, lanes)
+
+    return types.intp(x, words, kept, at), generate
+
+
+def _first_words(builder: ir.IRBuilder, words: Any) -> ir.Value:
+    """One for each lane. The last is repeated if there are too few."""
+    entries, last = _words(LANES)(ir.Undefined), builder.sub(words.nitems, words.nitems.type(1))
+    for lane in map(last.type, range(LANES)):
+        place = builder.select(builder.icmp_unsigned("<", lane, last), lane, last)
+        word = builder.load(builder.gep(words.data, [place]))
+        entries = builder.insert_element(entries, word, lane)
+    return entries
+
+
+def _spread(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+    first = builder.insert_element(vector, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, _words(LANES)(0))
 
 
 def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value) -> ir.Value:

@@ -23,7 +23,7 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.lookup import LANES, add_lanes, add_scaled_lanes, multiply_lanes
+from pymc_cloglog.trees.lookup import LANES, add_lanes, add_scaled_lanes, mark_lanes, multiply_lanes
 
 # Sums move to double precision after this many rows.
 BLOCK = 4096
@@ -74,50 +74,27 @@ def _split_at(x: np.ndarray, rule: np.record, here: int, there: int, at: np.ndar
 
 
 @kernel
-def _is_clear(word: np.uint32, bit: np.uint32) -> bool:
-    shift = np.uint32(bit & np.uint32(WORD_BITS - 1))
-    return np.uint32(word >> shift) & np.uint32(1) == 0
-
-
-@kernel
-def _pick(bit: np.uint32, place: int, low: np.uint32, high: np.uint32) -> np.uint32:
-    return high if np.uint32(bit & np.uint32(place)) else low
-
-
-@kernel
-def _one_of(bit: np.uint32, a: np.uint32, b: np.uint32, c: np.uint32, d: np.uint32) -> np.uint32:
-    return _pick(bit, 64, _pick(bit, 32, a, b), _pick(bit, 32, c, d))
+def _goes_left(word: np.uint32, bit: np.uint32) -> np.uint8:
+    return np.uint8(np.uint32(word >> np.uint32(bit & np.uint32(WORD_BITS - 1))) & np.uint32(1))
 
 
 @kernel
 def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: np.ndarray) -> None:
-    """A look-up in memory does not vectorise, so a few words are chosen among by comparisons."""
-    last = len(words) - 1
-    if last == 0:
+    """Only bytes and one word vectorise in one loop. Otherwise each row would take a random branch,
+    so the sides wait in the top bit of ``at``.
+    """
+    if len(words) == 1 and x.itemsize == 1:
         word = words[0]
         for i in range(len(at)):
-            _send(at, i, here, there, _is_clear(word, _level_bit(x[i])))
-    elif last < 8:
-        a, b, c, d = words[0], words[1], words[min(2, last)], words[min(3, last)]
-        e, f, g, h = words[min(4, last)], words[min(5, last)], words[min(6, last)], words[last]
-        for i in range(len(at)):
-            bit = _level_bit(x[i])
-            word = _pick(bit, 128, _one_of(bit, a, b, c, d), _one_of(bit, e, f, g, h))
-            _send(at, i, here, there, _is_clear(word, bit))
-    else:
-        _split_many_levels(x, words, here, there, at)
-
-
-@kernel
-def _split_many_levels(
-    x: np.ndarray, words: np.ndarray, here: int, there: int, at: np.ndarray
-) -> None:
-    """The sides wait in the top bit of ``at``. In one loop, each row would take a random branch."""
-    for i in range(len(at)):
-        bit = _level_bit(x[i])
+            _send(at, i, here, there, _goes_left(word, _level_bit(x[i])) == 0)
+        return
+    kept = np.uint8(0 if here < 0 else 127)
+    done = mark_lanes(x, words, kept, at)
+    levels, rest = x[done:], at[done:]
+    for i in range(len(rest)):
+        bit = _level_bit(levels[i])
         word = words[min(np.uint32(bit >> np.uint32(5)), np.uint32(len(words) - 1))]
-        goes_left = np.uint8(word >> (bit & np.uint32(WORD_BITS - 1))) << np.uint8(7)
-        at[i] = np.uint8(goes_left if here < 0 else goes_left | np.uint8(at[i]))
+        rest[i] = np.uint8(_goes_left(word, bit) << np.uint8(7)) | np.uint8(rest[i] & kept)
     for i in range(len(at)):
         marked = np.uint8(at[i])
         at[i] = np.uint8(there) if marked == np.uint8(max(here, 0)) else np.uint8(marked & 127)
