@@ -13,6 +13,7 @@ from benchmarks.real_fits import Result
 from benchmarks.samplers import OURS
 
 OTHER = "the other checkout"
+HARDEST = ("churn", "diamond cut", "concrete", "diamond price")
 STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam", "diamond price")
 
 
@@ -76,6 +77,19 @@ def real_data(options: Options) -> None:
     report.targets(*_targets([_fit_all(options, name) for name in names]))
 
 
+def more_trees(options: Options) -> None:
+    """Four times the trees, where the default forest does not converge."""
+    settings = replace(options.settings(sweeps=12, store=False), split_prior=4)
+    report.note(f"{settings}, with `split_prior=4`, and 12 sweeps: about the default's time.")
+    report.header("set", "trees", "seconds", "worst R-hat", "median ESS per second", "loss")
+    for name in options.sets or HARDEST[: options.size(len(HARDEST), 1)]:
+        fitted, scored = real_sets.SETS[name]().split()
+        trees = 800 if fitted.outcome == "number" else 400
+        job = fitted, scored, replace(settings, trees=trees), False, None
+        seconds, loss, rhat, ess, _ = real_fits.ours(*job)
+        report.row(name, trees, seconds, rhat, ess / seconds, loss)
+
+
 def remedies(options: Options) -> None:
     """Other forests and links, where the default does not converge."""
     settings, targets = options.settings(chains=2, draws=300, store=False), []
@@ -86,7 +100,7 @@ def remedies(options: Options) -> None:
         is_number = split[0].outcome == "number"
         changes: dict[str, dict[str, Any]] = {
             "default": {},
-            "more trees": {"trees": 1000 if is_number else 500, "beta": 1.0, "sweeps": 6},
+            "deeper": {"trees": 1000 if is_number else 500, "beta": 1.0, "sweeps": 6},
             "logit": {"link": "logit"},
             "normal forest, logit": {"link": "logit", "normal_leaves": True},
         }
@@ -130,4 +144,4 @@ def reruns(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [real_data, remedies, reruns])
+    main(__doc__, [real_data, more_trees, remedies, reruns])

@@ -25,7 +25,8 @@ _MANY_TIMES = 10
 _LEAST_DRAWS = 8
 _WHEN_FITS_DIFFER = (
     "The chains are far apart, as when a strong signal holds large trees in place. Try four times "
-    "the number of trees, m, with split_prior=4, and check the fit on held-out rows."
+    "the number of trees, m, with split_prior=4; or for classes, a NormalBART with sigma=3 under "
+    "the logit link. Either may predict worse, so check the fit on held-out rows."
 )
 _WHEN_DENSITIES_DIFFER = (
     "The chains are far apart: a mixture can explain the same data in several ways, and each chain "
