@@ -284,3 +284,17 @@ def test_a_class_that_is_ruled_out_tells_nothing(prior):
     evaluate = evaluator(model, {"a": a.mean()})
     draws = stack([evaluate(point) for point in run_chain(model, 1000)])
     assert_means(with_squares(draws), {"a": law.mean(), "a squared": law.moment(2)})
+
+
+@pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.parametrize(
+    ("successes", "weights", "path"),
+    [(0, 1, "general"), (5, 1, "conjugate"), (95, 3, "conjugate"), (50, 0.5, "general")],
+)
+def test_normal_leaves_take_a_route_unless_a_class_is_rare_or_a_weight_a_fraction(
+    link, successes, weights, path
+):
+    with pm.Model() as model:
+        f, y = pc.NormalBART("f", np.arange(100.0), sigma=1), np.arange(100) < successes
+        pc.Binary("y", f, link=link, weights=np.full(100, weights), observed=y)
+    assert ModelAnalysis(model).path(model["f_trees"]).name == path

@@ -1,5 +1,7 @@
 """A large table is taken in chunks, which threads may share."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -89,5 +91,5 @@ def test_threads_that_are_slower_are_seldom_tried(monkeypatch):
     monkeypatch.setattr(threads.Threads, "count", lambda *_: 2)
     chooser = threads.Threads(2)
     for _ in range(200):
-        chooser.backfit(([0],), None)
+        chooser.backfit(([0],), SimpleNamespace(stop=1))
     assert 2 <= used.count(5) <= 5

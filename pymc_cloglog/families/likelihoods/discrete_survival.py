@@ -217,14 +217,20 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
 
     def term(self) -> Term | None:
         if self.link.noise and not rvs_in_graph(list(self.data.values())):
-            values = {key: present_value(x, key) for key, x in self.data.items()}
-            period, event, entry, weights = _checked(values)
-            counts = np.array([weights @ (period - entry - event), weights @ event])
-            kinds = kinds_that_gain(self.link.noise, counts, weights)
+            kinds = kinds_that_gain(self.link.noise, *self._trials())
             return _PeriodsTerm(self.link.noise, kinds, *self.params[:2], **self.data)
         if self.link is not CLOGLOG:
             return None
         return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
+
+    def _trials(self) -> tuple[np.ndarray, np.ndarray]:
+        """The periods that were survived and the events, in all; and the rows' weights."""
+        try:
+            values = {key: present_value(x, key) for key, x in self.data.items()}
+            period, event, entry, weights = _checked(values)
+        except ValueError:  # Only the sampler needs sound outcomes, and it says what is wrong.
+            return np.ones(2), np.ones(1)
+        return np.array([weights @ (period - entry - event), weights @ event]), weights
 
     @property
     def quantities(self) -> frozenset[Quantity]:

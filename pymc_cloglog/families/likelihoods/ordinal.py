@@ -349,7 +349,8 @@ class OrdinalFamily(hazards.HazardFamily):
         if noise is None or not hazards.is_proportional(self.params[0]) or rvs_in_graph(data):
             return None
         y, weights = (np.ravel(present_value(x, self.name)) for x in data)
-        counts = np.bincount(y.astype(int).clip(min=0), weights if len(weights) == len(y) else None)
+        codes = y.astype(int).clip(min=0)
+        counts = np.bincount(codes, weights if len(weights) == len(y) else None, minlength=2)
         kinds = kinds_that_gain(noise, counts, weights)
         return _CumulativeTerm(noise, kinds, *self._eta_and_cutpoints(), **self.data)
 

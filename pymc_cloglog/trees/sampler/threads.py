@@ -42,7 +42,8 @@ class Threads:
         start = time.perf_counter()
         n = self.count(cells) if shared else 1
         tally = shared_backfit(n, state, cells) if n > 1 else backfit(*state, cells, None)
-        self._seconds[shared] = (time.perf_counter() - start) / max(len(state[-1]), 1)
+        work = len(state[-1]) * cells.stop  # Trees times cells: passes differ in both.
+        self._seconds[shared] = (time.perf_counter() - start) / work
         return tally
 
 
