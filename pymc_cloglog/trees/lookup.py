@@ -47,11 +47,11 @@ def _vector_loop(combine: Callable[..., Any]) -> Any:
 def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any) -> Any:
     """Put bit ``x[i]`` of the words on top of ``at[i] & kept``. Return how many rows are done.
 
-    None are, unless ``x`` holds whole numbers and the words fit the lanes.
+    None are, unless ``x`` holds whole numbers, ``at`` holds bytes, and the words fit the lanes.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        if not isinstance(x.dtype, types.Integer):
+        if not isinstance(x.dtype, types.Integer) or at.dtype != types.uint8:
             return context.get_constant(types.intp, 0)
         bits, table, marks = (
             context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)

@@ -80,21 +80,21 @@ def _goes_left(word: np.uint32, bit: np.uint32) -> np.uint8:
 
 @kernel
 def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: np.ndarray) -> None:
-    """Only bytes and one word vectorise in one loop. Otherwise each row would take a random branch,
-    so the sides wait in the top bit of ``at``.
+    """Only bins and one word vectorise in one loop. Otherwise each row would take a random branch,
+    so the sides wait in the top bit of ``at``. A soft tree gives floats as ``at``.
     """
-    if len(words) == 1 and x.itemsize == 1:
+    if len(words) == 1 and x.itemsize <= 2:
         word = words[0]
         for i in range(len(at)):
             _send(at, i, here, there, _goes_left(word, _level_bit(x[i])) == 0)
         return
-    kept = np.uint8(0 if here < 0 else 127)
-    done = mark_lanes(x, words, kept, at)
+    done = mark_lanes(x, words, np.uint8(0 if here < 0 else 127), at)
     levels, rest = x[done:], at[done:]
     for i in range(len(rest)):
         bit = _level_bit(levels[i])
         word = words[min(np.uint32(bit >> np.uint32(5)), np.uint32(len(words) - 1))]
-        rest[i] = np.uint8(_goes_left(word, bit) << np.uint8(7)) | np.uint8(rest[i] & kept)
+        mark = np.uint8(_goes_left(word, bit) << np.uint8(7))
+        rest[i] = np.uint8(mark if here < 0 else mark | np.uint8(rest[i]))
     for i in range(len(at)):
         marked = np.uint8(at[i])
         at[i] = np.uint8(there) if marked == np.uint8(max(here, 0)) else np.uint8(marked & 127)
