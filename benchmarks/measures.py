@@ -5,9 +5,14 @@ from arviz_stats.base import array_stats
 from scipy.special import rel_entr
 
 
+def rhats(draws: np.ndarray) -> np.ndarray:
+    """The rank-normalised split R-hat of each entry."""
+    return array_stats.rhat(draws, chain_axis=0, draw_axis=1)
+
+
 def worst_rhat(draws: np.ndarray) -> float:
-    """The largest rank-normalised split R-hat."""
-    return float(np.max(array_stats.rhat(draws, chain_axis=0, draw_axis=1)))
+    """The largest of the `rhats`."""
+    return float(np.max(rhats(draws)))
 
 
 def median_ess(draws: np.ndarray) -> float:

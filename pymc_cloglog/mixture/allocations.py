@@ -37,12 +37,12 @@ def make_units(
 ) -> Units:
     scratch = np.empty((len(components) + 2, len(residual)))
     units = Units(rates, residual, floor, scratch[0], scratch[1:])
-    _find_peaks(units, components)
+    find_peaks(units, components)
     return units
 
 
 @kernel
-def _exp(x: float) -> float:
+def exp(x: float) -> float:
     """Right to 8 digits. Unlike the C library's, it lets a loop vectorise."""
     x = min(max(x, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
     doublings = np.rint(x * _LOG2_E)
@@ -55,7 +55,7 @@ def _exp(x: float) -> float:
 
 @kernel
 def stop_or_pass(hazard: float) -> tuple[float, float]:
-    passed = _exp(-hazard)
+    passed = exp(-hazard)
     return hazard * (1 - hazard / 2) if hazard < 1e-4 else 1 - passed, passed
 
 
@@ -80,11 +80,11 @@ def _log_density(units: Units, normal: tuple[float, float, float], i: int) -> fl
 
 @kernel
 def density(units: Units, normal: tuple[float, float, float], i: int) -> float:
-    return _exp(_log_density(units, normal, i) - units.peak[i])
+    return exp(_log_density(units, normal, i) - units.peak[i])
 
 
 @kernel
-def _find_peaks(units: Units, components: np.ndarray) -> None:
+def find_peaks(units: Units, components: np.ndarray) -> None:
     units.peak[:] = -np.inf
     for k in range(len(components)):
         normal = normal_of(units, components[k])
@@ -130,4 +130,4 @@ def allocate(
         base, later = np.exp(components[k].gamma), units.onward[k + 1]
         for i in range(len(hazard)):
             hazard[i] += base * rate_at(units, k, i)
-            component[i] += (component[i] == k) & (uniform[i] < _exp(-hazard[i]) * later[i])
+            component[i] += (component[i] == k) & (uniform[i] < exp(-hazard[i]) * later[i])

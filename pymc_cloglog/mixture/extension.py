@@ -14,8 +14,8 @@ from pytensor.tensor.shape import SpecifyShape
 
 from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog.mixture import components
-from pymc_cloglog.mixture.blocks import LabelSwaps, MeansBlock, ScalesBlock
-from pymc_cloglog.mixture.marginal import MANY_ROWS, MarginalMoves
+from pymc_cloglog.mixture.blocks import MeansBlock, ScalesBlock
+from pymc_cloglog.mixture.move import MixtureSweeps
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Block, Likelihood, LogGammaBlock, Point
@@ -34,13 +34,13 @@ _GROUPS = {
 _REAL_WEIGHT, _HEAVY_WEIGHT = 0.02, 0.25
 # A spare component has less than this part of an even share. With so many, more would not help.
 _SPARE, _MANY_SPARE = 0.1, 5
-# Small tables have several modes to visit. On large ones, each sweep costs more than it adds.
-_SWEEPS_WHEN_LARGE, _SWEEPS_WHEN_SMALL = 9, 18
 
 
 @register_extension(StickBreakingTerm)
 class MixtureExtension(Extension):
     """Samples the default components, where the model still has them as they were built."""
+
+    fewest_sweeps = 9
 
     def __init__(self, analysis: ModelAnalysis, likelihood: Variable) -> None:
         super().__init__(analysis, likelihood)
@@ -52,10 +52,10 @@ class MixtureExtension(Extension):
         self.indices, [self.order] = [order], value_names(analysis.model, [order])
         self.groups = {slot: group for slot in _GROUPS if (group := defaults.group(slot))}
 
-    def fewest_sweeps(self, likelihood: Likelihood) -> int:
+    def watched(self, likelihood: Likelihood) -> list[np.ndarray]:
+        """The forests are not identified, but the density is."""
         assert isinstance(likelihood.term, StickBreakingTerm)
-        smallness = min(MANY_ROWS / max(len(likelihood.term.rows), 1), 1.0)
-        return max(round(_SWEEPS_WHEN_SMALL * smallness**0.5), _SWEEPS_WHEN_LARGE)
+        return [likelihood.term.log_densities(likelihood.current)]
 
     def fixed_indices(self, point: Point) -> dict[Variable, np.ndarray]:
         return {rv: components.in_order(len(point[self.order])) for rv in self.indices}
@@ -81,8 +81,7 @@ class MixtureExtension(Extension):
             return
         match [links[0].block for links in slots]:
             case [LogGammaBlock() as sticks, MeansBlock() as means, ScalesBlock() as scales]:
-                yield MarginalMoves(sticks, means, scales)
-                yield LabelSwaps(sticks, [means, scales])
+                yield MixtureSweeps(sticks, means, scales)
 
     def concerns(self, likelihood: Likelihood) -> Iterator[tuple[str, float]]:
         assert isinstance(likelihood.term, StickBreakingTerm)

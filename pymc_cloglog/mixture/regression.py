@@ -12,6 +12,12 @@ from pymc_cloglog.mixture.bounds import read_bounds
 from pymc_cloglog.mixture.components import units
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
+_TREES = 50
+# The prior median of a smooth location's scale, over the outcome's.
+_MEDIAN_SCALE = 0.3
+# Were this learned, it could grow until the weights were all 0 or 1, where chains stick.
+_SHAPE_SCALE = 1.5
+
 
 @all_or_nothing
 def DensityRegression(
@@ -20,7 +26,7 @@ def DensityRegression(
     *,
     observed: Any,
     loc: Any = 0.0,
-    smooth: bool = False,
+    smooth: bool = True,
     bounds: tuple[float | None, float | None] | None = None,
     weights: Any = None,
     dims: Any = None,
@@ -41,7 +47,8 @@ def DensityRegression(
     loc : tensor_like
         Added to the location forest, such as a random intercept or a treatment's effect.
     smooth : bool
-        Make the location forest smooth, as in `NormalBART`.
+        Whether the location forest is smooth, as in `NormalBART`. It then learns its scale, and can
+        shrink to little.
     bounds : tuple of float or None, optional
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
@@ -70,10 +77,10 @@ def DensityRegression(
     on_line = limits.to_line(limits.read(present_value(observed, "observed")))
     scale = float(units(np.asarray(on_line))["scale"])
     # Neither forest is identified, so their values are not worth their room in the trace.
-    location = NormalBART(f"{name}_location", X, sigma=scale, smooth=smooth, store=False)
-    shape = LogGammaBART(
-        f"{name}_shape", X, stages=DEFAULT_COMPONENTS - 1, stage_split="geometric", store=False
-    )
+    m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
+    location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, store=False)
+    staged: dict[str, Any] = {"stages": DEFAULT_COMPONENTS - 1, "stage_split": "geometric"}
+    shape = LogGammaBART(f"{name}_shape", X, m=_TREES, sigma=_SHAPE_SCALE, store=False, **staged)
     return StickBreakingMixture(
         name,
         shape,

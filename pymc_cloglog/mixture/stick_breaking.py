@@ -35,7 +35,13 @@ from pymc_cloglog.families.terms import (
 )
 from pymc_cloglog.forests.ops import forests_in
 from pymc_cloglog.mixture import components as default
-from pymc_cloglog.mixture.allocations import allocate, make_components, make_units
+from pymc_cloglog.mixture.allocations import (
+    Units,
+    allocate,
+    log_likelihood,
+    make_components,
+    make_units,
+)
 from pymc_cloglog.mixture.bounds import Bounds, read_bounds
 from pymc_cloglog.mixture.predictive import BoundedMixture, Mixture
 
@@ -324,7 +330,7 @@ class StickBreakingTerm(SpellTerm):
         self.rows = repeated_rows(row_weights(data["weights"], self.n_rows))
         self._is_unweighted = np.array_equal(self.rows, np.arange(self.n_rows))
         # Every unit has a latent time. Those in the last component pass all the stages, and
-        # `allocate` then moves their end to the end of the last.
+        # `augment` then moves their end to the end of the last.
         zeros = np.zeros(len(self.rows), int)
         spells = passages(self.stages, zeros, zeros, zeros == 0, zeros + 1)
         self.spells = spells._replace(row=self.rows)
@@ -343,23 +349,27 @@ class StickBreakingTerm(SpellTerm):
         rates = self.rates(current)
         return rates if self._is_unweighted else rates.take(self.rows, axis=1)
 
-    def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
+    def units(self, current: SlotValues) -> tuple[Units, np.ndarray]:
+        """With the components."""
         components = make_components(
             current["gamma"].value, current["mu"].value, current["sigma"].value ** 2
         )
-        units = make_units(self.unit_rates(current), self.residual(current), 0.0, components)
-        component = np.empty(len(self.rows), int)
-        allocate(units, components, rng.random(len(component)), component)
+        data = self.unit_rates(current), self.residual(current)
+        return make_units(*data, 0.0, components), components
+
+    def log_densities(self, current: SlotValues) -> np.ndarray:
+        """Of each unit's outcome, less a constant."""
+        units, components = self.units(current)
+        log_likelihood(units, components)
+        return np.log(units.onward[0]) + units.peak
+
+    def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
+        self.component = component = np.empty(len(self.rows), int)
+        allocate(*self.units(current), rng.random(len(component)), component)
         self.spells.lower["bin"] = self.spells.upper["bin"] = np.minimum(component, self.stages - 1)
         super().augment(rng, current)
-        self.allocate(component, self.spells.end["part"])
-
-    def allocate(self, component: np.ndarray, part: np.ndarray) -> None:
-        """Set each unit's component, and how far into that stage it stopped."""
-        self.component = component
         stopped = self.spells.event[:] = component < self.stages
-        self.spells.end["bin"] = component - ~stopped
-        self.spells.end["part"] = np.where(stopped, part, 1.0)
+        self.spells.end["part"][~stopped] = 1.0
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues

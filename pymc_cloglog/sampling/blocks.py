@@ -22,6 +22,14 @@ def values_key(trees: str) -> str:
     return f"{trees} values"
 
 
+def require_finite(name: str, total: float) -> None:
+    if not np.isfinite(total):
+        raise FloatingPointError(
+            f"The likelihood of {name!r} is not finite. Look for NaN, negative exposures "
+            "or huge values in the rest of its predictor, and in the initial values."
+        )
+
+
 class Predictor:
     """A slot's present value: an offset, plus the blocks that are added to it."""
 
@@ -109,11 +117,7 @@ class Block:
     def statistics(self, rng: np.random.Generator) -> Statistics:
         parts = [link.statistics(rng) for link in self.links] or [(np.zeros(self.shape),) * 2]
         count, weight = (sum(sums[1:], sums[0]) for sums in zip(*parts, strict=True))
-        if not np.isfinite(count.sum() + weight.sum()):
-            raise FloatingPointError(
-                f"The likelihood of {self.name!r} is not finite. Look for NaN, negative exposures "
-                "or huge values in the rest of its predictor, and in the initial values."
-            )
+        require_finite(self.name, count.sum() + weight.sum())
         return count, weight
 
     def load(self, point: Point) -> None:
@@ -207,11 +211,18 @@ class ForestBlock(Block):
 
     def update(self, rng: np.random.Generator) -> None:
         cells, before = self.statistics(rng), self.values
+        self.sampler.sweep(rng, *cells, self.run)
+        self._rescale(rng, cells, before)
 
+    def rescale(self, rng: np.random.Generator) -> None:
+        """The last part of `update`, for a move that has swept the trees by itself."""
+        if can_rescale(self.sampler):
+            self._rescale(rng, self.statistics(rng), self.values)
+
+    def _rescale(self, rng: np.random.Generator, cells: Statistics, before: np.ndarray) -> None:
         def logp_at(values: np.ndarray) -> float:
             return float(self.spec.kind.gain(cells, values - before).sum())
 
-        self.sampler.sweep(rng, *cells, self.run)
         if can_rescale(self.sampler):
             rescale(rng, self.sampler, logp_at, logp_at(self.values))
 

@@ -32,6 +32,8 @@ from pymc_cloglog.sampling.stretch import find_stretches
 _LONGEST_RUN = 5
 # With several forests, a stand-in costs too much to serve only one sweep.
 _GENERAL_RUN = 3
+# A move that sweeps every block leaves only the ridges to the other moves.
+_OWN_RUN = 9
 # Each looks through the conjugate blocks, forests first, for the places where its move applies.
 MOVE_FACTORIES: list[Callable[[Sequence[Block]], Iterator[Move]]] = [find_stretches, find_ridges]
 
@@ -51,7 +53,7 @@ class Chain:
             for name, extension in plan.extensions.items()
             if name in self.likelihoods
         ]
-        self.fewest_sweeps = max((each.fewest_sweeps(y) for each, y in self.extensions), default=0)
+        self.fewest_sweeps = max((each.fewest_sweeps for each, _ in self.extensions), default=0)
         self.general = [
             GeneralMove(forest, plan.densities[forest.name], self.forests, plan.scales[forest.name])
             for forest in self.forests
@@ -75,11 +77,17 @@ class Chain:
         self._refresh(state)
         rounds = math.ceil(sweeps / self._longest_run(sweeps))
         for state.round in range(rounds):
+            state.run = (sweeps + state.round) // rounds
             for forest in self.forests:
-                forest.run = (sweeps + state.round) // rounds
+                forest.run = state.run
             self._round(rng, state)
         moved = self._store(rng, state)
         return {name: moved[name] for name in point}
+
+    def watched(self) -> list[np.ndarray]:
+        """Values by row, by which tuning judges the mixing."""
+        own = [values for each, y in self.extensions for values in each.watched(y)]
+        return own or [forest.values for forest in self.forests]
 
     def _round(self, rng: np.random.Generator, state: State) -> None:
         stale = False
@@ -100,22 +108,30 @@ class Chain:
         for shifted, names in plan.joint_shifts:
             yield JointShift([blocks[name] for name in shifted], names, plan.logp)
         yield from self.general
-        yield Augmentation(list(self.likelihoods.values()))
-        for extension, likelihood in self.extensions:
-            keys = {slot: ("offset", likelihood.name, slot) for slot in likelihood.current}
-            offsets = {slot: self.fixed[key] for slot, key in keys.items() if key in self.fixed}
-            yield from extension.moves(likelihood, offsets)
-        # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
         conjugate = [block for name, block in blocks.items() if name not in plan.densities]
-        yield from map(ConjugateUpdate, reversed(conjugate))
+        own = list(self._extension_moves())
+        left = [block for block in conjugate if not any(block in move.updates for move in own)]
+        if left or not own:
+            yield Augmentation(list(self.likelihoods.values()))
+        yield from own
+        # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
+        yield from map(ConjugateUpdate, reversed(left))
         forests = {forest.name: forest for forest in self.forests}
         for name, graphs in plan.sigma_priors.items():
             yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
         yield from (move for factory in MOVE_FACTORIES for move in factory(conjugate))
         yield from (FreeLevel(forests[name], prior) for name, prior in plan.levels.items())
 
+    def _extension_moves(self) -> Iterator[Move]:
+        for extension, likelihood in self.extensions:
+            keys = {slot: ("offset", likelihood.name, slot) for slot in likelihood.current}
+            offsets = {slot: self.fixed[key] for slot, key in keys.items() if key in self.fixed}
+            yield from extension.moves(likelihood, offsets)
+
     def _longest_run(self, sweeps: int) -> int:
         """A second forest, a sampled sigma or slow latent variables need a turn at every sweep."""
+        if any(len(move.updates) == len(self.blocks) for move in self.moves):
+            return 1 if self.plan.sigma_priors else _OWN_RUN
         if self.plan.sigma_priors or self.fewest_sweeps:
             return 1
         if self.general:

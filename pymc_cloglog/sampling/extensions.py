@@ -25,15 +25,19 @@ class Extension:
     indices : list of Variable
         Free variables that `store` samples. In between they are fixed, so they may serve as
         indices of conjugate variables.
+    fewest_sweeps : int
+        What a draw gets by default, before tuning. Above 0, each sweep gets new latent variables.
     """
+
+    fewest_sweeps = 0
 
     def __init__(self, analysis: "ModelAnalysis", likelihood: Variable) -> None:
         self.groups: dict[str, list[Variable]] = {}
         self.indices: list[Variable] = []
 
-    def fewest_sweeps(self, likelihood: Likelihood) -> int:
-        """The least that a draw needs by default. Above 0, no forest sweeps twice in a round."""
-        return 0
+    def watched(self, likelihood: Likelihood) -> list[np.ndarray]:
+        """Values by row, by which tuning is to judge the mixing in place of the forests'."""
+        return []
 
     def fixed_indices(self, point: Point) -> dict[Variable, np.ndarray]:
         """The values that the `indices` have between `load` and `store`."""

@@ -1,6 +1,6 @@
 """The protocol of a move. The chain runs a list of moves, and knows nothing else about them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -40,6 +40,8 @@ class State:
         All that moves remember from one draw to the next. It is part of the step's sampling state.
     round : int
         How many rounds of moves this draw has had.
+    run : int
+        The sweeps that each forest is to take in this round.
     """
 
     point: Point
@@ -47,6 +49,7 @@ class State:
     tune: bool
     tunings: dict[str, Any]
     round: int = 0
+    run: int = 1
 
     def synced(self) -> Point:
         for block in self.blocks:
@@ -69,11 +72,15 @@ class Move:
         Whether it changes something from which the predictors' offsets or the priors are computed.
     period : int
         It has a turn in the first round of a draw, and then at every round of this many.
+    updates : sequence of Block
+        Conjugate blocks that it gives their sweeps, each on new latent variables, in the chain's
+        place.
     """
 
     reads: Reads
     changes_offsets = False
     period = 1
+    updates: Sequence[Block] = ()
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         raise NotImplementedError

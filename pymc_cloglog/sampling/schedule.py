@@ -16,6 +16,8 @@ _SMALL, _LARGE = 500, 20_000
 _LOOSE_ACCEPT = 0.5
 # Slow forests get up to this many times more, to reach this effective sample size for each draw.
 _MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
+# A mixture's density at one outcome is judged far more finely than a forest's value.
+_WANTED_OF_DENSITY = 0.15
 # So many of each forest's values are watched, and judged by the slowest tenth.
 _WATCHED, _SLOWEST = 64, 0.1
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
@@ -27,13 +29,13 @@ class Schedule(DataClassState):
 
     accept: float = 1.0
     watched: list[np.ndarray] = field(default_factory=list)
-    needed: float = 0.0  # the sweeps that would give `_WANTED_ESS`
+    needed: float = 0.0  # the sweeps that would give the wanted effective sample size
 
     def observe(self, chain: Chain, accept: float) -> None:
         """Take note of a tuning draw."""
         self.accept += (accept - self.accept) / 20
-        if chain.forests and not chain.fewest_sweeps:  # A mixture's forests are not identified.
-            self.watched.append(np.concatenate([_some(f.values) for f in chain.forests]))
+        if watched := chain.watched():
+            self.watched.append(np.concatenate([_some(values) for values in watched]))
             del self.watched[:-_MOST_DRAWS]
 
     def sweeps(self, chain: Chain, tune: bool) -> int:
@@ -42,7 +44,8 @@ class Schedule(DataClassState):
             return usual // 2
         if len(self.watched) >= _LEAST_DRAWS:
             settled, self.watched = np.array(self.watched[len(self.watched) // 2 :]), []
-            self.needed = usual // 2 * _WANTED_ESS * _autocorrelation_time(settled)
+            wanted = _WANTED_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
+            self.needed = usual // 2 * wanted * _autocorrelation_time(settled)
         return round(min(max(self.needed, usual), _MOST_WHEN_SLOW * usual))
 
     def _usual(self, chain: Chain) -> int:

@@ -15,6 +15,8 @@ from pymc_cloglog.trees.forest import (
     ROOT,
     Forest,
     first_leaf,
+    n_trees,
+    next_leaf,
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
@@ -95,6 +97,22 @@ def spread(forest: Forest, t: int, columns: np.ndarray, shares: Shares, start: i
             for i in range(n if tree[2 * node].kind != LEAF else 0):
                 left[i] = here[i] - right[i]
         node = next_node(tree, node, ROOT)
+
+
+@kernel
+def share_by_leaf(forest: Forest, columns: np.ndarray, shares: Shares, out: np.ndarray) -> None:
+    """Write each row's share in every leaf, tree after tree, to ``out`` (leaves, rows)."""
+    for start in range(0, out.shape[1], SOFT_BLOCK):
+        n, place = min(SOFT_BLOCK, out.shape[1] - start), 0
+        for t in range(n_trees(forest)):
+            spread(forest, t, columns, shares, start, n)
+            leaf = first_leaf(forest.nodes[t], ROOT)
+            while leaf:
+                own, right = out[place, start:], shares.by_node[leaf | 1]
+                above = shares.by_node[leaf // 2]
+                for i in range(n):
+                    own[i] = right[i] if leaf & 1 else above[i] - right[i]
+                place, leaf = place + 1, next_leaf(forest.nodes[t], leaf, ROOT)
 
 
 @kernel

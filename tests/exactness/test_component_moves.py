@@ -11,12 +11,14 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture import allocations, marginal
+from pymc_cloglog.mixture import allocations
 from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
+from pymc_cloglog.mixture.location import draw_leaves_and_means
 from pymc_cloglog.mixture.reflection import flip, reflect_leaves
+from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.trees.prior.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change
-from tests.exactness.monte_carlo import Biased, assert_means, run_chain
+from tests.exactness.monte_carlo import Biased, assert_means, gibbs, run_chain, start
 
 PRIOR = Prior(np.array([1.0, 2.0, 0.7, 1.5]), np.array([1.0, 3.0, 1.5, 1.0]), 0.5, 1.3, 0.6)
 LEAVES = leaf_prior(False, 1.0, 2)
@@ -133,7 +135,7 @@ def test_a_second_forest_is_mirrored_from_where_the_first_was_left(monkeypatch):
         calls.append((sides, side))
         return side
 
-    monkeypatch.setattr(marginal, "flip", watched_flip)
+    monkeypatch.setattr("pymc_cloglog.mixture.move.flip", watched_flip)
     x, y = np.random.default_rng(0).normal(size=(2, 20))
     with pm.Model() as model:
         eta = pc.LogGammaBART("a", x, m=20) + pc.LogGammaBART("b", x, m=20)
@@ -142,6 +144,36 @@ def test_a_second_forest_is_mirrored_from_where_the_first_was_left(monkeypatch):
     assert any(side for _, side in calls[::2])
     for (first, side), (second, _) in batched(calls, 2):
         assert second[0].rates == pytest.approx(first[side].rates)
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_leaves_and_means_are_drawn_as_in_a_linear_model(smooth):
+    rng = np.random.default_rng(0)
+    x, y, weights = np.arange(30.0) % 10, rng.normal(size=30), np.arange(30) % 3
+    with pm.Model() as model:
+        f = pc.NormalBART("f", x, m=3, mu=2.0, sigma=1.0, smooth=smooth)
+        pc.StickBreakingMixture("y", 0.0, loc=f + x / 9, components=3, weights=weights, observed=y)
+    chain = Chain(gibbs(model, None)._plan, start(model))
+    chain.draw(rng, start(model), 9, {}, False)
+    [move] = [move for move in chain.moves if move.updates]
+    sampler, means, units = move.location.sampler, move.means, np.repeat(np.arange(30), weights)
+    n, columns = len(sampler.leaf_values()), []
+    for leaves in np.eye(n):
+        sampler.set_leaves(leaves)
+        columns.append(sampler.values[units] - 2)
+    design = np.column_stack([*columns, np.eye(3)[move.term.component]])
+    weighted = design.T / move.scales.values[move.term.component] ** 2
+    prior = np.repeat([sampler.leaves().rate, means.precision / means.scale**2], [n, 3])
+    precision = weighted @ design + np.diag(prior)
+    mean = np.linalg.solve(precision, weighted @ ((y - x / 9)[units] - 2 - means.center))
+    draws = np.empty((3000, n + 3))
+    for draw in draws:
+        draw_leaves_and_means(rng, move.location, means)
+        draw[:] = np.append(sampler.leaf_values(), means.values - means.center)
+    assert sampler.values[units] - 2 == pytest.approx(design[:, :n] @ draws[-1, :n])
+    z = (draws - mean) @ np.linalg.cholesky(precision)
+    found = {"z": z, "products": (z[:, :, None] * z[:, None]).reshape(len(z), -1)}
+    assert_means(found, {"z": 0, "products": np.eye(n + 3).ravel()})
 
 
 def test_allocations_have_their_conditional_probabilities():

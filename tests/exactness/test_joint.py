@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import spells
+from pymc_cloglog.mixture import location
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased
 from tests.exactness.oracle import decode, read_table
@@ -202,6 +203,29 @@ def test_mixture(stages, has_loc, tied):
     more = {"mu": model["y_mu"], "log sigmas": pt.log(model["y_sigma"])}
     more |= {name: pt.log(model[name]) for name in ("y_mu_precision", "y_tau_rate")}
     check(model, r, simulate_mixture, more | ({"loc": loc} if has_loc else {}))
+
+
+def check_recommended_mixture(**options):
+    """With a smooth location, learned scales, offsets, and rows that share their cells."""
+    alike = X.iloc[[0, 1, 1, 3, 3, 5]]
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", alike, m=3, stages=3, stage_weight=2.0)
+        loc = pc.NormalBART("f", alike, m=2, sigma=2.0, mu=1.0, smooth=True) + np.arange(N) / 3
+        eta, y = r + np.linspace(-1, 0, N)[:, None], pm.Data("outcome", np.linspace(1, 9, N))
+        pc.StickBreakingMixture("y", eta, loc=loc, observed=y)
+    more = {"loc": loc, "mu": model["y_mu"], "log sigmas": pt.log(model["y_sigma"])}
+    check(model, eta, simulate_mixture, more, **options)
+
+
+def test_recommended_mixture():
+    check_recommended_mixture()
+
+
+def test_leaves_drawn_beside_the_means_too_widely_are_noticed(monkeypatch):
+    draw = location._draw_normal
+    monkeypatch.setattr(location, "_draw_normal", lambda rng, a, h: draw(rng, a / 4, h / 4))
+    with pytest.raises(Biased):
+        check_recommended_mixture(n=300)
 
 
 def test_level_shift_of_other_steps_variables():

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
 from pymc_cloglog.sampling.chain import Chain
-from pymc_cloglog.sampling.schedule import Schedule
 from tests.analyst import fit, survey
-from tests.exactness.monte_carlo import gibbs, start
+from tests.exactness.monte_carlo import evaluator, gibbs, start
 
 X = survey(40)[0]
 Y = np.random.default_rng(0).lognormal(X["age"] / 40)
@@ -20,8 +20,8 @@ def test_it_is_the_written_out_model():
         pc.DensityRegression("y", X, bounds=(0, None), observed=Y)
         found = pc.predict_quantiles(fit(4), [0.1, 0.9], X[:3])
     with pm.Model():
-        f = pc.NormalBART("f", X, sigma=np.log(Y).std())
-        r = pc.LogGammaBART("r", X, stages=19, stage_split="geometric")
+        f = pc.NormalBART("f", X, m=50, sigma=0.3 * np.log(Y).std(), smooth=True)
+        r = pc.LogGammaBART("r", X, m=50, sigma=1.5, stages=19, stage_split="geometric")
         pc.StickBreakingMixture("y", r, loc=f, observed=np.log(Y))
         assert_allclose(np.log(found), pc.predict_quantiles(fit(4), [0.1, 0.9], X[:3]), atol=1e-6)
 
@@ -54,10 +54,19 @@ def test_a_bad_call_is_refused_and_leaves_no_forest_behind(options, message):
     assert not model.named_vars
 
 
-@pytest.mark.parametrize(("rows", "sweeps"), [(100, 18), (4500, 12), (30_000, 9)])
-def test_a_large_table_gets_fewer_sweeps(rows, sweeps):
-    x, y = np.random.default_rng(0).normal(size=(2, rows))
+def test_tuning_watches_the_density_and_not_the_forests():
     with pm.Model() as model:
-        pc.StickBreakingMixture("y", pc.LogGammaBART("r", x, m=2), components=3, observed=y)
+        y = pc.DensityRegression("y", X, observed=Y)
     chain = Chain(gibbs(model, None)._plan, start(model))
-    assert Schedule().sweeps(chain, tune=False) == sweeps
+    point = chain.draw(np.random.default_rng(0), start(model), 9, {}, True)
+    expected = evaluator(model, {"logp": pm.logp(y, Y)})(point)["logp"]
+    [watched] = chain.watched()
+    assert_allclose(watched - np.log(2 * np.pi) / 2, expected, atol=1e-5)
+
+
+def test_a_missing_offset_is_refused_before_compiled_code_sees_it():
+    with pm.Model(), pytest.raises(FloatingPointError, match="'y' is not finite"):
+        offset = pm.Data("offset", np.zeros(40))
+        pc.DensityRegression("y", X, loc=pt.log(offset + 1), observed=Y)
+        pm.set_data({"offset": np.full(40, -2.0)})
+        pc.BARTGibbs()

@@ -11,7 +11,7 @@ from pymc_cloglog.sampling.schedule import Schedule
 
 def sweeps_after(values):
     forest, schedule = SimpleNamespace(shape=values.shape[1:]), Schedule()
-    chain = SimpleNamespace(forests=[forest], fewest_sweeps=0)
+    chain = SimpleNamespace(forests=[forest], fewest_sweeps=0, watched=lambda: [forest.values])
     for forest.values in values:
         schedule.observe(chain, 0.6)
     found = schedule.sweeps(chain, tune=False)

@@ -1,6 +1,8 @@
 """One forest's Markov chain, given counts and weights for its cells."""
 
-from functools import partial
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -27,6 +29,8 @@ from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 from pymc_cloglog.trees.sampler.sweeps import run_sweeps
 from pymc_cloglog.trees.sampler.threads import Pass, Threads
+from pymc_cloglog.trees.sampler.workspace import Room, Workspace, make_room
+from pymc_cloglog.trees.soft import make_shares, share_by_leaf
 from pymc_cloglog.trees.stored.table import Header, decode_forest
 
 
@@ -95,6 +99,13 @@ class ForestSampler:
         exchange_leaves(self.forest, leaves, False)
         return leaves
 
+    def leaf_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each distinct row in each of the `leaf_values`, and each row's place."""
+        shares = np.empty((self.header.m + self.uses[-1], len(self._rows)))
+        scratch = self._soft.double.shares if self._soft else make_shares(np.empty((0, 0)))
+        share_by_leaf(self.forest, self._bins, scratch, shares)
+        return shares, self._rows.expand(np.arange(len(self._rows)))
+
     def set_leaves(self, leaves: np.ndarray, values: np.ndarray | None = None) -> None:
         """Replace the `leaf_values`. Give the `values` that follow, if they are known."""
         exchange_leaves(self.forest, leaves, True)
@@ -121,6 +132,24 @@ class ForestSampler:
         pairs = np.flatnonzero((count != 0) | (weight > 0))
         run(self._bins_of(pairs), count[pairs], weight[pairs])
         self._evaluate()
+
+    @contextmanager
+    def workspace(self) -> Iterator[Workspace]:
+        """Lend the forest to compiled code, which may then call `sweep_once`."""
+        room, n, results = self._room, len(self._rows), np.array([self.sigma, 0, 0])
+        room.values[:, :n] = self._rows.take(np.atleast_2d(self.values.T)) - self.header.offset
+        trees = self.forest, self.uses, self._counted
+        soft = self._soft.double if self._soft else None
+        prior = self.leaves().normal, float(self.header.sigma)
+        yield Workspace(room, self.grid, *trees, soft, self._gain, *prior, results)
+        self.sigma, self._counted[:] = results[0], False
+        self._count_changes(int(results[1]), int(results[2]))
+        values = room.values.take(room.places, axis=1) + self.header.offset
+        self.values = values.T if self.stages else values[0]
+
+    @cached_property
+    def _room(self) -> Room:
+        return make_room(self._bins, self._rows.expand(np.arange(len(self._rows))), self.stages)
 
     def propose(
         self,

@@ -32,10 +32,10 @@ def _gains(
     tree, words = forest.nodes[t], forest.subsets[t, node]
     for side in range(2):
         words[:] = 0 if side else 2**WORD_BITS - 1
-        route(forest, t, cells.bins, 0, 0, cells.at[side])
+        route(forest, t, cells.bins, 0, 0, cells.at[side, : cells.stop])
     gain[:] = 0
     n, table = tabulate(tree, 1.0, False, cells.table), cells.table
-    levels, left, right = cells.bins[tree[node].column], cells.at[0], cells.at[1]
+    levels, left, right = cells.bins[tree[node].column, : cells.stop], cells.at[0], cells.at[1]
     linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
     for i, level in enumerate(levels):
         gain[level] += linear[i] * (table[left[i]] - table[right[i]])
@@ -71,8 +71,8 @@ def _add(
     leaves: LeafPrior, forest: Forest, t: int, sign: float, cells: Cells, soft: SoftCells | None
 ) -> None:
     if soft is None:
-        route(forest, t, cells.bins, 0, 0, cells.at[0])
-        add_tree(leaves, forest.nodes[t], sign, cells, 0, cells.at[0])
+        route(forest, t, cells.bins, 0, 0, cells.at[0, : cells.stop])
+        add_tree(leaves, forest.nodes[t], sign, cells, 0, cells.at[0, : cells.stop])
     else:
         add_soft_tree(forest, t, sign, cells, soft.shares)
 
