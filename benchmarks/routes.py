@@ -40,6 +40,13 @@ def _ordinal(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     return f - pm.modelcontext(None)["y_cutpoints"][1]
 
 
+def _sequential(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    logits = pt.stack([forest(f"f{k}") for k in range(2)], axis=1)
+    y = _classes(truth, [0.3, 0.7], rng)
+    pc.Ordinal("y", pt.log(pt.softplus(-logits)), np.zeros(2), observed=y)
+    return logits[:, 1]
+
+
 def _periods(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     period = rng.geometric(special.expit(truth.clip(-9, 9) - 2))
     f, seen = forest("f"), period <= 8
@@ -62,10 +69,13 @@ ROUTES = {
     "binary logit": Route(partial(_binary, "logit", 0.5), "normal"),
     "rare logit": Route(partial(_binary, "logit", 0.03), "normal"),
     "smooth logit": Route(partial(_binary, "logit", 0.5), "smooth"),
+    "rare successes": Route(partial(_binary, "logit", 0.03), "log-gamma"),
+    "rare failures": Route(partial(_binary, "logit", 0.97), "log-gamma"),
     "binary probit": Route(partial(_binary, "probit", 0.5), "normal"),
     "rare probit": Route(partial(_binary, "probit", 0.03), "normal"),
     "ordinal logit": Route(partial(_ordinal, "logit"), "normal"),
     "ordinal probit": Route(partial(_ordinal, "probit"), "normal"),
+    "sequential logit": Route(_sequential, "smooth"),
     "logit hazard": Route(partial(_periods, "logit"), "normal"),
     "probit hazard": Route(partial(_periods, "probit"), "normal"),
     "softmax": Route(_softmax, "normal"),

@@ -15,7 +15,8 @@ from pymc_cloglog.data.messages import refuse_rows
 MOST_REPEATS = 8
 
 # The priors that can be conjugate: the two kinds of leaf, and a gamma prior on a precision.
-Kind = Literal["log-gamma", "normal", "gamma"]
+# "mirrored" is a log-gamma forest whose counts and weights are those of minus the slot.
+Kind = Literal["log-gamma", "normal", "gamma", "mirrored"]
 # A count and a weight for each cell: see `trees.prior.leaves`.
 Statistics = tuple[np.ndarray, np.ndarray]
 

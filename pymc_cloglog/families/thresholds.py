@@ -12,13 +12,15 @@ from pytensor.graph import Variable
 from scipy import special, stats
 
 from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families.polya_gamma import add_polya_gammas
 from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term, can_repeat
 
 Noise = Literal["logistic", "normal"]
 # Given the latent variables, the rows hold the forest tighter than the data do. Beyond so many
 # times, the general path mixes faster.
-_MOST_HOLD = {"log-gamma": 10, "normal": 8}
+_MOST_HOLD = {"log-gamma": 10, "mirrored": 10, "normal": 8}
+_SIGN = {"log-gamma": 1, "mirrored": -1}
 
 
 class Interval(NamedTuple):
@@ -39,17 +41,20 @@ class ThresholdTerm(Term):
         raise NotImplementedError
 
     def renew(self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues) -> None:
-        if kind == "log-gamma":
-            intervals = self.intervals(slot, current)
-            self._count = np.sum([n * np.isfinite(lower) for n, lower, _ in intervals], axis=0)
-            self._log_exposure = _draw_log_exposures(rng, current[slot].value, intervals)
+        if kind == "normal":
+            return
+        intervals = self.intervals(slot, current)
+        if kind == "mirrored":  # The noise is symmetric, so the lower side can be the event.
+            intervals = [Interval(n, -upper, -lower) for n, lower, upper in intervals]
+        self._count = np.sum([n * np.isfinite(lower) for n, lower, _ in intervals], axis=0)
+        self._log_exposure = _draw_log_exposures(rng, _SIGN[kind] * current[slot].value, intervals)
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
         eta = current[slot].value
-        if kind == "log-gamma":
-            return self._count, np.exp(self._log_exposure + eta)
+        if kind != "normal":
+            return self._count, np.exp(self._log_exposure + _SIGN[kind] * eta)
         add = add_polya_gammas if self.noise == "logistic" else _add_truncated_normals
         shape = self.shape(slot)
         sums = np.zeros((2, np.prod(shape, dtype=int)))
@@ -60,6 +65,11 @@ class ThresholdTerm(Term):
             np.subtract(cells[1:], eta, out=cells[1:], where=np.isfinite(cells[1:]))
             add(rng, *cells.reshape(3, -1), *sums)
         return sums[0].reshape(shape), sums[1].reshape(shape)
+
+
+def is_common(highest: float, lowest: float) -> bool:
+    """Whether, at these shares of the two end classes, the lower side makes the better event."""
+    return 1 - highest < 0.7 * (1 - lowest)
 
 
 def kinds_that_gain(noise: Noise, counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:
@@ -78,9 +88,17 @@ def kinds_that_gain(noise: Noise, counts: np.ndarray, trials: np.ndarray) -> tup
         information, cuts = (1 - np.sum(shares**3)) / 3, abs(special.logit(below)) + 1e-9
         precision = (shares[:-1] + shares[1:]) @ (np.tanh(cuts / 2) / (2 * cuts))
         hold = {"log-gamma": (1 - shares[0]) / information, "normal": precision / information}
+        if is_common(shares[-1], shares[0]):
+            hold["mirrored"] = (1 - shares[-1]) / information
     if not can_repeat(trials):
         del hold["normal"]
     return tuple(kind for kind in hold if hold[kind] <= _MOST_HOLD[kind])
+
+
+def read_codes(observed: np.ndarray, n_classes: int) -> np.ndarray:
+    cure = f"Give codes from 0 to {n_classes - 1}."
+    refuse_rows((observed < 0) | (observed >= n_classes), "observed is outside the classes", cure)
+    return observed.astype(int)
 
 
 def _whole(n: np.ndarray) -> np.ndarray:
@@ -148,7 +166,8 @@ class CumulativeTerm(ThresholdTerm):
         super().__init__(noise, slots, stages=pt.as_tensor(present_shape(cutpoints)[-1]), **data)
 
     def prepare(self, **data: Any) -> None:
-        self.codes, self.stages = data["observed"].astype(int), int(data["stages"])
+        self.stages = int(data["stages"])
+        self.codes = read_codes(data["observed"], self.stages + 1)
         self.weights = np.ones(self.codes.shape) * data.get("weights", 1)
 
     def shape(self, slot: str) -> tuple[int, ...]:

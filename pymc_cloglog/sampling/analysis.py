@@ -1,5 +1,6 @@
 """Which variables of a model are conjugate, and where each enters the likelihood."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -110,6 +111,13 @@ class ModelAnalysis:
     def conjugate(self, rv: Variable) -> Sampled:
         """Find every use of a variable. Raise `NotConjugate` if any is not conjugate."""
         root, kind = self._root(rv)
+        if kind == "log-gamma" and is_forest(rv) and rv.owner.op.spec.signs is None:
+            with suppress(NotConjugate):  # A slot accepts this kind only where it mixes faster.
+                if (found := self._as_kind(rv, root, "mirrored")).uses:
+                    return found
+        return self._as_kind(rv, root, kind)
+
+    def _as_kind(self, rv: Variable, root: Variable, kind: Kind) -> Sampled:
         index = pt.arange(root.size).reshape(root.shape)
         index = pt.specify_shape(index, root.type.shape) if root.ndim else index
         reader = LinearReader(root, index, kind == "gamma", self.random, self.indices)

@@ -177,10 +177,10 @@ class LogGammaBlock(Block):
 
 
 class ForestBlock(Block):
-    def __init__(self, name: str, spec: ForestSpec, X: np.ndarray) -> None:
+    def __init__(self, name: str, kind: Kind, spec: ForestSpec, X: np.ndarray) -> None:
         super().__init__(name)
-        self.spec, self.sampler = spec, ForestSampler(spec.header, spec.grid(X), X)
-        self.kind = spec.kind.name
+        self.spec, self.kind, sign = spec, kind, -1.0 if kind == "mirrored" else 1.0
+        self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
 

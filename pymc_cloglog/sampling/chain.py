@@ -184,7 +184,7 @@ class Chain:
     def _block(self, plan: BlockPlan, point: Point) -> Block:
         block: Block
         if plan.spec:
-            block = ForestBlock(plan.name, plan.spec, self.fixed["X", plan.name])
+            block = ForestBlock(plan.name, plan.kind, plan.spec, self.fixed["X", plan.name])
         else:
             block = LogGammaBlock(plan.name, plan.kind, point[plan.name].shape)
         for name, slot, sign in plan.uses:

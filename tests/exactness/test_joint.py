@@ -10,6 +10,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import spells
 from pymc_cloglog.mixture import location
+from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased
 from tests.exactness.oracle import decode, read_table
@@ -97,6 +98,26 @@ def test_latent_times_that_ignore_the_hazard_are_noticed(monkeypatch):
     monkeypatch.setattr(spells.SpellTerm, "augment", augment)
     with pytest.raises(Biased):
         check_ordinal("cloglog", n=300)
+
+
+@pytest.mark.parametrize("stages", [None, 2])
+def test_a_mirrored_forest(stages):
+    """Its column has levels enough for their Gibbs draw, and it learns its ``sigma``."""
+    levels, shape = pd.DataFrame({"c": pd.Categorical(np.arange(160) % 20)}), (160, stages or 1)
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", levels, m=3, stages=stages, stage_weight=2.0)
+        y = pm.Data("outcome", np.full(shape, 3))
+        pm.Binomial("y", 3, logit_p=(r if stages else r[:, None]) + 1.5, observed=y)
+    assert ModelAnalysis(model).forest(model["r_trees"]).kind == "mirrored"
+
+    def simulate(rng, values):
+        def law(values):
+            return stats.binom(3, special.expit(values["r"].reshape(shape) + 1.5))
+
+        y = law(values).rvs(random_state=rng)
+        return {"outcome": y}, lambda v: law(v).logpmf(y).sum()
+
+    assert_joint_is_kept(model, {"r": r}, simulate, trees_in(model), n=500, sweeps=10)
 
 
 def test_binary_with_a_prior_on_sigma():

@@ -136,6 +136,11 @@ ROUTES = {
         lambda a, b: pc.Binary("y", a, b, link="logit", weights=SIZE, observed=VALUES > 0.5),
         lambda a, b: SIZE * stats.bernoulli.logpmf(VALUES > 0.5, special.expit(a + b)),
     ),
+    "common successes": (
+        (log_gamma_stump, log_gamma),
+        lambda a, b: pm.Binomial("y", COUNTS + (WEIGHTS > 1), logit_p=a + b, observed=COUNTS),
+        lambda a, b: stats.binom.logpmf(COUNTS, COUNTS + (WEIGHTS > 1), special.expit(a + b)),
+    ),
     "ordinal logit": (
         (log_gamma_stump, log_gamma),
         lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=SIZE, observed=CLASSES),
@@ -199,6 +204,23 @@ ROUTES = {
         ),
         lambda a, b: special.log_softmax(np.hstack([a, 0 * a, b]) + CUTS, axis=1)[:, COUNTS % 3],
     ),
+    "sequential logit": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pc.Ordinal(
+            "y",
+            pt.log(pt.softplus(-pt.stack([a, b - SIZE], axis=1))),
+            np.zeros(2),
+            weights=WEIGHTS,
+            observed=COUNTS % 3,
+        ),
+        lambda a, b: (
+            WEIGHTS
+            * (
+                special.log_expit(np.where(COUNTS % 3 > 0, a, -a))
+                + special.log_expit(np.where(COUNTS % 3 > 1, b - SIZE, SIZE - b)) * (COUNTS % 3 > 0)
+            )
+        ),
+    ),
     "no forest": (
         (log_gamma, log_gamma),
         lambda a, b: pc.Binary("y", a + SIZE, b, weights=8 * WEIGHTS, observed=VALUES > 0),
@@ -260,14 +282,30 @@ def test_truncated_normals_keep_to_their_bounds(start, width, mirrored):
 
 
 @pytest.mark.parametrize(
-    ("successes", "path"), [(1, "conjugate"), (85, "conjugate"), (97, "general")]
+    ("successes", "kind"), [(1, "log-gamma"), (50, "log-gamma"), (70, "mirrored"), (99, "mirrored")]
 )
-def test_a_logit_of_nearly_all_successes_takes_the_general_path(successes, path):
+def test_under_a_logit_the_rare_side_is_the_event(successes, kind):
     for likelihood in (partial(pc.Binary, link="logit"), pm.Bernoulli):
         with pm.Model() as model:
             r, y = pc.LogGammaBART("r", np.arange(100.0)), np.arange(100) < successes
             likelihood("y", pt.sigmoid(r) if likelihood is pm.Bernoulli else r, observed=y)
-        assert ModelAnalysis(model).path(model["r_trees"]).name == path
+        found = ModelAnalysis(model).forest(model["r_trees"])
+        assert (found.path.name, found.kind) == ("conjugate", kind)
+
+
+def test_a_monotone_forest_is_not_mirrored():
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", {"x": np.arange(100.0)}, monotone={"x": "increasing"})
+        pc.Binary("y", r, link="logit", observed=np.arange(100) > 2)
+    assert ModelAnalysis(model).path(model["r_trees"]).name == "general"
+
+
+@pytest.mark.parametrize("change", [{"gamma": [0, 1]}, {"link": "loglog"}, {"weights": SIZE}])
+def test_what_is_not_quite_a_sequential_logit_takes_the_general_path(change):
+    with pm.Model() as model:
+        eta = pt.log(pt.softplus(-pc.NormalBART("f", SIZE, sigma=1.0, outputs=2)))
+        pc.Ordinal("y", eta, observed=COUNTS % 3, **{"gamma": [0, 0]} | change)
+    assert ModelAnalysis(model).path(model["f_trees_0"]).name == "general"
 
 
 def moments(a, b):

@@ -6,11 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
-from pytensor.graph import Variable
+from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
+from pymc_cloglog._graph.patterns import before_indexing, column, is_built, nearest
 from pymc_cloglog._graph.records import add_record
 from pymc_cloglog._graph.variables import as_float, register
 from pymc_cloglog.data import read_binary, read_ordinal
@@ -34,8 +35,13 @@ from pymc_cloglog.families.protocol import (
     register_family,
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
-from pymc_cloglog.families.terms import SlotValues, Term
-from pymc_cloglog.families.thresholds import CumulativeTerm, kinds_that_gain
+from pymc_cloglog.families.terms import Slot, SlotValues, Term, can_repeat
+from pymc_cloglog.families.thresholds import (
+    CumulativeTerm,
+    Interval,
+    ThresholdTerm,
+    kinds_that_gain,
+)
 
 
 class OrdinalRV(FamilyRV):
@@ -205,6 +211,11 @@ def _record_cutpoints(name: str, link: Link, gamma: Variable, labels: Any) -> No
         pm.Deterministic(label, cutpoints, dims=baselines.stage_dim(name, labels))
 
 
+def _is_constant(x: Variable) -> bool:
+    """Neither random nor data, which could be replaced."""
+    return not rvs_in_graph(x) and all(isinstance(v, Constant) for v in graph_inputs([x]))
+
+
 def _require_increasing(cutpoints: Variable, link: Link) -> None:
     if rvs_in_graph(cutpoints) or any(True for _ in explicit_graph_inputs([cutpoints])):
         return
@@ -341,6 +352,8 @@ class OrdinalFamily(hazards.HazardFamily):
     def term(self) -> Term | None:
         if self.link.symmetric:
             return self._threshold_term()
+        if self.link is not self.downward and (term := self._sequential_term()):
+            return term
         reverse = pt.as_tensor(np.array(self.link is self.downward))
         return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
@@ -353,6 +366,21 @@ class OrdinalFamily(hazards.HazardFamily):
         counts = np.bincount(codes, weights if len(weights) == len(y) else None, minlength=2)
         kinds = kinds_that_gain(noise, counts, weights)
         return _CumulativeTerm(noise, kinds, *self._eta_and_cutpoints(), **self.data)
+
+    def _sequential_term(self) -> Term | None:
+        """Under ``eta = log(softplus(-f))`` and no baseline, ``f`` is the log odds of going on."""
+        (eta, at_rows), gamma = before_indexing(self.params[0]), self.params[1]
+        logits = next((x for x in nearest(eta, 4) if is_built(eta, _of_logits, x)), None)
+        if logits is None or logits.broadcastable != (False, False) or not _is_constant(gamma):
+            return None
+        if rvs_in_graph(list(self.data.values())):
+            return None
+        baseline, weights = (present_value(x, self.name) for x in (gamma, self.data["weights"]))
+        if baseline.any() or not can_repeat(weights):
+            return None
+        stages = {f"log odds at stage {k}": column(logits, k) for k in range(baseline.shape[-1])}
+        slots = {name: Slot(at_rows(x, 1), ("normal",), name) for name, x in stages.items()}
+        return _SequentialTerm("logistic", slots, **self.data)
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
         return self.params[0][..., 0], self.params[1]
@@ -404,6 +432,10 @@ class BinaryFamily(OrdinalFamily):
         return "higher" if self.link.increasing == (sign > 0) else "lower"
 
 
+def _of_logits(f: Variable) -> Variable:
+    return pt.log(pt.softplus(-f))
+
+
 def _require_levels(y: np.ndarray, stages: int) -> None:
     cure = "Correct the label, or build the model with it among its levels."
     refuse_rows((y < 0) | (y > stages), "observed is outside the levels", cure)
@@ -413,6 +445,21 @@ class _CumulativeTerm(CumulativeTerm):
     def prepare(self, **data: Any) -> None:
         _require_levels(y := data["observed"], int(data["stages"]))
         super().prepare(**data | {"weights": row_weights(data["weights"], len(y))})
+
+
+class _SequentialTerm(ThresholdTerm):
+    """Each stage has a slot, and is a logit among the rows that reach it."""
+
+    def prepare(self, **data: Any) -> None:
+        _require_levels(y := data["observed"], len(self.slots))
+        self.observed, weights = y, 1.0 * row_weights(data["weights"], len(y))
+        self._intervals = {
+            slot: [Interval(weights * (y > k), 0, np.inf), Interval(weights * (y == k), -np.inf, 0)]
+            for k, slot in enumerate(self.slots)
+        }
+
+    def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
+        return self._intervals[slot]
 
 
 class OrdinalTerm(SpellTerm):

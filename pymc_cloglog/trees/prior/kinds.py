@@ -33,8 +33,8 @@ class LeafKind(ABC):
     def __reduce__(self) -> str:
         return self.name.upper().replace("-", "_")
 
-    def prior(self, sigma: float, m: int) -> LeafPrior:
-        return leaf_prior(self is NORMAL, sigma, m)
+    def prior(self, sigma: float, m: int, sign: float = 1.0) -> LeafPrior:
+        return leaf_prior(self is NORMAL, sigma, m, sign)
 
     def sums(self, forest: Forest) -> LeafSums:
         return forest_sums(forest, self is NORMAL)

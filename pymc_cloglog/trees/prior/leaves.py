@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior import mirrored
 
 
 class LeafPrior(NamedTuple):
@@ -31,17 +32,18 @@ class LeafPrior(NamedTuple):
     shape: float
     rate: float
     constant: float  # the log of the factor that normalises the density
+    sign: float = 1.0  # -1 if log-gamma leaves lower their cells' predictor: see `mirrored`
 
 
 @kernel
-def leaf_prior(normal: bool, sigma: float, m: int) -> LeafPrior:
+def leaf_prior(normal: bool, sigma: float, m: int, sign: float = 1.0) -> LeafPrior:
     """The prior under which the sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
     variance = sigma**2 / m
     if normal:
-        return LeafPrior(True, 0.0, 1 / variance, -0.5 * math.log(2 * math.pi * variance))
+        return LeafPrior(True, 0.0, 1 / variance, -0.5 * math.log(2 * math.pi * variance), 1.0)
     shape = _inverse_trigamma(variance)
     log_rate = polygammas(shape)[0]
-    return LeafPrior(False, shape, math.exp(log_rate), shape * log_rate - math.lgamma(shape))
+    return LeafPrior(False, shape, math.exp(log_rate), shape * log_rate - math.lgamma(shape), sign)
 
 
 @kernel
@@ -108,6 +110,8 @@ def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
     """Log likelihood of a leaf's cells with its value integrated out; 0 for an empty leaf."""
     if prior.normal:
         return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))
+    if prior.sign < 0:
+        return prior.constant + mirrored.log_integral(prior.shape - count, prior.rate, weight)
     shape = prior.shape + count
     if not shape > 0:
         return np.nan
@@ -134,4 +138,6 @@ def draw_leaf(rng: np.random.Generator, prior: LeafPrior, count: float, weight: 
     if prior.normal:
         precision = prior.rate + count
         return weight / precision + rng.standard_normal() / np.sqrt(precision)
+    if prior.sign < 0:
+        return mirrored.draw(rng, prior.shape - count, prior.rate, weight)
     return draw_log_gamma(rng, prior.shape + count, prior.rate + weight)

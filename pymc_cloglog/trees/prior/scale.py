@@ -30,7 +30,7 @@ def log_sigma_logp(log_sigma: float, median: float) -> float:
 def _logp(log_sigma: float, median: float, normal: bool, sums: LeafSums, m: int) -> float:
     if abs(log_sigma - math.log(median)) > 50:
         return -math.inf
-    leaves = leaf_prior(normal, math.exp(log_sigma), m)
+    leaves = leaf_prior(normal, math.exp(log_sigma), m, 1.0)
     return log_sigma_logp(log_sigma, median) + leaves_logp(leaves, sums)
 
 

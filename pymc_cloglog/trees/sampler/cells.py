@@ -71,7 +71,7 @@ def add_tree(
     if leaves.normal:
         add(weight, table, tabulate(tree, -sign, False, table), at, count)
     else:
-        multiply(weight, table, tabulate(tree, sign, True, table), at)
+        multiply(weight, table, tabulate(tree, sign * leaves.sign, True, table), at)
 
 
 def _single_precision_will_do(information: float, n: int) -> bool:

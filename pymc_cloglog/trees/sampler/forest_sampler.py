@@ -43,14 +43,16 @@ class ForestSampler:
         The forest at each row, or row and stage.
     uses : ndarray
         The number of splits on each column and on the stage, then their total.
+    sign : float
+        -1 if the cells that `sweep` is given are of minus the forest, which must be log-gamma.
     accepted, proposed : int
         Changes of structure since `load`.
     """
 
     values: np.ndarray
 
-    def __init__(self, header: Header, grid: Grid, X: np.ndarray) -> None:
-        self.header, self.grid = header, for_one_thread(grid)
+    def __init__(self, header: Header, grid: Grid, X: np.ndarray, sign: float = 1.0) -> None:
+        self.header, self.grid, self.sign = header, for_one_thread(grid), sign
         self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
         bins = bin_columns(grid, X)
@@ -85,7 +87,7 @@ class ForestSampler:
         return encode_forest(header, self.forest, self.grid, rng)
 
     def leaves(self, sigma: float | None = None) -> LeafPrior:
-        return self.kind.prior(sigma or self.sigma, self.header.m)
+        return self.kind.prior(sigma or self.sigma, self.header.m, self.sign)
 
     @property
     def n_nodes(self) -> int:
@@ -124,7 +126,8 @@ class ForestSampler:
         self._count = count
         run = partial(self._backfit, rng, times)
         if not self.stages:
-            self.values = self.values + self._rows.expand(run(self._bins, count, weight))
+            rise = self.sign * run(self._bins, count, weight)
+            self.values = self.values + self._rows.expand(rise)
             return
         # Most trees ignore the stage, and need only each row's totals.
         change = run(self._bins, count.sum(axis=1), weight.sum(axis=1))
@@ -140,7 +143,7 @@ class ForestSampler:
         room.values[:, :n] = self._rows.take(np.atleast_2d(self.values.T)) - self.header.offset
         trees = self.forest, self.uses, self._counted
         soft = self._soft.double if self._soft else None
-        prior = self.leaves().normal, float(self.header.sigma)
+        prior = self.leaves(), float(self.header.sigma)
         yield Workspace(room, self.grid, *trees, soft, self._gain, *prior, results)
         self.sigma, self._counted[:] = results[0], False
         self._count_changes(int(results[1]), int(results[2]))
@@ -207,7 +210,7 @@ class ForestSampler:
     def _cells(
         self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
     ) -> tuple[Cells, SoftCells | None]:
-        soft, lowest = self._soft, self.leaf_values().min()
+        soft, lowest = self._soft, (self.sign * self.leaf_values()).min()
         double = bool(soft and soft.needs_double)
         cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
         return cells, soft.beside(cells) if soft else None
@@ -272,7 +275,7 @@ class ForestSampler:
         cells, soft = self._cells(bins, leaves, count, weight)
         before = cells.weight[: len(count)].copy()
         trees, median = (self.forest, self.uses, self._counted), self.header.sigma
-        sweeps = partial(run_sweeps, rng, self.grid, *trees, cells, soft, self._gain, leaves.normal)
+        sweeps = partial(run_sweeps, rng, self.grid, *trees, cells, soft, self._gain, leaves)
         if soft or not cells.board.size:
             self.sigma, *tally = sweeps(self.sigma, median, times, True)
             self._count_changes(*tally)

@@ -34,7 +34,7 @@ def _gains(
         words[:] = 0 if side else 2**WORD_BITS - 1
         route(forest, t, cells.bins, 0, 0, cells.at[side, : cells.stop])
     gain[:] = 0
-    n, table = tabulate(tree, 1.0, False, cells.table), cells.table
+    n, table = tabulate(tree, leaves.sign, False, cells.table), cells.table
     levels, left, right = cells.bins[tree[node].column, : cells.stop], cells.at[0], cells.at[1]
     linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
     for i, level in enumerate(levels):

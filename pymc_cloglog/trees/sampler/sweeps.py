@@ -5,7 +5,7 @@ import numpy as np
 from pymc_cloglog.trees.forest import Forest, n_trees
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.prior.leaves import leaf_prior
+from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior
 from pymc_cloglog.trees.prior.rules import forest_sums
 from pymc_cloglog.trees.prior.scale import update_sigma
 from pymc_cloglog.trees.prior.widths import draw_width_chances
@@ -26,7 +26,7 @@ def run_sweeps(
     cells: Cells,
     soft: SoftCells | None,
     gain: np.ndarray,
-    normal: bool,
+    leaves: LeafPrior,
     sigma: float,
     median: float,
     times: int,
@@ -34,12 +34,13 @@ def run_sweeps(
 ) -> tuple[float, int, int]:
     """Return the new ``sigma``, and the numbers of proposals accepted and made.
 
+    ``leaves`` gives only their kind, since ``sigma`` moves.
     ``median`` is that of the prior on ``sigma``, or 0 if the forest does not learn it.
     ``backfits`` is False if the caller has visited the trees by itself.
     """
-    accepted = proposed = 0
+    normal, accepted, proposed = leaves.normal, 0, 0
     for _ in range(times):
-        leaves = leaf_prior(normal, sigma, n_trees(forest))
+        leaves = leaf_prior(normal, sigma, n_trees(forest), leaves.sign)
         if soft is not None:
             draw_width_chances(rng, grid, forest)
         if backfits:

@@ -13,6 +13,7 @@ from pymc_cloglog.trees.forest import MAX_LEAVES, Forest
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import aligned
 from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.sampler.board import make_board
 from pymc_cloglog.trees.sampler.cells import Cells
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
@@ -41,7 +42,7 @@ class Workspace(NamedTuple):
     counted: np.ndarray
     soft: SoftCells | None
     gain: np.ndarray
-    normal: bool
+    leaves: LeafPrior
     median: float  # of a learned sigma, or 0
     results: np.ndarray  # sigma, and the numbers of proposals accepted and made
 
@@ -67,7 +68,7 @@ def sweep_once(rng: np.random.Generator, work: Workspace) -> None:
     """As `ForestSampler.sweep`. It uses up the room's counts and weights, and renews its values."""
     room, rows = work.room, work.room.rows
     work.counted[:] = False
-    total = _add_up_stages(room, work.normal)
+    total = _add_up_stages(room, work.leaves.normal)
     _run(rng, work, rows, work.soft, total)
     if room.pairs.stop:
         _run(rng, work, _pairs(room), work.soft, total)
@@ -92,10 +93,10 @@ def renew_values(forest: Forest, room: Room, soft: SoftCells | None) -> None:
 def _run(
     rng: np.random.Generator, work: Workspace, cells: Cells, soft: SoftCells | None, total: float
 ) -> None:
-    _, grid, forest, uses, counted, _, gain, normal, median, results = work
+    _, grid, forest, uses, counted, _, gain, leaves, median, results = work
     own = None if soft is None else SoftCells(soft.shares, soft.terms, total)
     found = run_sweeps(
-        rng, grid, forest, uses, counted, cells, own, gain, normal, results[0], median, 1, True
+        rng, grid, forest, uses, counted, cells, own, gain, leaves, results[0], median, 1, True
     )
     results[0], results[1], results[2] = found[0], results[1] + found[1], results[2] + found[2]
 

@@ -1,0 +1,70 @@
+"""A log-gamma leaf whose cells are of minus its value.
+
+Its density is then ``exp(order v - up e^v - down e^-v)``, and ``e^v`` is generalised inverse
+Gaussian. About the mode, that is ``exp(-_fall(t, p, q))``.
+"""
+
+import math
+
+import numpy as np
+
+from pymc_cloglog.trees.jit import kernel
+
+
+@kernel
+def _mode(order: float, up: float, down: float) -> tuple[float, float, float]:
+    """With the two exponential terms there, whose sum is the curvature."""
+    larger = (abs(order) + math.sqrt(order**2 + 4 * up * down)) / 2
+    p, q = (larger, up * down / larger) if order > 0 else (up * down / larger, larger)
+    return math.log(p / up) if order > 0 else math.log(down / q), p, q
+
+
+@kernel
+def _fall(t: float, p: float, q: float) -> float:
+    t_up, t_down = min(t, 700.0), min(-t, 700.0)  # A factor of 0 must not meet an infinity.
+    return p * (math.expm1(t_up) - t) + q * (math.expm1(t_down) + t)
+
+
+@kernel
+def log_integral(order: float, up: float, down: float) -> float:
+    """Of the density. It is a Bessel function, which SciPy cannot give compiled code."""
+    mode, p, q = _mode(order, up, down)
+    curvature = p + q
+    if curvature < 20:
+        return order * mode - curvature + math.log(_trapezoid(p, q))
+    # Debye's expansion is right to six digits here.
+    s, z = (order / curvature) ** 2, 1 / curvature
+    third = (30375 - s * (369603 - s * (765765 - s * 425425))) / 414720
+    series = 1 - z * ((3 - 5 * s) / 24 - z * ((81 - s * (462 - s * 385)) / 1152 - z * third))
+    return order * mode - curvature + 0.5 * math.log(2 * math.pi * z * series**2)
+
+
+@kernel
+def _trapezoid(p: float, q: float) -> float:
+    step, total = 0.5 / math.sqrt(1 + p + q), 1.0
+    for side in range(2):
+        t = fall = 0.0
+        while fall < 25 and abs(t) < 1e5:
+            t += step if side else -step
+            fall = _fall(t, p, q)
+            total += math.exp(-fall)
+    return step * total
+
+
+@kernel
+def draw(rng: np.random.Generator, order: float, up: float, down: float) -> float:
+    """By rejection. The log density is concave, so it lies below 0 and below any tangent."""
+    mode, p, q = _mode(order, up, down)
+    reach = min(1 / math.sqrt(p + q), 5.0)
+    right = 1 / (p * math.expm1(reach) - q * math.expm1(-reach))  # the tangents' scales
+    left = 1 / (q * math.expm1(reach) - p * math.expm1(-reach))
+    # The envelope is flat between the places where the tangents cross 0.
+    start, stop = left * _fall(-reach, p, q) - reach, reach - right * _fall(reach, p, q)
+    for _ in range(10**4):
+        t, lower = start - left + (left + stop - start + right) * rng.random(), 0.0
+        if not start <= t <= stop:
+            lower = rng.standard_exponential()
+            t = start - left * lower if t < start else stop + right * lower
+        if rng.standard_exponential() > _fall(t, p, q) - lower:
+            return mode + t
+    return np.nan
