@@ -13,10 +13,9 @@ from pymc_cloglog.mixture.components import units
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
 _TREES = 50
-# The prior median of a smooth location's scale, over the outcome's.
-_MEDIAN_SCALE = 0.3
-# Were this learned, it could grow until the weights were all 0 or 1, where chains stick.
-_SHAPE_SCALE = 1.5
+# The prior median of a smooth location's scale, over the outcome's. Under a much smaller one the
+# weights take over the location's work, and the chains mix more slowly.
+_MEDIAN_SCALE = 0.5
 
 
 @all_or_nothing
@@ -79,8 +78,10 @@ def DensityRegression(
     # Neither forest is identified, so their values are not worth their room in the trace.
     m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
     location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, store=False)
-    staged: dict[str, Any] = {"stages": DEFAULT_COMPONENTS - 1, "stage_split": "geometric"}
-    shape = LogGammaBART(f"{name}_shape", X, m=_TREES, sigma=_SHAPE_SCALE, store=False, **staged)
+    stages = DEFAULT_COMPONENTS - 1
+    shape = LogGammaBART(
+        f"{name}_shape", X, m=_TREES, stages=stages, stage_split="geometric", store=False
+    )
     return StickBreakingMixture(
         name,
         shape,

@@ -167,7 +167,7 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 53: more for more rows, for a small mixture, and if the trees mix slowly in
+        is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in
         tuning. Tuning itself takes fewer.
     model : pm.Model, optional
         By default the model on the context stack.

@@ -121,6 +121,6 @@ def _cure(forests: list[ForestBlock], values_take_most: bool) -> str:
         return cure
     column = spec.schema.names[int(spec.schema.n_levels.argmax())]
     return (
-        f"Every split has room for the {spec.schema.n_levels.max():,} levels of {column!r}. Merge "
+        f"Splits need room for the {spec.schema.n_levels.max():,} levels of {column!r}. Merge "
         f"its rare levels, or take it out of the forest as a group effect. {cure}"
     )
