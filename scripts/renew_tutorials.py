@@ -21,7 +21,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import pymc as pm
 
-FOLDER = Path(__file__).parents[1] / "docs" / "tutorials"
+FOLDER = Path(__file__).resolve().parents[1] / "docs" / "tutorials"
 README = Path(__file__).parents[1] / "README.md"
 START, END = "<!-- output -->", "<!-- end of output -->"
 BLOCK = re.compile(
@@ -31,27 +31,27 @@ BLOCK = re.compile(
 
 def renew(page: Path) -> None:
     namespace: dict[str, Any] = {"__name__": "__main__"}
-    pictures = (Path("images", f"{page.stem}-{n}.png") for n in count(1))
+    pictures = (FOLDER / "images" / f"{page.stem.lower()}-{n}.png" for n in count(1))
 
     def with_output(block: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(block[2], str(page), "exec"), namespace)
         text = "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
         parts = [f"```text\n{text}\n```"] if text else []
-        parts += _save_figures(pictures)
+        parts += _save_figures(pictures, page.resolve().parent)
         return block[1] + (f"\n{START}\n" + "\n\n".join(parts) + f"\n{END}\n" if parts else "")
 
     page.write_text(BLOCK.sub(with_output, page.read_text("utf-8")), "utf-8")
 
 
-def _save_figures(pictures: Iterator[Path]) -> Iterator[str]:
+def _save_figures(pictures: Iterator[Path], folder: Path) -> Iterator[str]:
     for number, picture in zip(plt.get_fignums(), pictures, strict=False):
         figure = plt.figure(number)
-        (FOLDER / picture).parent.mkdir(exist_ok=True)
-        figure.savefig(FOLDER / picture, dpi=90, bbox_inches="tight")
+        picture.parent.mkdir(exist_ok=True)
+        figure.savefig(picture, dpi=90, bbox_inches="tight")
         axes = figure.axes[0]
         labels = " against ".join(filter(None, [axes.get_ylabel(), axes.get_xlabel()]))
-        yield f"![{' '.join(labels.split()) or 'The plot'}]({picture.as_posix()})"
+        yield f"![{' '.join(labels.split()) or 'The plot'}]({picture.relative_to(folder).as_posix()})"
         plt.close(figure)
 
 
