@@ -15,6 +15,7 @@ from benchmarks.isolation import in_fresh_process
 from benchmarks.samplers import OURS, SEED, Settings, timed
 from benchmarks.samplers.ours import density_model, sample_model
 
+OTHER = "the other checkout's"
 POINTS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 VALUES = np.linspace(-0.8, 1.6, 121)
 
@@ -38,6 +39,12 @@ def _with_rows(table: Sample, rows: int) -> tuple[Sample, Sample]:
     return _split(table, np.random.default_rng(SEED).permutation(len(table[1])) >= rows)
 
 
+def _fit(options: Options, kind: str, settings: Settings, split: tuple[Sample, Sample]) -> Scored:
+    if kind == OTHER:
+        return in_fresh_process(fit, MIXTURE, settings, *split, options.against)
+    return fit(kind, settings, *split)
+
+
 def speed(options: Options) -> None:
     """Small tables, beside a `NormalBART` and another checkout."""
     settings, (x, y) = options.settings(store=False), problems.dunson(700, 0)
@@ -51,16 +58,15 @@ def speed(options: Options) -> None:
     report.header("set", "model", "seconds", "median ESS per second", "worst R-hat", "log score")
     targets = []
     for name in options.sets or list(tables)[: options.size(3, 1)]:
-        runs = {kind: fit(kind, settings, *tables[name]) for kind in (MIXTURE, NORMAL)}
-        if options.against:
-            runs["other"] = in_fresh_process(fit, MIXTURE, settings, *tables[name], options.against)
+        kinds = MIXTURE, NORMAL, *[OTHER] * bool(options.against)
+        runs = {kind: _fit(options, kind, settings, tables[name]) for kind in kinds}
         rates = {kind: measures.median_ess(draws) / time for kind, (draws, time) in runs.items()}
         for kind, (draws, seconds) in runs.items():
             report.row(name, kind, seconds, rates[kind], measures.worst_rhat(draws), _score(draws))
         slower = runs[MIXTURE].seconds / runs[NORMAL].seconds
         targets.append(report.at_most(f"{name}: time over NormalBART's", slower, 4))
         if options.against:
-            faster = rates[MIXTURE] / rates["other"]
+            faster = rates[MIXTURE] / rates[OTHER]
             targets.append(report.at_least(f"{name}: ESS per second over the other's", faster, 4))
     report.targets(*targets)
 
@@ -85,8 +91,8 @@ def accounts(options: Options) -> None:
     report.header("set", "model", "seconds a fit", "worst R-hat", "median", "log score")
     for name in options.sets or splits:
         scores, worst = {}, {}
-        for kind in (MIXTURE, NO_LOCATION, HAZARD):
-            runs = [fit(kind, settings, *split) for split in splits[name]]
+        for kind in (MIXTURE, NO_LOCATION, HAZARD, *[OTHER] * bool(options.against)):
+            runs = [_fit(options, kind, settings, split) for split in splits[name]]
             draws = np.concatenate([run.densities for run in runs], axis=-1)
             rhats, scores[kind] = measures.rhats(draws), _score(draws)
             worst[kind], seconds = rhats.max(), np.mean([run.seconds for run in runs])

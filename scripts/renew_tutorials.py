@@ -51,7 +51,8 @@ def _save_figures(pictures: Iterator[Path], folder: Path) -> Iterator[str]:
         figure.savefig(picture, dpi=90, bbox_inches="tight")
         axes = figure.axes[0]
         labels = " against ".join(filter(None, [axes.get_ylabel(), axes.get_xlabel()]))
-        yield f"![{' '.join(labels.split()) or 'The plot'}]({picture.relative_to(folder).as_posix()})"
+        link = picture.relative_to(folder).as_posix()
+        yield f"![{' '.join(labels.split()) or 'The plot'}]({link})"
         plt.close(figure)
 
 

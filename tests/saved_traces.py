@@ -1,6 +1,6 @@
 """The models behind the traces and fits in ``tests/saved``, and the script that wrote them.
 
-For a release, ``python -m tests.saved_traces`` adds a folder: list it in ``RELEASES`` and ``FITS``.
+For a release, ``python -m tests.saved_traces`` adds the folder that ``RELEASES`` lists.
 Each trace holds, in the group ``predicted``, what its release predicted from it, and each fit has
 that in a file beside it. Never rewrite a folder, nor change a model here: they stand for the files
 and the code that users keep.
@@ -235,6 +235,7 @@ MODELS = {
 # Each release saved the models that there were at the time.
 _SAVED = {"0.1.0": 10, "0.2.0": 14, "0.3.0": 23, "0.4.0": 24}
 RELEASES = {release: list(MODELS)[:n] for release, n in _SAVED.items()}
+RELEASES["0.5.0"] = ["density_regression"]  # No other model and no format changed.
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
 
@@ -255,13 +256,13 @@ def predictions(idata, predict):
     return named([*predict(idata), log_likelihood(idata)["y"].rename("log_likelihood")])
 
 
-def write(folder):
+def write(folder, names):
     """Add the traces and the fits that the folder lacks."""
     folder.mkdir(parents=True, exist_ok=True)
-    for name, build in MODELS.items():
+    for name in names:
         if not (folder / f"{name}.nc").exists():
             with pm.Model():
-                predict = build()
+                predict = MODELS[name]()
                 idata = fit(2, tune=20)
                 idata["predicted"] = predictions(idata, predict)
             idata.to_netcdf(folder / f"{name}.nc")
@@ -273,4 +274,4 @@ def write(folder):
 
 
 if __name__ == "__main__":
-    write(FOLDER / pc.__version__)
+    write(FOLDER / pc.__version__, RELEASES[pc.__version__])

@@ -20,7 +20,7 @@ Noise = Literal["logistic", "normal"]
 # Given the latent variables, the rows hold the forest tighter than the data do. Beyond so many
 # times, the general path mixes faster.
 _MOST_HOLD = {"log-gamma": 10, "mirrored": 10, "normal": 8}
-_SIGN = {"log-gamma": 1, "mirrored": -1}
+_CERTAIN = 1e6  # log odds
 
 
 class Interval(NamedTuple):
@@ -46,15 +46,19 @@ class ThresholdTerm(Term):
         intervals = self.intervals(slot, current)
         if kind == "mirrored":  # The noise is symmetric, so the lower side can be the event.
             intervals = [Interval(n, -upper, -lower) for n, lower, upper in intervals]
+        # Trials that an offset makes certain say nothing, and rounding would swamp their exposure.
+        eta = _signed(kind, current[slot].value)
+        if (certain := eta >= _CERTAIN).any():
+            intervals = [x._replace(n=x.n * ~(certain & np.isinf(x.upper))) for x in intervals]
         self._count = np.sum([n * np.isfinite(lower) for n, lower, _ in intervals], axis=0)
-        self._log_exposure = _draw_log_exposures(rng, _SIGN[kind] * current[slot].value, intervals)
+        self._log_exposure = _draw_log_exposures(rng, eta, intervals)
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
         eta = current[slot].value
         if kind != "normal":
-            return self._count, np.exp(self._log_exposure + _SIGN[kind] * eta)
+            return self._count, np.exp(self._log_exposure + _signed(kind, eta))
         add = add_polya_gammas if self.noise == "logistic" else _add_truncated_normals
         shape = self.shape(slot)
         sums = np.zeros((2, np.prod(shape, dtype=int)))
@@ -65,6 +69,11 @@ class ThresholdTerm(Term):
             np.subtract(cells[1:], eta, out=cells[1:], where=np.isfinite(cells[1:]))
             add(rng, *cells.reshape(3, -1), *sums)
         return sums[0].reshape(shape), sums[1].reshape(shape)
+
+
+def _signed(kind: Kind, eta: np.ndarray) -> np.ndarray:
+    """The log odds of the side that this kind takes for the event."""
+    return np.minimum(-eta if kind == "mirrored" else eta, _CERTAIN)
 
 
 def is_common(highest: float, lowest: float) -> bool:

@@ -12,6 +12,8 @@ from pymc_cloglog.sampling.blocks import ForestBlock
 
 # Beyond these the draw would cost more time or memory than the sweeps beside it.
 _MOST_LEAVES, _MOST_SHARES = 1000, 2e7
+# Over the prior's. Beyond it, as under a component of almost no width, rounding swamps the prior.
+_MOST_INFORMATION = 1e10
 
 
 def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: MeansBlock) -> None:
@@ -35,20 +37,16 @@ def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: 
     own, cross = count.sum(axis=1) + means.precision / means.scale**2, shares @ count.T
     pull = shares @ weight.sum(axis=0) - cross @ (weight.sum(axis=1) / own)
     shares *= (root := np.sqrt(count.sum(axis=0)).clip(min=1e-100))
-    gram = shares @ shares.T - (cross / own) @ cross.T + forest.leaves().rate * np.eye(n_leaves)
-    if (leaves := _draw_normal(rng, gram, pull)) is None:
+    gram, rate = shares @ shares.T, forest.leaves().rate
+    if gram.diagonal().max() > _MOST_INFORMATION * rate:
         return
+    leaves = _draw_normal(rng, gram - (cross / own) @ cross.T + rate * np.eye(n_leaves), pull)
     centres = (weight.sum(axis=1) - leaves @ cross) / own
     means.values = means.center + centres + rng.standard_normal(n) / np.sqrt(own)
     sampler.set_leaves(leaves, (leaves @ shares / root)[places] + sampler.header.offset)
 
 
-def _draw_normal(
-    rng: np.random.Generator, precision: np.ndarray, pull: np.ndarray
-) -> np.ndarray | None:
-    """None if rounding would swamp the prior, as under a component of almost no width."""
-    factor, failed = linalg.lapack.dpotrf(precision, lower=True)
-    if failed or not factor.diagonal().min() > 1e-5 * factor.diagonal().max():
-        return None
+def _draw_normal(rng: np.random.Generator, precision: np.ndarray, pull: np.ndarray) -> np.ndarray:
+    factor = linalg.cholesky(precision, lower=True)
     whitened = linalg.solve_triangular(factor, pull, lower=True) + rng.standard_normal(len(pull))
     return linalg.solve_triangular(factor, whitened, lower=True, trans="T")

@@ -152,7 +152,8 @@ def test_leaves_and_means_are_drawn_as_in_a_linear_model(smooth):
     x, y, weights = np.arange(30.0) % 10, rng.normal(size=30), np.arange(30) % 3
     with pm.Model() as model:
         f = pc.NormalBART("f", x, m=3, mu=2.0, sigma=1.0, smooth=smooth)
-        pc.StickBreakingMixture("y", 0.0, loc=f + x / 9, components=3, weights=weights, observed=y)
+        r = pc.LogGammaBART("r", x, m=2)
+        pc.StickBreakingMixture("y", r, loc=f + x / 9, components=3, weights=weights, observed=y)
     chain = Chain(gibbs(model, None)._plan, start(model))
     chain.draw(rng, start(model), 9, {}, False)
     [move] = [move for move in chain.moves if move.updates]

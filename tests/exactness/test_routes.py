@@ -13,6 +13,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.families import thresholds
 from pymc_cloglog.sampling.analysis import ModelAnalysis
+from tests.analyst import fit
 from tests.exactness.monte_carlo import (
     Biased,
     assert_means,
@@ -308,17 +309,38 @@ def test_what_is_not_quite_a_sequential_logit_takes_the_general_path(change):
     assert ModelAnalysis(model).path(model["f_trees_0"]).name == "general"
 
 
+def test_larger_log_odds_of_going_on_mean_higher_classes():
+    with pm.Model():
+        f = pc.NormalBART("f", {"size": SIZE}, m=2, sigma=1.0, outputs=2)
+        pc.Ordinal("y", pt.log(pt.softplus(-f)), np.zeros(2), observed=COUNTS % 3)
+        curves = pc.partial_dependence(fit(2), var_name="f[1]")
+    assert curves["size"].attrs["larger_means"] == "higher y"
+
+
+def test_a_mirrored_forest_stands_failures_that_an_offset_all_but_rules_out():
+    x, y = np.arange(2000.0), np.arange(2000) % 5 > 0
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", x, sigma=1.5)
+        pm.Bernoulli("y", logit_p=r + np.where(x < 1500, 1.4, 20), observed=y)
+    values = evaluator(model, {"r": r})(run_chain(model, draws=1, burn=30)[0])["r"]
+    assert -20 < values[1500:].mean() < -15
+
+
 def moments(a, b):
     return with_squares({"a": a, "b": b, "sum": a + b, "difference": a - b})
 
 
 @pytest.mark.parametrize("prior", [normal_stumps, log_gamma_stump])
-def test_a_class_that_is_ruled_out_tells_nothing(prior):
-    open_to = np.where(np.eye(3, dtype=bool)[[0, 1, 1, 2, 0]], 0, -np.inf)
+@pytest.mark.parametrize(
+    ("y", "mask"),
+    [([0, 1, 1, 2, 0], -np.inf), ([0, 0, 0, 0, 1], -np.inf), ([0, 0, 0, 0, 1], -1e20)],
+)
+def test_a_class_that_is_ruled_out_tells_nothing(prior, y, mask):
+    open_to = np.where(np.eye(3, dtype=bool)[y], 0, mask)
     with pm.Model() as model:
         a, law = prior("a")
         logits = pt.stack([a, 0 * SIZE, 0 * SIZE], axis=1) + open_to
-        pm.Categorical("y", logit_p=logits, observed=[0, 1, 1, 2, 0])
+        pm.Categorical("y", logit_p=logits, observed=y)
     evaluate = evaluator(model, {"a": a.mean()})
     draws = stack([evaluate(point) for point in run_chain(model, 1000)])
     assert_means(with_squares(draws), {"a": law.mean(), "a squared": law.moment(2)})

@@ -43,6 +43,8 @@ from pymc_cloglog.families.thresholds import (
     kinds_that_gain,
 )
 
+_GOING_ON = "log odds at stage"  # how the slots of a sequential logit are named
+
 
 class OrdinalRV(FamilyRV):
     """Of ``eta``, ``gamma``, ``weights``, the link's code, and the levels if they are numbers."""
@@ -378,7 +380,7 @@ class OrdinalFamily(hazards.HazardFamily):
         baseline, weights = (present_value(x, self.name) for x in (gamma, self.data["weights"]))
         if baseline.any() or not can_repeat(weights):
             return None
-        stages = {f"log odds at stage {k}": column(logits, k) for k in range(baseline.shape[-1])}
+        stages = {f"{_GOING_ON} {k}": column(logits, k) for k in range(baseline.shape[-1])}
         slots = {name: Slot(at_rows(x, 1), ("normal",), name) for name, x in stages.items()}
         return _SequentialTerm("logistic", slots, **self.data)
 
@@ -413,8 +415,11 @@ class OrdinalFamily(hazards.HazardFamily):
         )
 
     def direction(self, slot: str, sign: float) -> str:
-        rises = slot == "eta" if self.link.symmetric else self.link is LOGLOG
+        rises = slot.startswith(_GOING_ON) or self._rises_with(slot)
         return "higher" if rises == (sign > 0) else "lower"
+
+    def _rises_with(self, slot: str) -> bool:
+        return slot == "eta" if self.link.symmetric else self.link is LOGLOG
 
 
 @register_family(BinaryRV)
@@ -428,8 +433,8 @@ class BinaryFamily(OrdinalFamily):
     def distribution(self) -> Recipe:
         return _binary(link=self.fitted_link(self.link, *LINKS).name, levels=self.levels)
 
-    def direction(self, slot: str, sign: float) -> str:
-        return "higher" if self.link.increasing == (sign > 0) else "lower"
+    def _rises_with(self, slot: str) -> bool:
+        return self.link.increasing
 
 
 def _of_logits(f: Variable) -> Variable:

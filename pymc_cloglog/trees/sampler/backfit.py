@@ -220,7 +220,8 @@ def _sum_draft(
         rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
     n = n_leaves(draft, top)
     # Cells have double precision where sums differ hugely in size, and a difference may be noise.
-    summed = n if n > 1 and cells.weight.itemsize == 8 else n - 1
+    # A mirrored leaf needs its weight to a relative accuracy, however small that is.
+    summed = n if n > 1 and (cells.weight.itemsize == 8 or leaves.sign < 0) else n - 1
     if summed:  # After pruning, the sums are known without a look at the rows.
         _route_and_sum(leaves, forest, n_trees(forest), leaf, rank, summed, cells, place, True)
     for _ in range(summed):
