@@ -64,14 +64,15 @@ def run_mixture(
     shape: Workspace | None,
     location: Workspace | None,
     times: int,
+    turns: int,
 ) -> None:
-    """Each sweep has one of the three costlier moves on the components, in rotation."""
+    """The first ``turns`` sweeps have one of the three costlier moves each, in rotation."""
     first = below(rng, 3)
-    for sweep in range(first, first + times):
+    for sweep in range(times):
         _renew_rates(given, shape, latent, units)
         _renew_residuals(given, location, latent, units)
         find_peaks(units, components)
-        prior, turn = prior_of(given, hyper), sweep % 3
+        prior, turn = prior_of(given, hyper), (first + sweep) % 3 if sweep < turns else -1
         if turn == 0:
             perturb(rng, units, prior, components, latent.draft, latent.by_unit)
         elif turn == 1:
