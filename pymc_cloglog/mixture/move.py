@@ -15,8 +15,6 @@ from pymc_cloglog.sampling.moves import Move, Reads, State
 _FLIPS = 6  # attempts at each turn
 # The moves that are led from Python get a turn in each run of sweeps, or else in so many.
 _PERIOD = 6
-# With more rows than this, the costlier moves are seldom accepted, and get one turn a draw.
-_MANY_ROWS = 2000
 
 
 class MixtureSweeps(Move):
@@ -37,12 +35,10 @@ class MixtureSweeps(Move):
         means, scales = self.means, self.scales
         components = make_components(self.sticks.values, means.values, scales.variance)
         hyper = np.array([means.precision, scales.rate])
-        is_due, turns = state.run > 1 or state.round % _PERIOD == 0, state.run
-        if len(self.term.rows) > _MANY_ROWS:
-            is_due, turns = state.round == 0, max(3 - state.round * state.run, 0)
+        is_due = state.run > 1 or state.round % _PERIOD == 0
         for forest in self.mirrored if is_due else ():
             self._reflect(rng, forest, components, hyper)
-        self._sweep(rng, components, hyper, state.run, turns)
+        self._sweep(rng, components, hyper, state.run)
         means.precision, scales.rate = hyper
         self.sticks.values, means.values = components["gamma"][:-1].copy(), components["mu"].copy()
         scales.set_variance(components["variance"].copy())
@@ -52,12 +48,7 @@ class MixtureSweeps(Move):
             self.location.rescale(rng)
 
     def _sweep(
-        self,
-        rng: np.random.Generator,
-        components: np.ndarray,
-        hyper: np.ndarray,
-        times: int,
-        turns: int,
+        self, rng: np.random.Generator, components: np.ndarray, hyper: np.ndarray, times: int
     ) -> None:
         given, rows = self._given(), self.term.rows
         require_finite(self.means.likelihood.name, given.residual.sum() + max(given.eta.max(), 0))
@@ -73,8 +64,7 @@ class MixtureSweeps(Move):
                 given.eta[...] -= shape.room.values.take(shape.room.places[rows], axis=1)
             if location:
                 given.residual[...] += location.room.values[0, location.room.places[rows]]
-            state = units, components, hyper, self.latent
-            run_mixture(rng, given, *state, shape, location, times, turns)
+            run_mixture(rng, given, units, components, hyper, self.latent, shape, location, times)
 
     def _reflect(
         self,

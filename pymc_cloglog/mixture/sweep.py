@@ -64,15 +64,14 @@ def run_mixture(
     shape: Workspace | None,
     location: Workspace | None,
     times: int,
-    turns: int,
 ) -> None:
-    """The first ``turns`` sweeps have one of the three costlier moves each, in rotation."""
+    """Each sweep has one of the three costlier moves on the components, in rotation."""
     first = below(rng, 3)
-    for sweep in range(times):
+    for sweep in range(first, first + times):
         _renew_rates(given, shape, latent, units)
         _renew_residuals(given, location, latent, units)
         find_peaks(units, components)
-        prior, turn = prior_of(given, hyper), (first + sweep) % 3 if sweep < turns else -1
+        prior, turn = prior_of(given, hyper), sweep % 3
         if turn == 0:
             perturb(rng, units, prior, components, latent.draft, latent.by_unit)
         elif turn == 1:

@@ -16,8 +16,8 @@ _SMALL, _LARGE = 500, 20_000
 _LOOSE_ACCEPT = 0.5
 # Slow forests get up to this many times more, to reach this effective sample size for each draw.
 _MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
-# The same for a mixture, whose sweeps cost more. Beyond so many rows it falls.
-_WANTED_OF_DENSITY, _MANY_ROWS = 0.15, 2000
+# A mixture's density at one outcome is judged far more finely than a forest's value.
+_WANTED_OF_DENSITY = 0.15
 # So many of each forest's values are watched, and judged by the slowest tenth.
 _WATCHED, _SLOWEST = 64, 0.1
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
@@ -44,12 +44,13 @@ class Schedule(DataClassState):
             return usual // 2
         if len(self.watched) >= _LEAST_DRAWS:
             settled, self.watched = np.array(self.watched[len(self.watched) // 2 :]), []
-            self.needed = usual // 2 * _wanted_ess(chain) * _autocorrelation_time(settled)
+            wanted = _WANTED_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
+            self.needed = usual // 2 * wanted * _autocorrelation_time(settled)
         return round(min(max(self.needed, usual), _MOST_WHEN_SLOW * usual))
 
     def _usual(self, chain: Chain) -> int:
         """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
-        n_rows = _rows(chain)
+        n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
         by_rows = min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST)
         tightness = max(
             chain.fewest_sweeps / _FEWEST or by_rows,
@@ -58,16 +59,6 @@ class Schedule(DataClassState):
         )
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
         return min(3 * round(_FEWEST * tightness / 3), most)
-
-
-def _rows(chain: Chain) -> int:
-    return max((forest.shape[0] for forest in chain.forests), default=0)
-
-
-def _wanted_ess(chain: Chain) -> float:
-    if not chain.fewest_sweeps:
-        return _WANTED_ESS
-    return _WANTED_OF_DENSITY * (_MANY_ROWS / max(_rows(chain), _MANY_ROWS)) ** 0.5
 
 
 def _some(values: np.ndarray) -> np.ndarray:
