@@ -211,7 +211,7 @@ class ForestSampler:
         self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
     ) -> tuple[Cells, SoftCells | None]:
         soft, values = self._soft, self.leaf_values()
-        lowest = values.min() if self.sign > 0 else -abs(values).max()
+        lowest = float(values.min() if self.sign > 0 else -abs(values).max())
         double = bool(soft and soft.needs_double)
         cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
         return cells, soft.beside(cells) if soft else None
