@@ -47,14 +47,11 @@ def nonproportionality(
     xarray.Dataset
         With these, each over chain and draw:
 
-        ``size``
-            The interaction's root mean square, in units of the log hazard.
-        ``share``
-            Its share of the variance between rows: 0 for proportional hazards, at most 1.
-        ``by_column``
-            Also over column. The root mean square of the change in the interaction when the column
-            is shuffled between the rows, over the root of 2. It is about ``size`` for a column
-            that carries it all, and 0 for one that no tree combines with the stage.
+        - ``size`` is the interaction's root mean square, in units of the log hazard.
+        - ``share`` is its share of the variance between rows, from 0 for proportional hazards to 1.
+        - ``by_column``, also over column, is the root mean square of the change in the interaction
+          when the column is shuffled between the rows, over the root of 2. It is about ``size`` for
+          a column that carries it all, and 0 for one that no tree combines with the stage.
 
     Examples
     --------

@@ -30,7 +30,7 @@ def plot_calibration(
     ----------
     scores : Scores
         From `score`. Of more than twelve classes, the most frequent are shown.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the plot of another model, in a new colour.

@@ -46,7 +46,7 @@ def plot_effect(
         the mean effect of the rows at each value. Over 30 distinct numbers are put in 30 bins.
     ci_prob : float
         The probability within the equal-tailed, pointwise intervals around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.

@@ -47,7 +47,7 @@ def plot_explanation(
         The most columns to show. The others are summed.
     ci_prob : float
         The probability within the equal-tailed intervals around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         An empty one to draw on.

@@ -32,7 +32,7 @@ def plot_proba(
         should differ in nothing else; otherwise see `partial_dependence`.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.
@@ -79,7 +79,7 @@ def plot_survival(
         From `predict_survival`. Each of up to ten rows gets a colour and a label.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.
@@ -123,7 +123,7 @@ def plot_hazard(
         From `predict_hazard`. Each of up to ten rows gets a colour and a label.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.
@@ -168,7 +168,7 @@ def plot_density(
         From `predict_density`. Each of up to ten rows gets a colour and a label.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.

@@ -54,7 +54,7 @@ def plot_partial_effects(
         partial dependence of a forest's values, whose level trades with the baseline.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.
@@ -185,7 +185,7 @@ def plot_importance(
         The most columns to show.
     ci_prob : float
         The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : {"matplotlib", "plotly", "bokeh"}, optional
+    backend : "matplotlib", "plotly" or "bokeh", optional
         By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the result of an earlier plot, in new colours.

@@ -50,7 +50,7 @@ def predict_cumulative_incidence(
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.

@@ -49,7 +49,7 @@ def predict_survival(
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -117,7 +117,7 @@ def predict_hazard(
         With ``cumulative``, count from this time: one time, or one for each row.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -186,7 +186,7 @@ def predict_rmst(
         Times still count from 0.
     per_row : bool
         Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -243,7 +243,7 @@ def predict_density(
         Times still count from 0.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -307,7 +307,7 @@ def predict_cdf(
         Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -382,7 +382,7 @@ def predict_quantiles(
         Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``q`` holds one for each row. The result then has no dimension for them.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -441,7 +441,7 @@ def predict_interval(
         Times still count from 0.
     censored : bool
         Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     var_name : str, optional
         The likelihood, if the model has more than one that fits.

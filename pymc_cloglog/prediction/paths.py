@@ -52,7 +52,7 @@ def predict_survival_path(
         Whose row each is. By default all are one subject's.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each subject.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.

@@ -38,7 +38,7 @@ def predict(
         every per-row ``pm.Data``, and groups by their labels, under the name of their dimension.
         Single values repeat. A dict may also hold a forest's table under the forest's name. By
         default the model's present rows. The model is left as it was.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -104,7 +104,7 @@ def predict_proba(
         A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     data : table or dict, optional
         The rows, as in `predict`.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.
@@ -164,7 +164,7 @@ def predict_mean(
         Times still count from 0.
     censored : bool
         Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw: draw its effect, or average over it.
     mean : bool
         Average over the draws without holding them. The result then has no chain and draw.

@@ -74,7 +74,7 @@ def score(
         For the Brier score. By default 50, from the 10th to the 80th percentile of ``observed``.
     prob : float
         The probability of the central interval whose coverage is found.
-    new_groups : {"draw", "average"}, optional
+    new_groups : "draw" or "average", optional
         For a group or level that the fit never saw, as in `predict_mean`.
     var_name : str, optional
         The likelihood, if the model has more than one.
