@@ -28,7 +28,7 @@ class MixtureSweeps(Move):
         self.shape, self.location = map(self._own_forest, ("eta", "loc"))
         self.updates = [sticks, means, scales, *filter(None, (self.shape, self.location))]
         # A monotone forest cannot be turned over.
-        self.mirrored = [f for f, _ in self._alone("eta") if f.spec.signs is None]
+        self.reflected = [f for f, _ in self._alone("eta") if f.spec.signs is None]
         self.latent = make_latent(self.term.rows, self.term.stages + 1)
 
     def move(self, rng: np.random.Generator, state: State) -> None:
@@ -36,7 +36,7 @@ class MixtureSweeps(Move):
         components = make_components(self.sticks.values, means.values, scales.variance)
         hyper = np.array([means.precision, scales.rate])
         is_due = state.run > 1 or state.round % _PERIOD == 0
-        for forest in self.mirrored if is_due else ():
+        for forest in self.reflected if is_due else ():
             self._reflect(rng, forest, components, hyper)
         self._sweep(rng, components, hyper, state.run)
         means.precision, scales.rate = hyper

@@ -130,9 +130,11 @@ class Chain:
 
     def _longest_run(self, sweeps: int) -> int:
         """A second forest, a sampled sigma or slow latent variables need a turn at every sweep."""
+        if self.plan.sigma_priors:
+            return 1
         if any(len(move.updates) == len(self.blocks) for move in self.moves):
-            return 1 if self.plan.sigma_priors else _OWN_RUN
-        if self.plan.sigma_priors or self.fewest_sweeps:
+            return _OWN_RUN
+        if self.fewest_sweeps:
             return 1
         if self.general:
             return sweeps if len(self.blocks) == 1 else _GENERAL_RUN
