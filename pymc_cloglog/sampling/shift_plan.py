@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pytensor.graph import Variable, ancestors
 
-from pymc_cloglog._graph.graphs import is_pymc_bart, sources
+from pymc_cloglog._graph.graphs import is_pymc_bart
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
 from pymc_cloglog.sampling.density import Factors
@@ -79,10 +79,11 @@ class ShiftPlanner:
             near = {*children, *(rv for child in children for rv in self.analysis.parents[child])}
             movable = (near - self.behind) - {forest.rv}
             blocks = [b.name for b in self.blocks if b.rv in movable and b.kind != "gamma"]
-            names = value_names(self.analysis.model, [rv for rv in self.others if rv in near])
+            names = self._feeding(children)
             if blocks or names:
                 yield JointShiftPlan([*blocks, forest.name], names)
 
     def _feeding(self, expressions: list[Variable]) -> list[str]:
-        feeding = sources(expressions, self.analysis.random)
+        """With the variables behind their priors: a mean must follow its random effects."""
+        feeding = set(ancestors(expressions))
         return value_names(self.analysis.model, [rv for rv in self.others if rv in feeding])

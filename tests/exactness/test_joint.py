@@ -8,11 +8,11 @@ import pytest
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families.likelihoods import spells
+from pymc_cloglog.families.likelihoods import ordinal, spells
 from pymc_cloglog.mixture import location
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.joint import assert_joint_is_kept
-from tests.exactness.monte_carlo import Biased
+from tests.exactness.monte_carlo import INTERPRETED, Biased
 from tests.exactness.oracle import decode, read_table
 
 X = pd.DataFrame(
@@ -118,6 +118,36 @@ def test_a_mirrored_forest(stages):
         return {"outcome": y}, lambda v: law(v).logpmf(y).sum()
 
     assert_joint_is_kept(model, {"r": r}, simulate, trees_in(model), n=500, sweeps=10)
+
+
+def check_sequential_logit(**options):
+    with pm.Model() as model:
+        f = pc.NormalBART("f", X, m=2, sigma=1.5, outputs=2, smooth=True)
+        subject, y, weights = table(3)
+        eta = pt.log(pt.softplus(-f))[subject]
+        pc.Ordinal("y", eta, np.zeros(2), weights=weights, observed=y)
+    assert set(pc.BARTGibbs(model=model, compile_kwargs=INTERPRETED).paths.values()) == {
+        "conjugate"
+    }
+
+    def probabilities(values):
+        reached = np.pad(special.expit(values["f"]), [(0, 0), (1, 0)], constant_values=1)
+        return -np.diff(reached.cumprod(axis=1), append=0)
+
+    assert_joint_is_kept(model, {"f": f}, tabulated(probabilities), **options)
+
+
+def test_sequential_logit():
+    check_sequential_logit(n=500)
+
+
+def test_a_stage_that_counts_rows_which_never_reach_it_is_noticed(monkeypatch):
+    def intervals(self, slot, current):
+        return self._intervals[next(iter(self.slots))]
+
+    monkeypatch.setattr(ordinal._SequentialTerm, "intervals", intervals)
+    with pytest.raises(Biased):
+        check_sequential_logit(n=100)
 
 
 def test_binary_with_a_prior_on_sigma():
@@ -250,13 +280,14 @@ def test_leaves_drawn_beside_the_means_too_widely_are_noticed(monkeypatch):
 
 
 def test_level_shift_of_other_steps_variables():
-    """No NUTS runs here, so the level shift alone moves the intercept and the slope."""
+    """No NUTS runs here, so the level shift alone moves the intercept, its mean and the slope."""
     x = np.linspace(1, 2, N)
     with pm.Model() as model:
-        intercept, slope = pm.Normal("intercept", 0, 0.7), pm.Gamma("slope", 3, 6)
+        mean, slope = pm.Normal("mean", 0, 0.5), pm.Gamma("slope", 3, 6)
+        intercept = pm.Normal("intercept", mean, 0.5)
         eta, (subject, y, weights) = forest() + intercept - slope * x, table(3)
         pc.Ordinal("y", eta[subject], weights=weights, observed=y)
-    more = {"intercept": intercept, "slope": slope}
+    more = {"intercept": intercept, "mean": mean, "slope": slope}
     check(model, eta, tabulated(stopping), more, n=600, sweeps=1, tune=60)
 
 

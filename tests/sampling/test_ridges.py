@@ -1,0 +1,54 @@
+"""Variables that NUTS samples mix well, though they trade against a forest's level."""
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from pymc.sampling.mcmc import assign_step_methods
+
+import pymc_cloglog as pc
+from tests.analyst import fit
+
+RNG = np.random.default_rng(0)
+X, GROUP = RNG.random((400, 1)), np.arange(400) % 8
+Y = RNG.normal(X[:, 0] + np.linspace(-0.3, 0.3, 8)[GROUP], 0.3)
+
+
+def forest():
+    return pc.NormalBART("f", X, m=5, sigma=2.0, store=False)
+
+
+@pytest.mark.parametrize("path", ["conjugate", "general"])
+def test_the_mean_of_centred_random_effects_follows_them(path):
+    """Left to NUTS, it would have an effective sample size under 5."""
+    with pm.Model():
+        mean = forest() + pm.Normal("effects", pm.Normal("mean", 0, 5), 0.2, shape=8)[GROUP]
+        if path == "conjugate":
+            pm.Normal("y", mean, 0.3, observed=Y)
+        else:
+            pm.Normal("y", 2 * mean, 0.6, observed=2 * Y)
+        step = pc.BARTGibbs(sweeps=1, compile_kwargs={"mode": "FAST_COMPILE"})
+        idata = fit(200, step=step, nuts={"max_treedepth": 3, "early_max_treedepth": 3})
+    assert step.paths == {"f": path}
+    assert az.ess(idata, var_names="mean")["mean"] > 30
+
+
+def test_the_mass_matrix_has_the_variances_given_the_forest():
+    with pm.Model() as model:
+        intercept, free = pm.Normal("intercept", 0, 5), pm.Normal("free", 0, 3)
+        pm.Normal("y", forest() + intercept, 0.3, observed=Y)
+        [nuts] = (step for step in assign_step_methods(model)[1] if step.name == "nuts")
+        values = [model.rvs_to_values[rv] for rv in (intercept, free)]
+        quick = {"initial_point": model.initial_point(), "compile_kwargs": {"mode": "FAST_COMPILE"}}
+        step = nuts(values, max_treedepth=4, early_max_treedepth=4, **quick)
+        idata = fit(50, tune=200, step=step, bart_gibbs={"sweeps": 1})
+    assert idata.posterior["intercept"].std() > 0.5
+    ratios = step.potential.velocity(np.ones(2)) / [0.3**2 / len(Y), 3**2]
+    assert np.all((ratios > 1 / 3) & (ratios < 3))
+
+
+def test_a_mass_matrix_of_the_users_is_kept():
+    with pm.Model():
+        pm.Normal("y", forest() + pm.Normal("intercept"), 0.3, observed=Y)
+        idata = fit(3, tune=0, nuts={"scaling": np.array([1e20]), "max_treedepth": 1})
+    assert np.ptp(idata.sample_stats["energy_error"].values) < 1e-4
