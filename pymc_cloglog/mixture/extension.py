@@ -16,6 +16,7 @@ from pymc_cloglog._graph.graphs import sources
 from pymc_cloglog.mixture import components
 from pymc_cloglog.mixture.blocks import MeansBlock, ScalesBlock
 from pymc_cloglog.mixture.move import MixtureSweeps
+from pymc_cloglog.mixture.starts import TwoStarts
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Block, Likelihood, LogGammaBlock, Point
@@ -81,7 +82,9 @@ class MixtureExtension(Extension):
             return
         match [links[0].block for links in slots]:
             case [LogGammaBlock() as sticks, MeansBlock() as means, ScalesBlock() as scales]:
-                yield MixtureSweeps(sticks, means, scales)
+                yield (sweeps := MixtureSweeps(sticks, means, scales))
+                if sweeps.location and sweeps.shape:
+                    yield TwoStarts(sweeps.location, likelihood)
 
     def concerns(self, likelihood: Likelihood) -> Iterator[tuple[str, float]]:
         assert isinstance(likelihood.term, StickBreakingTerm)

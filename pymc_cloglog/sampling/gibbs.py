@@ -24,6 +24,7 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.sampling.limits import announce, concerns
+from pymc_cloglog.sampling.moves import TUNING_DRAWS
 from pymc_cloglog.sampling.plan import Plan
 from pymc_cloglog.sampling.request import (
     check_request,
@@ -94,7 +95,7 @@ class _Gibbs(BlockedStep):
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
         self.tune, self.draws_left = tune > 0, draws
-        self.tunings: dict[str, Any] = {"sweeps": Schedule()}
+        self.tunings: dict[str, Any] = {"sweeps": Schedule(), TUNING_DRAWS: tune}
         self.concerns: dict[str, float] = {}
         self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
 

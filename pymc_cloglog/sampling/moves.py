@@ -10,6 +10,7 @@ import numpy as np
 from pymc_cloglog.sampling.blocks import Block, Likelihood, Point
 
 ONCE_A_DRAW = 10**9  # a `Move.period`
+TUNING_DRAWS = "draws"  # the key in `State.tunings` of how many there will be
 
 
 class Reads(IntEnum):
