@@ -77,8 +77,11 @@ def _signed(kind: Kind, eta: np.ndarray) -> np.ndarray:
 
 
 def is_common(highest: float, lowest: float) -> bool:
-    """Whether, at these shares of the two end classes, the lower side makes the better event."""
-    return 1 - highest < 0.7 * (1 - lowest)
+    """Whether, at these shares of the two end classes, the lower side makes the better event.
+
+    It must hold the forest half as tightly, since a sweep of mirrored leaves takes longer.
+    """
+    return 1 - highest < 0.5 * (1 - lowest)
 
 
 def kinds_that_gain(noise: Noise, counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:

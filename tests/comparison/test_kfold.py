@@ -322,8 +322,10 @@ def test_processes_give_the_serial_result(ordinal, serial):
 def test_a_dask_cluster_gives_the_serial_result(ordinal, serial):
     distributed = pytest.importorskip("distributed")
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    # On a busy machine the scheduler would drop the silent worker, and wait for ever for another.
+    patient = {"dashboard": False, "worker_ttl": "1 hour"}
     cluster = distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, scheduler_kwargs={"dashboard": False}, **loopback
+        n_workers=1, threads_per_worker=2, scheduler_kwargs=patient, **loopback
     )
     with cluster, distributed.Client(cluster) as client:
         options = {"executor": client.get_executor(), "progressbar": False, **QUICK}

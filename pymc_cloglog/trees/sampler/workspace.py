@@ -1,7 +1,7 @@
 """A forest with all that a sweep needs, for a caller that is itself compiled.
 
 On a small table, a sweep that is led from Python spends most of its time there. These cells are
-always in double precision, and are taken whole, so large tables are better off without them.
+always in double precision, and are taken whole, by one thread.
 """
 
 from typing import NamedTuple
