@@ -64,7 +64,8 @@ class TwoStarts(Move):
         if start == 1 or (start == 2 and waic(trials.sums[0]) > waic(trials.sums[1])):
             state.point.update(earlier)
             for block in state.blocks:
-                block.load(earlier)
+                if block.links:  # A forest on the general path would be left with stale tuning.
+                    block.load(earlier)
             self.changes_offsets = True
 
     def _hold(self, sigma: float) -> None:

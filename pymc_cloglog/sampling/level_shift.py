@@ -18,6 +18,8 @@ from pymc_cloglog.sampling.tuning import RidgeTuning
 
 # A correlation with the level that tuning would seldom see by chance.
 _CLEAR_CORRELATION = 0.3
+# In a longer variable, the small errors of its entries' slopes add up, and stop the move.
+_MOST_ENTRIES = 50
 
 
 @dataclass
@@ -77,7 +79,18 @@ class _RidgeMove(Move):
         raise NotImplementedError
 
     def _direction(self, tuning: RidgeTuning, point: Point) -> np.ndarray | None:
-        return tuning.direction
+        if (direction := tuning.direction) is None:
+            return None
+        for entries in self._entries(point):
+            if len(entries) > _MOST_ENTRIES:  # such as random effects, which mostly move alike
+                alike = entries[abs(tuning.correlation_beyond_median(entries)) < _CLEAR_CORRELATION]
+                direction[alike] = direction[alike].sum() / max(len(alike), 1)
+        return direction
+
+    def _entries(self, point: Point) -> list[np.ndarray]:
+        """The places in a direction of each variable, and then of each block's level."""
+        sizes = [point[name].size for name in self.names] + [1] * len(self.blocks)
+        return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
 
     def _shifts(self, point: Point, pushed: Point, push: np.ndarray) -> Sequence[float]:
         raise NotImplementedError
@@ -108,16 +121,13 @@ class JointShift(_RidgeMove):
         return [np.mean(block.values) for block in self.blocks]
 
     def _direction(self, tuning: RidgeTuning, point: Point) -> np.ndarray | None:
-        if (direction := tuning.direction) is None:
+        if (direction := super()._direction(tuning, point)) is None:
             return None
-        unclear, start = abs(tuning.correlation) < _CLEAR_CORRELATION, 0
-        sizes = [point[name].size for name in self.names] + [1] * len(self.blocks)
-        # Many small errors would add up. Unclear entries of a variable, such as random effects,
-        # therefore move together.
-        for size in sizes:
-            entries = start + np.flatnonzero(unclear[start : start + size])
+        # Many of these are unrelated to the level, so unclear entries move together, or stay.
+        unclear = abs(tuning.correlation) < _CLEAR_CORRELATION
+        for entries in self._entries(point):
+            entries = entries[unclear[entries]]
             direction[entries] = direction[entries].mean() if len(entries) > 1 else 0.0
-            start += size
         return direction if direction[:-1].any() else None
 
     def _shifts(self, point: Point, pushed: Point, push: np.ndarray) -> Sequence[float]:

@@ -47,6 +47,8 @@ class NUTS(pm.NUTS):
     def astep(self, q0: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         if isinstance(self.potential, JumpVariance):
             self.potential.start = q0.data
+            if self.tune and self.iter_count == _WINDOW + 2:
+                self.step_adapt.reset()  # It was tuned for the first matrix, which has just gone.
         return super().astep(q0)
 
     @staticmethod

@@ -85,5 +85,6 @@ class ShiftPlanner:
 
     def _feeding(self, expressions: list[Variable]) -> list[str]:
         """With the variables behind their priors: a mean must follow its random effects."""
-        feeding = set(ancestors(expressions))
+        data = set(self.analysis.model.observed_RVs) - set(expressions)
+        feeding = set(ancestors(expressions, blockers=data))
         return value_names(self.analysis.model, [rv for rv in self.others if rv in feeding])

@@ -45,3 +45,10 @@ class RidgeTuning(DataClassState):
     @property
     def correlation(self) -> np.ndarray:
         return self.covariance / np.sqrt(np.maximum(self.variance * self.variance[-1], 1e-300))
+
+    def correlation_beyond_median(self, entries: np.ndarray) -> np.ndarray:
+        """With the level, once these coordinates have followed it at their median slope."""
+        covariance, level = self.covariance[entries], self.variance[-1]
+        beyond = covariance - np.median(covariance)
+        spread = self.variance[entries] * level - covariance**2 + beyond**2
+        return beyond / np.sqrt(np.maximum(spread, 1e-300))

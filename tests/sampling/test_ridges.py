@@ -1,6 +1,5 @@
 """Variables that NUTS samples mix well, though they trade against a forest's level."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -18,19 +17,36 @@ def forest():
     return pc.NormalBART("f", X, m=5, sigma=2.0, store=False)
 
 
-@pytest.mark.parametrize("path", ["conjugate", "general"])
-def test_the_mean_of_centred_random_effects_follows_them(path):
-    """Left to NUTS, it would have an effective sample size under 5."""
+@pytest.mark.parametrize(("path", "groups"), [("conjugate", 8), ("general", 8), ("conjugate", 100)])
+def test_the_mean_of_centred_random_effects_follows_them(path, groups):
+    """Its posterior deviation is 1.5, and NUTS alone moves it by 0.1 or less at a draw."""
     with pm.Model():
-        mean = forest() + pm.Normal("effects", pm.Normal("mean", 0, 5), 0.2, shape=8)[GROUP]
+        effects = pm.Normal("effects", pm.Normal("mean", 0, 5), 0.2, shape=groups)
+        mean = forest() + effects[np.arange(400) % groups]
         if path == "conjugate":
             pm.Normal("y", mean, 0.3, observed=Y)
         else:
             pm.Normal("y", 2 * mean, 0.6, observed=2 * Y)
         step = pc.BARTGibbs(sweeps=1, compile_kwargs={"mode": "FAST_COMPILE"})
-        idata = fit(200, step=step, nuts={"max_treedepth": 3, "early_max_treedepth": 3})
+        idata = fit(40, tune=400, step=step, nuts={"max_treedepth": 3, "early_max_treedepth": 3})
     assert step.paths == {"f": path}
-    assert az.ess(idata, var_names="mean")["mean"] > 30
+    assert np.diff(idata.posterior["mean"]).std() > 0.5
+
+
+def test_what_is_behind_an_observed_covariate_is_not_pushed():
+    with pm.Model():
+        mediator = pm.Normal("mediator", pm.Normal("unrelated"), observed=X[:, 0])
+        pm.Normal("y", forest() + pm.Normal("slope") * mediator, 0.3, observed=Y)
+        step = pc.BARTGibbs(compile_kwargs={"mode": "FAST_COMPILE"})
+    assert [shift.names for shift in step._plan.level_shifts] == [["slope"]]
+
+
+def test_the_step_size_follows_a_new_mass_matrix():
+    with pm.Model():
+        pm.Normal("wide", 0, 1000)
+        pm.Normal("y", forest(), 0.3, observed=Y)
+        idata = fit(30, tune=75, bart_gibbs={"sweeps": 1})
+    assert idata.sample_stats["acceptance_rate"].mean() > 0.6
 
 
 def test_the_mass_matrix_has_the_variances_given_the_forest():
