@@ -78,6 +78,7 @@ ROUTES = {
     "sequential logit": Route(_sequential, "smooth"),
     "logit hazard": Route(partial(_periods, "logit"), "normal"),
     "probit hazard": Route(partial(_periods, "probit"), "normal"),
+    "smooth hazard": Route(partial(_periods, "logit"), "smooth"),
     "softmax": Route(_softmax, "normal"),
     "softmax by gammas": Route(_softmax, "log-gamma"),
 }

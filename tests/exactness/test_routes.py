@@ -294,6 +294,19 @@ def test_under_a_logit_the_rare_side_is_the_event(successes, kind):
         assert (found.path.name, found.kind) == ("conjugate", kind)
 
 
+@pytest.mark.parametrize(
+    ("last", "smooth", "path"),
+    [(3, False, "conjugate"), (9, False, "general"), (9, True, "conjugate")],
+)
+def test_only_soft_normal_trees_repay_the_latent_variables_of_many_periods(last, smooth, path):
+    with pm.Model() as model:
+        f = pc.NormalBART("f", np.arange(90.0), m=2, sigma=1.0, smooth=smooth)
+        pc.DiscreteSurvival("y", f, link="logit", event=True, observed=1 + np.arange(90) % last)
+        curves = pc.partial_dependence(fit(2))
+    assert ModelAnalysis(model).path(model["f_trees"]).name == path
+    assert [curve.attrs["larger_means"] for curve in curves.values()] == ["earlier y"]
+
+
 def test_a_monotone_forest_is_not_mirrored():
     with pm.Model() as model:
         r = pc.LogGammaBART("r", {"x": np.arange(100.0)}, monotone={"x": "increasing"})

@@ -30,8 +30,10 @@ from pymc_cloglog.families.protocol import (
 from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Term
 from pymc_cloglog.families.thresholds import Interval, Noise, ThresholdTerm, kinds_that_gain
+from pymc_cloglog.forests.ops import forests_in
 
 MAX_PERIODS = 10_000
+_FEW_PERIODS = 3  # at risk, for the average row
 
 
 class DiscreteSurvivalRV(FamilyRV):
@@ -217,11 +219,18 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
 
     def term(self) -> Term | None:
         if self.link.noise and not rvs_in_graph(list(self.data.values())):
-            kinds = kinds_that_gain(self.link.noise, *self._trials())
+            kinds = self._kinds(self.link.noise)
             return _PeriodsTerm(self.link.noise, kinds, *self.params[:2], **self.data)
         if self.link is not CLOGLOG:
             return None
         return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
+
+    def _kinds(self, noise: Noise) -> tuple[Kind, ...]:
+        """Normal leaves need a latent variable for each period, which only soft trees repay."""
+        counts, weights = self._trials()
+        is_smooth = any(v.owner.op.spec.header.smooth for v in forests_in([self.params[0]]))
+        repays = is_smooth or counts.sum() <= _FEW_PERIODS * weights.sum()
+        return tuple(k for k in kinds_that_gain(noise, counts, weights) if repays or k != "normal")
 
     def _trials(self) -> tuple[np.ndarray, np.ndarray]:
         """The periods that were survived and the events, in all; and the rows' weights."""
