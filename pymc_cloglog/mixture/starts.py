@@ -61,7 +61,7 @@ class TwoStarts(Move):
     def _turn(self, rng: np.random.Generator, state: State, trials: Trials, start: int) -> None:
         """Begin the first start, or the second, or go on from the better."""
         earlier, trials.point = trials.point, _saved(rng, state) if start < 2 else {}
-        if start == 1 or (start == 2 and waic(trials.sums[0]) > waic(trials.sums[1])):
+        if start == 1 or (start == 2 and not _second_wins(trials)):
             state.point.update(earlier)
             for block in state.blocks:
                 if block.links:  # A forest on the general path would be left with stale tuning.
@@ -81,7 +81,13 @@ def _saved(rng: np.random.Generator, state: State) -> Point:
     return {name: np.array(value) for name, value in point.items()}
 
 
-def waic(sums: np.ndarray) -> float:
-    """The log score that new units would get, to the second order in the draws' spread."""
+def _second_wins(trials: Trials) -> bool:
+    """By a standard error. In a tie the first is safer, since its location has had time to grow."""
+    gain = waic(trials.sums[1]) - waic(trials.sums[0])
+    return bool(gain.sum() > gain.std() * np.sqrt(len(gain)))
+
+
+def waic(sums: np.ndarray) -> np.ndarray:
+    """The log score that each unit would get if it were new, to the second order."""
     mean = sums[1] / sums[0]
-    return float(np.sum(mean - (sums[2] / sums[0] - mean**2) / 2))
+    return mean - (sums[2] / sums[0] - mean**2) / 2

@@ -44,10 +44,10 @@ def _vector_loop(combine: Callable[..., Any]) -> Any:
 
 
 @intrinsic
-def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any) -> Any:
-    """Put bit ``x[i]`` of the words on top of ``at[i] & kept``. Return how many rows are done.
+def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any, first: Any) -> Any:
+    """Put bit ``x[i] - first`` of eight words, if they have it, on top of ``at[i] & kept``.
 
-    None are, unless ``x`` holds whole numbers, ``at`` holds bytes, and the words fit the lanes.
+    Return how many rows are done: none, unless ``x`` holds whole numbers and ``at`` holds bytes.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -57,8 +57,7 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any) -> Any:
             context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
         )
         lanes = marks.nitems.type(LANES)
-        fits = builder.icmp_unsigned("<=", table.nitems, lanes)
-        steps = builder.select(fits, builder.udiv(marks.nitems, lanes), lanes.type(0))
+        steps, offset = builder.udiv(marks.nitems, lanes), _spread(builder, values[4])
         entries, mask = _first_words(builder, table), _spread(builder, values[2])
         with cgutils.for_range(builder, steps) as step:
             start = builder.mul(step.index, lanes)
@@ -66,12 +65,15 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, at: Any) -> Any:
             bit = (builder.zext if x.dtype.bitwidth <= 32 else builder.trunc)(bit, _words(LANES))
             index = builder.and_(builder.lshr(bit, bit.type(5)), bit.type(LANES - 1))
             word = builder.lshr(_shuffle(builder, entries, index), builder.and_(bit, bit.type(31)))
+            if x.dtype.bitwidth > 8:
+                inside = builder.icmp_unsigned("<", builder.sub(bit, offset), bit.type(32 * LANES))
+                word = builder.select(inside, word, word.type(0))
             top = builder.shl(builder.trunc(word, old.type), old.type(7))
             new = builder.or_(top, builder.and_(old, mask))
             builder.store(new, _lanes_at(builder, marks, start), align=1)
         return builder.mul(steps, lanes)
 
-    return types.intp(x, words, kept, at), generate
+    return types.intp(x, words, kept, at, types.uint32), generate
 
 
 def _first_words(builder: ir.IRBuilder, words: Any) -> ir.Value:

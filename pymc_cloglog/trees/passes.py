@@ -28,6 +28,8 @@ from pymc_cloglog.trees.lookup import LANES, add_lanes, add_scaled_lanes, mark_l
 # Sums move to double precision after this many rows.
 BLOCK = 4096
 _CACHE_LINE = 64
+# Every eight words of a subset take a pass of their own. Beyond these, one scalar pass is faster.
+_MOST_WORDS = 64
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -88,7 +90,11 @@ def _split_levels(x: np.ndarray, words: np.ndarray, here: int, there: int, at: n
         for i in range(len(at)):
             _send(at, i, here, there, _goes_left(word, _level_bit(x[i])) == 0)
         return
-    done = mark_lanes(x, words, np.uint8(0 if here < 0 else 127), at)
+    done, kept = 0, np.uint8(0 if here < 0 else 127)
+    for k in range(0, len(words) if len(words) <= _MOST_WORDS else 0, LANES):
+        done = mark_lanes(x, words[k:], np.uint8(255) if k else kept, at, WORD_BITS * k)
+        if x.itemsize == 1:
+            break
     levels, rest = x[done:], at[done:]
     for i in range(len(rest)):
         bit = _level_bit(levels[i])

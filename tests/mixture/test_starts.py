@@ -49,4 +49,4 @@ def test_the_score_is_that_of_waic():
     logp = RNG.normal(RNG.normal(size=30), 0.2, size=(2000, 30))
     expected = special.logsumexp(logp, axis=0, b=1 / len(logp)) - logp.var(axis=0)
     sums = np.array([np.sum(logp**power, axis=0) for power in range(3)])
-    assert waic(sums) == pytest.approx(expected.sum(), abs=0.01)
+    assert waic(sums) == pytest.approx(expected, abs=0.001)

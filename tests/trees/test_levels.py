@@ -8,8 +8,8 @@ from pymc_cloglog.trees.forest import LEAF, SUBSET, stumps
 from pymc_cloglog.trees.passes import route
 
 
-@settings(max_examples=60)
-@given(st.integers(1, 12), st.integers(0, 70), st.sampled_from("BHd"), st.integers(0, 99))
+@settings(max_examples=150)
+@given(st.integers(1, 80), st.integers(0, 70), st.sampled_from("BHd"), st.integers(0, 99))
 def test_rows_follow_the_bits_of_their_levels(words, rows, dtype, seed):
     rng, forest = np.random.default_rng(seed), stumps(1, words)
     forest.subsets[:] = rng.integers(2**32, size=forest.subsets.shape)
