@@ -24,14 +24,16 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 _MANY_TIMES = 10
 _LEAST_DRAWS = 8
 _WHEN_FITS_DIFFER = (
-    "The chains are far apart, as when a strong signal holds large trees in place. Try four times "
-    "the number of trees, m, with split_prior=4; or for classes, a NormalBART with sigma=3 under "
-    "the logit link. Either may predict worse, so check the fit on held-out rows."
+    "The chains are far apart. If they are already long, a strong signal holds large trees in "
+    "place, and more draws help little. Try four times the number of trees, m, with split_prior=4; "
+    "or for classes, a NormalBART with sigma=3 under the logit link. Either may predict worse, so "
+    "check the fit on held-out rows."
 )
 _WHEN_DENSITIES_DIFFER = (
-    "The chains are far apart: a mixture can explain the same data in several ways, and each chain "
-    "keeps to one. Run more chains, and check their pooled fit on held-out rows with pc.score. Or "
-    "fit a PiecewiseExponential with stages to the shifted outcome, which converges more surely."
+    "The chains are far apart. A mixture can explain the same data in several ways, and even a "
+    "long chain may keep to one. Run more chains, and check their pooled fit on held-out rows with "
+    "pc.score. Or fit a PiecewiseExponential with stages to the shifted outcome, which converges "
+    "more surely."
 )
 
 
