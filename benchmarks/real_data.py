@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ from benchmarks import real_fits, real_sets, report
 from benchmarks.command import WITH_STAGES, Options, main
 from benchmarks.isolation import in_fresh_process
 from benchmarks.real_fits import Result
-from benchmarks.samplers import OURS
+from benchmarks.samplers import OURS, SEED, timed
 
 OTHER = "the other checkout"
-HARDEST = ("churn", "diamond cut", "concrete", "diamond price")
-STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam", "diamond price")
+STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam")
 
 
 def _fit_all(options: Options, name: str) -> dict[str, Result]:
@@ -78,16 +78,28 @@ def real_data(options: Options) -> None:
 
 
 def more_trees(options: Options) -> None:
-    """Four times the trees, where the default forest does not converge."""
-    settings = replace(options.settings(sweeps=12, store=False), split_prior=4)
-    report.note(f"{settings}, with `split_prior=4`, and 12 sweeps: about the default's time.")
-    report.header("set", "trees", "seconds", "worst R-hat", "median ESS per second", "loss")
-    for name in options.sets or HARDEST[: options.size(len(HARDEST), 1)]:
-        fitted, scored = real_sets.SETS[name]().split()
-        trees = 800 if fitted.outcome == "number" else 400
-        job = fitted, scored, replace(settings, trees=trees), False, None
-        seconds, loss, rhat, ess, _ = real_fits.ours(*job)
-        report.row(name, trees, seconds, rhat, ess / seconds, loss)
+    """The default forest, and the one that `grow_forest` chooses."""
+    import pymc_cloglog as pc
+
+    settings, sets = options.settings(store=False), real_sets.SETS | real_sets.STRONG
+    report.note(f"{settings}. The trials' seconds are CPU time, with their set-up.")
+    report.header("set", "forest", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
+    pairs = []
+    for name in options.sets or list(sets)[: options.size(len(sets), 1)]:
+        split = sets[name]().split()
+        model = real_fits.our_model(split[0], settings)
+        grown, seconds = timed(partial(pc.grow_forest, model=model, random_seed=SEED, cores=1))
+        report.row(name, "trials: kept" if grown is model else "trials", seconds, *[np.nan] * 4)
+        if grown is not model:
+            pairs.append([real_fits.of_model(each, *split, settings) for each in (model, grown)])
+            for forest, result in zip(("default", "grown"), pairs[-1], strict=True):
+                report.row(name, forest, *result)
+    if pairs:
+        report.targets(
+            report.at_most("time, grown", max(b.seconds / a.seconds for a, b in pairs), 2),
+            report.at_most("loss, grown", max(b.loss / a.loss for a, b in pairs), 1.01),
+            report.at_most("worst R-hat, grown", max(b.worst_rhat for _, b in pairs), 1.2),
+        )
 
 
 def remedies(options: Options) -> None:
@@ -97,23 +109,20 @@ def remedies(options: Options) -> None:
     report.header("set", "model", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
     for name in options.sets or STRONGEST[: options.size(len(STRONGEST), 1)]:
         split = real_sets.SETS[name]().split()
-        is_number = split[0].outcome == "number"
         changes: dict[str, dict[str, Any]] = {
             "default": {},
-            "deeper": {"trees": 1000 if is_number else 500, "beta": 1.0, "sweeps": 6},
             "logit": {"link": "logit"},
             "normal forest, logit": {"link": "logit", "normal_leaves": True},
         }
         found = {}
-        for model in list(changes)[: 2 if is_number else None]:
+        for model in changes:
             found[model] = real_fits.ours(*split, replace(settings, **changes[model]), False, None)
             report.row(name, model, *found[model])
-        if not is_number:
-            old, new = found["default"], found["logit"]
-            targets.append(report.at_most(f"{name}, logit's time", new.seconds / old.seconds, 1.5))
-            targets.append(
-                report.at_most(f"{name}, its R-hat", new.median_rhat, round(old.median_rhat, 4))
-            )
+        old, new = found["default"], found["logit"]
+        targets.append(report.at_most(f"{name}, logit's time", new.seconds / old.seconds, 1.5))
+        targets.append(
+            report.at_most(f"{name}, its R-hat", new.median_rhat, round(old.median_rhat, 4))
+        )
     report.targets(*targets)
 
 

@@ -6,7 +6,7 @@ probabilities, of survival at `survival_times`, or of means.
 
 import sys
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -70,10 +70,15 @@ def ours(
     """Plain ``pm.sample()``. Only a fresh process can take the package from another checkout."""
     if checkout:
         sys.path.insert(0, str(checkout))
+    return of_model(our_model(fitted, settings, staged), fitted, scored, settings)
+
+
+def our_model(fitted: Table, settings: Settings, staged: bool = False) -> Any:
+    """One forest, "r", under the outcome's usual likelihood."""
     import pymc as pm
 
     import pymc_cloglog as pc
-    from benchmarks.samplers.ours import log_rate, normal_model, sample_model
+    from benchmarks.samplers.ours import log_rate, normal_model
 
     X, y, outcome = fitted.X, fitted.y, fitted.outcome
     with normal_model(X, y, settings) if outcome == "number" else pm.Model() as model:
@@ -88,7 +93,17 @@ def ours(
             (pc.Binary if outcome == "binary" else pc.Ordinal)(
                 "y", r, link=settings.link, observed=y
             )
-        run, new = sample_model(model, settings), datasets.known_levels(scored.X, X)
+    return model
+
+
+def of_model(model: Any, fitted: Table, scored: Table, settings: Settings) -> Result:
+    """Sample one of our models, and predict."""
+    import pymc_cloglog as pc
+    from benchmarks.samplers.ours import sample_model
+
+    y, outcome = fitted.y, fitted.outcome
+    with model:
+        run, new = sample_model(model, settings), datasets.known_levels(scored.X, fitted.X)
         if outcome == "survival":
             draws = pc.predict_survival(run.idata, survival_times(fitted), new).values
         elif outcome in ("count", "number"):

@@ -107,3 +107,12 @@ SET_ASIDE: dict[str, Callable[[], Table]] = {
     "house prices": lambda: _logs(_read("modeldata", "Sacramento"), "price"),
 }
 SETS = DEVELOPMENT | SET_ASIDE
+# More strong signals. Only the first had a part in choosing the rule of `grow_forest`.
+STRONG: dict[str, Callable[[], Table]] = {
+    "computer prices": lambda: _logs(_read("Ecdat", "Computers", 4000), "price"),
+    "Ames prices": lambda: _logs(_read("modeldata", "ames"), "Sale_Price"),
+    "hotel rates": lambda: _logs(
+        _read("modeldata", "hotel_rates", 4000).drop(columns="arrival_date"), "avg_price_per_room"
+    ),
+    "life expectancy": lambda: numbers(_read("gapminder", "gapminder"), "lifeExp"),
+}

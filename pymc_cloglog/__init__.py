@@ -3,6 +3,7 @@
 from importlib.metadata import version
 
 from pymc_cloglog.comparison.cross_validation import kfold
+from pymc_cloglog.comparison.growth import grow_forest
 from pymc_cloglog.comparison.ranking import effect_by_rank
 from pymc_cloglog.comparison.refit import sampling_wrapper
 from pymc_cloglog.data import time_bins
@@ -64,6 +65,7 @@ __all__ = [
     "effect",
     "effect_by_rank",
     "explain",
+    "grow_forest",
     "importance",
     "interactions",
     "kfold",

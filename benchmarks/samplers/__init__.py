@@ -22,10 +22,8 @@ class Settings:
     trees: int | None = None
     sweeps: int | None = None
     store: bool = True
-    split_prior: float | None = None
     smooth: bool = False
     link: str = "cloglog"
-    beta: float | None = None
     normal_leaves: bool = False  # for classes and counts too
 
     def __str__(self) -> str:

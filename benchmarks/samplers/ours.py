@@ -86,5 +86,4 @@ def density_model(X: np.ndarray | pd.DataFrame, y: np.ndarray) -> pm.Model:
 
 def forest_arguments(settings: Settings) -> dict[str, Any]:
     """Those that differ from the defaults."""
-    chosen = {"m": settings.trees, "split_prior": settings.split_prior, "beta": settings.beta}
-    return {"store": settings.store} | {key: value for key, value in chosen.items() if value}
+    return {"store": settings.store} | ({"m": settings.trees} if settings.trees else {})

@@ -1,8 +1,11 @@
 """Make one PyMC model from the variables of another."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+import io
+import pickle
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import cloudpickle
 import pymc as pm
 import pytensor
 from pytensor.graph import Constant, Variable, clone_replace
@@ -48,6 +51,26 @@ def add_variables(
             )
         if variable in source.rvs_to_initial_values:
             target.set_initval(new, source.rvs_to_initial_values[variable])
+
+
+def copied(model: pm.Model, old: Sequence[object] = (), new: Sequence[object] = ()) -> pm.Model:
+    """A deep copy, with each of ``new`` in the place of one of ``old``.
+
+    PyMC's own cloning refuses a model with initial values.
+    """
+    places, file = {id(x): place for place, x in enumerate(old)}, io.BytesIO()
+
+    class Writer(cloudpickle.Pickler):
+        def persistent_id(self, x: object) -> int | None:
+            return places.get(id(x))
+
+    class Reader(pickle.Unpickler):
+        def persistent_load(self, place: int) -> object:
+            return new[place]
+
+    Writer(file).dump(model)
+    file.seek(0)
+    return Reader(file).load()
 
 
 def all_or_nothing[**P, R](constructor: Callable[P, R]) -> Callable[P, R]:

@@ -26,11 +26,14 @@ _REFUSED = {
 
 
 class Refitter:
-    """Holds rows out of the likelihoods ``held``, and scores the sum of those in ``scored``."""
+    """Holds rows out of the likelihoods ``held``, and scores the sum of those in ``scored``.
+
+    ``idata`` is the fit to all the rows, if there is one. Refits are as long as it is.
+    """
 
     def __init__(
         self,
-        idata: Trace,
+        idata: Trace | None,
         model: pm.Model,
         held: Sequence[str],
         scored: Sequence[str],
@@ -110,22 +113,23 @@ def whole_seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _settings(idata: Trace, given: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
     for argument, cure in _REFUSED.items():
         if given.get(argument) is not None:
             raise ValueError(f"Refits cannot take {argument}=. {cure}")
-    posterior = posterior_of(idata)
+    lengths = {} if idata is None else _lengths(posterior_of(idata))
+    return {**lengths, "quiet": True, "compute_convergence_checks": False, **given}
+
+
+def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
     return {
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
         "tune": int(posterior.attrs["tuning_steps"]) if "tuning_steps" in posterior.attrs else None,
-        "quiet": True,
-        "compute_convergence_checks": False,
-        **given,
     }
 
 
-def _check_data(idata: Trace, model: pm.Model, held: Sequence[str]) -> None:
+def _check_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
     """Catch a model that was left holding the rows of a prediction."""
     cure = "Set the model's data back to those it was fitted to."
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}

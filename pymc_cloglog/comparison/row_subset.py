@@ -5,7 +5,6 @@ The choice is data, so every choice has the same graph and finds its compiled co
 
 from collections.abc import Sequence
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
@@ -20,7 +19,7 @@ from pymc_cloglog._graph.graphs import (
     present_value,
     sources,
 )
-from pymc_cloglog._graph.models import add_variables, empty_like
+from pymc_cloglog._graph.models import add_variables, copied, empty_like
 from pymc_cloglog._graph.variables import as_plain
 from pymc_cloglog.comparison.rowwise import read_across_rows, row_by_row
 from pymc_cloglog.families.protocol import (
@@ -43,7 +42,7 @@ class RowSubset:
 
     def __init__(self, model: pm.Model, names: Sequence[str], n_rows: int) -> None:
         _refuse_pymc_bart(model)
-        source = cloudpickle.loads(cloudpickle.dumps(model))  # PyMC's cloning refuses initvals.
+        source = copied(model)
         cut = [source[name] for name in names]
         _require_outcomes_in_their_rows(source, cut)
         self._rows = pytensor.shared(np.arange(n_rows))

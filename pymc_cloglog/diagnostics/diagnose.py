@@ -25,9 +25,9 @@ _MANY_TIMES = 10
 _LEAST_DRAWS = 8
 _WHEN_FITS_DIFFER = (
     "The chains are far apart. If they are already long, a strong signal holds large trees in "
-    "place, and more draws help little. Try four times the number of trees, m, with split_prior=4; "
-    "or for classes, a NormalBART with sigma=3 under the logit link. Either may predict worse, so "
-    "check the fit on held-out rows."
+    "place, and more draws help little. Sample the model that pc.grow_forest() returns: it has "
+    "more and deeper trees, if a trial finds that they help. Or for classes, try a NormalBART with "
+    "sigma=3 under the logit link, and check on held-out rows that it predicts no worse."
 )
 _WHEN_DENSITIES_DIFFER = (
     "The chains are far apart. A mixture can explain the same data in several ways, and even a "

@@ -9,7 +9,7 @@ from pymc_cloglog.data import Schema
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
-from pymc_cloglog.trees.prior.grid import Grid, for_one_thread, make_grid
+from pymc_cloglog.trees.prior.grid import Grid, expected_nodes, for_one_thread, make_grid
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
 from pymc_cloglog.trees.prior.rules import draw_forest, share_of_room
 from pymc_cloglog.trees.prior.scale import draw_sigma
@@ -53,6 +53,22 @@ class ForestSpec:
         spec.output, spec.mu_given = output, mu is not None
         spec.header = self.header._replace(offset=mu or 0.0, sigma=median)
         return spec
+
+    def grown(self, X: np.ndarray) -> "ForestSpec":
+        """A copy with four times the trees, and deeper ones. The sum keeps its prior variance."""
+        spec = copy.copy(self)
+        spec.header, spec.beta = self.header._replace(m=4 * self.header.m), min(self.beta, 1.0)
+        added = spec.expected_nodes - self.expected_nodes
+        splits = (self.expected_nodes - self.header.m, spec.expected_nodes - spec.header.m)
+        # The columns' shares creep unless their weights keep pace with the number of splits.
+        spec.weights = self.weights * (round(splits[1] / splits[0]) if splits[0] else 1)
+        spec.max_nodes = self.max_nodes + round(1.1 * added)
+        spec.__post_init__(X)
+        return spec
+
+    @property
+    def expected_nodes(self) -> float:
+        return self.header.m * expected_nodes(self.alpha, self.beta)
 
     @property
     def label(self) -> str:

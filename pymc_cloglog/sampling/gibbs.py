@@ -170,7 +170,7 @@ class BARTGibbs(_Gibbs):
     sweeps : int, optional
         Passes over the trees for each kept draw. Raise it when chains disagree. The default
         is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in
-        tuning. Tuning itself takes fewer.
+        tuning. Tuning itself takes fewer, and so does a forest much larger than the defaults.
     model : pm.Model, optional
         By default the model on the context stack.
     initial_point : dict, optional

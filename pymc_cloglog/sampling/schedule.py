@@ -20,6 +20,8 @@ _MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
 _WANTED_OF_DENSITY = 0.15
 # So many of each forest's values are watched, and judged by the slowest tenth.
 _WATCHED, _SLOWEST = 64, 0.1
+# A forest that expects more nodes than this does more in a sweep, and so takes fewer.
+_USUAL_NODES = 1000
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
 
@@ -58,7 +60,9 @@ class Schedule(DataClassState):
             1.0,
         )
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
-        return min(3 * round(_FEWEST * tightness / 3), most)
+        nodes = max([_USUAL_NODES, *(forest.spec.expected_nodes for forest in chain.forests)])
+        usual = min(3 * round(_FEWEST * tightness / 3), most)
+        return max(round(usual * (_USUAL_NODES / nodes) ** 0.5), 2)
 
 
 def _some(values: np.ndarray) -> np.ndarray:

@@ -9,8 +9,9 @@ from scipy.signal import lfilter
 from pymc_cloglog.sampling.schedule import Schedule
 
 
-def sweeps_after(values):
-    forest, schedule = SimpleNamespace(shape=values.shape[1:]), Schedule()
+def sweeps_after(values, nodes=800):
+    spec = SimpleNamespace(expected_nodes=nodes)
+    forest, schedule = SimpleNamespace(shape=values.shape[1:], spec=spec), Schedule()
     chain = SimpleNamespace(forests=[forest], fewest_sweeps=0, watched=lambda: [forest.values])
     for forest.values in values:
         schedule.observe(chain, 0.6)
@@ -29,6 +30,11 @@ def test_only_slow_forests_get_more_sweeps(stages):
         sweeps_after(autoregression(r, 1000, 90, *stages)) for r in (0, 0.63, 0.99)
     )
     assert 6 == fast < middling < slow == 13
+
+
+@pytest.mark.parametrize(("nodes", "sweeps"), [(10, 6), (4000, 3), (10**6, 2)])
+def test_a_large_forest_takes_fewer(nodes, sweeps):
+    assert sweeps_after(autoregression(0, 300, 90), nodes) == sweeps
 
 
 def test_a_wandering_level_costs_nothing():
