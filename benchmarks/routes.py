@@ -60,6 +60,12 @@ def _softmax(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     return logits[:, 2] - logits[:, 1]
 
 
+def _student(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    f, y = forest("f"), truth + rng.standard_t(3, len(truth))
+    pm.StudentT("y", pm.Gamma("nu", 2, 0.1), mu=f, sigma=pm.HalfNormal("noise", 3), observed=y)
+    return f
+
+
 class Route(NamedTuple):
     likelihood: Callable[..., Any]  # returns the log odds, or whatever else is to be judged
     leaves: str
@@ -81,6 +87,8 @@ ROUTES = {
     "smooth hazard": Route(partial(_periods, "logit"), "smooth"),
     "softmax": Route(_softmax, "normal"),
     "softmax by gammas": Route(_softmax, "log-gamma"),
+    "Student-t": Route(_student, "normal"),
+    "smooth Student-t": Route(_student, "smooth"),
 }
 
 

@@ -39,7 +39,8 @@ def outcome(n=N, dtype=float):
 def check_student_t(**options):
     with pm.Model() as model:
         r = normal_forest()
-        pm.StudentT("y", nu=2, mu=r, sigma=0.3, observed=outcome())
+        pm.StudentT("y", nu=2, mu=pm.Data("one", 1.0) * r, sigma=0.3, observed=outcome())
+    assert gibbs(model, 1).paths == {"r": "general"}
     check(model, {"r": r}, lambda v: stats.t(2, v["r"], 0.3), **options)
 
 
@@ -130,6 +131,16 @@ def test_asymmetric_laplace_by_its_latent_variance():
         r = normal_forest()
         pm.AsymmetricLaplace("y", kappa=2.0, mu=r, b=3.0, observed=outcome())
     check(model, {"r": r}, lambda v: stats.laplace_asymmetric(2.0, v["r"], 1 / 3), tune=0)
+
+
+def test_student_t_by_its_latent_precision():
+    """Each row has its own degrees of freedom, and a scale from a forest on the general path."""
+    nu = np.resize([1, 2, 30], N)
+    with pm.Model() as model:
+        r, f = normal_forest(), normal_forest("f", 0.5)
+        pm.StudentT("y", nu=nu, mu=r, sigma=0.4 * pt.exp(f), observed=outcome())
+    assert gibbs(model, 1).paths == {"r": "conjugate", "f": "general"}
+    check(model, {"r": r, "f": f}, lambda v: stats.t(nu, v["r"], 0.4 * np.exp(v["f"])))
 
 
 def test_conjugate_forests_that_share_a_matrix():

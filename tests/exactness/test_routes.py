@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families import thresholds
+from pymc_cloglog.families import student, thresholds
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.analyst import fit
 from tests.exactness.monte_carlo import (
@@ -106,6 +106,11 @@ ROUTES = {
         (normal_stumps, log_gamma_stump),
         lambda a, b: pm.Normal("y", a, pt.exp(-b / 2), observed=VALUES),
         lambda a, b: stats.norm.logpdf(VALUES, a, np.exp(-b / 2)),
+    ),
+    "Student-t": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pm.StudentT("y", 1 + COUNTS, mu=a - b, sigma=SIZE / 2, observed=VALUES),
+        lambda a, b: stats.t.logpdf(VALUES, 1 + COUNTS, a - b, SIZE / 2),
     ),
     "a difference of forests": (
         (normal_stumps, normal_stumps),
@@ -247,6 +252,13 @@ def test_route_matches_quadrature(route):
     posterior = special.softmax(prior_a.logpdf(a) + prior_b.logpdf(b) + log_likelihood)
     exact = {name: posterior @ values for name, values in moments(a, b).items()}
     assert_means(moments(**draws), exact)
+
+
+def test_latent_precisions_of_half_the_size_are_noticed(monkeypatch):
+    right = student.StudentTerm.statistics
+    monkeypatch.setattr(student.StudentTerm, "statistics", lambda *x: [s / 2 for s in right(*x)])
+    with pytest.raises(Biased):
+        test_route_matches_quadrature("Student-t")
 
 
 @pytest.mark.parametrize(

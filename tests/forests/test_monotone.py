@@ -38,7 +38,7 @@ def test_prior_draws_are_monotone_whatever_the_other_columns(monotone, stages, a
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("likelihood", ["normal", "student"])
+@pytest.mark.parametrize("likelihood", ["normal", "logistic"])
 def test_a_flat_stretch_stays_flat_when_every_column_is_monotone(likelihood):
     rng, dose = np.random.default_rng(0), np.linspace(0, 1, 300)
     truth = 2.0 * (dose > 0.7)
@@ -49,7 +49,7 @@ def test_a_flat_stretch_stays_flat_when_every_column_is_monotone(likelihood):
         if likelihood == "normal":
             pm.Normal("y", f, 0.3, observed=rng.normal(truth, 0.3))
         else:
-            pm.StudentT("y", nu=30, mu=f, sigma=0.3, observed=rng.normal(truth, 0.3))
+            pm.Logistic("y", mu=f, s=0.17, observed=rng.normal(truth, 0.3))
         idata = fit(50, tune=150)
         predicted = pc.predict(idata, "f", pd.DataFrame({"dose": dose}))
     np.testing.assert_allclose(predicted, idata.posterior["f"], atol=1e-9)
