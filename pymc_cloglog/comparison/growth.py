@@ -37,7 +37,7 @@ def grow_forest(
     random_seed: Any = None,
     **sample_kwargs: Any,
 ) -> pm.Model:
-    """The model with more and deeper trees, if that helps its chains and costs no accuracy.
+    """The model with more and deeper trees, if they help its chains and predict about as well.
 
     A strong signal holds each tree in place. A larger forest shares the signal among smaller
     leaves, which move more freely. But it is slower on a weak signal, and can overfit classes
@@ -45,7 +45,8 @@ def grow_forest(
     they disagree about those rows, two more try four times the trees, with ``beta`` at most 1.
 
     The larger forest wins if its chains agree better, with an R-hat under 1.2, and its held-out
-    log score is at most 0.01 a row lower. PyMC's log gives the figures and the choice.
+    log score is at most 0.01 a row lower. R-hat is the 99th percentile over the log likelihoods of
+    up to 2,000 held-out rows. PyMC's log gives the figures and the choice.
 
     Parameters
     ----------
