@@ -36,4 +36,5 @@ class StudentFamily(Family):
     directions: ClassVar = {"location": "higher"}
 
     def term(self) -> Term:
-        return StudentTerm(*self.params, self.observed)
+        nu, mu, sigma = self.params
+        return StudentTerm(nu, mu, sigma, self.observed)
