@@ -17,7 +17,13 @@ from arviz_stats.utils import ELPDDataLOOKFold
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_cloglog.comparison.folds import Fold, assign_folds, list_folds, read_groups
-from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
+from pymc_cloglog.comparison.refit import (
+    Refitter,
+    count_rows,
+    names_with_rows,
+    scored_names,
+    whole_seed,
+)
 from pymc_cloglog.fit.fit import Trained, source_of
 from pymc_cloglog.fit.traces import count_divergences, posterior_of
 
@@ -126,7 +132,7 @@ def kfold(
     n_rows = count_rows(model, model[scored[0]])
     units = read_groups(groups, folds, n_rows)
     labels = assign_folds(folds, repeats, units, seed)
-    held = [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
+    held = names_with_rows(model, n_rows)
     # Workers may be daemons, which cannot start processes of their own.
     settings = ({} if executor is None else {"cores": 1}) | sample_kwargs | {"random_seed": seed}
     refitter = Refitter(idata, model, held, scored, settings)

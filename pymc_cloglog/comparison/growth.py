@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from pymc_cloglog._graph.graphs import present_value
 from pymc_cloglog._graph.models import copied
-from pymc_cloglog.comparison.refit import Refitter, count_rows, whole_seed
+from pymc_cloglog.comparison.refit import Refitter, count_rows, names_with_rows, whole_seed
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
 from pymc_cloglog.prediction.chains import FAR_APART, r_hats
 
@@ -106,15 +106,14 @@ def _find(model: pm.Model, name: str | None) -> ForestHandle:
 
 def _held_out(model: pm.Model, forest: ForestHandle, seed: int) -> tuple[list[str], np.ndarray]:
     """The likelihoods that have the forest's rows, and which of those rows to hold out."""
-    rows = {rv: count_rows(model, rv) for rv in model.observed_RVs}
-    own = [n for rv, n in rows.items() if forest.name in [f.name for f in handles_in([rv])]]
-    if (n_rows := max(own, default=0)) < 3:
+    own = [rv for rv in model.observed_RVs if forest.name in [f.name for f in handles_in([rv])]]
+    if (n_rows := max((count_rows(model, rv) for rv in own), default=0)) < 3:
         raise ValueError(
             f"The trials hold out rows, so {forest.name!r} must enter an observed variable with "
             "three or more independent rows. Write the likelihood as one, or choose m yourself."
         )
     chosen = np.random.default_rng(seed).permutation(n_rows)[: min(n_rows // 3, _MOST_HELD_OUT)]
-    return [rv.name for rv, n in rows.items() if n == n_rows], np.sort(chosen)
+    return names_with_rows(model, n_rows), np.sort(chosen)
 
 
 def _try(
@@ -129,8 +128,13 @@ def _try(
 
 
 def _with_larger(model: pm.Model, forest: ForestHandle) -> pm.Model:
-    X, priors = present_value(forest.X, "X"), [function.prior for function in forest.functions]
-    return copied(model, priors, [prior.grown(X) for prior in priors])
+    shared = forest.prior.grown(present_value(forest.X, "X"))
+    old = [function.prior for function in forest.functions]
+    new = [
+        shared.of_function(p.output, p.header.offset if p.mu_given else None, p.header.sigma)
+        for p in old
+    ]
+    return copied(model, old, new)
 
 
 def _wins(larger: _Trial, usual: _Trial) -> bool:

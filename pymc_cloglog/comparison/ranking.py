@@ -10,7 +10,13 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.comparison.folds import assign_folds, read_groups
-from pymc_cloglog.comparison.refit import Refitter, count_rows, scored_names, whole_seed
+from pymc_cloglog.comparison.refit import (
+    Refitter,
+    count_rows,
+    names_with_rows,
+    scored_names,
+    whole_seed,
+)
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.options import require_count
 from pymc_cloglog.effects.standardisation import Scale, effect
@@ -95,7 +101,7 @@ def effect_by_rank(
         raise ValueError(f"predict must give one number for each of the {n_rows:,} rows.")
     require_count("ranks", ranks, 2, n_rows)
     [halves] = assign_folds(2, 1, read_groups(groups, 2, n_rows), seed)
-    held = [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
+    held = names_with_rows(model, n_rows)
 
     def fit(half: int) -> xr.DataTree:
         settings = sample_kwargs | {"random_seed": seed + half}

@@ -88,6 +88,11 @@ def count_rows(model: pm.Model, rv: Variable) -> int:
     return shape[0] if len(shape) > _joint_axes(rv) else 0
 
 
+def names_with_rows(model: pm.Model, n_rows: int) -> list[str]:
+    """The observed variables from which a row is held out together."""
+    return [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
+
+
 def _joint_axes(rv: Variable) -> int:
     """The last axes, over which the density is not a product."""
     return getattr(rv.owner.op, "ndim_supp", 0) or 0
