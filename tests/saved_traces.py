@@ -206,6 +206,40 @@ def smooth_mean():
     ]
 
 
+def typed_labels():
+    """Levels and groups whose labels are not text."""
+    table = pd.DataFrame(
+        {
+            "flag": pd.Categorical(ROW % 3 == 0),
+            "band": pd.cut(X["dose"], [-1, 2, 4, 6]),
+            "month": pd.Categorical(pd.period_range("2020-01", periods=3, freq="M")[ROW % 3]),
+            "day": pd.Categorical(pd.date_range("2020-01-01", periods=2, tz="CET")[ROW // 12]),
+        }
+    )
+    pm.modelcontext(None).add_coord("clinic", [30, 10, 20, 40])
+    effect = pm.Normal("effect", dims="clinic")[pm.Data("clinic_index", ROW % 4)]
+    f = pc.NormalBART("f", table, mu=4.0, sigma=2.0, **TREES)
+    pm.Normal("y", f + effect, 0.5, observed=SCORE)
+    new = table.iloc[[0, 4, 9, 14, 23]].assign(clinic=[10, 20, 30, 40, 50])
+    return lambda idata: [pc.predict_mean(idata, new, new_groups="draw")]
+
+
+def derived_terms():
+    """Deterministics with rows and without, and a term that is centred in the graph."""
+    dose, b = pm.Data("x", ROW % 5 / 4), pm.Normal("b", shape=2)
+    pm.Deterministic("contrast", b @ np.array([1.0, -1.0]))
+    rate = pm.Deterministic("rate", pm.math.exp(pc.NormalBART("f", X, mu=1.0, sigma=1.0, **TREES)))
+    pm.Deterministic("residual", SCORE - rate)
+    pm.Normal("y", rate + b[0] * (dose - dose.mean()), 1.0, observed=SCORE)
+    return lambda idata: [pc.predict(idata, "rate", NEW), pc.predict(idata, "contrast")]
+
+
+def late_entry():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pc.PiecewiseExponential("y", r, event=EVENT, entry=TIME * (ROW % 2) / 2, observed=TIME)
+    return _curves
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -230,12 +264,17 @@ MODELS = {
         *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture, density_regression),
         *(grouped_counts, linear_terms, causal_forest, competing_risks),
         *(failure_time, softmax, extra_zeros, gumbel, smooth_mean),
+        *(typed_labels, derived_terms, late_entry),
     )
 }
 # Each release saved the models that there were at the time.
 _SAVED = {"0.1.0": 10, "0.2.0": 14, "0.3.0": 23, "0.4.0": 24}
 RELEASES = {release: list(MODELS)[:n] for release, n in _SAVED.items()}
 RELEASES["0.5.0"] = ["density_regression"]  # No other model and no format changed.
+RELEASES["0.6.0"] = [
+    *("ordinal", "default_bins", "density_regression", "grouped_counts", "causal_forest"),
+    *("failure_time", "softmax", "smooth_mean", "typed_labels", "derived_terms", "late_entry"),
+]
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
 
