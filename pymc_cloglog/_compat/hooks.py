@@ -9,6 +9,7 @@ observed variable, nothing of a model is shown the trace that is reused, and a s
 come from one chain.
 """
 
+import logging
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -25,6 +26,7 @@ from pytensor.tensor.variable import TensorConstant, TensorVariable
 
 from pymc_cloglog._compat.frames import locals_of
 
+_log = logging.getLogger("pymc")
 _Locals = Mapping[str, Any]
 # By the kind of variable, and the module of PyMC that reads its name.
 _HOOKS: dict[tuple[type, str], Callable[[Variable, _Locals], None]] = {}
@@ -63,8 +65,13 @@ def on_constant_data(listener: Callable[[pm.Model, str], Mapping[str, np.ndarray
     """Add ``listener(model, name)`` to ``constant_data``, for each `WatchedConstant`."""
 
     def hook(constant: Variable, found: _Locals) -> None:
-        if {"model", "constant_data"} <= found.keys():
+        if not {"model", "constant_data"} <= found.keys():
+            return
+        try:
             added = _for(constant, listener)(found["model"], constant.own_name)
+        except Exception as error:  # PyMC is building the trace, so an error would lose the draws.
+            _log.warning(f"The trace lacks the extra data of {constant.own_name!r}: {error!r}")
+        else:
             found["constant_data"].update(added)
 
     _HOOKS[WatchedConstant, "pymc.backends.arviz"] = hook

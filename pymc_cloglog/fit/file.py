@@ -7,8 +7,9 @@ import os
 import secrets
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -47,20 +48,29 @@ _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
 _NOT_WRITTEN = {"row_labels", "source", "cache"}
 _DTYPES = {"bool", "float16", "float32", "float64"}
 _DTYPES |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
-_MOST_INFLATION = 1032  # of any stream of zlib
+# The arrays of a file may unpack to so many times its size, or to so many bytes if that is more.
+_MOST_INFLATION, _ALWAYS_ALLOWED = 100, 2**28
 _MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, ArithmeticError)
 
 
 def write_file(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     """Through a new file beside ``path``, which takes its place only when it is whole."""
-    writer = _Writer()
+    target = Path(path).resolve()
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise ValueError(
+            f"{os.fspath(path)!r} is a pipe or a device, and saving would replace it. Save the fit "
+            "to an ordinary file, and copy that."
+        )
+    writer = _Writer(zlib.Z_DEFAULT_COMPRESSION)
     fit = writer.encode(fitted)
+    if _unpacked_size(writer.arrays) > _most_unpacked(sum(map(len, writer.blobs))):
+        writer = _Writer(zlib.Z_NO_COMPRESSION)  # The reader would refuse so dense a file.
+        fit = writer.encode(fitted)
     header = {"fit": fit, "nodes": writer.nodes, "arrays": writer.arrays}
     text = json.dumps(header, allow_nan=False, separators=(",", ":")).encode()
     body = b"".join([text, *writer.blobs])
     sizes = len(text), len(body) - len(text)
     preamble = _PREAMBLE.pack(_MAGIC, FILE_VERSION, *sizes, hashlib.sha256(body).digest())
-    target = Path(path).resolve()
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -135,7 +145,8 @@ def _require_draws_to_agree(fitted: Fitted) -> None:
 class _Writer:
     """Turns records into JSON's types. Arrays and nodes are listed once, and cited by place."""
 
-    def __init__(self) -> None:
+    def __init__(self, compression: int) -> None:
+        self._compression = compression
         self.nodes: list[Any] = []
         self.arrays: list[Any] = []
         self.blobs: list[bytes] = []
@@ -190,7 +201,7 @@ class _Writer:
         little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
         # Neighbouring numbers share their high bytes, so those are put side by side.
         planes = little.reshape(-1).view(np.uint8).reshape(-1, array.itemsize).T
-        self.blobs.append(zlib.compress(planes.tobytes()))
+        self.blobs.append(zlib.compress(planes.tobytes(), self._compression))
         self.arrays.append([array.dtype.name, list(array.shape), len(self.blobs[-1])])
         return {"array": len(self.arrays) - 1}
 
@@ -199,10 +210,14 @@ class _Reader:
     """The inverse of `_Writer`. It builds nothing but the listed records."""
 
     def __init__(self, header: Mapping[str, Any], blobs: memoryview) -> None:
+        if (size := _unpacked_size(header["arrays"])) > (most := _most_unpacked(len(blobs))):
+            raise ValueError(f"its arrays claim {size:,} bytes, and the limit is {most:,}")
+        require_memory(3 * size, "The arrays of this file", "Save the fit with fewer draws.")
+        # An array is unpacked when a record cites it, so one that none cites costs nothing.
         self._arrays, start = [], 0
         for dtype, shape, size in header["arrays"]:
-            self._arrays.append(_inflated(blobs[start : start + size], dtype, shape))
-            start += size
+            blob, start = blobs[start : start + size], start + size
+            self._arrays.append(cache(partial(_inflated, blob, dtype, shape)))
         self._nodes: list[Node] = []
         for op, inputs, broadcastable, dtype, args in header["nodes"]:
             if (op not in OPERATIONS and op not in LEAVES) or dtype not in _DTYPES:
@@ -222,7 +237,7 @@ class _Reader:
             case "node":
                 return self._nodes[content]
             case "array":
-                return self._arrays[content]
+                return self._arrays[content]()
             case "labels":
                 labels, unit = self.decode(content)
                 return label_array(labels) if unit is None else _as_times(labels, unit)
@@ -242,14 +257,20 @@ def _as_times(ticks: np.ndarray, unit: str) -> np.ndarray:
     return ticks.view(unit)
 
 
+def _unpacked_size(arrays: Sequence[Sequence[Any]]) -> int:
+    """Return the bytes that the arrays take, from the type and the shape listed for each."""
+    if any(dtype not in _DTYPES or min(shape, default=0) < 0 for dtype, shape, _ in arrays):
+        raise ValueError("an array has an unknown type or a negative length")
+    return sum(math.prod(shape) * np.dtype(dtype).itemsize for dtype, shape, _ in arrays)
+
+
+def _most_unpacked(packed: int) -> int:
+    return max(_MOST_INFLATION * packed, _ALWAYS_ALLOWED)
+
+
 def _inflated(blob: memoryview, dtype: str, shape: list[int]) -> np.ndarray:
-    if dtype not in _DTYPES:
-        raise ValueError(f"there are no arrays of type {dtype!r}")
     kind = np.dtype(dtype).newbyteorder("<")
     size = math.prod(shape) * kind.itemsize
-    if not 0 <= size <= _MOST_INFLATION * len(blob):
-        raise ValueError(f"{len(blob):,} bytes cannot hold an array of shape {shape}")
-    require_memory(3 * size, "An array of this file", "Save the fit with fewer draws.")
     planes = np.frombuffer(zlib.decompressobj().decompress(blob, size + 1), np.uint8)
     numbers = planes.reshape(kind.itemsize, size // kind.itemsize).T.copy().view(kind)
     return numbers.reshape(shape).astype(dtype, copy=False)

@@ -5,7 +5,6 @@ depend on the outcome's units. Such a forest gets an intercept of its own, which
 its table of trees, under a wide Cauchy prior about the constant that fits the data best.
 """
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -92,12 +91,10 @@ def level_priors(
         return {}
     if len(forests) < len(analysis.forests):
         factors = Factors(model, analysis.forests)
-    # The chain reports data that do not fit the model, and does so more clearly.
-    with np.errstate(all="ignore"), contextlib.suppress(ValueError, IndexError, AssertionError):
+    with np.errstate(all="ignore"):
         search = _Search(analysis, factors, data)
         own = [forest for forest in search.forests if forest.name in value_names(model, forests)]
         return {forest.name: prior for forest in own if (prior := search.prior(forest))}
-    return {}
 
 
 def _data_of(analysis: ModelAnalysis, trees: Variable) -> list[Variable]:
@@ -181,6 +178,8 @@ class _Search:
         reach, carried = forest.scale, forest.spec.mu_given
         for factor in forest.data:
             comparison = Comparison(self.probe, factor, self.nudges, forest.key, forest.scale)
+            if not np.isfinite(comparison.before).any():
+                return None  # The test values are out of range, so an intercept cannot be found.
             levers = [*comparison.levers()]
             others = [self._as_lever(comparison, f) for f in self.forests if f is not forest]
             earlier = others[: self.forests.index(forest)]

@@ -23,6 +23,8 @@ from pymc_cloglog.sampling import nuts  # noqa: F401 (it registers)
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
+from pymc_cloglog.sampling.density import Factors
+from pymc_cloglog.sampling.free_level import level_priors
 from pymc_cloglog.sampling.limits import announce, concerns
 from pymc_cloglog.sampling.moves import TUNING_DRAWS
 from pymc_cloglog.sampling.plan import Plan
@@ -70,7 +72,14 @@ class _Gibbs(BlockedStep):
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
         self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
-        self._plan = Plan(analysis, rvs, point, compile_kwargs or {})
+        forests = [rv for rv in rvs if is_forest(rv)]
+        factors = Factors(model, forests)
+        self._plan = Plan(analysis, factors, rvs, point, compile_kwargs or {})
+        try:
+            self._plan.levels = level_priors(analysis, factors, forests)
+        except Exception:
+            Chain(self._plan, point)  # If the data do not fit the model, this says so more clearly.
+            raise
         self.setup_chain(get_random_generator(rng), 0, 0)
         # A trial draw raises what can be raised early, and compiles before the chains fork.
         with np.errstate(all="ignore"):

@@ -17,7 +17,7 @@ from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.density import Factors, LogDensity
-from pymc_cloglog.sampling.free_level import forest_sigmas, level_priors
+from pymc_cloglog.sampling.free_level import LevelPrior, forest_sigmas
 from pymc_cloglog.sampling.graphs import Graphs, value_names, with_forest_inputs
 from pymc_cloglog.sampling.shift_plan import ShiftPlanner, can_push
 
@@ -46,12 +46,13 @@ class Plan:
     scales : dict of float
         Each forest's ``sigma`` at the initial point.
     levels : dict of LevelPrior
-        For each forest that has an intercept of its own.
+        For each forest that has an intercept of its own. The step fills this in.
     """
 
     def __init__(
         self,
         analysis: ModelAnalysis,
+        factors: Factors,
         rvs: Sequence[Variable],
         point: Point,
         compile_kwargs: dict[str, Any],
@@ -74,13 +75,12 @@ class Plan:
         moving = {key: graph for key, graph in graphs.items() if _moves(key, graph)}
         self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in moving}, None)
         trees = [forest.rv for forest in forests]
-        factors = Factors(model, trees)
         by_values = with_forest_inputs(list(moving.values()), factors.trees)
         self.each_draw = Graphs(dict(zip(moving, by_values, strict=True)), compile_kwargs)
 
         self.densities = _densities(factors, forests, compile_kwargs)
         self.scales = forest_sigmas(model, trees, point)
-        self.levels = level_priors(analysis, factors, trees)
+        self.levels: dict[str, LevelPrior] = {}
         owned = {block.rv for block in found} | grouped
         planner = ShiftPlanner(analysis, factors, found, owned)
         self.level_shifts = list(planner.level_shifts(self.groups, self.each_draw.keys))

@@ -216,3 +216,30 @@ def test_classes_that_are_numbers_are_scored_by_their_labels(unsampled):
     classifier, rows = small(BARTClassifier).fit(X, y), y < 5
     loss = log_loss(y[rows], classifier.predict_proba(X[rows]), labels=[1, 2, 5])
     assert loss == pytest.approx(-pc.score(classifier.fit_, y[rows], X[rows])["log_score"])
+
+
+def test_two_classes_in_falling_order():
+    y = (CODES > 0).astype(int)
+    classifier = BARTClassifier(order=[1, 0], draws=3, tune=3, chains=1, random_state=1).fit(X, y)
+    found = pc.predict_proba(classifier.fit_, X, mean=True)
+    assert found["category"].values.tolist() == [1, 0]
+    np.testing.assert_allclose(classifier.predict_proba(X), found.sel(category=[0, 1]))
+
+
+@pytest.mark.parametrize("steps", [2, 5, 11])
+def test_ctrl_c_ends_the_fit_at_once(steps, monkeypatch):
+    """It comes in tuning, among the first chain's draws, or among the second's."""
+    step, calls = pc.BARTGibbs.step, []
+
+    def interrupted(self, point):
+        calls.append(None)
+        if len(calls) == steps:
+            raise KeyboardInterrupt
+        return step(self, point)
+
+    monkeypatch.setattr(pc.BARTGibbs, "step", interrupted)
+    regressor = BARTRegressor(draws=3, tune=3, chains=3, smooth=False)
+    with pytest.raises(KeyboardInterrupt):
+        regressor.fit(X, AMOUNT)
+    assert not hasattr(regressor, "fit_")
+    assert len(calls) <= steps + 2

@@ -194,3 +194,15 @@ def test_nuts_finds_the_dirichlet_posterior_of_the_cutpoints(second):
     # At least 200 effective draws make this more than four standard errors.
     assert (np.abs(found.mean(axis=0) - exact.mean()) < 0.3 * np.sqrt(exact.var())).all()
     assert_allclose(special.ndtr(idata.posterior["y_cutpoints"][0]), found.cumsum(axis=1)[:, :3])
+
+
+@pytest.mark.parametrize("link", CDF)
+@pytest.mark.parametrize("held", [np.asarray, partial(pm.Data, "answers")], ids=["array", "data"])
+def test_labels_whose_codes_look_like_labels_keep_their_draws(link, held):
+    """Nobody answered 1, so the codes 1 to 4 are themselves among the levels."""
+    with pm.Model():
+        pc.Ordinal("y", 0.0, levels=[1, 2, 3, 4, 5], link=link, observed=held([2, 3, 5, 4, 2]))
+        pc.Binary("z", 0.0, levels=[1, 0], link=link, observed=[1, 0, 0])
+        idata = fit(2, nuts={"max_treedepth": 2}) if link in SYMMETRIC else fit(2)
+    assert idata.observed_data["y"].values.tolist() == [1, 2, 4, 3, 1]
+    assert idata.observed_data["z"].values.tolist() == [0, 1, 1]

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose
 import pymc_cloglog as pc
 from pymc_cloglog.expressions.operations import OPERATIONS
 from pymc_cloglog.families.recipes import RECIPES
+from pymc_cloglog.fit import file
 from tests import saved_traces
 from tests.analyst import trace_of
 from tests.fit.visits import NEW, TRAIN
@@ -226,3 +227,28 @@ def test_the_manual_lists_every_name_that_a_file_may_hold():
     page = (saved_traces.FOLDER.parents[1] / "docs/format.md").read_text("utf-8")
     ours = [kind for kind, f in RECIPES.items() if f.__module__.startswith("pymc_cloglog")]
     assert [name for name in [*OPERATIONS, *ours] if f"`{name}`" not in page] == []
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="Windows has no named pipes as files")
+def test_a_pipe_is_not_replaced(visits, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with pytest.raises(ValueError, match="is a pipe"):
+        visits[2].save(pipe)
+    assert pipe.is_fifo()
+
+
+def test_gigabytes_of_arrays_are_refused_before_any_is_unpacked(saved, monkeypatch):
+    header, _, blobs = parts_of(saved.read_bytes())
+    zeros = zlib.compress(bytes(2**24))
+    header["arrays"] += [["uint8", [2**24], len(zeros)]] * 200
+    monkeypatch.delattr(zlib, "decompressobj")
+    with pytest.raises(ValueError, match=r"claim 3,3.* bytes, and the limit is"):
+        load_bytes(saved, sealed(header, blobs + zeros * 200))
+
+
+def test_draws_that_pack_too_well_for_the_limit_still_load(tmp_path, monkeypatch):
+    monkeypatch.setattr(file, "_ALWAYS_ALLOWED", 0)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("b", shape=50_000)[pm.Data("i", [0, 1])], observed=[0, 1])
+        loaded = reloaded(pc.Fit(trace_of(b=np.ones((2, 50_000)))), tmp_path)
+    assert pc.predict_mean(loaded, {"i": 7}).values.tolist() == [[[1], [1]]]

@@ -153,9 +153,22 @@ def test_a_mean_that_does_not_exist_is_refused():
         lambda b: pm.InverseGamma("y", b / 2, 1, observed=[1]),
         lambda b: pm.HalfStudentT("y", 1, b, observed=[1]),
         lambda b: pm.Pareto("y", b / 2, 0.5, observed=[1]),
+        lambda b: pm.SkewStudentT("y", 3, 0.4, mu=b, observed=[1]),
+        lambda b: pm.SkewStudentT("y", 0.5, b, observed=[1]),
+        lambda b: pm.MvStudentT("y", 1, mu=b * np.ones(2), scale=np.eye(2), observed=[[1, 1]]),
+        lambda b: pm.Truncated("y", pm.StudentT.dist(0.9, mu=b), lower=0, observed=[1]),
     ):
         with pytest.raises(ValueError, match="has no mean"):
             pc.predict_mean(fitted(heavy, 1.5))
+
+
+@pytest.mark.parametrize("shapes", [(3, 0.8), (300, 200)])
+def test_a_skewed_mean_that_exists(shapes):
+    fit, twin = (
+        fitted(lambda b: pm.SkewStudentT("y", *shapes, mu=b, observed=[1]), 1.5),
+        stats.jf_skew_t(*shapes, 1.5),
+    )
+    assert_allclose(pc.predict_mean(fit), integrate.quad(twin.ppf, 0, 1)[0], 1e-5)
 
 
 def test_an_angles_mean_lies_within_its_support():

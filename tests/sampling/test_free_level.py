@@ -305,3 +305,15 @@ def test_a_smooth_forest_gets_a_level_when_a_hard_one_does(level):
     with pm.Model() as model:
         pm.Normal("y", pc.NormalBART("f", X, sigma=1.0, smooth=True), observed=level + 0 * NOISE)
     assert levels_of(model) == ({"f_trees": pytest.approx(level, abs=0.05)} if level > 4 else {})
+
+
+@pytest.mark.parametrize("kind", [ValueError, IndexError, AssertionError])
+def test_a_fault_in_the_search_for_the_level_is_raised(kind, monkeypatch):
+    def broken(*_):
+        raise kind("a fault of ours")
+
+    monkeypatch.setattr("pymc_cloglog.sampling.free_level._maximum", broken)
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pc.LogGammaBART("f", np.arange(9.0))), observed=np.arange(9))
+    with pytest.raises(kind, match="a fault of ours"):
+        gibbs(model, 1)

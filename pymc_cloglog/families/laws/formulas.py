@@ -41,9 +41,18 @@ def _half_t_tail(x: Variable, nu: Variable, sigma: Variable) -> Variable:
     return pt.betainc(nu / 2, 0.5, nu / (nu + (pt.maximum(x, 0) / sigma) ** 2))
 
 
+def _skew_t_mean(_: Variable, a: Variable, b: Variable, mu: Variable, sigma: Variable) -> Variable:
+    """The mean of Jones and Faddy's (2003) skew t, which exists only if both shapes exceed 1/2."""
+    log_ratio = pt.gammaln(a - 0.5) + pt.gammaln(b - 0.5) - pt.gammaln(a) - pt.gammaln(b)
+    mean = mu + sigma * (a - b) * pt.sqrt(a + b) * pt.exp(log_ratio) / 2
+    return pt.switch((a > 0.5) & (b > 0.5), mean, np.nan)
+
+
 # Where PyMC has no formula, or a wrong one: functions of the value and the parameters.
 _CORRECTIONS: dict[type, dict[str, Callable[..., Variable] | None]] = {
     pm.StudentT.rv_type: {"mean": lambda _, nu, mu, sigma: pt.switch(nu > 1, mu, np.nan)},
+    pm.MvStudentT.rv_type: {"mean": lambda _, nu, mu, scale: pt.switch(nu > 1, mu, np.nan)},
+    pm.SkewStudentT.rv_type: {"mean": _skew_t_mean},
     pm.HalfCauchy.rv_type: {"mean": None},
     pm.HalfStudentT.rv_type: {
         "logcdf": lambda *values: pt.log1p(-_half_t_tail(*values)),

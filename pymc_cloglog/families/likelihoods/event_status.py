@@ -19,7 +19,7 @@ def _event_status(model: pm.Model, record: str) -> dict[str, np.ndarray]:
     if rv is None or rv not in model.observed_RVs:
         return {}
     family = family_of(model, rv)
-    if "event" not in family.data or "survival" not in family.quantities:
+    if "survival" not in family.quantities or "event" not in family.data:
         return {}
     event, shape = present_value(family.data["event"], "event"), present_shape(family.observed)
     if shape != present_shape(rv) or event.shape not in ((), shape):

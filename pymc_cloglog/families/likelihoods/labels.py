@@ -4,13 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, Variable
 
 from pymc_cloglog._graph.graphs import present_value
-from pymc_cloglog._graph.variables import without_dims
+from pymc_cloglog._graph.patterns import arguments
+from pymc_cloglog._graph.variables import register, without_dims
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.families.likelihoods.likelihood import Rows
 
@@ -25,7 +27,19 @@ def read_labels(rows: Rows, observed: Any, reader: Callable[[Any], Any]) -> tupl
     codes, levels = reader(present_value(observed, "observed"))
     if isinstance(rows.read("observed", observed, lambda _: codes), Variable):
         return _encode(without_dims(observed), np.asarray(levels, float)), levels
-    return pt.constant(codes, name=_CODES), levels
+    return codes, levels
+
+
+def register_classes(name: str, rv: Variable, codes: Any, dims: Any) -> Variable:
+    """Add an outcome to the model, and declare that its observations are already codes.
+
+    The mark goes on the very variable that the model keeps. PyMC may rewrite that variable's
+    inputs in place, so a mark on one of them would be lost during sampling.
+    """
+    rv = register(name, rv, codes, dims)
+    if codes is not None:
+        pm.modelcontext(None).rvs_to_values[rv].name = _CODES
+    return rv
 
 
 def numeric_labels(levels: Sequence[Any]) -> np.ndarray:
@@ -56,8 +70,8 @@ def as_codes(value: Variable, labels: Variable) -> Variable:
 
 
 def _is_foreign_data(value: Variable) -> bool:
-    while value.owner and isinstance(getattr(value.owner.op, "scalar_op", None), ps.Cast):
-        [value] = value.owner.inputs
+    while value.name != _CODES and (cast := arguments(value, ps.Cast)):
+        [value] = cast
     return isinstance(value, Constant | SharedVariable) and value.ndim > 0 and value.name != _CODES
 
 

@@ -13,11 +13,16 @@ from pymc_cloglog._graph.graphs import present_shape, present_value
 from pymc_cloglog._graph.models import all_or_nothing
 from pymc_cloglog._graph.patterns import before_indexing, column, is_built, nearest
 from pymc_cloglog._graph.records import add_record
-from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog._graph.variables import as_float
 from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families.likelihoods import baselines, cumulative, hazards
-from pymc_cloglog.families.likelihoods.labels import as_codes, numeric_labels, read_labels
+from pymc_cloglog.families.likelihoods.labels import (
+    as_codes,
+    numeric_labels,
+    read_labels,
+    register_classes,
+)
 from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, Rows, row_weights
 from pymc_cloglog.families.likelihoods.links import (
     CLOGLOG,
@@ -158,7 +163,7 @@ class Ordinal(pm.Discrete):
         if gamma.ndim == 1 and (chosen.symmetric or hazards.is_proportional(staged)):
             _record_cutpoints(name, chosen, gamma, labels)
         rv = cls.dist(eta, gamma, levels=levels, link=link, weights=weights, size=rows.size)
-        return register(name, rv, observed, dims)
+        return register_classes(name, rv, observed, dims)
 
     @classmethod
     def dist(
@@ -292,7 +297,7 @@ class Binary(pm.Discrete):
         gamma = read_link(link).intercept(f"{name}_gamma") if gamma is None else gamma
         add_record(name, {"levels": levels, "link": link})
         rv = cls.dist(eta, gamma, levels=levels, link=link, weights=weights, size=rows.size)
-        return register(name, rv, observed, dims)
+        return register_classes(name, rv, observed, dims)
 
     @classmethod
     def dist(
