@@ -6,6 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_cloglog as pc
+from pymc_cloglog._graph.graphs import present_shape
 from pymc_cloglog.forests.ops import is_forest
 
 
@@ -47,3 +48,16 @@ def deep_forest(df, stages):
         r = pc.LogGammaBART("r", df, stages=stages, **options)
         pc.Ordinal("y", r, np.array([-1.0, -0.5, 0.0]), observed=np.arange(len(df)) % 4)
     return model, prior_draws(model)
+
+
+def prior_trace(model):
+    """As `prior_draws`, with positive values for the other variables, and with the model's data."""
+    rng = np.random.default_rng(2)
+    posterior = prior_draws(model)
+    for rv in (rv for rv in model.free_RVs if not is_forest(rv)):
+        values = rng.uniform(0.5, 1.5, (2, 2, *present_shape(rv)))
+        dims = [f"{rv.name}_{k}" for k in range(rv.ndim)]
+        posterior[rv.name] = ("chain", "draw", *dims), values
+    data = pm.to_inference_data(prior={"nothing": np.zeros(1)}, model=model)
+    groups = {name: data[name] for name in ("constant_data", "observed_data") if name in data}
+    return xr.DataTree.from_dict({"posterior": posterior, **groups})

@@ -1,5 +1,6 @@
 """`effect_by_rank`."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -22,6 +23,7 @@ from pymc_cloglog.data.options import require_count
 from pymc_cloglog.effects.standardisation import Scale, effect
 from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
 from pymc_cloglog.fit.traces import count_divergences
+from pymc_cloglog.prediction.curves import predict_rmst
 
 
 def effect_by_rank(
@@ -33,6 +35,7 @@ def effect_by_rank(
     predict: Callable[..., xr.DataArray] | None = None,
     scale: Scale = "difference",
     groups: Any = None,
+    weights: Any = None,
     random_seed: Any = None,
     var_name: str | None = None,
     model: pm.Model | None = None,
@@ -61,6 +64,8 @@ def effect_by_rank(
         As in `effect`. Rows are ranked by their posterior mean difference, or mean log ratio.
     groups : array_like, optional
         One label for each row, such as its patient. Rows with one label are in the same half.
+    weights : str or array_like, optional
+        As in `effect`. The groups then have about equal weight.
     random_seed : int or Generator, optional
         Seeds the split and both refits.
     var_name : str, optional
@@ -92,9 +97,14 @@ def effect_by_rank(
     require_count("ranks", ranks, 2)
     (idata, model), seed = source_of(idata, model, "effect_by_rank"), whole_seed(random_seed)
     ask = partial(effect, at=at, versus=versus, predict=predict, scale=scale, var_name=var_name)
-    ask = partial(ask, model=model)
+    ask = partial(ask, weights=weights, model=model)
     # What is wrong with the question shows on one draw, before any refit.
-    example = _one_number(ask(as_fitted(idata, model).some_draws(slice(1)), individual=True))
+    one_draw = as_fitted(idata, model).some_draws(slice(1))
+    with warnings.catch_warnings(action="ignore"):  # The next call gives the same warnings.
+        whole = ask(one_draw)
+    example = _one_number(ask(one_draw, individual=True))
+    if predict is None and "time" in whole.coords:  # Each half would choose a horizon of its own.
+        ask = partial(ask, predict=partial(predict_rmst, times=whole["time"].item()))
     scored = scored_names(model, var_name)
     n_rows = count_rows(model, model[scored[0]])
     if example.sizes["row"] != n_rows:
@@ -116,6 +126,7 @@ def effect_by_rank(
     by = pd.Index(membership, name="rank by predicted effect")
     predicted = ask(first, by=by).mean(("chain", "draw"))
     found = ask(fit(2), by=by).assign_coords(predicted=predicted)
+    found = found if "time" in whole.dims or "time" not in found.dims else found.squeeze("time")
     return found.assign_attrs(membership=membership)
 
 
@@ -136,5 +147,9 @@ def _ranked(effects: Any, ranks: int) -> np.ndarray:
     if not np.isfinite(means).all():
         raise ValueError("Some rows' effects cannot be ranked. A ratio needs positive predictions.")
     # Effects that differ only by rounding are tied.
-    places = pd.Series(means / (np.abs(means).max() or 1)).round(9).rank() - 0.5
-    return pd.factorize(places * ranks // len(means), sort=True)[0] + 1
+    ties = np.unique_inverse((means / (np.abs(means).max() or 1)).round(9)).inverse_indices
+    sizes = np.bincount(ties, effects["weight"].values if "weight" in effects.coords else None)
+    places = (sizes.cumsum() - sizes / 2) * ranks // sizes.sum()
+    # A row of no weight joins the nearest group, and does not form one.
+    counted = np.unique(places[sizes > 0])
+    return np.searchsorted(counted, places).clip(max=len(counted) - 1)[ties] + 1

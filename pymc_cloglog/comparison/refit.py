@@ -16,7 +16,8 @@ from pymc_cloglog._graph.records import Trace, group_of
 from pymc_cloglog.comparison.row_subset import RowSubset
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.fit.fit import Trained, source_of
-from pymc_cloglog.fit.traces import draws_of, posterior_of, sample_to_the_end
+from pymc_cloglog.fit.traces import draws_of, posterior_of
+from pymc_cloglog.sampling.interruption import sample_to_the_end
 
 _REFUSED = {
     "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
@@ -47,7 +48,7 @@ class Refitter:
     def fit(self, held_out: np.ndarray) -> xr.DataTree:
         self.hold_out(held_out)
         with self._subset.model:
-            return sample_to_the_end(**self._settings)
+            return sample_to_the_end(self._subset.model, **self._settings)
 
     def hold_out(self, rows: np.ndarray) -> None:
         self._subset.train_on(np.delete(np.arange(self.n_rows), rows))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.missing_codes import missing_codes, warn_of_missing_outcomes
 from pymc_cloglog.data.values import Label, Values, plain_label
@@ -159,7 +160,7 @@ def _infer_levels(values: Values, n_categories: int | None) -> Levels:
         )
     whole = np.isfinite(values.floats) & (values.floats == np.floor(values.floats))
     refuse_rows(~whole, "observed is not a whole number", _CONTINUOUS_CURE)
-    if (n_distinct := len(pd.unique(values.floats))) > _MAX_INFERRED_LEVELS:
+    if (n_distinct := len(values.as_labelled().labels)) > _MAX_INFERRED_LEVELS:
         raise ValueError(f"observed has {n_distinct:,} distinct values. {_CONTINUOUS_CURE}")
     found = tuple(_distinct(values))
     if n_categories is not None and len(found) < n_categories:
@@ -185,9 +186,8 @@ def _fill_levels(found: Levels, n_categories: int) -> Levels:
 
 def _encode(values: Values, levels: Levels) -> np.ndarray:
     labelled = values.as_labelled()
-    code_of = {level: code for code, level in enumerate(levels)}
-    codes = labelled.recode([code_of.get(label, -1) for label in labelled.labels])
-    outside = [label for label in labelled.labels if label not in code_of]
+    codes = labelled.recode(found := match_labels(levels, labelled.labels))
+    outside = [label for label, code in zip(labelled.labels, found, strict=True) if code < 0]
     refuse_rows(
         codes < 0,
         f"observed has {first_few(outside)}, outside the levels ({first_few(levels)}),",

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_cloglog.data.datetimes import floats_to_datetimes
+from pymc_cloglog.data.labels import match_labels, read_iso_date, require_really_new
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.misread import misread_text
-from pymc_cloglog.data.values import Values
+from pymc_cloglog.data.values import Values, read_values
+from pymc_cloglog.data.vectors import unwrap_numbers
 
 Kind = Literal["number", "date", "duration", "ordered", "category"]
 MAX_LEVELS = 10_000
@@ -92,18 +94,32 @@ def describe_column(name: str, values: Values) -> Column:
     return Column(name, kind, levels).with_spare(declared)
 
 
+def read_column(column: Column, raw: Any) -> tuple[Column, np.ndarray]:
+    """Encode new values of a column. The column that is returned has a code for each new level."""
+    values = read_values(raw, f"Column {column.name!r}")
+    if column.has_levels:
+        labels = (values := values.as_labelled()).labels
+        pairs = zip(labels, match_labels(column.all_levels, labels), strict=True)
+        unseen = [label for label, code in pairs if code < 0]
+        require_really_new(f"Column {column.name!r}", column.all_levels, unseen)
+        column = column.with_spare(unseen)
+    return column, encode_column(column, values)
+
+
 def encode_column(column: Column, values: Values) -> np.ndarray:
     """Give the floats that stand for `values` in `column`."""
     if np.isnan(values.floats).all():
         return values.floats
-    kind = _KIND_OF_VALUES[values.kind]
-    if column.has_levels and kind not in ("date", "duration"):
+    if column.has_levels:
         return _encode_levels(column, values.as_labelled())
-    if kind != column.kind:
+    if values.is_labelled:
+        values = _from_labels(column, values)
+    if (kind := _KIND_OF_VALUES[values.kind]) != column.kind:
         sample = f" ({first_few(values.labels)})" if values.labels else ""
+        text = ", or to text such as '2020-01-31'" if column.kind == "date" else ""
         raise ValueError(
             f"Column {column.name!r} held {_CONTENTS[column.kind]} when the model was built, but "
-            f"now holds {_CONTENTS[kind]}{sample}. Convert it to {_CONTENTS[column.kind]}."
+            f"now holds {_CONTENTS[kind]}{sample}. Convert it to {_CONTENTS[column.kind]}{text}."
         )
     refuse_rows(
         np.isinf(values.floats),
@@ -113,12 +129,22 @@ def encode_column(column: Column, values: Values) -> np.ndarray:
     return values.floats
 
 
+def _from_labels(column: Column, values: Values) -> Values:
+    """Read text or categories as the dates or numbers that they spell, if they all do."""
+    if column.kind != "date":
+        return unwrap_numbers(values)
+    values = values.as_labelled()
+    dates = list(map(read_iso_date, values.labels))
+    if unread := tuple(x for x, date in zip(values.labels, dates, strict=True) if date is None):
+        return values._replace(labels=unread)  # The error then shows just these.
+    return Values("date", values.recode(read_values(dates, column.name).floats))
+
+
 def _encode_levels(column: Column, values: Values) -> np.ndarray:
-    code_of = {level: code for code, level in enumerate(column.all_levels)}
-    codes = values.recode([code_of.get(str(label), -1) for label in values.labels])
-    unseen = [label for label in values.labels if str(label) not in code_of]
+    found = match_labels(column.all_levels, values.labels)
+    unseen = [label for label, code in zip(values.labels, found, strict=True) if code < 0]
     refuse_rows(
-        codes < 0,
+        (codes := values.recode(found)) < 0,
         f"Column {column.name!r} has the unseen level {first_few(unseen)}",
         f"The model knows {first_few(column.levels) or 'no level'}. Correct the label. For a "
         "level that is new, predict with new_groups='draw' or new_groups='average'.",
@@ -149,14 +175,14 @@ def require_column_covers(fitted: Column, rebuilt: Column) -> None:
             f"Column {fitted.name!r} holds {_CONTENTS[fitted.kind]} in the trace, but "
             f"{_CONTENTS[rebuilt.kind]} in the model. Give it the type that it was fitted with."
         )
-    known, present = set(fitted.levels), set(rebuilt.levels)
-    if unseen := [level for level in rebuilt.levels if level not in known]:
+    codes = match_labels(fitted.levels, rebuilt.levels)
+    if unseen := [level for level, code in zip(rebuilt.levels, codes, strict=True) if code < 0]:
         raise ValueError(
             f"Column {fitted.name!r} has levels in the model that the trace was not fitted with: "
             f"{first_few(unseen)}. Recode them, or sample again."
         )
-    shared = tuple(level for level in fitted.levels if level in present)
-    if fitted.kind == "ordered" and shared != rebuilt.levels:
+    if fitted.kind == "ordered" and codes != sorted(codes):
+        shared = [fitted.levels[code] for code in sorted(codes)]
         raise ValueError(
             f"Column {fitted.name!r} has the order {first_few(shared)} in the trace, but "
             f"{first_few(rebuilt.levels)} in the model. Use the order that it was fitted with."

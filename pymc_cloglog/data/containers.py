@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.rows import require_same_index, row_labels
-from pymc_cloglog.data.values import as_array
+from pymc_cloglog.data.values import as_array, column_name
 
 
 class Table(NamedTuple):
@@ -72,6 +72,15 @@ def _from_records(records: Sequence[Mapping], what: str) -> dict[Any, list[Any]]
     return {name: [record[name] for record in records] for name in names}
 
 
+def by_number(table: Table) -> list[Any] | None:
+    """Return the columns in the order of their labels, if those are 0, 1, 2 and so on, shuffled."""
+    numbers = list(map(str, range(len(table.columns))))
+    if set(table.names) != set(numbers):
+        return None
+    by_name = dict(zip(table.names, table.columns, strict=True))
+    return [by_name[number] for number in numbers]
+
+
 def is_single(value: Any) -> bool:
     """Whether it is one value, to be repeated down the rows."""
     return pd.api.types.is_scalar(value) or getattr(value, "ndim", None) == 0
@@ -98,4 +107,4 @@ def _single(name: Any, column: Any) -> Table:
 
 
 def _labelled(labels: list[Any], columns: list[Any]) -> Table:
-    return Table([str(label) for label in labels], columns, labels != list(range(len(labels))))
+    return Table(list(map(column_name, labels)), columns, labels != list(range(len(labels))))

@@ -1,12 +1,12 @@
 """Warnings about columns that can be read, but probably not as the user meant."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 
+from pymc_cloglog.data.labels import ANY_DATE, simplify
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.missing_codes import warn_of_missing_codes
 from pymc_cloglog.data.values import Values
@@ -18,12 +18,6 @@ _CURRENCY = r"[$€£¥₹]?\s*"
 _NUMBER = re.compile(
     rf"""['="(<>~\s]*{_CURRENCY}[-+\u2212\u2013]?{_CURRENCY}
     (\d+([.,'\u2019_\s]\d+)*[.,]?|[.,]\d+)(e[-+]?\d+)?\s*{_CURRENCY}[-%)"]*""",
-    re.VERBOSE,
-)
-_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = re.compile(
-    rf"""(\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}}|\d\d?[-\s]{_MONTH}[-\s]\d{{2,4}}
-    |{_MONTH}\s\d\d?,?\s\d{{4}})([t\s,]+\d\d?:.*)?""",
     re.VERBOSE,
 )
 _MISSING_WORDS = {"", "-", "--", "?", "\u2013", "\u2014", "n/a", "#n/a", "na", "nan", "null"}
@@ -57,9 +51,9 @@ def warn_if_misread(name: str, levels: Sequence[str], values: Values) -> None:
 
 def misread_text(levels: Sequence[str]) -> str | None:
     """Give the cure if at least half of the levels look like dates, or like numbers."""
-    texts = {level: text for level in levels if (text := _simplify(level)) not in _MISSING_WORDS}
+    texts = {level: text for level in levels if (text := simplify(level)) not in _MISSING_WORDS}
     for pattern, contents, cure in (
-        (_DATE, "dates", "pandas.to_datetime(..., format=...)"),
+        (ANY_DATE, "dates", "pandas.to_datetime(..., format=...)"),
         (_NUMBER, "numbers", "pandas.to_numeric, or read_csv's decimal=, thousands=, na_values="),
     ):
         alike = [level for level, text in texts.items() if pattern.fullmatch(text)]
@@ -102,10 +96,5 @@ def _is_identifier(name: str, levels: Sequence[str], values: Values) -> bool:
 def _spelt_two_ways(levels: Sequence[str]) -> list[list[str]]:
     spellings = defaultdict(list)
     for level in levels:
-        spellings[_simplify(level)].append(level)
+        spellings[simplify(level)].append(level)
     return [group for group in spellings.values() if len(group) > 1]
-
-
-def _simplify(text: str) -> str:
-    visible = re.sub("[\x00\u200b-\u200f\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
-    return " ".join(visible.casefold().split()).removesuffix(".")

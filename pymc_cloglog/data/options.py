@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data.messages import first_few
+from pymc_cloglog.data.values import column_name
 
 
 def require_count(argument: str, value: Any, least: int, most: float = math.inf) -> None:
@@ -55,11 +56,18 @@ def require_probability(argument: str, value: Any) -> None:
         raise ValueError(f"{argument} must lie strictly between 0 and 1, but is {value!r}.")
 
 
+def is_one_name(columns: Any, known: Sequence[str]) -> bool:
+    """Whether it names one column. A tuple does so if it is the key of a MultiIndex."""
+    return bool(np.isscalar(columns)) or (
+        isinstance(columns, tuple) and column_name(columns) in known
+    )
+
+
 def choose_columns(columns: Any, known: Sequence[str]) -> list[str]:
     """One name or several, in the order given; by default all."""
     if columns is None:
         return list(known)
-    names = [str(name) for name in ([columns] if np.isscalar(columns) else columns)]
+    names = list(map(column_name, [columns] if is_one_name(columns, known) else columns))
     if unknown := [name for name in names if name not in known]:
         raise ValueError(
             f"columns names {first_few(unknown)}, but the columns are {first_few(known)}."

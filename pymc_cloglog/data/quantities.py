@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data.messages import first_few, refuse_rows
-from pymc_cloglog.data.values import Values
+from pymc_cloglog.data.values import LARGEST_EXACT_INTEGER, Values
 from pymc_cloglog.data.vectors import read_vector, read_vector_with_missing, unwrap_numbers
 
-_LARGEST_EXACT_INTEGER = 2**53
 _WRONG_KIND = {
     "boolean": "booleans. Is it the event indicator?",
     "date": "dates. Subtract each row's start date to get a duration.",
@@ -95,6 +94,6 @@ def _to_numbers(values: Values, argument: str, also: str) -> np.ndarray:
 
 
 def _to_integers(numbers: np.ndarray, argument: str, cure: str) -> np.ndarray:
-    refuse_rows(numbers > _LARGEST_EXACT_INTEGER, f"{argument} is infinite or too large", cure)
+    refuse_rows(numbers > LARGEST_EXACT_INTEGER, f"{argument} is infinite or too large", cure)
     refuse_rows(numbers != np.floor(numbers), f"{argument} is not a whole number", cure)
     return numbers.astype(np.int64)

@@ -17,9 +17,10 @@ from pymc_cloglog.data.columns import (
     describe_column,
     encode_column,
     label_key,
+    read_column,
     require_column_covers,
 )
-from pymc_cloglog.data.containers import Table, split_table
+from pymc_cloglog.data.containers import Table, by_number, split_table
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.misread import warn_if_misread
 from pymc_cloglog.data.values import read_values
@@ -76,10 +77,10 @@ class Schema:
         given = self._select(table)
         matrix, columns = _empty_matrix(self.names, given), []
         for j, (column, raw) in enumerate(zip(self.columns, given, strict=True)):
-            values = read_values(raw, f"Column {column.name!r}")
-            if extend and column.has_levels and values.kind not in ("date", "duration"):
-                column = column.with_spare(values.as_labelled().labels)
-            matrix[:, j] = encode_column(column, values)
+            if extend:
+                column, matrix[:, j] = read_column(column, raw)
+            else:
+                matrix[:, j] = encode_column(column, read_values(raw, f"Column {column.name!r}"))
             columns.append(column)
         return Encoded(Schema(tuple(columns), self.named), matrix)
 
@@ -131,6 +132,8 @@ class Schema:
         if (self.named and table.named) or set(names) <= set(table.names):
             return _select_by_name(table, names)
         _require_width(table, names)
+        if (numbered := by_number(table)) is not None:
+            return numbered
         if table.named:
             warn(
                 "The model was built on columns without names, so the columns "

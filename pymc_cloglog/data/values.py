@@ -13,6 +13,8 @@ import pandas as pd
 from pymc_cloglog.data.datetimes import datetimes_to_floats
 
 Label = str | int | float | bool
+LARGEST_EXACT_INTEGER = 2**53  # A float64 cannot tell larger integers apart.
+_PANDAS_COLUMNS = (pd.Series, pd.Index, pd.api.extensions.ExtensionArray)
 _NUMBER_TYPES = (Real, Decimal, np.bool_)
 
 
@@ -26,13 +28,19 @@ class Values(NamedTuple):
     kind: Literal["number", "boolean", "date", "duration", "text", "category", "ordered"]
     floats: np.ndarray
     labels: tuple[Label, ...] = ()
+    source: Any = None  # The user's column, for the labels that floats cannot hold.
 
     @property
     def is_labelled(self) -> bool:
         return self.kind in ("text", "category", "ordered")
 
     def as_labelled(self) -> "Values":
-        """Take each distinct number as a label, and drop the labels that no row has."""
+        """Take each distinct value as a label, and drop the labels that no row has."""
+        is_large = self.kind == "number" and np.any(abs(self.floats) >= LARGEST_EXACT_INTEGER)
+        if self.source is not None and (is_large or self.kind in ("date", "duration")):
+            codes, distinct = pd.factorize(_as_series(self.source))
+            labels = tuple(map(_exact_label, distinct.tolist()))
+            return Values("category", _codes_to_floats(codes), labels)
         codes, distinct = pd.factorize(self.floats)
         if self.is_labelled:
             labels = tuple(self.labels[int(code)] for code in distinct)
@@ -57,14 +65,33 @@ def plain_label(label: Any) -> Label:
     if isinstance(label, int | np.integer):
         return int(label)
     if isinstance(label, Real | Decimal):
-        return int(float(label)) if float(label).is_integer() else float(label)
+        return int(label) if float(label).is_integer() else float(label)  # type: ignore[arg-type]
+    if isinstance(label, tuple):
+        return column_name(label)
     return label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(label)
+
+
+def _exact_label(label: Any) -> Label:
+    """As `plain_label`, but a large float stays a float, since it may be a rounded integer."""
+    is_large = isinstance(label, float) and abs(label) >= LARGEST_EXACT_INTEGER
+    return label if is_large else plain_label(label)
+
+
+def column_name(key: Any) -> str:
+    """Return the text by which a column is known, also if its key is a tuple of a MultiIndex.
+
+    pandas gives such a key with NumPy's numbers or with Python's, which print differently.
+    """
+    if isinstance(key, tuple):
+        key = tuple(part.item() if isinstance(part, np.generic) else part for part in key)
+    return str(key)
 
 
 def label_array(labels: Sequence[Any]) -> np.ndarray:
     """The `plain_label` of each. NumPy would turn numbers among text into text."""
     plain = [plain_label(label) for label in labels]
-    return np.array(plain, object if len(set(map(type, plain))) > 1 else None)
+    too_large = any(isinstance(label, int) and abs(label) >= 2**63 for label in plain)
+    return np.array(plain, object if too_large or len(set(map(type, plain))) > 1 else None)
 
 
 def as_array(data: Any) -> np.ndarray:
@@ -78,12 +105,18 @@ def as_array(data: Any) -> np.ndarray:
 
 def read_values(column: Any, what: str) -> Values:
     """Read a list, array or series; `what` names it in errors."""
-    if isinstance(column, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
-        return _read_pandas(pd.Series(column, copy=False), what)
+    if isinstance(column, _PANDAS_COLUMNS):
+        return _read_pandas(pd.Series(column, copy=False), what)._replace(source=column)
     column = nw.from_native(column, series_only=True, pass_through=True)
     if isinstance(column, nw.Series):
-        return _read_narwhals(column, what)
-    return _read_array(as_array(column), what)
+        return _read_narwhals(column, what)._replace(source=column)
+    return _read_array(column := as_array(column), what)._replace(source=column)
+
+
+def _as_series(column: Any) -> pd.Series:
+    if isinstance(column, nw.Series):
+        return pd.Series(column.to_list(), dtype=object)
+    return pd.Series(column, dtype=object if column.dtype == object else None)
 
 
 def _read_pandas(series: pd.Series, what: str) -> Values:
@@ -168,7 +201,9 @@ def _read_present_objects(items: np.ndarray, what: str) -> Values:
         return Values("boolean", items.astype(np.float64))
     if all_are(datetime.timedelta, np.timedelta64):
         return Values("duration", datetimes_to_floats(pd.to_timedelta(items).to_numpy()))
-    if all_are(datetime.date, np.datetime64):
+    if all_are(pd.Period):
+        items = np.array([period.to_timestamp() for period in items])
+    if all_are(datetime.date, np.datetime64) or all_are(pd.Period):
         dates = pd.to_datetime(items, utc=True).tz_convert(None)
         return Values("date", datetimes_to_floats(dates.to_numpy()))
     if np.timedelta64 not in types:  # NumPy counts it as an integer

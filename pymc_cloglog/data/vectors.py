@@ -33,4 +33,5 @@ def unwrap_numbers(values: Values) -> Values:
     if not values.is_labelled or any(isinstance(label, str) for label in values.labels):
         return values
     boolean = bool(values.labels) and all(isinstance(label, bool) for label in values.labels)
-    return Values("boolean" if boolean else "number", values.recode(values.labels))
+    kind: Any = "boolean" if boolean else "number"
+    return Values(kind, values.recode(values.labels), source=values.source)

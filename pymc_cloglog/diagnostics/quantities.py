@@ -75,9 +75,9 @@ def at_some_rows(fitted: Fitted, likelihood: Likelihood, rows: int) -> Callable[
 
 def _is_in_trace(fitted: Fitted, family: Family) -> bool:
     """``var_names`` may have left out a scale, without which the forests can still be checked."""
-    posterior = posterior_of(fitted.require_source("diagnose").idata)
-    needed = needs_of(fitted, fitted.likelihoods[family.name].parameters).leaves
-    return family.primary or all(x.name in posterior for x in needed if x.op == "draws")
+    idata, model = fitted.require_source("diagnose")
+    needed = [v.name for v in sources(family.params, model.free_RVs) if v in model.free_RVs]
+    return family.primary or all(name in posterior_of(idata) for name in needed)
 
 
 def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:

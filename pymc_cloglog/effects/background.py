@@ -13,13 +13,14 @@ from pymc_cloglog.prediction.rows import Rows, read_rows
 
 def read_background(inputs: Inputs, background: Any) -> Rows:
     """A level has the same code in these as in the rows of ``inputs``."""
-    if background is None and inputs.training_rows is None:
+    trained = inputs.training_rows if background is None else None
+    if background is None and trained is None:
         raise ValueError(
             "A loaded fit holds no training rows to compare with. Pass background=, such as a "
             "sample of them."
         )
     try:
-        rows = read_rows(inputs.fitted, inputs.needs, background)
+        rows = trained or read_rows(inputs.fitted, inputs.needs, background)
         n_rows = check_rows(inputs.fitted, inputs.needs, rows, False)
     except (TypeError, ValueError) as error:
         error.args = (f"background, read as data: {error}",)

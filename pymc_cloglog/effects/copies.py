@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pymc_cloglog.data.messages import warn
-from pymc_cloglog.effects.inputs import DataPlace, Inputs, Places
+from pymc_cloglog.effects.inputs import Inputs
 from pymc_cloglog.fit.columns import on_a_line
+from pymc_cloglog.fit.inputs import DataPlace, Places
 from pymc_cloglog.fit.needs import inputs_behind
 from pymc_cloglog.prediction.rows import Rows
 

@@ -183,7 +183,8 @@ class Curve:
 
     @property
     def _per_row(self) -> list[str]:
-        return [name for name in self._inputs.needs.inputs if name in self._inputs.needs.row_inputs]
+        needs = self._inputs.needs
+        return [x for x in needs.inputs if x in needs.row_inputs and x in self._first.data]
 
     def _with(self, data: dict[str, np.ndarray], supplied: dict[str, np.ndarray]) -> Rows:
         others = {

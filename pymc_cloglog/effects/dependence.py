@@ -12,18 +12,21 @@ import xarray as xr
 
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.columns import decode_column
-from pymc_cloglog.data.options import choose_columns, require_count
+from pymc_cloglog.data.options import choose_columns, is_one_name, require_count
+from pymc_cloglog.data.values import column_name
 from pymc_cloglog.effects.curves import Curve
 from pymc_cloglog.effects.direction import larger_means
 from pymc_cloglog.effects.grids import ColumnGrid, default_grid, given_grid, shares
-from pymc_cloglog.effects.inputs import Inputs, Places
+from pymc_cloglog.effects.inputs import Inputs
 from pymc_cloglog.effects.intervention import Intervention
 from pymc_cloglog.effects.population import Population
 from pymc_cloglog.effects.predictor import Predictor
 from pymc_cloglog.fit.columns import DEFAULT_POINTS
 from pymc_cloglog.fit.contents import Named
 from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.fit.inputs import Places
 from pymc_cloglog.prediction.checks import require_complete
+from pymc_cloglog.prediction.data_values import group_column
 from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
@@ -109,6 +112,8 @@ def partial_dependence(
     predictor = Predictor(idata, model, predict, var_name, data)
     inputs = predictor.inputs
     keys, grids = _read_grids(inputs, columns, grid)
+    if not individual and weights is None:
+        predictor.require_people()
     if weights is not None:
         if individual:
             raise ValueError("weights are for an average over the rows. Drop individual=True.")
@@ -165,6 +170,7 @@ def _surface(
 def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> tuple[list[Key], dict[str, ColumnGrid]]:
     """The columns and the pairs that are asked for, and the grid of each name in them."""
     given, most = (grid, DEFAULT_POINTS) if isinstance(grid, Mapping) else ({}, grid)
+    given = {column_name(name): values for name, values in given.items()}
     require_count("grid, unless it is a dict of values by column,", most, 2)
     if columns is None and not inputs.column_names:
         raise ValueError(f"There is no forest here, so name the pm.Data to set: {inputs.names}.")
@@ -183,12 +189,12 @@ def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> tuple[list[Key], dic
 
 
 def _read_keys(inputs: Inputs, columns: Any) -> list[Key]:
-    entries, keys = [columns] if np.isscalar(columns) else list(columns), list[Key]()
-    for entry in entries or [[]]:
-        names = choose_columns(entry, inputs.names)
-        if not np.isscalar(entry) and (len(entry), len(names)) != (2, 2):
+    known, keys = inputs.names, list[Key]()
+    for entry in ([columns] if is_one_name(columns, known) else list(columns)) or [[]]:
+        names, is_single = choose_columns(entry, known), is_one_name(entry, known)
+        if not is_single and (len(entry), len(names)) != (2, 2):
             raise ValueError(f"A pair in columns must be two different names, but is {entry!r}.")
-        keys.append(names[0] if np.isscalar(entry) else (names[0], names[1]))
+        keys.append(names[0] if is_single else (names[0], names[1]))
     return list(dict.fromkeys(keys))
 
 
@@ -218,9 +224,9 @@ def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
     for forest, j in places.columns.items():
         return fitted.forests[forest].schema.columns[j], fitted.spans[forest, j].grid
     for name in places.groups:
-        levels = tuple(map(str, fitted.inputs[name].levels))
-        return Column(places.name, "category", levels), np.arange(float(len(levels)))
-    if (name := places.data[0].name, -1) in fitted.spans:
+        column = group_column(fitted.inputs[name])
+        return column, np.arange(float(len(column.levels)))
+    if (name := places.data[0].name, -1) in fitted.spans and fitted.spans[name, -1].distinct:
         return Column(places.name, "number"), fitted.spans[name, -1].grid
     require_complete(fitted, inputs.needs, inputs.rows)
     assert own

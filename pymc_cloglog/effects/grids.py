@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from pymc_cloglog.data import Column, Schema
-from pymc_cloglog.data.columns import decode_column
+from pymc_cloglog.data import Column
+from pymc_cloglog.data.columns import decode_column, read_column
 from pymc_cloglog.data.containers import split_table
 from pymc_cloglog.fit.columns import grid_points
 
@@ -50,10 +50,10 @@ def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:
 
 
 def given_grid(column: Column, x: np.ndarray, values: Any) -> ColumnGrid:
-    schema, X = Schema((column,), named=True).read(split_table({column.name: values}, "grid"))
-    if not len(X):
+    column, points = read_column(column, split_table({column.name: values}, "grid").columns[0])
+    if not len(points):
         raise ValueError(f"grid has no values for {column.name!r}.")
-    return ColumnGrid(schema.columns[0], X[:, 0], x)
+    return ColumnGrid(column, points, x)
 
 
 def shares(grids: Sequence[ColumnGrid]) -> np.ndarray:

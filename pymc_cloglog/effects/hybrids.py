@@ -13,6 +13,7 @@ from pymc_cloglog.data.schema import Encoded
 from pymc_cloglog.effects.background import read_background
 from pymc_cloglog.effects.inputs import Inputs
 from pymc_cloglog.effects.predictor import FIRST, Predictor
+from pymc_cloglog.fit.inputs import input_table
 from pymc_cloglog.prediction.rows import Rows
 
 # So many hybrid rows are predicted together, or else those of one row.
@@ -181,11 +182,9 @@ class _Hybrids:
         return list(own.schema.names)
 
     def _data_names(self, name: str) -> list[str]:
-        fitted, own = self._inputs.fitted, self._inputs.fitted.inputs[name]
-        if own.columns and self._inputs.needs.row_inputs[name] == 0:
-            return list(own.columns)
-        is_only_index = sum(x.dimension == own.dimension for x in fitted.inputs.values()) == 1
-        return [own.dimension if own.levels and is_only_index else fitted.short_name(name)]
+        fitted = self._inputs.fitted
+        is_by_column = self._inputs.needs.row_inputs[name] == 0
+        return input_table(fitted).names_of(name) if is_by_column else [fitted.short_name(name)]
 
 
 def _require_same_constants(inputs: Inputs, background: Rows) -> None:

@@ -1,7 +1,7 @@
 """What a prediction reads from the data, and the places where a name occurs among that."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,27 +9,10 @@ import pandas as pd
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.fit.contents import Expression, Fitted
+from pymc_cloglog.fit.inputs import Places, input_table
 from pymc_cloglog.fit.needs import inputs_behind, needs_of
-from pymc_cloglog.prediction.rows import Rows, read_rows
-
-
-class DataPlace(NamedTuple):
-    """A ``pm.Data``, or one of its columns."""
-
-    name: str
-    column: int | None = None
-
-    def of(self, values: np.ndarray) -> np.ndarray:
-        return values if self.column is None else values[:, self.column]
-
-
-class Places(NamedTuple):
-    """Everywhere that one name occurs."""
-
-    name: str
-    columns: dict[str, int]  # by forest, the position among its columns
-    data: list[DataPlace]
-    groups: list[str]  # the pm.Data that holds the codes, if the name is a dimension of groups
+from pymc_cloglog.prediction.data_values import group_column
+from pymc_cloglog.prediction.rows import Rows, read_rows, training_rows
 
 
 class Inputs:
@@ -54,8 +37,7 @@ class Inputs:
     @property
     def training_rows(self) -> Rows | None:
         """None for a loaded fit."""
-        has_all = self.needs.row_inputs.keys() <= self.fitted.data.keys()
-        return read_rows(self.fitted, self.needs, None) if has_all else None
+        return training_rows(self.fitted, self.needs)
 
     @property
     def column_names(self) -> list[str]:
@@ -64,47 +46,23 @@ class Inputs:
     @property
     def names(self) -> list[str]:
         """All that can be set."""
-        own = [self.fitted.inputs[name] for name in self.variables]
-        labels = [x for one in own for x in (*one.columns, one.dimension) if x]
-        return list(
-            dict.fromkeys(
-                [*self.column_names, *map(self.fitted.short_name, self.variables), *labels]
-            )
-        )
+        table = input_table(self.fitted)
+        names = (x for x in table.places if table.within(x, self.forests, self.variables))
+        return [x for x in names if x == self.fitted.short_name(x) or x in self.column_names]
 
     def places(self, name: str, argument: str) -> Places:
         """Where a name occurs. ``argument`` is blamed if nowhere."""
-        inputs = {x: self.fitted.inputs[x] for x in self.variables}
-        found = [x for x in inputs if name in (x, self.fitted.short_name(x))]
-        columns = {
-            x: f.schema.names.index(name) for x, f in self.forests.items() if name in f.schema.names
-        }
-        self._require_one_meaning(name, columns)
-        # A forest on a single pm.Data has it as its column, under either name.
-        vectors = [x for x in [*found, *(self.forests[f].data for f in columns)] if x in inputs]
-        columns |= {
-            x: 0
-            for x, f in self.forests.items()
-            if f.data in vectors and inputs[f.data].node.ndim == 1
-        }
-        data = [DataPlace(x) for x in found]
-        data += [
-            DataPlace(x, own.columns.index(name))
-            for x, own in inputs.items()
-            if name in own.columns
-        ]
-        data = [place for place in data if all(self.forests[x].data != place.name for x in columns)]
-        groups = [x for x, own in inputs.items() if own.levels and own.dimension == name]
-        if len(groups) > 1:
-            raise ValueError(
-                f"{argument} names {name!r}, which has several indexes. Name one of {groups}."
-            )
-        if not (columns or data or groups):
+        if (found := input_table(self.fitted).within(name, self.forests, self.variables)) is None:
             raise ValueError(
                 f"{argument} names {name!r}, which is no column of a forest, and no pm.Data that "
                 f"this prediction reads. It reads {first_few(self.names) or 'none'}."
             )
-        return Places(name, columns, data, groups)
+        self._require_one_meaning(name, found.columns)
+        if len(found.groups) > 1:
+            raise ValueError(
+                f"{argument} names {name!r}, which has several indexes. Name one of {found.groups}."
+            )
+        return found
 
     def observed(self, places: Places, rows: Rows | None) -> tuple[Column, np.ndarray] | None:
         """The kind of a name's values, and the encoded values in these rows, if they have them."""
@@ -116,9 +74,8 @@ class Inputs:
                 return Column(places.name, "number"), place.of(rows.data[place.name]).astype(float)
         for name in places.groups:
             if rows and name in rows.data:
-                levels, codes = self.fitted.inputs[name].levels, rows.data[name]
-                known = np.where((codes >= 0) & (codes < len(levels)), codes, np.nan)
-                return Column(places.name, "category", tuple(map(str, levels))), known
+                column, codes = group_column(self.fitted.inputs[name]), rows.data[name]
+                return column, np.where((codes >= 0) & (codes < len(column.levels)), codes, np.nan)
         return None
 
     @property

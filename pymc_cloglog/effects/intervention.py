@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_cloglog.data import Schema, require_same_index
-from pymc_cloglog.data.containers import Table
+from pymc_cloglog.data import require_same_index
+from pymc_cloglog.data.columns import read_column
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.schema import Encoded
 from pymc_cloglog.effects.copies import warn_of_copies
-from pymc_cloglog.effects.inputs import DataPlace, Inputs, Places
+from pymc_cloglog.effects.inputs import Inputs
+from pymc_cloglog.fit.inputs import DataPlace, Places
 from pymc_cloglog.fit.needs import inputs_behind
 from pymc_cloglog.prediction.checks import require_complete
 from pymc_cloglog.prediction.data_values import Labels, fitting, group_codes, recoded
@@ -73,10 +74,8 @@ class Intervention:
 
     def _with_column(self, places: Places, table: Encoded, j: int, value: Any) -> Encoded:
         columns, X = list(table.schema.columns), table.X.copy(order="F")
-        schema, x = Schema((columns[j],), named=True).read(
-            Table([columns[j].name], [_cells(value)], True)
-        )
-        X[:, j], columns[j] = self._fit(places, _like(value, x[:, 0]), (len(X),)), schema.columns[0]
+        columns[j], x = read_column(columns[j], _cells(value))
+        X[:, j] = self._fit(places, _like(value, x), (len(X),))
         return Encoded(replace(table.schema, columns=tuple(columns)), X)
 
     def _numbers(self, places: Places, place: DataPlace, value: Any, labels: Labels) -> np.ndarray:

@@ -12,6 +12,7 @@ from pymc_cloglog.data import require_same_index
 from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.data.containers import split_table
 from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.values import column_name
 from pymc_cloglog.data.vectors import read_vector, unwrap_numbers
 from pymc_cloglog.effects.grids import missing_label
 from pymc_cloglog.effects.inputs import Inputs
@@ -94,11 +95,13 @@ class Population:
         """The names or the columns of labels that ``by`` holds."""
         if isinstance(by, pd.DataFrame) and by.shape[1]:
             return [column for _, column in by.items()]
-        if not (isinstance(by, list | tuple) and by):
-            return [by]
-        # With as many entries as rows, it holds labels unless each is a name or a column.
-        table, may_be_labels = self._inputs.rows.table, len(by) == self._n_rows
+        table = self._inputs.rows.table
         names = {*self._inputs.names, *(table.names if table else ())}
+        if not (isinstance(by, list | tuple) and by) or _as_name(by, names) is not by:
+            return [_as_name(by, names)]
+        by = [_as_name(key, names) for key in by]
+        # With as many entries as rows, it holds labels unless each is a name or a column.
+        may_be_labels = len(by) == self._n_rows
         is_key = (x in names or not may_be_labels if isinstance(x, str) else np.ndim(x) for x in by)
         return list(by) if len(by) <= _MOST_KEYS and all(is_key) else [by]
 
@@ -135,6 +138,11 @@ class Population:
             return pd.Categorical.from_codes(x.astype(int), fitted.inputs[places.groups[0]].levels)
         is_whole = column.kind == "number" and np.all((x % 1 == 0) & (abs(x) < 2**53))
         return x.astype(np.int64) if is_whole else decode_column(column, x)
+
+
+def _as_name(key: Any, names: set[str]) -> Any:
+    """Return the name of a column for its key in a MultiIndex, and anything else as it is."""
+    return column_name(key) if isinstance(key, tuple) and column_name(key) in names else key
 
 
 def _factorize(labels: Any) -> tuple[np.ndarray, np.ndarray]:

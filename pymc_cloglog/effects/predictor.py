@@ -15,6 +15,7 @@ from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood, Named
 from pymc_cloglog.fit.fit import Fit, Trained, as_fit, as_fitted
 from pymc_cloglog.fit.traces import posterior_of, with_draws
+from pymc_cloglog.prediction.checks import count_rows
 from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence
 from pymc_cloglog.prediction.lookup import (
     find_likelihood,
@@ -74,8 +75,9 @@ class Predictor:
         fitted = as_fitted(
             idata, model, var_name or getattr(predict, "keywords", {}).get("var_name")
         )
+        self._is_default = predict is None
         if predict is None:
-            predict, var_name = _default(fitted, var_name)
+            predict, var_name = _default(fitted, var_name, censored)
         options = ({"var_name": var_name} if var_name else {}) | (
             {"censored": True} if censored else {}
         )
@@ -99,7 +101,26 @@ class Predictor:
             )
         if not found.sizes["row"]:
             raise ValueError("data has no rows.")
-        return found
+        return found.squeeze("time") if self._is_default and "time" in found.dims else found
+
+    def require_people(self) -> None:
+        """Refuse to average a survival curve over training rows that may be spells.
+
+        A person with many spells would count many times, and those who live long have the most.
+        """
+        fitted, needs = self.inputs.fitted, self.inputs.needs
+        if self.inputs.rows.is_new or self.takes_values_by_row:
+            return
+        for y in fitted.likelihoods.values():
+            is_read = y.spells and set(y.parameters) <= set(needs.expressions)
+            if is_read and count_rows(fitted, needs, self.inputs.rows) == y.spells:
+                raise ValueError(
+                    f"{y.name!r} has entry=, so a person may have several rows, and an average "
+                    "over the rows would count those who live longest most often. Give one row for "
+                    "each person as data, such as data=df[df['start'] == 0], or mark those rows "
+                    "with weights=. If every row is a person, give them all as data. Each row "
+                    "keeps its covariates for ever; to let them change, see predict_survival_path."
+                )
 
     def at(self, rows: Rows) -> "Predictor":
         """The same function, whose inputs are at these rows."""
@@ -146,13 +167,21 @@ class Predictor:
         return self._function(idata, data=data or None, model=fitted.source and fitted.source.model)
 
 
-def _default(fitted: Fitted, var_name: str | None) -> tuple[Predict, str]:
+def _default(fitted: Fitted, var_name: str | None, censored: bool) -> tuple[Predict, str]:
     outcomes = {y.name: y for y in fitted.likelihoods.values() if y.observed and y.quantities}
     if var_name is None and len(outcomes) > 1:
         raise ValueError(f"The model has several outcomes. Give var_name, one of {list(outcomes)}.")
     found = named_likelihood(fitted, var_name) if var_name else next(iter(outcomes.values()), None)
     if found and "proba" in found.quantities:
         return predict_proba, found.name
+    # The mean of a censored time rests on the hazard beyond the follow-up, which nobody saw.
+    if found and found.is_survival and not censored:
+        if found.last_time == np.inf:
+            raise ValueError(
+                f"The fit does not say how long {found.name!r} was followed up. Say what to "
+                "predict, as in predict=functools.partial(pc.predict_rmst, times=5)."
+            )
+        return partial(curves.predict_rmst, times=found.last_time), found.name
     if (found is None and var_name is None) or (found and "mean" not in found.quantities):
         raise ValueError(
             "This outcome has neither classes nor a mean. Say what to predict, as in "

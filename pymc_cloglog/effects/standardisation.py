@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.values import column_name
 from pymc_cloglog.effects.intervention import Intervention
 from pymc_cloglog.effects.overlap import warn_of_no_overlap
 from pymc_cloglog.effects.population import Population
@@ -67,9 +68,12 @@ def average(
         set wherever the name occurs. By default the rows are taken as they are.
     predict : callable, optional
         A prediction function, such as ``functools.partial(pc.predict_survival, times=[1, 5])``.
-        By default `predict_proba` for classes, and `predict_mean` for numbers.
+        By default `predict_proba` for classes, and `predict_mean` for numbers. For survival it is
+        `predict_rmst`, up to a time late in the follow-up, which the coordinate ``time`` gives.
     data : table or dict, optional
-        The rows, as in `predict`. What ``at`` sets outside the forests may be left out.
+        The rows, as in `predict`. What ``at`` sets outside the forests may be left out. After
+        ``entry=``, a person may have several training rows, so this or ``weights`` must say who
+        is to be averaged over.
     by : str, array_like, or a list or frame of them, optional
         A column's name, or one label for each row. Several give a group for each combination that
         occurs, with a label such as "f, north". Groups are formed before ``at`` is set.
@@ -107,6 +111,8 @@ def average(
     ('chain', 'draw', 'group', 'category')
     """
     predictor = Predictor(idata, model, predict, var_name, data, censored)
+    if weights is None:
+        predictor.require_people()
     arm = _Arm(predictor, at, "at")
     warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
     rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
@@ -188,6 +194,8 @@ def effect(
     if individual and population:
         raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
     predictor = Predictor(idata, model, predict, var_name, data, censored)
+    if weights is None and not individual:
+        predictor.require_people()
     arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
     warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
     rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
@@ -227,7 +235,7 @@ class _Arm:
                 f"{type(at).__name__}."
             )
         at, self._predictor = at or {}, predictor
-        setting = Intervention(predictor.inputs, list(map(str, at)), argument)
+        setting = Intervention(predictor.inputs, list(map(column_name, at)), argument)
         self.places, self.rows = setting.places, setting.rows([*at.values()])
         self.example = predictor(FIRST, self.rows)
 

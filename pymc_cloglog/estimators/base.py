@@ -1,5 +1,6 @@
 """What the estimators share: the way from a table to a model, and on to a `Fit`."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -9,9 +10,11 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.options import require_integer
 from pymc_cloglog.estimators import inputs, sampling
-from pymc_cloglog.fit.fit import Fit
+from pymc_cloglog.fit.fit import Fit, as_fitted
 
 _FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "max_nodes")
 
@@ -124,7 +127,9 @@ class BARTEstimator(BaseEstimator):
         check_is_fitted(self)
         X = inputs.read_covariates(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        return function(self.fit_, data=X, new_groups="average", **options).values
+        found = function(self.fit_, data=X, new_groups="average", **options).values
+        _warn_of_new_levels(self.fit_, X)
+        return found
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -134,3 +139,21 @@ class BARTEstimator(BaseEstimator):
         tags.target_tags.required = True
         tags.input_tags.allow_nan = tags.input_tags.string = True
         return tags
+
+
+def _warn_of_new_levels(fit: Fit, X: Any) -> None:
+    known = as_fitted(fit, None).forests["f"].schema
+    if not known.n_known.any():
+        return
+    with warnings.catch_warnings(action="ignore"):  # The prediction has read the same table.
+        seen = known.read(split_table(X, "X")).schema
+    found = [
+        f"{old.name!r} has the unseen level {first_few(new.spare[len(old.spare) :])}"
+        for old, new in zip(known.columns, seen.columns, strict=True)
+        if new.spare != old.spare
+    ]
+    if found:
+        warn(
+            f"Column {'; column '.join(found)}. Those rows are predicted by averaging over the "
+            "effects that a new level may have."
+        )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.values import Label, plain_label
 from pymc_cloglog.data.vectors import read_vector
@@ -59,12 +60,13 @@ def _in_order(present: list[Label], order: Any) -> list[Label]:
     declared = [plain_label(label) for label in order]
     if len(set(declared)) < len(declared):
         raise ValueError(f"order has duplicates: {order!r}. List each class once.")
-    if outside := [label for label in present if label not in declared]:
+    ranks = dict(zip(present, match_labels(declared, present), strict=True))
+    if outside := [label for label in present if ranks[label] < 0]:
         raise ValueError(
             f"y has {first_few(outside)}, which order lacks. List every class. If scikit-learn "
             "recodes y, as cross_val_predict does, give y as codes from 0 and order=range(K)."
         )
-    return sorted(present, key=declared.index)
+    return sorted(present, key=ranks.__getitem__)
 
 
 def _require_count(levels: list[Label]) -> None:

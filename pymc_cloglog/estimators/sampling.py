@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from pymc_cloglog.diagnostics.convergence import convergence_warning
-from pymc_cloglog.fit.traces import sample_to_the_end
+from pymc_cloglog.sampling.interruption import sample_to_the_end
 
 # PyTensor's settings and compiler are shared by a process, and Dask runs fits in threads.
 ONE_AT_A_TIME = threading.RLock()
@@ -27,26 +27,19 @@ _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 def sample(model: pm.Model, n_jobs: int | None, random_state: Any, **lengths: int) -> xr.DataTree:
     """``lengths`` are the draws, the tuning draws and the chains."""
     notices: list[str] = []
-    cores, length = _cores(n_jobs), lengths["tune"] + lengths["draws"]
-    unfinished: set[int] = set()
 
-    def watch(trace: Any, draw: Any) -> None:
-        # After Ctrl-C, PyMC goes on to the next chain. So a chain that starts while every core
-        # has an unfinished one shows an interruption, and is stopped too.
-        if draw.chain not in unfinished and len(unfinished) >= cores:
-            raise KeyboardInterrupt
-        (unfinished.add if draw.draw_idx + 1 < length else unfinished.discard)(draw.chain)
-        # In a worker process, our step hands its warnings to PyMC's log.
+    def collect(trace: Any, draw: Any) -> None:
+        """In a worker process, our step hands its warnings to PyMC's log."""
         found = [stats["warning"] for stats in draw.stats if stats.get("warning")]
         notices.extend(x.message for x in found if x.kind == WarningType.BAD_PARAMS)
 
     idata = sample_to_the_end(
         model=model,
-        cores=cores,
+        cores=_cores(n_jobs),
         random_seed=_seed(random_state),
         quiet=True,
         compute_convergence_checks=False,
-        callback=watch,
+        callback=collect,
         **lengths,
     )
     notices += [found.message for found in warn_divergences(idata)]

@@ -19,8 +19,10 @@ from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._graph.graphs import REWRITING, interpret_in, refuse_minibatch
 from pymc_cloglog._graph.variables import as_plain
+from pymc_cloglog.expressions.axes import vector_entry
 from pymc_cloglog.expressions.node import Node, constant
 from pymc_cloglog.expressions.operations import ELEMENTWISE, apply
+from pymc_cloglog.expressions.stabilising import stabilised, unstable_part
 
 _UNCHANGED = {"ViewOp", "Identity", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _UNCHANGED |= {"DeepCopyOp", "ZeroGrad", "DisconnectedGrad", "SpecifyAssumptions"}
@@ -87,8 +89,9 @@ class Reader:
     ``leaf`` gives the node of a variable whose value comes from outside, and otherwise None.
     """
 
-    def __init__(self, leaf: Callable[[Variable], Node | None]) -> None:
-        self._leaf = leaf
+    def __init__(self, leaf: Callable[[Variable], Node | None], stabilise: bool = True) -> None:
+        self._leaf, self._stabilise = leaf, stabilise
+        self._stable: set[Variable] = set()
         self._nodes: dict[Variable, Node] = {}
         self._made: dict[tuple[Any, ...], Node] = {}
 
@@ -108,14 +111,16 @@ class Reader:
     def _without_inputs(self, variable: Variable) -> Node | None:
         """The node of a variable that is not read through its own inputs."""
         if isinstance(variable, Constant | SharedVariable):
-            return constant(
-                variable.data if isinstance(variable, Constant) else variable.get_value()
-            )
+            value = variable.data if isinstance(variable, Constant) else variable.get_value()
+            return self._shared(constant(value))
         if variable.owner is None or isinstance(variable.owner.op, RNGConsumerOp):
             refuse_minibatch([variable])
             raise ValueError(f"{variable} is neither data nor a random variable of the model.")
         if any(map(_has_dims, [variable, *variable.owner.inputs])):
             return self._lowered(variable)
+        if self._stabilise and (part := unstable_part(variable, self._leaf, self._stable)):
+            output, bound = stabilised(part, self)
+            return self._within(output, bound, stabilise=False)  # type: ignore[arg-type]
         if type(variable.owner.op).__name__ == "Shape":
             [shaped] = variable.owner.inputs
             if (
@@ -134,7 +139,7 @@ class Reader:
             return inputs[0]
         if isinstance(op, OpFromGraph):
             bound = dict(zip(_arrays(op.fgraph.inputs), inputs, strict=True))
-            return self._within(op.fgraph.outputs[variable.index], bound)
+            return self._within(op.fgraph.outputs[variable.index], bound, self._stabilise)
         if kind == "Shape":
             inputs = [self._length(inputs[0], axis) for axis in range(inputs[0].ndim)]
         if kind in ("Shape", "MakeVector"):
@@ -151,13 +156,20 @@ class Reader:
         args: Mapping[str, Any],
     ) -> Node:
         node = _simplified(Node(op, tuple(inputs), tuple(broadcastable), dtype, args))
-        if node.op == "constant":
+        return self._shared(node)
+
+    def _shared(self, node: Node) -> Node:
+        """Return an equal node that was made before, if there is one. Arrays are not compared."""
+        if node.op != "constant":
+            key = (node.op, node.inputs, node.dtype, *node.args.items())
+            return self._made.setdefault(key, node)
+        if (value := node.args["value"]).size != 1:
             return node
-        return self._made.setdefault((node.op, node.inputs, dtype, *node.args.items()), node)
+        return self._made.setdefault((node.broadcastable, node.dtype, value.tobytes()), node)
 
     def _length(self, node: Node, axis: int) -> Node:
         if node.broadcastable[axis]:
-            return constant(1)
+            return self._shared(constant(1))
         return self.make("length", [node], (), "int64", {"axis": axis})
 
     def _vector(self, scalars: list[Node], dtype: str) -> Node:
@@ -166,8 +178,10 @@ class Reader:
             return constant(np.empty(0, dtype))
         return self.make("join", parts, (len(parts) == 1,), dtype, {"axis": 0})
 
-    def _within(self, output: Variable, bound: Mapping[Variable, Node]) -> Node:
-        inner = Reader(bound.get)
+    def _within(
+        self, output: Variable, bound: Mapping[Variable, Node], stabilise: bool = True
+    ) -> Node:
+        inner = Reader(bound.get, stabilise)
         inner._made = self._made
         return inner(output)
 
@@ -227,25 +241,15 @@ def _simplified(node: Node) -> Node:
             value = apply(node, [x.args["value"] for x in node.inputs])
         return Node("constant", (), node.broadcastable, node.dtype, {"value": value})
     if node.op == "index" and not node.ndim and [x.op for x in node.inputs[1:]] == ["constant"]:
-        return _entry(first, int(node.inputs[1].args["value"]), node.dtype) or node
+        number = vector_entry(first, int(node.inputs[1].args["value"]))
+        if number is not None and number.dtype != node.dtype:
+            return _simplified(Node("cast", (number,), (), node.dtype))
+        return number or node
     if node.op == "reshape" and {x.broadcastable.count(False) for x in (node, first)} == {1}:
         source = first.broadcastable.index(False)
         order = tuple(None if one else source for one in node.broadcastable)
         return Node("transpose", (first,), node.broadcastable, node.dtype, {"order": order})
     return node
-
-
-def _entry(vector: Node, place: int, dtype: str) -> Node | None:
-    """Of a vector that was put together from single numbers, as a shape is."""
-    vector = vector.inputs[0] if vector.op == "cast" else vector
-    if vector.op != "join" or any(x.broadcastable != (True,) for x in vector.inputs):
-        return None
-    part = vector.inputs[place]
-    if part.op == "constant":
-        return constant(part.args["value"][0].astype(dtype))
-    if part.op != "transpose" or (number := part.inputs[0]).ndim:
-        return None
-    return number if number.dtype == dtype else Node("cast", (number,), (), dtype)
 
 
 class _Opaque:

@@ -22,6 +22,9 @@ class Averaged(Predictive):
     def proba(self) -> np.ndarray:
         return self.average(self._cases.proba())
 
+    def log_proba(self) -> np.ndarray:
+        return self.log_average(self._cases.log_proba())
+
     def mean(self) -> np.ndarray:
         return self.average(self._cases.mean())
 

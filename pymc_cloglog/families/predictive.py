@@ -35,6 +35,9 @@ class Predictive:
     hazard: Callable[..., np.ndarray]
     rmst: Callable[..., np.ndarray]
 
+    def log_proba(self) -> np.ndarray:
+        return np.log(self.proba())
+
     def log_density(self, values: np.ndarray) -> np.ndarray:
         return np.log(self.density(values))
 
@@ -75,7 +78,10 @@ class General(Predictive):
         self._law, self._classes, self.discrete = law, classes, law.discrete
 
     def proba(self) -> np.ndarray:
-        return self.density(np.arange(float(self._classes)))
+        return np.exp(self.log_proba())
+
+    def log_proba(self) -> np.ndarray:
+        return self.log_density(np.arange(float(self._classes)))
 
     def mean(self) -> np.ndarray:
         if self._classes:

@@ -14,11 +14,24 @@ _TAIL_SHARE, _TAIL_VALUES = 0.05, 5
 def span_of(column: Column, x: np.ndarray, is_linear: bool) -> Span:
     values, grid = np.unique(x[~np.isnan(x)]), grid_points(column, x, DEFAULT_POINTS)
     if not len(values):
-        return Span(np.nan, np.nan, 0, (np.nan, np.nan), grid)
+        return span_of_nothing()._replace(grid=grid)
     k = min(max(_TAIL_VALUES, int(_TAIL_SHARE * len(values))), len(values) - 1)
     low, high, inner_low, inner_high = values[[0, -1, k, -1 - k]].tolist()
     far = low - 2 * (inner_low - low), high + 2 * (high - inner_high)
     return Span(low, high, len(values), far, grid, is_linear)
+
+
+def span_of_nothing() -> Span:
+    return Span(np.nan, np.nan, 0, (np.nan, np.nan), np.empty(0))
+
+
+def are_outcomes(values: np.ndarray, outcomes: np.ndarray) -> bool:
+    """Whether nearly all the values are outcomes, and some have too many digits for chance."""
+    values = np.asarray(values, float).ravel()
+    values = values[np.isfinite(values) & (values != 0)]
+    found = values[np.isin(values, outcomes)]
+    leading = found / 10 ** (np.floor(np.log10(abs(found))) - 1)  # Two digits before the point.
+    return len(found) >= 0.9 * len(values) and bool(np.any(abs(leading - leading.round()) > 1e-9))
 
 
 def grid_points(column: Column, x: np.ndarray, most: int) -> np.ndarray:

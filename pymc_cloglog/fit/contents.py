@@ -91,7 +91,17 @@ class Likelihood(NamedTuple):
     bounds: tuple[Expression, ...] = ()
     thin_tail: str = ""
     gaps: np.ndarray | None = None  # where each time with nobody at risk begins and ends
-    last_time: float = np.inf  # of the follow-up, if there are gaps
+    last_time: float = np.inf  # a time late in the follow-up
+    is_mismatch: bool = False  # whether the refusal is that the trace is of another model
+    spells: int = 0  # the number of the model's rows, if some enter late; not in a file
+
+    @property
+    def is_survival(self) -> bool:
+        """Whether it is a time that may be censored from above."""
+        if self.has_events or not (self.is_time and self.bounds):
+            return self.has_events
+        upper = self.bounds[1].node
+        return not (upper.op == "constant" and np.isposinf(upper.args["value"]).all())
 
 
 class Lookup(NamedTuple):
@@ -196,6 +206,11 @@ class Fitted:
     codings: Mapping[tuple[str, str], Coding | None]  # by input and the name of a column
     directions: Mapping[str, Mapping[str, str]]  # by forest and outcome, if the family says it
     row_labels: Mapping[str, Any] = field(default_factory=dict)  # of each forest's own rows
+    # The values of the inputs in training. Each is the same object as in `data`, unless the model
+    # has been given other rows since.
+    trained: Mapping[str, np.ndarray] = field(default_factory=dict)
+    outcomes: Mapping[str, np.ndarray] = field(default_factory=dict)  # in training, as vectors
+    is_loaded: bool = True  # whether it came from a file, which holds none of these last fields
     source: Source | None = None
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 

@@ -45,7 +45,16 @@ _RECORDS: dict[str, Any] = {
     "draws": contents.Draws,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
-_NOT_WRITTEN = {"row_labels", "source", "cache"}
+_NOT_WRITTEN = {
+    "is_mismatch",
+    "spells",
+    "row_labels",
+    "trained",
+    "outcomes",
+    "is_loaded",
+    "source",
+    "cache",
+}
 _DTYPES = {"bool", "float16", "float32", "float64"}
 _DTYPES |= {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
 # The arrays of a file may unpack to so many times its size, or to so many bytes if that is more.

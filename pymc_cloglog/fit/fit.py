@@ -15,9 +15,11 @@ from pymc_cloglog._graph.records import Trace
 from pymc_cloglog.data.options import require_integer
 from pymc_cloglog.expressions.node import in_order
 from pymc_cloglog.fit.contents import Fitted, Source
+from pymc_cloglog.fit.export import without_training_rows
 from pymc_cloglog.fit.file import read_file, write_file
+from pymc_cloglog.fit.inputs import input_table
 from pymc_cloglog.fit.reading import read_fit
-from pymc_cloglog.fit.settling import describe_inputs, nodes_of, settled, without_training_rows
+from pymc_cloglog.fit.settling import nodes_of, settled
 from pymc_cloglog.fit.traces import posterior_of, with_draws
 
 
@@ -66,7 +68,7 @@ class Fit:
         Each input has its ``kind``, its ``levels`` or its ``range`` in the training rows, whether
         it is needed ``per_row``, and the forests and outcomes that it is ``used_by``.
         """
-        return describe_inputs(self._fitted)
+        return input_table(self._fitted).describe()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `load`. It holds no training rows and no code.

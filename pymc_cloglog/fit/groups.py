@@ -53,7 +53,9 @@ def _is_alike(node: Node, axis: int) -> bool:
     )
 
 
-def group_prior(model: pm.Model, rv: Variable, axis: int, read: Read) -> GroupPrior | None:
+def group_prior(
+    model: pm.Model, rv: Variable, axis: int, read: Read, read_prior: Read
+) -> GroupPrior | None:
     """None unless the groups along ``axis`` are independent, and share one proper prior."""
     law: Any
     op, form = rv.owner.op, None if getattr(rv.owner.op, "ndim_supp", 1) else form_of(rv)
@@ -66,7 +68,7 @@ def group_prior(model: pm.Model, rv: Variable, axis: int, read: Read) -> GroupPr
     else:
         return None
     pairs, batch = zip(params, cores, strict=True), rv.ndim - op.ndim_supp
-    nodes = tuple(read(pt.atleast_Nd(param, n=batch + core)) for param, core in pairs)
+    nodes = tuple(read_prior(pt.atleast_Nd(param, n=batch + core)) for param, core in pairs)
     by_group = follow((node, axis) for node in nodes).ends
     is_shared = all(_is_alike(*end) for end in by_group.items()) and not leaves(nodes, "forest")
     return GroupPrior(nodes, law) if is_shared and not _are_tied(model, rv, read) else None

@@ -18,6 +18,9 @@ from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.families.protocol import Family, Quantity, family_of
 from pymc_cloglog.fit.contents import Expression, Likelihood
 
+# The default horizon of a restricted mean lies among these quantiles of the follow-up times.
+_LATE = np.linspace(0.85, 0.95, 11)
+
 LabelsAlong = Callable[[Node, int], tuple[str, tuple[Any, ...]]]
 
 
@@ -79,8 +82,7 @@ def read_likelihood(
         classes = read(family.classes)
         _require_own_axis(family, classes)
         named = labels(classes, classes.ndim - 1)[1]
-    gaps, last_time = _gaps(family, idata)
-    return Likelihood(
+    likelihood = Likelihood(
         name=family.name,
         quantities=tuple(sorted(family.quantities)),
         parameters=tuple(Expression(read(x), by_row) for x, by_row in family.parameters()),
@@ -94,9 +96,19 @@ def read_likelihood(
         has_events=family.has_events,
         bounds=tuple(Expression(read(x), by_row) for x, by_row in family.bounds),
         thin_tail=family.thin_tail,
-        gaps=gaps,
-        last_time=last_time,
     )
+    is_followed = likelihood.is_survival and family.rv in family.model.observed_RVs
+    return _with_follow_up(likelihood, family, idata) if is_followed else likelihood
+
+
+def training_outcomes(family: Family, idata: Trace | None) -> np.ndarray:
+    """Return the outcomes of the fit as one vector. The model may hold other rows by now."""
+    if family.name in (stored := group_of(idata, "observed_data")):
+        found = stored[family.name].isel(chain=0, draw=0, missing_dims="ignore").values
+    else:
+        is_observed = family.rv not in family.model.free_RVs
+        found = present_value(family.observed, "observed") if is_observed else np.empty(0)
+    return np.asarray(found, float).ravel()
 
 
 def _require_own_axis(family: Family, classes: Node) -> None:
@@ -108,15 +120,20 @@ def _require_own_axis(family: Family, classes: Node) -> None:
             )
 
 
-def _gaps(family: Family, idata: Trace | None) -> tuple[np.ndarray | None, float]:
-    """The times at which nobody in the training rows was at risk, and the last time of all."""
-    if family.rv not in family.model.observed_RVs or (spells := family.follow_up()) is None:
-        return None, np.inf
-    time, (entry, end) = present_value(family.observed, "observed"), spells
-    fitted = group_of(idata, "observed_data").get(family.name, time)
-    if not (entry.any() and np.array_equal(fitted, time)):  # The model may hold other rows by now.
-        return None, np.inf
-    order = np.argsort(entry)
-    reached = np.maximum.accumulate(np.append(0.0, end[order]))
-    gaps = np.column_stack([reached[:-1], entry[order]])[entry[order] > reached[:-1]]
-    return (gaps, float(reached[-1])) if len(gaps) else (None, np.inf)
+def _with_follow_up(likelihood: Likelihood, family: Family, idata: Trace | None) -> Likelihood:
+    """Add how long the training rows were followed, and when nobody was at risk."""
+    times, gaps = training_outcomes(family, idata), np.empty((0, 2))
+    if (spells := family.follow_up()) is not None:
+        entry, end = spells
+        n_rows = np.size(present := present_value(family.observed, "observed"))
+        likelihood = likelihood._replace(spells=n_rows if entry.any() else 0)
+        if np.array_equal(times, np.ravel(present)):  # The model still holds the training rows.
+            order, times = np.argsort(entry), end
+            reached = np.maximum.accumulate(np.append(0.0, end[order]))
+            gaps = np.column_stack([reached[:-1], entry[order]])[entry[order] > reached[:-1]]
+    if not (times > 0).any():
+        return likelihood
+    # This is a mean of many times, so that it is no single row's outcome.
+    late = np.quantile(times[times > 0], _LATE).mean()
+    late = max(np.floor(late + 1e-9), 1.0) if likelihood.discrete else float(f"{late:.12g}")
+    return likelihood._replace(gaps=gaps if len(gaps) else None, last_time=float(late))

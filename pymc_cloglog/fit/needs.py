@@ -10,6 +10,7 @@ from pymc_cloglog.fit.contents import Expression, Fitted, ForestInput, Lookup
 
 
 class Needs(NamedTuple):
+    expressions: tuple[Expression, ...]
     leaves: list[Node]  # but for the constants
     inputs: list[str]  # the pm.Data that are read outside the forests
     forests: list[str]
@@ -39,12 +40,15 @@ def _needs(fitted: Fitted, expressions: Sequence[Expression]) -> Needs:
         _, by_row, separable = follow((node, 0 if rows else None) for node, rows in expressions)
         sources = [node for node in by_row if node.op in ("data", "forest")]
         combines = "" if separable else combining(nodes, sources)
+        for rows in (fitted.forests[x.name].rows for x in sources if x.op == "forest"):
+            combines = combines or combining([rows], follow([(rows, 0)]).ends)
     else:  # Such as a mean over the rows. It takes rows as the outcomes do.
         takes_rows = [x for x in found if x.op == "data" and fitted.inputs[x.name].by_row]
         by_row = dict.fromkeys([*takes_rows, *(x for x in found if x.op == "forest")], 0)
         separable, combines = False, ""
     row_forests = list(dict.fromkeys(node.name for node in by_row if node.op == "forest"))
     return Needs(
+        expressions=tuple(expressions),
         leaves=found,
         inputs=[node.name for node in found if node.op == "data"],
         forests=list(dict.fromkeys(node.name for node in found if node.op == "forest")),
@@ -66,8 +70,8 @@ def inputs_behind(forest: ForestInput) -> list[str]:
     return [node.name for node in leaves([forest.rows], "data")]
 
 
-def describe_fixed(fixed: Sequence[Node]) -> str:
-    """What ties a prediction to the training rows, and the cure."""
+def describe_fixed(fixed: Sequence[Node], show_values: bool = True) -> str:
+    """Say what ties a prediction to the training rows, and the cure. A file shows no values."""
     if sampled := [node.name for node in fixed if node.op == "draws"]:
         return (
             f"{sampled[0]!r} was sampled for each training row. To carry it to new rows, index it "
@@ -75,8 +79,8 @@ def describe_fixed(fixed: Sequence[Node]) -> str:
         )
     node, what = fixed[0], "an expression with one value"
     if node.op == "constant":
-        values = node.args["value"].ravel()
-        what = f"a plain array ({first_few(values)}) with one value"
+        values = f" ({first_few(node.args['value'].ravel())})" if show_values else ""
+        what = f"a plain array{values} with one value"
     return (
         f"The model holds {what} for each training row. Keep that in a pm.Data, and give it anew."
     )

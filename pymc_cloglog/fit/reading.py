@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.scalar as ps
 import xarray as xr
 from pytensor.graph import Variable, ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._compat.hooks import WatchedConstant
 from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
-from pymc_cloglog._graph.records import Trace, model_record, trace_constant
+from pymc_cloglog._graph.patterns import arguments
+from pymc_cloglog._graph.records import Trace, group_of, model_record, trace_constant
 from pymc_cloglog.data import Column
-from pymc_cloglog.data.values import label_array
+from pymc_cloglog.data.values import column_name, label_array
 from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node, constant, leaves
-from pymc_cloglog.expressions.operations import evaluate
 from pymc_cloglog.expressions.reader import Reader
 from pymc_cloglog.families.protocol import Family, family_of
 from pymc_cloglog.families.settings import follow_trace
@@ -33,9 +34,11 @@ from pymc_cloglog.fit.contents import (
     Named,
 )
 from pymc_cloglog.fit.groups import find_lookups, group_prior
-from pymc_cloglog.fit.likelihoods import outcomes_of, read_likelihood, refused
+from pymc_cloglog.fit.likelihoods import outcomes_of, read_likelihood, refused, training_outcomes
 from pymc_cloglog.fit.needs import inputs_behind, row_inputs
+from pymc_cloglog.fit.statistics import Statistics, Training
 from pymc_cloglog.fit.traces import draws_of, fitted_schema, posterior_of
+from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
 from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.sampling.analysis import ModelAnalysis
@@ -72,6 +75,7 @@ class _Reading:
         self.functions: dict[str, tuple[Node, ForestHandle]] = {}  # by `forest_key`
         self.any_length: set[str] = set()  # the variables whose shape is the trace's to say
         self.dims: dict[Node, Any] = {}
+        self.draws: Mapping[str, Any] = Lazy(self._draws)
 
     def fitted(self, also: Any) -> Fitted:
         outcomes, model = outcomes_of(self.model), self.model
@@ -84,8 +88,15 @@ class _Reading:
             for family, reason in reasons.items()
         }
         likelihoods |= {rv.name: likelihoods[family.name] for rv, family in outcomes.items()}
-        of_outcomes = [x for y in likelihoods.values() for x in (*y.parameters, *y.bounds)]
-        named = self._with_rows(named, of_outcomes)
+        families = {f.name: f for f in reasons} | {rv.name: f for rv, f in outcomes.items()}
+        observed: Lazy[str, np.ndarray] = Lazy(lambda x: training_outcomes(families[x], self.idata))
+        named = self._with_rows(named, _expressions_of(likelihoods))
+        training = Training(self.in_fit, observed, self.draws, self.n_draws, self._shape_of)
+        self.statistics = Statistics(likelihoods, named, self.forests, training)
+        if self.idata is not None:
+            likelihoods, named, self.forests = self.statistics.fixed()
+            self.dims |= {self.statistics.rewritten(x): dims for x, dims in self.dims.items()}
+        of_outcomes = _expressions_of(likelihoods)
         expressions = of_outcomes + [x.expression for x in named.values() if isinstance(x, Named)]
         lookups = tuple(find_lookups([node for node, _ in expressions], self.in_fit))
         self.inputs = self._inputs(expressions, lookups)
@@ -98,14 +109,17 @@ class _Reading:
             named=named,
             likelihoods=likelihoods,
             lookups=lookups,
-            draws=contents.Draws(labels[0], labels[1], np.arange(self.n_draws), Lazy(self._draws)),
+            draws=contents.Draws(labels[0], labels[1], np.arange(self.n_draws), self.draws),
             data={name: self.present[name] for name in self.inputs},
-            priors=Lazy(lambda key: group_prior(model, model[key[0]], key[1], self.read)),
+            priors=Lazy(self._prior),
             sampled_at=Lazy(self._sampled_at),
             spans=Lazy(self._span),
             codings=Lazy(self._coding),
             directions=Lazy(self._directions),
             row_labels={name: self._row_labels(name) for name in self.forests},
+            trained=self.in_fit,
+            outcomes=observed,
+            is_loaded=False,
             source=None if self.idata is None else contents.Source(self.idata, model),
         )
 
@@ -149,7 +163,7 @@ class _Reading:
 
     def _likelihood(self, family: Family, reason: str) -> Likelihood:
         if reason:
-            return refused(family, reason)
+            return refused(family, reason)._replace(is_mismatch=True)
         try:
             return read_likelihood(family, self.idata, self.read, self._labels_along)
         except _UNREADABLE as error:
@@ -187,6 +201,17 @@ class _Reading:
                     named[name] = Named(Expression(node, True), one.dims[1:])
         return named
 
+    # Priors
+
+    def _read_prior(self, parameter: Variable) -> Node:
+        node = self.read(parameter)
+        return node if self.idata is None else self.statistics.fixed_in_prior(node)
+
+    def _prior(self, key: tuple[str, int]) -> contents.GroupPrior | None:
+        if key[0] in self.statistics.by_draw:
+            return None
+        return group_prior(self.model, self.model[key[0]], key[1], self.read, self._read_prior)
+
     # Labels
 
     def _dims_of(self, name: str, ndim: int) -> tuple[str | None, ...]:
@@ -196,7 +221,7 @@ class _Reading:
         """The trace's, since its draws are in their order."""
         labels = self.model.coords.get(dim)
         if labels is not None and dim in self.posterior.coords:
-            labels = self.posterior[dim].values
+            labels = self.posterior.indexes.get(dim, labels)  # It keeps a time zone.
         return None if labels is None else label_array(labels)
 
     def _labels_along(self, node: Node, axis: int) -> tuple[str, tuple[Any, ...]]:
@@ -223,7 +248,9 @@ class _Reading:
             labels = (
                 self.model.coords.get(self._dims_of(node.name, 2)[-1]) if node.ndim == 2 else ()
             )
-            inputs[node.name] = Input(node, node.name in by_row, tuple(map(str, labels or ())))
+            inputs[node.name] = Input(
+                node, node.name in by_row, tuple(map(column_name, labels or ()))
+            )
         for lookup in lookups:
             index = lookup.groups
             while index.op in ("cast", "transpose"):
@@ -240,14 +267,29 @@ class _Reading:
     def _in_fit(self, name: str) -> np.ndarray:
         present = self.present[name]
         fitted = None if self.idata is None else trace_constant(self.idata, name)
+        if fitted is None:  # PyMC keeps a pm.Data that is observed under the outcome's name.
+            fitted = self._as_observed(name)
         if fitted is None or (fitted.ndim != present.ndim and fitted.size != 1):
             return present
-        return fitted.astype(present.dtype, copy=False).reshape(fitted.shape[: present.ndim])
+        fitted = fitted.astype(present.dtype, copy=False).reshape(fitted.shape[: present.ndim])
+        return present if np.array_equal(fitted, present, equal_nan=True) else fitted
+
+    def _as_observed(self, name: str) -> np.ndarray | None:
+        stored = group_of(self.idata, "observed_data")
+        for rv in self.model.observed_RVs:
+            value = self.model.rvs_to_values[rv]
+            while cast := arguments(value, ps.Cast):
+                [value] = cast
+            if value is self.model[name] and rv.name in stored:
+                return stored[rv.name].isel(chain=0, draw=0, missing_dims="ignore").values
+        return None
 
     def _draws(self, name: str) -> np.ndarray | StoredForest:
         """Of a variable by its name, or of a forest by "trees of" and its `forest_key`."""
         if (key := name.removeprefix("trees of ")) != name and key in self.functions:
             return self._stored_forest(self.functions[key][1])
+        if name in self.statistics.by_draw:
+            return self.statistics.draws(name)
         rv, draws = self.model[name], self._all_draws(name)
         if name not in self.any_length and draws.shape[1:] != (shape := present_shape(rv)):
             raise ValueError(
@@ -256,6 +298,9 @@ class _Reading:
         if np.isnan(draws).any():
             raise ValueError(f"Some draws of {name!r} are NaN. Were unequal traces joined?")
         return draws.astype(rv.dtype)
+
+    def _shape_of(self, name: str) -> tuple[int, ...]:
+        return present_shape(self.model[name])
 
     def _all_draws(self, name: str) -> np.ndarray:
         draws = draws_of(self.posterior, name)
@@ -274,7 +319,9 @@ class _Reading:
 
     def _sampled_at(self, name: str) -> dict[str, int]:
         """The data that give the entries of a variable priors of their own."""
-        params = [self.read(param) for param in _plain_params(self.model, self.model[name])]
+        if name in self.statistics.by_draw:
+            return {}
+        params = list(map(self._read_prior, _plain_params(self.model, self.model[name])))
         ends = follow((x, axis) for x in params for axis in range(x.ndim)).ends
         names = [end.name for end in ends if end.op == "data"]
         names += [
@@ -298,10 +345,7 @@ class _Reading:
         if j < 0:
             return Column(name, "number"), self.in_fit[name].astype(float).ravel()
         forest = self.forests[name]
-        [X] = evaluate(
-            [forest.rows], {x: self.in_fit[x.name] for x in leaves([forest.rows], "data")}
-        )
-        return forest.schema.columns[j], X[:, j].astype(float)
+        return forest.schema.columns[j], forest_rows(forest, self.in_fit)[:, j]
 
     def _span(self, key: tuple[str, int]) -> contents.Span:
         column, x = self._column(*key)
@@ -326,6 +370,10 @@ class _Reading:
                 own = held[:, self.inputs[data].columns.index(label)] if held.ndim == 2 else held
                 return coding_of(*self._column(name, forest.schema.names.index(label)), own)
         return None
+
+
+def _expressions_of(likelihoods: Mapping[str, Likelihood]) -> list[Expression]:
+    return [x for y in likelihoods.values() for x in (*y.parameters, *y.bounds)]
 
 
 def _plain_params(model: pm.Model, rv: Variable) -> Iterator[Variable]:

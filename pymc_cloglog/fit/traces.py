@@ -1,9 +1,6 @@
 """Read a trace, and check it against a model."""
 
-from typing import Any
-
 import numpy as np
-import pymc as pm
 import xarray as xr
 
 from pymc_cloglog._graph.records import (
@@ -65,21 +62,3 @@ def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
     schema.require_covers(spec.schema)
     pairs = zip(schema.columns, spec.schema.columns, strict=True)
     return Schema(tuple(own.with_spare(built.spare) for own, built in pairs), schema.named)
-
-
-def sample_to_the_end(**settings: Any) -> xr.DataTree:
-    """Call ``pm.sample`` with these ``chains`` and ``draws``, and let Ctrl-C raise.
-
-    PyMC answers Ctrl-C by returning the draws that it has. That suits a user who gets the trace,
-    but a caller that only passes on a result would hide that the run was cut short.
-    """
-    try:
-        idata = pm.sample(**settings)
-    except ValueError as error:
-        if "Not enough samples" in str(error):  # The interruption came before the first kept draw.
-            raise KeyboardInterrupt from None
-        raise
-    sizes = posterior_of(idata).sizes
-    if sizes["chain"] < settings["chains"] or sizes["draw"] < settings["draws"]:
-        raise KeyboardInterrupt
-    return idata

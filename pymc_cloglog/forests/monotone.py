@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_cloglog.data import Schema
 from pymc_cloglog.data.messages import first_few
+from pymc_cloglog.data.values import column_name
 
 _SIGNS = {"increasing": 1, "decreasing": -1}
 
@@ -32,12 +33,12 @@ def read_monotone(monotone: Any, schema: Schema) -> np.ndarray | None:
 
 
 def _place(name: Any, schema: Schema) -> int:
-    if str(name) not in schema.names:
+    if column_name(name) not in schema.names:
         raise ValueError(
             f"monotone names {name!r}, which is not a column of X. The columns are "
             f"{first_few(schema.names)}."
         )
-    place = schema.names.index(str(name))
+    place = schema.names.index(column_name(name))
     if schema.columns[place].kind == "category":
         raise ValueError(
             f"monotone names the column {name!r}, whose levels have no order. Make it an ordered "

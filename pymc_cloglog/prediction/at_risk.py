@@ -14,7 +14,7 @@ def warn_if_nobody_at_risk(
 ) -> None:
     """``start`` and ``end`` are one time, or one for each row.
 
-    Times after the last follow-up do not count: there, a curve is plainly an extrapolation.
+    Times after `Likelihood.last_time` do not count, since few rows were followed for so long.
     """
     if likelihood.gaps is None:
         return

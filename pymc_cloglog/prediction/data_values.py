@@ -4,27 +4,19 @@ from collections.abc import Container, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy.optimize import linear_sum_assignment
 
-from pymc_cloglog.data import Schema
-from pymc_cloglog.data.columns import label_key
-from pymc_cloglog.data.containers import Table, split_table
-from pymc_cloglog.data.datetimes import floats_to_datetimes
-from pymc_cloglog.data.messages import first_few, name_rows, refuse_rows, warn
+from pymc_cloglog.data import Column
+from pymc_cloglog.data.columns import label_key, read_column
+from pymc_cloglog.data.containers import Table, by_number, split_table
+from pymc_cloglog.data.messages import first_few, name_rows, refuse_rows
 from pymc_cloglog.data.values import read_values
 from pymc_cloglog.data.vectors import unwrap_numbers
 from pymc_cloglog.fit.contents import Coding, Fitted, Input
+from pymc_cloglog.fit.inputs import input_table
 
 # The code of a new group is the hash of its label, beyond any number of groups.
 _FIRST_NEW_CODE = 2**48
 Labels = dict[int, Any]  # by code, of the groups that are new
-
-
-def column_names(fitted: Fitted, name: str) -> list[str]:
-    """The columns of a table that may give a ``pm.Data``."""
-    own = fitted.inputs[name]
-    return [name, fitted.short_name(name), *own.columns, *[own.dimension][: len(own.levels)]]
 
 
 def from_columns(
@@ -64,13 +56,11 @@ class _Columns:
         return distinct[0, ...]
 
     def vector(self, name: str) -> np.ndarray | None:
-        own, short = self._fitted.inputs[name], self._fitted.short_name(name)
-        label = name if name in self._table.names else short
+        own, inputs = self._fitted.inputs[name], input_table(self._fitted)
+        label = name if name in self._table.names else self._fitted.short_name(name)
         values = self._numbers(name, label) if label in self._table.names else None
-        if not own.levels or own.dimension not in self._table.names:
+        if inputs.label_column(name) not in self._table.names:
             return values
-        if sum(other.dimension == own.dimension for other in self._fitted.inputs.values()) > 1:
-            return values  # The labels could be meant for any of them.
         codes = group_codes(own, self._column(own.dimension), self.labels)
         if values is not None:
             n = len(own.levels)
@@ -113,31 +103,30 @@ class _Columns:
 
 def group_codes(own: Input, column: Any, labels: Labels) -> np.ndarray:
     """The position of each row's label among the groups. New ones are added to ``labels``."""
-    values = read_values(column, f"Column {own.dimension!r}")
-    if values.kind in ("date", "duration"):
-        dates = pd.Series(floats_to_datetimes(values.floats, "M" if values.kind == "date" else "m"))
-        values = read_values(dates.astype("category"), own.dimension)
+    groups, codes = read_column(group_column(own), column)
     cure = "Give every row its group. An unknown one may have any new label."
-    refuse_rows(np.isnan(values.floats), f"Column {own.dimension!r} is missing", cure)
-    values, known = values.as_labelled(), {str(level): k for k, level in enumerate(own.levels)}
-    return values.recode(
-        [known[str(x)] if str(x) in known else _new_code(x, labels) for x in values.labels]
-    )
+    refuse_rows(np.isnan(codes), f"Column {own.dimension!r} is missing", cure)
+    table = [*range(len(own.levels)), *(new_code(label, labels) for label in groups.spare)]
+    return np.array(table, float)[codes.astype(int)]
 
 
-def _new_code(label: Any, labels: Labels) -> int:
-    labels[code := _FIRST_NEW_CODE + label_key(str(label))] = label
+def group_column(own: Input) -> Column:
+    """Return the labels of an index's groups, as a column whose levels are in the groups' order."""
+    return Column(own.dimension, "category", tuple(map(str, own.levels)))
+
+
+def new_code(label: str, labels: Labels) -> int:
+    """Return the code of a new group, and add its label to ``labels``."""
+    labels[code := _FIRST_NEW_CODE + label_key(label)] = label
     return code
 
 
 def recoded(own: Input, coding: Coding, column: Any, labels: Labels) -> np.ndarray:
     """What a ``pm.Data`` holds where the forest's column of its name has these values."""
-    schema, X = Schema((coding.column,), named=True).read(
-        Table([coding.column.name], [column], True)
-    )
-    values, levels = np.array(coding.apply(X[:, 0])), schema.columns[0].all_levels
-    if own.is_index and (new := np.isnan(values) & ~np.isnan(X[:, 0])).any():
-        values[new] = [_new_code(levels[int(code)], labels) for code in X[new, 0]]
+    extended, x = read_column(coding.column, column)
+    values = np.array(coding.apply(x))
+    if own.is_index and (new := np.isnan(values) & ~np.isnan(x)).any():
+        values[new] = [new_code(extended.all_levels[int(code)], labels) for code in x[new]]
     return values if own.node.dtype.startswith("float") else values.round(6)
 
 
@@ -146,52 +135,38 @@ def read_array(fitted: Fitted, name: str, given: Any) -> np.ndarray:
     own = fitted.inputs[name]
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         given = np.ma.filled(given.astype(float), np.nan)
-    names = _column_names(given) if own.node.ndim == 2 else []
-    if not set(own.columns) & set(names):
-        values = fitting(own, np.asarray(given))
-        if names:
-            _check_positions(name, names, values, fitted.data.get(name, values[:0]))
-        return values
-    if wrong := [label for label in own.columns if names.count(label) != 1]:
+    if own.node.ndim != 2 or not hasattr(given, "columns"):
+        return fitting(own, np.asarray(given))
+    return fitting(own, np.column_stack(read_columns(name, own.columns, split_table(given, name))))
+
+
+def read_columns(name: str, known: Sequence[str], table: Table) -> list[Any]:
+    """Return a table's columns in the order of the matrix ``name``, whose own are ``known``.
+
+    Columns are taken by position only if their names cannot mean another order.
+    """
+    if not set(known).isdisjoint(table.names):
+        if wrong := [label for label in known if table.names.count(label) != 1]:
+            raise ValueError(
+                f"The new {name!r} needs each of the columns {first_few(known)} once, but "
+                f"lacks or repeats {first_few(wrong)}."
+            )
+        return [table.columns[table.names.index(label)] for label in known]
+    if (numbered := by_number(table)) is not None:
+        return numbered
+    if not table.named or (len(table.columns) == 1 and not known):
+        return table.columns
+    if known:
         raise ValueError(
-            f"The new {name!r} needs each of the columns {first_few(own.columns)} once, but "
-            f"lacks or repeats {first_few(wrong)}."
+            f"The new {name!r} needs the columns {first_few(known)}, but has "
+            f"{first_few(table.names)}."
         )
-    columns = split_table(given, name).columns
-    return fitting(own, np.column_stack([columns[names.index(label)] for label in own.columns]))
-
-
-def _column_names(given: Any) -> list[str]:
-    table = split_table(given, "data") if hasattr(given, "columns") else None
-    return table.names if table and table.named else []
-
-
-def _check_positions(name: str, names: list[str], values: np.ndarray, old: np.ndarray) -> None:
-    """PyMC keeps no names of columns. But their values may show that they have moved."""
-    if len(names) == old.shape[1] == 1:
-        return
-    cure = (
-        f"Name them, as in pm.Data({name!r}, frame, dims=('row', 'column')) with "
+    raise ValueError(
+        f"The columns of the pm.Data {name!r} have no names, since PyMC drops those of a frame. So "
+        f"the new columns ({first_few(table.names)}) cannot be matched to them. Name them, as in "
+        f"pm.Data({name!r}, frame, dims=('row', 'column')) with "
         "coords={'column': frame.columns}, or pass an array in the order of training."
     )
-    if len(names) != old.shape[1] or _are_reordered(values, old):
-        raise ValueError(
-            f"The columns of the new {name!r} ({first_few(names)}) seem to differ in "
-            f"number or order from those that it holds, which have no names. {cure}"
-        )
-    warn(f"The columns of {name!r} have no names, so are matched by position. {cure}")
-
-
-def _are_reordered(new: np.ndarray, old: np.ndarray, most_rows: int = 200) -> bool:
-    if not (new.size and old.size):
-        return False
-    new = new[:most_rows]
-    likeness = np.array(
-        [np.mean((new >= x.min()) & (new <= x.max()), 0) + np.isin(new, x).mean(0) for x in old.T]
-    )
-    own, other = linear_sum_assignment(likeness, maximize=True)
-    gains = (likeness[own, other] - likeness[other, other])[own != other]
-    return bool((gains > 0).all() and (gains >= 0.5).any())
 
 
 def fitting(own: Input, values: np.ndarray, allow_missing: bool = False) -> np.ndarray:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data import read_continuous
+from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few
+from pymc_cloglog.data.vectors import read_vector
 from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.fit.contents import Likelihood
 
@@ -95,9 +97,10 @@ def read_positions(levels: Sequence[Any], values: Any, argument: str) -> np.ndar
     """Among levels that are increasing numbers, any number has a place; otherwise only a level."""
     if not any(isinstance(x, str | bool) for x in levels) and list(levels) == sorted(levels):
         return np.searchsorted(levels, read_continuous(values, argument), "right") - 1.0
-    labels = np.asarray(values, object).tolist()
-    if unknown := [x for x in labels if x not in levels]:
+    labelled = read_vector(values, argument).as_labelled()
+    found = match_labels(levels, labelled.labels)
+    if unknown := [label for label, k in zip(labelled.labels, found, strict=True) if k < 0]:
         raise ValueError(
             f"{argument} holds {first_few(unknown)}, but the levels are {first_few(levels)}."
         )
-    return np.array([levels.index(x) for x in labels], float)
+    return labelled.recode(found)

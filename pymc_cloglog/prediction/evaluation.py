@@ -15,11 +15,11 @@ from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
 from pymc_cloglog.fit.contents import Expression, Fitted, draws_key, forest_key
 from pymc_cloglog.fit.needs import needs_of
-from pymc_cloglog.prediction.checks import check_rows, mismatch
+from pymc_cloglog.prediction.checks import check_rows, count_rows, mismatch
 from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
 from pymc_cloglog.prediction.groups import CURE, NewGroups, UnseenGroups, Values
 from pymc_cloglog.prediction.quadrature import FINEST
-from pymc_cloglog.prediction.rows import Rows, SameRows, read_rows
+from pymc_cloglog.prediction.rows import Rows, SameRows, read_rows, with_unknown_groups
 from pymc_cloglog.trees.stored.draws import RowsToRoute
 from pymc_cloglog.trees.stored.new_levels import CASES, NewLevels
 
@@ -81,7 +81,10 @@ class Evaluation:
             raise ValueError(f"new_groups must be 'draw' or 'average', but is {new_groups!r}.")
         self.fitted, self._expressions, self._how = fitted, expressions, new_groups
         self.needs = needs = needs_of(fitted, expressions)
-        self.rows = rows = read_rows(fitted, needs, data)
+        rows = read_rows(fitted, needs, data)
+        if new_groups == "average" and rows.is_new:
+            rows = with_unknown_groups(fitted, needs, rows, count_rows(fitted, needs, rows))
+        self.rows = rows
         self.n_rows = check_rows(fitted, needs, rows, isinstance(data, Rows))
         self.has_rows, self.whole = bool(needs.by_row), not (needs.separable and needs.by_row)
         self._new_levels = self._find_new_levels()

@@ -1,4 +1,4 @@
-"""Warn of rows beyond the range of a forest's column, where its trees are flat."""
+"""Warn of rows unlike any in training: beyond a column's range, or without its values."""
 
 from collections.abc import Container
 
@@ -8,7 +8,7 @@ from scipy import special
 
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.columns import decode_column
-from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.fit.contents import Fitted, Span
 from pymc_cloglog.prediction.rows import Rows
 
@@ -19,15 +19,27 @@ _MARGIN = 0.02
 
 
 def warn_of_extrapolation(fitted: Fitted, *rows: Rows, ignored: Container[str] = ()) -> None:
-    found = {}
+    found, empty = {}, dict[str, None]()
     for name, (schema, X) in (pair for own in rows for pair in own.tables.items()):
         for j, column in enumerate(schema.columns):
-            if column.has_levels or column.name in ignored:
+            if column.name in ignored:
+                continue
+            # One row may well lack a value. The grid ends with NaN if any training row did.
+            is_empty = len(X) > 1 and np.isnan(X[:, j]).all()
+            if is_empty and not np.isnan(fitted.spans[name, j].grid).any():
+                empty[column.name] = None
+            if column.has_levels:
                 continue
             if _is_beyond(span := fitted.spans[name, j], X[:, j]):
                 new = _range(column, np.nanmin(X[:, j]), np.nanmax(X[:, j]))
                 fit = _range(column, span.low, span.high)
                 found[column.name] = f"{column.name!r} was fitted on {fit}, and is asked for {new}"
+    if empty:
+        warn(
+            f"Column {first_few(list(empty))} is missing in every row, but had no missing value in "
+            "training. The trees have not learned what that means, so these predictions ignore the "
+            "column, and their intervals are wider. Check how the column was read or joined."
+        )
     if found:
         warn(
             f"Column {'; column '.join(found.values())}. Trees are flat beyond their rows, so "

@@ -101,6 +101,10 @@ def predict_survival_path(
     )
 
 
+def _read_subjects(subject: Any, argument: str) -> np.ndarray:
+    return read_vector(subject, argument).as_labelled().floats
+
+
 class _Paths:
     """Rows as the spells of subjects.
 
@@ -117,7 +121,7 @@ class _Paths:
         self._start = np.broadcast_to(start, outcome.evaluation.n_rows)
         self._subject, self.labels = np.zeros(len(self._start), int), np.arange(1)
         if subject is not None:
-            codes = outcome.by_row(subject, "subject", lambda x, name: read_vector(x, name).floats)
+            codes = outcome.by_row(subject, "subject", _read_subjects)
             self._subject = pd.factorize(np.broadcast_to(codes, self._start.shape))[0]
             self.labels = np.atleast_1d(subject)[np.unique(self._subject, return_index=True)[1]]
         self._order = np.lexsort([self._start, self._subject])

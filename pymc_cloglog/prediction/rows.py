@@ -9,14 +9,26 @@ import pandas as pd
 
 from pymc_cloglog.data import require_same_index, row_labels
 from pymc_cloglog.data.containers import Table, is_single, split_table
+from pymc_cloglog.data.labels import simplify
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.schema import Encoded
-from pymc_cloglog.expressions.node import leaves
-from pymc_cloglog.expressions.operations import evaluate
+from pymc_cloglog.data.values import column_name
+from pymc_cloglog.expressions.node import in_order, leaves
 from pymc_cloglog.fit.contents import Fitted
+from pymc_cloglog.fit.inputs import input_table
 from pymc_cloglog.fit.needs import Needs, inputs_behind
+from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.values import check_rows
-from pymc_cloglog.prediction.data_values import column_names, from_columns, read_array
+from pymc_cloglog.prediction.data_values import (
+    fitting,
+    from_columns,
+    new_code,
+    read_array,
+    read_columns,
+)
+
+# A forest whose rows are made by these operations alone has the very columns that the user holds.
+_REARRANGING = ("data", "constant", "transpose", "join", "index", "cast")
 
 
 @dataclass(frozen=True)
@@ -53,14 +65,47 @@ def with_tables(fitted: Fitted, needs: Needs, rows: Rows) -> Rows:
     tables = dict(rows.tables)
     for name in set(needs.forests) - tables.keys():
         forest = fitted.forests[name]
-        behind = leaves([forest.rows], "data")
-        if all(leaf.name in rows.data for leaf in behind):
-            [X] = evaluate([forest.rows], {leaf: rows.data[leaf.name] for leaf in behind})
-            check_rows(name, forest.built, X := np.asarray(X, float))
+        if all(data in rows.data for data in inputs_behind(forest)):
+            check_rows(name, forest.built, X := forest_rows(forest, rows.data))
             alike = all(map(_have_same_codes, forest.schema.columns, forest.built.columns))
             X = X if alike else forest.schema.encode(forest.built.decode(X))
             tables[name] = Encoded(forest.schema, X)
     return rows if tables.keys() == rows.tables.keys() else replace(rows, tables=tables)
+
+
+def training_rows(fitted: Fitted, needs: Needs) -> Rows | None:
+    """Return the rows of the fit, whatever the model holds by now. A loaded fit has none."""
+    if not needs.row_inputs.keys() <= fitted.data.keys():
+        return None
+    replaced = replaced_inputs(fitted, needs)
+    data = {**fitted.data, **{name: fitted.trained[name] for name in replaced}}
+    forests = {name: fitted.forests[name] for name in needs.row_forests}
+    # These rows come from the trace, so they already have its codes for the levels.
+    tables = {
+        name: Encoded(forest.schema, forest_rows(forest, data))
+        for name, forest in forests.items()
+        if set(replaced) & set(inputs_behind(forest))
+    }
+    return with_tables(fitted, needs, Rows(data, tables))
+
+
+def replaced_inputs(fitted: Fitted, needs: Needs) -> list[str]:
+    """Return the per-row ``pm.Data`` that have been given other values since the fit."""
+    names = [] if fitted.is_loaded else needs.row_inputs
+    return [name for name in names if fitted.trained[name] is not fitted.data[name]]
+
+
+def with_unknown_groups(fitted: Fitted, needs: Needs, rows: Rows, n_rows: int) -> Rows:
+    """Put every row in a new group, for each index of groups that the rows leave out."""
+    data, labels, inputs = dict(rows.data), dict(rows.labels), input_table(fitted)
+    # A column such as "Clinic" is a slip for "clinic", which must not pass for leaving it out.
+    spelt = {simplify(name) for name in (rows.table.names if rows.table else ())}
+    for index in (x for own in needs.lookups if own.ends for x in leaves([own.groups], "data")):
+        name, own = index.name, fitted.inputs[index.name]
+        is_slip = not spelt.isdisjoint(map(simplify, [name, *inputs.names_of(name)]))
+        if name not in data and own.is_index and index.ndim == 1 and not is_slip:
+            data[name] = fitting(own, np.full(n_rows, new_code("(not given)", labels)))
+    return replace(rows, data=data, labels=labels)
 
 
 def _have_same_codes(first: Any, second: Any) -> bool:
@@ -77,17 +122,20 @@ class _Given:
 
     def __init__(self, fitted: Fitted, needs: Needs, data: Any) -> None:
         self._fitted, self._needs, self._data = fitted, needs, data
+        self._inputs = input_table(fitted)
         self._nested: dict[str, Any] = {}  # by forest
         self._arrays: dict[str, Any] = {}  # by pm.Data
         self._is_dict = isinstance(data, Mapping)
         columns = self._sort_entries(data) if self._is_dict else data
         self._table = split_table(columns, "data")
+        if not self._is_dict:
+            self._give_to_sources(data)
         self._fed = [name for name in needs.forests if self._reads_columns(name)]
         self._is_table = bool(self._fed) or not self._is_dict
         self._all_single = self._is_dict and all(map(is_single, columns.values()))
         if self._is_dict:
             self._require_known(data)
-        elif not (self._fed or self._table.named):
+        elif not (self._fed or self._arrays or self._table.named):
             raise ValueError(
                 "No forest here can take a table without names. Give data by the names of the "
                 f"model's pm.Data: {self._data_names()}."
@@ -126,8 +174,9 @@ class _Given:
         for key, value in data.items():
             if isinstance(value, pd.Series | pd.DataFrame):  # One length means the same rows.
                 require_same_index(first.setdefault(len(value), value.index), repr(key), value)
-            is_column = str(key) in of_forests and not _is_table(value)
-            name = fitted.full_name(str(key), {**fitted.forests, **fitted.inputs})
+            label = column_name(key)
+            is_column = label in of_forests and not _is_table(value)
+            name = self._inputs.data_named(label) or fitted.full_name(label, fitted.forests)
             own = fitted.inputs.get(name)
             forests = [x for x, forest in fitted.forests.items() if name in (x, forest.data)]
             if forests and not is_column and (own is None or own.node.ndim == 2):
@@ -137,6 +186,30 @@ class _Given:
             else:
                 columns[key] = value
         return columns
+
+    def _give_to_sources(self, data: Any) -> None:
+        """Pass a table that names nothing to the ``pm.Data`` behind a forest's computed rows.
+
+        For a forest on ``(X - X.mean(0)) / X.std(0)``, the user's rows are those of ``X``.
+        """
+        for name in self._needs.row_forests:
+            forest = self._fitted.forests[name]
+            behind = [x for x in inputs_behind(forest) if x in self._needs.row_inputs]
+            is_rearranged = all(x.op in _REARRANGING for x in in_order([forest.rows]))
+            has_columns = set(forest.schema.names) <= set(self._table.names)
+            if is_rearranged or has_columns or self._gives_all(behind):
+                continue
+            if len(behind) > 1 or (self._table.named and self._is_vector(behind[0])):
+                names = [x for source in behind for x in self._inputs.names_of(source)]
+                raise ValueError(
+                    f"The rows of the forest {name!r} are computed from {first_few(names)}. Give "
+                    "each of those by name."
+                )
+            is_single_column = self._is_vector(behind[0]) and len(self._table.columns) == 1
+            self._arrays[behind[0]] = self._table.columns[0] if is_single_column else data
+
+    def _is_vector(self, name: str) -> bool:
+        return self._fitted.inputs[name].node.ndim == 1
 
     def _is_column(self, name: str, value: Any) -> bool:
         ndim = self._fitted.inputs[name].node.ndim
@@ -162,16 +235,20 @@ class _Given:
 
     def _gives_all(self, names: Collection[str]) -> bool:
         """Whether there is a column or an entry for each of these ``pm.Data`` that is by row."""
-        present, inputs = set(self._table.names), self._fitted.inputs
         return all(
             name in self._arrays
             or name not in self._needs.row_inputs
-            or (inputs[name].node.ndim == 1 and present & set(column_names(self._fitted, name)))
+            or (self._inputs.is_given(name, self._table.names) and not self._is_a_forests(name))
             for name in names
         )
 
+    def _is_a_forests(self, name: str) -> bool:
+        """Whether a matrix is a forest's table, which may hold levels and missing values."""
+        is_table = any(forest.data == name for forest in self._fitted.forests.values())
+        return is_table and not self._is_vector(name)
+
     def _other_names(self) -> set[str]:
-        return {x for name in self._fitted.inputs for x in column_names(self._fitted, name)}
+        return {name for name, found in self._inputs.places.items() if found.data or found.groups}
 
     def _data_names(self) -> list[str]:
         own = {forest.data for forest in self._fitted.forests.values() if forest.own_data}
@@ -188,7 +265,12 @@ class _Given:
             )
 
     def _encoded(self, name: str, table: Table) -> Encoded:
-        return self._fitted.forests[name].schema.read(table)
+        forest = self._fitted.forests[name]
+        is_by_name = forest.schema.named or set(forest.schema.names) <= set(table.names)
+        if forest.data and not (is_by_name or forest.own_data or self._is_vector(forest.data)):
+            known = self._fitted.inputs[forest.data].columns
+            table = Table([], list(read_columns(forest.data, known, table)), False)
+        return forest.schema.read(table)
 
     def _is_single(self, forest: str) -> bool:
         given = self._nested.get(forest)

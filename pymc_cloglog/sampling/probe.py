@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymc.distributions.distribution import support_point
 from pymc.initial_point import make_initial_point_expression
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch
 from pytensor.graph import Variable, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
 
 from pymc_cloglog._graph.graphs import interpret
 from pymc_cloglog.forests.handle import handle_of
@@ -27,7 +29,6 @@ Nudges = Mapping[str, Any]
 
 # Any entry of a vector up to this long may be an intercept, as with a column of ones.
 _MOST_ENTRIES = 64
-_NO_RAISING = "local_check_parameter_to_ninf_switch"
 _SAME, _MOST_ROUNDS = 1e-4, 10
 
 
@@ -43,7 +44,8 @@ class Probe:
         self.rvs = dict(zip(value_names(model, model.free_RVs), model.free_RVs, strict=True))
         self.centre = self._centre()
         # A parameter that leaves its range must give a density of zero, and not raise.
-        logps = rewrite_graph([factors.logps[x] for x in data], include=(_NO_RAISING,), clone=True)
+        no_raising = in2out(local_check_parameter_to_ninf_switch)
+        logps = rewrite_graph([factors.logps[x] for x in data], (), no_raising, clone=True)
         self.data = Graphs(dict(zip(data, logps, strict=True)), None)
         self.followers = dict(self._followers())
         self.variables = [

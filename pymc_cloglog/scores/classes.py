@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few, name_rows, refuse_rows, warn
 from pymc_cloglog.data.vectors import read_vector
+from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.fit.contents import Likelihood
 from pymc_cloglog.prediction.outcomes import Outcome
-from pymc_cloglog.prediction.pooled import pooled
+from pymc_cloglog.prediction.pooled import log_pooled, pooled
 from pymc_cloglog.scores.calibration import reliability
 from pymc_cloglog.scores.result import Scores, tabulate
 
@@ -28,6 +30,8 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     shown = slice(1 if len(levels) == 2 else 0, None)
     with np.errstate(divide="ignore"):
         by_row = {"log_score": np.log(p[happened])}
+    if np.isneginf(by_row["log_score"]).any():  # The probability underflows, but not its logarithm.
+        by_row["log_score"] = log_pooled(outcome, _log_probability, codes[:, None])
     _warn_if_too_sure(outcome.likelihood, p[happened], weights)
     by_row["brier"] = ((p - happened)[:, shown] ** 2).sum(axis=1)
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
@@ -37,6 +41,12 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     whole = {"auc": float(pd.Series(areas).mean())}  # Classes without rows do not count.
     tables = tabulate(by_row, outcome.evaluation.row_labels(), weights, whole)
     return Scores(*tables, None, calibration)
+
+
+def _log_probability(distribution: Predictive, codes: np.ndarray) -> np.ndarray:
+    logs = distribution.log_proba()
+    logs = np.broadcast_to(logs, (len(logs), len(codes), logs.shape[-1]))
+    return take_last(logs, codes)[..., 0]
 
 
 def _area(p: np.ndarray, happened: np.ndarray, weights: np.ndarray) -> float:
@@ -69,7 +79,6 @@ def _codes(likelihood: Likelihood, observed: Any, argument: str) -> np.ndarray:
                 f"{argument} is read as codes from 0, as in the model's observed, and not as the "
                 f"classes' labels {first_few(labels)}. If it holds labels, recode it."
             )
-    places = {level: k for k, level in enumerate(levels)}
-    codes = values.recode([places.get(label, -1) for label in values.labels]).astype(int)
+    codes = values.recode(match_labels(levels, values.labels)).astype(int)
     refuse_rows(codes < 0, f"{argument} is outside the levels", cure)
     return codes

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -42,7 +43,7 @@ CASES = {
         SURVIVAL,
         "rows",
     ),
-    "coupled rows": (lambda: (r := forest()) - r.mean(), SURVIVAL, "rows"),
+    "a centred forest": (lambda: (r := forest()) - r.mean(), SURVIVAL, "interpolated"),
     "a function of one's own": (forest, reads_its_rows, "rows"),
 }
 
@@ -57,7 +58,8 @@ def test_the_route_that_a_model_allows_equals_brute_force(case, monkeypatch):
     )
     with pm.Model() as model:
         pc.PiecewiseExponential("t", eta(), GAMMA, bins=[0, 1], observed=TIME)
-    idata = prior_draws(model)
+    constants = xr.Dataset({"r_X": (("i", "j"), model["r_X"].get_value())})
+    idata = xr.DataTree.from_dict({"posterior": prior_draws(model), "constant_data": constants})
     found = pc.partial_dependence(idata, "holes", grid=6, predict=predict, model=model)["holes"]
     if supplied := calls[-1].supplied:
         assert route == ("stacked" if supplied["r"].shape[1] == 3 * N else "interpolated")

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from tests.prior_forests import awkward_table, prior_draws
+from tests.prior_forests import awkward_table, prior_draws, prior_trace
 
 DF = awkward_table(600)[["$/h$", "draw", "holes", "size"]]
 DEEP = {"m": 8, "sigma": 1.0, "beta": 0.6}
@@ -200,3 +200,16 @@ def test_a_forest_on_computed_rows_follows_its_inputs():
     fit = pc.Fit(prior_draws(model), model=model)
     found = pc.explain(fit, df[:2], predict=pc.predict_mean).sel(column=list(df))
     assert_allclose(found, brute_force(partial(pc.predict_mean, fit), df[:2], df), atol=1e-10)
+
+
+@pytest.mark.parametrize("predict", [None, pc.predict_mean])
+def test_the_background_stays_the_training_rows_after_set_data(predict):
+    df = pd.DataFrame({"x": np.linspace(0, 1, 12), "kind": list("abc") * 4, "dose": range(12)})
+    with pm.Model() as model:
+        f = pc.NormalBART("f", df[["x", "kind"]], sigma=1.0)
+        pm.Normal("y", f + pm.Normal("b") * pm.Data("dose", df["dose"]), observed=np.zeros(12))
+        expected = pc.explain(idata := prior_trace(model), df[3:4], predict=predict)
+        pc.set_data(df[3:4])
+        for source in (idata, pc.Fit(idata)):
+            assert_allclose(pc.explain(source, predict=predict), expected)
+    assert expected.any()

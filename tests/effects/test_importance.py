@@ -62,3 +62,17 @@ def test_edges(known):
         pc.NormalBART("f", DF[["a"]], sigma=1.0)
         with pytest.warns(UserWarning, match="With under 20 draws"):
             assert pc.interactions(prior_draws(model)).empty
+
+
+def test_near_copies_share_their_part_and_are_selected_together():
+    """Five copies carry 92% of the signal, and a weak column the rest."""
+    rng, copies = np.random.default_rng(1), [f"copy {k}" for k in range(5)]
+    z, weak, idle, noise = rng.normal(size=(4, 400))
+    X = pd.DataFrame({name: z + rng.normal(0, 0.01, 400) for name in copies})
+    with pm.Model():
+        f = pc.NormalBART("f", X.assign(weak=weak, idle=idle), sigma=1.0, m=50, store=False)
+        pm.Normal("y", f, 0.3, observed=0.92**0.5 * z + 0.08**0.5 * weak + 0.3 * noise)
+        table = pc.importance(pc.Fit(fit(200, chains=4), draws=200))
+    assert abs(table["share"][copies].sum() - 0.92) < 0.04
+    assert table["selected"].to_dict() == {**dict.fromkeys([*copies, "weak"], True), "idle": False}
+    assert set(table["group"]) == {"", ", ".join(copies)}

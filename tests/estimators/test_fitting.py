@@ -33,6 +33,7 @@ from tests.prior_forests import awkward_table
 
 
 @pytest.mark.filterwarnings("ignore:y has values far", "ignore:With under 20 draws")
+@pytest.mark.filterwarnings("ignore:Column 'draw' has the unseen level 'unseen'")
 @pytest.mark.parametrize("name", CASES)
 def test_an_awkward_table_goes_to_a_file_and_an_explanation(name, unsampled, tmp_path):
     (estimator, y), table = case(name), awkward_table(len(X))
@@ -243,3 +244,16 @@ def test_ctrl_c_ends_the_fit_at_once(steps, monkeypatch):
         regressor.fit(X, AMOUNT)
     assert not hasattr(regressor, "fit_")
     assert len(calls) <= steps + 2
+
+
+def test_a_level_is_known_misspelt_or_new(unsampled):
+    table = pd.DataFrame({"region": np.resize(["north", "south"], len(AMOUNT)), "x": AMOUNT})
+    regressor = BARTRegressor().fit(table, AMOUNT)
+    for slip in ("North", "north "):
+        with pytest.raises(ValueError, match=f"{slip!r}, which looks like the known level 'north'"):
+            regressor.predict(table.assign(region=slip))
+    with pytest.raises(ValueError, match=r"'region' has the unseen level 0.*not their codes"):
+        regressor.predict(table.assign(region=table["region"].factorize()[0]))
+    with pytest.warns(UserWarning, match="'region' has the unseen level 'east', 'west'") as caught:
+        regressor.predict_interval(table[:3].assign(region=["east", "north", "west"]))
+    assert len(caught) == 1

@@ -1,5 +1,7 @@
 """Frames, series and masked arrays for a ``pm.Data`` outside the forests."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
 from tests.analyst import trace_of
+from tests.prior_forests import prior_draws
 
 Z = pd.DataFrame({"dose": [0.5, 1.5, 4.0], "age": [30.0, 70.0, 50.0]}, index=list("abc"))
 TRACE, EXPECTED = trace_of(b=[[1.0, 0.1]]), [3.5, 8.5, 9.0]
@@ -37,14 +40,25 @@ def test_columns_with_coordinates_are_read_by_name():
             mean({"Z": Z.rename(columns={"age": "years"})})
 
 
-def test_columns_without_names_are_never_matched_in_silence():
+def test_columns_without_names_are_never_guessed():
     with build():
         assert_allclose(mean({"Z": Z.to_numpy()}), EXPECTED)
-        with pytest.warns(UserWarning, match="matched by position"):
-            assert_allclose(mean({"Z": Z}), EXPECTED)
-        for moved in (Z[["age", "dose"]], Z[["age", "dose"]] + 0.1, Z.assign(more=1)):
-            with pytest.raises(ValueError, match="number or order"):
-                mean({"Z": moved})
+        assert_allclose(mean({"Z": Z.set_axis([0, 1], axis=1)[[1, 0]]}), EXPECTED)
+        for named in (Z, Z[["age", "dose"]]):
+            with pytest.raises(ValueError, match="'Z' have no names"):
+                mean({"Z": named})
+
+
+@pytest.mark.parametrize("held", [np.asarray, partial(pm.Data, "X")], ids=["array", "data"])
+def test_a_forests_numbered_columns_are_matched_by_their_numbers(held):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 3)))
+    with pm.Model() as model:
+        pc.NormalBART("f", held(frame), sigma=1.0)
+        fit = pc.Fit(prior_draws(model))
+    assert_allclose(pc.predict(fit, "f", frame[[2, 1, 0]]), pc.predict(fit, "f"))
+    if held is not np.asarray:
+        with pytest.raises(ValueError, match="'X' have no names"):
+            pc.predict(fit, "f", frame.set_axis(list("abc"), axis=1))
 
 
 def test_indexes_that_disagree_and_masked_values_are_refused():

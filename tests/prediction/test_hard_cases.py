@@ -200,3 +200,39 @@ def test_a_distribution_function_is_the_sum_of_its_density(likelihood):
     else:
         expected = pc.predict_density(fit, [0, 1, 2]).sum()
     assert_allclose(pc.predict_cdf(fit, 2), expected, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        (lambda z: pt.log(1 + pt.exp(z)), 1200),
+        (lambda z: pt.exp(2 * z + 1) / (1 + pt.exp(2 * z + 1)), 1),
+        (lambda z: pt.log(1 - pt.sigmoid(z)), -1200),
+        (lambda z: pt.log(pt.exp(pt.stack([z, z])).sum()), 1200 + np.log(2)),
+        (lambda z: pt.log(pt.special.softmax(pt.stack([z, 0]), axis=0))[1], -1200),
+        (lambda z: pt.exp(z) / pt.exp(z - 1), np.e),
+    ],
+)
+def test_an_expression_overflows_no_sooner_than_in_pymc(formula, expected):
+    assert_allclose(
+        pc.predict_mean(fitted(lambda b: pm.Normal("y", formula(b), observed=[1]), 1200.0)),
+        expected,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:The fit is too sure")
+@pytest.mark.parametrize(
+    ("likelihood", "expected"),
+    [
+        (lambda z: pm.Bernoulli("y", logit_p=z, observed=[1]), -1),
+        (lambda z: pm.Bernoulli("y", 1 / (1 + pt.exp(-z)), observed=[1]), -1),
+        (lambda z: pm.Bernoulli("y", 1 - pt.exp(-z), observed=[1]), -1),
+        (lambda z: pm.Binomial("y", 3, logit_p=z, observed=[1]), -3),
+        (lambda z: pm.Categorical("y", logit_p=pt.stack([0, z]), observed=[1]), -1),
+        (lambda z: pc.Binary("y", pt.log(z), 0.0, observed=[1]), -1),
+        (lambda z: pc.Binary("y", z, 0.0, link="logit", observed=[1]), -1),
+    ],
+)
+@pytest.mark.parametrize("logit", [40.0, 900.0])
+def test_the_log_score_of_a_surprise_is_finite(likelihood, expected, logit):
+    assert_allclose(pc.score(fitted(likelihood, logit), [0])["log_score"], expected * logit)

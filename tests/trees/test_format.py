@@ -126,6 +126,7 @@ SMOOTH = [
 
 
 @pytest.mark.parametrize("repeats", [1, 3])
+@pytest.mark.filterwarnings("ignore:Column 'shop' is missing in every row")
 def test_the_frozen_table_of_version_2_predicts_as_it_always_has(repeats):
     # At 3, d = 2 / (2 + 0.5 * 2), and the share is 1/2 + d (3/4 - d ** 2 / 4) = 25 / 27.
     x, expected = [-99, 0.2, 1, 3, 9, nan], [0, 5, 16, 64 * 25 / 27, 64, 32]

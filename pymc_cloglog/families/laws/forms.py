@@ -14,7 +14,13 @@ import pytensor.tensor as pt
 from pymc.distributions.continuous import PositiveContinuous
 from pytensor.graph import Variable
 
-from pymc_cloglog.families.laws.formulas import by_formulas, by_sums, formulas_of, parameters_read
+from pymc_cloglog.families.laws.formulas import (
+    by_formulas,
+    by_sums,
+    formulas_of,
+    logp_from_logs,
+    parameters_read,
+)
 from pymc_cloglog.families.laws.law import (
     CensoredLaw,
     Law,
@@ -120,6 +126,26 @@ _form.register(pm.VonMises.rv_type, lambda _, rv: Form(_params(rv), [0, 0], _von
 def _summed(op: Any, rv: Variable) -> Form:
     """PyMC's distribution function takes only one value at a time."""
     return _form.dispatch(object)(op, rv, by_sums)._replace(has=_ALL)  # type: ignore[union-attr]
+
+
+@_form.register(pm.Bernoulli.rv_type)
+@_form.register(pm.Binomial.rv_type)
+@_form.register(pm.Categorical.rv_type)
+@_form.register(pm.Geometric.rv_type)
+def _with_log_probabilities(op: Any, rv: Variable) -> Form | None:
+    """Add ``log(p)`` and ``log(1 - p)`` to the parameters, for the log density to read.
+
+    At a logit of 40, ``p`` rounds to 1, and ``log(1 - p)`` is lost. As expressions of the model,
+    both logarithms are rewritten in terms of the logit itself, as they are in PyMC.
+    """
+    form = _form.dispatch(object)(op, rv)
+    assert form is not None
+    p, core = form.params[-1].astype("float64"), form.cores[-1]
+    logs = [pt.log(p)] if core else [pt.log(p), pt.log(1 - p)]
+    cores = (0, *form.cores, *[core] * len(logs))
+    formulas = {**form.law.settings["formulas"], "logp": logp_from_logs(op.name)}
+    law = by_formulas(**{**form.law.settings, "formulas": formulas, "cores": cores})
+    return form._replace(params=[*form.params, *logs], cores=cores[1:], law=law)
 
 
 @recipe("censored")

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
+from pymc.distributions.dist_math import binomln, check_parameters
 from pymc.distributions.moments.means import mean
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.exceptions import UndefinedMomentException
@@ -102,8 +104,7 @@ def _read_formula(name: str, rv: Variable, kinds: list[pt.TensorType], rows: tup
         raise NotImplementedError("Data from outside its arguments follow neither draws nor rows.")
     if output.ndim != len(rows) + (op.ndim_supp if name == "mean" else 0):
         raise NotImplementedError("It does not give one number for each row.")
-    leaf = {v: Node("data", (), v.broadcastable, v.dtype, {"name": v.name}) for v in [x, *params]}
-    return Reader(leaf.get)(output)
+    return _as_node(output, [x, *params])
 
 
 def _require_rows_apart(name: str, rv: Variable, kinds: list[pt.TensorType]) -> None:
@@ -169,6 +170,38 @@ def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> 
     pairs = zip([value, *cells], [x, *params], strict=True)
     batched = {cell: new[(..., *[None] * cell.ndim)] for cell, new in pairs}
     return vectorize_graph(output, batched)[(..., *[0] * value.ndim)]
+
+
+@cache
+def logp_from_logs(name: str) -> Node:
+    """Return the log probability of a class or of successes, from ``log(p)`` and ``log(1 - p)``.
+
+    Those follow the distribution's own parameters. A categorical has only the first of them.
+    """
+    x, n = pt.lscalar("x"), pt.lscalar("0")
+    first = int(name == "binomial")
+    shape = (None,) if name == "categorical" else ()
+    p, log_p, log_q = (pt.tensor(str(first + k), dtype="float64", shape=shape) for k in range(3))
+    if shape:
+        logp = pt.switch((x >= 0) & (x < p.shape[0]), log_p[x.clip(0, p.shape[0] - 1)], -np.inf)
+        logp = check_parameters(logp, p >= 0, pt.isclose(p.sum(), 1), msg="0 <= p <= 1, sum(p) = 1")
+    else:
+        successes, failures, log_ways = {
+            "bernoulli": (x, 1 - x, 0.0),
+            "binomial": (x, n - x, binomln(n, x)),
+            "geometric": (pt.ones_like(x), x - 1, 0.0),
+        }[name]
+        pairs = (successes, log_p), (failures, log_q)
+        logp = log_ways + sum(pt.switch(count > 0, count * log, 0.0) for count, log in pairs)
+        logp = pt.switch((successes < 0) | (failures < 0), -np.inf, logp)
+        logp = check_parameters(logp, p >= 0, p <= 1, msg="0 <= p <= 1")
+        logp = check_parameters(logp, n >= 0, msg="n >= 0") if first else logp
+    return _as_node(logp, [x, n, p, log_p, log_q])
+
+
+def _as_node(output: Variable, inputs: Sequence[Variable]) -> Node:
+    leaf = {v: Node("data", (), v.broadcastable, v.dtype, {"name": v.name}) for v in inputs}
+    return Reader(leaf.get)(output)
 
 
 def parameters_read(formula: Node | None) -> set[int]:

@@ -57,6 +57,10 @@ class Categories(Stages):
     def proba(self) -> np.ndarray:
         return self.stop_probabilities()[..., :: -1 if self.reverse else 1]
 
+    def log_proba(self) -> np.ndarray:
+        hazards = np.append(self.hazards, np.full_like(self.hazards[..., :1], np.inf), axis=-1)
+        return (np.log(-np.expm1(-hazards)) - _before(hazards))[..., :: -1 if self.reverse else 1]
+
     def mean(self) -> np.ndarray:
         if any(isinstance(level, str) for level in self.levels):
             raise ValueError("The outcome's levels are text, and have no mean. Use predict_proba.")

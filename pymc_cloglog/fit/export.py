@@ -1,0 +1,200 @@
+"""Choose what the file of a fit holds: all that predicts new rows, and nothing of the old ones.
+
+The training outcomes can enter a model in many ways: as a plain array or a ``pm.Data``, whole or in
+part, raw or transformed. They cannot be recognised in all those forms. So an array is kept only if
+an outcome's prediction needs it, or if it is lined up with a parameter, as a contrast is.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pymc_cloglog.expressions.axes import long_axes
+from pymc_cloglog.expressions.dimensions import looked_up
+from pymc_cloglog.expressions.node import Node, in_order, leaves
+from pymc_cloglog.fit.columns import are_outcomes, span_of_nothing
+from pymc_cloglog.fit.contents import Expression, Fitted, Input, Likelihood, Named, Span
+from pymc_cloglog.fit.layout import Layout
+from pymc_cloglog.fit.needs import describe_fixed, needs_of
+from pymc_cloglog.fit.settling import nodes_of, trimmed
+from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
+
+# This stands for bounds of censoring that were the training rows' own times.
+_UNKNOWN = Expression(
+    Node("constant", (), (True, True), "float64", {"value": np.full((1, 1), np.nan)}), True
+)
+
+
+def without_training_rows(fitted: Fitted) -> Fitted:
+    """Return what a file holds. Raise if an outcome could then not be predicted."""
+    return fitted if fitted.is_loaded else _Export(fitted).contents()
+
+
+class _Export:
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self._outcomes = np.unique(np.concatenate([np.empty(0), *fitted.outcomes.values()]))
+        self._layout = Layout(
+            fitted.likelihoods.values(), fitted.named.values(), fitted.forests, _priors(fitted)
+        )
+        self._dims = dims = self._layout.dimensions
+        self._parameter_dims = dims.of_leaves("draws", "forest") - self._layout.units
+        # A dimension of parameters or of groups may be as long as the rows by chance.
+        self._drawn = dims.of_leaves("draws", "forest") - self._layout.rows
+        by_row = [name for name, own in fitted.inputs.items() if own.by_row and own.node.ndim]
+        self._row_counts = {len(x[name]) for x in (fitted.data, fitted.trained) for name in by_row}
+        self._row_counts |= {len(values) for values in fitted.outcomes.values()}
+        self._row_counts -= {0, 1}
+
+    def contents(self) -> Fitted:
+        fitted = self._fitted
+        likelihoods = {name: self._likelihood(y) for name, y in fitted.likelihoods.items()}
+        core = [node for y in likelihoods.values() for node, _ in y.parameters]
+        core += [forest.rows for forest in fitted.forests.values()]
+        needed = set(in_order(core))
+        named = {name: self._named(name, one, needed) for name, one in fitted.named.items()}
+        kept = trimmed(replace(fitted, likelihoods=likelihoods, named=named, cache={}))
+        needed |= set(in_order(_priors(kept)))
+        used = leaves([*nodes_of(kept), *_priors(kept)], "data")
+        data = {x.name: fitted.data[x.name] for x in used if self._keeps_value(x, x in needed)}
+        # What only a deterministic or a bound of censoring reads may well be an outcome.
+        covariates = {x.name for x in used if x in needed or x.name in data}
+        spans = {
+            (name, j): self._rounded(span) if j >= 0 or name in covariates else span_of_nothing()
+            for (name, j), span in kept.spans.items()
+        }
+        return replace(
+            kept,
+            inputs={x.name: self._input(fitted.inputs[x.name]) for x in used},
+            data=data,
+            spans=spans,
+            codings={
+                key: coding
+                for key, coding in kept.codings.items()
+                if not self._has_row_labels(fitted.inputs[key[0]])
+            },
+        )
+
+    def _likelihood(self, y: Likelihood) -> Likelihood:
+        if y.refusal:
+            return y._replace(refusal=_unreadable(y.name))
+        if reason := self._why_tied_to_rows(y.name, y.parameters):
+            needs = needs_of(self._fitted, y.parameters)
+            if needs.row_forests or needs.row_inputs:
+                raise ValueError(reason)
+            return Likelihood(y.name, (), reason)  # It only informed the parameters.
+        if self._why_tied_to_rows(y.name, y.bounds):
+            y = y._replace(bounds=(_UNKNOWN, _UNKNOWN))
+        outputs = tuple(
+            (dim, np.arange(len(labels)) if len(labels) in self._row_counts else labels)
+            for dim, labels in y.outputs
+        )
+        return y._replace(outputs=outputs, gaps=_rounded_gaps(y))
+
+    def _named(self, name: str, one: Named | str, needed: set[Node]) -> Named | str:
+        if isinstance(one, str):
+            return _unreadable(name)
+        if reason := self._why_tied_to_rows(name, [one.expression]):
+            return reason
+        node = one.expression.node
+        own = [x for x in in_order([node], needed) if x not in needed]
+        harmless = {x for lookup in own for x in self._picks_parameters(lookup)}
+        for x in own:
+            if x.op == "constant" and x not in harmless and self._may_be_data(x, x.args["value"]):
+                return (
+                    f"{name!r} was not saved, since it holds plain values that may be training "
+                    "data. Keep those in a pm.Data, and give them with the new rows."
+                )
+        first = node.ndim - len(one.dims)
+        dims = tuple(
+            (
+                dim,
+                None
+                if not one.forest and self._are_row_labels(node, first + k, labels)
+                else labels,
+            )
+            for k, (dim, labels) in enumerate(one.dims)
+        )
+        return one._replace(dims=dims)
+
+    def _why_tied_to_rows(self, name: str, expressions: Sequence[Expression]) -> str:
+        needs, start = needs_of(self._fitted, expressions), f"{name!r} cannot be saved"
+        constants = leaves((node for node, by_row in expressions if by_row), "constant")
+        fixed = needs.fixed + [x for x in constants if self._is_as_long_as_rows(x, x.args["value"])]
+        if fixed:
+            return f"{start}, since a file holds no training rows. {describe_fixed(fixed, False)}"
+        if not rows_stay_apart(self._fitted, expressions):
+            return f"{start}, since it cannot predict new rows. {describe_mixing(needs)}"
+        return ""
+
+    def _keeps_value(self, data: Node, is_needed: bool) -> bool:
+        """Whether to save what a ``pm.Data`` holds. If not, the user must give it anew."""
+        value = self._fitted.data[data.name]
+        if self._fitted.inputs[data.name].by_row or self._is_as_long_as_rows(data, value):
+            return False
+        if is_needed:
+            return value.size == 1 or not are_outcomes(value, self._outcomes)
+        return not self._may_be_data(data, value)
+
+    def _is_as_long_as_rows(self, node: Node, value: np.ndarray) -> bool:
+        free = [k for k in long_axes(node) if not self._dims.of([(node, k)]) <= self._drawn]
+        return any(value.shape[k] in self._row_counts for k in free) and bool(np.ptp(1.0 * value))
+
+    def _may_be_data(self, node: Node, value: np.ndarray) -> bool:
+        if are_outcomes(value, self._outcomes):
+            return True
+        is_lined_up = self._dims.of((node, k) for k in range(node.ndim)) <= self._parameter_dims
+        return len(np.unique(value)) > 1 and not is_lined_up
+
+    def _picks_parameters(self, node: Node) -> Iterable[Node]:
+        """Return the constant indices in ``b[[0, 2]]``, which name each entry at most once."""
+        if not looked_up(node) or not self._dims.of(looked_up(node)) <= self._parameter_dims:
+            return []
+        indices = [x for x in node.inputs[1:] if x.op == "constant"]
+        return [x for x in indices if len(np.unique(x.args["value"])) == x.args["value"].size]
+
+    def _are_row_labels(self, node: Node, axis: int, labels: np.ndarray | None) -> bool:
+        dimension = self._dims.of([(node, axis)])
+        if labels is None or (dimension and dimension <= self._parameter_dims):
+            return False
+        rows = self._layout.units - self._dims.of_leaves("draws") | self._layout.rows
+        return len(labels) in self._row_counts or bool(self._dims.carried(node, [axis]) & rows)
+
+    def _has_row_labels(self, own: Input) -> bool:
+        """Whether a matrix has the rows along its second axis, so that they name its columns."""
+        is_matrix = own.node.ndim == 2 and bool(own.columns)
+        return is_matrix and self._dims.of([(own.node, 1)]) & self._layout.units != set()
+
+    def _input(self, own: Input) -> Input:
+        return own._replace(columns=()) if self._has_row_labels(own) else own
+
+    def _rounded(self, span: Span) -> Span:
+        """Round the values of a covariate that is also an outcome, as a mediator or a lag is."""
+        numbers = np.array([span.low, span.high, *span.grid])
+        if not are_outcomes(numbers, self._outcomes):
+            return span
+        step = 10 ** np.floor(np.log10((span.high - span.low or abs(span.low)) / 20))
+        low, high, far_low, far_high = (
+            np.round(np.array([*span[:2], *span.far]) / step) * step
+        ).tolist()
+        grid = np.unique(np.round(span.grid / step) * step)
+        return span._replace(low=low, high=high, far=(far_low, far_high), grid=grid)
+
+
+def _unreadable(name: str) -> str:
+    """The first message may have come from another package, and may quote the data."""
+    return f"{name!r} was not saved, since the fit could not predict it either."
+
+
+def _priors(fitted: Fitted) -> list[Node]:
+    return [node for prior in fitted.priors.values() if prior for node in prior.parameters]
+
+
+def _rounded_gaps(y: Likelihood) -> np.ndarray | None:
+    """A gap begins at some row's own time. So round its ends up, by at most 1% of the follow-up."""
+    if y.gaps is None:
+        return None
+    step = 10 ** np.floor(np.log10(y.last_time / 100))
+    gaps = np.ceil(y.gaps / step - 1e-9) * step
+    return gaps[gaps[:, 0] < gaps[:, 1]] if np.diff(gaps).any() else None

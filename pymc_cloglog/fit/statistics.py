@@ -1,0 +1,226 @@
+"""Fix each summary of the rows, such as the mean in ``x - x.mean()``, at its training value.
+
+The model was fitted with that value. If it were computed again from new rows, a row's prediction
+would depend on the rows that come with it, and setting ``x`` for everyone would change nothing.
+
+A *statistic* is a node that collapses a dimension of rows, as a sum, a length or a first entry
+does, inside an expression that still has that dimension. An expression that only collapses the
+rows, such as their mean prediction, is left to summarise whichever rows it is given.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_cloglog.expressions.axes import reads_values
+from pymc_cloglog.expressions.dimensions import Dimension
+from pymc_cloglog.expressions.node import Node, constant, in_order, leaves
+from pymc_cloglog.expressions.operations import evaluate
+from pymc_cloglog.fit.columns import are_outcomes
+from pymc_cloglog.fit.contents import Expression, ForestInput, Lazy, Likelihood, Named
+from pymc_cloglog.fit.layout import Layout
+from pymc_cloglog.fit.training import evaluate_draws, forest_rows
+
+# A statistic is computed for so many draws at once that they hold about this many numbers.
+_BLOCK = 2**22
+
+
+class Training(NamedTuple):
+    """What a statistic is computed from."""
+
+    data: Mapping[str, np.ndarray]  # by pm.Data
+    outcomes: Mapping[str, np.ndarray]  # by likelihood
+    draws: Mapping[str, Any]  # as in `Draws.values`
+    n_draws: int
+    shape_of: Callable[[str], tuple[int, ...]]  # a random variable
+
+
+class Statistics:
+    """The statistics of one model. It is given the model's expressions as they were written.
+
+    Attributes
+    ----------
+    by_draw : dict of Node
+        The statistics that read a forest or a random variable, by the names of their new leaves.
+    """
+
+    def __init__(
+        self,
+        likelihoods: Mapping[str, Likelihood],
+        named: Mapping[str, Named | str],
+        forests: Mapping[str, ForestInput],
+        training: Training,
+    ) -> None:
+        self._likelihoods, self._named, self._forests = likelihoods, named, dict(forests)
+        self._training, self.by_draw = training, dict[str, Node]()
+        self._replacements: Mapping[Node, Node] = Lazy(self._at_training)
+        self._outputs: dict[Node, Node] = {}
+
+    def fixed(self) -> tuple[dict[str, Likelihood], dict[str, Named | str], dict[str, ForestInput]]:
+        """Return the likelihoods, deterministics and forests, with their statistics fixed."""
+        fix, likelihoods, named = self._rewriter().in_expressions, {}, dict(self._named)
+        forests = {
+            name: forest._replace(rows=fix([Expression(forest.rows, True)])[0].node)
+            for name, forest in self._forests.items()
+        }
+        for name, y in self._likelihoods.items():
+            both, n = fix([*y.parameters, *y.bounds]), len(y.parameters)
+            likelihoods[name] = y._replace(parameters=both[:n], bounds=both[n:])
+        # Those without rows come last, since they reuse what the others have fixed.
+        usable = [(name, one) for name, one in named.items() if isinstance(one, Named)]
+        for name, one in sorted(usable, key=lambda pair: not pair[1].expression.by_row):
+            [expression] = fix([one.expression])
+            named[name] = one._replace(expression=expression)
+            self._outputs[one.expression.node] = expression.node
+        return likelihoods, named, forests
+
+    def rewritten(self, deterministic: Node) -> Node:
+        """Return what `fixed` has made of a deterministic's node."""
+        return self._outputs[deterministic]
+
+    def fixed_in_prior(self, parameter: Node) -> Node:
+        """Fix every statistic in a prior's parameter, since that saw only the training rows."""
+        if not leaves([parameter], "data", "forest"):
+            return parameter
+        return self._rewriter([parameter]).everywhere(parameter)
+
+    def draws(self, name: str) -> np.ndarray:
+        """Compute one of `by_draw` at the training rows, under every draw."""
+        statistic, (data, _, draws, n_draws, _) = self.by_draw[name], self._training
+        of_forests = [self._forests[x.name].rows for x in leaves([statistic], "forest")]
+        size = max((data[x.name].size for x in leaves([statistic, *of_forests], "data")), default=1)
+        blocks = np.array_split(np.arange(n_draws), min(1 + n_draws * size // _BLOCK, n_draws))
+        parts = [evaluate_draws([statistic], self._forests, data, draws, x) for x in blocks]
+        return np.concatenate([values for [values] in parts])
+
+    def _rewriter(self, others: Sequence[Node] = ()) -> "_Rewriter":
+        layout = Layout(self._likelihoods.values(), self._named.values(), self._forests, others)
+        return _Rewriter(layout, self._replacements.__getitem__, self._is_sample)
+
+    def _is_sample(self, data: Node) -> bool:
+        values = self._training.data[data.name]
+        outcomes = (self._training.outcomes[name] for name in self._likelihoods)
+        return any(len(values) == len(y) or are_outcomes(values, y) for y in outcomes)
+
+    def _at_training(self, statistic: Node) -> Node:
+        """Return a constant, or a leaf with a value for each draw if it reads the draws."""
+        if reads_values(statistic, "draws", "forest"):
+            self.by_draw[name := f"statistic {len(self.by_draw)} of the rows"] = statistic
+            return Node("draws", (), statistic.broadcastable, statistic.dtype, {"name": name})
+        # Draws and forests give it only their lengths, so zeros can take their place.
+        data = self._training.data
+        given = {x: data[x.name] for x in leaves([statistic], "data")}
+        for x in leaves([statistic], "draws"):
+            given[x] = np.zeros(self._training.shape_of(x.name), x.dtype)
+        for x in leaves([statistic], "forest"):
+            forest = self._forests[x.name]
+            given[x] = np.zeros((len(forest_rows(forest, data)), forest.stages)[: x.ndim])
+        try:
+            [value] = evaluate([statistic], given)
+        except (ValueError, IndexError) as error:
+            raise ValueError(
+                "The model takes a summary of its rows, which does not fit the training data in "
+                f"the trace ({error}). Build the model on the rows that it was fitted to."
+            ) from error
+        return replace(constant(value), broadcastable=statistic.broadcastable)
+
+
+class _Visit(NamedTuple):
+    """A node, in the context in which it is used."""
+
+    node: Node
+    kept: frozenset[Dimension]  # the dimensions that the expression around it still has
+    is_shape: bool  # whether it gives a length or a check, which must follow the present rows
+
+
+class _Rewriter:
+    """Rewrites expressions, with ``at_training(node)`` in the place of each statistic.
+
+    ``is_sample`` says whether a ``pm.Data`` holds training rows, for one that the model reads only
+    through summaries, as in ``y.mean()``.
+    """
+
+    def __init__(
+        self, layout: Layout, at_training: Callable[[Node], Node], is_sample: Callable[[Node], bool]
+    ) -> None:
+        self._layout, self._dims, self._at_training = layout, layout.dimensions, at_training
+        self._units = frozenset(layout.units & self._dims.of_leaves("data", "forest"))
+        others = self._dims.of_leaves("data") - self._units - self._dims.of_leaves("draws")
+        vectors = [x for x in self._dims.nodes if x.op == "data" and x.ndim]
+        self._samples = self._dims.of(
+            (x, 0) for x in vectors if self._dims.of([(x, 0)]) & others and is_sample(x)
+        )
+        self._made: dict[tuple[Node, tuple[Node, ...]], Node] = {}
+        self._fixed: set[Node] = set()
+
+    def in_expressions(self, expressions: Sequence[Expression]) -> tuple[Expression, ...]:
+        """Fix the statistics of expressions that are used together, as a likelihood's are."""
+        nodes = [node for node, _ in expressions]
+        kept = self._units & frozenset().union(*map(self._dims.carried, nodes))
+        if not kept and self._only_repeats(nodes):
+            kept = self._units
+        pairs = zip(self._rewritten(nodes, kept), expressions, strict=True)
+        return tuple(Expression(node, x.by_row) for node, x in pairs)
+
+    def everywhere(self, node: Node) -> Node:
+        return self._rewritten([node], self._units)[0]
+
+    def _only_repeats(self, nodes: Sequence[Node]) -> bool:
+        """Whether all their summaries are fixed elsewhere, as in a slope on the original scale."""
+        summaries = {x for x in in_order(nodes) if self._dims.collapsed(x) & self._units}
+        return all(x in self._fixed or x.op == "length" for x in summaries) and bool(
+            summaries & self._fixed
+        )
+
+    def _rewritten(self, outputs: Sequence[Node], kept: frozenset[Dimension]) -> list[Node]:
+        rows = self._layout.rows | self._dims.of((x, 0) for x in outputs if x.ndim) & kept
+        starts = [_Visit(x, kept | self._samples if kept else kept, False) for x in outputs]
+        done: dict[_Visit, Node] = {}
+        waiting = list(starts)
+        while waiting:
+            node, kept, is_shape = visit = waiting[-1]
+            collapsed = self._dims.collapsed(node)
+            is_shape &= not node.dtype.startswith("float")
+            is_statistic = collapsed & kept or self._is_opaque_statistic(node, kept)
+            if is_statistic and not is_shape and not self._has_any(node, rows):
+                self._fixed.add(node)
+                done[waiting.pop()] = self._at_training(node)
+                continue
+            kept, is_shape = kept | collapsed & self._units, is_shape and not collapsed
+            inputs = [
+                _Visit(x, kept, is_shape or _gives_shape(node, k))
+                for k, x in enumerate(node.inputs)
+            ]
+            if unseen := [x for x in inputs if x not in done]:
+                waiting += unseen
+            else:
+                done[visit] = self._with_inputs(node, tuple(done[x] for x in inputs))
+                waiting.pop()
+        return [done[start] for start in starts]
+
+    def _is_opaque_statistic(self, node: Node, kept: frozenset[Dimension]) -> bool:
+        """Whether an operation that no file can hold reads only statistics, as a median's does."""
+        if node.op != "opaque" or self._has_any(node, kept):
+            return False
+        summaries = {x for x in self._dims.nodes if self._dims.collapsed(x) & kept}
+        outside = [x for x in in_order([node], summaries) if not x.inputs]
+        return reads_values(node, "data", "forest") and all(x.op == "constant" for x in outside)
+
+    def _has_any(self, node: Node, dimensions: Collection[Dimension]) -> bool:
+        return not self._dims.carried(node).isdisjoint(dimensions)
+
+    def _with_inputs(self, node: Node, inputs: tuple[Node, ...]) -> Node:
+        if inputs == node.inputs:
+            return node
+        return self._made.setdefault((node, inputs), replace(node, inputs=inputs))
+
+
+def _gives_shape(node: Node, place: int) -> bool:
+    """Whether this input says how long the result is, or checks it, and gives it no values."""
+    if node.op in ("index", "set", "increment"):
+        first = 1 if node.op == "index" else 2
+        return place >= first and place - first not in node.args["entries"]  # A slice's bound.
+    with_values = int(node.op in ("alloc", "reshape", "repeat", "check"))
+    return place >= with_values and (bool(with_values) or node.op in ("arange", "eye", "opaque"))

@@ -1,0 +1,43 @@
+"""Sample on a caller's behalf, so that Ctrl-C raises."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog.forests.ops import is_forest
+
+
+def sample_to_the_end(
+    model: pm.Model, callback: Callable[..., None] | None = None, **settings: Any
+) -> xr.DataTree:
+    """Call ``pm.sample``, and raise ``KeyboardInterrupt`` if a chain was cut short.
+
+    PyMC answers Ctrl-C by going on to the next chain, and then returns the draws that it has. That
+    suits a user who gets the trace. An estimator or a refit would hide that draws are missing.
+    """
+    started: set[int] = set()
+    unfinished: set[int] = set()
+
+    def watch(trace: Any, draw: Any) -> None:
+        # If a chain starts while every core has an unfinished one, that one was interrupted.
+        if draw.chain not in started and len(unfinished) >= (settings.get("cores") or math.inf):
+            raise KeyboardInterrupt
+        started.add(draw.chain)
+        (unfinished.add if len(trace) < trace.draws else unfinished.discard)(draw.chain)
+        if callback is not None:
+            callback(trace=trace, draw=draw)
+
+    # A model without forests may go to an external sampler, which takes no callback.
+    is_watched = any(map(is_forest, model.free_RVs))
+    try:
+        idata = pm.sample(model=model, callback=watch if is_watched else callback, **settings)
+    except ValueError as error:
+        if "Not enough samples" in str(error):  # The interruption came before the first kept draw.
+            raise KeyboardInterrupt from None
+        raise
+    if unfinished or started != set(range(len(started))):
+        raise KeyboardInterrupt
+    return idata
