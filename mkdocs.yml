@@ -52,6 +52,7 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false  # Distributions take their arguments in __new__, which griffe ignores.
+            extensions: [scripts/whole_docstrings.py]
             show_source: false
             show_bases: false
             filters: ["!^_", "!^(rv_op|rv_type|logp|logcdf|icdf|support_point|setup_chain|step)$"]

@@ -131,7 +131,7 @@ def reruns(options: Options) -> None:
     import pymc_cloglog as pc
     from benchmarks.samplers.ours import normal_model, ordinal_model
     from benchmarks.samplers.sampling import sample
-    from pymc_cloglog.prediction.chains import rerun_distance
+    from pymc_cloglog.diagnostics.figures import rerun_distance
 
     settings = options.settings(draws=100, store=False)
     report.note(f"Two runs of {settings}. Means, or the first class's probability, at 100 rows.")

@@ -15,7 +15,7 @@ from benchmarks.command import WITH_STAGES, Options, main
 from benchmarks.problems import Survival
 from benchmarks.samplers import OURS, SEED, Settings, timed
 from benchmarks.samplers.ours import sample_model
-from pymc_cloglog.scores.censored import Times, brier_errors
+from pymc_cloglog.analysis.scores.survival import Times, brier_errors
 
 MOST_ROWS, MOST_COLUMNS, LEAST_EVENTS = 1100, 20, 100
 

@@ -2,19 +2,20 @@
 
 from importlib.metadata import version
 
-from pymc_cloglog.comparison.cross_validation import kfold
-from pymc_cloglog.comparison.growth import grow_forest
-from pymc_cloglog.comparison.ranking import effect_by_rank
-from pymc_cloglog.comparison.refit import sampling_wrapper
+from pymc_cloglog._docstrings import add_shared_parameters
+from pymc_cloglog.analysis.comparison.cross_validation import kfold
+from pymc_cloglog.analysis.comparison.growth import grow_forest
+from pymc_cloglog.analysis.comparison.ranking import effect_by_rank
+from pymc_cloglog.analysis.comparison.refit import sampling_wrapper
+from pymc_cloglog.analysis.effects.standardisation import average, effect
+from pymc_cloglog.analysis.explain.dependence import partial_dependence
+from pymc_cloglog.analysis.explain.explanation import explain
+from pymc_cloglog.analysis.explain.importance import importance, interactions, variable_inclusion
+from pymc_cloglog.analysis.explain.nonproportionality import nonproportionality
+from pymc_cloglog.analysis.explain.projection import project
+from pymc_cloglog.analysis.scores.score import score
 from pymc_cloglog.data import time_bins
 from pymc_cloglog.diagnostics.diagnose import diagnose
-from pymc_cloglog.effects.dependence import partial_dependence
-from pymc_cloglog.effects.explanation import explain
-from pymc_cloglog.effects.importance import importance, interactions
-from pymc_cloglog.effects.inclusion import variable_inclusion
-from pymc_cloglog.effects.nonproportionality import nonproportionality
-from pymc_cloglog.effects.projection import project
-from pymc_cloglog.effects.standardisation import average, effect
 from pymc_cloglog.families.likelihoods.discrete_survival import DiscreteSurvival
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
@@ -43,7 +44,6 @@ from pymc_cloglog.prediction.paths import predict_survival_path
 from pymc_cloglog.prediction.predict import predict, predict_mean, predict_proba
 from pymc_cloglog.prediction.set_data import set_data
 from pymc_cloglog.sampling.gibbs import BARTGibbs, TruncatedExponentialGibbs
-from pymc_cloglog.scores.score import score
 
 __version__ = version("pymc-cloglog")
 
@@ -102,3 +102,6 @@ __all__ = [
     "time_bins",
     "variable_inclusion",
 ]
+
+for _name in __all__:
+    add_shared_parameters(globals()[_name])

@@ -6,7 +6,7 @@ import pymc as pm
 import xarray as xr
 
 import pymc_cloglog as pc
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._pymc.graphs import present_shape
 from pymc_cloglog.forests.ops import is_forest
 
 

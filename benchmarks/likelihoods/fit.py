@@ -18,7 +18,7 @@ from benchmarks.likelihoods.data import Table
 from benchmarks.likelihoods.models import MODELS
 from benchmarks.samplers import OURS, Settings
 from benchmarks.samplers.sampling import Sampled, sample
-from pymc_cloglog._graph.graphs import keeping_rvs
+from pymc_cloglog._pymc.graphs import keeping_rvs
 
 
 class Result(NamedTuple):

@@ -1,19 +1,21 @@
 """Tables and outcomes in, checked arrays out."""
 
 from pymc_cloglog.data.bins import time_bins
-from pymc_cloglog.data.categories import read_binary, read_event, read_ordinal
 from pymc_cloglog.data.columns import Column
 from pymc_cloglog.data.memory import require_memory
-from pymc_cloglog.data.quantities import (
+from pymc_cloglog.data.outcomes import (
+    read_binary,
     read_continuous,
+    read_event,
     read_lower_times,
     read_open_times,
+    read_ordinal,
     read_periods,
     read_times,
     read_weights,
 )
-from pymc_cloglog.data.rows import require_same_index, row_labels
 from pymc_cloglog.data.schema import Schema, read_table
+from pymc_cloglog.data.tables import require_same_index, row_labels
 
 __all__ = [
     "Column",

@@ -8,12 +8,11 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pymc_cloglog.data.datetimes import floats_to_datetimes
 from pymc_cloglog.data.labels import match_labels, read_iso_date, require_really_new
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.misread import misread_text
-from pymc_cloglog.data.values import Values, read_values
-from pymc_cloglog.data.vectors import unwrap_numbers
+from pymc_cloglog.data.tables import unwrap_numbers
+from pymc_cloglog.data.values import Values, floats_to_datetimes, read_values
 
 Kind = Literal["number", "date", "duration", "ordered", "category"]
 MAX_LEVELS = 10_000

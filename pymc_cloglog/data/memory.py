@@ -1,25 +1,28 @@
-"""Refusing a request that cannot fit in memory, before the work starts."""
+"""Keep work within memory: take it in blocks, and refuse a result that cannot fit."""
 
 import math
-from pathlib import Path
 
 import psutil
 
+# Work in blocks holds about this many numbers at once, which is 32 MB of them.
+BLOCK_NUMBERS = 2**22
 _NOT_WORTH_CHECKING = 2**24  # bytes
-_OWN_CGROUPS = Path("/proc/self/cgroup")
-_CGROUP_ROOT = Path("/sys/fs/cgroup")
-# Controller: the files of the limit and the usage, and the statistic of reclaimable cache.
-_CGROUP_FILES = {
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
+
+
+def blocks(n_items: int, numbers_each: float) -> list[slice]:
+    """Cut ``range(n_items)`` into slices that each need about `BLOCK_NUMBERS` numbers, or one item.
+
+    Work that is fastest in the processor's cache asks for smaller blocks, by overstating its need.
+    """
+    step = max(1, int(BLOCK_NUMBERS // max(numbers_each, 1)))
+    return [slice(start, min(start + step, n_items)) for start in range(0, n_items, step)]
 
 
 def require_memory(n_bytes: float, what: str, cure: str) -> None:
     """Raise a MemoryError that names `what`, its size and the `cure`, if it cannot fit."""
     if n_bytes <= _NOT_WORTH_CHECKING:
         return
-    available = min(psutil.virtual_memory().available, _address_space_left(), _cgroups_left())
+    available = min(psutil.virtual_memory().available, _address_space_left())
     if n_bytes > available:
         raise MemoryError(
             f"{what} would need {_size(n_bytes)} of memory, but {_size(max(available, 0))} is "
@@ -33,31 +36,6 @@ def _address_space_left() -> float:
     process = psutil.Process()
     limit, _ = process.rlimit(psutil.RLIMIT_AS)
     return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
-
-
-def _cgroups_left() -> float:
-    """Find the room under the tightest limit of this process's cgroup and its ancestors."""
-    try:
-        memberships = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
-    except OSError:
-        return math.inf
-    left = math.inf
-    for _, controller, path in memberships:
-        if controller in _CGROUP_FILES:
-            group = Path(path.lstrip("/"))
-            for folder in (group, *group.parents):
-                left = min(left, _cgroup_left(_CGROUP_ROOT / controller / folder, controller))
-    return left
-
-
-def _cgroup_left(folder: Path, controller: str) -> float:
-    limit_file, usage_file, cache = _CGROUP_FILES[controller]
-    try:
-        left = int((folder / limit_file).read_text()) - int((folder / usage_file).read_text())
-        stats = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
-    except (OSError, ValueError):  # no such group, or a limit of "max"
-        return math.inf
-    return left + int(stats.get(cache, 0))
 
 
 def _size(n_bytes: float) -> str:

@@ -20,9 +20,9 @@ from pymc_cloglog.data.columns import (
     read_column,
     require_column_covers,
 )
-from pymc_cloglog.data.containers import Table, by_number, split_table
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.misread import warn_if_misread
+from pymc_cloglog.data.tables import Table, by_number, split_table
 from pymc_cloglog.data.values import read_values
 
 _RECORD_VERSION = 1

@@ -6,13 +6,12 @@ import math
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._compat.hooks import on_convergence_check
-from pymc_cloglog.diagnostics.consequences import consequences
-from pymc_cloglog.diagnostics.figures import MOST_R_HAT, worst_r_hat
+from pymc_cloglog._pymc.private import on_convergence_check
+from pymc_cloglog.diagnostics.advice import consequences
+from pymc_cloglog.diagnostics.figures import FAR_APART, MOST_R_HAT, worst_r_hat
 from pymc_cloglog.diagnostics.quantities import of_forests
 from pymc_cloglog.fit.fit import as_fitted
 from pymc_cloglog.fit.traces import posterior_of, with_draws
-from pymc_cloglog.prediction.chains import FAR_APART
 
 _log = logging.getLogger("pymc")
 # Enough to see chains that are far apart, in a small part of the time that they took.

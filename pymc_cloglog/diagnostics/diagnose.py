@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_cloglog._graph.records import Trace, group_of
+from pymc_cloglog._pymc.records import Trace, group_of
+from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import first_few
-from pymc_cloglog.data.options import require_count
-from pymc_cloglog.diagnostics.cautions import cautions
-from pymc_cloglog.diagnostics.consequences import consequences
-from pymc_cloglog.diagnostics.figures import FORMATS, LEAST_ESS, MOST_R_HAT, figures
+from pymc_cloglog.diagnostics.advice import cautions, consequences
+from pymc_cloglog.diagnostics.figures import FAR_APART, FORMATS, LEAST_ESS, MOST_R_HAT, figures
 from pymc_cloglog.diagnostics.quantities import of_model
 from pymc_cloglog.fit.fit import Trained, as_fitted, source_of
 from pymc_cloglog.fit.traces import count_divergences, posterior_of
 from pymc_cloglog.forests.handle import forest_handles
-from pymc_cloglog.prediction.chains import FAR_APART
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
 _MANY_TIMES = 10
@@ -94,8 +92,6 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
         A fit, or the draws of ``pm.sample``. The forests' values need not be stored.
     rows : int
         The most rows, or entries of a parameter, to check. They are the same on every call.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------

@@ -14,9 +14,9 @@ from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.special import LogSoftmax, Softmax
 
-from pymc_cloglog._graph.graphs import sources
+from pymc_cloglog._pymc.graphs import sources
 from pymc_cloglog.families.protocol import Family
-from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood
+from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome
 from pymc_cloglog.fit.likelihoods import outcomes_of
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.fit.traces import draws_of, posterior_of
@@ -25,7 +25,7 @@ from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.prediction.evaluation import Evaluation
 from pymc_cloglog.prediction.lookup import find_likelihood, find_named
 from pymc_cloglog.prediction.outcomes import NoMean, Outcome
-from pymc_cloglog.prediction.rows import Rows, read_rows
+from pymc_cloglog.prediction.rows.reading import Rows, read_rows
 
 _MOST_PER_ROW = 6  # categories, stages or outputs
 
@@ -67,7 +67,9 @@ def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Lin
             yield Line(family.name, str(draws.name), _few(draws))
 
 
-def at_some_rows(fitted: Fitted, likelihood: Likelihood, rows: int) -> Callable[..., xr.DataArray]:
+def at_some_rows(
+    fitted: Fitted, likelihood: FittedOutcome, rows: int
+) -> Callable[..., xr.DataArray]:
     """Takes a quantity and its points, and predicts that at a sample of the training rows."""
     outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
     return partial(outcome.predict, mean=False, rows=sample_of(outcome.evaluation.n_rows, rows))

@@ -9,8 +9,12 @@ if find_spec("sklearn") is None:
         name="sklearn",
     )
 
+from pymc_cloglog._docstrings import add_shared_parameters
 from pymc_cloglog.estimators.classifier import BARTClassifier
 from pymc_cloglog.estimators.regressor import BARTRegressor
 from pymc_cloglog.estimators.survival import BARTSurvival
 
 __all__ = ["BARTClassifier", "BARTRegressor", "BARTSurvival"]
+
+for _name in __all__:
+    add_shared_parameters(globals()[_name])

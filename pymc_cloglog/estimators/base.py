@@ -10,9 +10,9 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from pymc_cloglog.data.containers import split_table
+from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import first_few, warn
-from pymc_cloglog.data.options import require_integer
+from pymc_cloglog.data.tables import split_table
 from pymc_cloglog.estimators import inputs, sampling
 from pymc_cloglog.fit.fit import Fit, as_fitted
 
@@ -102,9 +102,9 @@ class BARTEstimator(BaseEstimator):
         return model
 
     def _lengths(self) -> dict[str, int]:
-        require_integer("draws", self.draws, 1)
-        require_integer("tune", self.tune, 0)
-        require_integer("chains", self.chains, 1)
+        require_count("draws", self.draws, 1)
+        require_count("tune", self.tune, 0)
+        require_count("chains", self.chains, 1)
         if self.n_jobs is not None and not (
             isinstance(self.n_jobs, int | np.integer) and self.n_jobs
         ):

@@ -1,23 +1,96 @@
 """`BARTClassifier`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 from sklearn.base import ClassifierMixin
 
-from pymc_cloglog._graph.records import add_record
-from pymc_cloglog.data.values import Label, label_array
+from pymc_cloglog._pymc.records import add_record
+from pymc_cloglog.data.labels import match_labels
+from pymc_cloglog.data.messages import first_few, refuse_rows
+from pymc_cloglog.data.tables import read_vector
+from pymc_cloglog.data.values import Label, label_array, plain_label
 from pymc_cloglog.estimators.base import BARTEstimator
-from pymc_cloglog.estimators.inputs import require_flag
-from pymc_cloglog.estimators.labels import read_labels
-from pymc_cloglog.estimators.weights import weigh
+from pymc_cloglog.estimators.inputs import read_column, require_flag, weigh
 from pymc_cloglog.families.likelihoods.ordinal import Binary, Ordinal
-from pymc_cloglog.forests.distributions import NormalBART
+from pymc_cloglog.forests.distributions import MAX_OUTPUTS, NormalBART
 from pymc_cloglog.prediction.predict import predict_proba
+
+# A classifier's labels, and the order that the user has declared for them.
+
+
+class Classes(NamedTuple):
+    """The classes that some row has."""
+
+    classes: np.ndarray  # sorted, since scikit-learn's metrics take that for granted
+    levels: list[Label]  # the same, in the model's order
+    is_ordered: bool
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The place of each of the `classes` among the `levels`."""
+        return np.array([self.levels.index(plain_label(label)) for label in self.classes])
+
+
+def read_labels(y: Any, order: Any) -> tuple[Classes, np.ndarray]:
+    """The labels, and each row's place among their levels."""
+    values = read_vector(y := read_column(y), "y")
+    declared = values.labels if order is None and values.kind == "ordered" else order
+    if values.kind == "number":
+        cure = "Correct or drop those rows."
+        refuse_rows(np.isinf(values.floats), "y is infinite", cure)
+        if declared is None and np.any(values.floats % 1):
+            raise ValueError(
+                "Unknown label type: y is continuous. Use BARTRegressor, or list the classes in "
+                "order=."
+            )
+    classes, places = _distinct(y)
+    levels = [plain_label(label) for label in classes]
+    if declared is not None:
+        levels = _in_order(levels, declared)
+    _require_count(levels)
+    labels = Classes(classes, levels, declared is not None)
+    return labels, labels.codes[places]
+
+
+def _distinct(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return np.unique(np.asarray(y), return_inverse=True)
+    except TypeError:
+        raise ValueError("y mixes text and numbers. Convert it with .astype(str).") from None
+
+
+def _in_order(present: list[Label], order: Any) -> list[Label]:
+    if not isinstance(order, list | tuple | range | np.ndarray | pd.Index):
+        raise TypeError(f"order must list the classes, lowest first, but is {order!r}.")
+    declared = [plain_label(label) for label in order]
+    if len(set(declared)) < len(declared):
+        raise ValueError(f"order has duplicates: {order!r}. List each class once.")
+    ranks = dict(zip(present, match_labels(declared, present), strict=True))
+    if outside := [label for label in present if ranks[label] < 0]:
+        raise ValueError(
+            f"y has {first_few(outside)}, which order lacks. List every class. If scikit-learn "
+            "recodes y, as cross_val_predict does, give y as codes from 0 and order=range(K)."
+        )
+    return sorted(present, key=ranks.__getitem__)
+
+
+def _require_count(levels: list[Label]) -> None:
+    if len(levels) < 2:
+        raise ValueError(f"y has only one class, {first_few(levels)}. Give rows of at least two.")
+    if len(levels) > MAX_OUTPUTS:
+        raise ValueError(
+            f"y has {len(levels):,} classes, and the limit is {MAX_OUTPUTS}. Merge the "
+            "rare ones, or use BARTRegressor."
+        )
+
+
+# `BARTClassifier`.
 
 
 class BARTClassifier(ClassifierMixin, BARTEstimator):
@@ -36,19 +109,6 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         read, but predicts worse unless the classes are cuts of one score.
     smooth : bool
         Let splits be soft. False is faster, and allows a monotone forest.
-    forest_options : dict, optional
-        Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
-        and ``max_nodes``.
-    draws : int
-        The kept draws of each chain.
-    tune : int
-        The draws before those.
-    chains : int
-        The number of chains. With one, convergence is not checked.
-    n_jobs : int, optional
-        The processes that share the chains: by default one, and all for -1. In a worker, one.
-    random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
-        The source of random numbers.
 
     Attributes
     ----------

@@ -6,12 +6,14 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 import pandas as pd
+import pymc as pm
+from pytensor.graph import Variable
 from scipy.sparse import issparse
 from sklearn.utils import check_array, column_or_1d
 
 from pymc_cloglog.data import read_continuous, require_same_index, row_labels
-from pymc_cloglog.data.containers import is_single
-from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.data.messages import refuse_rows, warn
+from pymc_cloglog.data.tables import is_single
 from pymc_cloglog.data.values import as_array
 
 
@@ -84,3 +86,24 @@ def take_rows(X: Any, chosen: np.ndarray) -> Any:
 def require_flag(argument: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{argument} must be True or False, but is {value!r}.")
+
+
+# Weights for PyMC's own likelihoods, which take none.
+
+
+def weigh(outcome: Variable, weights: np.ndarray) -> None:
+    """Raise each row's likelihood to the power of its weight.
+
+    The observed variable counts each row once, and predicts. The potential adds the rest. It reads
+    that variable and no copy of its values, so that `kfold` sees it and leaks no held-out row.
+    """
+    if np.all(weights == 1):
+        return
+    if len(weights) >= 10 and np.isclose(weights.sum(), 1):
+        warn(
+            "sample_weight adds up to 1, so all the data count as a single row. "
+            "Divide it by its mean, not by its sum."
+        )
+    distribution = outcome.owner.clone().outputs[outcome.index]
+    logp = pm.logp(distribution, outcome, warn_rvs=False)
+    pm.Potential("sample_weight", (weights - 1) * logp)

@@ -13,12 +13,31 @@ from sklearn.base import RegressorMixin
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.estimators.base import BARTEstimator
-from pymc_cloglog.estimators.inputs import read_column, require_flag
-from pymc_cloglog.estimators.outliers import find_outliers
-from pymc_cloglog.estimators.weights import weigh
+from pymc_cloglog.estimators.inputs import read_column, require_flag, weigh
 from pymc_cloglog.forests.distributions import NormalBART
 from pymc_cloglog.prediction.curves import predict_interval, predict_quantiles
 from pymc_cloglog.prediction.predict import predict_mean
+
+# Values of an outcome that are too far from the rest to share their errors.
+
+# An outlier is over so many times as far from the median as any ordinary row.
+_GAP = 3
+
+
+def find_outliers(y: np.ndarray) -> np.ndarray:
+    """A mask of at most three rows or 1% of them, and never over 10%.
+
+    It takes a gap, so that the long tail of a count or a price keeps its part in the mean.
+    """
+    distances = abs(y - np.median(y))
+    most = min(max(3, len(y) // 100), len(y) // 10)
+    farthest = np.sort(distances)[::-1][: most + 1]
+    # If all the other rows are tied, the few that differ are the only signal.
+    gaps = np.flatnonzero((farthest[:-1] > _GAP * farthest[1:]) & (farthest[1:] > 0))
+    return distances >= (farthest[gaps[-1]] if len(gaps) else np.inf)
+
+
+# `BARTRegressor`.
 
 
 class BARTRegressor(RegressorMixin, BARTEstimator):
@@ -31,19 +50,6 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
     robust : bool
         If a few values of ``y`` lie over three times as far from the median as any other, warn,
         and mix wide errors in with the normal ones, so that those rows do not move the fit.
-    forest_options : dict, optional
-        Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
-        and ``max_nodes``.
-    draws : int
-        The kept draws of each chain.
-    tune : int
-        The draws before those.
-    chains : int
-        The number of chains. With one, convergence is not checked.
-    n_jobs : int, optional
-        The processes that share the chains: by default one, and all for -1. In a worker, one.
-    random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
-        The source of random numbers.
 
     Attributes
     ----------

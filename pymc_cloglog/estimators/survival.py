@@ -1,22 +1,48 @@
 """`BARTSurvival`."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from pymc_cloglog.analysis.scores.survival import Times, concordance
 from pymc_cloglog.data import read_times
-from pymc_cloglog.data.bins import equal_event_bins
-from pymc_cloglog.data.follow_up import FollowUp
+from pymc_cloglog.data.bins import FollowUp, equal_event_bins
 from pymc_cloglog.estimators import inputs
 from pymc_cloglog.estimators.base import BARTEstimator
-from pymc_cloglog.estimators.curves import StepFunction
 from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExponential
 from pymc_cloglog.forests.distributions import LogGammaBART
 from pymc_cloglog.prediction.curves import predict_hazard, predict_rmst, predict_survival
-from pymc_cloglog.scores.censored import Times, concordance
+
+# One row's curve over time, in the form that scikit-survival's tools expect.
+
+
+@dataclass(frozen=True, eq=False)
+class StepFunction:
+    """It is ``start`` before the first of the times ``x``, and ``y[k]`` from ``x[k]`` on."""
+
+    x: np.ndarray
+    y: np.ndarray
+    start: float
+
+    @property
+    def domain(self) -> tuple[float, float]:
+        return 0.0, float(self.x[-1])
+
+    def __call__(self, times: Any) -> Any:
+        times = np.asarray(times, float)
+        if not np.all((times >= 0) & (times <= self.x[-1])):
+            raise ValueError(
+                f"times must lie between 0 and {self.x[-1]:g}, where the follow-up ends. For later "
+                "ones, use pc.predict_survival(estimator.fit_, times, X)."
+            )
+        return np.append(self.start, self.y)[np.searchsorted(self.x, times, "right")]
+
+
+# `BARTSurvival`.
 
 _MOST_TIMES = 1000
 _OUTCOME = np.dtype([("event", bool), ("time", float)])
@@ -33,19 +59,6 @@ class BARTSurvival(BARTEstimator):
     proportional : bool
         Hold the hazards proportional. Otherwise the forest also splits on time, where the data
         call for that.
-    forest_options : dict, optional
-        Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
-        and ``max_nodes``.
-    draws : int
-        The kept draws of each chain.
-    tune : int
-        The draws before those.
-    chains : int
-        The number of chains. With one, convergence is not checked.
-    n_jobs : int, optional
-        The processes that share the chains: by default one, and all for -1. In a worker, one.
-    random_state : int, numpy.random.RandomState or numpy.random.Generator, optional
-        The source of random numbers.
 
     Attributes
     ----------

@@ -17,8 +17,8 @@ from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import Argmax
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_cloglog._graph.graphs import REWRITING, interpret_in, refuse_minibatch
-from pymc_cloglog._graph.variables import as_plain
+from pymc_cloglog._pymc.graphs import REWRITING, interpret_in, refuse_minibatch
+from pymc_cloglog._pymc.models import as_plain
 from pymc_cloglog.expressions.axes import vector_entry
 from pymc_cloglog.expressions.node import Node, constant
 from pymc_cloglog.expressions.operations import ELEMENTWISE, apply

@@ -20,7 +20,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Sum
 from pytensor.tensor.special import Softmax
 
-from pymc_cloglog._graph.graphs import REWRITING
+from pymc_cloglog._pymc.graphs import REWRITING
 
 # These overflow, or round to 0 or 1,
 _SATURATING = (ps.Exp, ps.Sigmoid, ps.Erf, ps.Erfc, Softmax)

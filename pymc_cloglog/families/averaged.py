@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from pymc_cloglog.families.laws.inversion import invert_cdf
+from pymc_cloglog.families.laws.law import invert_cdf
 from pymc_cloglog.families.predictive import Predictive
 
 

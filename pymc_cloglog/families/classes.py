@@ -11,14 +11,16 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import BernoulliRV, BinomialRV, CategoricalRV
 
-from pymc_cloglog._graph.graphs import present_shape, present_value, sources
-from pymc_cloglog._graph.patterns import (
+from pymc_cloglog._pymc.graphs import (
     AtRows,
     arguments,
     before_indexing,
     column,
     is_built,
     nearest,
+    present_shape,
+    present_value,
+    sources,
     unpadded,
 )
 from pymc_cloglog.families.protocol import Family, register_family

@@ -10,8 +10,8 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value, sources
-from pymc_cloglog._graph.records import Trace, model_record, trace_constant
+from pymc_cloglog._pymc.graphs import dist_params, present_shape, present_value, sources
+from pymc_cloglog._pymc.records import Trace, model_record, trace_constant
 from pymc_cloglog.families.laws.forms import Form, form_of
 from pymc_cloglog.families.laws.formulas import has_fixed_mean
 from pymc_cloglog.families.predictive import Predictive, of_law

@@ -12,9 +12,9 @@ from pytensor.graph import Variable, ancestors
 from pytensor.tensor import TensorConstant
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_cloglog._compat.hooks import on_trace_reused
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.records import Trace, model_record, subject_of, trace_record
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.private import on_trace_reused
+from pymc_cloglog._pymc.records import Trace, model_record, subject_of, trace_record
 from pymc_cloglog.families.protocol import Family, family_of
 from pymc_cloglog.forests.ops import is_forest_values
 

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.records import Trace
+from pymc_cloglog._pymc.records import Trace
 from pymc_cloglog.data import Column, Schema
 from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.families.predictive import Predictive
@@ -72,7 +72,7 @@ class Named(NamedTuple):
     forest: str = ""
 
 
-class Likelihood(NamedTuple):
+class FittedOutcome(NamedTuple):
     """An outcome. The fields are those of its `Family`, as far as it has them."""
 
     name: str
@@ -196,7 +196,7 @@ class Fitted:
     inputs: Mapping[str, Input]
     forests: Mapping[str, ForestInput]
     named: Mapping[str, Named | str]  # or why it cannot be predicted
-    likelihoods: Mapping[str, Likelihood]
+    likelihoods: Mapping[str, FittedOutcome]
     lookups: tuple[Lookup, ...]
     draws: Draws
     data: Mapping[str, np.ndarray]  # the values of the inputs; in a file, not of those by row

@@ -14,8 +14,8 @@ from pymc_cloglog.expressions.axes import long_axes
 from pymc_cloglog.expressions.dimensions import looked_up
 from pymc_cloglog.expressions.node import Node, in_order, leaves
 from pymc_cloglog.fit.columns import are_outcomes, span_of_nothing
-from pymc_cloglog.fit.contents import Expression, Fitted, Input, Likelihood, Named, Span
-from pymc_cloglog.fit.layout import Layout
+from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Input, Named, Span
+from pymc_cloglog.fit.layout import DimensionRoles
 from pymc_cloglog.fit.needs import describe_fixed, needs_of
 from pymc_cloglog.fit.settling import nodes_of, trimmed
 from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
@@ -35,7 +35,7 @@ class _Export:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         self._outcomes = np.unique(np.concatenate([np.empty(0), *fitted.outcomes.values()]))
-        self._layout = Layout(
+        self._layout = DimensionRoles(
             fitted.likelihoods.values(), fitted.named.values(), fitted.forests, _priors(fitted)
         )
         self._dims = dims = self._layout.dimensions
@@ -76,14 +76,14 @@ class _Export:
             },
         )
 
-    def _likelihood(self, y: Likelihood) -> Likelihood:
+    def _likelihood(self, y: FittedOutcome) -> FittedOutcome:
         if y.refusal:
             return y._replace(refusal=_unreadable(y.name))
         if reason := self._why_tied_to_rows(y.name, y.parameters):
             needs = needs_of(self._fitted, y.parameters)
             if needs.row_forests or needs.row_inputs:
                 raise ValueError(reason)
-            return Likelihood(y.name, (), reason)  # It only informed the parameters.
+            return FittedOutcome(y.name, (), reason)  # It only informed the parameters.
         if self._why_tied_to_rows(y.name, y.bounds):
             y = y._replace(bounds=(_UNKNOWN, _UNKNOWN))
         outputs = tuple(
@@ -191,7 +191,7 @@ def _priors(fitted: Fitted) -> list[Node]:
     return [node for prior in fitted.priors.values() if prior for node in prior.parameters]
 
 
-def _rounded_gaps(y: Likelihood) -> np.ndarray | None:
+def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:
     """A gap begins at some row's own time. So round its ends up, by at most 1% of the follow-up."""
     if y.gaps is None:
         return None

@@ -37,7 +37,7 @@ _RECORDS: dict[str, Any] = {
     "input": contents.Input,
     "forest": contents.ForestInput,
     "named": contents.Named,
-    "likelihood": contents.Likelihood,
+    "likelihood": contents.FittedOutcome,
     "lookup": contents.Lookup,
     "prior": contents.GroupPrior,
     "span": contents.Span,

@@ -10,9 +10,9 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._graph.models import thawed
-from pymc_cloglog._graph.records import Trace
-from pymc_cloglog.data.options import require_integer
+from pymc_cloglog._pymc.models import thawed
+from pymc_cloglog._pymc.records import Trace
+from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.expressions.node import in_order
 from pymc_cloglog.fit.contents import Fitted, Source
 from pymc_cloglog.fit.export import without_training_rows
@@ -163,7 +163,7 @@ def given_model(model: pm.Model | None) -> pm.Model:
 
 
 def _thinned(idata: Trace, draws: int) -> xr.DataTree:
-    require_integer("draws", draws, 1)
+    require_count("draws", draws, 1)
     posterior = posterior_of(idata).isel(chain=slice(draws))
     length = posterior.sizes["draw"]
     each = min(draws // max(posterior.sizes["chain"], 1), length)

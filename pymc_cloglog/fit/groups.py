@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import dist_params
+from pymc_cloglog._pymc.graphs import dist_params
 from pymc_cloglog.expressions.axes import follow, reads_values
 from pymc_cloglog.expressions.node import Node, in_order, leaves
 from pymc_cloglog.expressions.operations import evaluate

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from pymc_cloglog.expressions.dimensions import Dimension, Dimensions, looked_up
 from pymc_cloglog.expressions.node import Node, leaves
-from pymc_cloglog.fit.contents import ForestInput, Likelihood, Named
+from pymc_cloglog.fit.contents import FittedOutcome, ForestInput, Named
 
 
-class Layout:
+class DimensionRoles:
     """The dimensions of a model's expressions, sorted by what they run over.
 
     Attributes
@@ -21,7 +21,7 @@ class Layout:
 
     def __init__(
         self,
-        likelihoods: Iterable[Likelihood],
+        likelihoods: Iterable[FittedOutcome],
         named: Iterable[Named | str],
         forests: Mapping[str, ForestInput],
         others: Sequence[Node] = (),

@@ -1,4 +1,4 @@
-"""A model's outcomes, each as a `Likelihood`."""
+"""A model's outcomes, each as a `FittedOutcome`."""
 
 from collections.abc import Callable
 from typing import Any, get_args
@@ -11,12 +11,12 @@ from pytensor.graph import Variable, ancestors
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.records import Trace, group_of
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.records import Trace, group_of
 from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.families.protocol import Family, Quantity, family_of
-from pymc_cloglog.fit.contents import Expression, Likelihood
+from pymc_cloglog.fit.contents import Expression, FittedOutcome
 
 # The default horizon of a restricted mean lies among these quantiles of the follow-up times.
 _LATE = np.linspace(0.85, 0.95, 11)
@@ -63,26 +63,26 @@ def _unmasked(param: Variable) -> Variable:
     return param.owner.inputs[0] if is_picked else param
 
 
-def refused(family: Family, reason: str) -> Likelihood:
+def refused(family: Family, reason: str) -> FittedOutcome:
     """It answers to every request that it might have served, so that the reason is told."""
     try:
         quantities = tuple(sorted(family.quantities))
     except ValueError:
         quantities = get_args(Quantity)
-    return Likelihood(family.name, quantities, reason, primary=family.primary)
+    return FittedOutcome(family.name, quantities, reason, primary=family.primary)
 
 
 def read_likelihood(
     family: Family, idata: Trace | None, read: Callable[[Variable], Node], labels: LabelsAlong
-) -> Likelihood:
+) -> FittedOutcome:
     if not family.quantities:
-        return Likelihood(family.name, ())
+        return FittedOutcome(family.name, ())
     levels, named = tuple(family.levels), ()
     if family.classes is not None:
         classes = read(family.classes)
         _require_own_axis(family, classes)
         named = labels(classes, classes.ndim - 1)[1]
-    likelihood = Likelihood(
+    likelihood = FittedOutcome(
         name=family.name,
         quantities=tuple(sorted(family.quantities)),
         parameters=tuple(Expression(read(x), by_row) for x, by_row in family.parameters()),
@@ -120,7 +120,9 @@ def _require_own_axis(family: Family, classes: Node) -> None:
             )
 
 
-def _with_follow_up(likelihood: Likelihood, family: Family, idata: Trace | None) -> Likelihood:
+def _with_follow_up(
+    likelihood: FittedOutcome, family: Family, idata: Trace | None
+) -> FittedOutcome:
     """Add how long the training rows were followed, and when nobody was at risk."""
     times, gaps = training_outcomes(family, idata), np.empty((0, 2))
     if (spells := family.follow_up()) is not None:

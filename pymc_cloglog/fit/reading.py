@@ -11,10 +11,9 @@ import xarray as xr
 from pytensor.graph import Variable, ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
-from pymc_cloglog._compat.hooks import WatchedConstant
-from pymc_cloglog._graph.graphs import dist_params, present_shape, present_value
-from pymc_cloglog._graph.patterns import arguments
-from pymc_cloglog._graph.records import Trace, group_of, model_record, trace_constant
+from pymc_cloglog._pymc.graphs import arguments, dist_params, present_shape, present_value
+from pymc_cloglog._pymc.private import WatchedConstant
+from pymc_cloglog._pymc.records import Trace, group_of, model_record, trace_constant
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.values import column_name, label_array
 from pymc_cloglog.expressions.axes import follow
@@ -27,10 +26,10 @@ from pymc_cloglog.fit.columns import coding_of, follows, span_of
 from pymc_cloglog.fit.contents import (
     Expression,
     Fitted,
+    FittedOutcome,
     ForestInput,
     Input,
     Lazy,
-    Likelihood,
     Named,
 )
 from pymc_cloglog.fit.groups import find_lookups, group_prior
@@ -42,8 +41,8 @@ from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
 from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.sampling.analysis import ModelAnalysis
-from pymc_cloglog.trees.digest import digest
 from pymc_cloglog.trees.stored.draws import StoredForest, from_tables
+from pymc_cloglog.trees.stored.table import digest
 
 # A part that cannot be read is refused when it is asked for, and keeps no other from working.
 _UNREADABLE = (ValueError, TypeError, NotImplementedError)
@@ -161,7 +160,7 @@ class _Reading:
         self.any_length.update(node.name for node in leaves(free, "draws"))
         return ""
 
-    def _likelihood(self, family: Family, reason: str) -> Likelihood:
+    def _likelihood(self, family: Family, reason: str) -> FittedOutcome:
         if reason:
             return refused(family, reason)._replace(is_mismatch=True)
         try:
@@ -372,7 +371,7 @@ class _Reading:
         return None
 
 
-def _expressions_of(likelihoods: Mapping[str, Likelihood]) -> list[Expression]:
+def _expressions_of(likelihoods: Mapping[str, FittedOutcome]) -> list[Expression]:
     return [x for y in likelihoods.values() for x in (*y.parameters, *y.bounds)]
 
 

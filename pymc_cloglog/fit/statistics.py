@@ -19,8 +19,8 @@ from pymc_cloglog.expressions.dimensions import Dimension
 from pymc_cloglog.expressions.node import Node, constant, in_order, leaves
 from pymc_cloglog.expressions.operations import evaluate
 from pymc_cloglog.fit.columns import are_outcomes
-from pymc_cloglog.fit.contents import Expression, ForestInput, Lazy, Likelihood, Named
-from pymc_cloglog.fit.layout import Layout
+from pymc_cloglog.fit.contents import Expression, FittedOutcome, ForestInput, Lazy, Named
+from pymc_cloglog.fit.layout import DimensionRoles
 from pymc_cloglog.fit.training import evaluate_draws, forest_rows
 
 # A statistic is computed for so many draws at once that they hold about this many numbers.
@@ -48,7 +48,7 @@ class Statistics:
 
     def __init__(
         self,
-        likelihoods: Mapping[str, Likelihood],
+        likelihoods: Mapping[str, FittedOutcome],
         named: Mapping[str, Named | str],
         forests: Mapping[str, ForestInput],
         training: Training,
@@ -58,7 +58,9 @@ class Statistics:
         self._replacements: Mapping[Node, Node] = Lazy(self._at_training)
         self._outputs: dict[Node, Node] = {}
 
-    def fixed(self) -> tuple[dict[str, Likelihood], dict[str, Named | str], dict[str, ForestInput]]:
+    def fixed(
+        self,
+    ) -> tuple[dict[str, FittedOutcome], dict[str, Named | str], dict[str, ForestInput]]:
         """Return the likelihoods, deterministics and forests, with their statistics fixed."""
         fix, likelihoods, named = self._rewriter().in_expressions, {}, dict(self._named)
         forests = {
@@ -96,7 +98,9 @@ class Statistics:
         return np.concatenate([values for [values] in parts])
 
     def _rewriter(self, others: Sequence[Node] = ()) -> "_Rewriter":
-        layout = Layout(self._likelihoods.values(), self._named.values(), self._forests, others)
+        layout = DimensionRoles(
+            self._likelihoods.values(), self._named.values(), self._forests, others
+        )
         return _Rewriter(layout, self._replacements.__getitem__, self._is_sample)
 
     def _is_sample(self, data: Node) -> bool:
@@ -143,7 +147,10 @@ class _Rewriter:
     """
 
     def __init__(
-        self, layout: Layout, at_training: Callable[[Node], Node], is_sample: Callable[[Node], bool]
+        self,
+        layout: DimensionRoles,
+        at_training: Callable[[Node], Node],
+        is_sample: Callable[[Node], bool],
     ) -> None:
         self._layout, self._dims, self._at_training = layout, layout.dimensions, at_training
         self._units = frozenset(layout.units & self._dims.of_leaves("data", "forest"))

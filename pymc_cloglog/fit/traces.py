@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from pymc_cloglog._graph.records import (
+from pymc_cloglog._pymc.records import (
     Trace,
     constants_of,
     group_of,

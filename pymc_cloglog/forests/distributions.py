@@ -12,22 +12,62 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.records import add_data, add_record
-from pymc_cloglog._graph.variables import as_float, fit_dims, register, without_dims
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.models import all_or_nothing, as_float, fit_dims, register, without_dims
+from pymc_cloglog._pymc.records import add_data, add_record
 from pymc_cloglog.data import Schema, read_table, row_labels
-from pymc_cloglog.data.options import require_integer, require_number
+from pymc_cloglog.data.arguments import require_count, require_number
+from pymc_cloglog.data.messages import first_few
+from pymc_cloglog.data.values import column_name
 from pymc_cloglog.forests import rewrites  # noqa: F401 (they register)
 from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.forests.monotone import read_monotone
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
 from pymc_cloglog.trees.prior.grid import expected_nodes, subset_levels
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LOG_GAMMA, NORMAL, LeafKind
-from pymc_cloglog.trees.prior.scale import MEDIAN
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LOG_GAMMA, MEDIAN, NORMAL, LeafKind
 from pymc_cloglog.trees.stored.table import Header, Layout
+
+# The ``monotone`` argument of a forest.
+
+_SIGNS = {"increasing": 1, "decreasing": -1}
+
+
+def read_monotone(monotone: Any, schema: Schema) -> np.ndarray | None:
+    """A sign for each column and then the stage, or None if nothing is constrained."""
+    if monotone is None:
+        return None
+    if not isinstance(monotone, Mapping | pd.Series):
+        raise TypeError(
+            "monotone must map columns' names to directions, as in {'dose': 'increasing'}, but "
+            f"is {monotone!r}."
+        )
+    signs = np.zeros(len(schema.columns) + 1, np.int64)
+    for name, direction in monotone.items():
+        if not (isinstance(direction, str) and direction in _SIGNS):
+            raise ValueError(
+                f"monotone[{name!r}] must be 'increasing' or 'decreasing', but is {direction!r}."
+            )
+        signs[_place(name, schema)] = _SIGNS[direction]
+    return signs if signs.any() else None
+
+
+def _place(name: Any, schema: Schema) -> int:
+    if column_name(name) not in schema.names:
+        raise ValueError(
+            f"monotone names {name!r}, which is not a column of X. The columns are "
+            f"{first_few(schema.names)}."
+        )
+    place = schema.names.index(column_name(name))
+    if schema.columns[place].kind == "category":
+        raise ValueError(
+            f"monotone names the column {name!r}, whose levels have no order. Make it an ordered "
+            "categorical, a boolean or a number."
+        )
+    return place
+
+
+# `LogGammaBART` and `NormalBART`.
 
 MAX_STAGES = 10_000
 MAX_OUTPUTS = 100
@@ -108,7 +148,7 @@ def LogGammaBART(
     ...     y = pc.Ordinal("y", r, observed=[0, 1, 2])
     """
     if stages is not None:
-        require_integer("stages", stages, 1, MAX_STAGES)
+        require_count("stages", stages, 1, MAX_STAGES)
     require_number("stage_weight", stage_weight, 0)
     if stage_split not in _STAGE_DECAY:
         raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
@@ -217,7 +257,7 @@ def NormalBART(
         )
     given: list[tuple[int | None, Any, Any]] = [(None, mu, sigma)]
     if outputs is not None:
-        require_integer("outputs", outputs, 1, MAX_OUTPUTS)
+        require_count("outputs", outputs, 1, MAX_OUTPUTS)
         mus, sigmas = _per_output("mu", mu, outputs), _per_output("sigma", sigma, outputs)
         given = list(zip(range(outputs), mus, sigmas, strict=True))
     functions = [
@@ -315,13 +355,13 @@ def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
 
 
 def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:
-    require_integer("m", m, 1)
+    require_count("m", m, 1)
     require_number("alpha", alpha, 0, 1)
     if alpha == 1:
         raise ValueError("alpha must be below 1, since every chain starts from unsplit trees.")
     require_number("beta", beta, 0)
     if max_nodes is not None:
-        require_integer("max_nodes", max_nodes, m)
+        require_count("max_nodes", max_nodes, m)
     _require_boolean("store", store)
 
 

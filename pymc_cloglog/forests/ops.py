@@ -23,9 +23,12 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pymc_cloglog._compat.distributions import register_logp, register_support_point
-from pymc_cloglog._compat.frames import locals_of
-from pymc_cloglog._compat.hooks import WatchedVariable
+from pymc_cloglog._pymc.private import (
+    WatchedVariable,
+    locals_of,
+    register_logp,
+    register_support_point,
+)
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.forests.values import pack_reader, unpack_reader
 

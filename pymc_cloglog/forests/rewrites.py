@@ -6,7 +6,7 @@ from pytensor.compile import optdb
 from pytensor.graph import Apply, FunctionGraph, Variable, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 
-from pymc_cloglog._graph.graphs import present_value
+from pymc_cloglog._pymc.graphs import present_value
 from pymc_cloglog.forests.handle import handle_of
 from pymc_cloglog.forests.ops import ForestValues, TreesAtRowsRV, TreesLogp, TreesRV, is_forest
 

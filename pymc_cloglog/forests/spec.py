@@ -10,10 +10,8 @@ from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
 from pymc_cloglog.trees.prior.grid import Grid, expected_nodes, for_one_thread, make_grid
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind
-from pymc_cloglog.trees.prior.rules import draw_forest, share_of_room
-from pymc_cloglog.trees.prior.scale import draw_sigma
-from pymc_cloglog.trees.prior.widths import draw_width_chances
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind, draw_sigma
+from pymc_cloglog.trees.prior.rules import draw_forest, draw_width_chances, share_of_room
 from pymc_cloglog.trees.stored.table import Header, table_size
 
 

@@ -12,7 +12,6 @@ import numpy as np
 
 from pymc_cloglog.data import Schema
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.trees.digest import digest
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
 from pymc_cloglog.trees.prior.leaves import (
@@ -23,7 +22,7 @@ from pymc_cloglog.trees.prior.leaves import (
 from pymc_cloglog.trees.prior.monotone import stored_in_order
 from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
 from pymc_cloglog.trees.stored.new_levels import NewLevels
-from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest
+from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, digest
 
 _IMPOSSIBLE = (-np.inf, 0.0)
 

@@ -19,8 +19,8 @@ import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.graph import Variable, ancestors, graph_replace
 
-from pymc_cloglog._graph.graphs import interpret
-from pymc_cloglog._graph.records import add_data
+from pymc_cloglog._pymc.graphs import interpret
+from pymc_cloglog._pymc.records import add_data
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 from pymc_cloglog.mixture.allocations import PRECISION_SHAPE
 

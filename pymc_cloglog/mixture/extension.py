@@ -12,14 +12,13 @@ from pytensor.graph import Variable
 from pytensor.graph.basic import equal_computations
 from pytensor.tensor.shape import SpecifyShape
 
-from pymc_cloglog._graph.graphs import sources
+from pymc_cloglog._pymc.graphs import sources
 from pymc_cloglog.mixture import components
 from pymc_cloglog.mixture.blocks import MeansBlock, ScalesBlock
-from pymc_cloglog.mixture.move import MixtureSweeps
-from pymc_cloglog.mixture.starts import TwoStarts
+from pymc_cloglog.mixture.move import MixtureSweeps, TwoStarts
 from pymc_cloglog.mixture.stick_breaking import StickBreakingTerm
 from pymc_cloglog.sampling.analysis import ModelAnalysis
-from pymc_cloglog.sampling.blocks import Block, Likelihood, LogGammaBlock, Point
+from pymc_cloglog.sampling.blocks import Block, BoundTerm, LogGammaBlock, Point
 from pymc_cloglog.sampling.extensions import Extension, register_extension
 from pymc_cloglog.sampling.graphs import value_names
 from pymc_cloglog.sampling.moves import Move
@@ -53,7 +52,7 @@ class MixtureExtension(Extension):
         self.indices, [self.order] = [order], value_names(analysis.model, [order])
         self.groups = {slot: group for slot in _GROUPS if (group := defaults.group(slot))}
 
-    def watched(self, likelihood: Likelihood) -> list[np.ndarray]:
+    def watched(self, likelihood: BoundTerm) -> list[np.ndarray]:
         """The forests are not identified, but the density is."""
         assert isinstance(likelihood.term, StickBreakingTerm)
         return [likelihood.term.log_densities(likelihood.current)]
@@ -67,11 +66,11 @@ class MixtureExtension(Extension):
             return model[f"{self.name}_center"] - model[f"{self.name}_loc_level"], scale
         return model[f"{self.name}_floor"], scale
 
-    def block(self, slot: str, names: list[str], likelihood: Likelihood) -> Block:
+    def block(self, slot: str, names: list[str], likelihood: BoundTerm) -> Block:
         values, hyper = names
         return (MeansBlock if slot == "mu" else ScalesBlock)(values, hyper, likelihood)
 
-    def moves(self, likelihood: Likelihood, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
+    def moves(self, likelihood: BoundTerm, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
         slots = [likelihood.current[slot].links for slot in ("gamma", "mu", "sigma")]
         if [len(links) for links in slots] != [1, 1, 1]:
             return
@@ -86,7 +85,7 @@ class MixtureExtension(Extension):
                 if sweeps.location and sweeps.shape:
                     yield TwoStarts(sweeps.location, likelihood)
 
-    def concerns(self, likelihood: Likelihood) -> Iterator[tuple[str, float]]:
+    def concerns(self, likelihood: BoundTerm) -> Iterator[tuple[str, float]]:
         assert isinstance(likelihood.term, StickBreakingTerm)
         n = likelihood.term.stages + 1
         yield (

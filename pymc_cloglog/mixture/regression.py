@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_value
-from pymc_cloglog._graph.models import all_or_nothing
+from pymc_cloglog._pymc.graphs import present_value
+from pymc_cloglog._pymc.models import all_or_nothing
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
-from pymc_cloglog.mixture.bounds import read_bounds
 from pymc_cloglog.mixture.components import units
+from pymc_cloglog.mixture.predictive import read_bounds
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
 _TREES = 50
@@ -52,8 +52,6 @@ def DensityRegression(
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
         The power to which each row's likelihood is raised.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------

@@ -10,12 +10,11 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters, normal_lccdf, normal_lcdf
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.records import add_record
-from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.models import all_or_nothing, as_float, register
+from pymc_cloglog._pymc.records import add_record
 from pymc_cloglog.families.likelihoods import hazards
-from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, Rows, row_weights
+from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, RowArguments, row_weights
 from pymc_cloglog.families.likelihoods.spells import SpellTerm, passages
 from pymc_cloglog.families.protocol import (
     CURVES,
@@ -42,8 +41,7 @@ from pymc_cloglog.mixture.allocations import (
     make_components,
     make_units,
 )
-from pymc_cloglog.mixture.bounds import Bounds, read_bounds
-from pymc_cloglog.mixture.predictive import BoundedMixture, Mixture
+from pymc_cloglog.mixture.predictive import BoundedMixture, Bounds, Mixture, read_bounds
 
 DEFAULT_COMPONENTS = 20
 
@@ -99,8 +97,6 @@ class StickBreakingMixture(pm.Continuous):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     eta : tensor_like
         The weights' predictor, of shape ``(rows,)`` or ``(rows, components - 1)``.
     gamma : tensor_like, optional
@@ -122,8 +118,6 @@ class StickBreakingMixture(pm.Continuous):
         keep the mixture's own sampler. With others, NUTS takes the components, and mixes slowly.
     observed : array_like, optional
         The outcome of each row.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------
@@ -166,7 +160,7 @@ class StickBreakingMixture(pm.Continuous):
     ) -> Variable:
         n = _components(eta, gamma, mu, sigma, components)
         loc, limits = _read_loc(loc), read_bounds(bounds)
-        rows = Rows(observed, eta=as_float(eta), loc=loc)
+        rows = RowArguments(observed, eta=as_float(eta), loc=loc)
         if observed is not None:
             observed = rows.read_amounts(observed, limits.read)
         weights = rows.read_weights(weights)

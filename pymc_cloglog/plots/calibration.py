@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from pymc_cloglog.analysis.scores.result import Scores
 from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
-from pymc_cloglog.scores.result import Scores
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -30,8 +30,6 @@ def plot_calibration(
     ----------
     scores : Scores
         From `score`. Of more than twelve classes, the most frequent are shown.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         Draw on this, such as the plot of another model, in a new colour.
 

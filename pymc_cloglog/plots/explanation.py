@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cloglog.data.containers import split_table
-from pymc_cloglog.data.options import require_count
-from pymc_cloglog.data.rows import row_labels
+from pymc_cloglog.data.arguments import require_count
+from pymc_cloglog.data.tables import row_labels, split_table
 from pymc_cloglog.plots.bands import require_dim, short, summarise
 from pymc_cloglog.plots.canvas import Canvas
-from pymc_cloglog.plots.covariate import as_series
-from pymc_cloglog.plots.effects import fixed_at
+from pymc_cloglog.plots.effects import as_series, fixed_at
 from pymc_cloglog.plots.summaries import draw_ranked, name_ranked, ranked_canvas
 
 if TYPE_CHECKING:
@@ -47,8 +45,6 @@ def plot_explanation(
         The most columns to show. The others are summed.
     ci_prob : float
         The probability within the equal-tailed intervals around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
     plot_collection : arviz_plots.PlotCollection, optional
         An empty one to draw on.
 

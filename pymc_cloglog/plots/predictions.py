@@ -30,12 +30,6 @@ def plot_proba(
     along : series or array_like, optional
         A covariate's value at each row, in order. Each category is then a curve over it. The rows
         should differ in nothing else; otherwise see `partial_dependence`.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------
@@ -77,12 +71,6 @@ def plot_survival(
     ----------
     survival : xarray.DataArray
         From `predict_survival`. Each of up to ten rows gets a colour and a label.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------
@@ -121,12 +109,6 @@ def plot_hazard(
     ----------
     hazard : xarray.DataArray
         From `predict_hazard`. Each of up to ten rows gets a colour and a label.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------
@@ -166,12 +148,6 @@ def plot_density(
     ----------
     density : xarray.DataArray
         From `predict_density`. Each of up to ten rows gets a colour and a label.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_cloglog.data.options import choose_columns, require_count
+from pymc_cloglog.data.arguments import choose_columns, require_count
 from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise, summarise_rows
 from pymc_cloglog.plots.canvas import GUIDE_COLOR, MOST_SERIES, ONE_PANEL, Canvas
 
@@ -52,12 +52,6 @@ def plot_partial_effects(
     center : bool, optional
         Subtract each draw's mean over the column's distribution. By default this is done for the
         partial dependence of a forest's values, whose level trades with the baseline.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
 
     Returns
     -------
@@ -183,12 +177,6 @@ def plot_importance(
         `project`, or the ``by_column`` of `nonproportionality`.
     top : int
         The most columns to show.
-    ci_prob : float
-        The probability within the equal-tailed, pointwise bands around the posterior mean.
-    backend : "matplotlib", "plotly" or "bokeh", optional
-        By default ArviZ's.
-    plot_collection : arviz_plots.PlotCollection, optional
-        Draw on this, such as the result of an earlier plot, in new colours.
         The earlier plot's columns and order are kept.
 
     Returns

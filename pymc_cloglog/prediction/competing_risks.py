@@ -10,12 +10,16 @@ import xarray as xr
 from pymc_cloglog.data import read_times
 from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.fit.fit import Trained, as_fitted
-from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
-from pymc_cloglog.prediction.derived import FirstEvent, first_event
 from pymc_cloglog.prediction.evaluation import Batch
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_likelihood, likelihoods_with
-from pymc_cloglog.prediction.outcomes import Outcomes, over_cases, read_points, with_points
+from pymc_cloglog.prediction.lookup import (
+    FirstEvent,
+    find_likelihood,
+    first_event,
+    likelihoods_with,
+)
+from pymc_cloglog.prediction.outcomes import Outcomes, over_quadrature, read_points, with_points
+from pymc_cloglog.prediction.rows.checks import warn_if_nobody_at_risk
 
 # Smooth hazards are taken as constant on so many even steps, and as many that shrink toward 0.
 _STEPS = 150
@@ -39,25 +43,8 @@ def predict_cumulative_incidence(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    times : float or array_like
-        In the unit of the observed times, or periods. Durations are read as days.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    per_row : bool
-        Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
     var_names : sequence of str, optional
         The causes' likelihoods. By default every survival likelihood of the model.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -93,7 +80,7 @@ def predict_cumulative_incidence(
         risks = _Risks(outcomes.distributions(batch), max(times.max(), start.max()))
         since = batch.take(start)[:, None]
         found = risks.incidence(batch.take(times)[:, None] if per_row else times, since)
-        if (cases := over_cases(risks, batch)) is not None:
+        if (cases := over_quadrature(risks, batch)) is not None:
             found = cases.among_survivors(since).average(found)
         return found[..., 0, :] if per_row else found
 

@@ -9,15 +9,19 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.data import read_continuous, read_times
-from pymc_cloglog.data.options import require_probability
+from pymc_cloglog.data.arguments import require_probability
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.fit import Trained, as_fitted
-from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
-from pymc_cloglog.prediction.derived import read_positions
 from pymc_cloglog.prediction.groups import NewGroups
-from pymc_cloglog.prediction.lookup import find_predicted
-from pymc_cloglog.prediction.outcomes import Outcome, Reader, read_points, with_points
-from pymc_cloglog.prediction.pooled import pooled_quantiles
+from pymc_cloglog.prediction.lookup import find_predicted, read_positions
+from pymc_cloglog.prediction.outcomes import (
+    Outcome,
+    Reader,
+    pooled_quantiles,
+    read_points,
+    with_points,
+)
+from pymc_cloglog.prediction.rows.checks import warn_if_nobody_at_risk
 
 
 def predict_survival(
@@ -38,26 +42,9 @@ def predict_survival(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    times : float or array_like
-        In the unit of the observed times, or periods. Durations are read as days.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    per_row : bool
-        Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
     var_name : str or list of str, optional
         The likelihood, if the model has more than one that fits. Several are competing risks, and
         give the time to the first event of any cause.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -101,12 +88,6 @@ def predict_hazard(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    times : float or array_like
-        In the unit of the observed times, or periods. Durations are read as days.
-    data : table or dict, optional
-        The rows, as in `predict`.
     cumulative : bool
         Give the hazard's integral up to each time, or its sum over the periods.
     recurrent : bool
@@ -115,17 +96,9 @@ def predict_hazard(
         ``new_groups="average"``, and in `average` and `effect`.
     given : float or array_like, optional
         With ``cumulative``, count from this time: one time, or one for each row.
-    per_row : bool
-        Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
     var_name : str or list of str, optional
         The likelihood, if the model has more than one that fits. Several are competing risks, and
         give the time to the first event of any cause.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -173,28 +146,6 @@ def predict_rmst(
 ) -> xr.DataArray:
     """Restricted mean survival time, ``E[min(T, t)]``, or ``E[min(T, t) | T > given]``.
 
-    Parameters
-    ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    times : float or array_like
-        In the unit of the observed times, or periods. Durations are read as days.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    per_row : bool
-        Whether ``times`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
-
     Returns
     -------
     xarray.DataArray
@@ -232,26 +183,13 @@ def predict_density(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     values : float or array_like
         Values of the outcome.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
     var_name : str or list of str, optional
         The likelihood, if the model has more than one that fits. Several are competing risks, and
         give the time to the first event of any cause.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -294,28 +232,13 @@ def predict_cdf(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     values : float or array_like
         Values of the outcome.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    censored : bool
-        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
     var_name : str or list of str, optional
         The likelihood, if the model has more than one that fits. Several are competing risks, and
         give the time to the first event of any cause.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -366,30 +289,13 @@ def predict_quantiles(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     q : float or array_like
         Probabilities, strictly between 0 and 1.
-    data : table or dict, optional
-        The rows, as in `predict`.
     predictive : bool
         Give the quantiles of the posterior predictive distribution, which hold the uncertainty
         of the fit too. The result then has no chain and draw.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    censored : bool
-        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
     per_row : bool
         Whether ``q`` holds one for each row. The result then has no dimension for them.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -430,23 +336,8 @@ def predict_interval(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    data : table or dict, optional
-        The rows, as in `predict`.
     prob : float
         The probability within the interval. The tails are equal.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    censored : bool
-        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------

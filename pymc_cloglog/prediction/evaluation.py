@@ -15,13 +15,16 @@ from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
 from pymc_cloglog.fit.contents import Expression, Fitted, draws_key, forest_key
 from pymc_cloglog.fit.needs import needs_of
-from pymc_cloglog.prediction.checks import check_rows, count_rows, mismatch
-from pymc_cloglog.prediction.extrapolation import warn_of_extrapolation
-from pymc_cloglog.prediction.groups import CURE, NewGroups, UnseenGroups, Values
-from pymc_cloglog.prediction.quadrature import FINEST
-from pymc_cloglog.prediction.rows import Rows, SameRows, read_rows, with_unknown_groups
+from pymc_cloglog.prediction.groups import CURE, FINEST, NewGroups, UnseenGroups, Values
+from pymc_cloglog.prediction.rows.checks import (
+    check_rows,
+    count_rows,
+    mismatch,
+    warn_of_extrapolation,
+)
+from pymc_cloglog.prediction.rows.reading import Rows, SameRows, read_rows, with_unknown_groups
 from pymc_cloglog.trees.stored.draws import RowsToRoute
-from pymc_cloglog.trees.stored.new_levels import CASES, NewLevels
+from pymc_cloglog.trees.stored.new_levels import N_COIN_SETS, NewLevels
 
 # A batch holds about so many numbers, in at most so many rows.
 _BATCH, _MOST_ROWS = 2**19, 2**15
@@ -121,7 +124,10 @@ class Evaluation:
     ) -> Iterator[Batch]:
         """``width`` is the caller's need for each row. It may want only some rows or draws."""
         for block in self._blocks(width, rows):
-            step = max(1, _BATCH // max(block.n_rows * block.n_cases * max(width, self.width), 1))
+            step = max(
+                1,
+                _BATCH // max(block.n_rows * block.n_quadrature_nodes * max(width, self.width), 1),
+            )
             step = min(step, _PILOT_DRAWS) if first_only else step
             for start in range(0, 1 if first_only else self.n_draws, step):
                 yield block.batch(slice(start, min(start + step, self.n_draws)))
@@ -214,7 +220,7 @@ class Evaluation:
         unseen = self._unseen if self.is_averaged else ~wanted
         for averaged in (False, True):
             own = np.flatnonzero(wanted & (unseen == averaged))
-            cases = self.n_cases if averaged else 1
+            cases = self.n_quadrature_nodes if averaged else 1
             step = int(np.clip(4 * _BATCH // (width * cases), 1, _MOST_ROWS))
             for start in range(0, len(own), step):
                 part = own[start : start + step]
@@ -222,8 +228,12 @@ class Evaluation:
                 yield _Block(self, slice(part[0], part[-1] + 1) if is_run else part, averaged)
 
     @property
-    def n_cases(self) -> int:
-        return self._groups.n_cases(CASES if self._new_levels else 1) if self.is_averaged else 1
+    def n_quadrature_nodes(self) -> int:
+        return (
+            self._groups.n_quadrature_nodes(N_COIN_SETS if self._new_levels else 1)
+            if self.is_averaged
+            else 1
+        )
 
     @cached_property
     def _unseen(self) -> np.ndarray:
@@ -283,7 +293,7 @@ class _Block:
         self._of, self._rows, self._averaged = of, rows, averaged
         self._drawn = drawn or of._how != "average"
         self._routes: dict[str, tuple[RowsToRoute, NewLevels | None]] = {}
-        self.n_cases = of.n_cases if averaged else 1
+        self.n_quadrature_nodes = of.n_quadrature_nodes if averaged else 1
 
     @property
     def n_rows(self) -> int:
@@ -296,7 +306,7 @@ class _Block:
         given = self.leaf_values(draws, [*of.needs.leaves, *groups.leaves, *constants])
         batch: tuple[int, ...] = (len(of.fitted.draws.positions[draws]),)
         if self._averaged:
-            log_weights = groups.average(given, CASES if of._new_levels else 1)
+            log_weights = groups.average(given, N_COIN_SETS if of._new_levels else 1)
             batch += log_weights.shape[1:]
         elif self._drawn and groups.masks:
             groups.draw(given, [self._keys[k] for k in np.arange(of.n_draws)[draws]])
@@ -336,8 +346,8 @@ class _Block:
         values = stored.values(positions, routed, levels)
         if not self._averaged:
             return values
-        by_case = values.reshape(len(values), CASES if levels else 1, -1, *values.shape[2:])
-        return by_case[:, np.arange(of.n_cases) % CASES] if levels else by_case
+        by_case = values.reshape(len(values), N_COIN_SETS if levels else 1, -1, *values.shape[2:])
+        return by_case[:, np.arange(of.n_quadrature_nodes) % N_COIN_SETS] if levels else by_case
 
     def _route(self, name: str, rows: Index, trees: int) -> tuple[RowsToRoute, NewLevels | None]:
         schema, X = self._of.rows.tables[name]
@@ -349,7 +359,7 @@ class _Block:
         levels = NewLevels.of(schema.n_known, keys, self._averaged)
         if self._averaged:  # Each row is repeated for each case, with that in place of a new level.
             is_new = (levels.known <= X) & (levels.counts > 0)
-            cases = np.arange(CASES)[:, None, None]
+            cases = np.arange(N_COIN_SETS)[:, None, None]
             X = np.where(is_new, levels.known + cases, X).reshape(-1, X.shape[1])
         return RowsToRoute(X, np.maximum(schema.n_levels, levels.counts), trees), levels
 

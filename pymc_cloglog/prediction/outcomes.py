@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from pymc_cloglog.data import read_continuous, read_times, require_same_index
-from pymc_cloglog.families.averaged import Averaged
+from pymc_cloglog.families.averaged import Averaged, invert_mixed
 from pymc_cloglog.families.predictive import Predictive
-from pymc_cloglog.fit.contents import Expression, Fitted, Likelihood
+from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome
 from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
 
@@ -41,7 +42,7 @@ class Outcomes:
     def __init__(
         self,
         fitted: Fitted,
-        likelihoods: Sequence[Likelihood],
+        likelihoods: Sequence[FittedOutcome],
         data: Any,
         new_groups: NewGroups = None,
         beside: Sequence[Expression] = (),
@@ -54,7 +55,7 @@ class Outcomes:
         self.evaluation = Evaluation(fitted, expressions, data, new_groups)
 
     def distributions(self, batch: Batch) -> list[Predictive]:
-        """If new groups are averaged over, these hold each case as a draw: see `over_cases`."""
+        """If new groups are averaged over, each node counts as a draw. See `over_quadrature`."""
         values = _by_case(batch)
         return [y.distribution(*values[a:b]) for y, (a, b) in self._parts if y.distribution]
 
@@ -74,7 +75,7 @@ class Outcomes:
         return found
 
 
-def over_cases(cases: Predictive, batch: Batch) -> Averaged | None:
+def over_quadrature(cases: Predictive, batch: Batch) -> Averaged | None:
     """None if there is nothing to average over."""
     return None if batch.log_weights is None else Averaged(cases, batch.log_weights[..., None])
 
@@ -90,7 +91,7 @@ class Outcome(Outcomes):
 
     Attributes
     ----------
-    likelihood : Likelihood
+    likelihood : FittedOutcome
     start : ndarray or None
         What the outcome is known to exceed: one value, or one for each row.
     """
@@ -98,7 +99,7 @@ class Outcome(Outcomes):
     def __init__(
         self,
         fitted: Fitted,
-        likelihood: Likelihood,
+        likelihood: FittedOutcome,
         data: Any,
         given: Any = None,
         new_groups: NewGroups = None,
@@ -125,7 +126,7 @@ class Outcome(Outcomes):
         [cases] = self.distributions(batch)
         if self._censored:
             cases = cases.censored(*_by_case(batch)[-2:])
-        whole = over_cases(cases, batch) or cases
+        whole = over_quadrature(cases, batch) or cases
         return whole if self.start is None else whole.given(self.column(batch.take(self.start)))
 
     def column(self, values: np.ndarray) -> np.ndarray:
@@ -202,7 +203,7 @@ class Outcome(Outcomes):
         return (part for batch in self._kept for part in batch.split(width))
 
 
-def require_bounds(likelihood: Likelihood) -> None:
+def require_bounds(likelihood: FittedOutcome) -> None:
     if not likelihood.bounds:
         raise ValueError(
             f"censored=True is for an outcome under pm.Censored, which {likelihood.name!r} is not."
@@ -214,7 +215,7 @@ def require_bounds(likelihood: Likelihood) -> None:
         )
 
 
-def has_known_bounds(likelihood: Likelihood) -> bool:
+def has_known_bounds(likelihood: FittedOutcome) -> bool:
     return not any(
         x.op == "constant" and np.isnan(x.args["value"]).any() for x, _ in likelihood.bounds
     )
@@ -236,3 +237,70 @@ def read_points(points: Any, argument: str, reader: Reader = read_continuous) ->
     if not len(values):
         raise ValueError(f"{argument} is empty.")
     return values
+
+
+# The posterior predictive distribution: the mean over draws of each draw's distribution.
+#
+# Each ``method`` takes a distribution, and the same rows of each of the ``columns``.
+
+Method = Callable[..., np.ndarray]
+
+
+def pooled(outcome: Outcome, method: Method, width: int = 1) -> np.ndarray:
+    """The mean over the draws of something that takes ``width`` numbers for each row."""
+    outcome.evaluation.refine(partial(_call, outcome, method, ()), width)
+    return _total(outcome, np.add, method, (), width) / outcome.evaluation.n_draws
+
+
+def log_pooled(outcome: Outcome, method: Method, *columns: np.ndarray) -> np.ndarray:
+    """As `pooled`, of one logarithm for each row."""
+    outcome.evaluation.refine(partial(_call, outcome, method, columns), logs=True)
+    return _total(outcome, np.logaddexp, method, columns, 1) - np.log(outcome.evaluation.n_draws)
+
+
+def pooled_cdf(outcome: Outcome, values: np.ndarray) -> np.ndarray:
+    """``values`` are by row. Call `Outcome.refine_cdf` first."""
+    total = _total(outcome, np.add, lambda d, x: d.cdf(x), (values,), values.shape[-1])
+    return total / outcome.evaluation.n_draws
+
+
+def pooled_quantiles(outcome: Outcome, q: np.ndarray) -> np.ndarray:
+    """By row and level. Each step of the search is a pass over the draws."""
+    outcome.refine_cdf()
+    first, guesses = first_distribution(outcome), []
+    with np.errstate(all="ignore"):
+        for batch in outcome.batches(q.shape[-1], first_only=True):
+            found = outcome.distribution(batch).quantiles(batch.take(q) if q.ndim > 1 else q)
+            guesses.append((batch.rows, np.median(found, axis=0)))
+        guess = np.empty((outcome.evaluation.n_rows, *found.shape[2:]))
+        for rows, own in guesses:
+            guess[rows] = own
+        return invert_mixed(partial(pooled_cdf, outcome), q, guess, first)
+
+
+def first_distribution(outcome: Outcome) -> Predictive:
+    """To ask whether it is discrete, and where it ends."""
+    for batch in outcome.batches(1, first_only=True):
+        return outcome.distribution(batch)
+    raise ValueError("data has no rows.")
+
+
+def _call(
+    outcome: Outcome, method: Method, columns: tuple[np.ndarray, ...], batch: Batch
+) -> np.ndarray:
+    return method(outcome.distribution(batch), *map(batch.take, columns))
+
+
+def _total(
+    outcome: Outcome, add: np.ufunc, method: Method, columns: tuple[np.ndarray, ...], width: int
+) -> np.ndarray:
+    total = None
+    with np.errstate(all="ignore"):
+        for batch in outcome.batches(width):
+            part = add.reduce(_call(outcome, method, columns, batch), axis=0)
+            if total is None:
+                total = np.full((outcome.evaluation.n_rows, *part.shape[1:]), add.identity, float)
+            total[batch.rows] = add(total[batch.rows], part)
+    if total is None:
+        raise ValueError("data has no rows.")
+    return total

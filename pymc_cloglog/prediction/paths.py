@@ -9,14 +9,14 @@ import xarray as xr
 
 from pymc_cloglog.data import read_times
 from pymc_cloglog.data.messages import refuse_rows
-from pymc_cloglog.data.vectors import read_vector
+from pymc_cloglog.data.tables import read_vector
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.fit.fit import Trained, as_fitted
-from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.evaluation import Batch
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_likelihood
-from pymc_cloglog.prediction.outcomes import Outcome, over_cases, read_points
+from pymc_cloglog.prediction.outcomes import Outcome, over_quadrature, read_points
+from pymc_cloglog.prediction.rows.checks import warn_if_nobody_at_risk
 
 
 def predict_survival_path(
@@ -39,12 +39,6 @@ def predict_survival_path(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    times : float or array_like
-        In the unit of the observed times, or periods. Durations are read as days.
-    data : table or dict, optional
-        The rows, as in `predict`.
     start : array_like
         The time from which each row's covariates hold, until the subject's next row. In periods,
         the number already survived, like ``entry``.
@@ -52,14 +46,6 @@ def predict_survival_path(
         Whose row each is. By default all are one subject's.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each subject.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -91,7 +77,7 @@ def predict_survival_path(
     def survival(batch: Batch) -> np.ndarray:
         [spells] = outcome.distributions(batch)
         logs = paths.log_survival(spells, points)
-        if (cases := over_cases(spells, batch)) is not None:
+        if (cases := over_quadrature(spells, batch)) is not None:
             logs = cases.log_average(logs)
         return np.exp(logs[..., 1:] - logs[..., :1])
 

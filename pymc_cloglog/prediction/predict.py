@@ -9,11 +9,11 @@ import xarray as xr
 from scipy import special
 
 from pymc_cloglog.fit.fit import Trained, as_fitted
-from pymc_cloglog.prediction.at_risk import warn_if_nobody_at_risk
 from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
 from pymc_cloglog.prediction.lookup import find_likelihood, find_named
 from pymc_cloglog.prediction.outcomes import Outcome
+from pymc_cloglog.prediction.rows.checks import warn_if_nobody_at_risk
 
 
 def predict(
@@ -29,8 +29,6 @@ def predict(
 
     Parameters
     ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
     name : str
         Its name.
     data : table or dict, optional
@@ -38,12 +36,6 @@ def predict(
         every per-row ``pm.Data``, and groups by their labels, under the name of their dimension.
         Single values repeat. A dict may also hold a forest's table under the forest's name. By
         default the model's present rows. The model is left as it was.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------
@@ -98,21 +90,6 @@ def predict_proba(
 ) -> xr.DataArray:
     """Class probabilities: of `Ordinal`, `Binary`, and PyMC's categorical and binary outcomes.
 
-    Parameters
-    ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
-
     Returns
     -------
     xarray.DataArray
@@ -152,26 +129,6 @@ def predict_mean(
     For `PiecewiseExponential` it extends the last bin's hazard for ever, so prefer
     `predict_rmst`. For classes it is the mean of the levels, which must be numbers, or of
     ``pm.Categorical``'s codes. Under ``pm.Censored`` it is that of the uncensored value.
-
-    Parameters
-    ----------
-    idata : Fit or xarray.DataTree
-        A fit, or the draws of ``pm.sample`` or ``pm.sample_prior_predictive``.
-    data : table or dict, optional
-        The rows, as in `predict`.
-    given : float or array_like, optional
-        Predict for those who have survived beyond this time: one time, or one for each row.
-        Times still count from 0.
-    censored : bool
-        Under ``pm.Censored``, predict the outcome as it is recorded, within its bounds.
-    new_groups : "draw" or "average", optional
-        For a group or level that the fit never saw: draw its effect, or average over it.
-    mean : bool
-        Average over the draws without holding them. The result then has no chain and draw.
-    var_name : str, optional
-        The likelihood, if the model has more than one that fits.
-    model : pm.Model, optional
-        For a trace. By default the model on the context stack.
 
     Returns
     -------

@@ -10,15 +10,15 @@ from pymc.pytensorf import resolve_shapes
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, ancestors
 
-from pymc_cloglog._graph.graphs import interpret_in
+from pymc_cloglog._pymc.graphs import interpret_in
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.fit.contents import Fitted, Named
 from pymc_cloglog.fit.fit import given_model
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.fit.reading import read_fit
 from pymc_cloglog.forests.handle import forest_handles
-from pymc_cloglog.prediction.data_values import fitting
-from pymc_cloglog.prediction.rows import Rows, read_given
+from pymc_cloglog.prediction.rows.data_values import fitting
+from pymc_cloglog.prediction.rows.reading import Rows, read_given
 
 
 def set_data(

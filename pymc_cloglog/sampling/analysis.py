@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import sources
-from pymc_cloglog._graph.linear import LinearReader, NotConjugate
+from pymc_cloglog._pymc.graphs import sources
+from pymc_cloglog._pymc.linear import LinearReader, NotConjugate
 from pymc_cloglog.families.protocol import family_of
 from pymc_cloglog.families.terms import Kind, Term, conjugate_prior
 from pymc_cloglog.forests.handle import handle_of

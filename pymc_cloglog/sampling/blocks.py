@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog._graph.graphs import broadcast_sum
-from pymc_cloglog._graph.linear import ABSENT
+from pymc_cloglog._pymc.graphs import broadcast_sum
+from pymc_cloglog._pymc.linear import ABSENT
 from pymc_cloglog.families.terms import Kind, Statistics, Term
 from pymc_cloglog.forests.spec import ForestSpec
-from pymc_cloglog.sampling.rescale import can_rescale, rescale
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
+from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
 
 Point = dict[str, np.ndarray]
 
@@ -30,12 +30,12 @@ def require_finite(name: str, total: float) -> None:
         )
 
 
-class Predictor:
+class SlotSum:
     """A slot's present value: an offset, plus the blocks that are added to it."""
 
     def __init__(self) -> None:
         self.offset = np.zeros(())
-        self.links: list[Link] = []
+        self.links: list[Placement] = []
         self._from: list[np.ndarray] = []
         self._exp: np.ndarray | None = None
 
@@ -56,17 +56,17 @@ class Predictor:
         return self._exp
 
 
-class Likelihood(NamedTuple):
+class BoundTerm(NamedTuple):
     name: str
     term: Term
-    current: dict[str, Predictor]
+    current: dict[str, SlotSum]
 
 
-class Link:
+class Placement:
     """A block's place in one slot: ``sign * values.ravel()[index]``."""
 
     def __init__(
-        self, block: "Block", likelihood: Likelihood, slot: str, sign: float, index: np.ndarray
+        self, block: "Block", likelihood: BoundTerm, slot: str, sign: float, index: np.ndarray
     ) -> None:
         self.block, self.likelihood, self.slot = block, likelihood, slot
         self.sign, self.index = sign, index
@@ -107,7 +107,7 @@ class Block:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.links: list[Link] = []
+        self.links: list[Placement] = []
 
     @property
     def levels(self) -> dict[tuple[str, str], float]:

@@ -10,23 +10,22 @@ import numpy as np
 
 from pymc_cloglog.sampling.blocks import (
     Block,
+    BoundTerm,
     ForestBlock,
-    Likelihood,
-    Link,
     LogGammaBlock,
+    Placement,
     Point,
-    Predictor,
+    SlotSum,
 )
-from pymc_cloglog.sampling.free_level import FreeLevel, start_at_level
-from pymc_cloglog.sampling.general import GeneralMove
 from pymc_cloglog.sampling.graphs import Graphs
-from pymc_cloglog.sampling.level_shift import JointShift, LevelShift
 from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, State
+from pymc_cloglog.sampling.moves.free_level import FreeLevel, start_at_level
+from pymc_cloglog.sampling.moves.general import GeneralMove
+from pymc_cloglog.sampling.moves.level_shift import JointShift, LevelShift, LevelShiftPlan
+from pymc_cloglog.sampling.moves.ridges import find_ridges
+from pymc_cloglog.sampling.moves.scales import ScaleUpdate
+from pymc_cloglog.sampling.moves.stretch import find_stretches
 from pymc_cloglog.sampling.plan import BlockPlan, Plan
-from pymc_cloglog.sampling.ridges import find_ridges
-from pymc_cloglog.sampling.scales import ScaleUpdate
-from pymc_cloglog.sampling.shift_plan import LevelShiftPlan
-from pymc_cloglog.sampling.stretch import find_stretches
 
 # The sweeps that a forest may take on one draw of the latent variables and the other blocks.
 _LONGEST_RUN = 5
@@ -175,13 +174,13 @@ class Chain:
             extension.store(rng, point)
         return point
 
-    def _likelihood(self, name: str) -> Likelihood:
+    def _likelihood(self, name: str) -> BoundTerm:
         term = copy.copy(self.plan.terms[name])
         try:
             term.prepare(**{key: self.fixed["data", name, key] for key in term.data})
         except ValueError as error:
             raise ValueError(f"In the data of {name!r}: {error}") from None
-        return Likelihood(name, term, {slot: Predictor() for slot in term.slots})
+        return BoundTerm(name, term, {slot: SlotSum() for slot in term.slots})
 
     def _block(self, plan: BlockPlan, point: Point) -> Block:
         block: Block
@@ -190,14 +189,16 @@ class Chain:
         else:
             block = LogGammaBlock(plan.name, plan.kind, point[plan.name].shape)
         for name, slot, sign in plan.uses:
-            Link(block, self.likelihoods[name], slot, sign, self.fixed["index", plan.name, name])
+            Placement(
+                block, self.likelihoods[name], slot, sign, self.fixed["index", plan.name, name]
+            )
         return block
 
     def _extension_blocks(self) -> Iterator[Block]:
         for (name, slot), names in self.plan.groups.items():
             likelihood = self.likelihoods[name]
             block = self.plan.extensions[name].block(slot, names, likelihood)
-            Link(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
+            Placement(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
             yield block
 
     def _level(self, plan: LevelShiftPlan, point: Point) -> float:

@@ -8,7 +8,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from pymc_cloglog.families.terms import Term
-from pymc_cloglog.sampling.blocks import Block, Likelihood, Point
+from pymc_cloglog.sampling.blocks import Block, BoundTerm, Point
 from pymc_cloglog.sampling.moves import Move
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class Extension:
         self.groups: dict[str, list[Variable]] = {}
         self.indices: list[Variable] = []
 
-    def watched(self, likelihood: Likelihood) -> list[np.ndarray]:
+    def watched(self, likelihood: BoundTerm) -> list[np.ndarray]:
         """Values by row, by which tuning is to judge the mixing in place of the forests'."""
         return []
 
@@ -47,15 +47,15 @@ class Extension:
         """The expressions whose values a group's block receives in `Block.set_prior`."""
         return ()
 
-    def block(self, slot: str, names: list[str], likelihood: Likelihood) -> Block:
+    def block(self, slot: str, names: list[str], likelihood: BoundTerm) -> Block:
         """The block of a group, whose variables have these names in a point."""
         raise NotImplementedError
 
-    def moves(self, likelihood: Likelihood, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
+    def moves(self, likelihood: BoundTerm, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
         """``offsets`` holds, by slot, those offsets that never change."""
         return iter(())
 
-    def concerns(self, likelihood: Likelihood) -> Iterator[tuple[str, float]]:
+    def concerns(self, likelihood: BoundTerm) -> Iterator[tuple[str, float]]:
         """As `Move.concerns`, after each draw."""
         return iter(())
 

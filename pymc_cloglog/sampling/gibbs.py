@@ -1,13 +1,17 @@
 """The step methods."""
 
 import logging
-from collections.abc import Sequence
+import multiprocessing
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.sampling.mcmc import STEP_METHODS
-from pymc.stats.convergence import SamplerWarning
+from pymc.stats.convergence import SamplerWarning, WarningType
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -15,7 +19,7 @@ from pytensor.graph import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_cloglog.data.options import bool_as_int, require_count
+from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.families.likelihoods.likelihood import FamilyRV
 from pymc_cloglog.forests.handle import trees_behind
 from pymc_cloglog.forests.ops import is_forest
@@ -23,10 +27,9 @@ from pymc_cloglog.sampling import nuts  # noqa: F401 (it registers)
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
-from pymc_cloglog.sampling.density import Factors
-from pymc_cloglog.sampling.free_level import level_priors
-from pymc_cloglog.sampling.limits import announce, concerns
+from pymc_cloglog.sampling.graphs import Factors
 from pymc_cloglog.sampling.moves import TUNING_DRAWS
+from pymc_cloglog.sampling.moves.free_level import level_priors
 from pymc_cloglog.sampling.plan import Plan
 from pymc_cloglog.sampling.request import (
     check_request,
@@ -36,7 +39,42 @@ from pymc_cloglog.sampling.request import (
     threads_for_each_chain,
 )
 from pymc_cloglog.sampling.schedule import Schedule
-from pymc_cloglog.trees.sampler.threads import Threads
+from pymc_cloglog.trees.prior.rules import share_of_room
+from pymc_cloglog.trees.sampler.sweeps import Threads
+
+# Signs that a limit of the model is in the way, judged over a whole chain.
+
+# A warning points past these, at the user's own call.
+_LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
+_NEARLY_FULL = 0.95
+
+
+def concerns(chain: Chain) -> Iterator[tuple[str, float]]:
+    """Each warning, with a measure that calls for it if its mean over the draws exceeds 1."""
+    for forest in chain.forests:
+        spec, sampler = forest.spec, forest.sampler
+        yield (
+            f"The table of trees of {spec.name!r} is nearly full, which stops trees from growing. "
+            f"Build the forest with a max_nodes above {spec.max_nodes}.",
+            bool(spec.alpha)
+            * share_of_room(sampler.grid, spec.header.m, sampler.uses)
+            / _NEARLY_FULL,
+        )
+    for move in chain.moves:
+        yield from move.concerns()
+    for extension, likelihood in chain.extensions:
+        yield from extension.concerns(likelihood)
+
+
+def announce(message: str) -> SamplerWarning | None:
+    """Warn; or from a worker, whose warnings a notebook never shows, hand it to PyMC's log."""
+    if multiprocessing.parent_process() is not None:
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
+    warnings.warn(message, UserWarning, skip_file_prefixes=_LIBRARIES)
+    return None
+
+
+# The step methods.
 
 _log = logging.getLogger("pymc")
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
@@ -238,7 +276,7 @@ class BARTGibbs(_Gibbs):
         rng: Any = None,
     ) -> None:
         if sweeps is not None:
-            require_count("sweeps", bool_as_int(sweeps), 1)
+            require_count("sweeps", sweeps, 1)
         super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
         self.paths = {name: path.name for name, path in self._plan.paths.items()}
         for name, path in self._plan.paths.items():

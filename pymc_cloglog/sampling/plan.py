@@ -9,17 +9,22 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable, graph_replace
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_cloglog._graph.graphs import sources
-from pymc_cloglog._graph.linear import NotConjugate
+from pymc_cloglog._pymc.graphs import sources
+from pymc_cloglog._pymc.linear import NotConjugate
 from pymc_cloglog.families.terms import Kind, conjugate_prior
 from pymc_cloglog.forests.ops import is_forest, is_forest_values
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Sampled
 from pymc_cloglog.sampling.blocks import Point
-from pymc_cloglog.sampling.density import Factors, LogDensity
-from pymc_cloglog.sampling.free_level import LevelPrior, forest_sigmas
-from pymc_cloglog.sampling.graphs import Graphs, value_names, with_forest_inputs
-from pymc_cloglog.sampling.shift_plan import ShiftPlanner, can_push
+from pymc_cloglog.sampling.graphs import (
+    Factors,
+    Graphs,
+    LogDensity,
+    value_names,
+    with_forest_inputs,
+)
+from pymc_cloglog.sampling.moves.free_level import LevelPrior, forest_sigmas
+from pymc_cloglog.sampling.moves.level_shift import ShiftPlanner, can_push
 
 Key = tuple[str | int, ...]  # see `Plan`
 

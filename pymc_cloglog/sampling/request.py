@@ -11,14 +11,14 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, sample
 from pytensor.graph import Variable
 
-from pymc_cloglog._compat.frames import locals_of
-from pymc_cloglog._graph.graphs import (
+from pymc_cloglog._pymc.graphs import (
     dist_params,
     present_shape,
     present_value,
     refuse_minibatch,
     sources,
 )
+from pymc_cloglog._pymc.private import locals_of
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.forests.ops import is_forest_values
 from pymc_cloglog.sampling.blocks import ForestBlock

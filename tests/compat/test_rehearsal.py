@@ -9,7 +9,7 @@ import pymc.stats.convergence
 import pytest
 
 import pymc_cloglog as pc
-from pymc_cloglog._compat import rehearsal
+from pymc_cloglog._pymc import rehearsal
 
 
 @pytest.fixture

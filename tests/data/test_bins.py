@@ -7,8 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from pymc_cloglog.data import time_bins
-from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
-from pymc_cloglog.data.follow_up import FollowUp
+from pymc_cloglog.data.bins import FollowUp, equal_event_bins, split_uneven_bins
 
 
 def test_edges_are_quantiles_of_event_times_alone():

@@ -1,7 +1,7 @@
 import psutil
 import pytest
 
-from pymc_cloglog.data import memory, require_memory
+from pymc_cloglog.data.memory import BLOCK_NUMBERS, blocks, require_memory
 
 
 def test_the_error_gives_the_size_and_the_cure():
@@ -23,22 +23,7 @@ def test_an_address_space_limit_counts():
         process.rlimit(psutil.RLIMIT_AS, before)
 
 
-@pytest.mark.parametrize(
-    ("controller", "limit", "usage", "cache"),
-    [
-        ("", "memory.max", "memory.current", "inactive_file"),
-        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-    ],
-)
-def test_a_parent_cgroup_limit_counts(tmp_path, monkeypatch, controller, limit, usage, cache):
-    parent = tmp_path / controller / "jobs"
-    (parent / "mine").mkdir(parents=True)
-    (parent / "mine" / limit).write_text("max\n")
-    (parent / limit).write_text("100000000\n")
-    (parent / usage).write_text("90000000\n")
-    (parent / "memory.stat").write_text(f"{cache} 20000000\n")
-    (tmp_path / "own").write_text(f"0:{controller}:/jobs/mine\n")
-    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
-    with pytest.raises(MemoryError, match="30 MB is available"):
-        require_memory(40e6, "The draws", "")
+def test_blocks_cover_every_item_once():
+    assert blocks(5, BLOCK_NUMBERS / 2) == [slice(0, 2), slice(2, 4), slice(4, 5)]
+    assert blocks(2, 9 * BLOCK_NUMBERS) == [slice(0, 1), slice(1, 2)]
+    assert blocks(0, 1) == []

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import pymc_cloglog as pc
 from pymc_cloglog.data import read_binary, read_lower_times, read_table
-from pymc_cloglog.data.missing_codes import missing_codes
+from pymc_cloglog.data.misread import missing_codes
 
 RNG = np.random.default_rng(0)
 SCALE, AGE, INCOME = RNG.integers(1, 6, 200), RNG.integers(18, 91, 200), RNG.lognormal(10, 1, 200)

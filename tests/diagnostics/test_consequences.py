@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from pymc_cloglog.prediction.chains import rerun_distance
+from pymc_cloglog.diagnostics.figures import rerun_distance
 from tests.analyst import interpreted
 
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ import pytensor
 import pytest
 import xarray as xr
 
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._pymc.graphs import present_shape
 from pymc_cloglog.estimators import sampling
 from pymc_cloglog.forests.ops import is_forest
 from tests.prior_forests import prior_draws

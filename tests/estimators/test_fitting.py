@@ -14,8 +14,8 @@ from sksurv.metrics import concordance_index_censored
 
 import pymc_cloglog as pc
 from pymc_cloglog.estimators import BARTClassifier, BARTRegressor, BARTSurvival
-from pymc_cloglog.estimators.labels import read_labels
-from pymc_cloglog.estimators.outliers import find_outliers
+from pymc_cloglog.estimators.classifier import read_labels
+from pymc_cloglog.estimators.regressor import find_outliers
 from tests.estimators.cases import (
     AMOUNT,
     CASES,

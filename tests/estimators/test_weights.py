@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_cloglog as pc
-from pymc_cloglog._graph.graphs import present_shape
+from pymc_cloglog._pymc.graphs import present_shape
 from pymc_cloglog.estimators import BARTRegressor
 from pymc_cloglog.forests.ops import is_forest
 from tests.estimators.cases import AMOUNT, CASES, X, case, small

@@ -13,8 +13,8 @@ from scipy import optimize, special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.mixture import allocations
 from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
-from pymc_cloglog.mixture.location import draw_leaves_and_means
-from pymc_cloglog.mixture.reflection import flip, reflect_leaves
+from pymc_cloglog.mixture.label_moves import flip, reflect_leaves
+from pymc_cloglog.mixture.sweep import draw_leaves_and_means
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.trees.prior.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change

@@ -11,7 +11,7 @@ import pytest
 import pymc_cloglog as pc
 from pymc_cloglog.trees import sampler
 from pymc_cloglog.trees.forest import LEAF, MISSING_LEFT, SUBSET
-from pymc_cloglog.trees.prior.scale import LOG_SD, MEDIAN
+from pymc_cloglog.trees.prior.kinds import LOG_SD, MEDIAN
 from tests.exactness.monte_carlo import INTERPRETED, Biased, assert_means, run_chain, with_squares
 from tests.exactness.oracle import Problem, decode, read_table
 

@@ -13,9 +13,9 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.sampling import rescale
-from pymc_cloglog.sampling.stand_in import StandIn
+from pymc_cloglog.sampling.moves.surrogate import Surrogate
 from pymc_cloglog.trees.prior import grid
-from pymc_cloglog.trees.prior.scale import LOG_SD
+from pymc_cloglog.trees.prior.kinds import LOG_SD
 from pymc_cloglog.trees.sampler import ForestSampler, soft_columns
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import INTERPRETED, Biased, assert_means, run_chain, with_squares
@@ -165,7 +165,7 @@ def test_the_joint_distribution_is_kept(path):
 
 
 def test_a_stand_in_that_is_not_corrected_for_is_noticed(monkeypatch):
-    monkeypatch.setattr(StandIn, "gain", lambda *_: 0.0)
+    monkeypatch.setattr(Surrogate, "gain", lambda *_: 0.0)
     with pytest.raises(Biased):
         assert_joint("general", n=200)
 

@@ -16,7 +16,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import cumulative
-from pymc_cloglog.families.likelihoods.baseline_transforms import Cutpoints, Intercepts, ShortTail
+from pymc_cloglog.families.likelihoods.baselines import Cutpoints, Intercepts, ShortTail
 from pymc_cloglog.families.likelihoods.links import LINKS, LOGIT, PROBIT
 from tests.analyst import fit, interpreted, trace_of, value_of
 

@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.data.bins import equal_event_bins
-from pymc_cloglog.data.follow_up import FollowUp
-from pymc_cloglog.families.likelihoods import weighted_intervals
+from pymc_cloglog.data.bins import FollowUp, equal_event_bins
+from pymc_cloglog.families.likelihoods import spells
 from pymc_cloglog.families.protocol import family_of
 from tests.analyst import fit
 from tests.exactness.monte_carlo import Biased, assert_means, run_chain, stack, with_squares
@@ -68,7 +67,7 @@ def test_weighted_intervals(weights, eta):
 
 @pytest.mark.slow
 def test_weights_that_are_rounded_up_are_noticed(monkeypatch):
-    monkeypatch.setattr(weighted_intervals, "_survivors", lambda rng, surplus, hazard: 0 * hazard)
+    monkeypatch.setattr(spells, "_survivors", lambda rng, surplus, hazard: 0 * hazard)
     with pytest.raises(Biased):
         check_intervals(SMALL, BY_STAGE[:, 0])
 
@@ -88,7 +87,7 @@ def test_weighted_categories():
 @pytest.mark.parametrize("rate", [1e-3, 1.5, 30.0, 500.0])
 def test_sums_of_truncated_exponentials(n, rate):
     rng, one = np.random.default_rng(0), stats.truncexpon(rate, scale=1 / rate)
-    sums = weighted_intervals.truncated_exponential_sums(rng, np.full(4000, n), np.full(4000, rate))
+    sums = spells.truncated_exponential_sums(rng, np.full(4000, n), np.full(4000, rate))
     if n > 100:
         mean = 1 / rate - 1 / np.expm1(rate)
         test = stats.kstest(sums, stats.norm(n * mean, np.sqrt(n * one.var())).cdf)

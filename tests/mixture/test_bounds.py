@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture.bounds import Bounds, read_bounds
-from pymc_cloglog.mixture.predictive import BoundedMixture, Mixture
+from pymc_cloglog.mixture.predictive import BoundedMixture, Bounds, Mixture, read_bounds
 from tests.analyst import fit, interpreted, value_of
 
 GAMMA, MU, SIGMA = np.log([np.log(4 / 3)]), np.array([-0.5, 1.0]), np.array([0.4, 0.9])

@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture.starts import waic
+from pymc_cloglog.mixture.move import waic
 from tests.exactness.monte_carlo import evaluator, gibbs, start
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_cloglog as pc
-from pymc_cloglog.scores.result import Scores
+from pymc_cloglog.analysis.scores.result import Scores
 from tests.plots.test_plots import draws, rendered, texts
 
 ODD = ["$5 to $10", "km/h", "a<b>c&d", "$$x$$"]

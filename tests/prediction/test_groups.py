@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.prediction.quadrature import random_scores
+from pymc_cloglog.prediction.groups import random_scores
 from tests.analyst import trace_of
 
 SEEN, TAU = np.array([[0.5, -0.2, 0.1], [1.0, 0.0, -1.0]]), np.array([0.5, 1.0])

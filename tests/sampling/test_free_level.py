@@ -312,7 +312,7 @@ def test_a_fault_in_the_search_for_the_level_is_raised(kind, monkeypatch):
     def broken(*_):
         raise kind("a fault of ours")
 
-    monkeypatch.setattr("pymc_cloglog.sampling.free_level._maximum", broken)
+    monkeypatch.setattr("pymc_cloglog.sampling.moves.free_level._maximum", broken)
     with pm.Model() as model:
         pm.Poisson("y", pm.math.exp(pc.LogGammaBART("f", np.arange(9.0))), observed=np.arange(9))
     with pytest.raises(kind, match="a fault of ours"):

@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_cloglog.trees.sampler.distinct import DistinctRows
+from pymc_cloglog.trees.sampler.cells import DistinctRows
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)

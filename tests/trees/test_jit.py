@@ -8,18 +8,17 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_cloglog._compat import dispatcher
 from pymc_cloglog.trees import jit, passes
 from pymc_cloglog.trees.forest import MISSING_LEFT, ROOT, stumps
 
 
 def caller_and_callee():
-    callee = dispatcher.jit(lambda x, step=1: x + step, {}, cache=False)
-    return dispatcher.jit(lambda x: callee(x) * callee(x, 2), {}, cache=False), callee
+    callee = jit.jit(lambda x, step=1: x + step, {}, cache=False)
+    return jit.jit(lambda x: callee(x) * callee(x, 2), {}, cache=False), callee
 
 
 def test_only_what_python_calls_becomes_machine_code():
-    assert numba.version_info.short in dispatcher.TESTED, "Try this numba, and add it to TESTED."
+    assert numba.version_info.short in jit.TESTED, "Try this numba, and add it to TESTED."
     caller, callee = caller_and_callee()
     assert caller(3) == 20
     assert not callee.signatures
@@ -27,7 +26,7 @@ def test_only_what_python_calls_becomes_machine_code():
 
 
 def test_an_untested_numba_compiles_in_its_own_way(monkeypatch):
-    monkeypatch.setattr(dispatcher, "TESTED", set())
+    monkeypatch.setattr(jit, "TESTED", set())
     caller, callee = caller_and_callee()
     assert caller(3) == 20
     assert callee.signatures
@@ -36,7 +35,7 @@ def test_an_untested_numba_compiles_in_its_own_way(monkeypatch):
 @pytest.mark.slow
 def test_routing_vectorises():
     """It is ten times slower if not, and no other test would tell."""
-    route = dispatcher.jit(passes.route.py_func, passes.route.targetoptions, cache=False)
+    route = jit.jit(passes.route.py_func, passes.route.targetoptions, cache=False)
     forest, at = stumps(1, 0), np.empty(4, np.uint8)
     forest.nodes[0, ROOT:4] = 0
     forest.nodes[["kind", "threshold"]][0, ROOT] = MISSING_LEFT, 1

@@ -8,10 +8,10 @@ import pymc as pm
 import pytest
 
 import pymc_cloglog as pc
-from pymc_cloglog.trees.sampler import ForestSampler, board, threads
+from pymc_cloglog.trees.sampler import ForestSampler, partial_sums, sweeps
 
 pytestmark = pytest.mark.slow
-ROWS = 9 * board.CHUNK + 77
+ROWS = 9 * partial_sums.CHUNK + 77
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +24,9 @@ def table():
 @pytest.fixture
 def always_shared(monkeypatch):
     """Records the number of threads of each pass, and keeps the clock out of the choice."""
-    used, shared = [], threads.shared_backfit
-    monkeypatch.setattr(threads.time, "perf_counter", lambda: 0.0)
-    monkeypatch.setattr(threads, "shared_backfit", lambda n, *x: used.append(n) or shared(n, *x))
+    used, shared = [], sweeps.shared_backfit
+    monkeypatch.setattr(sweeps.time, "perf_counter", lambda: 0.0)
+    monkeypatch.setattr(sweeps, "shared_backfit", lambda n, *x: used.append(n) or shared(n, *x))
     return used
 
 
@@ -37,7 +37,7 @@ def swept(table, forest, n_threads):
         node = forest("r", table, m=8, sigma=1.0, store=False).owner
     spec, X = node.op.spec, node.inputs[1].eval()
     sampler = ForestSampler(spec.header, spec.grid(X), X)
-    sampler.threads = threads.Threads(n_threads)
+    sampler.threads = sweeps.Threads(n_threads)
     sampler.load(spec.start(1.0), 1.0)
     y = rng.poisson(np.exp(table["a"] * (table["b"] > 0.5) / 4)).astype(float)
 
@@ -63,7 +63,7 @@ def test_any_number_of_threads_gives_the_same_draws(table, forest, always_shared
 @pytest.mark.parametrize("forest", [pc.LogGammaBART, pc.NormalBART])
 def test_chunks_give_the_draws_of_the_whole_table(table, forest, monkeypatch):
     chunked = swept(table, forest, 1)[0]
-    monkeypatch.setattr(board, "_LARGEST_WHOLE", 10**9)
+    monkeypatch.setattr(partial_sums, "_LARGEST_WHOLE", 10**9)
     np.testing.assert_allclose(chunked.values, swept(table, forest, 1)[0].values, atol=1e-5)
 
 
@@ -85,11 +85,11 @@ def test_threads_that_are_slower_are_seldom_tried(monkeypatch):
     def taking(seconds):
         return lambda *_: (used.append(seconds), clock.append(clock[-1] + seconds))
 
-    monkeypatch.setattr(threads.time, "perf_counter", lambda: clock[-1])
-    monkeypatch.setattr(threads, "backfit", taking(1))
-    monkeypatch.setattr(threads, "shared_backfit", taking(5))
-    monkeypatch.setattr(threads.Threads, "count", lambda *_: 2)
-    chooser = threads.Threads(2)
+    monkeypatch.setattr(sweeps.time, "perf_counter", lambda: clock[-1])
+    monkeypatch.setattr(sweeps, "backfit", taking(1))
+    monkeypatch.setattr(sweeps, "shared_backfit", taking(5))
+    monkeypatch.setattr(sweeps.Threads, "count", lambda *_: 2)
+    chooser = sweeps.Threads(2)
     for _ in range(200):
         chooser.backfit(([0],), SimpleNamespace(stop=1))
     assert 2 <= used.count(5) <= 5

@@ -16,7 +16,7 @@ from pymc.exceptions import UndefinedMomentException
 from pytensor.compile import SharedVariable
 from pytensor.graph import Apply, Variable, clone_replace, rewrite_graph, vectorize_graph
 
-from pymc_cloglog._graph.graphs import REWRITING, sources
+from pymc_cloglog._pymc.graphs import REWRITING, sources
 from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate

@@ -10,10 +10,9 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.records import add_data, add_record
-from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.models import all_or_nothing, as_float, register
+from pymc_cloglog._pymc.records import add_data, add_record
 from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families.likelihoods import baselines, hazards
@@ -59,8 +58,6 @@ class DiscreteSurvival(pm.Discrete):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, periods)`` for a non-proportional model.
     gamma : tensor_like, optional
@@ -73,12 +70,8 @@ class DiscreteSurvival(pm.Discrete):
     link : {"cloglog", "loglog", "logit", "probit"}
         ``F``, as in `Binary`. The default, ``1 - exp(-exp(x))``, gives proportional hazards, and
         is the fastest.
-    weights : array_like of float, optional
-        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like of int, optional
         Each row's period of event or censoring.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------

@@ -8,9 +8,9 @@ PyMC gathers that group.
 import numpy as np
 import pymc as pm
 
-from pymc_cloglog._compat.hooks import on_constant_data
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.records import subject_of
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.private import on_constant_data
+from pymc_cloglog._pymc.records import subject_of
 from pymc_cloglog.families.protocol import family_of
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.variables import as_float
-from pymc_cloglog.families.likelihoods.likelihood import Rows, standard_exponential
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.models import as_float
+from pymc_cloglog.families.likelihoods.likelihood import RowArguments, standard_exponential
 from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, read_link
 from pymc_cloglog.families.protocol import Family, Parameter
 
@@ -93,10 +93,12 @@ def stages_implied(eta: Variable, gamma: Any) -> int | None:
     return in_gamma
 
 
-def rows_of(observed: Any, eta: Any, gamma: Any) -> Rows:
+def rows_of(observed: Any, eta: Any, gamma: Any) -> RowArguments:
     """The reader of a likelihood's rows, which a stratified ``gamma`` must match too."""
     stratified = gamma is not None and as_float(gamma).ndim == 2
-    return Rows(observed, eta=as_float(eta), **({"gamma": as_float(gamma)} if stratified else {}))
+    return RowArguments(
+        observed, eta=as_float(eta), **({"gamma": as_float(gamma)} if stratified else {})
+    )
 
 
 def per_stage(values: Any, stages: int | None) -> Variable:

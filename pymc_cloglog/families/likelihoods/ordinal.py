@@ -9,21 +9,28 @@ from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Constant, Variable, graph_inputs
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.patterns import before_indexing, column, is_built, nearest
-from pymc_cloglog._graph.records import add_record
-from pymc_cloglog._graph.variables import as_float
+from pymc_cloglog._pymc.graphs import (
+    before_indexing,
+    column,
+    is_built,
+    nearest,
+    present_shape,
+    present_value,
+)
+from pymc_cloglog._pymc.models import all_or_nothing, as_float
+from pymc_cloglog._pymc.records import add_record
 from pymc_cloglog.data import read_binary, read_ordinal
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families.likelihoods import baselines, cumulative, hazards
-from pymc_cloglog.families.likelihoods.labels import (
+from pymc_cloglog.families.likelihoods.likelihood import (
+    FamilyRV,
+    RowArguments,
     as_codes,
     numeric_labels,
     read_labels,
     register_classes,
+    row_weights,
 )
-from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, Rows, row_weights
 from pymc_cloglog.families.likelihoods.links import (
     CLOGLOG,
     LINKS,
@@ -89,8 +96,6 @@ class Ordinal(pm.Discrete):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, K - 1)`` for a non-proportional model.
         In that case "logit" and "probit" have
@@ -105,12 +110,8 @@ class Ordinal(pm.Discrete):
         Every category, lowest first. Text needs it; an ordered categorical brings its own.
     link : {"cloglog", "loglog", "logit", "probit"}
         "loglog" is the "cloglog" model on the reversed categories. Those two are the fastest.
-    weights : array_like of float, optional
-        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
         The label of each row.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------
@@ -203,7 +204,7 @@ class Ordinal(pm.Discrete):
         )
 
 
-def _counts(rows: Rows, n_levels: int) -> np.ndarray:
+def _counts(rows: RowArguments, n_levels: int) -> np.ndarray:
     """The weight of each class, or 1 for each if nothing is observed."""
     if (codes := rows.values.get("observed")) is None:
         return np.ones(n_levels)
@@ -239,8 +240,6 @@ class Binary(pm.Discrete):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``.
     gamma : scalar tensor_like, optional
@@ -250,12 +249,8 @@ class Binary(pm.Discrete):
     link : {"cloglog", "loglog", "logit", "probit"}
         ``F(x)`` is ``1 - exp(-exp(x))``, ``exp(-exp(x))``, the logistic function, or the normal
         distribution function. The first two are the fastest.
-    weights : array_like of float, optional
-        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like or pm.Data, optional
         The outcome of each row.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------

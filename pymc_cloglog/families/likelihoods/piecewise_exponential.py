@@ -11,13 +11,11 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Variable
 
-from pymc_cloglog._graph.graphs import present_shape, present_value
-from pymc_cloglog._graph.models import all_or_nothing
-from pymc_cloglog._graph.records import Trace, add_data, add_record
-from pymc_cloglog._graph.variables import as_float, register
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.models import all_or_nothing, as_float, register
+from pymc_cloglog._pymc.records import Trace, add_data, add_record
 from pymc_cloglog.data import read_event, read_lower_times, read_open_times, read_times
-from pymc_cloglog.data.bins import equal_event_bins, split_uneven_bins
-from pymc_cloglog.data.follow_up import FollowUp, warn_of_ties
+from pymc_cloglog.data.bins import FollowUp, equal_event_bins, split_uneven_bins, warn_of_ties
 from pymc_cloglog.data.messages import refuse_rows, warn
 from pymc_cloglog.families.likelihoods import baselines, hazards
 from pymc_cloglog.families.likelihoods.likelihood import (
@@ -67,8 +65,6 @@ class PiecewiseExponential(pm.Continuous):
 
     Parameters
     ----------
-    name : str
-        The variable's name.
     eta : tensor_like
         The predictor, of shape ``(rows,)``, or ``(rows, bins)`` for a non-proportional model.
     gamma : tensor_like, optional
@@ -87,12 +83,8 @@ class PiecewiseExponential(pm.Continuous):
     upper : array_like, optional
         Where it is finite and above the observed time, the event lies in ``(time, upper]``,
         whatever ``event`` says. Left censoring is a time of 0.
-    weights : array_like of float, optional
-        The power to which each row's likelihood is raised, such as the row's frequency.
     observed : array_like, optional
         Each row's time of event or censoring.
-    dims : str, optional
-        The dimension of the rows.
 
     Returns
     -------

@@ -18,8 +18,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.monotone import in_order
-from pymc_cloglog.trees.prior.rules import below, has_idle_splits, n_cuts, stage_column
-from pymc_cloglog.trees.prior.widths import set_gate
+from pymc_cloglog.trees.prior.rules import below, has_idle_splits, n_cuts, set_gate, stage_column
 from pymc_cloglog.trees.stored.table import (
     HEADER_SIZE,
     KINDS,

@@ -19,7 +19,6 @@ from pymc_cloglog.trees.passes import route, sum_one, sum_pair
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import has_idle_splits, stage_column
-from pymc_cloglog.trees.sampler.board import CHUNK, collect, next_turn, post
 from pymc_cloglog.trees.sampler.branches import (
     branch_marginal,
     draw_branch,
@@ -29,6 +28,7 @@ from pymc_cloglog.trees.sampler.branches import (
 from pymc_cloglog.trees.sampler.cells import Cells, add_tree
 from pymc_cloglog.trees.sampler.monotone_moves import ordered_odds, update_ordered_leaves
 from pymc_cloglog.trees.sampler.moves import propose
+from pymc_cloglog.trees.sampler.partial_sums import CHUNK, collect, next_turn, post
 from pymc_cloglog.trees.sampler.soft_leaves import (
     SoftCells,
     add_soft_tree,

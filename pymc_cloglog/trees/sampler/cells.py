@@ -10,7 +10,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import BLOCK, add, aligned, multiply, tabulate
 from pymc_cloglog.trees.prior.kinds import LeafKind
 from pymc_cloglog.trees.prior.leaves import LeafPrior
-from pymc_cloglog.trees.sampler.board import make_board
+from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
@@ -27,7 +27,7 @@ class Cells(NamedTuple):
     at: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and in the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
     scores: np.ndarray  # (MAX_LEAVES,) scratch: the whitened leaves of the tree that is taken out
-    board: np.ndarray  # see `make_board`
+    board: np.ndarray  # see `make_partial_sums`
     start: int  # The cells from here up to `stop` are this thread's.
     stop: int
 
@@ -59,7 +59,9 @@ def make_cells(
     evidence = kind.curvature((counts, weights))[:n]
     np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
     by_leaf = np.zeros(MAX_LEAVES, dtype), np.empty(MAX_LEAVES)
-    return Cells(bins, counts, weights, at, *by_leaf, make_board(len(counts)), 0, len(counts))
+    return Cells(
+        bins, counts, weights, at, *by_leaf, make_partial_sums(len(counts)), 0, len(counts)
+    )
 
 
 @kernel
@@ -81,3 +83,53 @@ def _single_precision_will_do(information: float, n: int) -> bool:
     is the relative error of a sum times the leaf's information.
     """
     return bool(information * math.sqrt(n * min(n, BLOCK)) < 1e5)
+
+
+# Rows that no tree can tell apart share one cell, so a table costs by its distinct rows.
+
+# With a larger share of distinct rows, adding up the others costs about what it saves.
+_MOST_DISTINCT = 0.9
+_LARGEST_KEY = 2**62
+
+
+class DistinctRows:
+    """The distinct columns of ``bins`` (columns, rows), and the way there and back."""
+
+    def __init__(self, bins: np.ndarray) -> None:
+        self._places = _places(bins)
+        self._examples = np.arange(bins.shape[1])
+        if self._places is not None:
+            self._examples = np.empty(self._places.max() + 1, int)
+            self._examples[self._places] = np.arange(len(self._places))
+
+    def __len__(self) -> int:
+        return len(self._examples)
+
+    def take(self, columns: np.ndarray) -> np.ndarray:
+        """Of (columns, rows) values, those of the distinct rows."""
+        return columns if self._places is None else columns.take(self._examples, axis=1)
+
+    def merge(self, values: np.ndarray) -> np.ndarray:
+        """Add up the rows' values, which may also have an axis of stages."""
+        if self._places is None:
+            return values
+        if values.ndim == 2:
+            return np.array([self.merge(stage) for stage in values.T]).T
+        return np.bincount(self._places, values, len(self))
+
+    def expand(self, values: np.ndarray) -> np.ndarray:
+        """Give each row the value of its distinct row."""
+        return values if self._places is None else values.T.take(self._places, axis=-1).T
+
+
+def _places(bins: np.ndarray) -> np.ndarray | None:
+    """Each row's place among the distinct rows, or None if too few are repeats."""
+    keys, size = np.zeros(bins.shape[1], np.int64), 1
+    for j, column in enumerate(bins):
+        base = int(column.max(initial=0)) + 1
+        keys, size = keys * base + column, size * base
+        if j == len(bins) - 1 or size * (np.iinfo(bins.dtype).max + 1) > _LARGEST_KEY:
+            distinct, keys = np.unique_inverse(keys)
+            if (size := len(distinct)) >= _MOST_DISTINCT * len(keys):
+                return None
+    return keys

@@ -10,25 +10,20 @@ from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, count_splits, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
 from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, update_sigma
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
-from pymc_cloglog.trees.prior.scale import update_sigma
-from pymc_cloglog.trees.prior.widths import draw_width_chances
+from pymc_cloglog.trees.prior.rules import draw_width_chances
 from pymc_cloglog.trees.sampler.backfit import backfit
-from pymc_cloglog.trees.sampler.cells import Cells, make_cells, pad
-from pymc_cloglog.trees.sampler.distinct import DistinctRows
-from pymc_cloglog.trees.sampler.proposals import Proposal, copy_trees
+from pymc_cloglog.trees.sampler.cells import Cells, DistinctRows, make_cells, pad
 from pymc_cloglog.trees.sampler.shifts import (
     exchange_leaves,
     shift_leaves,
     trade_levels,
     trade_with_baseline,
 )
-from pymc_cloglog.trees.sampler.soft_columns import SoftColumns, telling_apart
-from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
+from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, SoftColumns, telling_apart
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
-from pymc_cloglog.trees.sampler.sweeps import run_sweeps
-from pymc_cloglog.trees.sampler.threads import Pass, Threads
+from pymc_cloglog.trees.sampler.sweeps import Pass, Proposal, Threads, copy_trees, run_sweeps
 from pymc_cloglog.trees.sampler.workspace import Room, Workspace, make_room
 from pymc_cloglog.trees.soft import make_shares, share_by_leaf
 from pymc_cloglog.trees.stored.table import Header, decode_forest

@@ -28,8 +28,8 @@ from pymc_cloglog.trees.prior.rules import (
     has_room_for,
     n_cuts,
     set_cut,
+    set_gate,
 )
-from pymc_cloglog.trees.prior.widths import set_gate
 
 # What a move can act on. A twig is a split whose children are both leaves.
 LEAVES, SPLITS, TWIGS, INNER = range(4)

@@ -14,8 +14,8 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import aligned
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
-from pymc_cloglog.trees.sampler.board import make_board
 from pymc_cloglog.trees.sampler.cells import Cells
+from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.sweeps import run_sweeps
 
@@ -60,7 +60,7 @@ def _empty(bins: np.ndarray) -> Cells:
     count, weight, scratch = aligned((3, bins.shape[1]), np.dtype(float))
     at = scratch.view(np.uint8).reshape(8, bins.shape[1])
     table, scores = np.zeros((2, MAX_LEAVES))
-    return Cells(bins, count, weight, at, table, scores, make_board(0), 0, len(count))
+    return Cells(bins, count, weight, at, table, scores, make_partial_sums(0), 0, len(count))
 
 
 @kernel

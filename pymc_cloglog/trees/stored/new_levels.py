@@ -25,7 +25,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 
 # To average over the coins, a new level is stood in for by so many cases.
-CASES = 64
+N_COIN_SETS = 64
 
 
 def _balanced_sides() -> np.ndarray:
@@ -34,9 +34,9 @@ def _balanced_sides() -> np.ndarray:
     The splits on the way to a leaf take neighbouring rows, so it gets its exact share of the cases.
     """
     states = [1]
-    for _ in range(CASES - 2):  # A shift register for x**6 + x + 1 visits every state but 0.
+    for _ in range(N_COIN_SETS - 2):  # A shift register for x**6 + x + 1 visits every state but 0.
         states.append(states[-1] << 1 ^ (0b1000011 if states[-1] >> 5 else 0))
-    return np.bitwise_count(np.array(states)[:, None] & np.arange(CASES)) % 2
+    return np.bitwise_count(np.array(states)[:, None] & np.arange(N_COIN_SETS)) % 2
 
 
 _SIDES = _balanced_sides()
@@ -48,7 +48,7 @@ class NewLevels(NamedTuple):
     known: np.ndarray  # (columns,) the number of levels that the trees were fitted on
     first: np.ndarray  # (columns + 1,) where each column's part of `keys` starts
     keys: np.ndarray  # a number for each new level
-    are_cases: bool  # whether they are the CASES of one level
+    are_cases: bool  # whether they are the N_COIN_SETS of one level
 
     @classmethod
     def of(
@@ -56,7 +56,7 @@ class NewLevels(NamedTuple):
     ) -> "NewLevels":
         """``keys`` is by the place of the column."""
         own = [keys.get(j, []) for j in range(len(known))]
-        own = [[0] * CASES if are_cases and column else column for column in own]
+        own = [[0] * N_COIN_SETS if are_cases and column else column for column in own]
         flat = np.array([key for column in own for key in column], np.uint64)
         return cls(known, np.cumsum([0, *map(len, own)]), flat, are_cases)
 

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.digest import digest
 from pymc_cloglog.trees.forest import (
     LEAF,
     MAX_DEPTH,
@@ -18,6 +17,26 @@ from pymc_cloglog.trees.forest import (
     stumps,
 )
 from pymc_cloglog.trees.jit import kernel
+
+# A fast digest of an array of floats. Saved tables hold it, so it must never change.
+
+
+@kernel
+def _mix(words: np.ndarray) -> np.uint64:
+    total = np.uint64(0)
+    for i in range(len(words)):
+        z = words[i] + np.uint64(i + 1) * np.uint64(0x9E3779B97F4A7C15)
+        z = (z ^ (z >> np.uint64(32))) * np.uint64(0xD6E8FEB86659FD93)
+        total += z ^ (z >> np.uint64(32))
+    return total
+
+
+def digest(values: np.ndarray) -> int:
+    """A 64-bit digest of the values, in C order."""
+    return int(_mix(np.require(values, np.float64, ["C", "W"]).reshape(-1).view(np.uint64)))
+
+
+# A forest as one vector of floats, which is how a trace holds it. See docs/format.md.
 
 KINDS = 4
 SOFTNESSES = 8  # that a code of version 2 can tell apart

@@ -1,1 +1,0 @@
-"""Helpers for PyTensor graphs and PyMC models that know nothing of forests or families."""

@@ -1,0 +1,159 @@
+"""Prove from the graph that an expression is a multiple of a variable, plus the rest."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import Constant, Variable
+from pytensor.tensor.basic import Alloc, Join
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.extra_ops import Repeat
+from pytensor.tensor.reshape import JoinDims, SplitDims
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+
+from pymc_cloglog._pymc.graphs import sources, stacked_part, value_inputs
+
+# Ops that only pick, repeat or rearrange the entries of their first input.
+REARRANGING = (
+    ViewOp,
+    DimShuffle,
+    Subtensor,
+    AdvancedSubtensor,
+    Reshape,
+    JoinDims,
+    SplitDims,
+    SpecifyShape,
+    Alloc,
+    Repeat,
+)
+ABSENT = -1  # the index of a cell that holds no entry of the variable
+_POWERS = {ps.Reciprocal: -1.0, ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Abs: 1.0, ps.Sign: 0.0}
+
+
+class NotConjugate(ValueError):
+    """A variable is used in a way that its Gibbs update cannot sample exactly."""
+
+
+class Linear(NamedTuple):
+    """``coefficient * variable.ravel()[index]``, plus something free of the variable."""
+
+    coefficient: float
+    index: Variable
+
+
+class LinearReader:
+    """Follows one variable through a graph.
+
+    Parameters
+    ----------
+    root : Variable
+        The variable, or with ``positive`` its exponential.
+    index : Variable
+        Its entries, numbered in C order.
+    random : collection of Variable
+        The model's random variables.
+    fixed : collection of Variable
+        Those of them that may nevertheless serve as indices.
+    """
+
+    def __init__(
+        self,
+        root: Variable,
+        index: Variable,
+        positive: bool,
+        random: Collection[Variable],
+        fixed: Collection[Variable],
+    ) -> None:
+        self.root, self.index, self.positive = root, index, positive
+        self.random, self.fixed = set(random), set(fixed)
+
+    def reaches(self, expression: Variable) -> bool:
+        return self.root in sources([expression], self.random)
+
+    def read(self, expression: Variable, logged: bool = False) -> Linear:
+        """The linear form of ``expression``, or with ``logged`` of its logarithm."""
+        if expression is self.root:
+            if logged != self.positive:
+                raise NotConjugate("it is used on the wrong scale")
+            return Linear(1.0, self.index)
+        if (part := stacked_part(expression)) is not None:
+            return self.read(part, logged)
+        node = expression.owner
+        if isinstance(node.op, REARRANGING):
+            if (self.random - self.fixed) & sources(node.inputs[1:], self.random):
+                raise NotConjugate("it is indexed by a random variable")
+            inner = self.read(node.inputs[0], logged)
+            index = node.op.make_node(inner.index, *node.inputs[1:]).outputs[0]
+            return Linear(inner.coefficient, index)
+        if isinstance(node.op, Join):
+            return self._read_join(expression, logged)
+        if not isinstance(node.op, Elemwise):
+            raise NotConjugate(f"it passes through {node.op}")
+        coefficient, index = self._read_elemwise(expression, logged)
+        return Linear(coefficient, pt.second(expression, index))
+
+    def _read_join(self, expression: Variable, logged: bool) -> Linear:
+        parts = expression.owner.inputs
+        own, *others = filter(self.reaches, parts)
+        if others:
+            raise NotConjugate("it appears more than once in one predictor")
+        inner = self.read(own, logged)
+        absent = [pt.full_like(part, ABSENT, dtype=inner.index.dtype) for part in parts]
+        indices = [
+            inner.index if part is own else none for part, none in zip(parts, absent, strict=True)
+        ]
+        return Linear(inner.coefficient, expression.owner.op(*indices))
+
+    def _read_elemwise(self, expression: Variable, logged: bool) -> Linear:
+        op, inputs = expression.owner.op.scalar_op, value_inputs(expression)
+        parts = []
+        for position, term in enumerate(inputs):
+            if self.reaches(term):
+                factor, inner_logged = _rule(op, position, inputs, logged)
+                inner = self.read(term, inner_logged)
+                parts.append(Linear(factor * inner.coefficient, inner.index))
+        moving = [part for part in parts if part.coefficient] or parts[:1]
+        if len(moving) > 1:
+            raise NotConjugate("it appears more than once in one predictor")
+        return moving[0]
+
+
+def _rule(
+    op: ps.ScalarOp, position: int, inputs: Sequence[Variable], logged: bool
+) -> tuple[float, bool]:
+    """The factor that ``op`` applies to one input, and whether to its logarithm."""
+    if isinstance(op, ps.Identity | ps.Second) or op == ps.convert_to_float64:
+        return 1.0, logged
+    if logged:
+        if isinstance(op, ps.Exp):
+            return 1.0, False
+        if isinstance(op, ps.Mul | ps.TrueDiv):
+            return -1.0 if isinstance(op, ps.TrueDiv) and position else 1.0, True
+        if isinstance(op, ps.Pow) and not position:
+            return _number(inputs[1]), True
+        if type(op) in _POWERS:
+            return _POWERS[type(op)], True
+    elif isinstance(op, ps.Log):
+        return 1.0, True
+    elif isinstance(op, ps.Neg) or (isinstance(op, ps.Sub) and position):
+        return -1.0, False
+    elif isinstance(op, ps.Add | ps.Sub):
+        return 1.0, False
+    elif isinstance(op, ps.Mul):
+        others = [*inputs[:position], *inputs[position + 1 :]]
+        return float(np.prod([_number(other) for other in others])), False
+    elif isinstance(op, ps.TrueDiv) and not position:
+        return 1 / _number(inputs[1]), False
+    raise NotConjugate(f"it passes through {op}" + (" where a product is needed" if logged else ""))
+
+
+def _number(variable: Variable) -> float:
+    while variable.owner and isinstance(variable.owner.op, DimShuffle):
+        variable = variable.owner.inputs[0]
+    if not isinstance(variable, Constant) or variable.data.size != 1:
+        raise NotConjugate("it is multiplied by something other than a fixed number")
+    return float(variable.data.item())

@@ -1,0 +1,1 @@
+"""What analysts ask of a fit: effects, explanations, scores and comparisons."""

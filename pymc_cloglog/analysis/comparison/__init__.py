@@ -1,0 +1,1 @@
+"""What needs refits, such as cross-validation."""

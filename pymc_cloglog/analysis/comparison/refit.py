@@ -1,0 +1,303 @@
+"""Fit a model again without some rows, and score them."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from arviz_stats.loo.wrapper import SamplingWrapper
+from pymc.pytensorf import compile, resolve_backend_compile_kwargs
+from pytensor.graph import Variable, ancestors, graph_replace
+
+from pymc_cloglog._pymc.graphs import present_shape, present_value
+from pymc_cloglog._pymc.records import Trace, group_of
+from pymc_cloglog.analysis.comparison.row_subset import RowSubset
+from pymc_cloglog.data.arguments import require_count
+from pymc_cloglog.data.messages import refuse_rows, warn
+from pymc_cloglog.fit.fit import Trained, source_of
+from pymc_cloglog.fit.traces import draws_of, posterior_of
+from pymc_cloglog.sampling.interruption import sample_to_the_end
+
+# Which rows are held out together.
+
+
+class Fold(NamedTuple):
+    repeat: int
+    rows: np.ndarray
+    title: str
+
+
+def assign_folds(folds: Any, repeats: int, groups: np.ndarray, seed: int) -> np.ndarray:
+    """The label of each row's fold, by repeat and row."""
+    require_count("repeats", repeats, 1)
+    n_rows, n = len(groups), groups.max() + 1
+    if np.ndim(folds):
+        if repeats > 1:
+            raise ValueError("repeats would only repeat the given folds. Give folds as a count.")
+        return _read_labels(folds, n_rows, "folds")[None]
+    if not isinstance(folds, Integral) or not 2 <= int(folds) <= n:
+        units = "rows" if n == n_rows else "groups"
+        raise ValueError(
+            f"folds must be a whole number from 2 to the {n:,} {units}, or one label for each "
+            f"row, but is {folds!r}."
+        )
+    rng = np.random.default_rng(seed)
+    return np.array([rng.permutation(n)[groups] % int(folds) + 1 for _ in range(repeats)])
+
+
+def read_groups(groups: Any, folds: Any, n_rows: int) -> np.ndarray:
+    """Each row's position among the groups. By default each row is one."""
+    if groups is None:
+        return np.arange(n_rows)
+    if np.ndim(folds):
+        raise ValueError("groups are dealt to random folds, so give folds as a count.")
+    return pd.factorize(_read_labels(groups, n_rows, "groups"), sort=True)[0]
+
+
+def list_folds(labels: np.ndarray) -> list[Fold]:
+    folds = []
+    for repeat, split in enumerate(labels):
+        codes, names = pd.factorize(split, sort=True)
+        for code, name in enumerate(names.tolist()):
+            notes = [f"label {name!r}"] * (name != code + 1)
+            notes += [f"repeat {repeat + 1}"] * (len(labels) > 1)
+            title = f"Fold {code + 1} of {len(names)}" + (f" ({', '.join(notes)})" if notes else "")
+            folds.append(Fold(repeat, np.flatnonzero(codes == code), title))
+    return folds
+
+
+def _read_labels(folds: Any, n_rows: int, argument: str) -> np.ndarray:
+    # NumPy would turn a NaN in a list of text into the label "nan".
+    labels = np.asarray(pd.Series(folds) if np.ndim(folds) == 1 else folds)
+    if labels.shape != (n_rows,):
+        raise ValueError(
+            f"{argument} must have one label for each of the {n_rows:,} rows, but has shape "
+            f"{labels.shape}."
+        )
+    refuse_rows(pd.isna(labels), f"{argument} is missing", f"Give every row a {argument[:-1]}.")
+    if len(pd.unique(labels)) < 2:
+        raise ValueError(
+            f"{argument} has only one label, which leaves no rows to fit. Give two or more."
+        )
+    return labels
+
+
+# Fit a model again without some rows, and score them.
+
+_REFUSED = {
+    "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
+    "var_names": "Refits keep the free variables, and nothing else.",
+    "trace": "Each refit needs a trace of its own.",
+}
+
+
+class Refitter:
+    """Holds rows out of the likelihoods ``held``, and scores the sum of those in ``scored``.
+
+    ``idata`` is the fit to all the rows, if there is one. Refits are as long as it is.
+    """
+
+    def __init__(
+        self,
+        idata: Trace | None,
+        model: pm.Model,
+        held: Sequence[str],
+        scored: Sequence[str],
+        sample_kwargs: Mapping[str, Any],
+    ) -> None:
+        self._settings = _settings(idata, sample_kwargs)
+        self._scored, self.n_rows = scored, count_rows(model, model[scored[0]])
+        _check_data(idata, model, held)
+        self._subset = RowSubset(model, held, self.n_rows)
+
+    def fit(self, held_out: np.ndarray) -> xr.DataTree:
+        self.hold_out(held_out)
+        with self._subset.model:
+            return sample_to_the_end(self._subset.model, **self._settings)
+
+    def hold_out(self, rows: np.ndarray) -> None:
+        self._subset.train_on(np.delete(np.arange(self.n_rows), rows))
+
+    def log_likelihoods(self, idata: Trace, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Of ``rows``, draw by draw, under the default priors and bins of the last `hold_out`."""
+        names, function = self._logp
+        posterior = posterior_of(idata)
+        draws = [draws_of(posterior, name) for name in names]
+        self._subset.choose(rows)
+        for index in np.ndindex(posterior.sizes["chain"], posterior.sizes["draw"]):
+            yield function(*(values[index] for values in draws))
+
+    def log_predictive(self, idata: Trace, rows: np.ndarray) -> np.ndarray:
+        """The logarithm of each row's mean likelihood."""
+        total, n = np.full(len(rows), -np.inf), 0
+        for logp in self.log_likelihoods(idata, rows):
+            total, n = np.logaddexp(total, logp), n + 1
+        return total - np.log(n)
+
+    @cached_property
+    def _logp(self) -> tuple[list[str], Callable[..., np.ndarray]]:
+        logp = sum(self._subset.logps[name] for name in self._scored)
+        free = self._subset.model.free_RVs
+        used = set(ancestors([logp], blockers=free))
+        inputs = {rv: rv.type(rv.name) for rv in free if rv in used}
+        options = resolve_backend_compile_kwargs(
+            self._settings.get("backend"), self._settings.get("compile_kwargs")
+        )
+        logp = graph_replace(logp, inputs, strict=False)
+        function = compile(list(inputs.values()), logp, on_unused_input="ignore", **options)
+        return [rv.name for rv in inputs], function
+
+
+def count_rows(model: pm.Model, rv: Variable) -> int:
+    """The rows of an observed variable, or 0 if its density is not a product over rows."""
+    shape = present_shape(model.rvs_to_values[rv])
+    return shape[0] if len(shape) > _joint_axes(rv) else 0
+
+
+def names_with_rows(model: pm.Model, n_rows: int) -> list[str]:
+    """The observed variables from which a row is held out together."""
+    return [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
+
+
+def _joint_axes(rv: Variable) -> int:
+    """The last axes, over which the density is not a product."""
+    return getattr(rv.owner.op, "ndim_supp", 0) or 0
+
+
+def scored_names(model: pm.Model, var_name: str | None) -> list[str]:
+    rows = {rv.name: count_rows(model, rv) for rv in model.observed_RVs}
+    if not rows:
+        raise ValueError("The model has no observed variable, so there is nothing to hold out.")
+    if var_name is not None and var_name not in rows:
+        raise ValueError(f"var_name must be one of {list(rows)}, but is {var_name!r}.")
+    if var_name is None and len(set(rows.values())) > 1:
+        raise ValueError(f"The likelihoods differ in their rows, {rows}. Choose one with var_name.")
+    names = list(rows) if var_name is None else [var_name]
+    if rows[names[0]] < 2:
+        raise ValueError(f"{names[0]!r} needs two or more independent rows to hold any out.")
+    return names
+
+
+def whole_seed(random_seed: Any) -> int:
+    if isinstance(random_seed, int | np.integer):
+        return int(random_seed)
+    return int(np.random.default_rng(random_seed).integers(2**62))
+
+
+def _settings(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    for argument, cure in _REFUSED.items():
+        if given.get(argument) is not None:
+            raise ValueError(f"Refits cannot take {argument}=. {cure}")
+    lengths = {} if idata is None else _lengths(posterior_of(idata))
+    return {**lengths, "quiet": True, "compute_convergence_checks": False, **given}
+
+
+def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
+    return {
+        "chains": posterior.sizes["chain"],
+        "draws": posterior.sizes["draw"],
+        "tune": int(posterior.attrs["tuning_steps"]) if "tuning_steps" in posterior.attrs else None,
+    }
+
+
+def _check_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
+    """Catch a model that was left holding the rows of a prediction."""
+    cure = "Set the model's data back to those it was fitted to."
+    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    for name in held:
+        rows, predicted = count_rows(model, model[name]), present_shape(model[name])[0]
+        if predicted != rows:
+            raise ValueError(f"{name!r} has {rows:,} outcomes, but {predicted:,} rows. {cure}")
+    constants = {data.name: data for data in model.data_vars}
+    changed = _changed(group_of(idata, "constant_data"), constants)
+    changed += _changed(group_of(idata, "observed_data"), observed)
+    if changed:
+        warn(f"The model's {changed} differ from the trace's, and refits use the model's. {cure}")
+
+
+def _changed(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
+    return [
+        name
+        for name, data in variables.items()
+        if name in stored and not _same(stored[name].values, present_value(data, name))
+    ]
+
+
+def _same(stored: np.ndarray, present: np.ndarray) -> bool:
+    return np.array_equal(np.ravel(stored), np.ravel(present), equal_nan=True)
+
+
+class _Wrapper(SamplingWrapper):
+    def __init__(self, model: pm.Model, idata: Trace, refitter: Refitter) -> None:
+        super().__init__(model, idata)
+        self._refitter = refitter
+
+    def sel_observations(self, idx: Any) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.atleast_1d(idx).astype(np.int64)
+        return rows, rows
+
+    def sample(self, modified_observed_data: np.ndarray) -> xr.DataTree:
+        return self._refitter.fit(modified_observed_data)
+
+    def get_inference_data(self, fitted_model: xr.DataTree) -> xr.DataTree:
+        return fitted_model
+
+    def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
+        self._refitter.hold_out(excluded_obs)
+        logp = np.array(list(self._refitter.log_likelihoods(idata__i, excluded_obs)))
+        logp = logp.reshape(posterior_of(idata__i).sizes["chain"], -1, len(excluded_obs))
+        return xr.DataArray(logp, dims=("chain", "draw", "row"), coords={"row": excluded_obs})
+
+
+def sampling_wrapper(
+    idata: Trained,
+    *,
+    random_seed: Any = None,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+    **sample_kwargs: Any,
+) -> SamplingWrapper:
+    """What ``az.reloo`` needs to refit the model without each row of high Pareto k.
+
+    Parameters
+    ----------
+    idata : Fit or DataTree
+        The fit, with its ``log_likelihood`` group.
+    random_seed : int or numpy.random.Generator, optional
+        Seeds every refit.
+    var_name : str, optional
+        The likelihood to leave a row out of. As in ``az.loo``, any others keep that row. By
+        default the row leaves them all, and their sum is scored.
+    **sample_kwargs
+        Passed to ``pm.sample``, as in `kfold`.
+
+    Returns
+    -------
+    arviz.SamplingWrapper
+        For ArviZ's functions that refit a model.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     idata = pm.compute_log_likelihood(idata, progressbar=False)
+    ...     exact = az.reloo(pc.sampling_wrapper(idata))
+    """
+    idata, model = source_of(idata, model, "sampling_wrapper")
+    names = scored_names(model, var_name)
+    for rv in (model[name] for name in names):
+        if rv.ndim - _joint_axes(rv) > 1:
+            raise ValueError(
+                f"az.loo leaves out single cells of {rv.name!r}, but refits leave out whole rows. "
+                "Flatten the outcome, or use kfold."
+            )
+    settings = sample_kwargs | {"random_seed": whole_seed(random_seed)}
+    return _Wrapper(model, idata, Refitter(idata, model, names, names, settings))

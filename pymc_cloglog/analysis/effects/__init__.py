@@ -1,0 +1,1 @@
+"""Average predictions with some inputs set for everyone, and their contrasts."""

@@ -1,0 +1,267 @@
+"""Mean predictions with some inputs set for everyone, and their contrasts."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_cloglog.analysis.effects.intervention import Intervention
+from pymc_cloglog.analysis.effects.overlap import warn_of_no_overlap
+from pymc_cloglog.analysis.effects.population import Population
+from pymc_cloglog.analysis.effects.predictor import FIRST, Predictor
+from pymc_cloglog.data import require_memory
+from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.values import column_name
+from pymc_cloglog.diagnostics.figures import FAR_APART, FEWEST_DRAWS, r_hats, rerun_distance
+from pymc_cloglog.fit.fit import Trained
+from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
+
+Scale = Literal["difference", "ratio", "odds_ratio"]
+
+
+def _odds_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    if any(np.any((p < -1e-9) | (p > 1 + 1e-9)) for p in (first, second)):
+        raise ValueError(
+            "scale='odds_ratio' needs probabilities, but these predictions are not all from 0 to "
+            "1. Use scale='ratio', or predict a probability, as with pc.predict_cdf."
+        )
+    first, second = first.clip(0, 1), second.clip(0, 1)
+    return first * (1 - second) / (second * (1 - first))
+
+
+_CONTRASTS: dict[str, tuple[str, Callable[..., np.ndarray]]] = {
+    "difference": ("difference_in", np.subtract),
+    "ratio": ("ratio_of", np.divide),
+    "odds_ratio": ("odds_ratio_of", _odds_ratio),
+}
+
+
+def average(
+    idata: Trained,
+    at: Mapping[str, Any] | None = None,
+    *,
+    predict: Callable[..., xr.DataArray] | None = None,
+    data: Any = None,
+    by: Any = None,
+    weights: Any = None,
+    population: bool = False,
+    censored: bool = False,
+    random_seed: int | np.random.Generator | None = 0,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """The mean prediction over the rows, with some inputs set for everyone.
+
+    For each draw it is ``sum(w[i] * p(x[i], at)) / sum(w)``, where ``p`` is the prediction. This is
+    standardisation, or the g-formula. Draws are taken in blocks, so memory does not grow with them.
+    Hazards are also weighted by each row's chance to be at risk, which gives the marginal hazard.
+
+    Parameters
+    ----------
+    at : dict, optional
+        By the name of a forest's column or of a ``pm.Data``: one value, or one for each row. It is
+        set wherever the name occurs. By default the rows are taken as they are.
+    predict : callable, optional
+        A prediction function, such as ``functools.partial(pc.predict_survival, times=[1, 5])``.
+        By default `predict_proba` for classes, and `predict_mean` for numbers. For survival it is
+        `predict_rmst`, up to a time late in the follow-up, which the coordinate ``time`` gives.
+    data : table or dict, optional
+        The rows, as in `predict`. What ``at`` sets outside the forests may be left out. After
+        ``entry=``, a person may have several training rows, so this or ``weights`` must say who
+        is to be averaged over.
+    by : str, array_like, or a list or frame of them, optional
+        A column's name, or one label for each row. Several give a group for each combination that
+        occurs, with a label such as "f, north". Groups are formed before ``at`` is set.
+    weights : str or array_like, optional
+        A column's name, or one number for each row, 0 or more. Only their ratios matter. By default
+        each row counts once, whatever its weight in the likelihood.
+    population : bool
+        Take the rows as a sample from a population, and add the uncertainty of that by a Bayesian
+        bootstrap: each draw multiplies the weights by its own standard exponentials.
+    censored : bool
+        Under ``pm.Censored``, predictions are of the uncensored, latent value. With this they are
+        of the outcome as it is recorded, within its bounds.
+    random_seed : int or numpy.random.Generator
+        For that bootstrap. Calls with the same integer are paired.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, group if ``by`` is given, and then the prediction's own dimensions.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     shares = pc.average(idata, {"age": 60}, by="treated")
+    >>> shares.dims
+    ('chain', 'draw', 'group', 'category')
+    """
+    predictor = Predictor(idata, model, predict, var_name, data, censored)
+    if weights is None:
+        predictor.require_people()
+    arm = _Arm(predictor, at, "at")
+    warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
+    rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
+    return _checked(arm.average(rows, _bootstrap_seed(population, random_seed)))
+
+
+def effect(
+    idata: Trained,
+    at: Mapping[str, Any] | None,
+    versus: Mapping[str, Any] | None,
+    *,
+    predict: Callable[..., xr.DataArray] | None = None,
+    data: Any = None,
+    by: Any = None,
+    weights: Any = None,
+    scale: Scale = "difference",
+    individual: bool = False,
+    population: bool = False,
+    censored: bool = False,
+    random_seed: int | np.random.Generator | None = 0,
+    var_name: str | None = None,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """The `average` at ``at``, against the `average` at ``versus``, draw by draw.
+
+    It is a causal effect if the model holds every common cause of the treatment and the outcome,
+    and every kind of row could have had either treatment. It warns if many could not.
+
+    Parameters
+    ----------
+    at : dict
+        The inputs to set, as in `average`, such as ``{"treated": 1}``.
+    versus : dict or None
+        What to compare with, such as ``{"treated": 0}``. None takes the rows as they are.
+    predict : callable, optional
+        As in `average`.
+    data : table or dict, optional
+        As in `average`.
+    by : str, array_like, or a list or frame of them, optional
+        As in `average`. The treatment's own name gives the effect on the treated, and on the rest.
+    weights : str or array_like, optional
+        As in `average`.
+    scale : {"difference", "ratio", "odds_ratio"}
+        A ratio is that of the two averages, or of their odds, and not the average of the rows'.
+    individual : bool
+        Keep each row's effect. ``by`` and ``weights`` then become coordinates of the rows.
+    population : bool
+        As in `average`. Both averages take the same bootstrap weights.
+    censored : bool
+        As in `average`: without it, an effect under ``pm.Censored`` is on the latent value.
+    random_seed : int or numpy.random.Generator
+        For that bootstrap.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw, row if ``individual`` or else group if ``by`` is given, and then the
+        prediction's own dimensions.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     f = pc.NormalBART("f", X, mu=0.0, sigma=1.0)
+    ...     y = pm.Normal("y", f, 1.0, observed=rng.normal(size=60))
+    ...     idata = pm.sample()
+    ...     difference = pc.effect(idata, {"treated": 1}, {"treated": 0})
+    >>> low, high = difference.quantile([0.025, 0.975]).values
+    """
+    if scale not in tuple(_CONTRASTS):
+        raise ValueError(f"scale must be 'difference', 'ratio' or 'odds_ratio', but is {scale!r}.")
+    if individual and population:
+        raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
+    predictor = Predictor(idata, model, predict, var_name, data, censored)
+    if weights is None and not individual:
+        predictor.require_people()
+    arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
+    warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
+    rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
+    chosen = list({x.name: x for arm in arms for x in arm.places}.values())
+    warn_of_no_overlap(predictor.inputs, chosen, (arms[0].rows, arms[1].rows))
+    prefix, contrast = _CONTRASTS[scale][0], partial(_contrast, _CONTRASTS[scale][1])
+    if individual:
+        found = rows.label_rows(_by_row(predictor, arms, contrast))
+    else:
+        seed = _bootstrap_seed(population, random_seed)
+        found = contrast(*(arm.average(rows, seed) for arm in arms))
+    name = f"{prefix}_{arms[0].example.name or 'prediction'}"
+    return _checked(found.rename(name).assign_attrs(scale=scale, by=rows.title))
+
+
+def _checked(found: xr.DataArray) -> xr.DataArray:
+    """An average may converge where the rows do not, and the reverse."""
+    if found.sizes["chain"] < 2 or found.sizes["draw"] < FEWEST_DRAWS:
+        return found
+    judged = found.mean("row") if "row" in found.dims else found
+    if np.isfinite(r_hat := r_hats(judged)).any() and (worst := np.nanmax(r_hat)) > FAR_APART:
+        warn(
+            f"This result has not converged: its R-hat reaches {worst:.2f}, and another run would "
+            f"move it by about {rerun_distance(judged).flat[np.nanargmax(r_hat)]:.2g}. Call "
+            "pc.diagnose to see what to change."
+        )
+    return found
+
+
+class _Arm:
+    """The predictions with the inputs ``at`` set."""
+
+    def __init__(self, predictor: Predictor, at: Mapping[str, Any] | None, argument: str) -> None:
+        if not isinstance(at, Mapping | None):
+            raise TypeError(
+                f"{argument} must be a dict of values by name, such as {{'treated': 1}}, but is "
+                f"{type(at).__name__}."
+            )
+        at, self._predictor = at or {}, predictor
+        setting = Intervention(predictor.inputs, list(map(column_name, at)), argument)
+        self.places, self.rows = setting.places, setting.rows([*at.values()])
+        self.example = predictor(FIRST, self.rows)
+
+    def average(self, rows: Population, seed: int | None) -> xr.DataArray:
+        groups = 1 if rows.groups is None else len(rows.groups)
+        size = groups * self.example.size / self.example.sizes["row"]
+        _require_room(self._predictor, size, "Ask for fewer groups or points")
+        mean = rows.averager(None if seed is None else np.random.default_rng(seed))
+
+        def of_block(draws: slice) -> xr.DataArray:
+            block = self._predictor(draws, self.rows)
+            return mean(block, self._predictor.shares(block, draws, self.rows))
+
+        return self._predictor.in_blocks(of_block, self.example.size).assign_attrs(by=rows.title)
+
+
+def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
+    return int(np.random.default_rng(random_seed).integers(2**63)) if population else None
+
+
+def _contrast(
+    operation: Callable[..., np.ndarray], first: xr.DataArray, second: xr.DataArray
+) -> xr.DataArray:
+    with np.errstate(divide="ignore", invalid="ignore"):  # as for a ratio of risks at time 0
+        return first.copy(data=operation(first.values, second.values))
+
+
+def _by_row(
+    predictor: Predictor, arms: tuple[_Arm, _Arm], contrast: Callable[..., xr.DataArray]
+) -> xr.DataArray:
+    size = arms[0].example.size
+    _require_room(predictor, size, "Give fewer rows as data, or ask for fewer points")
+    return predictor.in_blocks(
+        lambda draws: contrast(*(predictor(draws, x.rows) for x in arms)), 2 * size
+    )
+
+
+def _require_room(predictor: Predictor, size: float, cure: str) -> None:
+    """For ``size`` numbers from each draw of all chains, and a copy while blocks are joined."""
+    n_bytes = 16 * size * len(predictor.inputs.fitted.draws.draw)
+    require_memory(n_bytes, "This result", f"{cure}, or thin the draws.")

@@ -1,0 +1,327 @@
+"""Which columns, and which pairs of them, a forest rests on."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import stats
+from scipy.sparse.csgraph import connected_components
+
+from pymc_cloglog.data.messages import warn
+from pymc_cloglog.expressions.node import Node
+from pymc_cloglog.fit.contents import Fitted
+from pymc_cloglog.fit.fit import Trained, as_fitted
+from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs, trees_of
+from pymc_cloglog.prediction.lookup import find_forest
+from pymc_cloglog.trees.forest import Forest
+from pymc_cloglog.trees.stored.dependence import splits_by_tree
+from pymc_cloglog.trees.stored.shapley import Shapley
+
+_DRAWS, _FEWEST_DRAWS = 400, 20
+_SELECTED = 0.95
+# Contributions go with each other beyond the first correlation, and are rivals beyond the second.
+_RELATED, _RIVALS = 0.3, 0.8
+# Columns are near copies beyond this correlation of their ranks, in so many rows. One of them is
+# left out of their group if its size is under this part of the other's.
+_COPIES, _COMPARED_ROWS, _TRACE = 0.95, 2000, 0.02
+_MOST_PAIRED = 50  # columns
+_BLOCK = 2**22  # numbers
+
+
+def importance(
+    idata: Trained, data: Any = None, *, var_name: str | None = None, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """Rank a forest's columns, and say which of them the data establish.
+
+    It rests on the contributions that `explain` finds, under about 400 of the draws. A column that
+    only fits noise contributes differently in each draw, however many values it has. So a column
+    counts as far as the draws agree on it. Columns between which the draws cannot choose, such as
+    near copies, are judged as a group. Stages are pooled, and so are outputs, each on its own
+    scale.
+
+    Parameters
+    ----------
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample``.
+    data : table or dict, optional
+        The rows, as in `predict`, which are also the background. Each counts once.
+    var_name : str, optional
+        The forest, if the model has more than one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        By column, the largest share first.
+
+        - ``share`` is in proportion to ``size ** 2 * support``, and sums to 1. Where contributions
+          have a correlation above 0.3, their covariance is added to ``size ** 2``.
+        - ``selected`` is whether the support is 0.95 or more.
+        - ``support`` is the share of the draws that stray from the posterior mean by less than
+          ``size``, in this column's contributions or in the whole forest.
+        - ``size`` is the standard deviation, over the rows, of the posterior mean contribution.
+        - ``group`` is present only if there is a group, and lists its columns. Each of them has the
+          support of their summed contributions, if that is more than its own.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     table = pc.importance(idata)
+    >>> list(table)
+    ['share', 'selected', 'support', 'size']
+    """
+    forests = _read_forests(idata, data, var_name, model)
+    table = _of_columns(forests)[0].set_axis(pd.Index(forests[0].schema.names, name="column"))
+    # If no draw agrees on anything, there are still the sizes to rank by.
+    weights = next((x for x in (table["share"], table["size"] ** 2) if x.any()), 1 + table["size"])
+    return _ranked(table.assign(share=weights / weights.sum()))
+
+
+def interactions(
+    idata: Trained, data: Any = None, *, var_name: str | None = None, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """Rank the pairs of a forest's columns by how much the effect of one depends on the other.
+
+    A pair is judged as `importance` judges a column, by its Shapley interaction index at each row.
+    That is zero if the forest is additive in the two, however they are correlated. It is on the
+    forest's scale, and not the outcome's. Of over 50 columns, the 50 most important are paired.
+
+    Parameters
+    ----------
+    idata : Fit or xarray.DataTree
+        A fit, or the draws of ``pm.sample``.
+    data : table or dict, optional
+        The rows, as in `predict`, which are also the background. Each counts once.
+    var_name : str, optional
+        The forest, if the model has more than one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns ``first`` and ``second`` of each pair, the strongest first. Its ``share`` is
+        ``size ** 2 * support`` over the forest's variance, so all are near 0 for an additive
+        forest. ``selected``, ``support`` and ``size`` are as in `importance`.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     pairs = pc.interactions(idata)
+    >>> pairs.loc[0, ["first", "second"]].tolist()
+    ['age', 'treated']
+    """
+    forests = _read_forests(idata, data, var_name, model)
+    columns, wholes = _of_columns(forests)
+    chosen = np.sort(_ranked(columns).index[:_MOST_PAIRED])
+    names = np.array(forests[0].schema.names)[chosen]
+    second, first = (names[own] for own in np.tril_indices(len(chosen), -1))
+    pairs = [
+        _spread(x, partial(Shapley(x.X, x.stages).of_pairs, chosen=chosen), len(first))
+        for x in forests
+    ]
+    table = _table(pairs, wholes, list(map(_support, pairs, wholes)))
+    table = pd.DataFrame({"first": first, "second": second}).join(table)
+    return _ranked(table).reset_index(drop=True)
+
+
+class _Spread(NamedTuple):
+    """Variances over the rows, of each of some terms, as means over the stages."""
+
+    signal: np.ndarray  # (terms,) of the posterior mean
+    noise: np.ndarray  # (draws, terms) of each draw's difference from that
+    covariance: np.ndarray  # (terms, terms) of the posterior means, if it was asked for
+
+
+def _read_forests(idata: Trained, data: Any, var_name: Any, model: Any) -> list[ForestDraws]:
+    fitted = as_fitted(idata, model)
+    first, *others = functions_of(find_forest(fitted, var_name)[1])
+    fitted = fitted.some_draws(slice(None, None, math.ceil(len(fitted.draws) / _DRAWS)))
+    forest = ForestDraws(fitted, first, data)
+    if len(forest.X) < 2:
+        raise ValueError("data has one row, and columns are ranked over many. See pc.explain.")
+    if len(fitted.draws) < _FEWEST_DRAWS:
+        warn(f"With under {_FEWEST_DRAWS} draws, noise may well be selected. Keep a few hundred.")
+    return [forest, *(ForestDraws(fitted, other, forest.rows) for other in others)]
+
+
+def _of_columns(forests: list[ForestDraws]) -> tuple[pd.DataFrame, list[_Spread]]:
+    """Return the columns' table, and the spread of each output's whole forest."""
+    names = np.array(forests[0].schema.names)
+    p = len(names)
+    spreads = [_of_sums(forest, np.ones((p, 1)), with_columns=True) for forest in forests]
+    wholes = [_Spread(x.signal[p:], x.noise[:, p:], x.covariance[p:, p:]) for x in spreads]
+    columns = [_Spread(x.signal[:p], x.noise[:, :p], x.covariance[:p, :p]) for x in spreads]
+    supports = np.array(list(map(_support, columns, wholes)))
+    pooled = sum(x.covariance / (y.signal[0] or 1) for x, y in zip(columns, wholes, strict=True))
+    groups = _find_groups(np.asarray(pooled), forests[0].X, supports.max(axis=0) >= _SELECTED)
+    labels = np.full(p, "", object)
+    if groups:
+        members = np.array([np.isin(np.arange(p), group) for group in groups], float).T
+        joint = np.array(list(map(_support, (_of_sums(x, members) for x in forests), wholes)))
+        for k, group in enumerate(groups):
+            supports[:, group] = np.maximum(supports[:, group], joint[:, k, None])
+            labels[group] = ", ".join(names[group])
+    table = _table(columns, wholes, supports)
+    return table.assign(group=labels) if groups else table, wholes
+
+
+def _find_groups(
+    covariance: np.ndarray, X: np.ndarray, is_selected: np.ndarray
+) -> list[np.ndarray]:
+    """Return the positions of each set of columns between which the draws cannot choose.
+
+    The draws pass one effect from a column to its near copy and back. So they agree on neither
+    column's contributions, and yet agree on their sum. ``covariance`` is that of the contributions.
+    """
+    sizes = np.sqrt(np.diag(covariance))
+    smaller, larger = np.minimum.outer(sizes, sizes), np.maximum.outer(sizes, sizes)
+    ranks = stats.rankdata(np.nan_to_num(X[:: -(-len(X) // _COMPARED_ROWS)], nan=-np.inf), axis=0)
+    are_copies = abs(_correlation(np.atleast_2d(np.cov(ranks.T)))) > _COPIES
+    are_copies &= (smaller > _TRACE * larger) & ~np.logical_and.outer(is_selected, is_selected)
+    # Columns that are less alike are grouped only if neither stands by itself.
+    are_rivals = (_correlation(covariance) > _RIVALS) & np.outer(~is_selected, ~is_selected)
+    labels = connected_components(are_copies | are_rivals, directed=False)[1]
+    return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    """A term that does not vary has a correlation of 0 with every other."""
+    sizes = np.sqrt(np.diag(covariance))
+    return covariance / np.outer(*[np.where(sizes > 0, sizes, np.inf)] * 2)
+
+
+def _of_sums(forest: ForestDraws, members: np.ndarray, with_columns: bool = False) -> _Spread:
+    """Return the spread of sums of contributions, after that of each column if it is wanted.
+
+    ``members`` has shape (columns, sums), with a 1 where a column is part of a sum.
+    """
+    shapley = Shapley(forest.X, forest.stages)
+
+    def terms(trees: Forest, X: np.ndarray) -> np.ndarray:
+        values = shapley.of_columns(trees, X)
+        sums = np.tensordot(members, values, (0, 1)).swapaxes(0, 1)
+        return np.concatenate([values, sums], axis=1) if with_columns else sums
+
+    return _spread(forest, terms, members.shape[1] + with_columns * len(members), with_columns)
+
+
+def _spread(
+    forest: ForestDraws,
+    terms: Callable[..., np.ndarray],
+    n_terms: int,
+    with_covariance: bool = False,
+) -> _Spread:
+    """Two passes over the draws for each block of rows, so that no draw is held."""
+    n, stages = len(forest.X), max(forest.stages, 1)
+    sums, squares = np.zeros((2, forest.n_draws + 1, n_terms, stages))
+    products = np.zeros((n_terms * with_covariance,) * 2)
+    for block in np.array_split(forest.X, min(1 + n * n_terms * stages // _BLOCK, n)):
+        X = np.asfortranarray(block)
+        mean: Any = sum(terms(trees, X) for trees, _ in forest.trees()) / forest.n_draws
+        if with_covariance:
+            products += np.tensordot(mean, mean, ((0, 2), (0, 2)))
+        strays = (terms(trees, X) - mean for trees, _ in forest.trees())
+        for k, values in enumerate(chain([mean], strays)):
+            sums[k] += values.sum(axis=0)
+            squares[k] += np.einsum("rts,rts->ts", values, values)
+    centred = squares - sums**2 / n
+    # A term that is the same in every row varies by rounding alone.
+    variances = np.where(centred > 1e-10 * squares, centred / n, 0).mean(axis=-1)
+    if with_covariance:
+        varies = variances[0] > 0
+        products = np.outer(varies, varies) * (products - sums[0] @ sums[0].T / n) / (n * stages)
+    return _Spread(variances[0], variances[1:], products)
+
+
+def _support(terms: _Spread, whole: _Spread) -> np.ndarray:
+    """Return the share of the draws that agree on each term."""
+    # A draw that ignores a column strays by exactly its size, and must not count by rounding.
+    size = terms.signal * (1 - 1e-6) - 1e-20 * (whole.signal + whole.noise.mean())
+    return (np.minimum(terms.noise, whole.noise) < size).mean(axis=0)
+
+
+def _variance(terms: _Spread) -> np.ndarray:
+    """Return each term's variance, plus its covariance with the terms that clearly go with it.
+
+    Five copies each carry a fifth of one effect, and so a twenty-fifth of its variance. The other
+    four fifths of that variance lie in their covariances.
+    """
+    if not terms.covariance.size:
+        return terms.signal
+    goes_with = (_correlation(terms.covariance) > _RELATED) & ~np.eye(len(terms.signal), dtype=bool)
+    return terms.signal + (terms.covariance * goes_with).sum(axis=1)
+
+
+def _table(parts: Sequence[_Spread], wholes: Sequence[_Spread], supports: Any) -> pd.DataFrame:
+    """From the terms, their sum and their support, for each output of the forest."""
+    shares = [
+        _variance(terms) * support / ((whole.signal + whole.noise.mean()) or 1)
+        for terms, whole, support in zip(parts, wholes, supports, strict=True)
+    ]
+    support, size = np.max(supports, axis=0), np.mean([x.signal for x in parts], axis=0) ** 0.5
+    share, selected = np.mean(shares, axis=0), support >= _SELECTED
+    return pd.DataFrame({"share": share, "selected": selected, "support": support, "size": size})
+
+
+def _ranked(table: pd.DataFrame) -> pd.DataFrame:
+    return table.sort_values(["share", "size"], ascending=False, kind="stable")
+
+
+# How often a forest splits on each column.
+
+
+def variable_inclusion(
+    idata: Trained, *, var_name: str | None = None, model: pm.Model | None = None
+) -> xr.DataArray:
+    """The share of a forest's splits on the columns that each column takes.
+
+    Splits on the stage are not counted; see `nonproportionality`. A share says how often a column
+    is used, not how much it matters; for that, see `importance`.
+
+    Parameters
+    ----------
+    var_name : str, optional
+        The forest, if the model has more than one.
+
+    Returns
+    -------
+    xarray.DataArray
+        Over chain, draw and column, and output if the forest has outputs. It sums to 1 over the
+        columns, or is 0 for a draw with no such split.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> X = {"age": rng.uniform(40, 80, 60), "treated": np.arange(60) % 2}
+    >>> with pm.Model():
+    ...     r = pc.LogGammaBART("r", X)
+    ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
+    ...     idata = pm.sample()
+    ...     shares = pc.variable_inclusion(idata)
+    >>> shares.dims
+    ('chain', 'draw', 'column')
+    """
+    fitted = as_fitted(idata, model)
+    name, forest = find_forest(fitted, var_name)
+    return join_outputs(name, forest, [_shares(fitted, each) for each in functions_of(forest)])
+
+
+def _shares(fitted: Fitted, function: Node) -> xr.DataArray:
+    names = list(fitted.forests[function.name].schema.names)
+    uses = [splits_by_tree(x, len(names)).sum(axis=0)[:-1] for x, _ in trees_of(fitted, function)]
+    shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)
+    return fitted.draws.label(shares, {"column": names}, "inclusion")

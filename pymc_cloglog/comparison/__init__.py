@@ -1,1 +1,0 @@
-"""How well a fit predicts rows that it has not seen."""

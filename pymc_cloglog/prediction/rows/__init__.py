@@ -1,0 +1,1 @@
+"""Read the user's new rows, and check them against the fit."""

@@ -1,0 +1,127 @@
+"""A move that multiplies a forest and an ordinal or binary baseline by one factor.
+
+With a strong signal, the data fix the boundaries between the classes far better than how sharp
+they are. Gibbs updates change that sharpness very slowly: each leaf waits for the others, for the
+baseline and for ``sigma``, and the latent times hold every row whose class is almost sure.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pymc.step_methods.state import DataClassState
+
+from pymc_cloglog.sampling.blocks import Block, BoundTerm, ForestBlock, LogGammaBlock
+from pymc_cloglog.sampling.moves import Move, Reads, State
+from pymc_cloglog.sampling.moves.tools import share_of
+from pymc_cloglog.trees.prior.kinds import log_sigma_logp
+from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
+
+# Where a forest's deviation over the rows is less than this, the move does not repay its cost.
+_STRONG_SIGNAL = 1.5
+# Separable classes could carry the forest on until its exponential overflowed.
+_LARGEST_VALUE, _LARGEST_LEAF_SD = 50.0, 2.5
+_TRIES, _FIRST_STEP, _TARGET_ACCEPT = 2, 0.05, 0.45
+# Below this, log(1 + x) and exp(x) - 1 are both x.
+_LOG_TINY = -40.0
+
+
+@dataclass(kw_only=True)
+class StretchTuning(DataClassState):
+    n: int = 0
+    spread: float = _STRONG_SIGNAL  # of the forest over the rows
+    log_gain: float = 0.0  # of the step over the first
+
+
+@dataclass
+class Stretch(Move):
+    """Of the leaves, a learned ``sigma`` and the baseline, with the latent times summed out."""
+
+    forest: ForestBlock
+    baseline: LogGammaBlock
+    likelihood: BoundTerm
+
+    reads = Reads.PREDICTORS
+
+    def move(self, rng: np.random.Generator, state: State) -> None:
+        tuning = state.tuning(f"stretch of {self.forest.name}", StretchTuning)
+        if state.tune and state.round == 0:
+            tuning.spread += share_of(tuning.n) * (self.forest.values.std() - tuning.spread)
+            tuning.n += 1
+        if tuning.spread < _STRONG_SIGNAL:
+            return
+        logp = self._logp(self.forest.sampler.leaf_values())
+        for _ in range(_TRIES):
+            step = _FIRST_STEP * math.exp(tuning.log_gain)
+            new_logp = self._try(rng, step * rng.standard_normal(), logp)
+            logp = logp if new_logp is None else new_logp
+            if state.tune:
+                tuning.log_gain += 0.05 * ((new_logp is not None) - _TARGET_ACCEPT)
+
+    def _try(self, rng: np.random.Generator, log_factor: float, logp: float) -> float | None:
+        """Return the new log density if the stretch is accepted."""
+        sampler, factor = self.forest.sampler, math.exp(log_factor)
+        leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
+        sigma, gamma = sampler.sigma, self.baseline.values
+        new_values = offset + factor * (values - offset)
+        new_sigma = factor * sigma if sampler.header.sigma else sigma
+        if not (self._is_moderate(values, sigma) and self._is_moderate(new_values, new_sigma)):
+            return None
+        stretch = stretch_stages if sampler.stages else stretch_cutpoints
+        stretched, log_jacobian = stretch(gamma.ravel(), factor)
+        self.baseline.values = stretched.reshape(gamma.shape)
+        sampler.set_leaves(factor * leaves, new_values)
+        sampler.sigma = new_sigma
+        new_logp = self._logp(factor * leaves)
+        if rng.standard_exponential() > logp - new_logp - log_jacobian - len(leaves) * log_factor:
+            return new_logp
+        sampler.set_leaves(leaves, values)
+        sampler.sigma, self.baseline.values = sigma, gamma
+        return None
+
+    def _is_moderate(self, values: np.ndarray, sigma: float) -> bool:
+        """Asking this both before and after keeps the move reversible."""
+        leaf_sd = sigma / math.sqrt(self.forest.spec.header.m)
+        return bool(leaf_sd < _LARGEST_LEAF_SD and abs(values).max(initial=0) < _LARGEST_VALUE)
+
+    def _logp(self, leaves: np.ndarray) -> float:
+        forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
+        median = forest.spec.header.sigma
+        logp = leaves_logp(
+            forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
+        )
+        logp += log_sigma_logp(math.log(forest.sigma), median) if median else 0.0
+        logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
+        return float(logp + term.log_likelihood(current))
+
+
+def stretch_stages(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """The log hazards times ``factor``, and the log of the Jacobian."""
+    return factor * gamma, gamma.size * math.log(factor)
+
+
+def stretch_cutpoints(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
+    """The log hazards whose cutpoints are ``factor`` times as large, and the log of the Jacobian.
+
+    A cutpoint is the logarithm of a cumulative hazard. Those of an empty class can differ by less
+    than rounding, so each hazard is taken relative to the cutpoint before it.
+    """
+    cutpoints = np.logaddexp.accumulate(gamma)
+    relative = gamma[1:] - cutpoints[:-1]
+    gaps = factor * np.logaddexp(0.0, np.maximum(relative, _LOG_TINY))
+    relative = gaps + np.log(-np.expm1(-gaps)) + np.minimum(relative - _LOG_TINY, 0.0)
+    new = factor * np.append(gamma[0], cutpoints[:-1]) + np.append(0.0, relative)
+    shares = np.sum(gamma - cutpoints) - np.sum(new - factor * cutpoints)
+    return new, float(len(gamma) * math.log(factor) + shares)
+
+
+def find_stretches(blocks: Sequence[Block]) -> Iterator[Move]:
+    """One for each forest and baseline that enter a term that asks for it, and nothing else."""
+    alone = [block for block in blocks if len(block.links) == 1]
+    for forest in alone:
+        likelihood = forest.links[0].likelihood
+        if isinstance(forest, ForestBlock) and (slot := likelihood.term.stretches_with):
+            for link in likelihood.current[slot].links:
+                if isinstance(link.block, LogGammaBlock) and link.block in alone:
+                    yield Stretch(forest, link.block, likelihood)
