@@ -39,7 +39,7 @@ def follow(starts: Iterable[Axis]) -> Followed:
         if axis is None or node.broadcastable[axis]:
             sources = dict.fromkeys(_whole_inputs(node))
         else:
-            found = list(axis_sources(node, axis))
+            found = list(_totalled(node, axis) or axis_sources(node, axis))
             exact = None not in found
             sources = {(x, k): None for x, k in filter(None, found) if not x.broadcastable[k]}
             if not sources:
@@ -166,9 +166,22 @@ def _written(node: Node, axis: int) -> Iterator[Source]:
     part = _indexed(table, indices, node.args["entries"])
     yield table, axis
     if [(table, axis)] not in part:
+        yield from next((sources for sources in part if (table, axis) in sources), [])  # A mask's.
         yield None
     elif (own := part.index([(table, axis)]) - len(part) + values.ndim) >= 0:
         yield values, own
+
+
+def _totalled(node: Node, axis: int) -> list[Source]:
+    """Return the rows that ``zeros(n)[group].inc(x)`` adds up, and nothing for any other node.
+
+    The totals have an axis of their own, but new data give them by giving those rows.
+    """
+    if node.op != "increment" or axis or node.args["entries"] != (0,):
+        return []
+    table, *parts = node.inputs
+    rows = [(x, 0) for x in parts if x.ndim and reads_values(x, "data", "forest")]
+    return [*rows, None] if rows and not reads_values(table, "data", "forest", "draws") else []
 
 
 # Lengths

@@ -26,12 +26,27 @@ def span_of_nothing() -> Span:
 
 
 def are_outcomes(values: np.ndarray, outcomes: np.ndarray) -> bool:
-    """Whether nearly all the values are outcomes, and some have too many digits for chance."""
+    """Whether so many of the values are among the outcomes that chance cannot explain it.
+
+    Round numbers, such as 0 and 2.5, prove nothing. With three digits nearly all of the values must
+    be outcomes, and with six a quarter of them is enough.
+    """
     values = np.asarray(values, float).ravel()
     values = values[np.isfinite(values) & (values != 0)]
-    found = values[np.isin(values, outcomes)]
-    leading = found / 10 ** (np.floor(np.log10(abs(found))) - 1)  # Two digits before the point.
-    return len(found) >= 0.9 * len(values) and bool(np.any(abs(leading - leading.round()) > 1e-9))
+    found = values[np.isin(_to_digits(values, 11), _to_digits(outcomes, 11))]
+    return any(
+        len(found) >= share * len(values)
+        and np.any(_to_digits(found, 11) != _to_digits(found, few))
+        for share, few in ((0.9, 2), (0.25, 5))
+    )
+
+
+def _to_digits(values: np.ndarray, digits: int) -> np.ndarray:
+    """Return a key that is equal for values that agree in so many significant digits, up to 11."""
+    with np.errstate(all="ignore"):
+        power = np.floor(np.log10(abs(values)) + 1e-12)
+        leading = np.round(values / 10**power, digits - 1)
+        return np.round(leading * 1e10) + power * 1e12
 
 
 def grid_points(column: Column, x: np.ndarray, most: int) -> np.ndarray:

@@ -34,7 +34,9 @@ def without_training_rows(fitted: Fitted) -> Fitted:
 class _Export:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
-        self._outcomes = np.unique(np.concatenate([np.empty(0), *fitted.outcomes.values()]))
+        outcomes = np.unique(np.concatenate([np.empty(0), *fitted.outcomes.values()]))
+        with np.errstate(all="ignore"):  # A model often has its outcome on the other scale too.
+            self._outcomes = np.concatenate([outcomes, np.log(outcomes), np.exp(outcomes)])
         self._layout = DimensionRoles(
             fitted.likelihoods.values(), fitted.named.values(), fitted.forests, _priors(fitted)
         )
@@ -81,7 +83,7 @@ class _Export:
             return y._replace(refusal=_unreadable(y.name))
         if reason := self._why_tied_to_rows(y.name, y.parameters):
             needs = needs_of(self._fitted, y.parameters)
-            if needs.row_forests or needs.row_inputs:
+            if needs.forests or needs.row_inputs:
                 raise ValueError(reason)
             return FittedOutcome(y.name, (), reason)  # It only informed the parameters.
         if self._why_tied_to_rows(y.name, y.bounds):
@@ -155,11 +157,11 @@ class _Export:
         return [x for x in indices if len(np.unique(x.args["value"])) == x.args["value"].size]
 
     def _are_row_labels(self, node: Node, axis: int, labels: np.ndarray | None) -> bool:
-        dimension = self._dims.of([(node, axis)])
-        if labels is None or (dimension and dimension <= self._parameter_dims):
-            return False
-        rows = self._layout.units - self._dims.of_leaves("draws") | self._layout.rows
-        return len(labels) in self._row_counts or bool(self._dims.carried(node, [axis]) & rows)
+        if labels is None or len(labels) in self._row_counts:
+            return labels is not None
+        dims = self._dims
+        of_parameters = self._parameter_dims | dims.of_leaves("draws") - self._layout.rows
+        return bool(dims.carried(node, [axis]) & dims.of_leaves("data", "forest") - of_parameters)
 
     def _has_row_labels(self, own: Input) -> bool:
         """Whether a matrix has the rows along its second axis, so that they name its columns."""

@@ -62,20 +62,20 @@ class Statistics:
         self,
     ) -> tuple[dict[str, FittedOutcome], dict[str, Named | str], dict[str, ForestInput]]:
         """Return the likelihoods, deterministics and forests, with their statistics fixed."""
-        fix, likelihoods, named = self._rewriter().in_expressions, {}, dict(self._named)
+        rewriter, likelihoods, named = self._rewriter(), {}, dict(self._named)
         forests = {
-            name: forest._replace(rows=fix([Expression(forest.rows, True)])[0].node)
+            name: forest._replace(rows=rewriter.in_model([Expression(forest.rows, True)])[0].node)
             for name, forest in self._forests.items()
         }
         for name, y in self._likelihoods.items():
-            both, n = fix([*y.parameters, *y.bounds]), len(y.parameters)
+            both, n = rewriter.in_model([*y.parameters, *y.bounds]), len(y.parameters)
             likelihoods[name] = y._replace(parameters=both[:n], bounds=both[n:])
-        # Those without rows come last, since they reuse what the others have fixed.
+        # Those without rows come last, since they may summarise the others.
         usable = [(name, one) for name, one in named.items() if isinstance(one, Named)]
         for name, one in sorted(usable, key=lambda pair: not pair[1].expression.by_row):
-            [expression] = fix([one.expression])
-            named[name] = one._replace(expression=expression)
-            self._outputs[one.expression.node] = expression.node
+            node = rewriter.in_deterministic(one.expression.node)
+            named[name] = one._replace(expression=one.expression._replace(node=node))
+            self._outputs[one.expression.node] = node
         return likelihoods, named, forests
 
     def rewritten(self, deterministic: Node) -> Node:
@@ -86,7 +86,7 @@ class Statistics:
         """Fix every statistic in a prior's parameter, since that saw only the training rows."""
         if not leaves([parameter], "data", "forest"):
             return parameter
-        return self._rewriter([parameter]).everywhere(parameter)
+        return self._rewriter([parameter]).in_prior(parameter)
 
     def draws(self, name: str) -> np.ndarray:
         """Compute one of `by_draw` at the training rows, under every draw."""
@@ -160,56 +160,78 @@ class _Rewriter:
             (x, 0) for x in vectors if self._dims.of([(x, 0)]) & others and is_sample(x)
         )
         self._made: dict[tuple[Node, tuple[Node, ...]], Node] = {}
-        self._fixed: set[Node] = set()
+        self._model_statistics: set[Node] = set()
+        # What has become of the model's terms, and of the deterministics that have rows.
+        self._terms: dict[Node, Node] = {}
 
-    def in_expressions(self, expressions: Sequence[Expression]) -> tuple[Expression, ...]:
-        """Fix the statistics of expressions that are used together, as a likelihood's are."""
+    def in_model(self, expressions: Sequence[Expression]) -> tuple[Expression, ...]:
+        """Fix the statistics of a likelihood's parameters, or of a forest's rows."""
         nodes = [node for node, _ in expressions]
-        kept = self._units & frozenset().union(*map(self._dims.carried, nodes))
-        if not kept and self._only_repeats(nodes):
-            kept = self._units
-        pairs = zip(self._rewritten(nodes, kept), expressions, strict=True)
-        return tuple(Expression(node, x.by_row) for node, x in pairs)
+        starts, done, statistics = self._rewrite(nodes, self._kept_by(nodes))
+        self._model_statistics |= statistics
+        self._terms |= {x.node: new for x, new in done.items() if x.node.ndim and x.kept}
+        pairs = zip(starts, expressions, strict=True)
+        return tuple(Expression(done[start], x.by_row) for start, x in pairs)
 
-    def everywhere(self, node: Node) -> Node:
-        return self._rewritten([node], self._units)[0]
+    def in_deterministic(self, node: Node) -> Node:
+        """Fix the statistics of a deterministic that has rows, or that repeats the model's.
 
-    def _only_repeats(self, nodes: Sequence[Node]) -> bool:
-        """Whether all their summaries are fixed elsewhere, as in a slope on the original scale."""
-        summaries = {x for x in in_order(nodes) if self._dims.collapsed(x) & self._units}
-        return all(x in self._fixed or x.op == "length" for x in summaries) and bool(
-            summaries & self._fixed
-        )
+        Any other, such as ``f.std()``, summarises the rows that it is given. Only the terms that it
+        takes from the model keep their statistics, as the model's mean does in ``mu.mean()``.
+        """
+        kept = self._kept_by([node])
+        [start], done, _ = self._rewrite([node], kept or self._kept_if_repeated(node))
+        if kept:
+            self._terms[node] = done[start]
+        return done[start]
 
-    def _rewritten(self, outputs: Sequence[Node], kept: frozenset[Dimension]) -> list[Node]:
+    def in_prior(self, node: Node) -> Node:
+        [start], done, _ = self._rewrite([node], self._units)
+        return done[start]
+
+    def _kept_by(self, nodes: Sequence[Node]) -> frozenset[Dimension]:
+        return self._units & frozenset().union(*map(self._dims.carried, nodes))
+
+    def _kept_if_repeated(self, node: Node) -> frozenset[Dimension]:
+        """A slope on the original scale, ``b / x.std()``, must use the model's own deviation."""
+        summaries = {x for x in self._dims.nodes if self._dims.collapsed(x) & self._units}
+        outermost = {x for x in in_order([node], summaries) if x in summaries and x.op != "length"}
+        return self._units if outermost and outermost <= self._model_statistics else frozenset()
+
+    def _rewrite(
+        self, outputs: Sequence[Node], kept: frozenset[Dimension]
+    ) -> tuple[list[_Visit], dict[_Visit, Node], set[Node]]:
+        """Return the outputs' visits, the new node of every visit, and the statistics."""
         rows = self._layout.rows | self._dims.of((x, 0) for x in outputs if x.ndim) & kept
         starts = [_Visit(x, kept | self._samples if kept else kept, False) for x in outputs]
-        done: dict[_Visit, Node] = {}
-        waiting = list(starts)
+        done, statistics, waiting = dict[_Visit, Node](), set[Node](), list(starts)
         while waiting:
-            node, kept, is_shape = visit = waiting[-1]
-            collapsed = self._dims.collapsed(node)
+            node, kept, is_shape = waiting[-1]
+            collapsed, has_rows = self._dims.collapsed(node), self._has_any(node, rows)
             is_shape &= not node.dtype.startswith("float")
             is_statistic = collapsed & kept or self._is_opaque_statistic(node, kept)
-            if is_statistic and not is_shape and not self._has_any(node, rows):
-                self._fixed.add(node)
+            if not kept and node in self._terms:
+                done[waiting.pop()] = self._terms[node]
+            elif is_statistic and not is_shape and not has_rows:
+                statistics.add(node)
                 done[waiting.pop()] = self._at_training(node)
-                continue
-            kept, is_shape = kept | collapsed & self._units, is_shape and not collapsed
-            inputs = [
-                _Visit(x, kept, is_shape or _gives_shape(node, k))
-                for k, x in enumerate(node.inputs)
-            ]
-            if unseen := [x for x in inputs if x not in done]:
-                waiting += unseen
             else:
-                done[visit] = self._with_inputs(node, tuple(done[x] for x in inputs))
-                waiting.pop()
-        return [done[start] for start in starts]
+                if has_rows and kept:  # A total for each row, over parts that have their own rows.
+                    kept |= collapsed & self._units
+                is_shape &= not collapsed
+                inputs = [
+                    _Visit(x, kept, is_shape or _gives_shape(node, k))
+                    for k, x in enumerate(node.inputs)
+                ]
+                if unseen := [x for x in inputs if x not in done]:
+                    waiting += unseen
+                else:
+                    done[waiting.pop()] = self._with_inputs(node, tuple(done[x] for x in inputs))
+        return starts, done, statistics
 
     def _is_opaque_statistic(self, node: Node, kept: frozenset[Dimension]) -> bool:
         """Whether an operation that no file can hold reads only statistics, as a median's does."""
-        if node.op != "opaque" or self._has_any(node, kept):
+        if node.op != "opaque" or not kept or self._has_any(node, kept):
             return False
         summaries = {x for x in self._dims.nodes if self._dims.collapsed(x) & kept}
         outside = [x for x in in_order([node], summaries) if not x.inputs]

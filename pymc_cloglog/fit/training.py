@@ -1,13 +1,14 @@
 """Evaluate expressions at the training rows, or at some of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node, leaves
-from pymc_cloglog.expressions.operations import evaluate
+from pymc_cloglog.expressions.operations import ALONG_AN_AXIS, evaluate
 from pymc_cloglog.fit.contents import Expression, Fitted, ForestInput, draws_key
 from pymc_cloglog.fit.needs import Needs, needs_of
 from pymc_cloglog.trees.stored.draws import RowsToRoute
@@ -43,15 +44,16 @@ def evaluate_draws(
 def rows_stay_apart(fitted: Fitted, expressions: Sequence[Expression]) -> bool:
     """Whether each row's values are the same in any company. The fit must have its training rows.
 
-    The graph proves that for most models. For any other, a few training rows are tried alone and
-    together, which passes ``p[arange(n), choice]`` and fails a running sum.
+    The graph proves that for most models. For any other, the training rows are shuffled, and a
+    few are tried alone and together. That passes ``p[arange(n), choice]`` and fails a running sum.
     """
     needs, nodes = needs_of(fitted, expressions), [x.node for x in expressions if x.by_row]
     of_forests = follow((fitted.forests[name].rows, 0) for name in needs.row_forests)
     if not (nodes and needs.row_inputs) or (needs.separable and of_forests.separable):
         return True
     if (key := ("rows stay apart", *expressions)) not in fitted.cache:
-        fitted.cache[key] = _passes_trial(fitted, needs, nodes)
+        is_running = needs.combining in ALONG_AN_AXIS  # A rare event may hide this from a trial.
+        fitted.cache[key] = not is_running and _passes_trial(fitted, needs, nodes)
     return fitted.cache[key]
 
 
@@ -67,32 +69,47 @@ def describe_mixing(needs: Needs) -> str:
 
 
 def _passes_trial(fitted: Fitted, needs: Needs, nodes: list[Node]) -> bool:
-    trained, positions = fitted.trained, fitted.draws.positions[-_TRIAL_DRAWS:]
-    data = {x: trained[x] for x in fitted.data}
+    data, positions = {x: fitted.trained[x] for x in fitted.data}, fitted.draws.positions
     n = min(data[name].shape[axis] for name, axis in needs.row_inputs.items())
-    chosen = np.random.default_rng(0).permutation(n)[:_TRIAL_ROWS]
-    nodes = [node for node in nodes if not node.broadcastable[0]]
 
-    def at(rows: Any) -> list[np.ndarray]:
-        own = {name: data[name].take(rows, axis) for name, axis in needs.row_inputs.items()}
-        return evaluate_draws(nodes, fitted.forests, data | own, fitted.draws.values, positions)
+    def at(node: Node, rows: np.ndarray | None) -> np.ndarray:
+        taken = {}
+        if rows is not None:
+            taken = {name: data[name].take(rows, axis) for name, axis in needs.row_inputs.items()}
+        draws = fitted.draws.values, positions[-_TRIAL_DRAWS:]
+        return evaluate_draws([node], fitted.forests, data | taken, *draws)[0]
 
-    whole = evaluate_draws(nodes, fitted.forests, data, fitted.draws.values, positions)
+    return all(_is_local(partial(at, node), n) for node in nodes if not node.broadcastable[0])
+
+
+def _is_local(at: Callable[[Any], np.ndarray], n: int) -> bool:
+    """Whether each outcome follows from its own row, or from its own set of rows.
+
+    ``at(rows)`` gives an expression's values, by draw and outcome, from those of the ``n`` rows.
+    """
+    whole = at(None)
+    n_outcomes = whole.shape[1]
+    # An outcome may have several rows in turn, as a choice among alternatives has.
+    is_in_sets = 0 < n_outcomes <= n and n % n_outcomes == 0
+    sets = np.arange(n).reshape(n_outcomes if is_in_sets else n, -1)
+    order = np.random.default_rng(0).permutation(len(sets))
     try:
-        together, alone = at(chosen), [at([row]) for row in chosen]
-    except (ValueError, IndexError):  # The model needs all its rows, or some particular one.
+        shuffled = at(sets[order].ravel())
+    except (ValueError, IndexError):  # Some input has more rows, which the others must match.
         return False
-    for everyone, some, *each in zip(whole, together, *alone, strict=True):
-        if len({x.shape[2:] for x in (some, *each)}) > 1:
-            return False
-        singly = np.concatenate(each, axis=1)
-        if some.shape[1] != len(chosen):  # A row gives several outcomes, or none, in some order.
-            some, singly = np.sort(some, axis=1), np.sort(singly, axis=1)
-        elif everyone.shape[1] == n and not _agree(some, everyone[:, chosen]):
-            return False
-        if not _agree(some, singly):
-            return False
-    return True
+    if n_outcomes != n and _agree(shuffled, whole) and not is_in_sets:
+        return True  # The outcomes are totals of groups, in which the rows' order plays no part.
+    if is_in_sets and not _agree(shuffled, whole[:, order]):
+        return n_outcomes != n and _agree(shuffled, whole)
+    chosen = order[:_TRIAL_ROWS]
+    try:
+        together, alone = at(sets[chosen].ravel()), [at(rows) for rows in sets[chosen]]
+        singly = np.concatenate(alone, axis=1)
+    except (ValueError, IndexError):  # The model takes no other number of rows, and will say so.
+        return is_in_sets
+    if is_in_sets:
+        return _agree(together, whole[:, chosen]) and _agree(singly, together)
+    return _agree(np.sort(together, axis=1), np.sort(singly, axis=1))
 
 
 def _agree(first: np.ndarray, second: np.ndarray) -> bool:

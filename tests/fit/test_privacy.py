@@ -43,6 +43,13 @@ DERIVED = {
     "one outcome": lambda y, f, b: (y[3] - f[3], None),
     "from the first": lambda y, f, b: ((own := part("again", y)) - own[0] + f, None),
     "likelihoods": lambda y, f, b: (pm.logp(pm.Normal.dist(b), y).sum(), None),
+    "one log": lambda y, f, b: (np.log(y[3]) - f[3], None),
+    "logs beside a vector": lambda y, f, b: (np.log(y[:4]) - pm.Normal("four", shape=4), None),
+    "unused effects": lambda y, f, b: (b * pm.Normal("each", dims="person"), "person"),
+    "some people's data": lambda y, f, b: (
+        pt.stack([b, -b])[:, None] * part("ages", np.arange(5.0)),
+        ("arm", "early"),
+    ),
     "arms": lambda y, f, b: (pt.stack([f, f + b]), ("arm", "person")),
     "alike in arms": lambda y, f, b: (pt.ones((2, N)) * b, ("arm", "person")),
     "the first people": lambda y, f, b: (pt.stack([f, f + b])[:, :5], ("arm", "early")),
@@ -68,6 +75,9 @@ OUTCOMES = {
         mediator := pm.Normal("y", f, observed=pm.Data("seen", y)),
         pm.Normal("z", mediator * f, observed=np.ones(N)),
     ],
+    "a seasonal lag": lambda y, f: pm.Normal(
+        "y", f * part("lag", np.append(np.arange(12), y[:-12])), observed=np.log(y)
+    ),
     "late entry": lambda y, f: pc.PiecewiseExponential(
         "y", f, bins=[0, 1e3], entry=y - 1e3 * np.e, observed=y
     ),

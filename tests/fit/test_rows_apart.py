@@ -54,6 +54,7 @@ FIXABLE = {
     "tiled": lambda x, _: pt.tile(x[:, None], (1, 3)) @ slopes(3),
     "tiled slopes": lambda x, _: x * pt.tile(slopes(2), (x.shape[0], 1)).sum(axis=1),
     "written": lambda x, _: pt.zeros((x.shape[0], 2))[:, 1].set(x) @ slopes(2),
+    "masked": lambda x, data: x[data["treated"] > 0].inc(2.0),
     "chosen": lambda x, d: pt.stack([x, -x], axis=1)[pt.arange(x.shape[0]), d["treated"]],
     "flattened": lambda x, _: pt.stack([x, 2 * x], axis=1).flatten().reshape((-1, 2)).sum(axis=1),
 }
@@ -253,3 +254,54 @@ def test_a_forest_beside_a_gaussian_process(periodic, tmp_path):
     assert_allclose(pc.predict_survival(loaded, 1.5, df[3:4]), curves[:, :, 3:4])
     why = pc.explain(loaded, df[:1], background=df, predict=pc.predict_mean)
     assert list(why["column"]) == ["a", *columns]
+
+
+def test_a_summary_of_the_given_rows_is_wholly_theirs():
+    with pm.Model() as model:
+        gain = pc.NormalBART("gain", table()[["a"]], sigma=1.0)
+        pm.Deterministic("departure", gain - gain.mean())
+        summaries = {"mean": gain.mean(), "std": gain.std(), "above": (gain > gain.mean()).mean()}
+        for name, summary in summaries.items():
+            pm.Deterministic(name, summary)
+        pm.Normal("y", gain, observed=np.ones(N))
+        fitted, new = pc.Fit(prior_trace(model)), table().sort_values("a")[:8]
+    gains = pc.predict(fitted, "gain", new)
+    assert_allclose(pc.predict(fitted, "mean", new), gains.mean("row"))
+    assert_allclose(pc.predict(fitted, "std", new), gains.std("row"))
+    assert_allclose(pc.predict(fitted, "above", new), (gains > gains.mean("row")).mean("row"))
+
+
+@pytest.mark.parametrize("name", ["lag", "running sum"])
+def test_a_rare_event_does_not_hide_that_rows_are_combined(name):
+    with pm.Model() as model:
+        event = pm.Data("event", 1.0 * (np.arange(500) == 470))
+        pm.Normal("y", pm.Normal("b") * UNFIXABLE[name](event, None), observed=np.ones(500))
+        with pytest.raises(ValueError, match="combines its rows"):
+            pc.predict_mean(prior_trace(model), {"event": [0.0]})
+
+
+@pytest.mark.parametrize(
+    "outcomes",
+    [
+        lambda f: pt.special.softmax(f.reshape((-1, 4)), axis=1)[:, 0],
+        lambda f: f[::4] - f[1::4],
+        lambda f: pt.zeros(5)[pm.Data("set", np.arange(N) // 4)].inc(f),
+    ],
+    ids=["choices", "pairs", "totals"],
+)
+def test_an_outcome_may_have_a_set_of_rows(outcomes, tmp_path):
+    df = table().assign(set=np.arange(N) // 4)
+    with pm.Model() as model:
+        pm.Normal("y", outcomes(pc.NormalBART("f", df[["a"]], sigma=1.0)), observed=np.ones(5))
+        fitted = pc.Fit(prior_trace(model))
+    for source in (fitted, reloaded(fitted, tmp_path)):
+        assert_allclose(pc.predict_mean(source, df[:8])[..., :2], pc.predict_mean(fitted)[..., :2])
+
+
+def test_an_array_is_taken_for_the_matrix_whose_columns_a_forest_picks(tmp_path):
+    X = table()[["a", "b"]].to_numpy()
+    with pm.Model() as model:
+        pc.NormalBART("f", pm.Data("X", X)[:, [1, 0]], sigma=1.0)
+        fitted = pc.Fit(prior_trace(model))
+    for source in (fitted, reloaded(fitted, tmp_path)):
+        assert_allclose(pc.predict(source, "f", X[:5]), pc.predict(fitted, "f")[..., :5])

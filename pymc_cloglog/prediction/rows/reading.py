@@ -196,6 +196,8 @@ class _Given:
             forest = self._fitted.forests[name]
             behind = [x for x in inputs_behind(forest) if x in self._needs.row_inputs]
             is_rearranged = all(x.op in _REARRANGING for x in in_order([forest.rows]))
+            if is_rearranged and forest.data is None and len(behind) == 1:
+                is_rearranged = not self._may_be_whole(behind[0])
             has_columns = set(forest.schema.names) <= set(self._table.names)
             if is_rearranged or has_columns or self._gives_all(behind):
                 continue
@@ -207,6 +209,12 @@ class _Given:
                 )
             is_single_column = self._is_vector(behind[0]) and len(self._table.columns) == 1
             self._arrays[behind[0]] = self._table.columns[0] if is_single_column else data
+
+    def _may_be_whole(self, name: str) -> bool:
+        """Whether the table has the width of a matrix from which a forest takes some columns."""
+        held = self._fitted.data.get(name)  # A loaded fit does not know the width.
+        is_as_wide = held is None or held.shape[1:] == (len(self._table.columns),)
+        return is_as_wide and not self._is_vector(name)
 
     def _is_vector(self, name: str) -> bool:
         return self._fitted.inputs[name].node.ndim == 1
