@@ -1,4 +1,4 @@
-"""What one covariate is, and how its values become floats and back."""
+"""Describe one covariate, and encode its values as floats and back."""
 
 import hashlib
 from collections.abc import Iterable
@@ -64,7 +64,7 @@ class Column:
         return self.levels + self.spare
 
     def with_spare(self, labels: Iterable[Any]) -> "Column":
-        """The same column, which also has a code for each of these labels."""
+        """Return the same column, with a code for each of these labels that had none."""
         if not self.has_levels:
             return self
         known = set(self.all_levels)
@@ -73,7 +73,7 @@ class Column:
 
 
 def label_key(label: str) -> int:
-    """A number that stands for a label in every process. It is exact as a float64."""
+    """Return a hash of a label that is the same in every process, and exact as a float64."""
     return int.from_bytes(hashlib.sha256(label.encode(errors="replace")).digest()[:6], "big")
 
 
@@ -89,6 +89,7 @@ def describe_column(name: str, values: Values) -> Column:
         raise ValueError(
             f"Column {name!r} has {len(levels):,} levels, and the limit is {MAX_LEVELS:,}. {cure}"
         )
+    # A category that is declared but that no row has still gets a code, unless there are very many.
     declared = values.labels if len(values.labels) - len(levels) <= MAX_LEVELS else ()
     return Column(name, kind, levels).with_spare(declared)
 
@@ -97,7 +98,8 @@ def read_column(column: Column, raw: Any) -> tuple[Column, np.ndarray]:
     """Encode new values of a column. The column that is returned has a code for each new level."""
     values = read_values(raw, f"Column {column.name!r}")
     if column.has_levels:
-        labels = (values := values.as_labelled()).labels
+        values = values.as_labelled()
+        labels = values.labels
         pairs = zip(labels, match_labels(column.all_levels, labels), strict=True)
         unseen = [label for label, code in pairs if code < 0]
         require_really_new(f"Column {column.name!r}", column.all_levels, unseen)
@@ -106,7 +108,7 @@ def read_column(column: Column, raw: Any) -> tuple[Column, np.ndarray]:
 
 
 def encode_column(column: Column, values: Values) -> np.ndarray:
-    """Give the floats that stand for `values` in `column`."""
+    """Return the floats that stand for ``values`` in ``column``. Raise on an unseen level."""
     if np.isnan(values.floats).all():
         return values.floats
     if column.has_levels:
@@ -140,10 +142,11 @@ def _from_labels(column: Column, values: Values) -> Values:
 
 
 def _encode_levels(column: Column, values: Values) -> np.ndarray:
-    found = match_labels(column.all_levels, values.labels)
-    unseen = [label for label, code in zip(values.labels, found, strict=True) if code < 0]
+    matched = match_labels(column.all_levels, values.labels)
+    unseen = [label for label, code in zip(values.labels, matched, strict=True) if code < 0]
+    codes = values.recode(matched)
     refuse_rows(
-        (codes := values.recode(found)) < 0,
+        codes < 0,
         f"Column {column.name!r} has the unseen level {first_few(unseen)}",
         f"The model knows {first_few(column.levels) or 'no level'}. Correct the label. For a "
         "level that is new, predict with new_groups='draw' or new_groups='average'.",

@@ -97,6 +97,7 @@ def _is_large(value: Hashable) -> bool:
 
 
 def _rounded(value: Hashable) -> Hashable:
+    """Return a large number as the float that it rounds to, and any other value as it is."""
     return _Rounded([float(value)]) if _is_large(value) else value  # type: ignore[arg-type]
 
 
@@ -123,7 +124,7 @@ def _value(label: Label) -> Hashable:
 
 @lru_cache(_CACHED_LABELS, typed=True)
 def _spelling(label: Label) -> Hashable:
-    """As `_value`, but also blind to case, spacing, leading zeros and time zones."""
+    """Return a key like that of `_value`, which also ignores case, spaces, zeros and time zones."""
     if isinstance(value := _value(label), _Rounded):
         return value
     text = simplify(str(label))

@@ -1,4 +1,4 @@
-"""The columns that a forest was built on, and tables as matrices in that layout."""
+"""Describe the columns that a forest was built on, and encode tables in that layout."""
 
 import difflib
 import hashlib
@@ -73,7 +73,7 @@ class Schema:
         return self.read(split_table(table, "The new data"), extend=False).X
 
     def read(self, table: Table, extend: bool = True) -> "Encoded":
-        """As `encode`. With ``extend``, an unseen level gets a code in the result's schema."""
+        """Encode a table. With ``extend``, an unseen level gets a code in the result's schema."""
         given = self._select(table)
         matrix, columns = _empty_matrix(self.names, given), []
         for j, (column, raw) in enumerate(zip(self.columns, given, strict=True)):
@@ -85,7 +85,11 @@ class Schema:
         return Encoded(Schema(tuple(columns), self.named), matrix)
 
     def spare_keys(self, X: np.ndarray | None = None) -> dict[int, list[int]]:
-        """The `label_key` of each spare level, by the place of each column where ``X`` has any."""
+        """Return the `label_key` of each spare level, by the position of its column.
+
+        Given an encoded matrix ``X``, this leaves out the columns in which no row has a spare
+        level.
+        """
         return {
             j: [label_key(level) for level in column.spare]
             for j, column in enumerate(self.columns)
@@ -128,6 +132,7 @@ class Schema:
             require_column_covers(fitted, rebuilt)
 
     def _select(self, table: Table) -> list[Any]:
+        """Return the table's columns in the schema's order: by name if both have names."""
         names = self.names
         if (self.named and table.named) or set(names) <= set(table.names):
             return _select_by_name(table, names)
@@ -192,6 +197,7 @@ def _column_names(table: Table, names: Sequence[str] | None) -> list[str]:
 
 
 def _empty_matrix(names: Sequence[str], columns: list[Any]) -> np.ndarray:
+    """Return a matrix of shape (rows, columns) to fill. Raise if the columns' lengths differ."""
     n_rows = len(columns[0])
     for name, column in zip(names, columns, strict=True):
         if len(column) != n_rows:
@@ -218,7 +224,7 @@ def _select_by_name(table: Table, names: Sequence[str]) -> list[Any]:
 def _require_unique(present: Sequence[str], needed: Sequence[str]) -> None:
     counts = Counter(present)
     if repeated := [name for name in dict.fromkeys(needed) if counts[name] > 1]:
-        raise ValueError(f"More than one column is named {first_few(repeated)}. Rename or drop.")
+        raise ValueError(f"More than one column is named {first_few(repeated)}. Keep only one.")
 
 
 def _require_width(table: Table, names: Sequence[str]) -> None:
@@ -232,6 +238,7 @@ def _require_width(table: Table, names: Sequence[str]) -> None:
 
 
 def _difference(fitted: Schema, rebuilt: Schema) -> str:
+    """Say how the names of the columns differ between the trace and the model."""
     only_in = {
         "trace": sorted(set(fitted.names) - set(rebuilt.names)),
         "model": sorted(set(rebuilt.names) - set(fitted.names)),

@@ -1,4 +1,4 @@
-"""One column, from any container, in one form."""
+"""Read one column from any container (NumPy, pandas, Polars or Arrow) into `Values`."""
 
 import datetime
 from collections.abc import Sequence
@@ -10,10 +10,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-# Dates and durations as floats that do not depend on the unit they were stored in.
-
-_SECONDS_PER_UNIT = {"M": 1, "m": 86_400}  # dates count seconds, durations days
-_NANOSECOND_RANGE = 9e9  # seconds
+# NumPy's kind "M" is a date, which we count in seconds. Its "m" is a duration, counted in days.
+_SECONDS_PER_UNIT = {"M": 1, "m": 86_400}
+# An int64 of nanoseconds reaches about this many seconds.
+_NANOSECOND_RANGE = 9e9
 
 
 def datetimes_to_floats(values: np.ndarray) -> np.ndarray:
@@ -26,7 +26,10 @@ def datetimes_to_floats(values: np.ndarray) -> np.ndarray:
 
 
 def floats_to_datetimes(values: np.ndarray, kind: str) -> np.ndarray:
-    """Invert `datetimes_to_floats`; `kind` is NumPy's "M" for dates or "m" for durations."""
+    """Invert `datetimes_to_floats`. ``kind`` is NumPy's "M" for dates or "m" for durations.
+
+    The result counts microseconds, unless it takes nanoseconds to hold the values exactly.
+    """
     seconds = values * _SECONDS_PER_UNIT[kind]
     coarse = _to_ticks(seconds, f"{kind}8[us]", 10**6)
     exact = np.array_equal(datetimes_to_floats(coarse), values, equal_nan=True)
@@ -41,8 +44,6 @@ def _to_ticks(seconds: np.ndarray, dtype: str, per_second: int) -> np.ndarray:
     ticks[np.isnan(seconds)] = np.iinfo(np.int64).min  # NaT
     return ticks.view(dtype)
 
-
-# One column, from any container, in one form.
 
 Label = str | int | float | bool
 LARGEST_EXACT_INTEGER = 2**53  # A float64 cannot tell larger integers apart.
@@ -81,7 +82,7 @@ class Values(NamedTuple):
         return Values("category", _codes_to_floats(codes), labels)
 
     def recode(self, per_label: Any) -> np.ndarray:
-        """Give each row the number that stands for its label."""
+        """Return each row's entry of ``per_label``, or NaN where its label is missing."""
         table = np.append(np.asarray(per_label, dtype=np.float64), np.nan)
         return table[np.where(np.isnan(self.floats), -1, self.floats).astype(np.intp)]
 
@@ -104,7 +105,7 @@ def plain_label(label: Any) -> Label:
 
 
 def _exact_label(label: Any) -> Label:
-    """As `plain_label`, but a large float stays a float, since it may be a rounded integer."""
+    """Return the `plain_label`, but keep a large float a float, as it may be a rounded integer."""
     is_large = isinstance(label, float) and abs(label) >= LARGEST_EXACT_INTEGER
     return label if is_large else plain_label(label)
 
@@ -120,14 +121,14 @@ def column_name(key: Any) -> str:
 
 
 def label_array(labels: Sequence[Any]) -> np.ndarray:
-    """The `plain_label` of each. NumPy would turn numbers among text into text."""
+    """Return an array of each `plain_label`, in which numbers among text stay numbers."""
     plain = [plain_label(label) for label in labels]
     too_large = any(isinstance(label, int) and abs(label) >= 2**63 for label in plain)
     return np.array(plain, object if too_large or len(set(map(type, plain))) > 1 else None)
 
 
 def as_array(data: Any) -> np.ndarray:
-    """Convert to an array; lists keep their items' types, where NumPy would make all text."""
+    """Convert to an array. A list keeps the types of its items, which NumPy would make all text."""
     if isinstance(data, np.ma.MaskedArray):
         return data
     if isinstance(data, list | tuple):
@@ -142,7 +143,8 @@ def read_values(column: Any, what: str) -> Values:
     column = nw.from_native(column, series_only=True, pass_through=True)
     if isinstance(column, nw.Series):
         return _read_narwhals(column, what)._replace(source=column)
-    return _read_array(column := as_array(column), what)._replace(source=column)
+    array = as_array(column)
+    return _read_array(array, what)._replace(source=array)
 
 
 def _as_series(column: Any) -> pd.Series:
@@ -222,10 +224,11 @@ def _read_objects(array: np.ndarray, what: str) -> Values:
 
 
 def _read_present_objects(items: np.ndarray, what: str) -> Values:
+    """Read an array of Python objects, none missing, by the one kind that all of them have."""
     types = set(map(type, items))
 
     def all_are(*allowed: type) -> bool:
-        return all(issubclass(found, allowed) for found in types)
+        return all(issubclass(kind, allowed) for kind in types)
 
     if not types:
         return Values("number", np.empty(0))
@@ -243,7 +246,7 @@ def _read_present_objects(items: np.ndarray, what: str) -> Values:
             return Values("number", items.astype(np.float64))
         if all_are(str, bytes, pd.Interval, *_NUMBER_TYPES):
             return _read_text(items)
-    raise _unreadable(what, " and ".join(sorted(found.__name__ for found in types)))
+    raise _unreadable(what, " and ".join(sorted(kind.__name__ for kind in types)))
 
 
 def _read_text(items: np.ndarray | pd.Series) -> Values:
@@ -252,6 +255,7 @@ def _read_text(items: np.ndarray | pd.Series) -> Values:
 
 
 def _spread(values: Values, present: np.ndarray) -> Values:
+    """Put the values at the rows where the mask ``present`` is true, and NaN at the others."""
     floats = np.full(len(present), np.nan)
     floats[present] = values.floats
     return values._replace(floats=floats)
@@ -261,8 +265,8 @@ def _codes_to_floats(codes: np.ndarray) -> np.ndarray:
     return np.where(codes < 0, np.nan, codes.astype(np.float64))
 
 
-def _unreadable(what: str, found: object) -> ValueError:
+def _unreadable(what: str, held: object) -> ValueError:
     return ValueError(
-        f"{what} holds values of type {found}. "
+        f"{what} holds values of type {held}. "
         "Convert it to one of: numbers, booleans, text, categories, dates or durations."
     )

@@ -1,4 +1,4 @@
-"""What the training rows say of each input, in a few numbers."""
+"""Summarise each input's training values in a few numbers, which a saved fit may keep."""
 
 import numpy as np
 
@@ -7,11 +7,16 @@ from pymc_cloglog.fit.contents import Coding, Span
 
 DEFAULT_POINTS = 30
 _GRID_RANGE = (0.01, 0.99)
-# A tail's length is judged by this share of the distinct values, or by at least so many.
+# A tail is the outermost 5% of the distinct values, or the outermost five if that is more.
 _TAIL_SHARE, _TAIL_VALUES = 0.05, 5
 
 
 def span_of(column: Column, x: np.ndarray, is_linear: bool) -> Span:
+    """Summarise the encoded training values ``x`` of a column, of shape (rows,).
+
+    A new value counts as far outside if it is beyond an end by more than twice the length of the
+    tail at that end.
+    """
     values, grid = np.unique(x[~np.isnan(x)]), grid_points(column, x, DEFAULT_POINTS)
     if not len(values):
         return span_of_nothing()._replace(grid=grid)
@@ -22,22 +27,24 @@ def span_of(column: Column, x: np.ndarray, is_linear: bool) -> Span:
 
 
 def span_of_nothing() -> Span:
+    """Return the summary of a column that has no values, or whose values must not be saved."""
     return Span(np.nan, np.nan, 0, (np.nan, np.nan), np.empty(0))
 
 
 def are_outcomes(values: np.ndarray, outcomes: np.ndarray) -> bool:
-    """Whether so many of the values are among the outcomes that chance cannot explain it.
+    """Return whether more of the values are among the outcomes than chance can explain.
 
-    Round numbers, such as 0 and 2.5, prove nothing. With three digits nearly all of the values must
-    be outcomes, and with six a quarter of them is enough.
+    Round numbers, such as 0 and 2.5, prove nothing. If a match has at least three significant
+    digits, nine in ten of the values must be outcomes. If one has at least six, a quarter is
+    enough.
     """
     values = np.asarray(values, float).ravel()
     values = values[np.isfinite(values) & (values != 0)]
-    found = values[np.isin(_to_digits(values, 11), _to_digits(outcomes, 11))]
+    matches = values[np.isin(_to_digits(values, 11), _to_digits(outcomes, 11))]
     return any(
-        len(found) >= share * len(values)
-        and np.any(_to_digits(found, 11) != _to_digits(found, few))
-        for share, few in ((0.9, 2), (0.25, 5))
+        len(matches) >= share * len(values)
+        and np.any(_to_digits(matches, 11) != _to_digits(matches, digits))
+        for share, digits in ((0.9, 2), (0.25, 5))
     )
 
 
@@ -50,7 +57,10 @@ def _to_digits(values: np.ndarray, digits: int) -> np.ndarray:
 
 
 def grid_points(column: Column, x: np.ndarray, most: int) -> np.ndarray:
-    """The levels or values in ``x``, or quantiles if those are too many; then missing, if any."""
+    """Return the points at which to show a column: its distinct values, and NaN if any is missing.
+
+    A numeric column with more than ``most`` distinct values gets that many quantiles.
+    """
     seen = x[~np.isnan(x)]
     points = np.unique(seen)
     if len(points) > most and not column.has_levels:
@@ -59,7 +69,11 @@ def grid_points(column: Column, x: np.ndarray, most: int) -> np.ndarray:
 
 
 def spread_over(x: np.ndarray, q: np.ndarray) -> np.ndarray:
-    """Distinct quantiles: of the distinct values, if a few heavy ones would use most of them up."""
+    """Return about one distinct value of ``x`` for each probability in ``q``.
+
+    These are the quantiles of ``x``. When a few common values take up over a third of them, as the
+    zeros of an income do, the quantiles of the distinct values are added.
+    """
     points = np.unique(np.quantile(x, q, method="nearest"))
     if 3 * len(points) >= 2 * len(q):
         return points
@@ -67,11 +81,15 @@ def spread_over(x: np.ndarray, q: np.ndarray) -> np.ndarray:
 
 
 def coding_of(column: Column, x: np.ndarray, held: np.ndarray) -> Coding:
-    """From the rows: ``x`` in the column, and ``held`` in the ``pm.Data`` of its name.
+    """Learn how a ``pm.Data`` follows the forest's column of the same name.
 
-    That may have its own codes for the levels, or be centred and scaled.
+    ``x`` is the encoded column and ``held`` is the ``pm.Data``, both at the training rows. For
+    example, a forest may have the column "age", while a linear term reads ``pm.Data("age", (age -
+    50) / 10)``. A new row with an age of 60 must then put 1 in that ``pm.Data``. In the same way, a
+    ``pm.Data`` may have its own numbers for the levels of a category.
     """
-    seen, held, nothing = ~np.isnan(x), held.astype(float), np.empty(0)
+    held, nothing = held.astype(float), np.empty(0)
+    seen = ~np.isnan(x)
     if held.shape != x.shape or not seen.any() or (np.ptp(held) == 0 and not column.has_levels):
         return Coding(column, "unrelated" if column.has_levels else "same", nothing)
     if column.has_levels:
@@ -89,6 +107,7 @@ def coding_of(column: Column, x: np.ndarray, held: np.ndarray) -> Coding:
 
 
 def on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether ``y = a + b * x`` for some ``a`` and a nonzero ``b``, up to rounding."""
     seen = np.isfinite(x) & np.isfinite(y)
     x, y = x[seen], y[seen].astype(float)
     if len(x) < 2 or not (np.ptp(x) and np.ptp(y)):
@@ -97,10 +116,10 @@ def on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def follows(x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether ``y`` rises or falls with ``x`` throughout, as its logarithm or its square may."""
+    """Return whether ``y`` is a strictly monotone function of ``x``, as its logarithm is."""
     seen = np.isfinite(x) & np.isfinite(y)
     steps = np.diff(y[seen][np.argsort(x[seen])].astype(float))
-    moves = np.diff(np.sort(x[seen])) > 0
-    return bool(
-        moves.sum() > 2 and np.all(np.sign(steps) == moves * np.sign(steps.sum())) and steps.any()
-    )
+    x_rises = np.diff(np.sort(x[seen])) > 0
+    if x_rises.sum() <= 2 or not steps.any():
+        return False
+    return bool(np.all(np.sign(steps) == x_rises * np.sign(steps.sum())))

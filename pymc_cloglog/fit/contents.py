@@ -1,4 +1,4 @@
-"""What a fit holds. The fields of these records are also the keys of its file."""
+"""The records that make up a fit. Their field names are also the keys of its file."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,11 +14,15 @@ from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.families.recipes import Recipe
 
-Dims = tuple[tuple[str, np.ndarray | None], ...]  # each with its labels, if it has any
+# The names of some dimensions, each with its labels or with None.
+Dims = tuple[tuple[str, np.ndarray | None], ...]
 
 
 class Lazy[K, V](dict[K, V]):
-    """A dict that works a value out when it is first asked for. Its pickle is a plain dict."""
+    """A dict that computes each value on first access, as ``compute(key)``.
+
+    It pickles as a plain dict of the values computed so far.
+    """
 
     def __init__(self, compute: Callable[[K], V]) -> None:
         self._compute = compute
@@ -31,30 +35,32 @@ class Lazy[K, V](dict[K, V]):
 
 
 class Expression(NamedTuple):
+    """A part of the model's graph, such as the mean of an outcome."""
+
     node: Node
     by_row: bool  # whether its first axis runs over the rows
 
 
 class Input(NamedTuple):
-    """A ``pm.Data``."""
+    """One ``pm.Data`` of the model, and how the model uses it."""
 
     node: Node
     by_row: bool = False  # whether anything reads it row by row, so that it holds training rows
     columns: tuple[str, ...] = ()  # the names of a matrix's columns
     is_index: bool = False  # whether it picks each row's group
-    dimension: str = ""  # of the groups, if they have labels
-    levels: tuple[Any, ...] = ()  # those labels
+    dimension: str = ""  # the dimension of those groups, if it has labels
+    levels: tuple[Any, ...] = ()  # the labels of those groups
 
 
 class ForestInput(NamedTuple):
     """A forest, and where its rows come from."""
 
     schema: Schema  # the columns as sampled
-    built: Schema  # as the model encodes them, which may have been built on a few rows
-    rows: Node
+    built: Schema  # the columns in the present model, which may have been built on fewer levels
+    rows: Node  # the encoded matrix, of shape (rows, columns)
     own_data: bool  # whether the forest made its own pm.Data, from a table
-    stages: int
-    outputs: int
+    stages: int  # the number of stages, or 0 if the forest has none
+    outputs: int  # the number of functions that share the name, or 0 if there is just one
 
     @property
     def data(self) -> str | None:
@@ -68,36 +74,36 @@ class Named(NamedTuple):
     """What `predict` can be asked for: a forest, one output of it, or a ``pm.Deterministic``."""
 
     expression: Expression
-    dims: Dims  # those after the rows
-    forest: str = ""
+    dims: Dims  # the dimensions other than the rows
+    forest: str = ""  # the name of the forest, or "" for a deterministic
 
 
 class FittedOutcome(NamedTuple):
-    """An outcome. The fields are those of its `Family`, as far as it has them."""
+    """An outcome, as plain data. `Family` explains the fields that have no comment here."""
 
     name: str
-    quantities: tuple[str, ...]
-    refusal: str = ""  # why nothing can be predicted of it
+    quantities: tuple[str, ...]  # what can be predicted, such as "mean"
+    refusal: str = ""  # why nothing can be predicted, if that is so
     parameters: tuple[Expression, ...] = ()
-    distribution: Callable[..., Predictive] | None = None
+    distribution: Callable[..., Predictive] | None = None  # called with the parameters' values
     levels: tuple[Any, ...] = ()
     takes_codes: bool = False  # whether the model observed the positions of the levels
-    outputs: tuple[tuple[str, np.ndarray], ...] = ()  # dimensions, with their labels
-    observed: bool = True  # or else, in a model without data, at the end of the graph
+    outputs: tuple[tuple[str, np.ndarray], ...] = ()  # a vector outcome's dimensions and labels
+    observed: bool = True  # False for a random variable that is only read as if it were an outcome
     primary: bool = False
     discrete: bool = False
     is_time: bool = False
     has_events: bool = False
-    bounds: tuple[Expression, ...] = ()
+    bounds: tuple[Expression, ...] = ()  # the lower and upper limits of censoring
     thin_tail: str = ""
-    gaps: np.ndarray | None = None  # where each time with nobody at risk begins and ends
-    last_time: float = np.inf  # a time late in the follow-up
+    gaps: np.ndarray | None = None  # shape (gaps, 2): the periods in which nobody was at risk
+    last_time: float = np.inf  # a time late in the follow-up, which is the default horizon
     is_mismatch: bool = False  # whether the refusal is that the trace is of another model
-    spells: int = 0  # the number of the model's rows, if some enter late; not in a file
+    spells: int = 0  # the number of the model's rows if some enter late, and otherwise 0
 
     @property
     def is_survival(self) -> bool:
-        """Whether it is a time that may be censored from above."""
+        """Whether the outcome is a time that may be censored from above."""
         if self.has_events or not (self.is_time and self.bounds):
             return self.has_events
         upper = self.bounds[1].node
@@ -105,29 +111,33 @@ class FittedOutcome(NamedTuple):
 
 
 class Lookup(NamedTuple):
-    """One ``table[index]`` whose index is computed from ``pm.Data``."""
+    """A term such as ``effect[group]``, whose index is computed from ``pm.Data`` alone."""
 
     node: Node
-    place: int  # of the index, among those of the node
+    place: int  # the position of the groups' index among the node's indexes
     wraps: bool  # whether the model itself counts from the end, with negative indexes
-    # The leaves that have an entry for each group, with that axis. There are none if a group's
-    # entry in the table depends on anything but its own entries of random variables.
+    # The leaves that have an entry for each group, each with its axis of groups. A new group needs
+    # a new entry in each. This is empty if a group's effect also depends on other groups or on
+    # data, since it then cannot be drawn for a new group.
     ends: tuple[tuple[Node, int], ...]
 
     @property
     def groups(self) -> Node:
+        """The index, which gives each row's group."""
         return self.node.inputs[1 + self.place]
 
     @property
     def axis(self) -> int:
+        """The axis of the indexed table that runs over the groups."""
         return self.node.args["entries"].index(self.place)
 
 
 class GroupPrior(NamedTuple):
-    """The prior that all groups share."""
+    """The prior that all groups share, from which a new group's effect is drawn."""
 
-    parameters: tuple[Node, ...]  # with as many batch axes as the variable has
-    law: Recipe | Literal["normal", "vector normal"]  # the last two take a mean and a spread
+    parameters: tuple[Node, ...]  # each with as many batch axes as the variable has
+    # "normal" takes a mean and a standard deviation, and "vector normal" a mean and a covariance.
+    law: Recipe | Literal["normal", "vector normal"]
 
 
 class Span(NamedTuple):
@@ -135,10 +145,10 @@ class Span(NamedTuple):
 
     low: float
     high: float
-    distinct: int
-    far: tuple[float, float]  # beyond these, even one new row is no chance extreme
-    grid: np.ndarray  # a few values that are spread over it
-    is_linear: bool = False  # whether the model also has it outside the forests
+    distinct: int  # the number of distinct values
+    far: tuple[float, float]  # a new value beyond these limits is too extreme to be chance
+    grid: np.ndarray  # a few values that cover the range
+    is_linear: bool = False  # whether the model also uses the column outside the forests
 
 
 class Coding(NamedTuple):
@@ -146,10 +156,11 @@ class Coding(NamedTuple):
 
     column: Column
     kind: Literal["same", "line", "levels", "unrelated"]
-    numbers: np.ndarray  # the line's centre, value there and slope; or each level's number
+    # For a line: a centre, the value there and the slope. For levels: the number of each level.
+    numbers: np.ndarray
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """From the encoded column. The result is NaN where that does not tell."""
+        """Return the values of the ``pm.Data`` for the encoded column ``x``, or NaN if unknown."""
         if self.kind == "line":
             return self.numbers[1] + self.numbers[2] * (x - self.numbers[0])
         if self.kind == "levels":
@@ -160,29 +171,30 @@ class Coding(NamedTuple):
 
 @dataclass(frozen=True)
 class Draws:
-    """Some draws of each chain."""
+    """A selection of the posterior draws, with the same number from each chain."""
 
-    chain: np.ndarray
-    draw: np.ndarray
-    positions: np.ndarray  # of each draw of each chain, within `values`
+    chain: np.ndarray  # the labels of the chains
+    draw: np.ndarray  # the labels of the draws within a chain
+    positions: np.ndarray  # shape (chains * draws,): each one's index in the first axis of `values`
     values: Mapping[str, Any]  # an array for each variable, and a `StoredForest` for each forest
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def take(self, draws: slice) -> "Draws":
+        """Select this slice of each chain, without copying the values."""
         positions = self.positions.reshape(len(self.chain), -1)[:, draws]
         return replace(self, draw=self.draw[draws], positions=positions.ravel())
 
     def label(self, values: np.ndarray, coords: Mapping[str, Any], name: str) -> xr.DataArray:
-        """Give chain, draw and ``coords`` to values that start with one axis of all draws."""
+        """Label an array of shape (chains * draws, ...) with chain, draw and ``coords``."""
         labels = {"chain": self.chain, "draw": self.draw, **coords}
         values = values.reshape([len(entries) for entries in labels.values()])
         return xr.DataArray(values, dims=list(labels), coords=labels, name=name)
 
 
 class Source(NamedTuple):
-    """What a fit was read from."""
+    """The trace and the model that a fit was read from."""
 
     idata: Trace
     model: pm.Model
@@ -190,36 +202,70 @@ class Source(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted:
-    """The contents of a `Fit`."""
+    """The contents of a `Fit`. Every prediction, effect and score starts from these.
 
-    prefix: str  # of the names in a named model
+    Attributes
+    ----------
+    prefix : str
+        The name of the model, which PyMC puts before each variable's name. It is usually "".
+    inputs, forests, likelihoods : mappings by name
+    named : mapping by name
+        Each forest and deterministic, or the reason why it cannot be predicted.
+    lookups : tuple of Lookup
+    draws : Draws
+    data : mapping by input
+        The present value of each ``pm.Data``. A file lacks those that hold training rows.
+    priors : mapping by random variable and its axis of groups
+        The groups' shared prior, or None if they have none.
+    sampled_at : mapping by random variable, and then by input
+        A digest of each ``pm.Data`` on which the variable's prior depends entry by entry, as
+        that of a Gaussian process does. The draws hold only for those data.
+    spans : mapping by forest and column number, or by input and -1
+    codings : mapping by input and column name
+        None if no forest has a column of that name.
+    directions : mapping by forest, and then by outcome
+        The family's words for what a larger value of the forest does to the outcome.
+    row_labels : mapping by forest
+        The coordinate of the forest's rows and the index of its frame. Either may be None.
+    trained : mapping by input
+        Each value in training. It is the very object in `data`, unless the model has been
+        given other rows since.
+    outcomes : mapping by likelihood
+        The training outcomes, each as a vector.
+    is_loaded : bool
+        Whether the fit came from a file.
+    source : Source or None
+    cache : dict
+        Answers that other modules have worked out from this fit.
+    """
+
+    prefix: str
     inputs: Mapping[str, Input]
     forests: Mapping[str, ForestInput]
-    named: Mapping[str, Named | str]  # or why it cannot be predicted
+    named: Mapping[str, Named | str]
     likelihoods: Mapping[str, FittedOutcome]
     lookups: tuple[Lookup, ...]
     draws: Draws
-    data: Mapping[str, np.ndarray]  # the values of the inputs; in a file, not of those by row
-    priors: Mapping[tuple[str, int], GroupPrior | None]  # by variable and axis of groups
-    sampled_at: Mapping[str, Mapping[str, int]]  # by variable, digests of its entries' own data
-    spans: Mapping[tuple[str, int], Span]  # by forest and column, or by input and -1
-    codings: Mapping[tuple[str, str], Coding | None]  # by input and the name of a column
-    directions: Mapping[str, Mapping[str, str]]  # by forest and outcome, if the family says it
-    row_labels: Mapping[str, Any] = field(default_factory=dict)  # of each forest's own rows
-    # The values of the inputs in training. Each is the same object as in `data`, unless the model
-    # has been given other rows since.
+    data: Mapping[str, np.ndarray]
+    priors: Mapping[tuple[str, int], GroupPrior | None]
+    sampled_at: Mapping[str, Mapping[str, int]]
+    spans: Mapping[tuple[str, int], Span]
+    codings: Mapping[tuple[str, str], Coding | None]
+    directions: Mapping[str, Mapping[str, str]]
+    # A file holds none of the fields below.
+    row_labels: Mapping[str, Any] = field(default_factory=dict)
     trained: Mapping[str, np.ndarray] = field(default_factory=dict)
-    outcomes: Mapping[str, np.ndarray] = field(default_factory=dict)  # in training, as vectors
-    is_loaded: bool = True  # whether it came from a file, which holds none of these last fields
+    outcomes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    is_loaded: bool = True
     source: Source | None = None
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def some_draws(self, draws: slice) -> "Fitted":
-        """With these draws of each chain."""
+        """Return the fit with just this slice of each chain."""
         return replace(self, draws=self.draws.take(draws))
 
     def full_name(self, name: str, among: Mapping[str, Any]) -> str:
-        """A named model's own names need no prefix."""
+        """Return the key of ``among`` that a name means, adding the model's prefix if need be."""
         prefixed = f"{self.prefix}::{name}"
         return prefixed if name not in among and prefixed in among else name
 
@@ -227,6 +273,7 @@ class Fitted:
         return name.removeprefix(f"{self.prefix}::")
 
     def require_source(self, what: str) -> Source:
+        """Return the trace and the model, or raise an error that names the caller, ``what``."""
         if self.source is None:
             raise ValueError(
                 f"{what} needs the model and its training rows, which a loaded fit does not hold. "
@@ -236,10 +283,13 @@ class Fitted:
 
 
 def forest_key(node: Node) -> str:
-    """The name of one function of a forest, such as "f" or "f[0]"."""
+    """Return the name of one function of a forest, such as "f" or "f[0]"."""
     return node.name if node.args["output"] is None else f"{node.name}[{node.args['output']}]"
 
 
 def draws_key(node: Node) -> str:
-    """The key of a leaf in `Draws.values`. A forest that is not stored may share a name."""
+    """Return a leaf's key in `Draws.values`.
+
+    A forest's key begins with "trees of", so that it cannot clash with a random variable's name.
+    """
     return f"trees of {forest_key(node)}" if node.op == "forest" else node.name

@@ -16,8 +16,7 @@ from pymc_cloglog.expressions.node import Node, in_order, leaves
 from pymc_cloglog.fit.columns import are_outcomes, span_of_nothing
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Input, Named, Span
 from pymc_cloglog.fit.layout import DimensionRoles
-from pymc_cloglog.fit.needs import describe_fixed, needs_of
-from pymc_cloglog.fit.settling import nodes_of, trimmed
+from pymc_cloglog.fit.needs import describe_fixed, needs_of, nodes_of, trimmed
 from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
 
 # This stands for bounds of censoring that were the training rows' own times.
@@ -32,30 +31,33 @@ def without_training_rows(fitted: Fitted) -> Fitted:
 
 
 class _Export:
+    """Decides, part by part, what of one fit may go into its file."""
+
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         outcomes = np.unique(np.concatenate([np.empty(0), *fitted.outcomes.values()]))
         with np.errstate(all="ignore"):  # A model often has its outcome on the other scale too.
             self._outcomes = np.concatenate([outcomes, np.log(outcomes), np.exp(outcomes)])
-        self._layout = DimensionRoles(
+        self._roles = DimensionRoles(
             fitted.likelihoods.values(), fitted.named.values(), fitted.forests, _priors(fitted)
         )
-        self._dims = dims = self._layout.dimensions
-        self._parameter_dims = dims.of_leaves("draws", "forest") - self._layout.units
+        self._dims = dims = self._roles.dimensions
+        self._parameter_dims = dims.of_leaves("draws", "forest") - self._roles.units
         # A dimension of parameters or of groups may be as long as the rows by chance.
-        self._drawn = dims.of_leaves("draws", "forest") - self._layout.rows
-        by_row = [name for name, own in fitted.inputs.items() if own.by_row and own.node.ndim]
+        self._drawn = dims.of_leaves("draws", "forest") - self._roles.rows
+        by_row = [name for name, x in fitted.inputs.items() if x.by_row and x.node.ndim]
         self._row_counts = {len(x[name]) for x in (fitted.data, fitted.trained) for name in by_row}
         self._row_counts |= {len(values) for values in fitted.outcomes.values()}
         self._row_counts -= {0, 1}
 
     def contents(self) -> Fitted:
+        """Return the fit without anything that holds or betrays its training rows."""
         fitted = self._fitted
         likelihoods = {name: self._likelihood(y) for name, y in fitted.likelihoods.items()}
         core = [node for y in likelihoods.values() for node, _ in y.parameters]
         core += [forest.rows for forest in fitted.forests.values()]
         needed = set(in_order(core))
-        named = {name: self._named(name, one, needed) for name, one in fitted.named.items()}
+        named = {name: self._named(name, x, needed) for name, x in fitted.named.items()}
         kept = trimmed(replace(fitted, likelihoods=likelihoods, named=named, cache={}))
         needed |= set(in_order(_priors(kept)))
         used = leaves([*nodes_of(kept), *_priors(kept)], "data")
@@ -79,13 +81,14 @@ class _Export:
         )
 
     def _likelihood(self, y: FittedOutcome) -> FittedOutcome:
+        """Return an outcome without its rows' own bounds and labels. Raise if it needs the rows."""
         if y.refusal:
             return y._replace(refusal=_unreadable(y.name))
         if reason := self._why_tied_to_rows(y.name, y.parameters):
             needs = needs_of(self._fitted, y.parameters)
             if needs.forests or needs.row_inputs:
                 raise ValueError(reason)
-            return FittedOutcome(y.name, (), reason)  # It only informed the parameters.
+            return FittedOutcome(y.name, (), reason)  # It has no covariates to predict from.
         if self._why_tied_to_rows(y.name, y.bounds):
             y = y._replace(bounds=(_UNKNOWN, _UNKNOWN))
         outputs = tuple(
@@ -94,33 +97,34 @@ class _Export:
         )
         return y._replace(outputs=outputs, gaps=_rounded_gaps(y))
 
-    def _named(self, name: str, one: Named | str, needed: set[Node]) -> Named | str:
-        if isinstance(one, str):
+    def _named(self, name: str, variable: Named | str, needed: set[Node]) -> Named | str:
+        """Return a forest or deterministic as it is saved, or the reason why it is left out.
+
+        ``needed`` holds the nodes that the outcomes need, which are saved in any case.
+        """
+        if isinstance(variable, str):
             return _unreadable(name)
-        if reason := self._why_tied_to_rows(name, [one.expression]):
+        if reason := self._why_tied_to_rows(name, [variable.expression]):
             return reason
-        node = one.expression.node
-        own = [x for x in in_order([node], needed) if x not in needed]
-        harmless = {x for lookup in own for x in self._picks_parameters(lookup)}
-        for x in own:
+        node = variable.expression.node
+        extra = [x for x in in_order([node], needed) if x not in needed]
+        harmless = {x for lookup in extra for x in self._picks_parameters(lookup)}
+        for x in extra:
             if x.op == "constant" and x not in harmless and self._may_be_data(x, x.args["value"]):
                 return (
                     f"{name!r} was not saved, since it holds plain values that may be training "
                     "data. Keep those in a pm.Data, and give them with the new rows."
                 )
-        first = node.ndim - len(one.dims)
+        if variable.forest:
+            return variable
         dims = tuple(
-            (
-                dim,
-                None
-                if not one.forest and self._are_row_labels(node, first + k, labels)
-                else labels,
-            )
-            for k, (dim, labels) in enumerate(one.dims)
+            (dim, None if self._are_row_labels(node, axis, labels) else labels)
+            for axis, (dim, labels) in enumerate(variable.dims, node.ndim - len(variable.dims))
         )
-        return one._replace(dims=dims)
+        return variable._replace(dims=dims)
 
     def _why_tied_to_rows(self, name: str, expressions: Sequence[Expression]) -> str:
+        """Say why these expressions cannot do without the training rows, or return ""."""
         needs, start = needs_of(self._fitted, expressions), f"{name!r} cannot be saved"
         constants = leaves((node for node, by_row in expressions if by_row), "constant")
         fixed = needs.fixed + [x for x in constants if self._is_as_long_as_rows(x, x.args["value"])]
@@ -131,7 +135,7 @@ class _Export:
         return ""
 
     def _keeps_value(self, data: Node, is_needed: bool) -> bool:
-        """Whether to save what a ``pm.Data`` holds. If not, the user must give it anew."""
+        """Return whether to save what a ``pm.Data`` holds. If not, the user must give it anew."""
         value = self._fitted.data[data.name]
         if self._fitted.inputs[data.name].by_row or self._is_as_long_as_rows(data, value):
             return False
@@ -140,10 +144,12 @@ class _Export:
         return not self._may_be_data(data, value)
 
     def _is_as_long_as_rows(self, node: Node, value: np.ndarray) -> bool:
+        """Return whether the value varies and has an axis that may run over the training rows."""
         free = [k for k in long_axes(node) if not self._dims.of([(node, k)]) <= self._drawn]
         return any(value.shape[k] in self._row_counts for k in free) and bool(np.ptp(1.0 * value))
 
     def _may_be_data(self, node: Node, value: np.ndarray) -> bool:
+        """Return whether the value holds outcomes, or varies along an axis of no parameter."""
         if are_outcomes(value, self._outcomes):
             return True
         is_lined_up = self._dims.of((node, k) for k in range(node.ndim)) <= self._parameter_dims
@@ -157,19 +163,20 @@ class _Export:
         return [x for x in indices if len(np.unique(x.args["value"])) == x.args["value"].size]
 
     def _are_row_labels(self, node: Node, axis: int, labels: np.ndarray | None) -> bool:
+        """Return whether the labels along this axis of a deterministic may name training rows."""
         if labels is None or len(labels) in self._row_counts:
             return labels is not None
         dims = self._dims
-        of_parameters = self._parameter_dims | dims.of_leaves("draws") - self._layout.rows
+        of_parameters = self._parameter_dims | dims.of_leaves("draws") - self._roles.rows
         return bool(dims.carried(node, [axis]) & dims.of_leaves("data", "forest") - of_parameters)
 
-    def _has_row_labels(self, own: Input) -> bool:
-        """Whether a matrix has the rows along its second axis, so that they name its columns."""
-        is_matrix = own.node.ndim == 2 and bool(own.columns)
-        return is_matrix and self._dims.of([(own.node, 1)]) & self._layout.units != set()
+    def _has_row_labels(self, data: Input) -> bool:
+        """Return whether a matrix has the rows as its columns, which are then named for them."""
+        is_matrix = data.node.ndim == 2 and bool(data.columns)
+        return is_matrix and self._dims.of([(data.node, 1)]) & self._roles.units != set()
 
-    def _input(self, own: Input) -> Input:
-        return own._replace(columns=()) if self._has_row_labels(own) else own
+    def _input(self, data: Input) -> Input:
+        return data._replace(columns=()) if self._has_row_labels(data) else data
 
     def _rounded(self, span: Span) -> Span:
         """Round the values of a covariate that is also an outcome, as a mediator or a lag is."""
@@ -185,7 +192,7 @@ class _Export:
 
 
 def _unreadable(name: str) -> str:
-    """The first message may have come from another package, and may quote the data."""
+    """Return a message to save in the place of an error's own, which may quote the data."""
     return f"{name!r} was not saved, since the fit could not predict it either."
 
 
@@ -194,7 +201,10 @@ def _priors(fitted: Fitted) -> list[Node]:
 
 
 def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:
-    """A gap begins at some row's own time. So round its ends up, by at most 1% of the follow-up."""
+    """Round the gaps in the follow-up, since each begins at some row's own time.
+
+    Both ends are rounded up, by at most 1% of the follow-up.
+    """
     if y.gaps is None:
         return None
     step = 10 ** np.floor(np.log10(y.last_time / 100))

@@ -1,4 +1,7 @@
-"""The file of a fit: JSON and arrays, under a checksum. See docs/format.md."""
+"""Write and read the file of a fit, which is JSON and arrays under a checksum.
+
+docs/format.md gives the layout.
+"""
 
 import hashlib
 import json
@@ -63,7 +66,7 @@ _MALFORMED = (ValueError, TypeError, KeyError, IndexError, AttributeError, Arith
 
 
 def write_file(fitted: Fitted, path: str | os.PathLike[str]) -> None:
-    """Through a new file beside ``path``, which takes its place only when it is whole."""
+    """Write a draft beside ``path``, and let it replace any file there only once it is whole."""
     target = Path(path).resolve()
     if target.exists() and not (target.is_file() or target.is_dir()):
         raise ValueError(
@@ -96,6 +99,7 @@ def write_file(fitted: Fitted, path: str | os.PathLike[str]) -> None:
 
 
 def read_file(path: str | os.PathLike[str]) -> Fitted:
+    """Read a fit, and raise a ValueError that says so if the file is damaged."""
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
         n_text, n_arrays, checksum = _read_preamble(file.read(_PREAMBLE.size), name)
@@ -116,6 +120,7 @@ def read_file(path: str | os.PathLike[str]) -> Fitted:
 
 
 def _read_preamble(start: bytes, name: str) -> tuple[int, int, bytes]:
+    """Return the lengths of the JSON and of the arrays in bytes, and their checksum."""
     if not start or not _MAGIC.startswith(start[: len(_MAGIC)]):
         raise ValueError(
             f"{name} is not the file of a fit, or its start is damaged. pc.load reads what "
@@ -123,7 +128,7 @@ def _read_preamble(start: bytes, name: str) -> tuple[int, int, bytes]:
         )
     if len(start) < _PREAMBLE.size:
         raise _damaged(name, "it is cut short")
-    _, version, *rest = _PREAMBLE.unpack(start)
+    _, version, n_text, n_arrays, checksum = _PREAMBLE.unpack(start)
     if version > FILE_VERSION:
         raise ValueError(
             f"{name} has format version {version}, which is newer than the {FILE_VERSION} that "
@@ -131,7 +136,7 @@ def _read_preamble(start: bytes, name: str) -> tuple[int, int, bytes]:
         )
     if version < 1:
         raise _damaged(name, "it has no version")
-    return tuple(rest)  # type: ignore[return-value]
+    return n_text, n_arrays, checksum
 
 
 def _damaged(name: str, why: str) -> ValueError:
@@ -139,7 +144,7 @@ def _damaged(name: str, why: str) -> ValueError:
 
 
 def _require_draws_to_agree(fitted: Fitted) -> None:
-    """Compiled code does not check the positions of the draws."""
+    """Raise unless every variable has every draw, since compiled code checks no index."""
     draws = fitted.draws
     n = len(draws.chain) * len(draws.draw)
     counts = {len(x.offsets if isinstance(x, StoredForest) else x) for x in draws.values.values()}
@@ -152,7 +157,11 @@ def _require_draws_to_agree(fitted: Fitted) -> None:
 
 
 class _Writer:
-    """Turns records into JSON's types. Arrays and nodes are listed once, and cited by place."""
+    """Turns records into JSON's types.
+
+    Each array and each node is listed once, and a record refers to it by its position in that list,
+    as in ``{"array": 3}``.
+    """
 
     def __init__(self, compression: int) -> None:
         self._compression = compression
@@ -175,8 +184,8 @@ class _Writer:
             return {"trees": {key: self.encode(x) for key, x in to_nodes(value).items()}}
         if type(value) in _TAGS:
             names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
-            own = [name for name in names if name not in _NOT_WRITTEN]
-            return {_TAGS[type(value)]: {name: self.encode(getattr(value, name)) for name in own}}
+            written = [name for name in names if name not in _NOT_WRITTEN]
+            return {_TAGS[type(value)]: {x: self.encode(getattr(value, x)) for x in written}}
         if isinstance(value, Mapping):
             return {"map": [self.encode(pair) for pair in value.items()]}
         if isinstance(value, list | tuple):
@@ -188,6 +197,7 @@ class _Writer:
         )
 
     def _node(self, output: Node) -> int:
+        """List a node, after any of its inputs that are not yet listed, and return its position."""
         for node in in_order([output], self._places):
             if node.op == "opaque":
                 raise ValueError(
@@ -203,12 +213,14 @@ class _Writer:
         return self._places[output]
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:
+        """Store an array of numbers as compressed bytes, and an array of labels as a list."""
         if array.dtype.name not in _DTYPES:
             is_time = array.dtype.kind in "mM"
             labels = array.view(np.int64) if is_time else [plain_label(label) for label in array]
             return {"labels": self.encode([labels, array.dtype.str if is_time else None])}
         little = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        # Neighbouring numbers share their high bytes, so those are put side by side.
+        # All first bytes come first, then all second bytes, and so on. Neighbouring numbers have
+        # similar high bytes, so that order compresses better.
         planes = little.reshape(-1).view(np.uint8).reshape(-1, array.itemsize).T
         self.blobs.append(zlib.compress(planes.tobytes(), self._compression))
         self.arrays.append([array.dtype.name, list(array.shape), len(self.blobs[-1])])
@@ -216,7 +228,7 @@ class _Writer:
 
 
 class _Reader:
-    """The inverse of `_Writer`. It builds nothing but the listed records."""
+    """Reverses `_Writer`. It builds only the records in `_RECORDS`, so a file can run no code."""
 
     def __init__(self, header: Mapping[str, Any], blobs: memoryview) -> None:
         if (size := _unpacked_size(header["arrays"])) > (most := _most_unpacked(len(blobs))):
@@ -232,7 +244,9 @@ class _Reader:
             if (op not in OPERATIONS and op not in LEAVES) or dtype not in _DTYPES:
                 raise ValueError(f"there is no operation {op!r} of type {dtype!r}")
             sources = tuple(self._nodes[place] for place in inputs)
-            self._nodes.append(Node(op, sources, tuple(broadcastable), dtype, self._each(args)))
+            self._nodes.append(
+                Node(op, sources, tuple(broadcastable), dtype, self._decode_each(args))
+            )
 
     def decode(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -253,10 +267,10 @@ class _Reader:
             case "map":
                 return dict(self.decode(content))
             case "trees":
-                return from_nodes(**self._each(content))
-        return _RECORDS[tag](**self._each(content))
+                return from_nodes(**self._decode_each(content))
+        return _RECORDS[tag](**self._decode_each(content))
 
-    def _each(self, entries: Mapping[str, Any]) -> dict[str, Any]:
+    def _decode_each(self, entries: Mapping[str, Any]) -> dict[str, Any]:
         return {key: self.decode(value) for key, value in entries.items()}
 
 
@@ -278,6 +292,7 @@ def _most_unpacked(packed: int) -> int:
 
 
 def _inflated(blob: memoryview, dtype: str, shape: list[int]) -> np.ndarray:
+    """Decompress one array, and undo the reordering of its bytes by `_Writer._array`."""
     kind = np.dtype(dtype).newbyteorder("<")
     size = math.prod(shape) * kind.itemsize
     planes = np.frombuffer(zlib.decompressobj().decompress(blob, size + 1), np.uint8)

@@ -1,4 +1,4 @@
-"""`Fit` and `load`."""
+"""The public `Fit` and `load`, and how a trace or a `Fit` becomes the contents that we read."""
 
 import os
 from dataclasses import replace
@@ -13,13 +13,13 @@ import xarray as xr
 from pymc_cloglog._pymc.models import thawed
 from pymc_cloglog._pymc.records import Trace
 from pymc_cloglog.data.arguments import require_count
-from pymc_cloglog.expressions.node import in_order
-from pymc_cloglog.fit.contents import Fitted, Source
+from pymc_cloglog.expressions.node import in_order, leaves
+from pymc_cloglog.fit.contents import Fitted, Named, Source
 from pymc_cloglog.fit.export import without_training_rows
 from pymc_cloglog.fit.file import read_file, write_file
 from pymc_cloglog.fit.inputs import input_table
+from pymc_cloglog.fit.needs import nodes_of, trimmed
 from pymc_cloglog.fit.reading import read_fit
-from pymc_cloglog.fit.settling import nodes_of, settled
 from pymc_cloglog.fit.traces import posterior_of, with_draws
 
 
@@ -58,8 +58,8 @@ class Fit:
     ) -> None:
         source = source_of(idata, model, "Fit")
         trace = source.idata if draws is None else _thinned(source.idata, draws)
-        self._fitted = settled(read_fit(trace, source.model))
-        self._whole: Source | None = source
+        self._fitted = _fully_read(read_fit(trace, source.model))
+        self._whole_source: Source | None = source
 
     @property
     def inputs(self) -> pd.DataFrame:
@@ -88,12 +88,12 @@ class Fit:
         return f"<Fit of {', '.join(map(repr, names))}, with {len(fitted.draws):,} draws>"
 
     def __getstate__(self) -> bytes:
-        # With the nodes in order in front, a long expression needs no deep recursion.
+        # The nodes come first, inputs before outputs, so that pickle does not recurse deeply.
         fitted = replace(self._fitted, source=None, cache={})
         return cloudpickle.dumps((in_order(nodes_of(fitted)), fitted))
 
     def __setstate__(self, state: bytes) -> None:
-        self._fitted, self._whole = cloudpickle.loads(state)[1], None
+        self._fitted, self._whole_source = cloudpickle.loads(state)[1], None
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -125,36 +125,39 @@ def load(path: str | os.PathLike[str]) -> Fit:
     return as_fit(read_file(path))
 
 
-Trained = Trace | Fit | Fitted  # what the public functions take as idata
+Trained = Trace | Fit | Fitted  # The public functions take any of these as idata.
 
 
 def as_fitted(idata: Trained, model: pm.Model | None, var_name: Any = None) -> Fitted:
-    """The contents of a `Fit`, or of a trace and its model."""
+    """Return the contents of a `Fit`, or read them from a trace and its model."""
     if not isinstance(idata, Fit | Fitted):
         return read_fit(idata, thawed(given_model(model)), var_name)
     fitted = idata._fitted if isinstance(idata, Fit) else idata
     source = fitted.source if isinstance(idata, Fit) and isinstance(var_name, str) else None
     if source and var_name not in fitted.likelihoods and var_name in source.model.named_vars:
-        return read_fit(*source, var_name)  # A variable that is no outcome is read when asked for.
+        # A Fit reads only the outcomes in advance, so any other random variable is read here.
+        return read_fit(*source, var_name)
     return fitted
 
 
 def as_fit(fitted: Fitted) -> Fit:
+    """Wrap contents in a `Fit`, without reading a model."""
     fit = Fit.__new__(Fit)
-    fit._fitted, fit._whole = fitted, None
+    fit._fitted, fit._whole_source = fitted, None
     return fit
 
 
 def source_of(idata: Trained, model: pm.Model | None, what: str) -> Source:
-    """The whole trace and its model, for ``what`` cannot do without them."""
+    """Return the trace, before any thinning, and its model. ``what`` names the caller in errors."""
     if isinstance(idata, Fit):
-        return idata._whole or idata._fitted.require_source(what)
+        return idata._whole_source or idata._fitted.require_source(what)
     if isinstance(idata, Fitted):
         return idata.require_source(what)
     return Source(idata, thawed(given_model(model)))
 
 
 def given_model(model: pm.Model | None) -> pm.Model:
+    """Return ``model``, or else the model of the enclosing ``with`` block."""
     if model is None and pm.Model.get_context(error_if_none=False) is None:
         raise TypeError(
             "This needs the model: call it inside `with model:`, pass model=, or give it a pc.Fit."
@@ -163,9 +166,37 @@ def given_model(model: pm.Model | None) -> pm.Model:
 
 
 def _thinned(idata: Trace, draws: int) -> xr.DataTree:
+    """Return a trace with at most ``draws`` draws in all, evenly spaced within each chain."""
     require_count("draws", draws, 1)
     posterior = posterior_of(idata).isel(chain=slice(draws))
     length = posterior.sizes["draw"]
-    each = min(draws // max(posterior.sizes["chain"], 1), length)
-    kept = np.arange(each) * length // max(each, 1)
+    per_chain = min(draws // max(posterior.sizes["chain"], 1), length)
+    kept = np.arange(per_chain) * length // max(per_chain, 1)
     return with_draws(idata, posterior.assign_coords(draw=posterior["draw"]).isel(draw=kept))
+
+
+def _fully_read(fitted: Fitted) -> Fitted:
+    """Work out every lazy part of a fit, so that it no longer needs its model.
+
+    This raises if the trace is of another model. An outcome that merely cannot be predicted raises
+    only when it is asked for, because an error in ``pc.Fit(pm.sample())`` would lose the draws.
+    """
+    for likelihood in fitted.likelihoods.values():
+        if likelihood.is_mismatch:
+            raise ValueError(likelihood.refusal)
+    named = {name: _if_in_trace(fitted, variable) for name, variable in fitted.named.items()}
+    trained = {name: fitted.trained[name] for name in fitted.data}
+    outcomes = {name: fitted.outcomes[name] for name in fitted.likelihoods}
+    return trimmed(replace(fitted, named=named, trained=trained, outcomes=outcomes))
+
+
+def _if_in_trace(fitted: Fitted, variable: Named | str) -> Named | str:
+    """Return the variable, or why it cannot be predicted if the trace lacks draws that it reads."""
+    if isinstance(variable, str):
+        return variable
+    try:
+        for leaf in leaves([variable.expression.node], "draws"):
+            fitted.draws.values[leaf.name]  # The first access reads and checks the draws.
+    except ValueError as error:
+        return str(error)
+    return variable

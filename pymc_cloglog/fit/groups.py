@@ -1,4 +1,4 @@
-"""Terms such as ``effect[group]``, and the priors from which a new group's effect comes."""
+"""Find terms such as ``effect[group]``, and the priors from which new groups' effects come."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -20,21 +20,28 @@ Read = Callable[[Variable], Node]
 
 
 def find_lookups(outputs: Sequence[Node], fitted: Mapping[str, np.ndarray]) -> Iterator[Lookup]:
-    """``fitted`` gives the value that each ``pm.Data`` had in the fit."""
+    """Yield each term that indexes a table by data. ``fitted`` holds each ``pm.Data`` in training.
+
+    For ``(mu + sigma * z)[group]``, the axis of groups is followed back to ``z``. A new group then
+    needs only a new entry of ``z``, which can be drawn from the prior of ``z``.
+    """
     for node in in_order(outputs):
         for place in _places_of_groups(node):
             lookup = Lookup(node, place, False, ())
             given = {leaf: fitted[leaf.name] for leaf in leaves([lookup.groups], "data")}
             [index] = evaluate([lookup.groups], given)
-            found = follow([(node.inputs[0], lookup.axis)])
-            ends = tuple(found.ends.items())
-            is_own = found.separable and all(x.op == "draws" or _is_alike(x, k) for x, k in ends)
-            is_drawn = any(x.op == "draws" for x, _ in ends)
-            yield Lookup(node, place, bool(np.any(index < 0)), ends if is_own and is_drawn else ())
+            followed = follow([(node.inputs[0], lookup.axis)])
+            ends = tuple(followed.ends.items())
+            can_be_drawn = (
+                followed.separable
+                and all(x.op == "draws" or _is_alike(x, axis) for x, axis in ends)
+                and any(x.op == "draws" for x, _ in ends)
+            )
+            yield Lookup(node, place, bool(np.any(index < 0)), ends if can_be_drawn else ())
 
 
 def _places_of_groups(node: Node) -> list[int]:
-    """Of the indices of a node that are whole numbers, and are computed from data alone."""
+    """Return the positions of a node's indexes that are integers computed from data alone."""
     if node.op != "index" or any(index.dtype == "bool" for index in node.inputs[1:]):
         return []
     return [
@@ -47,7 +54,7 @@ def _places_of_groups(node: Node) -> list[int]:
 
 
 def _is_alike(node: Node, axis: int) -> bool:
-    """Whether it is a constant that is the same for every group."""
+    """Return whether the node is a constant with the same value for every group along ``axis``."""
     return node.op == "constant" and bool(
         np.all(node.args["value"] == node.args["value"].take([0], axis))
     )
@@ -56,9 +63,14 @@ def _is_alike(node: Node, axis: int) -> bool:
 def group_prior(
     model: pm.Model, rv: Variable, axis: int, read: Read, read_prior: Read
 ) -> GroupPrior | None:
-    """None unless the groups along ``axis`` are independent, and share one proper prior."""
+    """Return the proper prior that the groups along ``axis`` of ``rv`` share independently, if any.
+
+    ``read`` turns a PyTensor variable into a node. ``read_prior`` does the same, and also fixes any
+    summary of the rows at its training value.
+    """
     law: Any
-    op, form = rv.owner.op, None if getattr(rv.owner.op, "ndim_supp", 1) else form_of(rv)
+    op = rv.owner.op
+    form = None if getattr(op, "ndim_supp", 1) else form_of(rv)
     if form is not None and "logcdf" in form.has and not isinstance(op, pm.Flat | pm.HalfFlat):
         law, params, cores = form.law, form.params, form.cores
     elif isinstance(op, pm.MvNormal) and axis < rv.ndim - 1:
@@ -67,7 +79,9 @@ def group_prior(
         law, params, cores = "normal", [pt.zeros(()), dist_params(rv)[0]], [1, 1]
     else:
         return None
-    pairs, batch = zip(params, cores, strict=True), rv.ndim - op.ndim_supp
+    # `cores` counts the axes of each parameter that belong to a single draw, as a covariance's two.
+    pairs = zip(params, cores, strict=True)
+    batch = rv.ndim - op.ndim_supp
     nodes = tuple(read_prior(pt.atleast_Nd(param, n=batch + core)) for param, core in pairs)
     by_group = follow((node, axis) for node in nodes).ends
     is_shared = all(_is_alike(*end) for end in by_group.items()) and not leaves(nodes, "forest")
@@ -75,13 +89,14 @@ def group_prior(
 
 
 def _are_tied(model: pm.Model, rv: Variable, read: Read) -> bool:
-    """Whether a transform, such as an order, or a ``pm.Potential`` changes the prior.
+    """Return whether a transform, such as an order, or a ``pm.Potential`` changes the prior.
 
-    A potential that reads the effects only row by row, through an index, is a likelihood.
+    A potential that reads the effects only through an index of rows is a likelihood, and leaves the
+    prior as it is.
     """
     transform = model.rvs_to_transforms.get(rv)
-    own = type(transform) is type(_default_transform(rv)) or isinstance(transform, ZeroSumTransform)
-    if transform is not None and not own:
+    is_default = type(transform) is type(_default_transform(rv))
+    if not (transform is None or is_default or isinstance(transform, ZeroSumTransform)):
         return True
     potentials = [read(potential) for potential in model.potentials]
     by_row = {node for node in in_order(potentials) if _places_of_groups(node)}
@@ -89,7 +104,7 @@ def _are_tied(model: pm.Model, rv: Variable, read: Read) -> bool:
 
 
 def _default_transform(rv: Variable) -> object:
-    """The transform that PyMC would give it unasked, which leaves its prior as it is."""
+    """Return the transform that PyMC gives such a variable by default, which keeps its prior."""
     with pm.Model(model=None) as scratch:
         twin = scratch.register_rv(rv.owner.clone().outputs[rv.index], "twin")
     return scratch.rvs_to_transforms[twin]

@@ -38,7 +38,7 @@ class Places(NamedTuple):
 
 
 class InputTable:
-    """Get it from `input_table`.
+    """Looks up what each name in the user's data stands for. Get it from `input_table`.
 
     Attributes
     ----------
@@ -48,33 +48,33 @@ class InputTable:
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self.places = fitted, dict[str, Places]()
-        for forest, own in fitted.forests.items():
-            for j, name in enumerate(own.schema.names):
+        for forest, fitted_forest in fitted.forests.items():
+            for j, name in enumerate(fitted_forest.schema.names):
                 self._entry(name).columns[forest] = j
         for data in fitted.inputs:
             for name in dict.fromkeys([fitted.short_name(data), data]):
                 self._entry(name).data.append(DataPlace(data))
-        for data, one in fitted.inputs.items():
-            for j, name in enumerate(one.columns):
+        for data, described in fitted.inputs.items():
+            for j, name in enumerate(described.columns):
                 self._entry(name).data.append(DataPlace(data, j))
-            if one.levels:
-                self._entry(one.dimension).groups.append(data)
+            if described.levels:
+                self._entry(described.dimension).groups.append(data)
 
     def _entry(self, name: str) -> Places:
         return self.places.setdefault(name, Places(name, {}, [], []))
 
     def within(self, name: str, forests: Collection[str], data: Collection[str]) -> Places | None:
         """Return where a name occurs among these forests and ``pm.Data``, if anywhere."""
-        fitted, found = self._fitted, self.places.get(name, Places(name, {}, [], []))
-        columns = {x: j for x, j in found.columns.items() if x in forests}
-        places = [place for place in found.data if place.name in data]
+        fitted, anywhere = self._fitted, self.places.get(name, Places(name, {}, [], []))
+        columns = {x: j for x, j in anywhere.columns.items() if x in forests}
+        places = [place for place in anywhere.data if place.name in data]
         # A forest on a single vector has that as its only column, under either name.
         same = {*(place.name for place in places), *(fitted.forests[x].data for x in columns)}
         vectors = {x for x in data if x in same and fitted.inputs[x].node.ndim == 1}
         columns |= {x: 0 for x in forests if fitted.forests[x].data in vectors}
         # Setting a forest's column also sets the pm.Data that holds the forest's rows.
         places = [x for x in places if all(fitted.forests[f].data != x.name for f in columns)]
-        groups = [x for x in found.groups if x in data]
+        groups = [x for x in anywhere.groups if x in data]
         return Places(name, columns, places, groups) if columns or places or groups else None
 
     def data_named(self, name: str) -> str | None:
@@ -88,19 +88,20 @@ class InputTable:
 
         That is the groups' dimension, unless it has several indexes, any of which could be meant.
         """
-        own = self._fitted.inputs[data]
-        return own.dimension if own.levels and self.places[own.dimension].groups == [data] else None
+        index = self._fitted.inputs[data]
+        is_only_index = index.levels and self.places[index.dimension].groups == [data]
+        return index.dimension if is_only_index else None
 
     def names_of(self, data: str) -> list[str]:
         """Return the names by which the user knows a ``pm.Data``: one, or one for each column."""
-        own = self._fitted.inputs[data]
-        return list(own.columns) or [self.label_column(data) or self._fitted.short_name(data)]
+        columns = self._fitted.inputs[data].columns
+        return list(columns) or [self.label_column(data) or self._fitted.short_name(data)]
 
     def is_given(self, data: str, names: Collection[str]) -> bool:
-        """Whether columns with these names give a vector, or any column of a matrix."""
-        own = self._fitted.inputs[data]
-        if own.node.ndim == 2:
-            return any(name in names for name in own.columns)
+        """Return whether columns with these names give a vector, or any column of a matrix."""
+        described = self._fitted.inputs[data]
+        if described.node.ndim == 2:
+            return any(name in names for name in described.columns)
         return any(self.data_named(x) == data or x == self.label_column(data) for x in names)
 
     def describe(self) -> pd.DataFrame:
@@ -130,19 +131,21 @@ class InputTable:
             yield from ((name, user, line) for name, line in self._lines_of(data))
 
     def _lines_of(self, data: str) -> list[tuple[str, dict[str, Any]]]:
-        own, short = self._fitted.inputs[data], self._fitted.short_name(data)
-        line = {"kind": "number", "levels": None, "range": None, "per_row": own.by_row}
+        """Return the names and lines under which `describe` shows a ``pm.Data``."""
+        described, short = self._fitted.inputs[data], self._fitted.short_name(data)
+        line = {"kind": "number", "levels": None, "range": None, "per_row": described.by_row}
         if labelled := self.label_column(data):
-            return [(labelled, line | {"kind": "group", "levels": own.levels})]
-        if own.node.ndim < 2:
-            line = _line(Column(short, "number"), self._fitted.spans[data, -1], own.by_row)
-            return [(short, line | {"kind": "code of a group" if own.is_index else "number"})]
-        if own.columns and own.by_row:
-            return [(column, line) for column in own.columns]
+            return [(labelled, line | {"kind": "group", "levels": described.levels})]
+        if described.node.ndim < 2:
+            line = _line(Column(short, "number"), self._fitted.spans[data, -1], described.by_row)
+            return [(short, line | {"kind": "code of a group" if described.is_index else "number"})]
+        if described.columns and described.by_row:
+            return [(column, line) for column in described.columns]
         return [(short, line | {"kind": "array"})]
 
 
 def input_table(fitted: Fitted) -> InputTable:
+    """Return the table of a fit's inputs, which is made once and cached."""
     if InputTable not in fitted.cache:
         fitted.cache[InputTable] = InputTable(fitted)
     return fitted.cache[InputTable]

@@ -36,6 +36,7 @@ class DimensionRoles:
             [[(x, 0), (forests[x.name].rows, 0)] for x in functions],
         )
         self.rows = dims.of((node, 0) for node, by_row in expressions if by_row)
+        # The units are each forest's rows, every axis of a parameter but its last, and the groups.
         units = dims.of([*((x, 0) for x in functions), *((f.rows, 0) for f in forests.values())])
         units |= dims.of((x.node, k) for _, x in outcomes for k in range(x.node.ndim - 1))
         for lookup in (node for node in dims.nodes if looked_up(node)):
@@ -48,7 +49,8 @@ class DimensionRoles:
             for y, x in outcomes
             if x.node.ndim > x.by_row and (y.discrete or not y.outputs)
         )
-        self.units: set[Dimension] = units - classes | self.rows
+        self.units: set[Dimension] = (units - classes) | self.rows
 
     def has_rows(self, node: Node) -> bool:
+        """Return whether any axis of the node runs over the rows."""
         return not self.rows.isdisjoint(self.dimensions.of((node, k) for k in range(node.ndim)))

@@ -1,4 +1,4 @@
-"""A model's outcomes, each as a `FittedOutcome`."""
+"""Find a model's outcomes, and read each into a `FittedOutcome`."""
 
 from collections.abc import Callable
 from typing import Any, get_args
@@ -25,7 +25,10 @@ LabelsAlong = Callable[[Node, int], tuple[str, tuple[Any, ...]]]
 
 
 def outcomes_of(model: pm.Model) -> dict[Variable, Family]:
-    """By observed variable, or in a model without data, by each on which no other depends."""
+    """Return the family of each observed variable.
+
+    In a model without data, the outcomes are the random variables on which no other depends.
+    """
     whole = dict(filter(None, (_before_imputation(model, v) for v in model.deterministics)))
     outcomes = model.observed_RVs or _last_variables(model)
     return {rv: whole.get(rv) or family_of(model, rv) for rv in outcomes}
@@ -38,7 +41,13 @@ def _last_variables(model: pm.Model) -> list[Variable]:
 
 
 def _before_imputation(model: pm.Model, joined: Variable) -> tuple[Variable, Family] | None:
-    """PyMC parts an outcome with missing values in two, and joins them under its name again."""
+    """Rebuild an outcome that has missing values as the one variable that the user wrote.
+
+    PyMC splits such an outcome into an observed and an unobserved variable. A deterministic with
+    the outcome's name joins them, by setting both parts into an empty array. If ``joined`` is such
+    a deterministic, this returns the observed part and the family of the whole. Otherwise it
+    returns None.
+    """
     target, parts = joined.owner.inputs[0], []
     while target.owner and isinstance(target.owner.op, AdvancedIncSubtensor):
         target, part, *_ = target.owner.inputs
@@ -59,12 +68,16 @@ def _before_imputation(model: pm.Model, joined: Variable) -> tuple[Variable, Fam
 
 
 def _unmasked(param: Variable) -> Variable:
+    """Return a parameter as it was before PyMC picked out the entries of the observed rows."""
     is_picked = param.owner and isinstance(param.owner.op, AdvancedSubtensor)
     return param.owner.inputs[0] if is_picked else param
 
 
 def refused(family: Family, reason: str) -> FittedOutcome:
-    """It answers to every request that it might have served, so that the reason is told."""
+    """Return an outcome that cannot be predicted, with the reason.
+
+    It still lists its quantities, so that a user who asks for one is told the reason.
+    """
     try:
         quantities = tuple(sorted(family.quantities))
     except ValueError:
@@ -75,19 +88,24 @@ def refused(family: Family, reason: str) -> FittedOutcome:
 def read_likelihood(
     family: Family, idata: Trace | None, read: Callable[[Variable], Node], labels: LabelsAlong
 ) -> FittedOutcome:
+    """Turn a family into plain data.
+
+    ``read`` turns a PyTensor variable into a node. ``labels(node, axis)`` returns the dimension
+    that the model gives to that axis, and its labels.
+    """
     if not family.quantities:
         return FittedOutcome(family.name, ())
-    levels, named = tuple(family.levels), ()
+    levels, class_labels = tuple(family.levels), ()
     if family.classes is not None:
         classes = read(family.classes)
         _require_own_axis(family, classes)
-        named = labels(classes, classes.ndim - 1)[1]
+        class_labels = labels(classes, classes.ndim - 1)[1]
     likelihood = FittedOutcome(
         name=family.name,
         quantities=tuple(sorted(family.quantities)),
         parameters=tuple(Expression(read(x), by_row) for x, by_row in family.parameters()),
         distribution=family.distribution,
-        levels=named if len(named) == len(levels) else levels,
+        levels=class_labels if len(class_labels) == len(levels) else levels,
         takes_codes=family.classes is not None and not family.record.get("scored_by_label"),
         outputs=tuple(family.outputs.items()),
         primary=family.primary,
@@ -104,14 +122,15 @@ def read_likelihood(
 def training_outcomes(family: Family, idata: Trace | None) -> np.ndarray:
     """Return the outcomes of the fit as one vector. The model may hold other rows by now."""
     if family.name in (stored := group_of(idata, "observed_data")):
-        found = stored[family.name].isel(chain=0, draw=0, missing_dims="ignore").values
+        values = stored[family.name].isel(chain=0, draw=0, missing_dims="ignore").values
     else:
         is_observed = family.rv not in family.model.free_RVs
-        found = present_value(family.observed, "observed") if is_observed else np.empty(0)
-    return np.asarray(found, float).ravel()
+        values = present_value(family.observed, "observed") if is_observed else np.empty(0)
+    return np.asarray(values, float).ravel()
 
 
 def _require_own_axis(family: Family, classes: Node) -> None:
+    """Raise if the axis of the classes is a forest's rows, as when ``outputs=`` was forgotten."""
     for end, axis in follow([(classes, classes.ndim - 1)]).ends.items():
         if end.op == "forest" and axis == 0 and present_shape(family.rv) == (len(family.levels),):
             raise ValueError(
@@ -127,10 +146,12 @@ def _with_follow_up(
     times, gaps = training_outcomes(family, idata), np.empty((0, 2))
     if (spells := family.follow_up()) is not None:
         entry, end = spells
-        n_rows = np.size(present := present_value(family.observed, "observed"))
-        likelihood = likelihood._replace(spells=n_rows if entry.any() else 0)
+        present = present_value(family.observed, "observed")
+        likelihood = likelihood._replace(spells=np.size(present) if entry.any() else 0)
         if np.array_equal(times, np.ravel(present)):  # The model still holds the training rows.
-            order, times = np.argsort(entry), end
+            times = end
+            # In order of entry, a gap opens where a row enters after all earlier rows have ended.
+            order = np.argsort(entry)
             reached = np.maximum.accumulate(np.append(0.0, end[order]))
             gaps = np.column_stack([reached[:-1], entry[order]])[entry[order] > reached[:-1]]
     if not (times > 0).any():

@@ -1,33 +1,70 @@
-"""What some expressions read, and which of that has an entry for each row."""
+"""Find what expressions read, and which of those things have an entry for each row."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.expressions.axes import combining, follow
 from pymc_cloglog.expressions.node import Node, in_order, leaves
-from pymc_cloglog.fit.contents import Expression, Fitted, ForestInput, Lookup
+from pymc_cloglog.fit.contents import (
+    Expression,
+    Fitted,
+    ForestInput,
+    Lookup,
+    Named,
+    draws_key,
+    forest_key,
+)
 
 
 class Needs(NamedTuple):
+    """What it takes to compute some expressions.
+
+    Attributes
+    ----------
+    expressions : tuple of Expression
+    leaves : list of Node
+        The data, random variables and forests that they read.
+    inputs : list of str
+        The ``pm.Data`` that they read outside the forests.
+    forests : list of str
+    by_row : dict
+        Each node at which the axis of rows ends when it is followed back, with that node's axis.
+    row_inputs : dict
+        The axis of rows in each ``pm.Data`` that has one, also in those behind `row_forests`.
+    row_forests : list of str
+        The forests that have one row for each row of the result.
+    separable : bool
+        Whether the graph proves that each row's result follows from that row alone.
+    combining : str
+        The name of an operation that combines the rows, or "" if none was found.
+    lookups : list of Lookup
+        The terms such as ``effect[group]``.
+    """
+
     expressions: tuple[Expression, ...]
-    leaves: list[Node]  # but for the constants
-    inputs: list[str]  # the pm.Data that are read outside the forests
+    leaves: list[Node]
+    inputs: list[str]
     forests: list[str]
-    by_row: dict[Node, int]  # all that has an axis of rows, with that axis
-    row_inputs: dict[str, int]  # the same for pm.Data, also for those behind the `row_forests`
+    by_row: dict[Node, int]
+    row_inputs: dict[str, int]
     row_forests: list[str]
-    separable: bool  # whether each row's result follows from that row alone
-    combining: str  # an operation that combines the rows, if there is one
+    separable: bool
+    combining: str
     lookups: list[Lookup]
 
     @property
     def fixed(self) -> list[Node]:
-        """What is by row, and cannot be given anew."""
+        """The constants and random variables that have an entry for each training row.
+
+        New data cannot replace these, so they tie a prediction to the training rows.
+        """
         return [node for node in self.by_row if node.op not in ("data", "forest")]
 
 
 def needs_of(fitted: Fitted, expressions: Sequence[Expression]) -> Needs:
+    """Return what these expressions read. The answer is cached in the fit."""
     if (key := tuple(expressions)) not in fitted.cache:
         fitted.cache[key] = _needs(fitted, expressions)
     return fitted.cache[key]
@@ -35,23 +72,24 @@ def needs_of(fitted: Fitted, expressions: Sequence[Expression]) -> Needs:
 
 def _needs(fitted: Fitted, expressions: Sequence[Expression]) -> Needs:
     nodes = in_order(expression.node for expression in expressions)
-    found = [node for node in nodes if node.op in ("data", "draws", "forest")]
+    read = [node for node in nodes if node.op in ("data", "draws", "forest")]
     if any(by_row for _, by_row in expressions):
         _, by_row, separable = follow((node, 0 if rows else None) for node, rows in expressions)
         sources = [node for node in by_row if node.op in ("data", "forest")]
         combines = "" if separable else combining(nodes, sources)
         for rows in (fitted.forests[x.name].rows for x in sources if x.op == "forest"):
             combines = combines or combining([rows], follow([(rows, 0)]).ends)
-    else:  # Such as a mean over the rows. It takes rows as the outcomes do.
-        takes_rows = [x for x in found if x.op == "data" and fitted.inputs[x.name].by_row]
-        by_row = dict.fromkeys([*takes_rows, *(x for x in found if x.op == "forest")], 0)
+    else:
+        # A summary, such as a mean over the rows, takes its rows from the same inputs as outcomes.
+        takes_rows = [x for x in read if x.op == "data" and fitted.inputs[x.name].by_row]
+        by_row = dict.fromkeys([*takes_rows, *(x for x in read if x.op == "forest")], 0)
         separable, combines = False, ""
     row_forests = list(dict.fromkeys(node.name for node in by_row if node.op == "forest"))
     return Needs(
         expressions=tuple(expressions),
-        leaves=found,
-        inputs=[node.name for node in found if node.op == "data"],
-        forests=list(dict.fromkeys(node.name for node in found if node.op == "forest")),
+        leaves=read,
+        inputs=[node.name for node in read if node.op == "data"],
+        forests=list(dict.fromkeys(node.name for node in read if node.op == "forest")),
         by_row=by_row,
         row_inputs=row_inputs(by_row, {name: fitted.forests[name] for name in row_forests}),
         row_forests=row_forests,
@@ -62,16 +100,21 @@ def _needs(fitted: Fitted, expressions: Sequence[Expression]) -> Needs:
 
 
 def row_inputs(by_row: Mapping[Node, int], forests: Mapping[str, ForestInput]) -> dict[str, int]:
+    """Return the axis of rows in each ``pm.Data`` that is in ``by_row`` or feeds a forest."""
     ends = follow((forest.rows, 0) for forest in forests.values()).ends | dict(by_row)
     return {node.name: axis for node, axis in ends.items() if node.op == "data"}
 
 
 def inputs_behind(forest: ForestInput) -> list[str]:
+    """Return the names of the ``pm.Data`` from which a forest's rows are computed."""
     return [node.name for node in leaves([forest.rows], "data")]
 
 
 def describe_fixed(fixed: Sequence[Node], show_values: bool = True) -> str:
-    """Say what ties a prediction to the training rows, and the cure. A file shows no values."""
+    """Say what ties a prediction to the training rows, and the cure.
+
+    ``fixed`` is `Needs.fixed`. A message that goes into a file must not show the values.
+    """
     if sampled := [node.name for node in fixed if node.op == "draws"]:
         return (
             f"{sampled[0]!r} was sampled for each training row. To carry it to new rows, index it "
@@ -83,4 +126,38 @@ def describe_fixed(fixed: Sequence[Node], show_values: bool = True) -> str:
         what = f"a plain array{values} with one value"
     return (
         f"The model holds {what} for each training row. Keep that in a pm.Data, and give it anew."
+    )
+
+
+def nodes_of(fitted: Fitted) -> list[Node]:
+    """Return the output nodes of a fit's outcomes, deterministics and forests' rows."""
+    expressions = [x for y in fitted.likelihoods.values() for x in (*y.parameters, *y.bounds)]
+    expressions += [one.expression for one in fitted.named.values() if isinstance(one, Named)]
+    return [*(node for node, _ in expressions), *(f.rows for f in fitted.forests.values())]
+
+
+def trimmed(fitted: Fitted) -> Fitted:
+    """Return the fit with just what its expressions need, worked out and held in plain dicts."""
+    nodes = in_order(nodes_of(fitted))
+    lookups = tuple(lookup for lookup in fitted.lookups if lookup.node in set(nodes))
+    effects = [(x.name, axis) for lookup in lookups for x, axis in lookup.ends if x.op == "draws"]
+    priors = {key: fitted.priors[key] for key in effects}
+    of_priors = [node for prior in priors.values() if prior for node in prior.parameters]
+    used = leaves([*nodes, *of_priors], "data", "draws", "forest")
+    values = {draws_key(x): fitted.draws.values[draws_key(x)] for x in used if x.op != "data"}
+    inputs = [x.name for x in used if x.op == "data"]
+    spans = [(name, -1) for name in inputs if fitted.inputs[name].node.ndim < 2]
+    spans += [(name, j) for name, f in fitted.forests.items() for j in range(len(f.schema.columns))]
+    codings = [(x, c) for x in inputs for c in fitted.inputs[x].columns or [fitted.short_name(x)]]
+    return replace(
+        fitted,
+        lookups=lookups,
+        draws=replace(fitted.draws, values=values),
+        priors=priors,
+        sampled_at={x.name: fitted.sampled_at[x.name] for x in nodes if x.op == "draws"},
+        spans={key: fitted.spans[key] for key in spans},
+        codings={key: fitted.codings[key] for key in codings},
+        directions={
+            forest_key(x): fitted.directions[forest_key(x)] for x in used if x.op == "forest"
+        },
     )

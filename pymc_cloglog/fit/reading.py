@@ -1,4 +1,8 @@
-"""Read a model and its trace. What takes time is worked out when it is first needed."""
+"""Read a model and its trace into a `Fitted`.
+
+A bare trace is read again for every prediction, so the slow parts are `Lazy`: each is worked out
+only when something asks for it.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -44,20 +48,42 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.trees.stored.draws import StoredForest, from_tables
 from pymc_cloglog.trees.stored.table import digest
 
-# A part that cannot be read is refused when it is asked for, and keeps no other from working.
+# A part of the model that raises one of these is refused when it is asked for. The rest still work.
 _UNREADABLE = (ValueError, TypeError, NotImplementedError)
-# So many rows show whether a pm.Data follows a column.
+# This many rows are enough to see whether a pm.Data is a monotone function of a column.
 _ROWS = 2000
 
 
 def read_fit(idata: Trace | None, model: pm.Model, also: Any = None) -> Fitted:
-    """``also`` may name a random variable that is no outcome, to be read as one."""
+    """Read the model with the draws in ``idata``, or with no draws if that is None.
+
+    ``also`` may name an unobserved random variable, which is then read as if it were an outcome.
+    """
     return _Reading(idata, model).fitted(also)
 
 
 class _Reading:
+    """One reading of a model and its trace. Its methods also compute the lazy parts of the fit.
+
+    Attributes
+    ----------
+    read : Reader
+        Turns a PyTensor variable into a `Node`, and stops at the leaves that `_leaf` gives.
+    present, in_fit : mappings by name
+        The value of each ``pm.Data`` now, and when the trace was sampled.
+    nodes : dict
+        The leaf that stands for each ``pm.Data`` and each free random variable.
+    functions : dict
+        The leaf and the handle of each function of a forest, by its `forest_key`.
+    any_length : set of str
+        The variables whose length is taken from the trace, such as a baseline hazard.
+    dims : dict
+        The model's names for the dimensions of each deterministic's node.
+    """
+
     def __init__(self, idata: Trace | None, model: pm.Model) -> None:
-        self.idata, self.model, self.read = idata, model, Reader(self._leaf)
+        self.idata, self.model = idata, model
+        self.read = Reader(self._leaf)
         self.posterior = xr.Dataset(coords={"chain": [0], "draw": [0]})
         if idata is not None:
             self.posterior = posterior_of(idata)
@@ -67,17 +93,19 @@ class _Reading:
         data = [v for v in model.data_vars if not isinstance(v, WatchedConstant)]
         self.present = {v.name: present_value(v, v.name) for v in data}
         self.in_fit: Mapping[str, np.ndarray] = Lazy(self._in_fit)
-        self.nodes = {v: _leaf("data", v) for v in data} | {
-            v: _leaf("draws", v) for v in model.free_RVs
-        }
+        self.nodes = {v: _new_leaf("data", v) for v in data}
+        self.nodes |= {v: _new_leaf("draws", v) for v in model.free_RVs}
         self.forests: dict[str, ForestInput] = {}
-        self.functions: dict[str, tuple[Node, ForestHandle]] = {}  # by `forest_key`
-        self.any_length: set[str] = set()  # the variables whose shape is the trace's to say
+        self.functions: dict[str, tuple[Node, ForestHandle]] = {}
+        self.any_length: set[str] = set()
         self.dims: dict[Node, Any] = {}
         self.draws: Mapping[str, Any] = Lazy(self._draws)
 
     def fitted(self, also: Any) -> Fitted:
-        outcomes, model = outcomes_of(self.model), self.model
+        """Read the outcomes and deterministics, fix their statistics, and describe their inputs."""
+        model = self.model
+        outcomes = outcomes_of(model)
+        # An unobserved variable is read like an outcome if it is of our families, or was asked for.
         others = [family_of(model, rv) for rv in model.free_RVs if rv not in outcomes]
         others = [f for f in others if f.primary or also in (f.name, model.name_of(f.name))]
         reasons = {family: self._follow(family) for family in [*outcomes.values(), *others]}
@@ -86,6 +114,7 @@ class _Reading:
             family.name: self._likelihood(family, reason)._replace(observed=family not in others)
             for family, reason in reasons.items()
         }
+        # An outcome with missing values is also listed under the name of its observed part.
         likelihoods |= {rv.name: likelihoods[family.name] for rv, family in outcomes.items()}
         families = {f.name: f for f in reasons} | {rv.name: f for rv, f in outcomes.items()}
         observed: Lazy[str, np.ndarray] = Lazy(lambda x: training_outcomes(families[x], self.idata))
@@ -100,7 +129,7 @@ class _Reading:
         lookups = tuple(find_lookups([node for node, _ in expressions], self.in_fit))
         self.inputs = self._inputs(expressions, lookups)
         self.outside = {node.name for node in leaves((x.node for x in of_outcomes), "data")}
-        labels = [self.posterior[dim].values for dim in ("chain", "draw")]
+        chain, draw = self.posterior["chain"].values, self.posterior["draw"].values
         return Fitted(
             prefix=model.prefix,
             inputs=self.inputs,
@@ -108,7 +137,7 @@ class _Reading:
             named=named,
             likelihoods=likelihoods,
             lookups=lookups,
-            draws=contents.Draws(labels[0], labels[1], np.arange(self.n_draws), self.draws),
+            draws=contents.Draws(chain, draw, np.arange(self.n_draws), self.draws),
             data={name: self.present[name] for name in self.inputs},
             priors=Lazy(self._prior),
             sampled_at=Lazy(self._sampled_at),
@@ -125,6 +154,7 @@ class _Reading:
     # The graph
 
     def _leaf(self, variable: Variable) -> Node | None:
+        """Return the node at which reading stops for this variable, or None to read on."""
         if is_forest_values(variable):
             return self._function(ForestHandle((variable,)))
         if variable in self.model.observed_RVs:  # An outcome may be another's covariate.
@@ -132,6 +162,7 @@ class _Reading:
         return self.nodes.get(variable)
 
     def _function(self, function: ForestHandle) -> Node:
+        """Return the leaf for one function of a forest, and record the forest when first met."""
         spec = function.prior
         if spec.name not in self.forests:
             schema = spec.schema if self.idata is None else fitted_schema(self.idata, spec)
@@ -146,13 +177,15 @@ class _Reading:
         return self.functions.setdefault(spec.label, (node, function))[0]
 
     def _follow(self, family: Family) -> str:
-        """Make the trace's levels, link and bins the family's. Return why they cannot be."""
+        """Give the family the levels, link and bins of the trace. Return why not, or else ""."""
+        if self.idata is None:
+            return ""
         try:
-            moved = self.idata is not None and follow_trace(self.idata, family)
-            fitted = {} if self.idata is None else family.fitted_data(self.idata)
+            moved = follow_trace(self.idata, family)
+            fitted = family.fitted_data(self.idata)
         except ValueError as error:
             return str(error)
-        for key in family.from_trace if self.idata is not None else ():
+        for key in family.from_trace:
             if (data := family.derived(key)) is not None:
                 value = fitted.get(key, self.present[data.name])
                 self.nodes[data] = replace(constant(value), broadcastable=data.broadcastable)
@@ -161,6 +194,7 @@ class _Reading:
         return ""
 
     def _likelihood(self, family: Family, reason: str) -> FittedOutcome:
+        """Read one outcome. ``reason`` says why it does not match the trace, if it does not."""
         if reason:
             return refused(family, reason)._replace(is_mismatch=True)
         try:
@@ -169,6 +203,7 @@ class _Reading:
             return refused(family, str(error))
 
     def _named(self) -> dict[str, Named | str]:
+        """Read each deterministic and forest, or record why it cannot be read."""
         named: dict[str, Named | str] = {}
         forests = forest_handles(self.model)
         variables: list[tuple[str, Variable, ForestHandle | None]]
@@ -182,22 +217,28 @@ class _Reading:
                 continue
             dims = model_record(self.model, name).get("dims") or self._dims_of(name, node.ndim)
             self.dims[node] = dims if any(dims) else self.dims.get(node, dims)
-            own = [(d or f"{name}_dim_{k}", self._labels(d)) for k, d in enumerate(dims)]
-            own = own if forest is None else list(forest.coords.items())
-            named[name] = Named(
-                Expression(node, bool(forest)), tuple(own), forest.prior.name if forest else ""
-            )
+            if forest is None:
+                labelled = ((d or f"{name}_dim_{k}", self._labels(d)) for k, d in enumerate(dims))
+                named[name] = Named(Expression(node, False), tuple(labelled))
+            else:
+                coords = tuple(forest.coords.items())
+                named[name] = Named(Expression(node, True), coords, forest.prior.name)
         return named
 
     def _with_rows(self, named: dict[str, Any], of_outcomes: list[Expression]) -> dict[str, Any]:
-        """A deterministic has rows if its first axis is an outcome's, a forest's or its data's."""
+        """Mark the deterministics whose first axis runs over rows.
+
+        That holds if the axis leads back to the same place as an outcome's rows, or to a forest, or
+        to a ``pm.Data`` that no outcome reads.
+        """
         by_row = follow((node, 0) for node, rows in of_outcomes if rows).ends
         read = set(leaves((node for node, _ in of_outcomes), "data"))
-        for name, one in named.items():
-            if isinstance(one, Named) and not one.forest and one.expression.node.ndim:
-                ends = follow([(node := one.expression.node, 0)]).ends
+        for name, variable in named.items():
+            if isinstance(variable, Named) and not variable.forest:
+                node = variable.expression.node
+                ends = follow([(node, 0)]).ends if node.ndim else {}
                 if any(x in by_row or (x.op in ("forest", "data") and x not in read) for x in ends):
-                    named[name] = Named(Expression(node, True), one.dims[1:])
+                    named[name] = Named(Expression(node, True), variable.dims[1:])
         return named
 
     # Priors
@@ -217,30 +258,31 @@ class _Reading:
         return tuple(self.model.named_vars_to_dims.get(name) or [None] * ndim)
 
     def _labels(self, dim: str | None) -> np.ndarray | None:
-        """The trace's, since its draws are in their order."""
+        """Return a dimension's labels. Those in the trace come first, as its draws follow them."""
         labels = self.model.coords.get(dim)
         if labels is not None and dim in self.posterior.coords:
-            labels = self.posterior.indexes.get(dim, labels)  # It keeps a time zone.
+            labels = self.posterior.indexes.get(dim, labels)  # An index keeps its time zone.
         return None if labels is None else label_array(labels)
 
     def _labels_along(self, node: Node, axis: int) -> tuple[str, tuple[Any, ...]]:
-        """The dimension that the model gives to this axis, and its labels, if they are distinct."""
-        for source, own in follow([(node, axis)]).path:
+        """Return the dimension that the model gives to this axis, and its labels, if all differ."""
+        for source, k in follow([(node, axis)]).path:
             is_named = source.op in ("data", "draws")
             dims = self._dims_of(source.name, source.ndim) if is_named else ()
-            for dim in (*dims[own : own + 1], *self.dims.get(source, ())[own : own + 1]):
+            for dim in (*dims[k : k + 1], *self.dims.get(source, ())[k : k + 1]):
                 labels = self._labels(dim)
                 if dim and labels is not None and len(set(map(str, labels))) == len(labels):
                     return dim, tuple(labels.tolist())
         return "", ()
 
     def _row_labels(self, name: str) -> tuple[Any, ...]:
-        """The forest's coordinate, and the index of its frame. Either may be None."""
+        """Return the coordinate of a forest's rows and the index of its frame, or None for each."""
         dims = model_record(self.model, name).get("dims")
         function = next(f for _, f in self.functions.values() if f.prior.name == name)
         return self.model.coords.get(dims[0]) if dims else None, function.row_labels
 
     def _inputs(self, expressions: list[Expression], lookups: tuple[Any, ...]) -> dict[str, Input]:
+        """Describe each ``pm.Data``: whether it has rows, names its columns, or indexes groups."""
         ends = follow((node, 0) for node, rows in expressions if rows).ends
         by_row, inputs = row_inputs(ends, self.forests), {}
         for node in (node for node in self.nodes.values() if node.op == "data"):
@@ -264,6 +306,7 @@ class _Reading:
     # The trace
 
     def _in_fit(self, name: str) -> np.ndarray:
+        """Return the value that a ``pm.Data`` had in the fit, or its present one if unrecorded."""
         present = self.present[name]
         fitted = None if self.idata is None else trace_constant(self.idata, name)
         if fitted is None:  # PyMC keeps a pm.Data that is observed under the outcome's name.
@@ -274,6 +317,7 @@ class _Reading:
         return present if np.array_equal(fitted, present, equal_nan=True) else fitted
 
     def _as_observed(self, name: str) -> np.ndarray | None:
+        """Return the recorded values of the outcome that observes this ``pm.Data``, if one does."""
         stored = group_of(self.idata, "observed_data")
         for rv in self.model.observed_RVs:
             value = self.model.rvs_to_values[rv]
@@ -284,8 +328,9 @@ class _Reading:
         return None
 
     def _draws(self, name: str) -> np.ndarray | StoredForest:
-        """Of a variable by its name, or of a forest by "trees of" and its `forest_key`."""
-        if (key := name.removeprefix("trees of ")) != name and key in self.functions:
+        """Return the draws under a `draws_key`: an array of shape (draws, ...), or a forest's."""
+        key = name.removeprefix("trees of ")
+        if key != name and key in self.functions:
             return self._stored_forest(self.functions[key][1])
         if name in self.statistics.by_draw:
             return self.statistics.draws(name)
@@ -317,7 +362,7 @@ class _Reading:
         )
 
     def _sampled_at(self, name: str) -> dict[str, int]:
-        """The data that give the entries of a variable priors of their own."""
+        """Return a digest of each ``pm.Data`` that gives a variable's entries their own priors."""
         if name in self.statistics.by_draw:
             return {}
         params = list(map(self._read_prior, _plain_params(self.model, self.model[name])))
@@ -329,6 +374,7 @@ class _Reading:
         return {name: digest(self.in_fit[name]) for name in names}
 
     def _directions(self, key: str) -> dict[str, str]:
+        """Say, for each outcome, what a larger value of this function of a forest does to it."""
         analysis, trees = ModelAnalysis(self.model), self.functions[key][1].trees
         if trees.owner is None:
             return {}
@@ -340,7 +386,7 @@ class _Reading:
     # The training rows
 
     def _column(self, name: str, j: int) -> tuple[Column, np.ndarray]:
-        """A forest's column as it was fitted, or with ``j`` of -1 a ``pm.Data``."""
+        """Return a forest's column ``j`` and its training values. With -1, ``name`` is data."""
         if j < 0:
             return Column(name, "number"), self.in_fit[name].astype(float).ravel()
         forest = self.forests[name]
@@ -349,25 +395,25 @@ class _Reading:
     def _span(self, key: tuple[str, int]) -> contents.Span:
         column, x = self._column(*key)
         is_number = key[1] >= 0 and not column.has_levels
-        return span_of(
-            column,
-            x,
-            is_number and any(follows(x[:_ROWS], y[:_ROWS]) for y in self._linear(len(x))),
-        )
+        is_linear = is_number and any(follows(x[:_ROWS], y[:_ROWS]) for y in self._linear(len(x)))
+        return span_of(column, x, is_linear)
 
     def _linear(self, n: int) -> Iterator[np.ndarray]:
-        """The columns of the ``pm.Data`` that the outcomes read outside the forests."""
+        """Yield each column of ``n`` rows that the outcomes read outside the forests."""
         for name in self.outside:
-            values, own = self.in_fit[name], self.inputs[name]
-            if own.by_row and not own.is_index and len(values) == n:
+            values, data = self.in_fit[name], self.inputs[name]
+            if data.by_row and not data.is_index and len(values) == n:
                 yield from values.reshape(n, -1).T
 
     def _coding(self, key: tuple[str, str]) -> contents.Coding | None:
-        (data, label), held = key, self.in_fit[key[0]]
+        """Learn how a ``pm.Data``, or a column of it, follows a forest's column of that name."""
+        data, label = key
+        held = self.in_fit[data]
         for name, forest in self.forests.items():
             if label in forest.schema.names and forest.data != data and forest.schema.named:
-                own = held[:, self.inputs[data].columns.index(label)] if held.ndim == 2 else held
-                return coding_of(*self._column(name, forest.schema.names.index(label)), own)
+                if held.ndim == 2:
+                    held = held[:, self.inputs[data].columns.index(label)]
+                return coding_of(*self._column(name, forest.schema.names.index(label)), held)
         return None
 
 
@@ -376,17 +422,25 @@ def _expressions_of(likelihoods: Mapping[str, FittedOutcome]) -> list[Expression
 
 
 def _plain_params(model: pm.Model, rv: Variable) -> Iterator[Variable]:
-    """Its parameters, and in the place of a distribution, such as a mixture's component, that's."""
+    """Yield the parameters of a random variable.
+
+    If a parameter is itself a distribution, as a mixture's component is, its own parameters are
+    yielded in its place.
+    """
     for param in dist_params(rv):
         inner = [v for v in ancestors([param], model.basic_RVs) if _is_inner(model, v)]
-        yield from (x for part in inner for x in _plain_params(model, part)) if inner else [param]
+        if not inner:
+            yield param
+        for part in inner:
+            yield from _plain_params(model, part)
 
 
 def _is_inner(model: pm.Model, variable: Variable) -> bool:
+    """Return whether the variable is random but not in the model, as one from ``.dist()`` is."""
     is_random = variable.owner and isinstance(variable.owner.op, RNGConsumerOp)
     return bool(is_random and hasattr(variable.type, "dtype") and variable not in model.basic_RVs)
 
 
-def _leaf(op: str, variable: Variable) -> Node:
+def _new_leaf(op: str, variable: Variable) -> Node:
     ones = tuple(n == 1 for n in variable.type.shape)
     return Node(op, (), ones, variable.dtype, {"name": variable.name})

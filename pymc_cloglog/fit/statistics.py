@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.expressions.axes import reads_values
 from pymc_cloglog.expressions.dimensions import Dimension
 from pymc_cloglog.expressions.node import Node, constant, in_order, leaves
@@ -23,9 +24,6 @@ from pymc_cloglog.fit.contents import Expression, FittedOutcome, ForestInput, La
 from pymc_cloglog.fit.layout import DimensionRoles
 from pymc_cloglog.fit.training import evaluate_draws, forest_rows
 
-# A statistic is computed for so many draws at once that they hold about this many numbers.
-_BLOCK = 2**22
-
 
 class Training(NamedTuple):
     """What a statistic is computed from."""
@@ -34,7 +32,7 @@ class Training(NamedTuple):
     outcomes: Mapping[str, np.ndarray]  # by likelihood
     draws: Mapping[str, Any]  # as in `Draws.values`
     n_draws: int
-    shape_of: Callable[[str], tuple[int, ...]]  # a random variable
+    shape_of: Callable[[str], tuple[int, ...]]  # gives a random variable's shape from its name
 
 
 class Statistics:
@@ -62,7 +60,8 @@ class Statistics:
         self,
     ) -> tuple[dict[str, FittedOutcome], dict[str, Named | str], dict[str, ForestInput]]:
         """Return the likelihoods, deterministics and forests, with their statistics fixed."""
-        rewriter, likelihoods, named = self._rewriter(), {}, dict(self._named)
+        rewriter = self._rewriter()
+        likelihoods, named = {}, dict(self._named)
         forests = {
             name: forest._replace(rows=rewriter.in_model([Expression(forest.rows, True)])[0].node)
             for name, forest in self._forests.items()
@@ -90,20 +89,22 @@ class Statistics:
 
     def draws(self, name: str) -> np.ndarray:
         """Compute one of `by_draw` at the training rows, under every draw."""
-        statistic, (data, _, draws, n_draws, _) = self.by_draw[name], self._training
+        statistic = self.by_draw[name]
+        data, _, draws, n_draws, _ = self._training
         of_forests = [self._forests[x.name].rows for x in leaves([statistic], "forest")]
         size = max((data[x.name].size for x in leaves([statistic, *of_forests], "data")), default=1)
-        blocks = np.array_split(np.arange(n_draws), min(1 + n_draws * size // _BLOCK, n_draws))
-        parts = [evaluate_draws([statistic], self._forests, data, draws, x) for x in blocks]
+        positions = [np.arange(n_draws)[block] for block in blocks(n_draws, size)]
+        parts = [evaluate_draws([statistic], self._forests, data, draws, x) for x in positions]
         return np.concatenate([values for [values] in parts])
 
     def _rewriter(self, others: Sequence[Node] = ()) -> "_Rewriter":
-        layout = DimensionRoles(
+        roles = DimensionRoles(
             self._likelihoods.values(), self._named.values(), self._forests, others
         )
-        return _Rewriter(layout, self._replacements.__getitem__, self._is_sample)
+        return _Rewriter(roles, self._replacements.__getitem__, self._is_sample)
 
     def _is_sample(self, data: Node) -> bool:
+        """Return whether a ``pm.Data`` is as long as an outcome, or holds its values."""
         values = self._training.data[data.name]
         outcomes = (self._training.outcomes[name] for name in self._likelihoods)
         return any(len(values) == len(y) or are_outcomes(values, y) for y in outcomes)
@@ -111,7 +112,8 @@ class Statistics:
     def _at_training(self, statistic: Node) -> Node:
         """Return a constant, or a leaf with a value for each draw if it reads the draws."""
         if reads_values(statistic, "draws", "forest"):
-            self.by_draw[name := f"statistic {len(self.by_draw)} of the rows"] = statistic
+            name = f"statistic {len(self.by_draw)} of the rows"
+            self.by_draw[name] = statistic
             return Node("draws", (), statistic.broadcastable, statistic.dtype, {"name": name})
         # Draws and forests give it only their lengths, so zeros can take their place.
         data = self._training.data
@@ -148,12 +150,12 @@ class _Rewriter:
 
     def __init__(
         self,
-        layout: DimensionRoles,
+        roles: DimensionRoles,
         at_training: Callable[[Node], Node],
         is_sample: Callable[[Node], bool],
     ) -> None:
-        self._layout, self._dims, self._at_training = layout, layout.dimensions, at_training
-        self._units = frozenset(layout.units & self._dims.of_leaves("data", "forest"))
+        self._roles, self._dims, self._at_training = roles, roles.dimensions, at_training
+        self._units = frozenset(roles.units & self._dims.of_leaves("data", "forest"))
         others = self._dims.of_leaves("data") - self._units - self._dims.of_leaves("draws")
         vectors = [x for x in self._dims.nodes if x.op == "data" and x.ndim]
         self._samples = self._dims.of(
@@ -186,14 +188,19 @@ class _Rewriter:
         return done[start]
 
     def in_prior(self, node: Node) -> Node:
+        """Fix every summary of the rows in the parameter of a prior."""
         [start], done, _ = self._rewrite([node], self._units)
         return done[start]
 
     def _kept_by(self, nodes: Sequence[Node]) -> frozenset[Dimension]:
+        """Return the dimensions of rows and groups that these outputs still have."""
         return self._units & frozenset().union(*map(self._dims.carried, nodes))
 
     def _kept_if_repeated(self, node: Node) -> frozenset[Dimension]:
-        """A slope on the original scale, ``b / x.std()``, must use the model's own deviation."""
+        """Return all dimensions of rows and groups if the node only repeats the model's statistics.
+
+        A slope on the original scale, ``b / x.std()``, must use the deviation that the model used.
+        """
         summaries = {x for x in self._dims.nodes if self._dims.collapsed(x) & self._units}
         outermost = {x for x in in_order([node], summaries) if x in summaries and x.op != "length"}
         return self._units if outermost and outermost <= self._model_statistics else frozenset()
@@ -201,10 +208,19 @@ class _Rewriter:
     def _rewrite(
         self, outputs: Sequence[Node], kept: frozenset[Dimension]
     ) -> tuple[list[_Visit], dict[_Visit, Node], set[Node]]:
-        """Return the outputs' visits, the new node of every visit, and the statistics."""
-        rows = self._layout.rows | self._dims.of((x, 0) for x in outputs if x.ndim) & kept
+        """Return the outputs' visits, the new node of every visit, and the statistics found.
+
+        This walks from the outputs to the leaves, depth first, and ``kept`` holds the dimensions
+        that the outputs have. In ``b * (x - x.mean())`` those are the rows. The mean collapses the
+        rows and has none itself, so it is a statistic, and the walk replaces it and goes no deeper.
+        In ``ones(x.shape[0])`` the length also collapses the rows, but it only gives a shape, so it
+        is left to follow the new rows.
+        """
+        rows = self._roles.rows | (self._dims.of((x, 0) for x in outputs if x.ndim) & kept)
         starts = [_Visit(x, kept | self._samples if kept else kept, False) for x in outputs]
-        done, statistics, waiting = dict[_Visit, Node](), set[Node](), list(starts)
+        done: dict[_Visit, Node] = {}
+        statistics: set[Node] = set()
+        waiting = list(starts)
         while waiting:
             node, kept, is_shape = waiting[-1]
             collapsed, has_rows = self._dims.collapsed(node), self._has_any(node, rows)
@@ -230,7 +246,7 @@ class _Rewriter:
         return starts, done, statistics
 
     def _is_opaque_statistic(self, node: Node, kept: frozenset[Dimension]) -> bool:
-        """Whether an operation that no file can hold reads only statistics, as a median's does."""
+        """Return whether an operation that no file can hold reads only statistics, as a median."""
         if node.op != "opaque" or not kept or self._has_any(node, kept):
             return False
         summaries = {x for x in self._dims.nodes if self._dims.collapsed(x) & kept}
@@ -247,9 +263,10 @@ class _Rewriter:
 
 
 def _gives_shape(node: Node, place: int) -> bool:
-    """Whether this input says how long the result is, or checks it, and gives it no values."""
+    """Return whether this input only says how long the result is, or checks it."""
     if node.op in ("index", "set", "increment"):
         first = 1 if node.op == "index" else 2
         return place >= first and place - first not in node.args["entries"]  # A slice's bound.
-    with_values = int(node.op in ("alloc", "reshape", "repeat", "check"))
-    return place >= with_values and (bool(with_values) or node.op in ("arange", "eye", "opaque"))
+    if node.op in ("alloc", "reshape", "repeat", "check"):
+        return place >= 1  # Only the first input gives values.
+    return node.op in ("arange", "eye", "opaque")

@@ -14,7 +14,10 @@ from pymc_cloglog.forests.spec import ForestSpec
 
 
 def posterior_of(idata: Trace) -> xr.Dataset:
-    """The draws: the posterior group, or else the prior, or ``idata`` itself if it is a group."""
+    """Return the draws, with the dimensions chain and draw.
+
+    They are the posterior group, or else the prior group, or ``idata`` itself if it has no groups.
+    """
     if not isinstance(idata, xr.DataTree | xr.Dataset):
         raise TypeError(
             f"idata must be what pm.sample() returned, or a pc.Fit, but is {type(idata).__name__}."
@@ -30,7 +33,7 @@ def posterior_of(idata: Trace) -> xr.Dataset:
 
 
 def with_draws(idata: Trace, posterior: xr.Dataset) -> xr.DataTree:
-    """These draws, with what the trace records of the model and its data."""
+    """Return a trace with this posterior, and with the data that ``idata`` records."""
     groups = {
         "constant_data": constants_of(idata),
         "observed_data": group_of(idata, "observed_data"),
@@ -39,7 +42,7 @@ def with_draws(idata: Trace, posterior: xr.Dataset) -> xr.DataTree:
 
 
 def draws_of(posterior: xr.Dataset, name: str) -> np.ndarray:
-    """A variable's values by chain and draw."""
+    """Return a variable's values, of shape (chains, draws, ...)."""
     if name not in posterior:
         raise ValueError(
             f"The trace has no draws of {name!r}. Is it of another model, or did "
@@ -54,11 +57,14 @@ def count_divergences(idata: Trace) -> int:
 
 
 def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
-    """The columns as sampled. A model rebuilt on a few rows may lack some of their levels."""
+    """Return a forest's columns as they were when it was sampled.
+
+    The trace records them, because a model that is rebuilt on a few rows may lack some levels.
+    """
     record = trace_record(idata, spec.name)
     if record is None:
         return spec.schema
     schema = Schema.from_record(record.get("columns"))
     schema.require_covers(spec.schema)
     pairs = zip(schema.columns, spec.schema.columns, strict=True)
-    return Schema(tuple(own.with_spare(built.spare) for own, built in pairs), schema.named)
+    return Schema(tuple(x.with_spare(built.spare) for x, built in pairs), schema.named)

@@ -42,10 +42,11 @@ def evaluate_draws(
 
 
 def rows_stay_apart(fitted: Fitted, expressions: Sequence[Expression]) -> bool:
-    """Whether each row's values are the same in any company. The fit must have its training rows.
+    """Return whether each row's values are the same, whichever other rows come with it.
 
-    The graph proves that for most models. For any other, the training rows are shuffled, and a
-    few are tried alone and together. That passes ``p[arange(n), choice]`` and fails a running sum.
+    The graph proves that for most models. For any other, the training rows are shuffled, and a few
+    are tried alone and together. That passes ``p[arange(n), choice]`` and fails a running sum. The
+    fit must have its training rows.
     """
     needs, nodes = needs_of(fitted, expressions), [x.node for x in expressions if x.by_row]
     of_forests = follow((fitted.forests[name].rows, 0) for name in needs.row_forests)
@@ -69,6 +70,7 @@ def describe_mixing(needs: Needs) -> str:
 
 
 def _passes_trial(fitted: Fitted, needs: Needs, nodes: list[Node]) -> bool:
+    """Try each node on selections of the training rows, under the last few draws."""
     data, positions = {x: fitted.trained[x] for x in fitted.data}, fitted.draws.positions
     n = min(data[name].shape[axis] for name, axis in needs.row_inputs.items())
 
@@ -83,9 +85,10 @@ def _passes_trial(fitted: Fitted, needs: Needs, nodes: list[Node]) -> bool:
 
 
 def _is_local(at: Callable[[Any], np.ndarray], n: int) -> bool:
-    """Whether each outcome follows from its own row, or from its own set of rows.
+    """Return whether each outcome follows from its own row, or from its own set of rows.
 
-    ``at(rows)`` gives an expression's values, by draw and outcome, from those of the ``n`` rows.
+    ``at(rows)`` gives an expression's values, of shape (draws, outcomes, ...), from those of the
+    ``n`` rows. ``at(None)`` uses all the rows.
     """
     whole = at(None)
     n_outcomes = whole.shape[1]
