@@ -20,8 +20,8 @@ from tests.survey_models import ordinal_model
 settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 settings.load_profile("repeatable")
 
-# Every test here is slow: it runs long chains, a page of the manual, or another process.
-SLOW = ["exactness", "test_docs.py", "sampling/test_processes.py", "sampling/test_pymc_bart.py"]
+# Every test here is slow: it runs long chains or another process.
+SLOW = ["exactness", "sampling/test_processes.py", "sampling/test_pymc_bart.py"]
 
 
 def pytest_configure():
