@@ -1,4 +1,4 @@
-"""Tables and outcomes in, checked arrays out."""
+"""Read the user's tables and outcomes into checked arrays. Nothing here imports PyMC."""
 
 from pymc_cloglog.data.bins import time_bins
 from pymc_cloglog.data.columns import Column

@@ -1,4 +1,4 @@
-"""Arguments that are not data: counts, numbers, and choices of columns."""
+"""Checks of the arguments that are not data: counts, numbers, and choices of columns."""
 
 import math
 from collections.abc import Sequence
@@ -35,20 +35,27 @@ def require_number(
 
 
 def require_probability(argument: str, value: Any) -> None:
+    """Raise unless `value` lies strictly between 0 and 1."""
     require_number(argument, value)
     if not 0 < value < 1:
         raise ValueError(f"{argument} must lie strictly between 0 and 1, but is {value!r}.")
 
 
 def is_one_name(columns: Any, known: Sequence[str]) -> bool:
-    """Whether it names one column. A tuple does so if it is the key of a MultiIndex."""
+    """Return whether ``columns`` is the name of one column, and not a collection of names.
+
+    A tuple is one name if it is the key of one of the ``known`` columns in a pandas MultiIndex.
+    """
     return bool(np.isscalar(columns)) or (
         isinstance(columns, tuple) and column_name(columns) in known
     )
 
 
 def choose_columns(columns: Any, known: Sequence[str]) -> list[str]:
-    """One name or several, in the order given; by default all."""
+    """Return the names that a ``columns=`` argument picks from ``known``, in the order given.
+
+    It may be one name, several, or None for all. Repeats are dropped, and unknown names raise.
+    """
     if columns is None:
         return list(known)
     names = list(map(column_name, [columns] if is_one_name(columns, known) else columns))

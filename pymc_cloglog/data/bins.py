@@ -1,4 +1,8 @@
-"""Time bins for a piecewise-constant hazard."""
+"""Time bins for a piecewise-constant hazard, and the check that its times are not heavily tied.
+
+The default bins are chosen in two steps. `equal_event_bins` puts edges at quantiles of the event
+times. `split_uneven_bins` then adds an edge wherever the hazard changes sharply inside a bin.
+"""
 
 from typing import Any, NamedTuple
 
@@ -10,14 +14,23 @@ from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.outcomes import read_event, read_times
 from pymc_cloglog.data.tables import require_same_index, row_labels
 
-# What is known of each row's event time.
-
-# Weights beyond this mean do not add bins, so that their size costs no time.
+# For choosing bins, weights are scaled down to at most this mean. Otherwise huge weights would ask
+# for a huge number of bins, and slow the sampler.
 _MOST_MEAN_WEIGHT = 100
+_EVENTS_PER_DEFAULT_BIN = 5
+# A split must raise twice the log likelihood by this much, which chance seldom achieves.
+_LEAST_GAIN = 15.0
+# It must also correct enough events, in units of the square root of all the events, or else of the
+# events so far. See `split_uneven_bins`.
+_LEAST_SHIFT_OF_ALL, _LEAST_SHIFT_SO_FAR = 0.35, 2.5
 
 
 class FollowUp(NamedTuple):
-    """Checked times, with one entry for each row."""
+    """What is known of each row's time at risk. Every field is checked, and has shape (rows,).
+
+    A row is at risk from ``entry`` to ``time``. If it is interval-censored, its event lies between
+    ``time`` and ``upper``.
+    """
 
     entry: np.ndarray
     time: np.ndarray
@@ -27,6 +40,7 @@ class FollowUp(NamedTuple):
 
     @property
     def middle(self) -> np.ndarray:
+        """The time at which each row is taken to leave: the middle of its interval, if any."""
         return self.time + (self.upper - self.time) / 2
 
     @property
@@ -36,58 +50,15 @@ class FollowUp(NamedTuple):
         return self.weights if total <= most else self.weights * (most / total)
 
     def events_by(self, times: np.ndarray) -> np.ndarray:
-        """The number of events up to and including each time."""
+        """Return the number of events up to and including each time."""
         return _sum_up_to(times, self.middle, self.counts * self.event)
 
     def exposure_by(self, times: np.ndarray) -> np.ndarray:
-        """The total time at risk before each time, which must be finite."""
+        """Return the total time at risk before each of the times, which must be finite."""
+        # Before t, a row is at risk for min(t, middle) - min(t, entry). That is the sum of x - t
+        # over those of its two ends x that t has passed, with a minus sign for the entry.
         ends, signed = np.append(self.middle, self.entry), np.append(self.counts, -self.counts)
         return _sum_up_to(times, ends, signed * ends) - times * _sum_up_to(times, ends, signed)
-
-
-def _sum_up_to(times: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
-    order = np.argsort(keys)
-    return np.append(0, values[order].cumsum())[np.searchsorted(keys[order], times, "right")]
-
-
-def warn_of_ties(rows: FollowUp) -> None:
-    """Warn if ties take a continuous hazard's curve noticeably away from Kaplan-Meier's.
-
-    Where ``d`` of ``n`` fail at once, such a hazard leaves ``exp(-d / n)`` of them, not
-    ``1 - d / n``. At time 0 it leaves them all.
-    """
-    exact, counts = rows.event & (rows.upper == rows.time), rows.counts
-    times, place = np.unique(rows.time[exact], return_inverse=True)
-    failed = np.bincount(place, counts[exact], len(times))
-    before = np.nextafter(times, -np.inf)
-    at_risk = _sum_up_to(before.clip(min=0), rows.entry, counts)
-    at_risk -= _sum_up_to(before, rows.middle, counts)
-    # A few rows at either end of follow-up make large steps without any rounding.
-    seen = (at_risk >= max(20, 0.1 * at_risk.max(initial=0))) & (failed > 0)
-    if not seen.any():
-        return
-    times, risk, at_risk = times[seen], (failed[seen] / at_risk[seen]).clip(max=1), at_risk[seen]
-    plain, smooth = np.cumprod(1 - risk), np.exp(-np.cumsum(risk * (times > 0)))
-    error = smooth * np.sqrt(np.cumsum(risk / at_risk))
-    worst = np.argmax(excess := smooth - plain - np.maximum(0.015, 0.75 * error))
-    if excess[worst] > 0:
-        warn(
-            f"The event times are heavily tied: {np.count_nonzero(exact):,} events fall on "
-            f"{len(failed):,} distinct times. Read as exact, they put survival at {times[worst]:g} "
-            f"near {smooth[worst]:.2f}, where Kaplan-Meier has {plain[worst]:.2f}. If times are "
-            "rounded, use DiscreteSurvival on the periods 1, 2, ..., or give each event its "
-            "interval, as in observed=time - event, upper=np.where(event, time, np.inf)."
-        )
-
-
-# Time bins for a piecewise-constant hazard.
-
-_EVENTS_PER_DEFAULT_BIN = 5
-# A bin is split if twice the log likelihood rises by this much, which chance seldom achieves,
-_LEAST_GAIN = 15.0
-# and if a constant hazard misplaces this many events, over the square root of their number: of
-# all the events, or of those so far.
-_SHARE_OF_ALL, _SHARE_SO_FAR = 0.35, 2.5
 
 
 def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
@@ -131,32 +102,58 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
 
 
 def equal_event_bins(rows: FollowUp, n: int | None) -> np.ndarray:
-    """Bins that neither repeating a row nor splitting one in two would change."""
+    """Return the left edges of up to ``n`` bins that hold about equal numbers of events.
+
+    Events at 2, 3, 5, 7, 11 and 13 give the edges 0, 3 and 7 for ``n=3``. Censored times do not
+    move the edges. A row of weight 2 gives the same bins as two copies of it, and cutting a row's
+    time at risk into two rows changes nothing.
+    """
     counts = rows.counts
     events = np.flatnonzero(counts * rows.event)
     events = events[np.argsort(rows.middle[events])]
-    times, reached, total = rows.middle[events], counts[events].cumsum(), counts[events].sum()
+    times = rows.middle[events]
+    so_far, total = counts[events].cumsum(), counts[events].sum()
     if n is None:
+        # A row that enters late may continue another row, so it does not count as a subject. But
+        # there are at least as many subjects as events.
         subjects = max(counts @ (rows.entry == 0), total)
         n = min(round(2 * subjects ** (1 / 3)), total // _EVENTS_PER_DEFAULT_BIN)
     n = int(min(n, max(total, len(events))))
     if n < 2:
         return np.zeros(1)
-    # Without a division, since a rounded quantile can land on the neighbouring event.
-    edges = times[np.searchsorted(reached * n, np.arange(1, n) * total)]
+    # Edge k is the first event at which so_far / total reaches k / n. Both sides are multiplied
+    # out, because the rounding of a division could pick the neighbouring event.
+    edges = times[np.searchsorted(so_far * n, np.arange(1, n) * total)]
     return np.union1d([0.0], edges[(edges > 0) & (edges < times[-1])])
 
 
 def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarray:
-    """Add up to ``most`` edges, each where a bin averages a steep hazard with a flat one."""
+    """Add up to ``most`` edges, each where a bin averages a high hazard with a low one.
+
+    Suppose that 300 events happen before time 5, and 50 more rows survive to time 80. The last bin
+    then spreads its events over the long plateau, so an edge is added at the last event. If nothing
+    happens until time 10, an edge is added just before the first event. Times from a constant
+    hazard get no new edge.
+
+    Edges are added one at a time, each at the point that raises the likelihood most. A point must
+    pass two tests, in the terms of `_effect_of_splitting`:
+
+    - The change is real: the gain is at least `_LEAST_GAIN`.
+    - The change matters: the misplaced events are not small beside the sampling error in a count of
+      events, which is about its square root. With 10,000 events, a split must correct 35. Early in
+      follow-up the curve is known better, so 10 are enough where only 14 events have happened.
+    """
     end = rows.middle[rows.weights > 0].max(initial=0)
     points = np.union1d(_possible_edges(rows), [*edges.clip(max=end), end])
+    # Events at time 0 belong to the first bin, so they must not count as before its left edge.
     events, exposure = rows.events_by(points) * (points > 0), rows.exposure_by(points)
-    least = np.minimum(_SHARE_OF_ALL * np.sqrt(events[-1]), _SHARE_SO_FAR * np.sqrt(events + 2))
+    least_misplaced = np.minimum(
+        _LEAST_SHIFT_OF_ALL * np.sqrt(events[-1]), _LEAST_SHIFT_SO_FAR * np.sqrt(events + 2)
+    )
     for _ in range(most):
         bounds = np.searchsorted(points, np.append(edges.clip(max=end), end))
         gain, misplaced = _effect_of_splitting(events, exposure, np.unique(bounds))
-        gain[misplaced < least] = 0
+        gain[misplaced < least_misplaced] = 0
         if gain.max() < _LEAST_GAIN:
             break
         edges = np.union1d(edges, points[gain.argmax()])
@@ -164,28 +161,100 @@ def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarra
 
 
 def _possible_edges(rows: FollowUp) -> np.ndarray:
-    """Event times, and moments just before the events resume. None is inside a row's interval."""
+    """Return the times at which a bin may be split.
+
+    These are the event times, both ends of each censoring interval, and a moment just before events
+    resume after a lull. A bin includes its right edge, so without that moment the first event after
+    a lull would have to share the lull's bin. Events at 10, 11 and 12 add the moment 9. Events at
+    1, 2 and 3 add none.
+
+    No edge may lie strictly inside a row's censoring interval, because it is not known on which
+    side that row's event fell.
+    """
     events = rows.event & (rows.weights > 0)
     times = np.union1d(rows.time[events], rows.upper[events])
     gaps = np.diff(times, prepend=0)
-    resumed = (times[:-1] - gaps[1:])[gaps[:-1] > 2.5 * gaps[1:]]
-    points, wide = np.append(times, resumed), events & (rows.upper > rows.time)
-    begun = np.searchsorted(np.sort(rows.time[wide]), points, "left")
-    return points[begun == np.searchsorted(np.sort(rows.upper[wide]), points, "right")]
+    # An event ends a lull if the gap before it is over 2.5 times the gap after it.
+    ends_lull = gaps[:-1] > 2.5 * gaps[1:]
+    points = np.append(times, (times[:-1] - gaps[1:])[ends_lull])
+    has_interval = events & (rows.upper > rows.time)
+    n_begun = np.searchsorted(np.sort(rows.time[has_interval]), points, "left")
+    n_ended = np.searchsorted(np.sort(rows.upper[has_interval]), points, "right")
+    return points[n_begun == n_ended]
 
 
 def _effect_of_splitting(
     events: np.ndarray, exposure: np.ndarray, bounds: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For an edge at each point: twice the gain in log likelihood, and the events it moves.
+    """Compare one constant hazard in each bin with two, for a new edge at each point.
 
-    ``events`` and ``exposure`` are cumulative, and ``bounds`` are the places of the present edges.
+    For example, a point may have 30 events before it in its bin and 10 after, in equal times at
+    risk. One hazard expects 20 on each side, so it misplaces 10 events, and the gain is
+    ``2 * (30 * log(30 / 20) + 10 * log(10 / 20))``, or 10.5.
+
+    Parameters
+    ----------
+    events, exposure : ndarray of shape (points,)
+        The total events and time at risk up to each point.
+    bounds : ndarray of int
+        The positions, among the points, of the present edges and of the end of follow-up.
+
+    Returns
+    -------
+    gain : ndarray of shape (points,)
+        Twice the rise in the Poisson log likelihood.
+    misplaced : ndarray of shape (points,)
+        The number of events that one hazard puts on the wrong side of the point.
     """
     k = np.searchsorted(bounds, np.arange(len(events)), "right")
     first, last = bounds[k - 1], bounds[k.clip(max=len(bounds) - 1)]
+    # These have shape (2, points): the part of the bin before the point, and the part after it.
     seen = np.array([events - events[first], events[last] - events]).clip(min=0)
     at_risk = np.array([exposure - exposure[first], exposure[last] - exposure])
+    # Where a side has no time at risk, or the bin no event, equal sides give a gain of 0.
     usable = (at_risk > 0).all(axis=0) & seen.any(axis=0)
     seen, at_risk = np.where(usable, seen, 1), np.where(usable, at_risk, 1)
     expected = at_risk * seen.sum(axis=0) / at_risk.sum(axis=0)
     return 2 * xlogy(seen, seen / expected).sum(axis=0), np.abs(seen - expected)[0]
+
+
+def warn_of_ties(rows: FollowUp) -> None:
+    """Warn if tied times would pull the survival curve noticeably away from Kaplan-Meier's.
+
+    Where ``d`` of ``n`` rows fail at once, a continuous hazard leaves a share ``exp(-d / n)`` of
+    them alive, and not ``1 - d / n``. At time 0 it leaves them all. If 50 of 100 rows fail at time
+    1, the two shares are 0.61 and 0.50, and we warn. If 5 do, they are 0.951 and 0.950, and we do
+    not.
+
+    The curves must differ by more than 0.015, and by more than 0.75 standard errors.
+    """
+    exact, counts = rows.event & (rows.upper == rows.time), rows.counts
+    times, place = np.unique(rows.time[exact], return_inverse=True)
+    failed = np.bincount(place, counts[exact], len(times))
+    before = np.nextafter(times, -np.inf)
+    at_risk = _sum_up_to(before.clip(min=0), rows.entry, counts)
+    at_risk -= _sum_up_to(before, rows.middle, counts)
+    # Where few rows are at risk, at either end of follow-up, even untied events make large steps.
+    kept = (at_risk >= max(20, 0.1 * at_risk.max(initial=0))) & (failed > 0)
+    if not kept.any():
+        return
+    times, at_risk = times[kept], at_risk[kept]
+    risk = (failed[kept] / at_risk).clip(max=1)
+    kaplan_meier, continuous = np.cumprod(1 - risk), np.exp(-np.cumsum(risk * (times > 0)))
+    standard_error = continuous * np.sqrt(np.cumsum(risk / at_risk))
+    excess = continuous - kaplan_meier - np.maximum(0.015, 0.75 * standard_error)
+    worst = np.argmax(excess)
+    if excess[worst] > 0:
+        warn(
+            f"The event times are heavily tied: {np.count_nonzero(exact):,} events fall on "
+            f"{len(failed):,} distinct times. Read as exact, they put survival at {times[worst]:g} "
+            f"near {continuous[worst]:.2f}, where Kaplan-Meier has {kaplan_meier[worst]:.2f}. If "
+            "times are rounded, use DiscreteSurvival on the periods 1, 2, ..., or give each event "
+            "its interval, as in observed=time - event, upper=np.where(event, time, np.inf)."
+        )
+
+
+def _sum_up_to(times: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return, for each time, the sum of the values whose keys are at most that time."""
+    order = np.argsort(keys)
+    return np.append(0, values[order].cumsum())[np.searchsorted(keys[order], times, "right")]

@@ -4,22 +4,23 @@ import math
 
 import psutil
 
-# Work in blocks holds about this many numbers at once, which is 32 MB of them.
+# Work in blocks holds about this many numbers at once. As float64 they take 32 MB.
 BLOCK_NUMBERS = 2**22
 _NOT_WORTH_CHECKING = 2**24  # bytes
 
 
 def blocks(n_items: int, numbers_each: float) -> list[slice]:
-    """Cut ``range(n_items)`` into slices that each need about `BLOCK_NUMBERS` numbers, or one item.
+    """Cut ``range(n_items)`` into slices whose work needs about `BLOCK_NUMBERS` numbers each.
 
-    Work that is fastest in the processor's cache asks for smaller blocks, by overstating its need.
+    ``numbers_each`` is how many numbers one item needs. A slice always has at least one item. To
+    get blocks that fit the processor's cache, pass a larger ``numbers_each`` than is true.
     """
     step = max(1, int(BLOCK_NUMBERS // max(numbers_each, 1)))
     return [slice(start, min(start + step, n_items)) for start in range(0, n_items, step)]
 
 
 def require_memory(n_bytes: float, what: str, cure: str) -> None:
-    """Raise a MemoryError that names `what`, its size and the `cure`, if it cannot fit."""
+    """Raise a MemoryError if ``n_bytes`` will not fit, naming ``what`` needs them and a cure."""
     if n_bytes <= _NOT_WORTH_CHECKING:
         return
     available = min(psutil.virtual_memory().available, _address_space_left())
@@ -31,6 +32,7 @@ def require_memory(n_bytes: float, what: str, cure: str) -> None:
 
 
 def _address_space_left() -> float:
+    """Return the bytes that this process may still take under ``ulimit -v``."""
     if not hasattr(psutil, "RLIMIT_AS"):  # macOS and Windows
         return math.inf
     process = psutil.Process()

@@ -13,7 +13,7 @@ _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 def first_few(items: Sequence[Any] | np.ndarray) -> str:
-    """List the first items, and count the rest."""
+    """List the first five items and count the rest, as in "1, 2, 3, 4, 5 and 7 more"."""
     shown = [item.item() if isinstance(item, np.generic) else item for item in items[:_SHOWN]]
     rest = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
     return ", ".join(map(repr, shown)) + rest
@@ -26,7 +26,7 @@ def name_rows(mask: np.ndarray) -> str:
 
 
 def refuse_rows(mask: np.ndarray, problem: str, cure: str) -> None:
-    """Raise if `mask` holds anywhere."""
+    """Raise "{problem} in rows ... {cure}" as a ValueError, if `mask` is true in any row."""
     if mask.any():
         raise ValueError(f"{problem} in {name_rows(mask)}. {cure}")
 

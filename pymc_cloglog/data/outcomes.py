@@ -1,4 +1,8 @@
-"""Outcomes that are categories: ordinal, binary, and the event indicator."""
+"""Read outcomes, event indicators and weights into checked arrays of shape (rows,).
+
+The first half of the module reads categories: ordinal and binary outcomes, and events. The second
+reads amounts: times, periods, weights and measurements.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Set
@@ -28,6 +32,12 @@ _COUNTS_CURE = (
     "len(k)), 2); Binary(name, eta[rows], observed=np.repeat([1, 0], len(k)), "
     "weights=np.append(k, n - k)). Or use pm.Binomial."
 )
+# The end of the error for a column that should hold numbers, by what it holds instead.
+_WRONG_KIND = {
+    "boolean": "booleans. Is it the event indicator?",
+    "date": "dates. Subtract each row's start date to get a duration.",
+    "duration": "durations. Divide it by a unit, such as pandas.Timedelta(days=7).",
+}
 
 Levels = tuple[Label, ...]
 
@@ -40,6 +50,7 @@ def read_ordinal(
     Parameters
     ----------
     y : list, array or series
+        The category of each row.
     levels : sequence, optional
         Every category, from lowest to highest. By default, those of an ordered categorical, or
         the distinct values of whole numbers.
@@ -101,48 +112,62 @@ def _read_labels(data: Any, argument: str) -> Values:
 
 
 def _distinct(values: Values) -> list[Label]:
+    """Return the distinct values in order, with numbers before text."""
     return sorted(values.as_labelled().labels, key=lambda label: (isinstance(label, str), label))
 
 
 def _refuse_counts(values: Values) -> None:
-    """Refuse counts or shares of successes, and codes for a missing answer."""
-    found = np.unique(values.floats)
-    if values.kind != "number" or np.isin(found, (0, 1)).all():
+    """Raise a specific error if a binary outcome holds a missing-answer code, counts or shares.
+
+    The values 0, 1, 99 get the advice to drop rows. The counts 0, 3, 7 and the shares 0.25, 0.5 get
+    the advice to use weights. Other codings, such as 1/2 or -1/1, are left to `_require_zero_one`.
+    """
+    distinct = np.unique(values.floats)
+    if values.kind != "number" or np.isin(distinct, (0, 1)).all():
         return
     problem = f"observed must be boolean or 0/1, but holds {first_few(_distinct(values))}"
-    if len(codes := missing_codes(values.floats)) and len(found) - len(codes) == 2:
+    codes = missing_codes(values.floats)
+    if len(codes) and len(distinct) - len(codes) == 2:
         cure = "If that is a code for a missing answer, drop those rows from all of the data."
         refuse_rows(np.isin(values.floats, codes), f"{problem}, with {codes[-1]:g}", cure)
-    whole, two_codes = (found % 1 == 0).all(), len(found) <= 2 and found[0] > 0
-    if found[0] >= 0 and (found[-1] <= 1 or (whole and not two_codes)):
+    are_shares = distinct[-1] <= 1
+    are_two_labels = len(distinct) <= 2 and distinct[0] > 0
+    are_counts = (distinct % 1 == 0).all() and not are_two_labels
+    if distinct[0] >= 0 and (are_shares or are_counts):
         other = "If these are categories, use Ordinal, or compare with the one that means success."
         raise ValueError(f"{problem}. {_COUNTS_CURE} {other}")
 
 
-def _require_zero_one(values: Values, argument: str, one: str, alternative: str) -> None:
+def _require_zero_one(values: Values, argument: str, meaning: str, alternative: str) -> None:
+    """Raise unless every value is 0 or 1, and suggest how to recode the column.
+
+    ``meaning`` is what 1 stands for, such as "success". ``alternative`` is added to the advice.
+    """
     if (n_distinct := len(pd.unique(values.floats))) > _MAX_INFERRED_LEVELS:
         raise ValueError(
             f"{argument} must be boolean or 0/1, but has {n_distinct:,} distinct values. "
             "Is it the right column?"
         )
-    found = _distinct(values)
-    if set(found) <= {0, 1}:
+    distinct = _distinct(values)
+    if set(distinct) <= {0, 1}:
         return
-    if set(found) <= {1, 2}:
-        cure = f"If it is coded 1/2 as in R, where 2 means {one}, pass `{argument} == 2`."
-    elif set(found) <= {-1, 1}:
-        cure = f"If it is coded -1/1, where 1 means {one}, pass `{argument} == 1`."
+    if set(distinct) <= {1, 2}:
+        cure = f"If it is coded 1/2 as in R, where 2 means {meaning}, pass `{argument} == 2`."
+    elif set(distinct) <= {-1, 1}:
+        cure = f"If it is coded -1/1, where 1 means {meaning}, pass `{argument} == 1`."
     else:
-        cure = f"Compare it with the value that means {one}, as in `{argument} == {found[-1]!r}`."
+        example = f"{argument} == {distinct[-1]!r}"
+        cure = f"Compare it with the value that means {meaning}, as in `{example}`."
     labelled = values.as_labelled()
     refuse_rows(
         labelled.recode([label not in (0, 1) for label in labelled.labels]) == 1,
-        f"{argument} must be boolean or 0/1, but holds {first_few(found)}, and is neither",
+        f"{argument} must be boolean or 0/1, but holds {first_few(distinct)}, and is neither",
         cure + alternative,
     )
 
 
 def _read_levels(levels: Any) -> Levels:
+    """Check a list of levels, and return it as a tuple of plain labels."""
     if isinstance(levels, str | Set | Mapping) or not isinstance(levels, Iterable):
         raise TypeError(f"levels must list the categories in order, but is {levels!r}.")
     given = list(levels)
@@ -157,6 +182,7 @@ def _read_levels(levels: Any) -> Levels:
 
 
 def _infer_levels(values: Values, n_categories: int | None) -> Levels:
+    """Return the levels of an outcome that declares none: its distinct whole numbers, sorted."""
     if values.is_labelled:
         raise ValueError(
             f"observed holds text ({first_few(_distinct(values))}), whose order is unknown. "
@@ -166,47 +192,44 @@ def _infer_levels(values: Values, n_categories: int | None) -> Levels:
     refuse_rows(~whole, "observed is not a whole number", _CONTINUOUS_CURE)
     if (n_distinct := len(values.as_labelled().labels)) > _MAX_INFERRED_LEVELS:
         raise ValueError(f"observed has {n_distinct:,} distinct values. {_CONTINUOUS_CURE}")
-    found = tuple(_distinct(values))
-    if n_categories is not None and len(found) < n_categories:
+    distinct = tuple(_distinct(values))
+    if n_categories is not None and len(distinct) < n_categories:
         boolean = values.kind == "boolean"
-        return (False, True) if boolean else _fill_levels(found, n_categories)
-    if len(found) < 2:
-        held = f"a single class, {found[0]!r}" if found else "no rows"
+        return (False, True) if boolean else _fill_levels(distinct, n_categories)
+    if len(distinct) < 2:
+        held = f"a single class, {distinct[0]!r}" if distinct else "no rows"
         raise ValueError(f"observed has {held}. List every category, in order, in levels=.")
-    return found
+    return distinct
 
 
-def _fill_levels(found: Levels, n_categories: int) -> Levels:
-    """Add the absent codes, if one end shows whether they count from 0 or from 1."""
-    for start, telling_end in ((0, 0), (1, n_categories)):
+def _fill_levels(present: Levels, n_categories: int) -> Levels:
+    """Add the codes that no row has, if the others show whether they count from 0 or from 1.
+
+    With four categories, (0, 2) must be from 0 to 3, and (2, 4) must be from 1 to 4. The codes
+    (1, 2, 3) could be either, so they raise.
+    """
+    for start, deciding_code in ((0, 0), (1, n_categories)):
         levels = tuple(range(start, start + n_categories))
-        if telling_end in found and set(found) <= set(levels):
+        if deciding_code in present and set(present) <= set(levels):
             return levels
     raise ValueError(
-        f"gamma or the stages imply {n_categories} categories, but observed has {len(found)} "
-        f"({first_few(found)}), and it is unclear which are absent. List them all in levels=."
+        f"gamma or the stages imply {n_categories} categories, but observed has {len(present)} "
+        f"({first_few(present)}), and it is unclear which are absent. List them all in levels=."
     )
 
 
 def _encode(values: Values, levels: Levels) -> np.ndarray:
+    """Return the position of each row's label among the levels. Any other label raises."""
     labelled = values.as_labelled()
-    codes = labelled.recode(found := match_labels(levels, labelled.labels))
-    outside = [label for label, code in zip(labelled.labels, found, strict=True) if code < 0]
+    positions = match_labels(levels, labelled.labels)
+    codes = labelled.recode(positions)
+    outside = [label for label, code in zip(labelled.labels, positions, strict=True) if code < 0]
     refuse_rows(
         codes < 0,
         f"observed has {first_few(outside)}, outside the levels ({first_few(levels)}),",
         "Correct the label, or add it to levels=.",
     )
     return codes.astype(np.int64)
-
-
-# Outcomes and weights that are amounts: times, periods, counts and measurements.
-
-_WRONG_KIND = {
-    "boolean": "booleans. Is it the event indicator?",
-    "date": "dates. Subtract each row's start date to get a duration.",
-    "duration": "durations. Divide it by a unit, such as pandas.Timedelta(days=7).",
-}
 
 
 def read_times(values: Any, argument: str) -> np.ndarray:
@@ -240,7 +263,7 @@ def read_open_times(values: Any, argument: str) -> np.ndarray:
 
 
 def read_periods(values: Any, argument: str, *, first: int) -> np.ndarray:
-    """Read whole numbers from `first` on as int64."""
+    """Read whole numbers that are at least `first`, as int64."""
     periods = _read_numbers(values, argument)
     hint = "; add 1 if yours count from 0" if first == 1 and (periods == 0).any() else ""
     refuse_rows(periods < first, f"{argument} is below {first}", f"Periods count from 1{hint}.")
@@ -275,7 +298,7 @@ def _read_numbers(data: Any, argument: str, *, also: str = "number") -> np.ndarr
 
 
 def _to_numbers(values: Values, argument: str, also: str) -> np.ndarray:
-    """The floats of a column that holds numbers, or values of the kind `also`."""
+    """Return the floats of a column that holds numbers, or values of the kind `also`."""
     values = unwrap_numbers(values)
     if values.kind in ("number", also) or np.isnan(values.floats).all():
         return values.floats.copy()

@@ -39,6 +39,21 @@ def test_designs_and_scales_are_left_alone(values):
     assert not len(missing_codes(np.tile(np.array(values, float), 20)))
 
 
+@pytest.mark.parametrize(
+    ("values", "code", "rows_needed"),
+    [
+        (range(61), 99, 3),
+        (SCALE, 99, 1),
+        (SCALE, 98, 5),
+        (SCALE, -1, 2),
+        (range(0, 10**4, 500), -1, 2),
+    ],
+)
+def test_a_less_obvious_code_needs_more_rows(values, code, rows_needed):
+    for rows, expected in [(rows_needed - 1, []), (rows_needed, [code])]:
+        assert missing_codes(np.append(values, [code] * rows).astype(float)).tolist() == expected
+
+
 def test_a_small_negative_number_among_others_is_left_alone():
     others = np.tile([-2.4, -2.3, -2.2, 0.0], 50)
     assert not len(missing_codes(np.append(others, [-5] * 50)))
