@@ -8,13 +8,13 @@ from pytensor.graph import Variable
 from pymc_cloglog._pymc.graphs import present_value
 from pymc_cloglog._pymc.models import all_or_nothing
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
-from pymc_cloglog.mixture.components import units
 from pymc_cloglog.mixture.predictive import read_bounds
+from pymc_cloglog.mixture.priors import outcome_scales
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
 _TREES = 50
-# The prior median of a smooth location's scale, over the outcome's. Under a much smaller one the
-# weights take over the location's work, and the chains mix more slowly.
+# The prior median of a smooth location's sigma, as a share of the outcome's standard deviation.
+# With a much smaller one the weights take over the location's work, and the chains mix more slowly.
 _MEDIAN_SCALE = 0.5
 
 
@@ -33,7 +33,8 @@ def DensityRegression(
     """A `StickBreakingMixture` of 20 normals, with its two forests.
 
     The `NormalBART` ``{name}_location`` moves the whole distribution, and the `LogGammaBART`
-    ``{name}_shape`` changes the components' weights. For other priors, write out the three.
+    ``{name}_shape`` changes the components' weights. For other priors, make the two forests
+    and the mixture yourself.
 
     Parameters
     ----------
@@ -72,9 +73,9 @@ def DensityRegression(
     """
     limits = read_bounds(bounds)
     on_line = limits.to_line(limits.read(present_value(observed, "observed")))
-    scale = float(units(np.asarray(on_line))["scale"])
-    # Neither forest is identified, so their values are not worth their room in the trace.
+    scale = float(outcome_scales(np.asarray(on_line))["scale"])
     m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
+    # Neither forest is identified on its own, so their values are not worth storing in the trace.
     location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, store=False)
     stages = DEFAULT_COMPONENTS - 1
     shape = LogGammaBART(

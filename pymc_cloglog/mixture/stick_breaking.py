@@ -1,4 +1,8 @@
-"""Density regression: a mixture of normals whose weights are ordinal probabilities."""
+"""The stick-breaking mixture: normals whose weights are the probabilities of an ordinal model.
+
+`StickBreakingMixture` is the distribution that users call. `StickBreakingFamily` describes it to
+the rest of the package, and `StickBreakingTerm` is its conjugate form for the Gibbs sampler.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -33,10 +37,10 @@ from pymc_cloglog.families.terms import (
     repeated_rows,
 )
 from pymc_cloglog.forests.ops import forests_in
-from pymc_cloglog.mixture import components as default
-from pymc_cloglog.mixture.allocations import (
+from pymc_cloglog.mixture import priors
+from pymc_cloglog.mixture.kernels.conditionals import allocate
+from pymc_cloglog.mixture.kernels.densities import (
     Units,
-    allocate,
     log_likelihood,
     make_components,
     make_units,
@@ -73,7 +77,11 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
 
 
 class StickBreakingRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma``, ``weights``, and the two bounds."""
+    """The mixture's random variable.
+
+    Its parameters are ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma``, ``weights``, and the lower
+    and upper bounds, in that order.
+    """
 
     name = "StickBreakingMixture"
     extended_signature = "[rng],[size],(k),(s),(),(c),(c),(),(),()->[rng],()"
@@ -83,8 +91,8 @@ class StickBreakingRV(FamilyRV):
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         eta, gamma, loc, mu, sigma, _, *bounds = params
-        by_row = pt.exp(eta + gamma) + pt.zeros_like(loc)[..., None]
-        rng, k = hazards.draw_passed(rng, size, by_row)
+        hazard = pt.exp(eta + gamma) + pt.zeros_like(loc)[..., None]
+        rng, k = hazards.draw_passed(rng, size, hazard)
         rng, z = pt.random.normal(loc + mu[k], sigma[k], rng=rng, return_next_rng=True)
         return rng, Bounds(*bounds).from_line(z, pt)
 
@@ -158,15 +166,15 @@ class StickBreakingMixture(pm.Continuous):
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
-        n = _components(eta, gamma, mu, sigma, components)
+        n = _count_components(eta, gamma, mu, sigma, components)
         loc, limits = _read_loc(loc), read_bounds(bounds)
         rows = RowArguments(observed, eta=as_float(eta), loc=loc)
         if observed is not None:
             observed = rows.read_amounts(observed, limits.read)
         weights = rows.read_weights(weights)
-        units = None if observed is None else _units(rows.values, limits)
+        scales = None if observed is None else _outcome_scales(rows.values, limits)
         shuffle = can_repeat(rows.values["weights"])
-        gamma, mu, sigma = default.add_components(name, n, units, loc, gamma, mu, sigma, shuffle)
+        gamma, mu, sigma = priors.add_components(name, n, scales, loc, gamma, mu, sigma, shuffle)
         add_record(name, {"components": n, "bounds": [None if np.isinf(b) else b for b in limits]})
         normals = {"loc": loc, "mu": mu, "sigma": sigma}
         rv = cls.dist(eta, gamma, **normals, bounds=bounds, weights=weights, size=rows.size)
@@ -186,7 +194,7 @@ class StickBreakingMixture(pm.Continuous):
         weights: Any = 1,
         **kwargs: Any,
     ) -> Variable:
-        n = _components(eta, gamma, mu, sigma, components)
+        n = _count_components(eta, gamma, mu, sigma, components)
         sticks = [hazards.with_stage_axis(eta), hazards.per_stage(gamma, n - 1)]
         normals = [_read_loc(loc), hazards.per_stage(mu, n), hazards.per_stage(sigma, n)]
         rest = map(as_float, (weights, *read_bounds(bounds)))
@@ -213,6 +221,11 @@ def _normal_logp(mu: Variable, sigma: Variable, value: Variable) -> Variable:
 
 
 def _log_mixed(of_normal: Callable[..., Variable], value: Variable, *params: Variable) -> Variable:
+    """Mix the components' log densities, or their log tail probabilities, at ``value``.
+
+    ``of_normal(mu, sigma, value)`` gives that quantity for a normal. The result is multiplied by
+    the row's weight, and leaves out the Jacobian of the bounds' transformation.
+    """
     eta, gamma, loc, mu, sigma, weights, *bounds = params
     normals = of_normal(mu, sigma, (Bounds(*bounds).to_line(value, pt) - loc)[..., None])
     mixed = pt.logsumexp(hazards.log_stage_weights(eta, gamma) + normals, axis=-1)
@@ -226,7 +239,8 @@ def _read_loc(loc: Any) -> Variable:
     return loc
 
 
-def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | None) -> int:
+def _count_components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | None) -> int:
+    """Return the number of components, on which every argument that implies one must agree."""
     counts = {} if components is None else {"components": components}
     if (stages := hazards.stages_implied(hazards.with_stage_axis(eta), gamma)) is not None:
         counts["the stages of eta or gamma"] = stages + 1
@@ -234,21 +248,27 @@ def _components(eta: Any, gamma: Any, mu: Any, sigma: Any, components: int | Non
         shape = () if given is None else present_shape(as_float(given))
         if len(shape) > 1:
             raise ValueError(f"{argument} must have shape (components,). Put covariates in loc.")
-        counts |= {argument: shape[0]} if shape else {}
+        if shape:
+            counts[argument] = shape[0]
     n = next(iter(counts.values()), DEFAULT_COMPONENTS)
     if len(set(counts.values())) > 1:
-        raise ValueError(f"These must imply the same number of components, but give {counts}.")
+        raise ValueError(
+            f"The arguments must imply the same number of components, but give {counts}. "
+            "mu and sigma need one entry for each component, and there is one stage fewer."
+        )
     if not isinstance(n, int | np.integer) or n < 2:
         raise ValueError(f"components must be a whole number, at least 2, but is {n!r}.")
     return int(n)
 
 
-def _units(data: Mapping[str, np.ndarray], bounds: Bounds) -> dict[str, np.ndarray]:
+def _outcome_scales(data: Mapping[str, np.ndarray], bounds: Bounds) -> dict[str, np.ndarray]:
+    """Return `priors.outcome_scales` of the transformed outcome, with rows repeated by weight."""
     y = bounds.to_line(data["observed"])
     weights = row_weights(data["weights"], len(y))
-    if not can_repeat(weights):  # Units need no more than the weights' rough proportions.
+    if not can_repeat(weights):
+        # The priors need only rough proportions, so round the weights to small whole numbers.
         weights = np.ceil(MOST_REPEATS * weights / weights.mean())
-    return default.units(y[repeated_rows(weights)])
+    return priors.outcome_scales(y[repeated_rows(weights)])
 
 
 @recipe("stick breaking")
@@ -259,7 +279,10 @@ def _distribution(*values: np.ndarray, lower: float, upper: float) -> Mixture | 
 
 @register_family(StickBreakingRV)
 class StickBreakingFamily(hazards.HazardFamily):
+    """What sampling, prediction and diagnosis need to know about a `StickBreakingMixture`."""
+
     directions: ClassVar = {"eta": "earlier components of", "loc": "higher"}
+    # The floor is part of each draw's sigma, so a model built on other data takes the trace's.
     from_trace = ("floor",)
     followed = frozenset(from_trace)
 
@@ -298,18 +321,24 @@ class StickBreakingFamily(hazards.HazardFamily):
         return [eta, gamma, mu, sigma, *forests_in([loc])]
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return _units(data, self.limits)
+        return _outcome_scales(data, self.limits)
 
 
 class StickBreakingTerm(SpellTerm):
-    """Given each row's component, an ordinal likelihood times a normal one.
+    """The mixture given each unit's component: an ordinal likelihood times a normal one.
+
+    A unit is one repeat of a row, so a row of weight 3 is three units. The ordinal part, which
+    `SpellTerm` handles, gives the statistics for ``eta`` and ``gamma``. The normal part gives those
+    for ``loc``.
 
     Attributes
     ----------
-    rows : ndarray
-        The row of each unit of weight.
-    component : ndarray
-        The component of each unit of weight.
+    observed : ndarray of shape (rows,)
+        The outcome, after the log or logit transformation if it has bounds.
+    rows : ndarray of shape (units,)
+        The row of each unit.
+    allocation : ndarray of shape (units,)
+        The component of each unit, as last drawn.
     """
 
     def __init__(self, observed: Variable, bounds: Bounds, *params: Variable) -> None:
@@ -323,10 +352,10 @@ class StickBreakingTerm(SpellTerm):
         self.n_rows, self.stages = len(self.observed), int(data["stages"])
         self.rows = repeated_rows(row_weights(data["weights"], self.n_rows))
         self._is_unweighted = np.array_equal(self.rows, np.arange(self.n_rows))
-        # Every unit has a latent time. Those in the last component pass all the stages, and
-        # `augment` then moves their end to the end of the last.
-        zeros = np.zeros(len(self.rows), int)
-        spells = passages(self.stages, zeros, zeros, zeros == 0, zeros + 1)
+        # Give every unit a spell that ends at a latent time. For now all stop in the first stage,
+        # and `augment` moves each to the stage of its component.
+        zeros, ones = np.zeros(len(self.rows), int), np.ones(len(self.rows), int)
+        spells = passages(self.stages, zeros, zeros, ones.astype(bool), ones)
         self.spells = spells._replace(row=self.rows)
 
     def shape(self, slot: str) -> tuple[int, ...]:
@@ -337,14 +366,16 @@ class StickBreakingTerm(SpellTerm):
         return ["loc", "mu"] if slot in ("loc", "mu") else super().level_with(slot)
 
     def residual(self, current: SlotValues) -> np.ndarray:
+        """Return each unit's outcome minus ``loc``."""
         return (self.observed - current["loc"].value)[self.rows]
 
     def unit_rates(self, current: SlotValues) -> np.ndarray:
+        """Return ``exp(eta)``, with shape (stages or 1, units)."""
         rates = self.rates(current)
         return rates if self._is_unweighted else rates.take(self.rows, axis=1)
 
     def units(self, current: SlotValues) -> tuple[Units, np.ndarray]:
-        """With the components."""
+        """Return the units and components for the kernels. The variances include the floor."""
         components = make_components(
             current["gamma"].value, current["mu"].value, current["sigma"].value ** 2
         )
@@ -352,17 +383,21 @@ class StickBreakingTerm(SpellTerm):
         return make_units(*data, 0.0, components), components
 
     def log_densities(self, current: SlotValues) -> np.ndarray:
-        """Of each unit's outcome, less a constant."""
+        """Return the mixture's log density at each unit's ``observed``, up to a constant."""
         units, components = self.units(current)
         log_likelihood(units, components)
         return np.log(units.onward[0]) + units.peak
 
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
-        self.component = component = np.empty(len(self.rows), int)
-        allocate(*self.units(current), rng.random(len(component)), component)
-        self.spells.lower["bin"] = self.spells.upper["bin"] = np.minimum(component, self.stages - 1)
+        """Draw each unit's component, and then the time at which it stopped in that stage."""
+        self.allocation = np.empty(len(self.rows), int)
+        allocate(*self.units(current), rng.random(len(self.rows)), self.allocation)
+        stage = np.minimum(self.allocation, self.stages - 1)
+        self.spells.lower["bin"] = self.spells.upper["bin"] = stage
         super().augment(rng, current)
-        stopped = self.spells.event[:] = component < self.stages
+        # A unit in the last component has no event, and is at risk to the end of the last stage.
+        stopped = self.allocation < self.stages
+        self.spells.event[:] = stopped
         self.spells.end["part"][~stopped] = 1.0
 
     def statistics(
@@ -370,7 +405,9 @@ class StickBreakingTerm(SpellTerm):
     ) -> Statistics:
         if slot != "loc":
             return super().statistics(rng, slot, kind, current)
-        precision = current["sigma"].value[self.component] ** -2
-        pull = precision * (self.residual(current) - current["mu"].value[self.component])
-        count, weight = (np.bincount(self.rows, x, self.n_rows) for x in (precision, pull))
+        precision = current["sigma"].value[self.allocation] ** -2
+        weighted_error = precision * (self.residual(current) - current["mu"].value[self.allocation])
+        count, weight = (
+            np.bincount(self.rows, x, self.n_rows) for x in (precision, weighted_error)
+        )
         return count, weight

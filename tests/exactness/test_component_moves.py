@@ -1,6 +1,7 @@
-"""Each of a mixture's marginal moves keeps the joint distribution, alone and in many replicates.
+"""Each move on a mixture's components leaves the joint distribution of state and data unchanged.
 
-Within the whole sampler the other updates would hide a small fault in one of them.
+Each is tested alone, in many replicates. Within the whole sampler, the other updates would hide a
+small fault in one of them.
 """
 
 from itertools import batched
@@ -11,10 +12,17 @@ import pytest
 from scipy import optimize, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture import allocations
-from pymc_cloglog.mixture.component_moves import Prior, perturb, split_or_merge
-from pymc_cloglog.mixture.label_moves import flip, reflect_leaves
-from pymc_cloglog.mixture.sweep import draw_leaves_and_means
+from pymc_cloglog.mixture.kernels.component_moves import perturb, split_or_merge
+from pymc_cloglog.mixture.kernels.conditionals import allocate
+from pymc_cloglog.mixture.kernels.densities import (
+    COMPONENT,
+    Prior,
+    log_likelihood,
+    make_components,
+    make_units,
+)
+from pymc_cloglog.mixture.kernels.label_moves import reflect, reflect_leaves
+from pymc_cloglog.mixture.location import draw_leaves_and_means
 from pymc_cloglog.sampling.chain import Chain
 from pymc_cloglog.trees.prior.leaves import leaf_prior
 from tests.exactness.joint import assert_no_change
@@ -23,7 +31,8 @@ from tests.exactness.monte_carlo import Biased, assert_means, gibbs, run_chain, 
 PRIOR = Prior(np.array([1.0, 2.0, 0.7, 1.5]), np.array([1.0, 3.0, 1.5, 1.0]), 0.5, 1.3, 0.6)
 LEAVES = leaf_prior(False, 1.0, 2)
 FLOOR = 0.01
-# Two trees, by stage and unit. One splits on the units, and the other on the stage.
+# The leaf that each of two trees gives, as (trees, stages, units). One tree splits on the unit, and
+# the other on the stage.
 LEAF_OF = np.array(np.broadcast_arrays(np.arange(6) % 3, 3 + (np.arange(4)[:, None] > 1)))
 
 
@@ -35,7 +44,7 @@ def draw_state(rng):
     gamma = np.log(rng.gamma(PRIOR.alpha) / PRIOR.beta)
     mu, variance = rng.normal(PRIOR.center, PRIOR.spread, 5), PRIOR.rate / rng.gamma(2, size=5)
     leaves = np.log(rng.gamma(LEAVES.shape, size=5) / LEAVES.rate)
-    return leaves, allocations.make_components(gamma, mu, variance)
+    return leaves, make_components(gamma, mu, variance)
 
 
 def weights(leaves, components):
@@ -50,12 +59,12 @@ def densities(y, leaves, components):
 
 
 def draw_outcomes(rng, leaves, components):
-    own = components[rng.multinomial(1, weights(leaves, components)).argmax(axis=1)]
-    return rng.normal(own["mu"], np.sqrt(own["variance"] + FLOOR))
+    chosen = components[rng.multinomial(1, weights(leaves, components)).argmax(axis=1)]
+    return rng.normal(chosen["mu"], np.sqrt(chosen["variance"] + FLOOR))
 
 
 def units_of(y, leaves, components):
-    return allocations.make_units(rates_of(leaves), y, FLOOR, components)
+    return make_units(rates_of(leaves), y, FLOOR, components)
 
 
 def watch(y, leaves, components):
@@ -75,33 +84,39 @@ def by_perturbing(rng, y, leaves, components, prior=PRIOR):
 
 
 def by_splitting(rng, y, leaves, components, prior=PRIOR):
-    draft = np.empty(len(components) + 1, allocations.COMPONENT)
-    split_or_merge(rng, units_of(y, leaves, components), prior, components, draft, 40)
+    proposal = np.empty(len(components) + 1, COMPONENT)
+    split_or_merge(rng, units_of(y, leaves, components), prior, components, proposal, 40)
 
 
 def by_mirroring(rng, y, leaves, components, prior=PRIOR):
     with np.errstate(invalid="ignore"):
-        mirrored, odds = reflect_leaves(LEAVES, leaves)
-    if np.isfinite(odds):
+        mirrored, log_ratio = reflect_leaves(LEAVES, leaves)
+    if np.isfinite(log_ratio):
         units = units_of(y, leaves, components)
         sides = units, units._replace(rates=rates_of(mirrored))
-        if flip(rng, sides, odds, prior, components, components.copy(), 20):
+        if reflect(rng, sides, log_ratio, prior, components, components.copy(), 20):
             leaves[:] = mirrored
 
 
+def summaries(move, y, leaves, components):
+    """Return the watched quantities that this move can change."""
+    watched = watch(y, leaves, components)
+    if move is by_mirroring:
+        watched["leaves"] = leaves.copy()
+    if move is by_splitting:  # It never changes the last component.
+        watched |= {name: watched[name][:-1] for name in ("mu", "log variance")}
+    return watched
+
+
 def check(move, n=8000, **options):
+    """Draw states and data from the prior, and require that the move keeps their distribution."""
     rng, before, after = np.random.default_rng(0), [], []
     for _ in range(n):
         state = draw_state(rng)
         y = draw_outcomes(rng, *state)
-        for found in (before, after):
-            found.append(watch(y, *state))
-            if move is by_mirroring:
-                found[-1]["leaves"] = state[0].copy()
-            if move is by_splitting:  # The last component stays.
-                found[-1] |= {name: found[-1][name][:-1] for name in ("mu", "log variance")}
-            if found is before:
-                move(rng, y, *state, **options)
+        before.append(summaries(move, y, *state))
+        move(rng, y, *state, **options)
+        after.append(summaries(move, y, *state))
     assert_no_change(before, after)
 
 
@@ -119,23 +134,23 @@ def test_a_move_under_another_prior_is_noticed(move):
 def test_mirrored_leaves_have_the_odds_of_their_prior_and_jacobian():
     """The reflection is so nearly symmetric that a simulation would miss a fault in these."""
     leaves = np.array([-1.5, -0.4, 0.1, 0.3, 0.9])
-    mirrored, odds = reflect_leaves(LEAVES, leaves)
+    mirrored, log_ratio = reflect_leaves(LEAVES, leaves)
     slopes = optimize.approx_fprime(leaves, lambda x: reflect_leaves(LEAVES, x)[0])
     logp = stats.loggamma(LEAVES.shape, loc=-np.log(LEAVES.rate)).logpdf
     expected = np.sum(logp(mirrored) - logp(leaves)) + np.linalg.slogdet(slopes)[1]
-    assert odds == pytest.approx(expected, abs=1e-5)
+    assert log_ratio == pytest.approx(expected, abs=1e-5)
     assert reflect_leaves(LEAVES, mirrored)[0] == pytest.approx(leaves)
 
 
 def test_a_second_forest_is_mirrored_from_where_the_first_was_left(monkeypatch):
     calls = []
 
-    def watched_flip(rng, sides, *others):
-        side = flip(rng, sides, *others)
+    def watched_reflect(rng, sides, *others):
+        side = reflect(rng, sides, *others)
         calls.append((sides, side))
         return side
 
-    monkeypatch.setattr("pymc_cloglog.mixture.move.flip", watched_flip)
+    monkeypatch.setattr("pymc_cloglog.mixture.moves.reflect", watched_reflect)
     x, y = np.random.default_rng(0).normal(size=(2, 20))
     with pm.Model() as model:
         eta = pc.LogGammaBART("a", x, m=20) + pc.LogGammaBART("b", x, m=20)
@@ -162,8 +177,8 @@ def test_leaves_and_means_are_drawn_as_in_a_linear_model(smooth):
     for leaves in np.eye(n):
         sampler.set_leaves(leaves)
         columns.append(sampler.values[units] - 2)
-    design = np.column_stack([*columns, np.eye(3)[move.term.component]])
-    weighted = design.T / move.scales.values[move.term.component] ** 2
+    design = np.column_stack([*columns, np.eye(3)[move.term.allocation]])
+    weighted = design.T / move.scales.values[move.term.allocation] ** 2
     prior = np.repeat([sampler.leaves().rate, means.precision / means.scale**2], [n, 3])
     precision = weighted @ design + np.diag(prior)
     mean = np.linalg.solve(precision, weighted @ ((y - x / 9)[units] - 2 - means.center))
@@ -183,7 +198,7 @@ def test_allocations_have_their_conditional_probabilities():
     components["gamma"] -= 1.5
     y, drawn = draw_outcomes(rng, leaves, components), np.empty((20_000, 6), int)
     for row in drawn:
-        allocations.allocate(units_of(y, leaves, components), components, rng.random(6), row)
+        allocate(units_of(y, leaves, components), components, rng.random(6), row)
     expected = densities(y, leaves, components)
     expected /= expected.sum(axis=1, keepdims=True)
     likely = expected > 0.01
@@ -200,5 +215,5 @@ def test_marginal_likelihood_is_right_to_seven_digits(outlier):
         logp + np.log(2 * np.pi) / 2, b=weights(leaves, components), axis=1
     )
     units = units_of(y, leaves, components)
-    found = allocations.log_likelihood(units, components)
+    found = log_likelihood(units, components)
     assert found == pytest.approx(np.sum(expected - units.peak), abs=1e-6)

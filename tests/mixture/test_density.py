@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, signal
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture.components import MU, unshuffled
 from pymc_cloglog.mixture.extension import crowding
+from pymc_cloglog.mixture.priors import MU, unshuffled
 from tests.analyst import fit, value_of
 
 

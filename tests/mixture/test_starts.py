@@ -6,7 +6,7 @@ import pytest
 from scipy import special
 
 import pymc_cloglog as pc
-from pymc_cloglog.mixture.move import waic
+from pymc_cloglog.mixture.location import waic
 from tests.exactness.monte_carlo import evaluator, gibbs, start
 
 RNG = np.random.default_rng(0)
@@ -17,18 +17,22 @@ HEAPS = np.clip(np.round(7 * X[:, 0] + 0.6 * NOISE[0]), 0, 7) + 0.05 * NOISE[1]
 
 
 def locations_share(y, tune, draws=None):
-    """At each tuning draw, the location's deviation over the outcome's."""
+    """Return the location's standard deviation as a share of the outcome's, at each tuning draw."""
     with pm.Model() as model:
         f = pc.NormalBART("f", X, m=20, sigma=y.std() / 2, smooth=True)
         r = pc.LogGammaBART("r", X, m=20, stages=19, stage_split="geometric")
         pc.StickBreakingMixture("y", r, loc=f, observed=y)
     step, point, evaluate = gibbs(model, 6), start(model), evaluator(model, {"f": f})
     step.setup_chain(np.random.default_rng(1), tune, 0)
-    points = [point := step.step(point)[0] for _ in range(draws or tune)]
-    return np.array([evaluate(point)["f"].std() for point in points]) / y.std()
+    deviations = []
+    for _ in range(draws or tune):
+        point = step.step(point)[0]
+        deviations.append(evaluate(point)["f"].std())
+    return np.array(deviations) / y.std()
 
 
 def test_a_smooth_trend_goes_to_the_location():
+    # The first start is draws 0 to 59. The second is 60 to 119, and is flat until draw 79.
     share = locations_share(TREND, 240, 125)
     assert share[59] > 0.9
     assert share[65:80].max() < 0.1
