@@ -1,1 +1,1 @@
-"""Everything that knows PyTensor's graphs or PyMC's private parts, but nothing of forests."""
+"""Helpers for PyTensor's graphs and PyMC's models. Nothing here knows what a forest is."""

@@ -1,4 +1,9 @@
-"""Small questions about PyTensor graphs, answered without waiting for a compiler."""
+"""Answer questions about PyTensor graphs, without waiting for a compiler.
+
+The first functions evaluate a graph through NumPy. The next ones find what a variable depends on.
+The last ones, from `before_indexing` on, recognise how a graph was built. They look only at its
+operations, and never at its values.
+"""
 
 import threading
 from collections.abc import Callable, Collection, Sequence
@@ -23,12 +28,15 @@ from pytensor.tensor.shape import Shape, Shape_i
 from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 Function = Callable[..., list[np.ndarray]]
-# PyTensor's rewriters keep state of the whole process, so threads take turns to build graphs.
+# Called as `at_rows(x, ndim)`. If `x` has `ndim` axes and its first is not broadcast, that axis
+# runs over the rows, and the result is `x` at some of them. Otherwise the result is `x` itself.
+AtRows = Callable[[Variable, int], Variable]
+# PyTensor's rewriters share state across the process, so threads hold this lock to build graphs.
 REWRITING = threading.RLock()
 
 
 def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
-    """A function that runs the graph through NumPy, node by node."""
+    """Return a function that evaluates ``outputs`` through NumPy, node by node."""
     refuse_minibatch(outputs)
     mode = Mode(linker="py", optimizer="minimum_compile")
     with REWRITING:
@@ -36,13 +44,16 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Functi
 
 
 def interpret_in(leaves: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
-    """As `interpret`, of any variables in the graph, such as ``pm.Data`` and random variables."""
+    """Do as `interpret`, but allow any variables as inputs, such as data or random variables."""
     inputs = {leaf: leaf.type() for leaf in leaves}
     return interpret(list(inputs.values()), graph_replace(list(outputs), inputs, strict=False))
 
 
 def present_value(value: Any, argument: str) -> Any:
-    """What ``value`` now holds, if it is ``pm.Data`` or a function of it; otherwise ``value``."""
+    """Return the array that a constant, ``pm.Data`` or a function of data holds at present.
+
+    Anything but a PyTensor variable is returned unchanged. ``argument`` names ``value`` in errors.
+    """
     if isinstance(value, SharedVariable):
         return value.get_value(borrow=True)
     if isinstance(value, Constant):
@@ -56,7 +67,7 @@ def present_value(value: Any, argument: str) -> Any:
 
 
 def refuse_minibatch(expressions: Sequence[Variable]) -> None:
-    """Its rows are drawn afresh at every evaluation, so no one value stands for it."""
+    """Raise if the graph has a ``pm.Minibatch``, whose rows change at every evaluation."""
     ops = (v.owner.op for v in ancestors(expressions) if v.owner)
     if any(isinstance(op, MinibatchOp | MinibatchIndexRV) for op in ops):
         raise TypeError(
@@ -66,6 +77,7 @@ def refuse_minibatch(expressions: Sequence[Variable]) -> None:
 
 
 def present_shape(variable: Variable) -> tuple[int, ...]:
+    """Return the shape that a variable has with the present data, without drawing it."""
     if None not in variable.type.shape:
         return variable.type.shape
     with REWRITING:
@@ -73,33 +85,45 @@ def present_shape(variable: Variable) -> tuple[int, ...]:
 
 
 def value_inputs(variable: Variable) -> Sequence[Variable]:
-    """The variables whose values, not just their shapes, a variable is computed from."""
+    """Return the inputs whose values, and not just their shapes, a variable is computed from.
+
+    For example, ``x.shape`` and ``zeros_like(x)`` do not depend on the values of ``x``.
+    """
     if variable.owner is None:
         return []
     if (part := stacked_part(variable)) is not None:
         return [part]
     if isinstance(variable.owner.op, Shape | Shape_i):
         return _deciding_shape(variable.owner.inputs[0])
+    # `second(a, b)` is `b` broadcast against `a`.
     if isinstance(getattr(variable.owner.op, "scalar_op", None), ps.Second):
         return [*_deciding_shape(variable.owner.inputs[0]), variable.owner.inputs[1]]
     return variable.owner.inputs
 
 
 def stacked_part(variable: Variable) -> Variable | None:
-    """``b`` if the variable is ``stack([a, b], axis=1)[:, 1]``, or a like pick from a matrix."""
+    """If the variable picks one vector out of a stack of vectors, return that vector, else None.
+
+    For example, ``stack([a, b], axis=1)[:, 1]`` and ``stack([a, b], axis=1).T[1]`` both give ``b``.
+    This shows that one output of a forest does not depend on the trees of the other outputs.
+    """
     node = variable.owner
     if not isinstance(node.op, Subtensor) or len(node.inputs) != 2 or node.inputs[0].ndim != 2:
         return None
-    (matrix, index), picks = node.inputs, list(node.op.idx_list)
+    matrix, index = node.inputs
+    picks = list(node.op.idx_list)  # It has 0 at the axis that `index` picks from.
     if 0 not in picks or any(pick not in (0, slice(None)) for pick in picks):
         return None
     axis = picks.index(0)
     while matrix.owner and isinstance(matrix.owner.op, ViewOp | DimShuffle):
         if getattr(matrix.owner.op, "new_order", None) not in (None, (1, 0)):
             return None
-        matrix, axis = matrix.owner.inputs[0], axis ^ isinstance(matrix.owner.op, DimShuffle)
+        if isinstance(matrix.owner.op, DimShuffle):  # It is a transpose.
+            axis = 1 - axis
+        matrix = matrix.owner.inputs[0]
     if not (matrix.owner and matrix.owner.op == Join(axis) and isinstance(index, Constant)):
         return None
+    # `stack` gives each vector a new axis of length 1, and joins them along it.
     parts, order = matrix.owner.inputs, (0, "x") if axis else ("x", 0)
     if not all(part.owner and getattr(part.owner.op, "new_order", None) == order for part in parts):
         return None
@@ -107,33 +131,37 @@ def stacked_part(variable: Variable) -> Variable | None:
 
 
 def _deciding_shape(variable: Variable) -> list[Variable]:
-    """The variables whose values may decide a shape, as a mask decides that of ``r[r > 0]``."""
-    found: list[Variable] = []
+    """Return the variables whose values may decide a shape, as the mask does in ``r[r > 0]``."""
+    deciding: list[Variable] = []
 
     def shaped_by(v: Variable) -> list[Variable]:
+        """Return the inputs that matter only by their shapes, and note the rest as deciding."""
         if v.owner is None or None not in getattr(v.type, "shape", (None,)):
             return []
         op, inputs = v.owner.op, v.owner.inputs
         if isinstance(op, Elemwise | DimShuffle | CAReduce):
             return inputs
+        # For most Ops only integers and masks can set a length. For these, floats can too.
         opaque = isinstance(op, ARange | Nonzero | Unique | HasInnerGraph)
-        # Otherwise only integers and masks can set a length.
         floats = [x for x in inputs if getattr(x, "dtype", "").startswith("float")]
         by_shape = [] if opaque or not hasattr(op, "infer_shape") else floats
-        found.extend(x for x in inputs if x not in by_shape)
+        deciding.extend(x for x in inputs if x not in by_shape)
         return by_shape
 
     list(walk([variable], shaped_by))
-    return found
+    return deciding
 
 
 def sources(expressions: Sequence[Variable], stops: Collection[Variable] = ()) -> set[Variable]:
-    """Everything that ``expressions`` are computed from, back to the nearest of ``stops``."""
+    """Return ``expressions`` and every variable on whose value they depend.
+
+    The search includes any of ``stops`` that it reaches, but does not go beyond them.
+    """
     return set(walk(expressions, lambda v: [] if v in stops else value_inputs(v)))
 
 
 def dist_params(rv: Variable) -> list[Variable]:
-    """A random variable's parameters, also if its Op has no signature, as with ``pm.Truncated``."""
+    """Return a random variable's parameters, even if its Op has no signature (``pm.Truncated``)."""
     node = rv.owner
     if getattr(node.op, "ndims_params", None) is None:
         return [x for x in node.inputs if isinstance(x.type, TensorType)]
@@ -141,7 +169,10 @@ def dist_params(rv: Variable) -> list[Variable]:
 
 
 def is_pymc_bart(rv: Variable) -> bool:
-    """By its name, since that package is optional and makes a class for each of its forests."""
+    """Return whether ``rv`` is a ``pymc_bart.BART``.
+
+    The test is by name, since that package is optional and makes a class for each of its forests.
+    """
     return getattr(rv.owner.op, "name", None) == "BART"
 
 
@@ -156,41 +187,49 @@ def broadcast_sum(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def keeping_rvs(
     rvs: list[Variable], graphs: list[Variable], change: Callable[[list[Variable]], list[Variable]]
 ) -> list[Variable]:
-    """Change graphs without cloning ``rvs``: a clone is no variable of the model, and is drawn."""
-    masks = {rv: rv.type() for rv in rvs}
-    changed = change(graph_replace(graphs, masks, strict=False))
-    return graph_replace(changed, {mask: rv for rv, mask in masks.items()}, strict=False)
+    """Return ``change(graphs)``, in which the random variables ``rvs`` are still themselves.
 
-
-# Recognise how a graph was built, from its operations and never from its values.
-
-# Takes some rows of a tensor, if it has this many axes and so has rows.
-AtRows = Callable[[Variable, int], Variable]
+    ``change`` may clone what it is given. PyMC would not know a clone as a variable of the model,
+    and would draw it at random. So ``rvs`` are hidden behind placeholders during the change.
+    """
+    placeholders = {rv: rv.type() for rv in rvs}
+    changed = change(graph_replace(graphs, placeholders, strict=False))
+    originals = {placeholder: rv for rv, placeholder in placeholders.items()}
+    return graph_replace(changed, originals, strict=False)
 
 
 def before_indexing(p: Variable) -> tuple[Variable, AtRows]:
-    """For ``p[rows]``, as cross-validation writes it: ``p``, and the means to index its parts."""
+    """Undo ``whole[rows]``. Return ``whole``, and a function that takes those rows of any tensor.
+
+    Cross-validation indexes a likelihood's parameters in this way. Given ``softmax(f)[rows]``, a
+    caller can recognise the softmax in ``whole``, and then get ``f[rows]`` as ``at_rows(f, 2)``.
+    If ``p`` is not indexed, it is returned with a function that changes nothing.
+    """
     node = viewed(p).owner
     is_indexed = node and isinstance(node.op, AdvancedSubtensor) and node.op.idx_list == (0,)
     if not is_indexed or node.inputs[1].ndim != 1:
         return viewed(p), lambda x, _: x
-    (whole, inner), rows = before_indexing(node.inputs[0]), node.inputs[1]
-    return (
-        whole,
-        lambda x, ndim: inner(x, ndim)[rows] if x.ndim == ndim and not x.broadcastable[0] else x,
-    )
+    whole, at_earlier_rows = before_indexing(node.inputs[0])
+    rows = node.inputs[1]
+
+    def at_rows(x: Variable, ndim: int) -> Variable:
+        has_rows = x.ndim == ndim and not x.broadcastable[0]
+        return at_earlier_rows(x, ndim)[rows] if has_rows else x
+
+    return whole, at_rows
 
 
 def nearest(p: Variable, most: int = 200) -> list[Variable]:
-    """The first tensors that ``p`` is computed from, breadth first."""
-    found = [viewed(p)]
-    for x in found:
-        if x.owner and len(found) < most:
-            found += [y for y in x.owner.inputs if y not in found and hasattr(y, "ndim")]
-    return found[1:]
+    """Return the tensors that ``p`` is computed from, nearest first, up to about ``most``."""
+    queue = [viewed(p)]
+    for x in queue:
+        if x.owner and len(queue) < most:
+            queue += [y for y in x.owner.inputs if y not in queue and hasattr(y, "ndim")]
+    return queue[1:]
 
 
 def is_built(p: Variable, build: Callable[..., Variable], *parts: Any) -> bool:
+    """Return whether ``p`` is the same computation as ``build(*parts)``."""
     try:
         return equal_computations([viewed(p)], [build(*parts)])
     except (TypeError, ValueError, IndexError):  # The parts have other shapes or types.
@@ -198,24 +237,33 @@ def is_built(p: Variable, build: Callable[..., Variable], *parts: Any) -> bool:
 
 
 def viewed(x: Variable) -> Variable:
-    """What a ``pm.Deterministic`` names."""
+    """Return the expression that a ``pm.Deterministic`` names, or else ``x`` itself."""
     while x.owner and isinstance(x.owner.op, ViewOp):
         x = x.owner.inputs[0]
     return x
 
 
 def arguments(x: Variable, function: type) -> list[Variable]:
-    """What ``x`` is this elementwise function of, if it is."""
+    """Return the inputs of ``x`` if it applies this elementwise function, and otherwise ``[]``.
+
+    For example, ``arguments(a - b, pytensor.scalar.Sub)`` is ``[a, b]``.
+    """
     node = viewed(x).owner
-    return node.inputs if isinstance(getattr(node and node.op, "scalar_op", 0), function) else []
+    if node is not None and isinstance(getattr(node.op, "scalar_op", None), function):
+        return node.inputs
+    return []
 
 
 def unpadded(x: Variable) -> Variable:
+    """Undo one ``DimShuffle``, the Op with which broadcasting adds axes of length 1."""
     return x.owner.inputs[0] if x.owner and isinstance(x.owner.op, DimShuffle) else x
 
 
 def column(matrix: Variable, k: int) -> Variable:
-    """``matrix[:, k]``, computed from what that column needs alone, as far as the graph shows."""
+    """Return ``matrix[:, k]``, written so as to depend on no other column, where that is possible.
+
+    For example, column 1 of ``exp(stack([a, b], axis=1))`` is ``exp(b)``.
+    """
     matrix = viewed(matrix)
     if matrix.broadcastable[1]:
         return matrix[:, 0]

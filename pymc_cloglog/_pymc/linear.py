@@ -1,4 +1,10 @@
-"""Prove from the graph that an expression is a multiple of a variable, plus the rest."""
+"""Prove from the graph that an expression is a multiple of one variable, plus other terms.
+
+A Gibbs update is exact only if each entry of a predictor holds at most one entry of the variable,
+added once. Take a group effect ``u`` of length 3, and ``eta = b * x - u[[0, 0, 2, 1]]``. Reading
+``eta`` gives the coefficient -1 and the index ``[0, 0, 2, 1]``. Reading ``u[group] * x`` raises
+`NotConjugate`, because the coefficient is not one fixed number.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -30,7 +36,8 @@ REARRANGING = (
     Alloc,
     Repeat,
 )
-ABSENT = -1  # the index of a cell that holds no entry of the variable
+ABSENT = -1  # In an index, this marks an entry of the expression that is free of the variable.
+# The power to which each Op raises its input, which is positive.
 _POWERS = {ps.Reciprocal: -1.0, ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Abs: 1.0, ps.Sign: 0.0}
 
 
@@ -39,25 +46,30 @@ class NotConjugate(ValueError):
 
 
 class Linear(NamedTuple):
-    """``coefficient * variable.ravel()[index]``, plus something free of the variable."""
+    """The form ``coefficient * variable.ravel()[index]``, plus terms free of the variable.
+
+    ``index`` is an integer tensor with the shape of the expression that was read.
+    """
 
     coefficient: float
     index: Variable
 
 
 class LinearReader:
-    """Follows one variable through a graph.
+    """Follow one variable through a graph, and find the `Linear` form of expressions in it.
 
     Parameters
     ----------
     root : Variable
-        The variable, or with ``positive`` its exponential.
+        The variable, as it appears in the graph.
     index : Variable
-        Its entries, numbered in C order.
+        The numbers 0, 1, 2, ... in C order, with the shape of ``root``.
+    positive : bool
+        Whether the forms are in ``log(root)``, as for a precision, which multiplies.
     random : collection of Variable
         The model's random variables.
     fixed : collection of Variable
-        Those of them that may nevertheless serve as indices.
+        The random variables that may nevertheless serve as indices.
     """
 
     def __init__(
@@ -72,10 +84,14 @@ class LinearReader:
         self.random, self.fixed = set(random), set(fixed)
 
     def reaches(self, expression: Variable) -> bool:
+        """Return whether the expression depends on the variable directly, not through a draw."""
         return self.root in sources([expression], self.random)
 
     def read(self, expression: Variable, logged: bool = False) -> Linear:
-        """The linear form of ``expression``, or with ``logged`` of its logarithm."""
+        """Return the linear form of ``expression``, or with ``logged`` that of its logarithm.
+
+        The expression must depend on the variable. Raise `NotConjugate` if it has no such form.
+        """
         if expression is self.root:
             if logged != self.positive:
                 raise NotConjugate("it is used on the wrong scale")
@@ -87,6 +103,7 @@ class LinearReader:
             if (self.random - self.fixed) & sources(node.inputs[1:], self.random):
                 raise NotConjugate("it is indexed by a random variable")
             inner = self.read(node.inputs[0], logged)
+            # Rearranging the index in the same way shows where each entry goes.
             index = node.op.make_node(inner.index, *node.inputs[1:]).outputs[0]
             return Linear(inner.coefficient, index)
         if isinstance(node.op, Join):
@@ -94,21 +111,23 @@ class LinearReader:
         if not isinstance(node.op, Elemwise):
             raise NotConjugate(f"it passes through {node.op}")
         coefficient, index = self._read_elemwise(expression, logged)
-        return Linear(coefficient, pt.second(expression, index))
+        return Linear(coefficient, pt.second(expression, index))  # This broadcasts the index.
 
     def _read_join(self, expression: Variable, logged: bool) -> Linear:
+        """Read a concatenation, of which only one part may depend on the variable."""
         parts = expression.owner.inputs
-        own, *others = filter(self.reaches, parts)
+        dependent, *others = filter(self.reaches, parts)
         if others:
             raise NotConjugate("it appears more than once in one predictor")
-        inner = self.read(own, logged)
-        absent = [pt.full_like(part, ABSENT, dtype=inner.index.dtype) for part in parts]
+        inner = self.read(dependent, logged)
         indices = [
-            inner.index if part is own else none for part, none in zip(parts, absent, strict=True)
+            inner.index if part is dependent else pt.full_like(part, ABSENT, inner.index.dtype)
+            for part in parts
         ]
         return Linear(inner.coefficient, expression.owner.op(*indices))
 
     def _read_elemwise(self, expression: Variable, logged: bool) -> Linear:
+        """Read an elementwise Op. Only one input may hold the variable with a nonzero factor."""
         op, inputs = expression.owner.op.scalar_op, value_inputs(expression)
         parts = []
         for position, term in enumerate(inputs):
@@ -116,16 +135,23 @@ class LinearReader:
                 factor, inner_logged = _rule(op, position, inputs, logged)
                 inner = self.read(term, inner_logged)
                 parts.append(Linear(factor * inner.coefficient, inner.index))
-        moving = [part for part in parts if part.coefficient] or parts[:1]
-        if len(moving) > 1:
+        nonzero = [part for part in parts if part.coefficient]
+        if len(nonzero) > 1:
             raise NotConjugate("it appears more than once in one predictor")
-        return moving[0]
+        return (nonzero or parts)[0]
 
 
 def _rule(
     op: ps.ScalarOp, position: int, inputs: Sequence[Variable], logged: bool
 ) -> tuple[float, bool]:
-    """The factor that ``op`` applies to one input, and whether to its logarithm."""
+    """Return the factor with which one input enters the result, and whether its logarithm does.
+
+    With ``logged``, the result is the logarithm of the Op's output. For the input ``b``:
+
+    - ``a - b`` gives ``(-1, False)``.
+    - ``a / b`` with ``logged`` gives ``(-1, True)``, since ``log(a / b) = log(a) - log(b)``.
+    - ``exp(b)`` with ``logged`` gives ``(1, False)``.
+    """
     if isinstance(op, ps.Identity | ps.Second) or op == ps.convert_to_float64:
         return 1.0, logged
     if logged:
@@ -152,6 +178,7 @@ def _rule(
 
 
 def _number(variable: Variable) -> float:
+    """Return the value of a scalar constant. Raise `NotConjugate` for anything else."""
     while variable.owner and isinstance(variable.owner.op, DimShuffle):
         variable = variable.owner.inputs[0]
     if not isinstance(variable, Constant) or variable.data.size != 1:

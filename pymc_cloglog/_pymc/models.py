@@ -1,4 +1,4 @@
-"""Make one PyMC model from the variables of another."""
+"""Build PyMC models: add variables to the open one, and make copies and drafts of a whole one."""
 
 import functools
 import io
@@ -17,13 +17,17 @@ from pymc.printing import str_for_dist
 from pytensor.graph import Constant, Variable, clone_replace
 
 from pymc_cloglog._pymc.graphs import REWRITING, present_shape, present_value
-from pymc_cloglog._pymc.private import WatchedConstant
+from pymc_cloglog._pymc.records import RecordConstant
 
-# Turn arguments into tensors, and add random variables to a model.
+# The lists of a pm.Model, each of which holds the variables that have one role in it.
+_ROLES = ("data_vars", "free_RVs", "observed_RVs", "deterministics", "potentials")
 
 
 def as_float(value: Any) -> Variable:
-    """A float64 tensor. PyTensor would hold a small constant in less, and round its ``exp``."""
+    """Return ``value`` as a float64 tensor.
+
+    Left to itself, PyTensor gives a constant such as 2.0 a narrower type, and rounds its ``exp``.
+    """
     if isinstance(value, list | tuple) and any(isinstance(item, Variable) for item in value):
         value = pt.stack(value)
     if isinstance(value, Variable):
@@ -32,14 +36,14 @@ def as_float(value: Any) -> Variable:
 
 
 def as_observed(values: np.ndarray) -> np.ndarray:
-    """Rounded as PyMC rounds observed data under float32, so that equal times stay equal."""
+    """Round floats as PyMC rounds observed data under float32, so that equal times stay equal."""
     if values.dtype.kind != "f":
         return values
     return values.astype(pytensor.config.floatX, copy=False).astype(float, copy=False)
 
 
 def without_dims(value: Any) -> Any:
-    """A variable of ``pymc.dims`` as a plain tensor. Anything else is left as it is."""
+    """Turn a scalar or vector of ``pymc.dims`` into a plain tensor. Leave other values alone."""
     if not isinstance(value, Variable) or not hasattr(value.type, "dims"):
         return value
     if value.ndim > 1:
@@ -51,12 +55,16 @@ def without_dims(value: Any) -> Any:
 
 
 def as_plain(variable: Variable) -> Variable:
-    """A tensor, also from a variable of ``pymc.dims``, whose axes keep their present order."""
+    """Return a plain tensor. The axes of a variable of ``pymc.dims`` keep their present order."""
     return pt.as_tensor(variable, allow_xtensor_conversion=True)
 
 
 def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) -> Variable:
-    """Add ``rv`` to the model, without PyMC's habit of sizing it by its data."""
+    """Add ``rv`` to the open model, with the shape that it has.
+
+    PyMC's distributions would resize it to ``observed`` or ``dims``, and it could then not follow
+    its predictor to new rows.
+    """
     if not isinstance(name, str):
         raise TypeError(f"The first argument must be a name, but is {name!r}.")
     model, dims = pm.modelcontext(None), convert_dims(dims)
@@ -69,7 +77,11 @@ def register(name: str, rv: Variable, observed: Any = None, dims: Any = None) ->
 
 
 def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
-    """PyMC would notice a wrong length only after sampling, when it builds the trace."""
+    """Add each dimension that the model lacks, and check the length of each that it has.
+
+    ``lengths`` gives what the variable ``name`` needs. PyMC would notice a wrong length only after
+    sampling, when it builds the trace.
+    """
     for dim, length in lengths.items():
         if dim not in model.coords:
             model.add_coord(dim, length=length)
@@ -79,12 +91,8 @@ def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
             )
 
 
-# Make one PyMC model from the variables of another.
-
-_ROLES = ("data_vars", "free_RVs", "observed_RVs", "deterministics", "potentials")
-
-
 def empty_like(model: pm.Model, name: str = "") -> pm.Model:
+    """Return a model with the same options, no variables, and no parent."""
     return pm.Model(name, model=None, check_bounds=model.check_bounds)
 
 
@@ -96,7 +104,8 @@ def add_variables(
 ) -> None:
     """Give ``target`` the dimensions of ``source``, and ``variables`` in the roles they have there.
 
-    ``twins`` holds what is to stand in for a variable, a value variable or a dimension's length.
+    If ``twins`` is given, it maps each variable, value variable and dimension's length of
+    ``source`` to the one that ``target`` gets in its place. Otherwise the two models share them.
     """
 
     def twin(variable: Variable) -> Variable:
@@ -122,11 +131,12 @@ def add_variables(
 
 
 def copied(model: pm.Model, old: Sequence[object] = (), new: Sequence[object] = ()) -> pm.Model:
-    """A deep copy, with each of ``new`` in the place of one of ``old``.
+    """Return a deep copy of the model, in which each object of ``old`` is replaced by its ``new``.
 
-    PyMC's own cloning refuses a model with initial values.
+    The copy is made by pickling, since PyMC's own cloning refuses a model with initial values.
     """
-    places, file = {id(x): place for place, x in enumerate(old)}, io.BytesIO()
+    places = {id(x): place for place, x in enumerate(old)}
+    file = io.BytesIO()
 
     class Writer(cloudpickle.Pickler):
         def persistent_id(self, x: object) -> int | None:
@@ -144,7 +154,8 @@ def copied(model: pm.Model, old: Sequence[object] = (), new: Sequence[object] = 
 def all_or_nothing[**P, R](constructor: Callable[P, R]) -> Callable[P, R]:
     """Run a constructor in a draft of the open model, and keep its variables only if it succeeds.
 
-    Otherwise the corrected call would find its names taken, and a leftover prior would be sampled.
+    A constructor may raise after it has added some variables. If those stayed in the model, the
+    user's corrected call would find their names taken, and a leftover prior would be sampled.
     """
 
     @functools.wraps(constructor)
@@ -162,8 +173,11 @@ def all_or_nothing[**P, R](constructor: Callable[P, R]) -> Callable[P, R]:
 
 
 def thawed(model: pm.Model) -> pm.Model:
-    """A copy in which frozen data and dimensions can change again; the model, if it has none."""
-    data = [v for v in model.data_vars if not isinstance(v, WatchedConstant)]
+    """Undo PyMC's ``freeze_dims_and_data``: return a copy whose data and dimensions can change.
+
+    If no data are frozen, return the model itself.
+    """
+    data = [v for v in model.data_vars if not isinstance(v, RecordConstant)]
     if not (frozen := [v for v in data if isinstance(v, Constant)]):
         return model
     frozen += [v for v in model.dim_lengths.values() if isinstance(v, Constant)]

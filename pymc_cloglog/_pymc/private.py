@@ -1,147 +1,186 @@
-"""What a calling function of PyMC was asked for, where PyMC does not pass that on."""
+"""Everything that we use of PyMC beyond its interface for extensions, and what each use buys.
+
+``tests/compat/test_private.py`` has a test for each use, which fails when PyMC changes it. No
+other module reads a stack frame or imports a private name of PyMC.
+
+Watched calls
+-------------
+PyMC tells a step method little about the call of ``pm.sample``, and it never shows a model the
+trace that the model is used with. So we watch the calls of a few of its functions. Python's
+``sys.monitoring`` tells us when one starts or returns, and nothing in PyMC is replaced. At the
+start we read the arguments, by the names in the function's signature. We read no other local
+variable, so the function's body may change freely. `WATCHED` lists the functions, the parameters
+that we read, and what each buys.
+
+A watch does not fail in silence. If a function has moved, importing this module raises. If a
+parameter has been renamed, each call warns of what is lost. The exception is a call typed at a
+debugger's prompt, where Python reports no events.
+
+Private names
+-------------
+- ``_logprob`` and ``_support_point`` give the trees a log density and a starting value. The public
+  route is a subclass of ``Distribution``, whose methods are not given the Op, and we need the Op.
+- ``_truncated`` lets us refuse ``pm.Truncated`` of a likelihood with events, entry times or
+  weights, whose density would be wrong.
+- The text of one error lets an estimator or a refit recognise Ctrl-C during tuning.
+
+Subclasses elsewhere set three attributes that PyMC and PyTensor expect of them: ``_state_class``
+of a step, and ``_print_name`` and ``_supp_shape_from_params`` of a random variable.
+"""
 
 import inspect
-import logging
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable
+from types import CodeType, FrameType
+from typing import Any, NamedTuple
 
-import numpy as np
 import pymc as pm
-import xarray as xr
+from pymc.backends.arviz import find_constants
 from pymc.distributions.distribution import _support_point
 from pymc.distributions.truncated import _truncated
 from pymc.logprob.abstract import _logprob
 from pymc.sampling.forward import sample_posterior_predictive
-from pymc.stats.convergence import SamplerWarning, WarningType
-from pymc.stats.log_density import compute_log_density
+from pymc.sampling.mcmc import assign_step_methods, sample
+from pymc.smc.sampling import sample_smc
+from pymc.stats.log_density import compute_log_likelihood
+from pymc.tuning.starting import find_MAP
 from pytensor.graph import Variable
-from pytensor.tensor.variable import TensorConstant, TensorVariable
+
+from pymc_cloglog._pymc.records import RecordConstant as WatchedConstant  # noqa: F401
+from pymc_cloglog.data.messages import warn
+
+Arguments = dict[str, Any]  # by the name of the parameter
 
 
-def locals_of(function: Callable[..., Any]) -> dict[str, Any]:
-    """The local variables of the innermost running call of ``function``; empty if there is none.
+class Watch(NamedTuple):
+    """One function of PyMC whose calls we watch."""
 
-    Take ``function`` from its own module: a program may have put a wrapper in ``pm``.
+    function: Callable[..., Any]
+    parameters: str  # The names of those that we read, separated by spaces.
+    buys: str  # It completes the sentence "pymc_cloglog cannot ...".
+
+
+_TRACE_CHECK = "refuse a trace that was sampled with other levels, link or bins than the model has"
+
+# Each function comes from its own module, since a program may have put a wrapper in `pm`.
+WATCHED = {
+    "sample": Watch(
+        sample,
+        "model draws tune chains cores blas_cores trace var_names nuts_sampler quiet "
+        "compute_convergence_checks",
+        "warn when chains disagree about a forest, refuse a trace too large for memory, give idle "
+        "cores to a chain, obey quiet=True, or leave a model without a forest to nuts_sampler=",
+    ),
+    "assign_step_methods": Watch(
+        assign_step_methods,
+        "model",
+        "choose the best steps for a model that is sampled outside its `with` block",
+    ),
+    "sample_posterior_predictive": Watch(
+        sample_posterior_predictive, "model trace var_names sample_vars", _TRACE_CHECK
+    ),
+    "compute_log_likelihood": Watch(compute_log_likelihood, "model idata var_names", _TRACE_CHECK),
+    "find_constants": Watch(
+        find_constants, "model", "add to a trace the event indicator that az.kaplan_meier reads"
+    ),
+    "sample_smc": Watch(sample_smc, "model", "refuse a forest, whose trees SMC cannot move"),
+    "find_MAP": Watch(find_MAP, "model", "explain why optimising a forest fails"),
+}
+
+_NAMES = {inspect.unwrap(watch.function).__code__: name for name, watch in WATCHED.items()}
+_BEFORE: defaultdict[str, list[Callable[[Arguments], None]]] = defaultdict(list)
+_AFTER: defaultdict[str, list[Callable[[Arguments, Any], None]]] = defaultdict(list)
+# A call's arguments are kept in its own frame under this key, as pdb keeps `__return__`. They then
+# last exactly as long as the call, whichever thread makes it and however it ends.
+_KEY = "__pymc_cloglog_arguments__"
+_TOOL = "pymc_cloglog"
+
+
+def before_call(name: str, listener: Callable[[Arguments], None]) -> None:
+    """Call ``listener(arguments)`` whenever the watched function starts. It may raise to refuse."""
+    _BEFORE[name].append(listener)
+
+
+def after_call(name: str, listener: Callable[[Arguments, Any], None]) -> None:
+    """Call ``listener(arguments, result)`` whenever the watched function returns."""
+    _AFTER[name].append(listener)
+
+
+def arguments_of(name: str) -> Arguments:
+    """Return the arguments of the running call of a watched function, or ``{}`` if there is none.
+
+    They are as the caller gave them, except that ``model=None`` is replaced by the open model.
     """
-    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
-    while frame is not None and frame.f_code is not code:
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and _NAMES.get(frame.f_code) != name:
         frame = frame.f_back
-    return {} if frame is None else dict(frame.f_locals)
+    return {} if frame is None else frame.f_locals.get(_KEY, {})
 
 
-# Take part in functions of PyMC that have no hook, without replacing those functions.
-#
-# PyMC shows a model's variables nothing but draws. It does, however, ask them for their names. The
-# variables here notice which part of PyMC asks, and call the listener of that occasion. If PyMC
-# changes, a listener falls silent, and a test in ``tests/compat`` fails.
-#
-# PyMC 6.5 has no public route to any of these occasions. A model refuses data under the name of an
-# observed variable, nothing of a model is shown the trace that is reused, and a step's own warnings
-# come from one chain.
-
-_log = logging.getLogger("pymc")
-_Locals = Mapping[str, Any]
-# By the kind of variable, and the module of PyMC that reads its name.
-_HOOKS: dict[tuple[type, str], Callable[[Variable, _Locals], None]] = {}
-_NOTHING_TO_SAY = "The forests were checked."
-
-
-class _Watched:
-    own_name: str | None
-
-    @property
-    def name(self) -> str | None:
-        caller = sys._getframe(1)
-        if hook := _HOOKS.get((type(self), caller.f_globals.get("__name__", ""))):
-            hook(self, caller.f_locals)
-        return self.own_name
-
-    @name.setter
-    def name(self, name: str | None) -> None:
-        self.own_name = name
+def _on_start(code: CodeType, offset: int) -> None:
+    """Keep the arguments of a call that is starting, and show them to its listeners."""
+    name = _NAMES[code]
+    parameters = WATCHED[name].parameters.split()
+    given = sys._getframe(1).f_locals  # No line has run yet, so these are just the arguments.
+    if missing := [parameter for parameter in parameters if parameter not in given]:
+        warn(
+            f"In PyMC {pm.__version__}, {name} has no parameter {missing[0]!r}, so pymc_cloglog "
+            f"cannot {WATCHED[name].buys}. Upgrade pymc-cloglog, or install pymc==6.5.*."
+        )
+        return
+    arguments = {parameter: given[parameter] for parameter in parameters}
+    if arguments["model"] is None:
+        arguments["model"] = pm.Model.get_context(error_if_none=False)
+    if arguments["model"] is None:
+        return  # PyMC reports that there is no model.
+    given[_KEY] = arguments
+    for listener in _BEFORE[name]:
+        listener(arguments)
 
 
-class WatchedVariable(_Watched, TensorVariable):
-    """A free random variable."""
+def _on_return(code: CodeType, offset: int, result: Any) -> None:
+    if arguments := sys._getframe(1).f_locals.get(_KEY):
+        for listener in _AFTER[_NAMES[code]]:
+            listener(arguments, result)
 
 
-class WatchedConstant(_Watched, TensorConstant):
-    """Data of a model. Being constant, it stays itself when the model is copied or frozen."""
+def _start_watching() -> None:
+    """Ask Python for the events of the watched functions. No other code is slowed."""
+    monitoring, events = sys.monitoring, sys.monitoring.events
+    # Python has six slots for tools, and means 0 to 2 for debuggers, coverage and profilers.
+    free = [tool for tool in (4, 3, 5) if monitoring.get_tool(tool) in (None, _TOOL)]
+    if not free:
+        losses = "; ".join(dict.fromkeys(watch.buys for watch in WATCHED.values()))
+        warn(
+            f"Other tools hold every slot of sys.monitoring, so pymc_cloglog cannot: {losses}. "
+            "Import pymc_cloglog before those tools."
+        )
+        return
+    tool = free[0]
+    if monitoring.get_tool(tool) is None:  # It is ours already if this module is reloaded.
+        monitoring.use_tool_id(tool, _TOOL)
+    monitoring.register_callback(tool, events.PY_START, _on_start)
+    monitoring.register_callback(tool, events.PY_RETURN, _on_return)
+    for code in _NAMES:
+        monitoring.set_local_events(tool, code, events.PY_START | events.PY_RETURN)
 
 
-def _for(variable: Variable, listener: Callable[..., Any]) -> Callable[..., Any]:
-    """The variables of a rehearsal bring their own listener."""
-    return getattr(variable.tag, "listener", listener)
-
-
-def on_constant_data(listener: Callable[[pm.Model, str], Mapping[str, np.ndarray]]) -> None:
-    """Add ``listener(model, name)`` to ``constant_data``, for each `WatchedConstant`."""
-
-    def hook(constant: Variable, found: _Locals) -> None:
-        if not {"model", "constant_data"} <= found.keys():
-            return
-        try:
-            added = _for(constant, listener)(found["model"], constant.own_name)
-        except Exception as error:  # PyMC is building the trace, so an error would lose the draws.
-            _log.warning(f"The trace lacks the extra data of {constant.own_name!r}: {error!r}")
-        else:
-            found["constant_data"].update(added)
-
-    _HOOKS[WatchedConstant, "pymc.backends.arviz"] = hook
-
-
-def on_trace_reused(
-    listener: Callable[[xr.DataTree, pm.Model, str, Sequence[str] | None], None],
-) -> None:
-    """Call ``listener(idata, model, name, var_names)`` for each `WatchedConstant`.
-
-    That is at the start of ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood``.
-    """
-
-    def hook(function: Callable[..., Any], constant: Variable, _: _Locals) -> None:
-        call = locals_of(function)
-        if isinstance(call.get("idata"), xr.DataTree) and call.get("kind") != "prior":
-            wanted = call.get("var_names") or call.get("sample_vars")
-            _for(constant, listener)(call["idata"], call["model"], constant.own_name, wanted)
-
-    _HOOKS[WatchedConstant, "pymc.sampling.forward"] = partial(hook, sample_posterior_predictive)
-    _HOOKS[WatchedConstant, "pymc.model.fgraph"] = partial(hook, compute_log_density)
-
-
-def on_convergence_check(listener: Callable[[xr.DataTree, pm.Model], str | None]) -> None:
-    """Add the warning that ``listener(idata, model)`` returns to those of PyMC's own check.
-
-    It is called once, if the model has a `WatchedVariable` and PyMC has the draws to compare.
-    """
-
-    def hook(variable: Variable, found: _Locals) -> None:
-        if not {"idata", "model", "warnings"} <= found.keys():
-            return
-        if all(warning.extra is not listener for warning in found["warnings"]):
-            message = _for(variable, listener)(found["idata"], found["model"])
-            said = (message, "warn") if message else (_NOTHING_TO_SAY, "debug")
-            found["warnings"].append(SamplerWarning(WarningType.CONVERGENCE, *said, extra=listener))
-
-    _HOOKS[WatchedVariable, "pymc.stats.convergence"] = hook
-
-
-# Give an Op a log density and a starting value.
-#
-# PyMC does this publicly only for a subclass of `Distribution`, whose methods are not told the Op.
+_start_watching()
 
 register_logp = _logprob.register
 register_support_point = _support_point.register
 
 
-# ``pm.Truncated`` asks a private function whether a distribution has a form of its own.
-
-
 def before_truncating(op_type: type, check: Callable[[Any, list[Variable]], None]) -> None:
-    """Call ``check`` with the Op and its inputs whenever ``pm.Truncated`` is given such an Op."""
+    """Call ``check(op, inputs)`` whenever ``pm.Truncated`` is given an Op of this type."""
 
     @_truncated.register(op_type)
     def truncated(op: Any, lower: Any, upper: Any, size: Any, *inputs: Variable) -> Variable:
         check(op, list(inputs))
-        raise NotImplementedError  # PyMC then takes its general way.
+        raise NotImplementedError  # This tells PyMC to use its general method of truncation.
+
+
+def means_no_draws(error: ValueError) -> bool:
+    """Return whether ``pm.sample`` raised this because it was stopped before any kept draw."""
+    return "Not enough samples" in str(error)

@@ -1,4 +1,9 @@
-"""What a model writes to a trace's ``constant_data``, so that the trace explains itself."""
+"""Write a model's settings to the ``constant_data`` of its traces, and read them back.
+
+A *record* is a small dictionary that describes one forest or likelihood, such as
+``{"levels": ["low", "high"], "link": "cloglog"}``. The model holds it as data named
+``{name}_record``, so PyMC copies it into every trace, and a saved trace explains itself.
+"""
 
 import json
 from typing import Any
@@ -9,17 +14,22 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.compile import SharedVariable
-from pytensor.graph import Variable
+from pytensor.tensor import TensorConstant
 
 from pymc_cloglog._pymc.graphs import present_value
-from pymc_cloglog._pymc.private import WatchedConstant
-from pymc_cloglog._pymc.rehearsal import warn_of_silent_hooks
 
 Trace = xr.DataTree | xr.Dataset  # what pm.sample returns, or one group of it
 
 
+class RecordConstant(TensorConstant):
+    """A record among a model's data. Its class tells it from the user's own frozen data.
+
+    Being a constant, it keeps that class when the model is copied or frozen.
+    """
+
+
 def add_data(name: str, values: np.ndarray) -> SharedVariable:
-    """``pm.Data`` that keeps its dtype and memory order, and may hold NaN."""
+    """Add data to the open model. Unlike ``pm.Data``, keep its dtype and order, and allow NaN."""
     model = pm.modelcontext(None)
     data = pytensor.shared(values, model.name_for(name), borrow=True)
     model.register_data_var(data)
@@ -27,38 +37,41 @@ def add_data(name: str, values: np.ndarray) -> SharedVariable:
 
 
 def add_record(name: str, content: Any) -> None:
-    """Keep ``content`` as the bytes of its JSON, which every file format holds unchanged."""
-    warn_of_silent_hooks()
-    model, data = pm.modelcontext(None), np.array(list(json.dumps(content).encode()), np.uint8)
+    """Add a record to the open model, as the bytes of its JSON, which any file format can hold."""
+    model = pm.modelcontext(None)
+    data = np.array(list(json.dumps(content).encode()), np.uint8)
     kind = pt.TensorType("uint8", data.shape)
-    model.register_data_var(WatchedConstant(kind, data, model.name_for(f"{name}_record")))
+    model.register_data_var(RecordConstant(kind, data, model.name_for(f"{name}_record")))
 
 
-def subject_of(model: pm.Model, record: str) -> Variable | None:
-    """The variable that the record of this name describes."""
-    return model.named_vars.get(record.removesuffix("_record"))
+def has_record(model: pm.Model, name: str) -> bool:
+    return isinstance(model.named_vars.get(f"{name}_record"), RecordConstant)
 
 
 def model_record(model: pm.Model, name: str) -> dict[str, Any]:
+    """Return the model's record of the variable ``name``, or ``{}`` if it has none."""
     data = model.named_vars.get(f"{name}_record")
     return {} if data is None else _parse(present_value(data, data.name))
 
 
 def group_of(idata: Trace | None, group: str) -> xr.Dataset:
-    """A group of a trace, which is empty if the trace lacks it."""
+    """Return one group of a trace, or an empty dataset if the trace lacks it."""
     if isinstance(idata, xr.DataTree) and group in idata.children:
         return idata.children[group].to_dataset()
     return xr.Dataset()
 
 
 def constants_of(idata: Trace) -> xr.Dataset:
-    """``constant_data``, also if ``idata`` is a group that is still in its trace."""
+    """Return the ``constant_data`` of a trace, or of the trace that a group belongs to."""
     parent = idata.parent if isinstance(idata, xr.DataTree) else None
     return group_of(idata, "constant_data") or group_of(parent, "constant_data")
 
 
 def trace_constant(idata: Trace, name: str) -> np.ndarray | None:
-    # Concatenating traces repeats their constants.
+    """Return one variable of ``constant_data``, or None if the trace lacks it.
+
+    Concatenating traces repeats their constants over chains or draws. The copies must agree.
+    """
     if (copies := constants_of(idata).get(name)) is None:
         return None
     first = copies.isel(chain=0, draw=0, drop=True, missing_dims="ignore")
@@ -68,7 +81,7 @@ def trace_constant(idata: Trace, name: str) -> np.ndarray | None:
 
 
 def trace_record(idata: Trace, name: str) -> dict[str, Any] | None:
-    """The record, unless the trace has been stripped of it."""
+    """Return the trace's record of the variable ``name``, or None if it has none."""
     content = trace_constant(idata, f"{name}_record")
     return None if content is None else _parse(content)
 

@@ -1,39 +1,66 @@
-"""The warning with which ``pm.sample`` ends when the chains disagree about a forest."""
+"""The warning with which ``pm.sample`` ends when the chains disagree about a forest.
+
+PyMC's own check computes R-hat for each entry of the table of trees, which means nothing. This one
+compares the chains' predictions.
+"""
 
 import logging
 import math
+from typing import Any, NamedTuple
 
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog._pymc.private import on_convergence_check
+from pymc_cloglog._pymc.private import Arguments, after_call
+from pymc_cloglog._pymc.records import group_of
 from pymc_cloglog.diagnostics.advice import consequences
 from pymc_cloglog.diagnostics.figures import FAR_APART, MOST_R_HAT, worst_r_hat
 from pymc_cloglog.diagnostics.quantities import of_forests
 from pymc_cloglog.fit.fit import as_fitted
 from pymc_cloglog.fit.traces import posterior_of, with_draws
+from pymc_cloglog.forests.ops import is_forest
 
 _log = logging.getLogger("pymc")
-# Enough to see chains that are far apart, in a small part of the time that they took.
+# So many draws a chain, and so many rows, are enough to see chains that are far apart. The check
+# then takes a small part of the time that sampling took.
 _DRAWS, _ROWS = 200, 50
+# As in PyMC, shorter chains are not checked, since they give a high R-hat by chance.
+_FEWEST_DRAWS = 100
+
+
+class _Finding(NamedTuple):
+    """How far the chains disagree about one quantity of a forest or an outcome."""
+
+    r_hat: float
+    name: str
+    quantity: str
+    consequences: str  # What that means for predictions. It is empty for a forest's own values.
 
 
 def convergence_warning(idata: xr.DataTree, model: pm.Model) -> str | None:
-    """What to tell the user, if anything. The trees' own R-hat, which PyMC sees, means nothing."""
-    found = []
+    """Return a warning about the worst disagreement between the chains, or None if they agree."""
+    findings = []
     try:
-        for line in of_forests(fitted := as_fitted(_thinned(idata), model), _ROWS):
-            found.append((worst_r_hat(line.draws), *line[:2], consequences(fitted, line)))
+        fitted = as_fitted(_thinned(idata), model)
+        for line in of_forests(fitted, _ROWS):
+            name, quantity, draws = line
+            findings.append(
+                _Finding(worst_r_hat(draws), name, quantity, consequences(fitted, line))
+            )
     except Exception as error:  # Whatever went wrong, it must not cost the user the draws.
         _log.info(f"The forests' convergence was not fully checked. {error}")
-    if not (poor := [line for line in found if line[0] > FAR_APART]):
+    poor = [finding for finding in findings if finding.r_hat > FAR_APART]
+    if not poor:
         return None
-    r_hat, name, quantity, meaning = max([line for line in poor if line[-1]] or poor)
-    return (
-        f"A forest has not converged: R-hat reaches {r_hat:.2f} for {name!r} ({quantity}), and "
-        f"should be below {MOST_R_HAT}. {meaning}{meaning and ' '}"
-        "Call pc.diagnose(idata) to see what to change."
-    )
+    # A finding whose consequences can be stated tells the user more, so it is preferred.
+    worst = max([finding for finding in poor if finding.consequences] or poor)
+    sentences = [
+        f"A forest has not converged: R-hat reaches {worst.r_hat:.2f} for {worst.name!r} "
+        f"({worst.quantity}), and should be below {MOST_R_HAT}.",
+        worst.consequences,
+        "Call pc.diagnose(idata) to see what to change.",
+    ]
+    return " ".join(filter(None, sentences))
 
 
 def _thinned(idata: xr.DataTree) -> xr.DataTree:
@@ -42,4 +69,17 @@ def _thinned(idata: xr.DataTree) -> xr.DataTree:
     return with_draws(idata, posterior.isel(draw=slice(None, None, every)))
 
 
-on_convergence_check(convergence_warning)
+def _warn_after_sampling(call: Arguments, idata: Any) -> None:
+    """Log the warning, in the cases in which PyMC would log those of its own check."""
+    if call["quiet"] or not call["compute_convergence_checks"]:
+        return
+    if not any(map(is_forest, call["model"].free_RVs)):
+        return
+    sizes = group_of(idata, "posterior").sizes
+    if sizes.get("chain", 0) < 2 or sizes["draw"] < _FEWEST_DRAWS:
+        return
+    if message := convergence_warning(idata, call["model"]):
+        _log.warning(message)
+
+
+after_call("sample", _warn_after_sampling)

@@ -1,1 +1,1 @@
-"""The two forest distributions, and the handle by which the rest of the package knows a forest."""
+"""The two forest distributions, their PyTensor Ops, and the handle that finds them in a model."""

@@ -1,4 +1,4 @@
-"""`LogGammaBART` and `NormalBART`."""
+"""`LogGammaBART` and `NormalBART`, which check their arguments and add a forest to the model."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,7 +19,7 @@ from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.arguments import require_count, require_number
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
-from pymc_cloglog.forests import rewrites  # noqa: F401 (they register)
+from pymc_cloglog.forests import rewrites  # noqa: F401 (It registers its rewrites.)
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
@@ -28,49 +28,10 @@ from pymc_cloglog.trees.prior.grid import expected_nodes, subset_levels
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LOG_GAMMA, MEDIAN, NORMAL, LeafKind
 from pymc_cloglog.trees.stored.table import Header, Layout
 
-# The ``monotone`` argument of a forest.
-
-_SIGNS = {"increasing": 1, "decreasing": -1}
-
-
-def read_monotone(monotone: Any, schema: Schema) -> np.ndarray | None:
-    """A sign for each column and then the stage, or None if nothing is constrained."""
-    if monotone is None:
-        return None
-    if not isinstance(monotone, Mapping | pd.Series):
-        raise TypeError(
-            "monotone must map columns' names to directions, as in {'dose': 'increasing'}, but "
-            f"is {monotone!r}."
-        )
-    signs = np.zeros(len(schema.columns) + 1, np.int64)
-    for name, direction in monotone.items():
-        if not (isinstance(direction, str) and direction in _SIGNS):
-            raise ValueError(
-                f"monotone[{name!r}] must be 'increasing' or 'decreasing', but is {direction!r}."
-            )
-        signs[_place(name, schema)] = _SIGNS[direction]
-    return signs if signs.any() else None
-
-
-def _place(name: Any, schema: Schema) -> int:
-    if column_name(name) not in schema.names:
-        raise ValueError(
-            f"monotone names {name!r}, which is not a column of X. The columns are "
-            f"{first_few(schema.names)}."
-        )
-    place = schema.names.index(column_name(name))
-    if schema.columns[place].kind == "category":
-        raise ValueError(
-            f"monotone names the column {name!r}, whose levels have no order. Make it an ordered "
-            "categorical, a boolean or a number."
-        )
-    return place
-
-
-# `LogGammaBART` and `NormalBART`.
-
 MAX_STAGES = 10_000
 MAX_OUTPUTS = 100
+_SIGNS = {"increasing": 1, "decreasing": -1}
+# The ratio of each stage cut's prior probability to that of the cut before it.
 _STAGE_DECAY = {"uniform": 1.0, "geometric": 2 / 3}
 # The columns' default Dirichlet weights sum to no more than this, however many there are.
 _TOTAL_WEIGHT = 10.0
@@ -113,8 +74,9 @@ def LogGammaBART(
     beta : float
         How fast that probability falls with depth.
     split_prior : float, or sequence or dict of float, optional
-        The columns' Dirichlet weights: one for all, in order or by name. Smaller weights favour
-        fewer columns, and 0 excludes one. The default is 1 each, scaled down to a total of 10.
+        The Dirichlet weights of the prior on which column a split uses. Give one number for all
+        the columns, or one for each, in order or by name. Smaller weights favour fewer columns,
+        and 0 excludes a column. The default is 1 each, scaled down to a total of at most 10.
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
@@ -129,7 +91,8 @@ def LogGammaBART(
     dims : str or sequence of str, optional
         The dimensions of the stored values.
     max_nodes : int, optional
-        The room in the table of trees. The default is well above what the prior expects.
+        The most nodes that the trees may have in all, which sets the size of a stored draw. The
+        default is well above what the prior expects.
 
     Returns
     -------
@@ -152,10 +115,11 @@ def LogGammaBART(
     require_number("stage_weight", stage_weight, 0)
     if stage_split not in _STAGE_DECAY:
         raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
+    learns_sigma = sigma is None
     return _forest(
         name,
         X,
-        [_Function(None, None, _read_sigma(MEDIAN if sigma is None else sigma), sigma is None)],
+        [_Function(None, None, _read_sigma(MEDIAN if learns_sigma else sigma), learns_sigma)],
         kind=LOG_GAMMA,
         m=m,
         alpha=alpha,
@@ -200,9 +164,9 @@ def NormalBART(
     X : array, data frame or pm.Data
         The covariates. Text, categories, dates and missing values need no preparation.
     sigma : float or random variable, or one for each output
-        The prior standard deviation of the sum, in the predictor's units; a smooth forest has
-        about 0.9 of it. For a normal mean, ``y.std()`` suits most. With outliers, take
-        ``scipy.stats.iqr(y, scale="normal")``.
+        The prior standard deviation of the sum, in the predictor's units. That of a smooth forest
+        is about 0.9 times this. For the mean of a normal outcome, ``y.std()`` suits most data.
+        With outliers, take ``scipy.stats.iqr(y, scale="normal")``.
     mu : float, or one for each output, optional
         The prior mean of the sum. By default 0.
     outputs : int, optional
@@ -213,7 +177,8 @@ def NormalBART(
         staircase. The data choose how soft each is, so steps stay steps. A number for ``sigma`` is
         then the median of a learned scale, under a log-normal prior.
     m : int
-        The number of trees. A continuous outcome holds each tighter, so it takes more to mix.
+        The number of trees. The default is higher than in `LogGammaBART`, because a continuous
+        outcome constrains each tree more tightly, and more trees then mix better.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float
@@ -228,7 +193,8 @@ def NormalBART(
     dims : str or sequence of str, optional
         The dimensions of the stored values: the rows, then the outputs if there are any.
     max_nodes : int, optional
-        The room in the table of trees. The default is well above what the prior expects.
+        The most nodes that the trees may have in all, which sets the size of a stored draw. The
+        default is well above what the prior expects.
 
     Returns
     -------
@@ -282,12 +248,12 @@ def NormalBART(
 
 
 class _Function(NamedTuple):
-    """What may differ between the outputs of a forest."""
+    """The prior of one sum of trees. A forest with ``outputs`` has one for each output."""
 
-    output: int | None
+    output: int | None  # None in a forest without `outputs`
     mu: float | None
     sigma: Variable
-    learns_sigma: bool  # about that median
+    learns_sigma: bool  # If so, `sigma` is the median of the learned scale's prior.
 
 
 @all_or_nothing
@@ -310,19 +276,29 @@ def _forest(
     stage_weight: float = 0.0,
     stage_decay: float = 1.0,
 ) -> Variable:
-    model, outputs = pm.modelcontext(None), 0 if functions[0].output is None else len(functions)
+    """Add a forest's data, record and trees to the open model, and return its values."""
+    model = pm.modelcontext(None)
+    outputs = 0 if functions[0].output is None else len(functions)
     _check_options(m, alpha, beta, max_nodes, store)
     dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
     weights = np.append(_split_weights(split_prior, schema), stage_weight)
-    signs = read_monotone(monotone, schema)
+    signs = _read_monotone(monotone, schema)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
 
     header = _header(schema, int(m), stages, kind, smooth)
-    room = int(max_nodes or _default_room(m, alpha, beta, len(matrix)))
     shared = ForestSpec(
-        model.name_for(name), schema, header, alpha, beta, weights, stage_decay, room, matrix, signs
+        name=model.name_for(name),
+        schema=schema,
+        header=header,
+        alpha=alpha,
+        beta=beta,
+        weights=weights,
+        stage_decay=stage_decay,
+        max_nodes=int(max_nodes or _default_max_nodes(m, alpha, beta, len(matrix))),
+        first_rows=matrix,
+        signs=signs,
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)
     forest = ForestHandle(tuple(parts), outputs)
@@ -334,6 +310,7 @@ def _forest(
 
 
 def _header(schema: Schema, m: int, stages: int, kind: LeafKind, smooth: bool) -> Header:
+    """Return the header of the forest's tables. Each output sets its own offset and ``sigma``."""
     layout = Layout(schema.fingerprint, len(schema.columns), stages, KINDS_OF_LEAF.index(kind))
     most_levels = int(subset_levels(schema.n_levels).max())
     return Header(layout, m, n_words(most_levels) if most_levels else 0, 0.0, 0.0, smooth)
@@ -345,12 +322,13 @@ def _add_trees(name: str, shared: ForestSpec, function: _Function, X: Variable) 
     spec = shared.of_function(output, mu, float(sigma.data) if learns_sigma else 0.0)
     suffix = "" if output is None else f"_{output}"
     _, trees = TreesRV(spec)(sigma, rng=pt.random.shared_rng(seed=None), return_next_rng=True)
-    trees.owner.tag.X = X  # for a forest whose values nothing in the model uses
+    # If the values are neither stored nor used, this is the only link from the trees to their rows.
+    trees.owner.tag.X = X
     return ForestValues(spec)(register(f"{name}_trees{suffix}", trees), X)
 
 
-def _default_room(m: int, alpha: float, beta: float, n_rows: int) -> float:
-    """Half as much again as the prior expects, and a fixed amount for what the data may add."""
+def _default_max_nodes(m: int, alpha: float, beta: float, n_rows: int) -> float:
+    """Return 1.5 times the nodes that the prior expects, plus a margin for what the data add."""
     return 1.5 * m * expected_nodes(alpha, beta) + (600 if n_rows <= 50_000 else 3000)
 
 
@@ -371,6 +349,7 @@ def _require_boolean(argument: str, value: Any) -> None:
 
 
 def _per_output(argument: str, value: Any, outputs: int) -> list[Any]:
+    """Return a value for each output, from a scalar or from a vector of that length."""
     if isinstance(value, Variable):
         value, shape = as_float(value), present_shape(as_float(value))
     else:
@@ -404,6 +383,7 @@ def _read_sigma(sigma: Any) -> Variable:
 
 
 def _read_dims(dims: str | Sequence[str] | None, second: str | None) -> tuple[str, ...] | None:
+    """Check that ``dims`` names each axis. ``second`` says what follows the rows, if anything."""
     names = convert_dims(dims)
     if names is not None and len(names) != (2 if second else 1):
         wanted = f"the rows and the {second}" if second else "the rows alone"
@@ -416,7 +396,7 @@ def _as_matrix(X: Variable) -> Variable:
 
 
 def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
-    """``pm.Data`` forgets a frame's column names, but its coordinates may hold them."""
+    """Return the coordinates of the columns of ``pm.Data``, which forgets a frame's own names."""
     dims: Sequence[str] = (
         model.named_vars_to_dims.get(X.name, ()) if isinstance(X, Variable) else ()
     )
@@ -425,6 +405,7 @@ def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
 
 
 def _split_weights(split_prior: Any, schema: Schema) -> np.ndarray:
+    """Return the Dirichlet weight of each column, of shape ``(columns,)``."""
     names = schema.names
     default = min(1.0, _TOTAL_WEIGHT / len(names))
     if split_prior is None:
@@ -442,3 +423,42 @@ def _split_weights(split_prior: Any, schema: Schema) -> np.ndarray:
             f"but is {split_prior!r}."
         )
     return weights
+
+
+def _read_monotone(monotone: Any, schema: Schema) -> np.ndarray | None:
+    """Return the sign of each column's constraint, or None if there is no constraint.
+
+    The shape is ``(columns + 1,)``. A sign is 1 for increasing, -1 for decreasing and 0 for free.
+    The last is for the stage, which is always free.
+    """
+    if monotone is None:
+        return None
+    if not isinstance(monotone, Mapping | pd.Series):
+        raise TypeError(
+            "monotone must map columns' names to directions, as in {'dose': 'increasing'}, but "
+            f"is {monotone!r}."
+        )
+    signs = np.zeros(len(schema.columns) + 1, np.int64)
+    for name, direction in monotone.items():
+        if not (isinstance(direction, str) and direction in _SIGNS):
+            raise ValueError(
+                f"monotone[{name!r}] must be 'increasing' or 'decreasing', but is {direction!r}."
+            )
+        signs[_ordered_column(name, schema)] = _SIGNS[direction]
+    return signs if signs.any() else None
+
+
+def _ordered_column(name: Any, schema: Schema) -> int:
+    """Return the position of a column that ``monotone`` names. Its values must have an order."""
+    if column_name(name) not in schema.names:
+        raise ValueError(
+            f"monotone names {name!r}, which is not a column of X. The columns are "
+            f"{first_few(schema.names)}."
+        )
+    position = schema.names.index(column_name(name))
+    if schema.columns[position].kind == "category":
+        raise ValueError(
+            f"monotone names the column {name!r}, whose levels have no order. Make it an ordered "
+            "categorical, a boolean or a number."
+        )
+    return position

@@ -1,4 +1,7 @@
-"""How the rest of the package knows a forest: by a handle, which is read from the graph."""
+"""Find the forests of a model, and describe each with a `ForestHandle`.
+
+No list of forests is kept. A handle is read from the graph, so it also serves a copy of the model.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -25,7 +28,7 @@ class ForestHandle:
     Attributes
     ----------
     parts : tuple of Variable
-        The values of each of its functions, of which there is one unless it has ``outputs``.
+        The values of each sum of trees. There is one for each output, or just one in all.
     outputs : int
         The length of the axis of outputs, or 0 if its values have none.
     """
@@ -35,12 +38,12 @@ class ForestHandle:
 
     @property
     def prior(self) -> ForestSpec:
-        """Its settings. Those of several outputs differ only in their mean and ``sigma``."""
+        """The settings of the first output. The others differ only in their mean and ``sigma``."""
         return self.parts[0].owner.op.spec
 
     @property
     def name(self) -> str:
-        """As the user calls it: ``"f"``, or ``"f[0]"`` for one output."""
+        """The name that the user sees: ``"f"``, or ``"f[0]"`` for one output."""
         return self.prior.name if self.outputs else self.prior.label
 
     @property
@@ -49,12 +52,12 @@ class ForestHandle:
 
     @property
     def X(self) -> Variable:
-        """The encoded rows."""
+        """The encoded covariates, of shape ``(rows, columns)``."""
         return self.parts[0].owner.inputs[1]
 
     @cached_property
     def values(self) -> Variable:
-        """Of shape ``(rows,)``, ``(rows, stages)`` or ``(rows, outputs)``."""
+        """The values, of shape ``(rows,)``, ``(rows, stages)`` or ``(rows, outputs)``."""
         return pt.stack(self.parts, axis=1) if self.outputs else self.parts[0]
 
     @property
@@ -63,7 +66,7 @@ class ForestHandle:
 
     @property
     def coords(self) -> dict[str, np.ndarray]:
-        """The dimension of the values that follows the rows, if there is one."""
+        """The name and labels of the values' second dimension, or ``{}`` if they have none."""
         lengths = {"stage": self.stages, "output": self.outputs}
         return {dim: np.arange(length) for dim, length in lengths.items() if length}
 
@@ -74,7 +77,7 @@ class ForestHandle:
 
     @property
     def trees(self) -> Variable:
-        """The random variable. Each of the `functions` has its own."""
+        """The random table of trees. With several outputs, ask one of the `functions` for it."""
         (part,) = self.parts
         return part.owner.inputs[0]
 
@@ -84,17 +87,18 @@ class ForestHandle:
 
     @property
     def row_labels(self) -> pd.Index | None:
-        """The index of the frame that the rows came from."""
+        """The index of the data frame that the rows came from, if there was one."""
         node = self.functions[0].trees.owner
         return getattr(node.tag, "index", None) if node else None
 
     def label_rows(self, index: pd.Index | None) -> None:
+        """Set the `row_labels`. They are kept in the graph, so that every handle sees them."""
         for function in self.functions:
             function.trees.owner.tag.index = index
 
 
 def forest_handles(model: pm.Model) -> dict[str, ForestHandle]:
-    """A model's forests by name, also those that are not stored."""
+    """Return the model's forests by name, including those with ``store=False``."""
     used = forests_in([*model.basic_RVs, *model.deterministics, *model.potentials])
     by_trees = {values.owner.inputs[0]: values for values in used}
     return _by_name(
@@ -105,18 +109,21 @@ def forest_handles(model: pm.Model) -> dict[str, ForestHandle]:
 
 
 def handle_of(model: pm.Model, trees: Variable) -> ForestHandle:
-    """The one function whose random variable is ``trees``."""
+    """Return the handle of the forest, or of the one output, whose table is ``trees``."""
     forest = forest_handles(model)[trees.owner.op.spec.name]
     return next(function for function in forest.functions if function.trees is trees)
 
 
 def handles_in(expressions: Sequence[Variable]) -> list[ForestHandle]:
-    """The forests that ``expressions`` are computed from."""
+    """Return the forests that ``expressions`` are computed from."""
     return list(_by_name(forests_in(expressions)).values())
 
 
 def trees_behind(variable: Variable) -> list[Variable]:
-    """The trees of a forest as its constructor returned it. Any other variable is itself."""
+    """Given a forest's values, return its tables of trees. Given another variable, return that.
+
+    This lets a user write ``BARTGibbs([f])``, although the free variable is ``f_trees``.
+    """
     source = variable
     while source.owner and isinstance(source.owner.op, ViewOp | DimShuffle):
         source = source.owner.inputs[0]
@@ -127,6 +134,7 @@ def trees_behind(variable: Variable) -> list[Variable]:
 
 
 def _by_name(parts: Iterable[Variable]) -> dict[str, ForestHandle]:
+    """Gather the values of single outputs into one handle for each forest."""
     groups: dict[str, list[Variable]] = {}
     for part in parts:
         groups.setdefault(part.owner.op.spec.name, []).append(part)
@@ -140,9 +148,11 @@ def _handle(parts: list[Variable]) -> ForestHandle:
 
 
 def _unused_values(model: pm.Model, trees: Variable) -> Variable:
-    """The graph lacks the values of a forest that is neither stored nor used, so make them."""
-    X = trees.owner.tag.X  # of the model that was built, of which this one may be a copy
-    own = {v: model.named_vars.get(v.name, v) for v in ancestors([X]) if v.owner is None}
-    if swaps := {old: new for old, new in own.items() if new is not old}:
+    """Build the values of a forest that is neither stored nor used, and so is not in the graph."""
+    # The tag holds the rows of the model that was first built. If this model is a copy of that one,
+    # swap in its own data, by name.
+    X = trees.owner.tag.X
+    inputs = {v: model.named_vars.get(v.name, v) for v in ancestors([X]) if v.owner is None}
+    if swaps := {old: new for old, new in inputs.items() if new is not old}:
         X = clone_replace(X, swaps, rebuild_strict=False)
     return ForestValues(trees.owner.op.spec)(trees, X)

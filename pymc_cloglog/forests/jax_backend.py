@@ -1,4 +1,7 @@
-"""Forests under ``backend="jax"``, which calls back into Python for them. Imported on demand."""
+"""Let a graph with a forest run under ``backend="jax"``, by calling back into Python.
+
+JAX is optional, so `rewrites` imports this module only when such a graph is compiled for JAX.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,13 +16,19 @@ from pymc_cloglog.forests.ops import ForestValues, TreesRV
 
 
 class Callback(Op):
-    """Stands in for an Op of a forest. A worker that unpickles it thereby imports this module."""
+    """An Op that replaces one of a forest's Ops in a graph for JAX.
+
+    It is defined here so that a worker process which unpickles the graph imports this module, and
+    with it the conversions below.
+    """
 
     def __init__(self, node: Apply) -> None:
-        self.op, self.spec, self.kind = node.op, node.op.spec, node.outputs[0].type
+        self.op = node.op
+        self.spec = node.op.spec  # This keeps the spec alive, since the Op refers to it weakly.
+        self.output_type = node.outputs[0].type
 
     def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, inputs, [self.kind()])
+        return Apply(self, inputs, [self.output_type()])
 
     def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
         self.op.perform(node, inputs, outputs)
@@ -33,7 +42,7 @@ def _compile_callback(op: Callback, node: Apply, **_: Any) -> Callable[..., Any]
         return outputs[0][0]
 
     def call(*inputs: Any) -> Any:
-        shape = op.kind.shape
+        shape = op.output_type.shape
         if isinstance(op.op, ForestValues):
             shape = (len(inputs[1]), *shape[1:])
         return jax.pure_callback(perform, _doubles(shape), *inputs, vmap_method="sequential")
@@ -57,6 +66,7 @@ def _compile_draw(op: TreesRV, node: Apply) -> Callable[..., Any]:
 
 
 def _doubles(shape: tuple[int, ...]) -> Any:
+    """Describe to JAX a callback's result: an array of float64 with this shape."""
     if not jax.config.jax_enable_x64:
         raise ValueError("Trees are held in float64, so JAX needs floatX='float64' for a forest.")
     return jax.ShapeDtypeStruct(shape, np.float64)

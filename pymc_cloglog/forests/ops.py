@@ -1,7 +1,12 @@
 """The trees as a random variable, and the forest's values as a function of them.
 
-Under numba each Op steps back into Python. That keeps graphs quick to compile and cacheable,
-and errors readable; the work itself is compiled either way.
+A forest called ``f`` adds two nodes to a model's graph::
+
+    f_trees = TreesRV(spec)(sigma)         # (table_size,) the table of trees, a free variable
+    f = ForestValues(spec)(f_trees, X)     # (rows,) or (rows, stages)
+
+Under PyTensor's numba backend each Op calls back into Python. That keeps graphs quick to compile
+and cacheable, and errors readable. The work itself is done by compiled kernels either way.
 """
 
 import weakref
@@ -14,8 +19,6 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.smc.sampling import sample_smc
-from pymc.tuning.starting import find_MAP
 from pytensor.compile import SharedVariable
 from pytensor.gradient import disconnected_type, grad_undefined
 from pytensor.graph import Apply, Constant, Op, Variable, ancestors, graph_inputs
@@ -23,27 +26,22 @@ from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_
 from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 
-from pymc_cloglog._pymc.private import (
-    WatchedVariable,
-    locals_of,
-    register_logp,
-    register_support_point,
-)
+from pymc_cloglog._pymc.private import arguments_of, register_logp, register_support_point
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.forests.values import pack_reader, unpack_reader
 
 _NO_GRADIENT = "Trees have no gradient. Call pm.sample() without step=, or with pc.BARTGibbs()."
 _NO_MODE = "Trees have no mode to optimise, so pm.find_MAP cannot fit a forest. Use pm.sample()."
-_NO_SMC = "pm.sample_smc cannot fit a forest, since its kernels cannot move trees. Use pm.sample()."
-# Change this with the compiled wrappers below: PyTensor keeps them on disk.
+# Change this key whenever the numba wrappers below change, since PyTensor caches them on disk.
 _CACHE_KEY = "pymc_cloglog_2"
 
 
 class _OfForest:
-    """An Op that knows its forest, and leaves it to its nodes to keep that alive.
+    """A mixin that gives an Op the `ForestSpec` of its forest.
 
-    PyTensor's rewriters remember every Op for good, so a strong reference would keep the
-    candidate cuts of every model ever built.
+    The Op holds only a weak reference, and its nodes hold the strong ones. PyTensor's rewriters
+    remember every Op for good, so a strong reference here would keep the candidate cuts of every
+    model ever built.
     """
 
     def __init__(self, spec: ForestSpec, **kwargs: Any) -> None:
@@ -67,17 +65,26 @@ class _OfForest:
 
 
 class _ForestOp(_OfForest, Op):
+    """The base of the deterministic Ops of a forest."""
+
     __props__: tuple[str, ...] = ("spec",)
 
     def _reader(self) -> Variable:
-        # Being shared, it stays out of the compiled code's key. It also makes PyMC recompute the
-        # values when predicting, and not trust stored ones for rows that are only nearly equal.
+        """Return the forest's `TableReader` as a variable of bytes, to be an input of the node.
+
+        It is a shared variable for two reasons. Its value stays out of the key under which compiled
+        code is cached. And PyMC then recomputes the forest's values whenever it predicts, where it
+        would otherwise reuse the stored values for new rows that are only nearly equal to the old.
+        """
         spec = self.spec
         return pytensor.shared(pack_reader(spec.label, spec.schema, spec.header, spec.signs))
 
 
 class ForestValues(_ForestOp):
-    """``(trees, X)`` to the forest's value at each row, or at each row and stage."""
+    """Evaluate a table of trees at the encoded rows ``X``, of shape ``(rows, columns)``.
+
+    The result has shape ``(rows,)``, or ``(rows, stages)`` if the forest varies over stages.
+    """
 
     def make_node(self, trees: Variable, X: Variable, reader: Variable | None = None) -> Apply:
         shape = (None, self.spec.stages) if self.spec.stages else (None,)
@@ -95,10 +102,11 @@ class ForestValues(_ForestOp):
 
 
 class TreesLogp(_ForestOp):
-    """``(trees, sigma, whether sigma varies)`` to the log density and its slope in ``sigma``.
+    """Compute the trees' log density and its derivative in ``sigma``, as a vector of length 2.
 
-    The density is relative to the trees' own prior, so it is 0 unless ``sigma`` varies. It is exact
-    as a function of ``sigma``, and cannot compare one table with another.
+    The inputs are the table of trees, ``sigma``, and whether ``sigma`` is random. Terms that do not
+    depend on ``sigma`` are left out, so with a fixed ``sigma`` any valid table gives 0. The result
+    is all that a step for ``sigma`` needs, but it cannot be used to compare two tables.
     """
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -122,7 +130,7 @@ class TreesLogp(_ForestOp):
 
 
 class _StartingTrees(_ForestOp):
-    """``sigma`` to the table from which chains start."""
+    """Compute, from ``sigma``, the table of trees at which chains start."""
 
     def make_node(self, sigma: Variable) -> Apply:
         return self._node([sigma], [pt.dvector()])
@@ -132,10 +140,11 @@ class _StartingTrees(_ForestOp):
 
 
 class TreesRV(_OfForest, RandomVariable):
-    """The table of trees, given ``sigma``.
+    """The random table of trees, given ``sigma``.
 
-    ``X`` is no input, or PyMC would doubt the sampled trees whenever it is given new rows. Draws
-    from the prior get it when they are compiled: see `rewrites`.
+    The prior's candidate cuts depend on the rows ``X``, but ``X`` is not an input. If it were, PyMC
+    would warn that the sampled trees may be stale whenever it predicts new rows. A draw from the
+    prior is given ``X`` when it is compiled: see `rewrites`.
     """
 
     __props__ = (*RandomVariable.__props__, "spec")
@@ -148,16 +157,17 @@ class TreesRV(_OfForest, RandomVariable):
         return [self.spec.table_size]
 
     def make_node(self, *inputs: Any) -> Apply:
-        # No static length, so that a trace also serves a model with a table of another size.
+        # The length is not static, so that a trace also fits a model with another max_nodes.
         node = super().make_node(*inputs)
-        return self._node(node.inputs, [node.outputs[0].type(), WatchedVariable(pt.dvector, None)])
+        return self._node(node.inputs, [node.outputs[0].type(), pt.dvector()])
 
     def rng_fn(self, rng: np.random.Generator, sigma: np.ndarray, *rest: Any) -> np.ndarray:
-        return self.spec.draw(rng, float(sigma), *rest[:-1])  # The last is the size.
+        *rows, _size = rest  # Only `TreesAtRowsRV` is given rows.
+        return self.spec.draw(rng, float(sigma), *rows)
 
 
 class TreesAtRowsRV(TreesRV):
-    """The table of trees, given ``sigma`` and the rows that give the candidate cuts."""
+    """The random table of trees, given ``sigma`` and the rows that supply the candidate cuts."""
 
     signature = "(),(r,c)->(n)"
 
@@ -167,13 +177,12 @@ pm.Distribution.register(TreesRV)
 
 @register_logp(TreesRV)
 def _trees_logp(op: TreesRV, values: Sequence[Variable], *inputs: Variable, **_: Any) -> Variable:
-    if locals_of(sample_smc):
-        raise ValueError(_NO_SMC)
     sigma = inputs[-1]
     return TreesLogp(op.spec)(values[0], sigma, pt.constant(_varies(sigma)))[0]
 
 
 def _varies(sigma: Variable) -> bool:
+    """Return whether ``sigma`` depends on a random variable, or on the value variable of one."""
     if any(v.owner and isinstance(v.owner.op, RNGConsumerOp) for v in ancestors([sigma])):
         return True
     return not all(isinstance(v, Constant | SharedVariable) for v in graph_inputs([sigma]))
@@ -193,7 +202,7 @@ def is_forest_values(variable: Variable) -> bool:
 
 
 def forests_in(expressions: Sequence[Variable]) -> list[Variable]:
-    """The forests' values that ``expressions`` are computed from, one for each output."""
+    """Return the forests' values that ``expressions`` depend on, one variable for each output."""
     return [v for v in ancestors(expressions) if is_forest_values(v)]
 
 
@@ -212,14 +221,15 @@ def _logp(table: np.ndarray, sigma: float, varies: bool, packed: np.ndarray) -> 
 
 @contextmanager
 def _blaming_optimiser() -> Iterator[None]:
-    """Without a gradient ``pm.find_MAP`` tries other numbers in the table, which breaks it.
+    """Replace the error of a damaged table by its cause, if ``pm.find_MAP`` is running.
 
-    It is not refused sooner, since it may hold the trees fixed and optimise the rest.
+    Having no gradient, the optimiser tries other numbers in the table, which breaks it. We do not
+    refuse ``pm.find_MAP`` at its start, since it may hold the trees fixed and optimise the rest.
     """
     try:
         yield
     except ValueError as error:
-        if locals_of(find_MAP):
+        if arguments_of("find_MAP"):
             raise ValueError(_NO_MODE) from error
         raise
 

@@ -1,4 +1,4 @@
-"""What a graph with a forest needs when it is compiled. Other graphs are left as they are."""
+"""Rewrites that PyTensor applies when it compiles a forest's Ops. They change no other Op."""
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,14 +13,17 @@ from pymc_cloglog.forests.ops import ForestValues, TreesAtRowsRV, TreesLogp, Tre
 
 @node_rewriter([TreesRV])
 def _draw_at_rows(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """Give a draw from the prior the rows of its own model, for its candidate cuts."""
+    """Give a draw from the prior its model's present rows, which supply the candidate cuts."""
     if isinstance(node.op, TreesAtRowsRV) or (X := _rows(fgraph, node)) is None:
         return None
     return TreesAtRowsRV(node.op.spec).make_node(*node.inputs, X).outputs
 
 
 def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
-    """Those of the forest's values. If only the trees are drawn, those of the open model."""
+    """Return the rows at which this graph evaluates the trees that ``node`` draws.
+
+    If it draws the trees alone, return the forest's rows in the open model, or None without one.
+    """
     for client, _ in fgraph.clients[node.outputs[1]]:
         if isinstance(client.op, ForestValues):
             return client.inputs[1]
@@ -33,13 +36,14 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
 
 @node_rewriter([ForestValues, TreesLogp, TreesRV])
 def _call_back_from_jax(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    """Replace an Op by a `Callback`. For `TreesRV` the import is enough: it registers a sampler."""
     from pymc_cloglog.forests.jax_backend import Callback  # JAX is optional, and slow to import.
 
     return None if isinstance(node.op, TreesRV) else [Callback(node)(*node.inputs)]
 
 
 optdb.register("pymc_cloglog_jax", in2out(_call_back_from_jax), "jax", position=99)
-# After the rewrites that spare a draw whose shape alone is needed.
+# This position comes after the rewrites that remove a draw of which only the shape is needed.
 optdb.register(
     "pymc_cloglog_draw_at_rows", in2out(_draw_at_rows), "fast_run", "fast_compile", position=3.5
 )

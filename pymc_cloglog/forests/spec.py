@@ -20,6 +20,31 @@ class ForestSpec:
     """Everything about a forest but its trees, its ``sigma`` and its rows.
 
     It never changes, so the copies of a model share it.
+
+    Attributes
+    ----------
+    name : str
+        The forest's name in the model.
+    schema : Schema
+        The names, kinds and levels of the columns.
+    header : Header
+        What each stored table starts with, including the number of trees and the prior mean.
+    alpha, beta : float
+        A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
+    weights : ndarray of shape (columns + 1,)
+        The Dirichlet weights of the columns, and then of the stage.
+    stage_decay : float
+        The ratio of each stage cut's prior probability to that of the cut before it.
+    max_nodes : int
+        The most nodes that a table holds, over all its trees.
+    first_rows : ndarray of shape (rows, columns)
+        The encoded rows that the forest is built on. Only their candidate cuts are kept.
+    signs : ndarray of shape (columns + 1,), optional
+        1 where the forest must increase, -1 where it must decrease, and otherwise 0.
+    output : int, optional
+        Which output this is, in a forest with ``outputs``.
+    mu_given : bool
+        Whether the user chose the prior mean.
     """
 
     name: str
@@ -27,13 +52,13 @@ class ForestSpec:
     header: Header
     alpha: float
     beta: float
-    weights: np.ndarray  # Dirichlet weights of the columns, then of the stage
+    weights: np.ndarray
     stage_decay: float
     max_nodes: int
     first_rows: InitVar[np.ndarray]
-    signs: np.ndarray | None = None  # of the monotone columns, see `Grid`
-    output: int | None = None  # which of the functions of a forest with `outputs`
-    mu_given: bool = False  # whether the user chose the prior mean
+    signs: np.ndarray | None = None
+    output: int | None = None
+    mu_given: bool = False
 
     def __post_init__(self, first_rows: np.ndarray) -> None:
         self._grid = LastAnswer[Grid]()
@@ -43,9 +68,9 @@ class ForestSpec:
         return self.label
 
     def of_function(self, output: int | None, mu: float | None, median: float) -> "ForestSpec":
-        """A copy for one output. It shares the candidate cuts, which are slow to find.
+        """Return a copy for one output. It shares the candidate cuts, which are slow to find.
 
-        ``median`` is that of a learned ``sigma``, or else 0.
+        ``median`` is the prior median of ``sigma`` if the forest learns it, and otherwise 0.
         """
         spec = copy.copy(self)
         spec.output, spec.mu_given = output, mu is not None
@@ -53,19 +78,24 @@ class ForestSpec:
         return spec
 
     def grown(self, X: np.ndarray) -> "ForestSpec":
-        """A copy with four times the trees, and deeper ones. The sum keeps its prior variance."""
+        """Return a copy with four times as many trees, and deeper ones, for the encoded rows ``X``.
+
+        The sum of the trees keeps its prior variance.
+        """
         spec = copy.copy(self)
         spec.header, spec.beta = self.header._replace(m=4 * self.header.m), min(self.beta, 1.0)
         added = spec.expected_nodes - self.expected_nodes
-        splits = (self.expected_nodes - self.header.m, spec.expected_nodes - spec.header.m)
-        # The columns' shares creep unless their weights keep pace with the number of splits.
-        spec.weights = self.weights * (round(splits[1] / splits[0]) if splits[0] else 1)
+        # The nodes beyond the roots number twice the splits.
+        before, after = self.expected_nodes - self.header.m, spec.expected_nodes - spec.header.m
+        # The columns' shares of the splits mix slowly unless their weights grow with the splits.
+        spec.weights = self.weights * (round(after / before) if before else 1)
         spec.max_nodes = self.max_nodes + round(1.1 * added)
         spec.__post_init__(X)
         return spec
 
     @property
     def expected_nodes(self) -> float:
+        """The prior mean of the number of nodes in all the trees."""
         return self.header.m * expected_nodes(self.alpha, self.beta)
 
     @property
@@ -89,25 +119,35 @@ class ForestSpec:
         check_rows(self.name, self.schema, X)
 
     def grid(self, X: np.ndarray) -> Grid:
-        """The prior on the trees' structure, with candidate cuts from these encoded rows."""
+        """Return the prior on the trees' structure, with candidate cuts from these encoded rows."""
         return self._grid.get(rows_key(X), lambda: self._make_grid(X))
 
     def start(self, sigma: float) -> np.ndarray:
-        """Unsplit trees that cancel. Were they all zero, a sampled ``sigma`` would collapse."""
+        """Return the table at which chains start: unsplit trees whose values sum to zero.
+
+        The values alternate in sign. If they were all zero, a sampled ``sigma`` would collapse.
+        """
         m = self.header.m
         forest = stumps(m, self.header.words, self.header.smooth)
-        forest.nodes["value"][: m - m % 2, ROOT] = np.resize([1, -1], m - m % 2) * sigma / m**0.5
+        paired = m - m % 2
+        forest.nodes["value"][:paired, ROOT] = np.resize([1, -1], paired) * sigma / m**0.5
         return encode_forest(self.header, forest, self._first_grid, None)
 
     def draw(
         self, rng: np.random.Generator, sigma: float, X: np.ndarray | None = None
     ) -> np.ndarray:
-        """A table from the prior, with cuts from ``X``, or else from the rows it was built on."""
+        """Draw a table from the prior, with cuts from ``X``, or else from the first rows.
+
+        The prior is truncated to forests that fit the table, so one that does not is drawn again.
+        """
         if not sigma > 0:
             raise ValueError(f"sigma of {self.label!r} must be positive, but is {sigma}.")
-        header, grid = self.header, for_one_thread(self._first_grid if X is None else self.grid(X))
-        m, uses = header.m, np.zeros(len(self.weights) + 1, np.int64)
-        header = header._replace(sigma=draw_sigma(rng, header.sigma)) if header.sigma else header
+        header, m = self.header, self.header.m
+        grid = for_one_thread(self._first_grid if X is None else self.grid(X))
+        # This receives the number of splits on each column and on the stage, and then their total.
+        uses = np.zeros(len(self.weights) + 1, np.int64)
+        if header.sigma:  # The forest learns its scale, and this is the median of its prior.
+            header = header._replace(sigma=draw_sigma(rng, header.sigma))
         for _ in range(1000):
             forest = stumps(m, header.words, header.smooth)
             if header.smooth:
@@ -119,9 +159,10 @@ class ForestSpec:
 
     def _make_grid(self, X: np.ndarray) -> Grid:
         self.check_rows(X)
-        for j in self.schema.spare_keys(X):
+        if with_new_levels := list(self.schema.spare_keys(X)):
+            column = self.schema.names[with_new_levels[0]]
             raise ValueError(
-                f"Column {self.schema.names[j]!r} has a level that no row had when {self.name!r} "
+                f"Column {column!r} has a level that no row had when {self.name!r} "
                 "was built. Such rows can be predicted, but to fit them, build the model on them."
             )
         return make_grid(

@@ -1,7 +1,7 @@
-"""What a table of trees gives: the forest's values, and its log density.
+"""Compute a forest's values and its log density from one table of trees.
 
-Compiled graphs are kept on disk and serve any forest, so they can hand over nothing but arrays.
-All that is needed to read a table therefore travels through the graph as bytes.
+PyTensor caches compiled graphs on disk and reuses them for any forest, so they can pass these
+functions nothing but arrays. A forest's `TableReader` therefore travels through the graph as bytes.
 """
 
 import functools
@@ -24,7 +24,7 @@ from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
 from pymc_cloglog.trees.stored.new_levels import NewLevels
 from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, digest
 
-_IMPOSSIBLE = (-np.inf, 0.0)
+_IMPOSSIBLE = (-np.inf, 0.0)  # a log density and its slope
 
 
 class LastAnswer[T]:
@@ -40,7 +40,10 @@ class LastAnswer[T]:
 
 
 class TableReader:
-    """Reads one forest's tables. NUTS asks at every leapfrog step, so the last answers are kept."""
+    """The reader of one forest's tables.
+
+    NUTS asks about the same table at every leapfrog step, so the last answers are cached.
+    """
 
     def __init__(
         self, label: str, schema: Schema, header: Header, signs: np.ndarray | None
@@ -51,6 +54,7 @@ class TableReader:
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
     def values(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Return the forest at the encoded rows ``X``, as ``(rows,)`` or ``(rows, stages)``."""
         rows = rows_key(X)
         self._checked.get(rows, lambda: check_rows(self.label, self.schema, X))
         return self._values.get((digest(table), rows), lambda: self._evaluate(table, X))
@@ -58,31 +62,41 @@ class TableReader:
     def _evaluate(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
         if not (keys := self.schema.spare_keys(X)):
             return table_values(table, self.header.layout, X)
+        # Some rows have levels that the fit never saw. The reader of stored draws routes those.
         stored, levels = from_tables(table[None], self.header.layout), self.schema.n_known
         rows = RowsToRoute(X, levels, 0)
         return stored.values(np.zeros(1, np.int64), rows, NewLevels.of(levels, keys))[0]
 
     def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
-        """The log density of the trees, up to a term free of ``sigma``, and its slope in ``sigma``.
+        """Return the trees' log density as a function of ``sigma``, and its slope in ``sigma``.
 
-        The term is left out because it sums over hundreds of nodes, and would drown every other
-        prior in a check of prior sensitivity. The rest is near 0 where the leaves fit ``sigma``.
+        A term that is free of ``sigma`` is left out. It sums over hundreds of nodes, and would
+        drown every other prior in a check of prior sensitivity. What remains is near 0 where the
+        leaves fit ``sigma``.
         """
-        found = self._leaves.get(digest(table), lambda: self._summarise(table))
-        if found is None or not 1e-100 < sigma < 1e100:
+        summary = self._leaves.get(digest(table), lambda: self._summarise(table))
+        if summary is None or not 1e-100 < sigma < 1e100:
             return _IMPOSSIBLE
-        (sums, reference), leaves = found, self.kind.prior(sigma, self.header.m)
+        sums, reference = summary
+        leaves = self.kind.prior(sigma, self.header.m)
         logp = leaves_logp(leaves, sums)
         if not logp > -1e30:  # Further out, the slope would overflow inside NUTS.
             return _IMPOSSIBLE
         return logp - reference, leaves_logp_slope(leaves, sums, sigma)
 
     def allows(self, table: np.ndarray) -> bool:
-        """Whether the table has this forest's number of trees, kind of ``sigma`` and order."""
+        """Return whether this forest's prior could have given the table.
+
+        It must have the same number of trees and kind of ``sigma``, and obey ``monotone``.
+        """
         return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
 
     def _summarise(self, table: np.ndarray) -> tuple[LeafSums, float] | None:
-        """The leaves' sums, and their log density under the ``sigma`` that they suggest."""
+        """Return the leaves' sufficient statistics, and the reference for their log density.
+
+        The reference is their log density under the ``sigma`` that they themselves suggest. Return
+        None if the prior does not allow the table.
+        """
         header, forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header):
             return None
@@ -93,6 +107,7 @@ class TableReader:
 
 
 def pack_reader(label: str, schema: Schema, header: Header, signs: np.ndarray | None) -> np.ndarray:
+    """Return the arguments of a `TableReader` as a vector of bytes."""
     return np.frombuffer(pickle.dumps((label, schema, header, signs)), np.uint8).copy()
 
 
@@ -102,11 +117,12 @@ def unpack_reader(packed: np.ndarray) -> TableReader:
 
 @functools.lru_cache(maxsize=128)
 def _unpack(packed: bytes) -> TableReader:
-    return TableReader(*pickle.loads(packed))  # From the model's own graph, never from a trace.
+    # Unpickling is safe here: the bytes come from the model's own graph, and never from a trace.
+    return TableReader(*pickle.loads(packed))
 
 
 def table_values(table: np.ndarray, layout: Layout, X: np.ndarray) -> np.ndarray:
-    """A stored forest at encoded rows."""
+    """Evaluate one table of trees at the encoded rows ``X``, of shape ``(rows, columns)``."""
     header, forest = decode_forest(table, layout)
     if X.shape[1] != layout.n_columns:
         raise ValueError(f"The forest needs {layout.n_columns} columns, not {X.shape[1]}.")
@@ -114,7 +130,7 @@ def table_values(table: np.ndarray, layout: Layout, X: np.ndarray) -> np.ndarray
 
 
 def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:
-    """``pm.set_data`` encodes nothing, so what it put in may mean nothing."""
+    """Raise unless ``X`` is a valid encoding. ``pm.set_data`` neither encodes nor checks rows."""
     if X.shape[1] != len(schema.columns):
         raise ValueError(
             f"The forest {name!r} was built on {len(schema.columns)} columns, but "
@@ -131,5 +147,6 @@ def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:
 
 
 def rows_key(X: np.ndarray) -> Hashable:
+    """Return a key for caching by the contents of ``X``. It avoids a copy in Fortran order."""
     flipped = X.flags.f_contiguous
     return X.shape, flipped, digest(X.T if flipped else X)

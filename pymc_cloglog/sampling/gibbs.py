@@ -1,4 +1,9 @@
-"""The step methods."""
+"""The step methods, which connect our sampler to ``pm.sample``.
+
+A step reads the model once, into a `Plan`. For each chain it binds that plan to the present data,
+as a `Chain`, which makes the draws. The step itself keeps what PyMC saves and restores: the random
+generator, the results of tuning, and the evidence for warnings.
+"""
 
 import logging
 import multiprocessing
@@ -16,14 +21,12 @@ from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.state import dataclass_state
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph import Variable
-from rich.progress import TextColumn
-from rich.table import Column
 
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.families.likelihoods.likelihood import FamilyRV
 from pymc_cloglog.forests.handle import trees_behind
 from pymc_cloglog.forests.ops import is_forest
-from pymc_cloglog.sampling import nuts  # noqa: F401 (it registers)
+from pymc_cloglog.sampling import nuts  # noqa: F401 (It registers its step with PyMC.)
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain
@@ -31,65 +34,32 @@ from pymc_cloglog.sampling.graphs import Factors
 from pymc_cloglog.sampling.moves import TUNING_DRAWS
 from pymc_cloglog.sampling.moves.free_level import level_priors
 from pymc_cloglog.sampling.plan import Plan
-from pymc_cloglog.sampling.request import (
-    check_request,
-    is_quiet,
-    model_of,
-    require_room_for_trace,
-    threads_for_each_chain,
-)
+from pymc_cloglog.sampling.refusals import check_model, require_memory_for_trace
+from pymc_cloglog.sampling.request import is_quiet, model_of, threads_for_each_chain
 from pymc_cloglog.sampling.schedule import Schedule
 from pymc_cloglog.trees.prior.rules import share_of_room
 from pymc_cloglog.trees.sampler.sweeps import Threads
 
-# Signs that a limit of the model is in the way, judged over a whole chain.
-
-# A warning points past these, at the user's own call.
-_LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
-_NEARLY_FULL = 0.95
-
-
-def concerns(chain: Chain) -> Iterator[tuple[str, float]]:
-    """Each warning, with a measure that calls for it if its mean over the draws exceeds 1."""
-    for forest in chain.forests:
-        spec, sampler = forest.spec, forest.sampler
-        yield (
-            f"The table of trees of {spec.name!r} is nearly full, which stops trees from growing. "
-            f"Build the forest with a max_nodes above {spec.max_nodes}.",
-            bool(spec.alpha)
-            * share_of_room(sampler.grid, spec.header.m, sampler.uses)
-            / _NEARLY_FULL,
-        )
-    for move in chain.moves:
-        yield from move.concerns()
-    for extension, likelihood in chain.extensions:
-        yield from extension.concerns(likelihood)
-
-
-def announce(message: str) -> SamplerWarning | None:
-    """Warn; or from a worker, whose warnings a notebook never shows, hand it to PyMC's log."""
-    if multiprocessing.parent_process() is not None:
-        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
-    warnings.warn(message, UserWarning, skip_file_prefixes=_LIBRARIES)
-    return None
-
-
-# The step methods.
-
 _log = logging.getLogger("pymc")
+# A warning skips the frames in these folders, so that it points at the user's own call.
+_LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
+_NEARLY_FULL = 0.95  # of a table of trees
+# The extra statistics of a step that has a forest on the general path.
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
 
 
 @dataclass_state
 class GibbsState(StepMethodState):
+    """The attributes of a step that PyMC saves, and restores to start or resume a chain."""
+
     tune: bool
-    draws_left: int
-    tunings: dict[str, Any]
-    concerns: dict[str, float]
+    draws_left: int  # of the kept draws
+    tunings: dict[str, Any]  # what the schedule of sweeps and each move have learned in tuning
+    concerns: dict[str, float]  # for each possible warning, the sum over draws of its measure - 1
 
 
 class _Gibbs(BlockedStep):
-    """Conjugate updates for some variables of a model, given all the others."""
+    """The base of both steps: it updates some variables of a model, given all the others."""
 
     _state_class = GibbsState
     takes_forests: bool
@@ -105,7 +75,7 @@ class _Gibbs(BlockedStep):
         rng: Any,
     ) -> None:
         model = pm.modelcontext(model)
-        check_request(model)
+        check_model(model)
         analysis = ModelAnalysis(model)
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
@@ -119,11 +89,12 @@ class _Gibbs(BlockedStep):
             Chain(self._plan, point)  # If the data do not fit the model, this says so more clearly.
             raise
         self.setup_chain(get_random_generator(rng), 0, 0)
-        # A trial draw raises what can be raised early, and compiles before the chains fork.
+        # A trial draw raises errors early, and compiles the kernels once, before the chains fork.
         with np.errstate(all="ignore"):
-            self._bound(point).draw(np.random.default_rng(0), point, 1, {}, False)
+            self._current_chain(point).draw(np.random.default_rng(0), point, 1, {}, False)
 
     def _variables(self, analysis: ModelAnalysis, vars: Any) -> list[Variable]:
+        """Return the random variables that ``vars`` names, or by default all that suit the step."""
         model, step = analysis.model, type(self).__name__
         if vars is None:
             rvs = [rv for rv in model.free_RVs if analysis.claims(rv)]
@@ -144,26 +115,30 @@ class _Gibbs(BlockedStep):
         self.tune, self.draws_left = tune > 0, draws
         self.tunings: dict[str, Any] = {"sweeps": Schedule(), TUNING_DRAWS: tune}
         self.concerns: dict[str, float] = {}
-        self._chain: Chain | None = None  # Bound again, since the data may have been replaced.
+        # The plan is bound anew for each chain, since the data may have been replaced.
+        self._chain: Chain | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave out the bound chain. A worker process binds its own."""
         return vars(self) | {"_chain": None}
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Make one draw. Return the new point, and the draw's statistics."""
         with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
-            chain = self._bound(point)
+            chain = self._current_chain(point)
             moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
         stats = self._statistics(chain)
         if self.tune and not self.sweeps:
             self.tunings["sweeps"].observe(chain, stats.get("tree_accept", 1.0))
-        return moved, [{"warning": self._notice(chain), **stats}]
+        return moved, [{"warning": self._final_warning(chain), **stats}]
 
-    def _bound(self, point: Point) -> Chain:
+    def _current_chain(self, point: Point) -> Chain:
+        """Return the plan as bound to the present data. A chain's first draw binds it."""
         if self._chain is None:
             self._chain = Chain(self._plan, point)
-            require_room_for_trace(self._chain.forests)
-            # A process that is spawned does not see `pm.sample`, so the step remembers.
+            require_memory_for_trace(self._chain.forests)
+            # A spawned worker cannot see the call of `pm.sample`, so the step keeps the number.
             self._threads = threads_for_each_chain() or self._threads
             for forest in self._chain.forests:
                 forest.sampler.threads = Threads(self._threads)
@@ -175,17 +150,22 @@ class _Gibbs(BlockedStep):
     def _statistics(self, chain: Chain) -> dict[str, float]:
         return {}
 
-    def _notice(self, chain: Chain) -> SamplerWarning | None:
+    def _final_warning(self, chain: Chain) -> SamplerWarning | None:
+        """Add this draw to the evidence for each warning. At the last draw, give those due."""
         if self.tune:
             return None
-        for message, measure in concerns(chain):
+        for message, measure in _concerns(chain):
             self.concerns[message] = self.concerns.get(message, 0.0) + measure - 1
         self.draws_left -= 1
         due = [message for message, excess in self.concerns.items() if excess > 0]
-        return announce("\n".join(due)) if due and self.draws_left == 0 else None
+        return _announce("\n".join(due)) if due and self.draws_left == 0 else None
 
     @classmethod
     def competence(cls, var: Variable, has_grad: bool) -> Competence:
+        """Claim the forests and the conjugate variables, in a model that uses this package.
+
+        `BARTGibbs` takes them if the model has a forest, and otherwise `TruncatedExponentialGibbs`.
+        """
         if is_forest(var):
             return Competence.IDEAL if cls.takes_forests else Competence.INCOMPATIBLE
         model = model_of(var)
@@ -200,11 +180,42 @@ def _is_ours(rv: Variable) -> bool:
     return isinstance(rv.owner.op, FamilyRV) or is_forest(rv)
 
 
+def _concerns(chain: Chain) -> Iterator[tuple[str, float]]:
+    """Yield each warning that a chain might need, with a measure of that need at this draw.
+
+    The warning is given if the mean of its measure over the kept draws exceeds 1.
+    """
+    for forest in chain.forests:
+        spec, sampler = forest.spec, forest.sampler
+        # With alpha=0 no tree ever splits, so a full table does no harm.
+        fullness = share_of_room(sampler.grid, spec.header.m, sampler.uses) if spec.alpha else 0.0
+        yield (
+            f"The table of trees of {spec.name!r} is nearly full, which stops trees from growing. "
+            f"Build the forest with a max_nodes above {spec.max_nodes}.",
+            fullness / _NEARLY_FULL,
+        )
+    for move in chain.moves:
+        yield from move.concerns()
+    for extension, likelihood in chain.extensions:
+        yield from extension.concerns(likelihood)
+
+
+def _announce(message: str) -> SamplerWarning | None:
+    """Give a warning, or in a worker process return it for PyMC to log.
+
+    A notebook never shows the warnings of a worker.
+    """
+    if multiprocessing.parent_process() is not None:
+        return SamplerWarning(WarningType.BAD_PARAMS, message, "warn")
+    warnings.warn(message, UserWarning, skip_file_prefixes=_LIBRARIES)
+    return None
+
+
 class BARTGibbs(_Gibbs):
     """Backfitting for forests, and Gibbs updates for the variables conjugate with them.
 
-    ``pm.sample()`` assigns this step by itself. It also moves other steps' variables along ridges
-    that they share with a forest, such as an intercept's.
+    ``pm.sample()`` assigns this step by itself. Where another step's variable trades against a
+    forest, as an intercept does against the forest's level, this step also moves the two together.
 
     Each tree's structure takes Metropolis-Hastings steps with its leaves integrated out. A
     log-gamma leaf of prior ``LogGamma(a, b)`` is then ``LogGamma(a + events, b + exposure)``.
@@ -215,9 +226,9 @@ class BARTGibbs(_Gibbs):
         By default every forest, every `LogGamma` variable that is added to a log rate, gamma
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
-        Passes over the trees for each kept draw. Raise it when chains disagree. The default
-        is 6 to 53: more for more rows, for a mixture, and if the trees mix slowly in
-        tuning. Tuning itself takes fewer, and so does a forest much larger than the defaults.
+        The number of passes over the trees for each kept draw. Raise it when chains disagree. The
+        default is between 6 and 53. It is higher for more rows, for a mixture, and if the trees mix
+        slowly in tuning. It is lower during tuning, and for a forest much larger than the default.
     model : pm.Model, optional
         By default the model on the context stack.
     initial_point : dict, optional
@@ -236,8 +247,8 @@ class BARTGibbs(_Gibbs):
     -----
     ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
     ``leaves_per_tree``, both over all the step's forests. On the general path it also gains
-    ``block_accept`` and ``block_size``: the share of blocks of trees that were accepted, and the
-    trees in a block, each for the forest where it is least.
+    ``block_accept``, the share of blocks of trees that were accepted, and ``block_size``, the
+    number of trees in a block. With several such forests, each statistic is the least among them.
 
     References
     ----------
@@ -293,6 +304,7 @@ class BARTGibbs(_Gibbs):
         accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
         stats = {
             "tree_accept": accepted / max(proposed, 1),
+            # A binary tree of n nodes has (n + 1) / 2 leaves.
             "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,
         }
         if chain.general:
@@ -300,18 +312,9 @@ class BARTGibbs(_Gibbs):
             stats["block_size"] = min(move.size for move in chain.general)
         return stats
 
-    @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
-        headers = {"tree_accept": "Tree accept", "leaves_per_tree": "Leaves"}
-        columns = [
-            TextColumn(f"{{task.fields[{stat}]:0.2f}}", table_column=Column(header, ratio=1))
-            for stat, header in headers.items()
-        ]
-        return columns, {stat: [0.0] * n_chains for stat in headers}
-
 
 class TruncatedExponentialGibbs(_Gibbs):
-    """The augmentation step alone: conjugate `LogGamma` baselines under any other predictor.
+    """Gibbs updates for conjugate `LogGamma` baselines, in a model without our forests.
 
     ``pm.sample()`` assigns it in models without a forest of this package, such as those with a
     linear term, a Gaussian process or a ``pymc_bart.BART``.

@@ -1,4 +1,4 @@
-"""Sample on a caller's behalf, so that Ctrl-C raises."""
+"""Run ``pm.sample`` for an estimator or a refit, in such a way that Ctrl-C raises."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import pymc as pm
 import xarray as xr
 
+from pymc_cloglog._pymc.private import means_no_draws
 from pymc_cloglog.forests.ops import is_forest
 
 
@@ -26,7 +27,10 @@ def sample_to_the_end(
         if draw.chain not in started and len(unfinished) >= (settings.get("cores") or math.inf):
             raise KeyboardInterrupt
         started.add(draw.chain)
-        (unfinished.add if len(trace) < trace.draws else unfinished.discard)(draw.chain)
+        if len(trace) < trace.draws:
+            unfinished.add(draw.chain)
+        else:
+            unfinished.discard(draw.chain)
         if callback is not None:
             callback(trace=trace, draw=draw)
 
@@ -35,9 +39,10 @@ def sample_to_the_end(
     try:
         idata = pm.sample(model=model, callback=watch if is_watched else callback, **settings)
     except ValueError as error:
-        if "Not enough samples" in str(error):  # The interruption came before the first kept draw.
+        if means_no_draws(error):
             raise KeyboardInterrupt from None
         raise
+    # A gap in the numbers is a chain that was interrupted before its first draw.
     if unfinished or started != set(range(len(started))):
         raise KeyboardInterrupt
     return idata

@@ -1,8 +1,13 @@
 """PyMC's NUTS, with a mass matrix that suits its turn between sweeps of the trees.
 
 PyMC scales each variable by its variance over the tuning draws. An intercept that trades against a
-forest's level has a large one, but while the forest stands still it can hardly move. The step size
-then suits the intercept alone, and the other variables need ten times the steps.
+forest's level has a large variance, but it can hardly move while the forest stands still. The step
+size then shrinks to suit the intercept, and the other variables need ten times as many steps. So we
+scale each variable by its variance *given* the forests.
+
+The class has to be in PyMC's list of step methods. A step cannot reach the other steps of a chain
+to configure them, and PyMC gives ``nuts={...}`` and ``target_accept=`` only to a step that it has
+assigned. In a model without a forest, this class declines every variable.
 """
 
 from typing import Any
@@ -19,21 +24,26 @@ from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.request import model_of
 
-# Jumps are nearly independent, and forget the starting point at once, so few are needed.
+# The lengths, in draws, of each window of adaptation and of the start that is discarded. They are
+# short because jumps are nearly independent, and forget the starting point at once.
 _WINDOW, _DISCARDED = 60, 10
 
 
 class JumpVariance(QuadPotentialDiagAdapt):
-    """Half the mean square of NUTS's jumps: the variance given the other steps' variables."""
+    """A diagonal mass matrix that is learned from NUTS's jumps, and not from its positions.
 
-    start: np.ndarray
+    The start and the end of a jump are two nearly independent draws, given the variables of the
+    other steps. So half the variance of their difference estimates the conditional variance.
+    """
+
+    start: np.ndarray  # (parameters,) where the present jump began
 
     def update(self, sample: np.ndarray, grad: np.ndarray, tune: bool) -> None:
         super().update((sample - self.start) / np.sqrt(2), grad, tune)
 
 
 class NUTS(pm.NUTS):
-    """``pm.sample()`` assigns it in the place of PyMC's own, in a model that has a forest."""
+    """The NUTS that ``pm.sample()`` assigns in a model with a forest. It uses `JumpVariance`."""
 
     def __init__(self, vars: list[Variable], *, initial_point: Point, **options: Any) -> None:
         if options.get("scaling") is None and options.get("potential") is None:
@@ -48,7 +58,8 @@ class NUTS(pm.NUTS):
         if isinstance(self.potential, JumpVariance):
             self.potential.start = q0.data
             if self.tune and self.iter_count == _WINDOW + 2:
-                self.step_adapt.reset()  # It was tuned for the first matrix, which has just gone.
+                # The step size was tuned for the initial mass matrix, which has just been replaced.
+                self.step_adapt.reset()
         return super().astep(q0)
 
     @staticmethod
@@ -59,5 +70,5 @@ class NUTS(pm.NUTS):
         return pm.NUTS.competence(var, has_grad)
 
 
-# Of steps that are equally competent, PyMC takes the first.
+# Of steps that are equally competent, PyMC takes the first, so this one goes before its own.
 STEP_METHODS.insert(STEP_METHODS.index(pm.NUTS), NUTS)

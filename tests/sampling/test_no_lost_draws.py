@@ -49,7 +49,7 @@ def test_a_fault_while_the_trace_is_built_loses_no_draw(monkeypatch, caplog):
         with caplog.at_level(logging.WARNING, "pymc"):
             idata = fit(2, quiet=False, progressbar=False)
     assert idata.posterior.sizes["draw"] == 2
-    assert "lacks the extra data of 't_record'" in caplog.text
+    assert "lacks the event indicator of 't'" in caplog.text
 
 
 def test_a_fit_keeps_its_draws_though_an_outcome_cannot_be_predicted():

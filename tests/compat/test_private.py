@@ -1,21 +1,22 @@
-"""Each use of PyMC's inner workings. A failure here means that PyMC has changed."""
+"""Each use that ``_pymc/private.py`` lists. A failure here means that PyMC has changed."""
 
+import inspect
 import logging
+import os
 import threading
 from functools import partial
 
 import arviz as az
-import numpy as np
 import pymc as pm
 import pytensor
 import pytest
-import xarray as xr
 from numpy.testing import assert_array_equal
 from pymc.backends.zarr import ZarrTrace
 from pymc.model.transform.optimization import freeze_dims_and_data, freeze_model
-from pymc.stats.convergence import run_convergence_checks
 
 import pymc_cloglog as pc
+from pymc_cloglog._pymc import private
+from pymc_cloglog.sampling import request
 from tests.analyst import fit, interpreted, log_likelihood, predictive, survey
 from tests.subprocesses import run_script
 
@@ -38,6 +39,13 @@ after = contents()
 print(len(before) > 10_000, [key[1] for key in before if after[key] is not before[key]])
 """)
     assert printed.strip() == "True []"
+
+
+@pytest.mark.parametrize("name", private.WATCHED)
+def test_each_parameter_that_we_read_is_in_the_signature(name):
+    function, parameters, _ = private.WATCHED[name]
+    assert set(parameters.split()) <= inspect.signature(function).parameters.keys()
+    assert function is getattr(pm, name, function)
 
 
 def survival_model():
@@ -97,17 +105,106 @@ def test_pymc_refuses_a_model_rebuilt_otherwise(use, build, other):
             predictive(idata, var_names=["b"])
 
 
-def test_pymcs_convergence_check_includes_ours_once():
+def prior_as_posterior():
+    with pm.Model():
+        ordinal()
+        idata = interpreted(pm.sample_prior_predictive, 2, random_seed=1)
+    idata["posterior"] = idata["prior"]
+    return idata
+
+
+def test_the_refusal_holds_however_the_call_is_spelled():
+    idata = prior_as_posterior()
     with pm.Model() as model:
-        pc.NormalBART("f", X, m=1, sigma=1.0, outputs=2, max_nodes=20)
-    prior = interpreted(pm.sample_prior_predictive, 4, model=model, random_seed=1).prior
-    # Each chain stays with two tables of its own.
-    draws = xr.DataArray([[0, 1] * 50, [2, 3] * 50], dims=("new_chain", "new_draw"))
-    posterior = prior.to_dataset().isel(chain=0, draw=draws, drop=True).drop_vars("draw")
-    posterior = posterior.rename(new_chain="chain", new_draw="draw")
-    with np.errstate(all="ignore"):
-        found = run_convergence_checks(xr.DataTree.from_dict({"posterior": posterior}), model)
-    assert [warning.level for warning in found if "pc.diagnose" in warning.message] == ["warn"]
+        ordinal(link="loglog")
+    for call in (
+        lambda: pm.sample_posterior_predictive(idata, model),
+        lambda: pm.sample_posterior_predictive(trace=idata.posterior, model=model.copy()),
+        lambda: pm.sample_posterior_predictive(idata, freeze_model(model), var_names="y"),
+        lambda: pm.sample_posterior_predictive(idata, model, sample_vars="y"),
+        lambda: pm.stats.compute_log_likelihood(idata=idata, model=model, var_names=["y"]),
+    ):
+        with pytest.raises(ValueError, match="differ in the link of 'y'"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("use", "name"),
+    [(predictive, "sample_posterior_predictive"), (log_likelihood, "compute_log_likelihood")],
+)
+def test_a_renamed_parameter_gives_a_warning_of_what_is_lost(monkeypatch, use, name):
+    idata = prior_as_posterior()
+    monkeypatch.setitem(private.WATCHED, name, private.WATCHED[name]._replace(parameters="old"))
+    lost = f"{name} has no parameter 'old'.*cannot refuse a trace"
+    with pm.Model(), pytest.warns(UserWarning, match=lost):
+        ordinal()
+        use(idata)
+
+
+def test_having_no_slot_for_monitoring_gives_a_warning(monkeypatch):
+    monkeypatch.setattr("sys.monitoring.get_tool", lambda _: "another tool")
+    with pytest.warns(UserWarning, match=r"every slot of sys.monitoring.*refuse a trace"):
+        private._start_watching()
+
+
+@pytest.mark.parametrize("processors", [2, 6, 32])
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"chains": 1}, {"cores": 5}, {"chains": 2, "blas_cores": 9}, {"blas_cores": None}],
+)
+def test_we_fill_in_the_defaults_of_sample_as_pymc_does(monkeypatch, processors, options):
+    def compare(blas_cores, chains, cores, mp_ctx):
+        *_, threads = setup(blas_cores, chains, cores, mp_ctx)
+        assert request.threads_for_each_chain() == threads
+        assert request.requested_trace()[:3] == (chains, 1000, 1000)
+        raise StopIteration
+
+    setup = pm.sampling.mcmc.setup_cores_blas_cores
+    monkeypatch.setattr(pm.sampling.mcmc, "setup_cores_blas_cores", compare)
+    monkeypatch.setattr(os, "cpu_count", lambda: processors)
+    with pm.Model(), pytest.raises(StopIteration):
+        pm.Normal("x")
+        pm.sample(**options)
+    assert request.requested_trace() is None  # The arguments ended with the call.
+
+
+def test_the_trees_have_a_starting_value_and_a_log_density():
+    model = survival_model()
+    start = interpreted(model.initial_point)["r_trees"]
+    assert interpreted(pm.logp(model["r_trees"], start).eval) == 0
+
+
+def test_truncating_a_likelihood_with_events_is_refused():
+    with pytest.raises(ValueError, match=r"pm.Truncated cannot take .* with event="):
+        pm.Truncated.dist(survival_model()["t"].owner.clone().default_output(), lower=1)
+
+
+def test_ctrl_c_during_tuning_is_recognised():
+    def interrupt(trace, draw):
+        raise KeyboardInterrupt
+
+    with pytest.raises(ValueError) as caught:
+        fit(2, model=survival_model(), callback=interrupt)
+    assert private.means_no_draws(caught.value)
+
+
+def test_find_map_is_seen_to_be_running():
+    with survival_model(), pytest.raises(ValueError, match="no mode to optimise"):
+        options = {"use_grad": False, "progressbar": False, "return_inferencedata": True}
+        interpreted(pm.find_MAP, "powell", jitter=True, random_seed=1, **options)
+
+
+def test_sampling_ends_with_our_convergence_check_once(monkeypatch, caplog):
+    def check(idata, model):
+        return f"Checked {idata.posterior.sizes['draw']} draws of {model.free_RVs}."
+
+    monkeypatch.setattr("pymc_cloglog.diagnostics.convergence.convergence_warning", check)
+    with pm.Model() as model:
+        pc.NormalBART("f", X, m=1, sigma=1.0, outputs=2, max_nodes=60)
+    options = {"tune": 0, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
+    interpreted(pm.sample, 100, model=model, bart_gibbs={"sweeps": 1}, **options)
+    ours = [(r.levelname, r.message) for r in caplog.records if "Checked" in r.message]
+    assert ours == [("WARNING", "Checked 100 draws of [f_trees_0, f_trees_1].")]
 
 
 def test_the_step_is_assigned_to_a_model_that_is_not_open(caplog):

@@ -1,4 +1,4 @@
-"""A forest's rows are not taken for the classes of an outcome, unless they are its classes."""
+"""Sampling refuses a forest whose rows would be taken for classes, and too large a trace."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_cloglog as pc
-from pymc_cloglog.sampling.request import check_request
+from pymc_cloglog.sampling.refusals import check_model
 from tests.analyst import fit, interpreted
 
 N = 12
@@ -46,7 +46,7 @@ def test_a_forest_without_outputs_is_refused_and_the_cure_is_not(case):
             fit(1)
     with pm.Model() as model:
         BY_ROW[case](pc.NormalBART("f", X, m=2, sigma=1.0, outputs=3))
-    check_request(model)
+    check_model(model)
 
 
 ALTERNATIVES = {
