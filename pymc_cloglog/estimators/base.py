@@ -1,6 +1,5 @@
 """What the estimators share: the way from a table to a model, and on to a `Fit`."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -12,9 +11,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import first_few, warn
-from pymc_cloglog.data.tables import split_table
+from pymc_cloglog.data.schema import Schema
 from pymc_cloglog.estimators import inputs, sampling
 from pymc_cloglog.fit.fit import Fit, as_fitted
+from pymc_cloglog.fit.needs import needs_of
+from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
+from pymc_cloglog.prediction.rows.reading import read_rows
 
 _FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "max_nodes")
 
@@ -127,9 +129,12 @@ class BARTEstimator(BaseEstimator):
         check_is_fitted(self)
         X = inputs.read_covariates(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        found = function(self.fit_, data=X, new_groups="average", **options).values
-        _warn_of_new_levels(self.fit_, X)
-        return found
+        fitted = as_fitted(self.fit_, None)
+        rows = read_rows(fitted, needs_of(fitted, fitted.likelihoods["y"].parameters), X)
+        prediction = function(self.fit_, data=rows, new_groups="average", **options).values
+        warn_of_extrapolation(fitted, rows)  # A prediction skips this for rows already read.
+        _warn_of_new_levels(fitted.forests["f"].schema, rows.tables["f"].schema)
+        return prediction
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -141,19 +146,15 @@ class BARTEstimator(BaseEstimator):
         return tags
 
 
-def _warn_of_new_levels(fit: Fit, X: Any) -> None:
-    known = as_fitted(fit, None).forests["f"].schema
-    if not known.n_known.any():
-        return
-    with warnings.catch_warnings(action="ignore"):  # The prediction has read the same table.
-        seen = known.read(split_table(X, "X")).schema
-    found = [
+def _warn_of_new_levels(known: Schema, seen: Schema) -> None:
+    """Warn of the levels that reading new rows has added to the fit's schema, as spare ones."""
+    unseen = [
         f"{old.name!r} has the unseen level {first_few(new.spare[len(old.spare) :])}"
         for old, new in zip(known.columns, seen.columns, strict=True)
         if new.spare != old.spare
     ]
-    if found:
+    if unseen:
         warn(
-            f"Column {'; column '.join(found)}. Those rows are predicted by averaging over the "
+            f"Column {'; column '.join(unseen)}. Those rows are predicted by averaging over the "
             "effects that a new level may have."
         )

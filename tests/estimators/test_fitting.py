@@ -257,3 +257,11 @@ def test_a_level_is_known_misspelt_or_new(unsampled):
     with pytest.warns(UserWarning, match="'region' has the unseen level 'east', 'west'") as caught:
         regressor.predict_interval(table[:3].assign(region=["east", "north", "west"]))
     assert len(caught) == 1
+
+
+def test_rows_beyond_the_training_range_warn_once(unsampled):
+    table = pd.DataFrame({"x": AMOUNT})
+    regressor = BARTRegressor().fit(table, AMOUNT)
+    with pytest.warns(UserWarning, match="'x' was fitted on") as caught:
+        regressor.predict(table + 1000)
+    assert len(caught) == 1

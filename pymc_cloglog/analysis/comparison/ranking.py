@@ -1,6 +1,5 @@
 """`effect_by_rank`."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -97,8 +96,7 @@ def effect_by_rank(
     ask = partial(ask, weights=weights, model=model)
     # What is wrong with the question shows on one draw, before any refit.
     one_draw = as_fitted(idata, model).some_draws(slice(1))
-    with warnings.catch_warnings(action="ignore"):  # The next call gives the same warnings.
-        whole = ask(one_draw)
+    whole = ask(one_draw)
     example = _one_number(ask(one_draw, individual=True))
     if predict is None and "time" in whole.coords:  # Each half would choose a horizon of its own.
         ask = partial(ask, predict=partial(predict_rmst, times=whole["time"].item()))

@@ -15,7 +15,7 @@ from pytensor.graph import Variable, ancestors, graph_replace
 
 from pymc_cloglog._pymc.graphs import present_shape, present_value
 from pymc_cloglog._pymc.records import Trace, group_of
-from pymc_cloglog.analysis.comparison.row_subset import RowSubset
+from pymc_cloglog.analysis.comparison.row_subset import RowSubset, joint_axes
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import refuse_rows, warn
 from pymc_cloglog.fit.fit import Trained, source_of
@@ -155,17 +155,12 @@ class Refitter:
 def count_rows(model: pm.Model, rv: Variable) -> int:
     """The rows of an observed variable, or 0 if its density is not a product over rows."""
     shape = present_shape(model.rvs_to_values[rv])
-    return shape[0] if len(shape) > _joint_axes(rv) else 0
+    return shape[0] if len(shape) > joint_axes(rv) else 0
 
 
 def names_with_rows(model: pm.Model, n_rows: int) -> list[str]:
     """The observed variables from which a row is held out together."""
     return [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
-
-
-def _joint_axes(rv: Variable) -> int:
-    """The last axes, over which the density is not a product."""
-    return getattr(rv.owner.op, "ndim_supp", 0) or 0
 
 
 def scored_names(model: pm.Model, var_name: str | None) -> list[str]:
@@ -294,7 +289,7 @@ def sampling_wrapper(
     idata, model = source_of(idata, model, "sampling_wrapper")
     names = scored_names(model, var_name)
     for rv in (model[name] for name in names):
-        if rv.ndim - _joint_axes(rv) > 1:
+        if rv.ndim - joint_axes(rv) > 1:
             raise ValueError(
                 f"az.loo leaves out single cells of {rv.name!r}, but refits leave out whole rows. "
                 "Flatten the outcome, or use kfold."

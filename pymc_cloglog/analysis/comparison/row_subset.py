@@ -3,24 +3,18 @@
 The choice is data, so every choice has the same graph and finds its compiled code in the cache.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
-from pytensor.compile.ops import ViewOp
 from pytensor.graph import Variable, ancestors, graph_replace
-from pytensor.graph.traversal import walk
+from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc, Join
-from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.random.op import RNGConsumerOp
-from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.special import LogSoftmax, Softmax
-from pytensor.tensor.subtensor import Subtensor
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_cloglog._pymc.graphs import (
     is_pymc_bart,
@@ -31,60 +25,11 @@ from pymc_cloglog._pymc.graphs import (
     value_inputs,
 )
 from pymc_cloglog._pymc.models import add_variables, as_plain, copied, empty_like
-from pymc_cloglog.families.protocol import (
-    Family,
-    family_of,
-)
+from pymc_cloglog.expressions.axes import follow
+from pymc_cloglog.expressions.node import Node, in_order
+from pymc_cloglog.expressions.reader import Reader
+from pymc_cloglog.families.protocol import Family, family_of
 from pymc_cloglog.forests.ops import forests_in
-
-# Follow the rows, which are the first axis, back through a graph.
-
-
-def row_by_row(graphs: Sequence[Variable]) -> set[Variable]:
-    """What ``graphs`` are computed from, as far back as each row comes from the same row."""
-    return set(walk(graphs, _aligned_inputs))
-
-
-def read_across_rows(graphs: Sequence[Variable]) -> set[Variable]:
-    """Everything of which one row may reach another row of ``graphs``."""
-    return sources([source for v in row_by_row(graphs) for source in _other_inputs(v)])
-
-
-def _other_inputs(variable: Variable) -> Sequence[Variable]:
-    if not (aligned := _aligned_inputs(variable)):
-        return value_inputs(variable)
-    if isinstance(variable.owner.op, CheckAndRaise):
-        return []  # Its conditions change no value.
-    return [source for source in variable.owner.inputs if source not in aligned]
-
-
-def _aligned_inputs(variable: Variable) -> list[Variable]:
-    if variable.owner is None or not _keeps_rows(variable):
-        return []
-    return [v for v in variable.owner.inputs if getattr(v, "ndim", -1) >= _least_ndim(variable)]
-
-
-def _least_ndim(variable: Variable) -> int:
-    """An input with fewer axes is broadcast, so its first axis is not the rows."""
-    return 1 if isinstance(variable.owner.op, DimShuffle) else variable.ndim
-
-
-def _keeps_rows(variable: Variable) -> bool:
-    op = variable.owner.op
-    if isinstance(op, DimShuffle):
-        return op.new_order[:1] == (0,)
-    if isinstance(op, Subtensor):
-        return op.idx_list[:1] == (slice(None),)
-    if isinstance(op, Join | CumOp | CAReduce | Softmax | LogSoftmax):
-        axes = op.axis if isinstance(op.axis, tuple) else (op.axis,)
-        ndim = variable.owner.inputs[0].ndim
-        return all(axis is not None and axis % ndim for axis in axes)
-    if isinstance(op, RNGConsumerOp):  # Without a name it is a part, such as what is censored.
-        return variable.name is None and getattr(op, "ndim_supp", None) == 0
-    return isinstance(op, Elemwise | ViewOp | SpecifyShape | CheckAndRaise | Alloc)
-
-
-# A private copy of a model, whose likelihoods see only chosen rows.
 
 
 class RowSubset:
@@ -102,7 +47,7 @@ class RowSubset:
         _refuse_pymc_bart(model)
         source = copied(model)
         cut = [source[name] for name in names]
-        _require_outcomes_in_their_rows(source, cut)
+        _refuse_leaks(source, cut, n_rows)
         self._rows = pytensor.shared(np.arange(n_rows))
         self._places = pytensor.shared(np.arange(n_rows))  # of each row among the chosen
         self.model = _without(source, cut)
@@ -181,28 +126,48 @@ def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
 
 
 def _forests_by_row(model: pm.Model, cut: list[Variable], n_rows: int) -> list[Variable]:
-    """The forests whose row ``i`` reaches nothing but row ``i`` of the likelihoods in ``cut``."""
-    inputs = [(v, getattr(v, "ndim", 0) >= rv.ndim) for rv in cut for v in rv.owner.inputs]
-    params = [v for v, has_rows in inputs if has_rows]
-    others = [v for v, has_rows in inputs if not has_rows]
-    others += [v for v in [*model.basic_RVs, *model.potentials] if v not in cut]
-    mixed = set(forests_in(others)) | read_across_rows(params)
-    return [f for f in forests_in(params) if f not in mixed and present_shape(f)[0] == n_rows]
+    """Return the forests whose row ``i`` affects only row ``i`` of the likelihoods in ``cut``.
+
+    Only these forests can do without the held-out rows. One that is indexed by group, or that also
+    enters a prior or another likelihood, keeps all its rows.
+    """
+    by_row, elsewhere = [], [v for v in [*model.basic_RVs, *model.potentials] if v not in cut]
+    for rv in cut:
+        by_row += [v for v in rv.owner.inputs if getattr(v, "ndim", 0) >= rv.ndim]
+        elsewhere += [v for v in rv.owner.inputs if getattr(v, "ndim", 0) < rv.ndim]
+    needed_whole = set(forests_in(elsewhere))
+    return [
+        forest
+        for forest in forests_in(by_row)
+        if forest not in needed_whole
+        and present_shape(forest)[0] == n_rows
+        and not _reads_across_rows(cut, forest)
+    ]
 
 
-def _require_outcomes_in_their_rows(model: pm.Model, cut: list[Variable]) -> None:
-    """Refuse a prior computed from outcomes, or a row's predictor from other rows' outcomes."""
-    outcomes = {rv: _containers(sources([model.rvs_to_values[rv]])) for rv in cut}
-    every = set(cut).union(*outcomes.values())
-    leaks = {v: sources([v]) & every for v in [*model.basic_RVs, *model.potentials]}
-    for rv in cut:  # A container that is sliced for the outcome may hold covariates too.
-        own = _containers(row_by_row([model.rvs_to_values[rv]]))
-        leaks[rv] = read_across_rows(rv.owner.inputs) & own
-    for variable, found in leaks.items():
-        if found:
+def _refuse_leaks(model: pm.Model, cut: list[Variable], n_rows: int) -> None:
+    """Refuse a model in which a held-out outcome would still reach the fit.
+
+    That happens if a prior, a potential or a likelihood that stays whole is computed from the
+    outcomes, or if one row's parameters are computed from other rows' outcomes. A row may read its
+    own outcome, as a bound of censoring does.
+    """
+    outcomes = {rv: model.rvs_to_values[rv] for rv in cut}
+    held_out = {*cut, *_data_behind(list(outcomes.values()))}
+    leaks = {v: sources([v]) & held_out for v in [*model.basic_RVs, *model.potentials]}
+    for rv, outcome in outcomes.items():
+        # Data with other rows than the outcome's may hold covariates too, as ``series`` does when
+        # ``series[1:]`` is predicted from ``series[:-1]``.
+        leaks[rv] = {
+            data
+            for data in _data_behind([outcome])
+            if _gives_rows(data, outcome, n_rows) and _reads_across_rows([rv], data)
+        }
+    for variable, leaked in leaks.items():
+        if leaked:
             raise ValueError(
                 f"{variable.name!r} is computed from all the rows of the outcome "
-                f"{found.pop().name!r}, so held-out outcomes would reach the fit. Use fixed "
+                f"{leaked.pop().name!r}, so held-out outcomes would reach the fit. Use fixed "
                 "numbers there, and write a likelihood as an observed variable."
             )
 
@@ -215,5 +180,89 @@ def _refuse_pymc_bart(model: pm.Model) -> None:
         )
 
 
-def _containers(variables: set[Variable]) -> set[Variable]:
-    return {v for v in variables if isinstance(v, SharedVariable)}
+def _data_behind(variables: Sequence[Variable]) -> set[Variable]:
+    """Return the ``pm.Data`` from whose values the variables are computed."""
+    return {v for v in sources(variables) if isinstance(v, SharedVariable)}
+
+
+def _gives_rows(data: Variable, outcome: Variable, n_rows: int) -> bool:
+    """Return whether the rows of ``outcome`` are the rows of ``data``."""
+    leaf, nodes = _as_functions_of(data, [outcome])
+    ends = follow((node, 0) for node in nodes.values()).ends
+    return ends.get(leaf) == 0 and present_shape(data)[0] == n_rows
+
+
+def _reads_across_rows(likelihoods: Sequence[Variable], source: Variable) -> bool:
+    """Return whether some row of the likelihoods may be computed from another row of ``source``.
+
+    For a mean of ``2 * f + x - x.mean()``, the answer is False for ``f`` and True for ``x``. It is
+    also True for ``f[group]``, and wherever we cannot tell.
+    """
+    parameters = [pair for rv in likelihoods for pair in _parameters(rv)]
+    leaf, nodes = _as_functions_of(source, [v for v, _ in parameters])
+    if not nodes:
+        return False
+    # `follow` sees only the aligned use of a node that an operation takes twice, as in ``y[y]``.
+    picks = (x for x in in_order(nodes.values()) if x.op in ("index", "searchsorted", "matmul"))
+    if any(x.inputs[0] in x.inputs[1:] for x in picks):
+        return True
+    rows = follow((nodes[v], 0 if has_rows else None) for v, has_rows in parameters if v in nodes)
+    return not (rows.separable and rows.ends.get(leaf) == 0)
+
+
+def _parameters(rv: Variable) -> Iterator[tuple[Variable, bool]]:
+    """Yield each input of a random variable, and whether its first axis is that variable's.
+
+    A distribution of single numbers inside it, as in ``pm.Censored``, is replaced by its inputs.
+    """
+    for v in rv.owner.inputs:
+        has_rows = getattr(v, "ndim", 0) >= max(rv.ndim - joint_axes(rv), 1)
+        is_part = _is_random(v) and v.name is None and getattr(v.owner.op, "ndim_supp", None) == 0
+        if is_part and has_rows:
+            yield from _parameters(v)
+        else:
+            yield v, has_rows
+
+
+def joint_axes(rv: Variable) -> int:
+    """Return how many of the last axes have one joint density: 1 for ``pm.MvNormal``."""
+    return getattr(rv.owner.op, "ndim_supp", 0) or 0
+
+
+def _is_random(variable: Variable) -> bool:
+    return variable.owner is not None and isinstance(variable.owner.op, RNGConsumerOp)
+
+
+def _as_functions_of(
+    source: Variable, variables: Sequence[Variable]
+) -> tuple[Node, dict[Variable, Node]]:
+    """Return a leaf for ``source``, and the node of each variable that reads its values.
+
+    Every part of the graph that does not read ``source`` becomes a leaf of its own. So `follow`
+    reports on the rows of ``source`` alone, whatever the model does with its other inputs.
+    """
+    readers = {source}
+    for step in toposort(variables):
+        for v in step.outputs:
+            is_check = isinstance(step.op, CheckAndRaise)  # Its conditions change no value.
+            if not readers.isdisjoint(step.inputs[:1] if is_check else value_inputs(v)):
+                readers.add(v)
+
+    def node_like(v: Variable, op: str, *inputs: Node) -> Node:
+        return Node(op, inputs, tuple(n == 1 for n in getattr(v.type, "shape", ())), v.dtype)
+
+    leaf = node_like(source, "data")
+
+    def stop_at(v: Variable) -> Node | None:
+        if v is source:
+            return leaf
+        if v not in readers:
+            return node_like(v, "data")
+        # Any row of the source may reach any entry of a random variable, of a length that a mask
+        # decides, or of a variable of pymc.dims, whose axes are in no fixed order.
+        if _is_random(v) or isinstance(v.owner.op, Shape | Shape_i) or hasattr(v.type, "dims"):
+            return node_like(v, "opaque", leaf)
+        return None
+
+    read = Reader(stop_at, stabilise=False)
+    return leaf, {v: read(v) for v in variables if v in readers and hasattr(v.type, "dtype")}

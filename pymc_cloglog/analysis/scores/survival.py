@@ -10,6 +10,7 @@ import xarray as xr
 
 from pymc_cloglog.analysis.scores.result import Scores, reliability, tabulate
 from pymc_cloglog.data import read_event
+from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.tables import read_vector_with_missing, unwrap_numbers
 from pymc_cloglog.families.laws.law import log_difference
@@ -25,10 +26,6 @@ from pymc_cloglog.prediction.outcomes import (
     pooled,
     read_points,
 )
-
-# Measures of accuracy for right-censored times, with delayed entry.
-
-_PAIRS = 2**22  # compared at once
 
 
 class Times(NamedTuple):
@@ -62,7 +59,8 @@ def concordance(rows: Times, risk: np.ndarray) -> float:
     """
     agreeing = total = 0.0
     events = np.flatnonzero(rows.cases)
-    for own in np.array_split(events, 1 + len(events) * len(risk) // _PAIRS):
+    for block in blocks(len(events), len(risk)):
+        own = events[block]
         time = rows.time[own]
         outlives = (rows.time[:, None] > time) | (rows.time[:, None] == time) & ~rows.event[:, None]
         pairs = (outlives | (rows.event & ~rows.cases)[:, None]) & rows.entered(time)
