@@ -1,4 +1,4 @@
-"""What the estimators share: the way from a table to a model, and on to a `Fit`."""
+"""The base class of the estimators, which builds a model from a table, samples it and predicts."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -22,7 +22,7 @@ _FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "ma
 
 
 class BARTEstimator(BaseEstimator):
-    """A subclass reads its outcome, and adds a forest "f" and a likelihood "y" to the model."""
+    """The steps that all estimators share. A subclass supplies the outcome and the model."""
 
     draws: int
     tune: int
@@ -33,9 +33,11 @@ class BARTEstimator(BaseEstimator):
     fit_: Fit
 
     def _read_outcome(self, y: Any) -> np.ndarray:
+        """Check the user's ``y``, and return it as an array of shape (rows,)."""
         raise NotImplementedError
 
     def _add_variables(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        """Add a forest "f" and a likelihood "y" to the open model. All weights are positive."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -60,7 +62,8 @@ class BARTEstimator(BaseEstimator):
             If the chains disagree. That check needs two chains of 100 draws.
         """
         if hasattr(self, "fit_"):
-            del self.fit_  # Should this call fail, the old fit must not answer under new labels.
+            # If this call fails, the old fit must not predict under the new columns and classes.
+            del self.fit_
         lengths = self._lengths()
         with sampling.ONE_AT_A_TIME:
             model = self._model(X, y, sample_weight)
@@ -69,7 +72,7 @@ class BARTEstimator(BaseEstimator):
         return self
 
     def build_model(self, X: Any, y: Any, sample_weight: Any = None) -> pm.Model:
-        """The model that `fit` would sample, to add to or to sample yourself.
+        """Return the model that `fit` would sample, to add to or to sample yourself.
 
         The estimator is left as it was, and need not be fitted.
 
@@ -90,20 +93,27 @@ class BARTEstimator(BaseEstimator):
         return clone(self)._model(X, y, sample_weight)
 
     def _model(self, X: Any, y: Any, sample_weight: Any) -> pm.Model:
+        """Check the inputs, and build the model on the rows of positive weight.
+
+        This also sets the attributes that describe the inputs, such as ``n_features_in_``.
+        """
         X = inputs.read_covariates(X)
         validate_data(self, X, y, skip_check_array=True)
         if not len(X):
             raise ValueError("X has no rows. Give at least one.")
         inputs.require_same_rows(X, "y", y)
         inputs.require_same_rows(X, "sample_weight", sample_weight)
-        inputs.require_length(X, y := self._read_outcome(y))
+        y = self._read_outcome(y)
+        inputs.require_length(X, y)
         weights = inputs.read_sample_weight(sample_weight, len(X))
         counted = weights > 0
-        with pm.Model(model=None) as model:  # Never part of a model that the caller has open.
+        # With model=None, it does not become part of a model that the caller has open.
+        with pm.Model(model=None) as model:
             self._add_variables(inputs.take_rows(X, counted), y[counted], weights[counted])
         return model
 
     def _lengths(self) -> dict[str, int]:
+        """Check the sampling options, and return the numbers of draws, tuning draws and chains."""
         require_count("draws", self.draws, 1)
         require_count("tune", self.tune, 0)
         require_count("chains", self.chains, 1)
@@ -116,6 +126,7 @@ class BARTEstimator(BaseEstimator):
         return {"draws": self.draws, "tune": self.tune, "chains": self.chains}
 
     def _forest_options(self, **defaults: Any) -> dict[str, Any]:
+        """Return the forest's keywords: the user's ``forest_options``, over ``defaults``."""
         given = {} if self.forest_options is None else self.forest_options
         if not isinstance(given, Mapping) or not set(given) <= set(_FOREST_OPTIONS):
             raise ValueError(
@@ -125,7 +136,7 @@ class BARTEstimator(BaseEstimator):
         return {"store": False, **defaults, **given}
 
     def _predict(self, function: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
-        """Call one of the package's predictions. An unseen level is averaged over."""
+        """Call a prediction function at the rows of ``X``, averaging over any unseen level."""
         check_is_fitted(self)
         X = inputs.read_covariates(X)
         validate_data(self, X, skip_check_array=True, reset=False)

@@ -1,4 +1,4 @@
-"""`BARTClassifier`."""
+"""A classifier for scikit-learn, for two classes or for many, ordered or not."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,25 +21,27 @@ from pymc_cloglog.families.likelihoods.ordinal import Binary, Ordinal
 from pymc_cloglog.forests.distributions import MAX_OUTPUTS, NormalBART
 from pymc_cloglog.prediction.predict import predict_proba
 
-# A classifier's labels, and the order that the user has declared for them.
-
 
 class Classes(NamedTuple):
-    """The classes that some row has."""
+    """The classes that occur in ``y``, in scikit-learn's order and in the model's."""
 
-    classes: np.ndarray  # sorted, since scikit-learn's metrics take that for granted
-    levels: list[Label]  # the same, in the model's order
+    classes: np.ndarray  # in sorted order, which scikit-learn's metrics assume
+    levels: list[Label]  # the same classes, in the declared order if there is one
     is_ordered: bool
 
     @property
     def codes(self) -> np.ndarray:
-        """The place of each of the `classes` among the `levels`."""
+        """Return the position of each of the `classes` among the `levels`."""
         return np.array([self.levels.index(plain_label(label)) for label in self.classes])
 
 
 def read_labels(y: Any, order: Any) -> tuple[Classes, np.ndarray]:
-    """The labels, and each row's place among their levels."""
-    values = read_vector(y := read_column(y), "y")
+    """Return the classes of ``y``, and the position of each row's class among their levels.
+
+    The classes are ordered if ``order`` lists them, or if ``y`` is an ordered categorical.
+    """
+    y = read_column(y)
+    values = read_vector(y, "y")
     declared = values.labels if order is None and values.kind == "ordered" else order
     if values.kind == "number":
         cure = "Correct or drop those rows."
@@ -49,16 +51,17 @@ def read_labels(y: Any, order: Any) -> tuple[Classes, np.ndarray]:
                 "Unknown label type: y is continuous. Use BARTRegressor, or list the classes in "
                 "order=."
             )
-    classes, places = _distinct(y)
+    classes, positions = _distinct(y)
     levels = [plain_label(label) for label in classes]
     if declared is not None:
         levels = _in_order(levels, declared)
     _require_count(levels)
     labels = Classes(classes, levels, declared is not None)
-    return labels, labels.codes[places]
+    return labels, labels.codes[positions]
 
 
 def _distinct(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted classes, and each row's position among them."""
     try:
         return np.unique(np.asarray(y), return_inverse=True)
     except TypeError:
@@ -66,6 +69,7 @@ def _distinct(y: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_order(present: list[Label], order: Any) -> list[Label]:
+    """Sort the classes that are present by the user's ``order``, which may list others too."""
     if not isinstance(order, list | tuple | range | np.ndarray | pd.Index):
         raise TypeError(f"order must list the classes, lowest first, but is {order!r}.")
     declared = [plain_label(label) for label in order]
@@ -90,14 +94,12 @@ def _require_count(levels: list[Label]) -> None:
         )
 
 
-# `BARTClassifier`.
-
-
 class BARTClassifier(ClassifierMixin, BARTEstimator):
     """Class probabilities, as a `NormalBART` under the logit link.
 
-    Two classes have one function, the log odds of the second. Ordered ones have a function for each
-    but the last, the log odds of going beyond it once it is reached. Any others have a softmax.
+    Two classes have one function, the log odds of the second. Ordered classes have a function for
+    each class but the last: the log odds that a row goes beyond that class once it has reached it.
+    Unordered classes have a function each, under a softmax.
 
     Parameters
     ----------
@@ -150,7 +152,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """The posterior probability of each class.
+        """Return the posterior probability of each class.
 
         Parameters
         ----------
@@ -165,7 +167,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         return self._predict(predict_proba, X, mean=True)[:, self._labels.codes]
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each row's most probable class.
+        """Return each row's most probable class.
 
         Parameters
         ----------
@@ -189,7 +191,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         require_flag("proportional", self.proportional)
         _, levels, is_ordered = self._labels
         if len(levels) == 2 or (is_ordered and self.proportional):
-            self._add_one_score(X, y, weights)
+            self._add_one_function(X, y, weights)
         elif is_ordered:
             self._add_stages(X, y, weights)
         elif self.proportional:
@@ -200,7 +202,8 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         else:
             self._add_softmax(X, y, weights)
 
-    def _add_one_score(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+    def _add_one_function(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        """Add the model of two classes, or of ordered classes with proportional odds."""
         levels = self._labels.levels
         f = NormalBART("f", X, **self._forest_options(m=100, sigma=1.0, smooth=self.smooth))
         likelihood: Any = Binary if len(levels) == 2 else Ordinal
@@ -208,26 +211,38 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         likelihood("y", f, levels=levels, link="logit", weights=weights, observed=observed)
 
     def _add_stages(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        """``f[k]`` is the log odds that a row of class ``k`` or higher is higher."""
+        """Add a continuation-ratio model of ordered classes.
+
+        ``f[:, k]`` is the log odds that a row is above class ``k``, given that it is not below it.
+        """
         levels, counts = self._labels.levels, self._counts(y, weights)
         higher = counts[::-1].cumsum()[::-1][1:]
-        f = self._outputs(X, "stage", levels[:-1], np.log(higher / counts[:-1]))
-        # Under Ordinal's own link, this hazard makes the chance of going on logistic. That link's
-        # thin tail is gone, and unlike under link="logit", a middle class can be all but certain.
-        eta, gamma = pt.log(pt.softplus(-f)), np.zeros(len(higher))
+        f = self._forest_with_outputs(X, "stage", levels[:-1], np.log(higher / counts[:-1]))
+        # Under Ordinal's default link, the chance of going on is exp(-exp(eta)), which this eta
+        # makes equal to sigmoid(f). That removes the link's thin tail. It also lets a middle class
+        # be all but certain, which link="logit" does not.
+        eta = pt.log(pt.softplus(-f))
+        gamma = np.zeros(len(higher))
         Ordinal("y", eta, gamma, levels=levels, weights=weights, observed=label_array(levels)[y])
 
     def _add_softmax(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        """Add the model of unordered classes, with one function for each."""
         counts = self._counts(y, weights)
-        f = self._outputs(X, "class", self._labels.levels, np.log(counts / counts.sum()))
-        add_record("y", {"scored_by_label": True})  # The user never sees the codes.
+        f = self._forest_with_outputs(
+            X, "class", self._labels.levels, np.log(counts / counts.sum())
+        )
+        # The model observes codes, which the user never sees. So pc.score must take labels.
+        add_record("y", {"scored_by_label": True})
         weigh(pm.Categorical("y", logit_p=f, observed=y), weights)
 
     def _counts(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The half keeps the logarithm finite for a class whose rows have no weight."""
+        """Return each class's total weight, plus a half so that its logarithm is finite."""
         return np.bincount(y, weights, len(self._labels.levels)) + 0.5
 
-    def _outputs(self, X: Any, dim: str, labels: list[Label], centres: np.ndarray) -> Variable:
+    def _forest_with_outputs(
+        self, X: Any, dim: str, labels: list[Label], centres: np.ndarray
+    ) -> Variable:
+        """Add a forest with one output for each label, whose prior means are ``centres``."""
         pm.modelcontext(None).add_coord(dim, labels)
         options = self._forest_options(m=50, mu=centres, sigma=1.0, smooth=self.smooth)
         return NormalBART("f", X, outputs=len(labels), dims=("f_row", dim), **options)

@@ -1,4 +1,4 @@
-"""scikit-learn's ``X``, ``y`` and ``sample_weight``, as the package takes them."""
+"""Read and check scikit-learn's ``X``, ``y`` and ``sample_weight``, and apply the weights."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,7 +18,7 @@ from pymc_cloglog.data.values import as_array
 
 
 def read_covariates(X: Any) -> Any:
-    """A frame as it is, since its columns' types matter. Anything else as a matrix."""
+    """Return a data frame unchanged, since its columns' types matter, and all else as a matrix."""
     if isinstance(X, Mapping) and not issparse(X):
         raise TypeError("X is a dict. Give a data frame: pandas.DataFrame(X).")
     if isinstance(X, pd.DataFrame):
@@ -35,7 +35,7 @@ def read_covariates(X: Any) -> Any:
 
 
 def read_column(y: Any) -> Any:
-    """A series as it is, since its type may declare an order. Anything else as a vector."""
+    """Return a series unchanged, since its type may declare an order, and all else as a vector."""
     if isinstance(y, pd.Series | pd.Categorical) or nw.dependencies.is_into_series(y):
         return y
     frame = nw.from_native(y, eager_only=True, pass_through=True)
@@ -49,6 +49,7 @@ def read_column(y: Any) -> Any:
 
 
 def read_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray:
+    """Return the checked weights, of shape (rows,). By default they are 1."""
     if sample_weight is None or is_single(sample_weight):
         sample_weight = np.full(n_rows, 1.0 if sample_weight is None else sample_weight)
     if (given := np.asarray(sample_weight)).shape != (n_rows,):
@@ -64,10 +65,19 @@ def read_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray:
 
 
 def require_same_rows(X: Any, argument: str, values: Any) -> None:
-    """Rows pair by position. A pipeline may renumber ``X``, so only a reordering is refused."""
-    own, other = row_labels(X), row_labels(values)
-    if own is not None and other is not None and len(own) == len(other) and own.isin(other).all():
-        require_same_index(own, argument, values)
+    """Refuse ``values`` whose index has the labels of the index of ``X`` in another order.
+
+    Rows are paired by position. An index with other labels is allowed, because a pipeline may have
+    renumbered ``X``.
+    """
+    of_X, of_values = row_labels(X), row_labels(values)
+    if (
+        of_X is not None
+        and of_values is not None
+        and len(of_X) == len(of_values)
+        and of_X.isin(of_values).all()
+    ):
+        require_same_index(of_X, argument, values)
 
 
 def require_length(X: Any, y: np.ndarray) -> None:
@@ -76,6 +86,7 @@ def require_length(X: Any, y: np.ndarray) -> None:
 
 
 def take_rows(X: Any, chosen: np.ndarray) -> Any:
+    """Return the rows of an array or a data frame where the mask ``chosen`` is true."""
     if chosen.all():
         return X
     if isinstance(X, np.ndarray | pd.DataFrame):
@@ -88,14 +99,13 @@ def require_flag(argument: str, value: Any) -> None:
         raise TypeError(f"{argument} must be True or False, but is {value!r}.")
 
 
-# Weights for PyMC's own likelihoods, which take none.
-
-
 def weigh(outcome: Variable, weights: np.ndarray) -> None:
-    """Raise each row's likelihood to the power of its weight.
+    """Raise each row's likelihood to the power of its weight, for a likelihood of PyMC's own.
 
-    The observed variable counts each row once, and predicts. The potential adds the rest. It reads
-    that variable and no copy of its values, so that `kfold` sees it and leaks no held-out row.
+    Those take no weights. The observed variable counts each row once, and is used for predictions.
+    A potential adds ``weights - 1`` times the log likelihood. It reads the observed variable
+    itself, and not a copy of its values, so that `kfold` can see that it would leak held-out rows,
+    and refuse it.
     """
     if np.all(weights == 1):
         return

@@ -1,4 +1,4 @@
-"""`BARTRegressor`."""
+"""A regressor for scikit-learn, which can set aside a few gross errors in the outcome."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,16 +18,17 @@ from pymc_cloglog.forests.distributions import NormalBART
 from pymc_cloglog.prediction.curves import predict_interval, predict_quantiles
 from pymc_cloglog.prediction.predict import predict_mean
 
-# Values of an outcome that are too far from the rest to share their errors.
-
-# An outlier is over so many times as far from the median as any ordinary row.
+# An outlier is more than this many times as far from the median as any ordinary row.
 _GAP = 3
 
 
 def find_outliers(y: np.ndarray) -> np.ndarray:
-    """A mask of at most three rows or 1% of them, and never over 10%.
+    """Mark the few values that a wide gap separates from all the others.
 
-    It takes a gap, so that the long tail of a count or a price keeps its part in the mean.
+    At most three rows are marked, or 1% of them if that is more, and never over 10%. A gap is
+    required so that the long tail of a count or a price still counts in the mean. If the largest
+    distances from the median are 100, 90, 5 and 4, the first two are marked. If they are 100, 50,
+    25 and 12, none is.
     """
     distances = abs(y - np.median(y))
     most = min(max(3, len(y) // 100), len(y) // 10)
@@ -35,9 +36,6 @@ def find_outliers(y: np.ndarray) -> np.ndarray:
     # If all the other rows are tied, the few that differ are the only signal.
     gaps = np.flatnonzero((farthest[:-1] > _GAP * farthest[1:]) & (farthest[1:] > 0))
     return distances >= (farthest[gaps[-1]] if len(gaps) else np.inf)
-
-
-# `BARTRegressor`.
 
 
 class BARTRegressor(RegressorMixin, BARTEstimator):
@@ -85,7 +83,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def predict(self, X: Any) -> np.ndarray:
-        """The posterior mean of each row's outcome.
+        """Return the posterior mean of each row's outcome.
 
         Parameters
         ----------
@@ -100,7 +98,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         return self._predict(predict_mean, X, mean=True)
 
     def predict_interval(self, X: Any, prob: float = 0.9) -> np.ndarray:
-        """The central interval of each row's outcome, with the noise and the fit's uncertainty.
+        """Return each row's central interval, which covers the noise and the fit's uncertainty.
 
         Parameters
         ----------
@@ -117,7 +115,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         return self._predict(predict_interval, X, prob=prob)
 
     def predict_quantiles(self, X: Any, q: Any) -> np.ndarray:
-        """Quantiles of each row's posterior predictive distribution.
+        """Return quantiles of each row's posterior predictive distribution.
 
         Parameters
         ----------
@@ -131,8 +129,8 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         numpy.ndarray
             Of shape ``(rows, len(q))``, or ``(rows,)`` for a single number.
         """
-        found = self._predict(predict_quantiles, X, q=q, predictive=True)
-        return found if np.ndim(q) else found[:, 0]
+        quantiles = self._predict(predict_quantiles, X, q=q, predictive=True)
+        return quantiles if np.ndim(q) else quantiles[:, 0]
 
     def _read_outcome(self, y: Any) -> np.ndarray:
         return read_continuous(read_column(y), "y")
@@ -143,7 +141,8 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         centre, spread = _centre_and_spread(y[~far], weights[~far])
         options = self._forest_options(mu=centre, sigma=spread, smooth=self.smooth)
         f = NormalBART("f", X, **options)
-        # BART's usual prior: 90% sure that the errors vary less than y does.
+        # This is the prior of Chipman, George and McCulloch (2010). It gives a probability of 90%
+        # that the errors vary less than y does.
         precision = pm.Gamma("precision", 3 / 2, spread**2 * chi2.ppf(0.1, 3) / 2)
         if far.any():
             share, reach = np.average(far, weights=weights), abs(y - centre).max()
@@ -155,6 +154,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
 
 
 def _centre_and_spread(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Return the weighted mean and standard deviation. A constant ``y`` gets a tiny spread."""
     centre = float(np.average(y, weights=weights))
     spread = float(np.sqrt(np.average((y - centre) ** 2, weights=weights)))
     return centre, spread if np.ptp(y) else 1e-6 * (abs(centre) or 1)
@@ -163,7 +163,11 @@ def _centre_and_spread(y: np.ndarray, weights: np.ndarray) -> tuple[float, float
 def _with_gross_errors(
     f: Variable, precision: Variable, share: float, reach: float, y: np.ndarray
 ) -> Variable:
-    """Under Student's t, the forest of a skewed outcome would follow its mode and not its mean."""
+    """Add a likelihood in which a ``share`` of the errors have the standard deviation ``reach``.
+
+    Student's t would also resist outliers. But under it, the forest of a skewed outcome would
+    follow the mode and not the mean.
+    """
     parts = [pm.Normal.dist(f, tau=precision), pm.Normal.dist(f, reach)]
     return pm.Mixture("y", pt.as_tensor([1 - share, share]), parts, observed=y)
 

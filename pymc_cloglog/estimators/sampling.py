@@ -1,4 +1,4 @@
-"""Sample a model without a log, and raise as warnings what the log would have said."""
+"""Sample a model quietly, and turn what PyMC would have logged into scikit-learn's warnings."""
 
 import multiprocessing
 import os
@@ -18,20 +18,21 @@ from sklearn.utils import check_random_state
 from pymc_cloglog.diagnostics.convergence import convergence_warning
 from pymc_cloglog.sampling.interruption import sample_to_the_end
 
-# PyTensor's settings and compiler are shared by a process, and Dask runs fits in threads.
+# Dask runs fits in threads, which share PyTensor's settings and compiler. So fits take turns.
 ONE_AT_A_TIME = threading.RLock()
-_LEAST_CHECKED = 100  # draws of a chain, as in PyMC. Fewer give a high R-hat by chance.
+# As in PyMC, shorter chains than this are not checked, since they get a high R-hat by chance.
+_LEAST_CHECKED = 100
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 def sample(model: pm.Model, n_jobs: int | None, random_state: Any, **lengths: int) -> xr.DataTree:
-    """``lengths`` are the draws, the tuning draws and the chains."""
+    """Sample the model, and warn of any trouble. ``lengths`` holds draws, tune and chains."""
     notices: list[str] = []
 
     def collect(trace: Any, draw: Any) -> None:
-        """In a worker process, our step hands its warnings to PyMC's log."""
-        found = [stats["warning"] for stats in draw.stats if stats.get("warning")]
-        notices.extend(x.message for x in found if x.kind == WarningType.BAD_PARAMS)
+        """Keep the warnings that our step sends from a worker process in its statistics."""
+        sent = [stats["warning"] for stats in draw.stats if stats.get("warning")]
+        notices.extend(x.message for x in sent if x.kind == WarningType.BAD_PARAMS)
 
     idata = sample_to_the_end(
         model=model,
@@ -42,7 +43,7 @@ def sample(model: pm.Model, n_jobs: int | None, random_state: Any, **lengths: in
         callback=collect,
         **lengths,
     )
-    notices += [found.message for found in warn_divergences(idata)]
+    notices += [warning.message for warning in warn_divergences(idata)]
     for message in dict.fromkeys([*notices, *_disagreement(idata, model)]):
         warnings.warn(message, ConvergenceWarning, skip_file_prefixes=(_PACKAGE,))
     return idata
@@ -54,6 +55,7 @@ def _cores(n_jobs: int | None) -> int:
 
 
 def _seed(random_state: Any) -> int:
+    """Draw an integer seed from any ``random_state`` of scikit-learn, or from a Generator."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31 - 1))
     try:
@@ -66,8 +68,10 @@ def _seed(random_state: Any) -> int:
 
 
 def _disagreement(idata: xr.DataTree, model: pm.Model) -> list[str]:
+    """Return a list that holds the warning that the chains disagree, or is empty."""
     sizes = idata["posterior"].sizes
     if sizes["chain"] < 2 or sizes["draw"] < _LEAST_CHECKED:
         return []
     message = convergence_warning(idata, model)
+    # The advice names calls on `idata`, which an estimator's user knows as `fit_`.
     return [message.replace("(idata)", "(estimator.fit_)")] if message else []

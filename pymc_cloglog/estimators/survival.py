@@ -1,4 +1,4 @@
-"""`BARTSurvival`."""
+"""A survival estimator with the interface of scikit-survival."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,12 +17,17 @@ from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExp
 from pymc_cloglog.forests.distributions import LogGammaBART
 from pymc_cloglog.prediction.curves import predict_hazard, predict_rmst, predict_survival
 
-# One row's curve over time, in the form that scikit-survival's tools expect.
+# Curves are evaluated at no more than this many times.
+_MOST_TIMES = 1000
+_OUTCOME = np.dtype([("event", bool), ("time", float)])
 
 
 @dataclass(frozen=True, eq=False)
 class StepFunction:
-    """It is ``start`` before the first of the times ``x``, and ``y[k]`` from ``x[k]`` on."""
+    """One row's curve over time, in the form that scikit-survival's tools expect.
+
+    Its value is ``start`` before the first of the times ``x``, and ``y[k]`` from ``x[k]`` on.
+    """
 
     x: np.ndarray
     y: np.ndarray
@@ -42,12 +47,6 @@ class StepFunction:
         return np.append(self.start, self.y)[np.searchsorted(self.x, times, "right")]
 
 
-# `BARTSurvival`.
-
-_MOST_TIMES = 1000
-_OUTCOME = np.dtype([("event", bool), ("time", float)])
-
-
 class BARTSurvival(BARTEstimator):
     """A right-censored time, as a `LogGammaBART` under `PiecewiseExponential`.
 
@@ -57,7 +56,7 @@ class BARTSurvival(BARTEstimator):
     Parameters
     ----------
     proportional : bool
-        Hold the hazards proportional. Otherwise the forest also splits on time, where the data
+        Assume proportional hazards. Otherwise the forest also splits on time, where the data
         call for that.
 
     Attributes
@@ -97,7 +96,7 @@ class BARTSurvival(BARTEstimator):
         self.n_jobs, self.random_state = n_jobs, random_state
 
     def predict(self, X: Any) -> np.ndarray:
-        """A risk score: the time that a row is expected to lose before the last training event.
+        """Return a risk score: the time a row is expected to lose before the last training event.
 
         Parameters
         ----------
@@ -113,7 +112,7 @@ class BARTSurvival(BARTEstimator):
         return self._horizon - self._predict(predict_rmst, X, times=self._horizon, mean=True)[:, 0]
 
     def predict_survival_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """Each row's posterior chance of outliving each of ``unique_times_``.
+        """Return each row's posterior chance of outliving each of ``unique_times_``.
 
         Parameters
         ----------
@@ -130,7 +129,7 @@ class BARTSurvival(BARTEstimator):
         return self._curves(predict_survival, X, 1.0, return_array)
 
     def predict_cumulative_hazard_function(self, X: Any, return_array: bool = False) -> np.ndarray:
-        """The posterior mean of each row's cumulative hazard, at ``unique_times_``.
+        """Return the posterior mean of each row's cumulative hazard, at ``unique_times_``.
 
         Parameters
         ----------
@@ -147,7 +146,7 @@ class BARTSurvival(BARTEstimator):
         return self._curves(partial(predict_hazard, cumulative=True), X, 0.0, return_array)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Harrell's concordance of `predict` with the outcomes.
+        """Return Harrell's concordance of `predict` with the outcomes.
 
         Parameters
         ----------
@@ -163,15 +162,17 @@ class BARTSurvival(BARTEstimator):
         float
             1 for a perfect ranking, and 0.5 for a random one.
         """
-        risks, y = self.predict(X), _read_structured(y)
+        risks = self.predict(X)
+        y = _read_structured(y)
         inputs.require_length(risks, y)
         weights = inputs.read_sample_weight(sample_weight, len(y))
-        found = concordance(Times(np.zeros(len(y)), y["time"], y["event"], weights), risks)
-        if np.isnan(found):
+        c_index = concordance(Times(np.zeros(len(y)), y["time"], y["event"], weights), risks)
+        if np.isnan(c_index):
             raise ValueError("y has no event that another row outlives. Score more rows.")
-        return float(found)
+        return float(c_index)
 
     def _curves(self, function: Any, X: Any, start: float, return_array: bool) -> np.ndarray:
+        """Return posterior mean curves at ``unique_times_``, which begin at ``start``."""
         check_is_fitted(self)
         values = self._predict(function, X, times=self.unique_times_, mean=True)
         if return_array:
@@ -186,7 +187,8 @@ class BARTSurvival(BARTEstimator):
         time, event = y["time"], y["event"]
         if not np.any(time[event] > 0):
             raise ValueError("y has no event after time 0. Its first field is True for an event.")
-        self._horizon, self.unique_times_ = time[event].max(), _spread(np.unique(time))
+        self._horizon = time[event].max()
+        self.unique_times_ = _thinned(np.unique(time))
         bins = equal_event_bins(FollowUp(0 * time, time, time, event, weights), None)
         stages = None if self.proportional or len(bins) == 1 else len(bins)
         f = LogGammaBART("f", X, stages=stages, **self._forest_options())
@@ -194,6 +196,7 @@ class BARTSurvival(BARTEstimator):
 
 
 def _read_structured(y: Any) -> np.ndarray:
+    """Check scikit-survival's ``y``, and return it with the fields "event" and "time"."""
     fields = (y.dtype.names or ()) if isinstance(y, np.ndarray) and y.ndim == 1 else ()
     if len(fields) != 2 or y.dtype[0].kind != "b":
         raise ValueError(
@@ -206,5 +209,6 @@ def _read_structured(y: Any) -> np.ndarray:
     return read
 
 
-def _spread(times: np.ndarray) -> np.ndarray:
+def _thinned(times: np.ndarray) -> np.ndarray:
+    """Return at most `_MOST_TIMES` of the sorted times, evenly spaced by rank."""
     return times[np.linspace(0, len(times) - 1, min(len(times), _MOST_TIMES)).round().astype(int)]

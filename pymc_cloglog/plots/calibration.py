@@ -1,4 +1,4 @@
-"""The plot of what `score` found."""
+"""Plot the calibration that `score` measured."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_cloglog.analysis.scores.result import Scores
-from pymc_cloglog.plots.canvas import GUIDE_COLOR, Canvas
+from pymc_cloglog.plots.canvas import GUIDE_COLOR, ONE_PANEL, Canvas
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -17,7 +17,7 @@ _MOST_PANELS = 12
 def plot_calibration(
     scores: Scores, *, backend: str | None = None, plot_collection: "PlotCollection | None" = None
 ) -> "PlotCollection":
-    """Held-out outcomes against what was predicted for them.
+    """Plot held-out outcomes against what was predicted for them.
 
     For each class, or each of three times, rows are binned by their predicted probability. The
     observed shares, with 95% intervals, should lie along the diagonal.
@@ -52,11 +52,11 @@ def plot_calibration(
         raise TypeError(f"This plots what pc.score returns, not a {type(scores).__name__}.")
     if (bins := scores.calibration) is None:
         raise ValueError(
-            "These scores have no calibration. It needs one outcome a row, with a distribution "
-            "function, and no censoring but from the right."
+            "These scores have no calibration. pc.score gives none if a row's outcome is several "
+            "numbers, has no distribution function, or is known only to lie in an interval."
         )
     if "pit" in bins.dims:
-        canvas = Canvas(1, (4.8, 3.4), False, backend, plot_collection)
+        canvas = Canvas(1, ONE_PANEL, False, backend, plot_collection)
         _draw_histogram(canvas, bins)
         return canvas.collection
     dim = str(bins["observed"].dims[0])
@@ -64,15 +64,16 @@ def plot_calibration(
     canvas = Canvas(len(shown), (3.4, 3.3), False, backend, plot_collection)
     [color] = canvas.next_colors(1)
     for k, target in zip(shown, canvas.targets, strict=True):
-        own = bins.isel({dim: k}).dropna("bin")
-        label = own[dim].item()
+        panel = bins.isel({dim: k}).dropna("bin")
+        label = panel[dim].item()
         title = f"event by time {label:.4g}" if dim == "time" else label
         canvas.draw.title(canvas.text(title), target)
-        _draw_bins(canvas, target, own, color)
+        _draw_bins(canvas, target, panel, color)
     return canvas.collection
 
 
 def _draw_bins(canvas: Canvas, target: Any, bins: xr.Dataset, color: str) -> None:
+    """Draw each bin's observed share and its interval against the predicted probability."""
     x, y, lower, upper = (bins[name].values for name in ("expected", "observed", "lower", "upper"))
     if len(x):
         ends = np.array([min(x.min(), lower.min()), max(x.max(), upper.max())])
@@ -84,6 +85,7 @@ def _draw_bins(canvas: Canvas, target: Any, bins: xr.Dataset, color: str) -> Non
 
 
 def _draw_histogram(canvas: Canvas, bins: xr.Dataset) -> None:
+    """Draw the PIT histogram as steps, over the band in which a calibrated model would lie."""
     [target], [color] = canvas.targets, canvas.next_colors(1)
     x = np.linspace(0, 1, bins.sizes["pit"] + 1).repeat(2)[1:-1]
     y, lower, upper = (bins[name].values.repeat(2) for name in ("observed", "lower", "upper"))

@@ -1,4 +1,4 @@
-"""A grid of panels in any backend of arviz-plots."""
+"""Lay out a grid of panels, and hide the differences between the backends of arviz-plots."""
 
 import html
 import math
@@ -14,42 +14,53 @@ import xarray as xr
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
 
-# Told apart under the common kinds of colour blindness (Petroff's ten colours).
+# These are Petroff's ten colours, which stay distinct under the common kinds of colour blindness.
 _COLORS = (
-    *("#3f90da", "#e76300", "#832db6", "#94a4a2", "#bd1f01"),
-    *("#ffa90e", "#a96b59", "#92dadd", "#b9ac70", "#717581"),
+    "#3f90da",
+    "#e76300",
+    "#832db6",
+    "#94a4a2",
+    "#bd1f01",
+    "#ffa90e",
+    "#a96b59",
+    "#92dadd",
+    "#b9ac70",
+    "#717581",
 )
 MOST_SERIES = len(_COLORS)
 GUIDE_COLOR = "#bbbbbb"
-ONE_PANEL = (4.8, 3.4)  # inches
+ONE_PANEL = (4.8, 3.4)  # the width and height, in inches
 _LEGEND_INCHES = 1.2
 _LEGEND_STYLES: dict[str, Any] = {"matplotlib": {"frameon": False}, "bokeh": {"margin": 0}}
 _DOTS_PER_INCH = 120
-_INCHES_PER_LETTER = 0.045  # of height, in a slanted label
+_INCHES_PER_LETTER = 0.045  # the height that each letter of a slanted label needs
 
 
 class Canvas:
-    """The panels of one plot, and what all plots draw on them alike.
+    """The panels of one figure, with the drawing steps that all our plots share.
 
     Parameters
     ----------
     n_panels : int
+        The number of panels.
     inches : tuple of float
         The width and height of each panel.
     legend : bool
-        Whether to leave room for one.
+        Whether to leave space for a legend.
     plot_collection : PlotCollection, optional
-        One to draw on, panel by panel, in place of a new one.
+        An existing collection to draw on. Its ``viz.attrs`` record the colours and the range that
+        earlier plots have used.
 
     Attributes
     ----------
     collection : PlotCollection
+        The figure, which the public plotting functions return.
     draw : module
         The backend's drawing functions.
     targets : list
         The backend's object for each panel.
     columns : int
-        Panels side by side.
+        The number of panels side by side.
     """
 
     def __init__(
@@ -69,17 +80,18 @@ class Canvas:
         self.draw = import_module(f"arviz_plots.backend.{plot_collection.backend}")
 
     def text(self, label: object) -> str:
-        """A label that the backend will not read as mathematics or markup."""
+        """Escape a label, so that the backend does not read it as mathematics or markup."""
         if self.collection.backend == "matplotlib":
             return str(label).replace("$", r"\$")
         if self.collection.backend == "plotly":
             return html.escape(str(label), quote=False).replace("$", "&#36;").replace("\n", "<br>")
-        if self.collection.backend == "bokeh":  # It has no escape, so part its delimiters unseen.
+        if self.collection.backend == "bokeh":
+            # Bokeh has no escape, so put an invisible character inside each delimiter of maths.
             return re.sub(r"\$(?=\$)|\\(?=[(\[])", "\\g<0>\N{WORD JOINER}", str(label))
         return str(label)
 
     def next_colors(self, n: int) -> list[str]:
-        """Colours that earlier plots on this collection have not used."""
+        """Return the next ``n`` colours, after those that earlier plots on this figure used."""
         attrs = self.collection.viz.attrs
         first = attrs.get("colors_used", 0)
         attrs["colors_used"] = first + n
@@ -92,7 +104,10 @@ class Canvas:
             target.spines[["top", "right"]].set_visible(False)
 
     def slant_ticks(self, target: Any, places: np.ndarray, labels: Sequence[str]) -> None:
-        """For labels too long to stand side by side. The figure grows to hold them."""
+        """Slant labels that are too long to stand side by side.
+
+        Under matplotlib the figure grows to hold them, once for each row of panels.
+        """
         texts = list(map(self.text, labels))
         if self.collection.backend != "matplotlib":
             self.draw.xticks(places, texts, target, rotation=45)
@@ -100,38 +115,43 @@ class Canvas:
         self.draw.xticks(places, texts, target, rotation=45, ha="right", rotation_mode="anchor")
         attrs, row = self.collection.viz.attrs, self.targets.index(target) // self.columns
         had = attrs.get(f"label_inches_{row}", 0.0)
-        needed = attrs[f"label_inches_{row}"] = max(had, _INCHES_PER_LETTER * max(map(len, labels)))
+        needed = max(had, _INCHES_PER_LETTER * max(map(len, labels)))
+        attrs[f"label_inches_{row}"] = needed
         figure = self.collection.get_viz("figure")
         figure.set_figheight(figure.get_figheight() + needed - had)
 
     def draw_level(self, target: Any, y: float) -> None:
+        """Draw a thin grey horizontal line at ``y``."""
         self.draw.hline(y, target, color=GUIDE_COLOR, width=0.6)
 
     def draw_dots(
         self, target: Any, x: np.ndarray, y: np.ndarray, color: str, alpha: float, area: Any = 9
     ) -> None:
+        """Draw translucent dots. ``area`` is one number, or one for each dot."""
         style = {"color": color, "alpha": alpha, "width": 0}
         if self.collection.backend != "bokeh":
             self.draw.scatter(x, y, target, size=area, **style)
             return
-        for size in np.unique(area):  # It takes one diameter for each call.
-            own = np.broadcast_to(area == size, x.shape)
-            self.draw.scatter(x[own], y[own], target, size=float(size) ** 0.5, **style)
+        for size in np.unique(area):  # Bokeh takes one diameter in each call, and no area.
+            of_size = np.broadcast_to(area == size, x.shape)
+            self.draw.scatter(x[of_size], y[of_size], target, size=float(size) ** 0.5, **style)
 
     def share_y_range(self, values: np.ndarray) -> None:
-        """Give every panel room for ``values``, and for those of earlier plots."""
+        """Give all panels one vertical range, which covers ``values`` and any earlier plots."""
         attrs = self.collection.viz.attrs
         values = np.append(values[np.isfinite(values)], attrs.get("y_range", []))
         if len(values) and (margin := 0.05 * np.ptp(values)):
-            low, high = attrs["y_range"] = values.min(), values.max()
+            low, high = values.min(), values.max()
+            attrs["y_range"] = low, high
             for target in self.targets:
                 self.draw.ylim((low - margin, high + margin), target)
 
     def add_legend(self, title: str, labels: Sequence[str], colors: Sequence[str]) -> None:
+        """Add a legend that pairs each label with its colour."""
         series = {"series": [self.text(label) for label in labels]}
         mapping = xr.DataArray(np.array(colors, object), coords=series)
         self.collection.update_aes_from_dataset("color", xr.Dataset({"mapping": mapping}))
-        if self.collection.backend == "plotly":  # It would look for the series in the data.
+        if self.collection.backend == "plotly":  # Plotly would look for the groups in the data.
             groups = mapping.copy(data=series["series"])
             self.collection.update_aes_from_dataset("legendgroup", xr.Dataset({"mapping": groups}))
         style = _LEGEND_STYLES.get(self.collection.backend, {})
@@ -143,6 +163,7 @@ class Canvas:
 def _new_collection(
     n: int, columns: int, size: tuple[float, float], backend: str | None
 ) -> "PlotCollection":
+    """Return a figure of ``n`` empty panels. ``size`` is its width and height in inches."""
     from arviz_base import rcParams
     from arviz_plots import PlotCollection
 
@@ -162,6 +183,7 @@ def _new_collection(
 
 
 def _targets(collection: "PlotCollection", n: int) -> list[Any]:
+    """Return the backend's objects for the first ``n`` panels of a collection."""
     plots = collection.viz["plot"]
     arrays = plots.data_vars.values() if isinstance(plots, xr.DataTree) else [plots]
     targets = [target for array in arrays for target in array.values.ravel()]

@@ -1,4 +1,4 @@
-"""The plot of what `explain` returns."""
+"""Plot the result of `explain`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -8,9 +8,9 @@ import xarray as xr
 
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.tables import row_labels, split_table
-from pymc_cloglog.plots.bands import require_dim, short, summarise
+from pymc_cloglog.plots.bands import as_series, posterior_mean, require_dim, short, summarise
 from pymc_cloglog.plots.canvas import Canvas
-from pymc_cloglog.plots.effects import as_series, fixed_at
+from pymc_cloglog.plots.effects import fixed_at
 from pymc_cloglog.plots.summaries import draw_ranked, name_ranked, ranked_canvas
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ def plot_explanation(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """One row's contributions with credible intervals, or those of many rows by column.
+    """Plot one row's contributions with credible intervals, or those of many rows by column.
 
     The largest come first. Of many rows, each posterior mean is a dot. Of two classes, only the
     second is shown.
@@ -69,7 +69,7 @@ def plot_explanation(
         explanation = explanation.isel(category=[1])
     if "row" not in explanation.dims:
         explanation = explanation.expand_dims("row")
-    shown, values = _largest(explanation, top), _values(explanation, data)
+    shown, values = _largest(explanation, top), _column_values(explanation, data)
     if explanation.sizes["row"] == 1:
         bands = summarise(shown, "column", ci_prob)
         labels = [f"{x} = {_text(values[x].iloc[0])}" if x in values else x for x in bands.x]
@@ -86,13 +86,13 @@ def plot_explanation(
     return canvas.collection
 
 
-def _means(values: xr.DataArray) -> xr.DataArray:
-    return values.mean([dim for dim in ("chain", "draw", "sample") if dim in values.dims])
-
-
 def _largest(explanation: xr.DataArray, top: int) -> xr.DataArray:
+    """Sort the columns by their mean absolute contribution, and sum those after the first ``top``.
+
+    If only one column would be left to sum, it keeps its own name.
+    """
     values = explanation.drop_vars("error", errors="ignore")
-    sizes = abs(_means(values))
+    sizes = abs(posterior_mean(values))
     order = np.argsort(-sizes.mean([x for x in sizes.dims if x != "column"]).values, kind="stable")
     if len(order) <= top + 1:
         return values.isel(column=order)
@@ -101,8 +101,8 @@ def _largest(explanation: xr.DataArray, top: int) -> xr.DataArray:
     return xr.concat([values.isel(column=order[:top]), rest], "column")
 
 
-def _values(explanation: xr.DataArray, data: Any) -> dict[str, pd.Series]:
-    """Of each column that ``data`` has, at the rows of the explanation."""
+def _column_values(explanation: xr.DataArray, data: Any) -> dict[str, pd.Series]:
+    """Return, by name, the values that ``data`` has for the explained columns and rows."""
     if data is None:
         return {}
     table, labels = split_table(data, "data"), explanation["row"].values
@@ -110,13 +110,13 @@ def _values(explanation: xr.DataArray, data: Any) -> dict[str, pd.Series]:
     if index is None or isinstance(index, pd.MultiIndex):
         index = pd.RangeIndex(len(table.columns[0]))
     is_same = index.tolist() == pd.Index(labels).tolist()
-    places = np.arange(len(index)) if is_same else index.get_indexer_for(labels)
-    if len(places) != len(labels) or (places < 0).any():
+    positions = np.arange(len(index)) if is_same else index.get_indexer_for(labels)
+    if len(positions) != len(labels) or (positions < 0).any():
         raise ValueError("data must hold the rows that were explained, each once under its label.")
     names = table.names if table.named else [f"x{j}" for j in range(len(table.columns))]
     known = set(explanation["column"].values)
     pairs = [(name, x) for name, x in zip(names, table.columns, strict=True) if name in known]
-    return {name: as_series(x).iloc[places] for name, x in pairs}
+    return {name: as_series(x).iloc[positions] for name, x in pairs}
 
 
 def _text(value: Any) -> str:
@@ -124,8 +124,8 @@ def _text(value: Any) -> str:
 
 
 def _one_series(values: xr.DataArray) -> xr.DataArray:
-    """The posterior means, by column and row."""
-    means = _means(values)
+    """Return the posterior means, of shape (columns, rows). No other dimension may vary."""
+    means = posterior_mean(values)
     others = [dim for dim in means.dims if dim not in ("row", "column")]
     if wide := [dim for dim in others if means.sizes[dim] > 1]:
         raise ValueError(f"Many rows are drawn for one {wide[0]}. Pick it: .isel({wide[0]}=0).")
@@ -133,28 +133,38 @@ def _one_series(values: xr.DataArray) -> xr.DataArray:
 
 
 def _draw_rows(canvas: Canvas, means: xr.DataArray, values: dict[str, pd.Series]) -> None:
+    """Draw a strip of dots for each column, with one dot for each row, coloured by its value."""
     names, x = means["column"].values.tolist(), means.values
-    y = np.array([_piled(own, np.ptp(x)) - k for k, own in enumerate(x)])
+    y = np.array([_jitter(column, np.ptp(x)) - k for k, column in enumerate(x)])
     shades = np.array([_thirds(values.get(name), x.shape[1]) for name in names])
-    alpha, used = float(np.clip(15 / x.shape[1] ** 0.5, 0.1, 0.9)), {}
+    alpha = float(np.clip(15 / x.shape[1] ** 0.5, 0.1, 0.9))
+    used = {}
     for k, (label, color) in enumerate(_SHADES.items()):
-        if (own := shades == k).any():
+        in_shade = shades == k
+        if in_shade.any():
             used[label] = color if values else _SHADES["low"]
-            canvas.draw_dots(canvas.targets[0], x[own], y[own], used[label], alpha)
+            canvas.draw_dots(canvas.targets[0], x[in_shade], y[in_shade], used[label], alpha)
     name_ranked(canvas, names)
     if values:
         canvas.add_legend("value", list(used), list(used.values()))
 
 
-def _piled(x: np.ndarray, span: float) -> np.ndarray:
-    """Heights that spread the dots where they crowd."""
+def _jitter(x: np.ndarray, span: float) -> np.ndarray:
+    """Return a vertical offset for each dot, which is larger where the dots are crowded.
+
+    ``span`` is the range of the horizontal axis. Crowding is counted in bins of a fiftieth of it.
+    """
     bins = np.unique_inverse((50 * x / (span or 1)).round()).inverse_indices
     crowd = np.bincount(bins)[bins]
     return 0.38 * np.sqrt(crowd / crowd.max()) * np.random.default_rng(0).uniform(-1, 1, len(x))
 
 
 def _thirds(values: pd.Series | None, n: int) -> np.ndarray:
-    """The place of each value's shade."""
+    """Return the position in `_SHADES` of each of ``n`` rows' colours.
+
+    It is 0, 1 or 2 for the low, middle or high third of the ranks. It is 3 for a value that is
+    missing, not given, or an unordered level.
+    """
     if values is None or not (
         values.dtype.kind in "biufMm" or getattr(values.dtype, "ordered", False)
     ):

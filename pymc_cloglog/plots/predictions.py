@@ -1,4 +1,4 @@
-"""Plots of what the ``predict_*`` functions return."""
+"""Plot the results of the ``predict_*`` functions."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ def plot_proba(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Class probabilities with credible intervals.
+    """Plot class probabilities with credible intervals.
 
     Parameters
     ----------
@@ -63,7 +63,7 @@ def plot_survival(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Curves from `predict_survival`, with bands.
+    """Plot the curves from `predict_survival`, with credible bands.
 
     It also draws `predict_rmst` and `predict_cumulative_incidence`, under their own names.
 
@@ -100,7 +100,7 @@ def plot_hazard(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Steps from `predict_hazard`, with bands.
+    """Plot the hazards from `predict_hazard` as steps, with credible bands.
 
     Each time's hazard is drawn back to the time before it, as bins are closed on the right. A
     cumulative hazard is drawn as a line.
@@ -129,6 +129,8 @@ def plot_hazard(
     require_dim(hazard, "time", "predict_hazard")
     if hazard.sizes["time"] > 2 and hazard.name not in ("cumulative_hazard", "expected_events"):
         hazard = hazard.sortby("time")
+        # Repeat each point to make steps. The times [1, 2, 3] become [1, 1, 2, 2, 3], and the
+        # hazards [a, b, c] become [a, b, b, c, c].
         twice = np.arange(hazard.sizes["time"]).repeat(2)
         hazard = hazard.isel(time=twice[1:]).assign_coords(time=hazard["time"].values[twice[:-1]])
     labels = "time", _quantity(hazard, "hazard")
@@ -142,7 +144,7 @@ def plot_density(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Curves from `predict_density` or `predict_cdf`, with bands.
+    """Plot the curves from `predict_density` or `predict_cdf`, with credible bands.
 
     Parameters
     ----------
@@ -171,6 +173,7 @@ def plot_density(
 
 
 def _quantity(values: xr.DataArray, default: str) -> str:
+    """Return the array's name as the label of an axis."""
     return str(values.name or default).replace("_", " ")
 
 
@@ -182,13 +185,15 @@ def _plot(
     backend: str | None,
     plot_collection: "PlotCollection | None",
 ) -> "PlotCollection":
+    """Draw one panel of bands along ``dim``. ``axes`` holds the horizontal and vertical labels."""
     bands = summarise(values, dim, ci_prob)
     several = len(bands.labels) > 1
     canvas = Canvas(1, ONE_PANEL, several, backend, plot_collection)
     colors, target = canvas.next_colors(len(bands.labels)), canvas.targets[0]
     draw_series(canvas, target, bands, colors, discrete=dim == "category")
     canvas.name_axes(target, *axes)
-    # Zero belongs on the axis of a probability, a hazard, a density, and a difference of them.
+    # A line at zero keeps it in view. It is the floor of a probability, a hazard or a density, and
+    # the point of reference for a difference of them.
     canvas.draw_level(target, 0.0)
     if several:
         canvas.add_legend(bands.title, bands.labels, colors)

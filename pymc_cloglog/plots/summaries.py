@@ -1,4 +1,7 @@
-"""Plots of what a forest found: partial effects and importance."""
+"""Plot what a forest found: partial effects and importance.
+
+The functions at the end draw named values one below another. `plot_explanation` uses them too.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -16,7 +19,8 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 24
 _CURVES_OF_A_PAIR = 5
-_MOST_LETTERS = 15  # of a name that fits on one line of a panel's axis
+# A longer name than this gets a line of its own in the label of a panel's axis.
+_MOST_LETTERS = 15
 _AXIS_LABELS = {
     "importance": "fall in R² when left out",
     "inclusion": "share of splits",
@@ -33,14 +37,15 @@ def plot_partial_effects(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """One panel for each column, on a common scale, with a colour for each stage or category.
+    """Plot a panel for each column, on a common scale, with a colour for each stage or category.
 
     Of more than ten stages, five are shown, evenly spaced from the first to the last. On a forest's
     own scale, the axis says which way larger values move the outcome. Dots along the bottom show
     where the rows are, by their area.
 
-    A pair is drawn alone, as a curve over its first column for each value of the second. Of more
-    than ten values, or five numbers, five are shown. Of two classes, only the second is.
+    A pair is drawn alone, as a curve over its first column for each value of the second. If the
+    second has more than ten levels, or more than five numbers, five are shown. Of two classes, only
+    the second is shown.
 
     Parameters
     ----------
@@ -51,7 +56,8 @@ def plot_partial_effects(
         The panels, in order. By default all.
     center : bool, optional
         Subtract each draw's mean over the column's distribution. By default this is done for the
-        partial dependence of a forest's values, whose level trades with the baseline.
+        partial dependence of a forest's values, since the data do not separate their level from the
+        baseline.
 
     Returns
     -------
@@ -90,8 +96,12 @@ def plot_partial_effects(
 
 
 def _strips(limits: np.ndarray, effect: xr.DataArray) -> np.ndarray:
-    """The height of each line of dots, below the curves."""
-    limits, n = limits[np.isfinite(limits)], effect.sizes.get("at_second", 1)
+    """Return the height of each strip of dots, below the values ``limits`` that the curves reach.
+
+    A single column has one strip, and a pair has one for each value of its second column.
+    """
+    limits = limits[np.isfinite(limits)]
+    n = effect.sizes.get("at_second", 1)
     low, span = (limits.min(), np.ptp(limits)) if len(limits) else (0.0, 0.0)
     return low - 0.05 * (span or 1) * np.arange(1, n + 1)
 
@@ -99,17 +109,19 @@ def _strips(limits: np.ndarray, effect: xr.DataArray) -> np.ndarray:
 def _draw_shares(
     canvas: Canvas, target: Any, effect: xr.DataArray, x: np.ndarray, y: np.ndarray, colors: Any
 ) -> None:
+    """Draw strips of dots at the heights ``y``. Their areas show the rows' share at each ``x``."""
     if "share" not in effect.coords:
         return
     shares = effect["share"].transpose(..., "at").values.reshape(len(y), -1)
     # A pair's dots take the colours of its curves, unless those also stand for something else.
     colors = colors if len(colors) == len(y) > 1 else ["#717581"] * len(y)
-    for own, height, color in zip(shares / shares.sum(), y, colors, strict=True):
-        areas = np.minimum(300 * len(y) ** 0.5 * own[own > 0], 200)
-        canvas.draw_dots(target, x[own > 0], np.full(len(areas), height), color, 0.5, areas)
+    for strip, height, color in zip(shares / shares.sum(), y, colors, strict=True):
+        areas = np.minimum(300 * len(y) ** 0.5 * strip[strip > 0], 200)
+        canvas.draw_dots(target, x[strip > 0], np.full(len(areas), height), color, 0.5, areas)
 
 
 def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, xr.DataArray]:
+    """Return the effect to draw in each panel, by the name of the column on its horizontal axis."""
     if isinstance(effects, xr.DataArray):
         effects = {effects.attrs.get("column", ""): effects}
     if not isinstance(effects, Mapping):
@@ -119,7 +131,8 @@ def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, x
     if len(panels) > _MOST_PANELS:
         raise ValueError(f"{len(panels)} panels are too many. Name up to {_MOST_PANELS} columns.")
     panels = {name: _as_shown(effect, center) for name, effect in panels.items()}
-    if not (pairs := [name for name, effect in panels.items() if "at_second" in effect.dims]):
+    pairs = [name for name, effect in panels.items() if "at_second" in effect.dims]
+    if not pairs:
         return panels
     if len(panels) > 1:
         raise ValueError(f"A pair is drawn alone. Choose it, as in columns=[{pairs[0]}].")
@@ -127,15 +140,17 @@ def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, x
 
 
 def _few_curves(pair: xr.DataArray) -> xr.DataArray:
+    """Reduce a pair's effect to few enough values of its second column to tell the curves apart."""
     if pair.sizes.get("category") == 2:
         pair = pair.isel(category=[1]).rename(f"{pair.name} of {pair['category'].values[1]}")
     n, has_order = pair.sizes["at_second"], pair["at_second"].dtype.kind in "fiuMm"
     if n <= (_CURVES_OF_A_PAIR if has_order else MOST_SERIES):
         return pair
     shares = pair["share"].transpose("at", "at_second").values
-    if not has_order:  # The most frequent levels.
+    if not has_order:  # Keep the most frequent levels.
         return pair.isel(at_second=np.sort(np.argsort(-shares.sum(axis=0))[:_CURVES_OF_A_PAIR]))
-    # Each value stands for a run of its neighbours, and takes their rows.
+    # Cut the values into runs, with any missing value apart. The middle value of each run is shown,
+    # and takes the whole run's share of the rows.
     runs = np.array_split(np.flatnonzero(pd.notna(pair["at_second"].values)), _CURVES_OF_A_PAIR)
     runs += [np.flatnonzero(pd.isna(pair["at_second"].values))]
     runs = [run for run in runs if len(run)]
@@ -145,7 +160,7 @@ def _few_curves(pair: xr.DataArray) -> xr.DataArray:
 
 
 def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
-    """Centred if it should be, and named by the label of its axis."""
+    """Centre an effect if it should be centred, and rename it to the label of its vertical axis."""
     require_dim(effect, "at", "partial_dependence")
     name, scale, meaning = effect.name, effect.attrs.get("scale"), effect.attrs.get("larger_means")
     if center or (center is None and scale == "predictor"):
@@ -168,7 +183,7 @@ def plot_importance(
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Columns or pairs in order of importance, with credible intervals if it is by draw.
+    """Plot columns or pairs in order of importance, with credible intervals if there are draws.
 
     Parameters
     ----------
@@ -177,7 +192,8 @@ def plot_importance(
         `project`, or the ``by_column`` of `nonproportionality`.
     top : int
         The most columns to show.
-        The earlier plot's columns and order are kept.
+    plot_collection : arviz_plots.PlotCollection, optional
+        Draw on an earlier plot of importance, in new colours. Its columns and order are kept.
 
     Returns
     -------
@@ -207,7 +223,7 @@ def plot_importance(
 def _plot_table(
     table: pd.DataFrame, top: int, backend: str | None, collection: "PlotCollection | None"
 ) -> "PlotCollection":
-    """A line from zero to each share, in a colour for the selected and one for the others."""
+    """Draw a line from zero to each share, in one colour if it is selected and another if not."""
     if not {"share", "selected"} <= set(table) or table.empty:
         raise TypeError("This plots the rows that pc.importance or pc.interactions returns.")
     is_pairs = "second" in table
@@ -223,6 +239,7 @@ def _plot_table(
 def _plot_largest(
     bands: Bands, top: int, backend: str | None, collection: "PlotCollection | None"
 ) -> Canvas:
+    """Draw the ``top`` columns with the largest means, or those of an earlier plot."""
     require_count("top", top, 1)
     canvas = ranked_canvas(min(top, len(bands.x)), bands.labels, backend, collection)
     order = np.argsort(-np.nansum(bands.mean, axis=0), kind="stable")[:top]
@@ -235,28 +252,30 @@ def _plot_largest(
 def ranked_canvas(
     n: int, series: list[str], backend: str | None, collection: "PlotCollection | None"
 ) -> Canvas:
+    """Return a single panel that is tall enough for ``n`` names, each with all the series."""
     height = 0.9 + n * max(0.28, 0.12 * len(series))
     return Canvas(1, (5.2, height), len(series) > 1, backend, collection)
 
 
 def draw_ranked(canvas: Canvas, bands: Bands, shown: list[int]) -> None:
-    """The intervals of the points ``shown``, from the top down."""
+    """Draw a horizontal interval for each point whose index is in ``shown``, from the top down."""
     target, colors = canvas.targets[0], canvas.next_colors(len(bands.labels))
-    has = ~np.isnan(bands.mean[:, shown])
-    apart = min(0.2, 0.7 / len(colors)) * (has.sum(axis=0).max() > 1)
+    known = ~np.isnan(bands.mean[:, shown])
+    spacing = min(0.2, 0.7 / len(colors)) * (known.sum(axis=0).max() > 1)
     for k, color in enumerate(colors):
-        y = -np.flatnonzero(has[k]) - (k - (len(colors) - 1) / 2) * apart
-        own = np.array(shown)[has[k]]
-        for j, place in zip(own, y, strict=True):
+        y = -np.flatnonzero(known[k]) - (k - (len(colors) - 1) / 2) * spacing
+        points = np.array(shown)[known[k]]
+        for j, place in zip(points, y, strict=True):
             ends = np.array([bands.low[k, j], bands.high[k, j]])
             canvas.draw.line(ends, np.full(2, place), target, color=color)
-        canvas.draw.scatter(bands.mean[k, own], y, target, color=color)
+        canvas.draw.scatter(bands.mean[k, points], y, target, color=color)
     name_ranked(canvas, bands.x[shown].tolist())
     if len(colors) > 1:
         canvas.add_legend(bands.title, bands.labels, colors)
 
 
 def name_ranked(canvas: Canvas, names: list[str]) -> None:
+    """Write the names down the vertical axis, at 0, -1, -2 and so on, and draw a line at zero."""
     target = canvas.targets[0]
     canvas.draw.vline(0.0, target, color=GUIDE_COLOR, width=0.6)
     canvas.draw.yticks(-np.arange(len(names)), list(map(canvas.text, names)), target)

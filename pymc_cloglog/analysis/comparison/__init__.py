@@ -1,1 +1,1 @@
-"""What needs refits, such as cross-validation."""
+"""Analyses that fit a model again without some of its rows, such as cross-validation."""

@@ -1,4 +1,4 @@
-"""`kfold`."""
+"""Cross-validate a model with `kfold`, in this process or on an executor."""
 
 import logging
 import threading
@@ -32,7 +32,7 @@ from pymc_cloglog.fit.traces import count_divergences, posterior_of
 
 _log = logging.getLogger("pymc")
 # PyTensor's compiler and pm.sample change settings of the whole process, so threads take turns.
-_TURN = threading.Lock()
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @dataclass(kw_only=True, repr=False)
@@ -49,13 +49,15 @@ class KFoldResult(ELPDDataLOOKFold):
         return f"\n\nHeld-out deviance: {self.deviance:.2f}{super()._footer()}"
 
 
-class _Score(NamedTuple):
-    elpd: np.ndarray
-    n_samples: int
+class _FoldScore(NamedTuple):
+    """The result of one refit."""
+
+    elpd: np.ndarray  # the log predictive density of each held-out row
+    n_samples: int  # the number of draws in all chains
     divergences: int
 
 
-_Scores = Generator[tuple[Fold, _Score], None, None]
+_FoldScores = Generator[tuple[Fold, _FoldScore], None, None]
 
 
 def kfold(
@@ -86,13 +88,13 @@ def kfold(
         One label for each row, such as its patient. A group's rows share a random fold, and the
         standard error ``se`` takes the groups as the independent units.
     repeats : int
-        Random splits to average each row's score over.
+        The number of random splits. Each row's score is averaged over them.
     executor : concurrent.futures.Executor, optional
-        Runs the folds, each on one core, to the same result as without it.
+        Runs the folds, each on one core. The result is the same as without it.
     random_seed : int or Generator, optional
         Seeds the split and every refit. Give each model to be compared the same integer.
     var_name : str, optional
-        The likelihood to score; by default the sum of all. Either way, a fold leaves every
+        The likelihood to score; by default the sum of all. Either way, a fold is held out of every
         likelihood that has the same number of rows.
     progressbar : bool
         Whether to show how many folds are done.
@@ -128,57 +130,69 @@ def kfold(
             f"executor must be a concurrent.futures.Executor, but is {type(executor).__name__}. "
             "For dask, pass client.get_executor()."
         )
-    (idata, model), seed = source_of(idata, model, "kfold"), whole_seed(random_seed)
+    idata, model = source_of(idata, model, "kfold")
+    seed = whole_seed(random_seed)
     scored = scored_names(model, var_name)
     n_rows = count_rows(model, model[scored[0]])
-    units = read_groups(groups, folds, n_rows)
-    labels = assign_folds(folds, repeats, units, seed)
+    group_codes = read_groups(groups, folds, n_rows)
+    labels = assign_folds(folds, repeats, group_codes, seed)
     held = names_with_rows(model, n_rows)
     # Workers may be daemons, which cannot start processes of their own.
     settings = ({} if executor is None else {"cores": 1}) | sample_kwargs | {"random_seed": seed}
     refitter = Refitter(idata, model, held, scored, settings)
-    parcel = b"" if executor is None else cloudpickle.dumps(refitter)
-    within = refitter.log_predictive(idata, np.arange(n_rows))
+    # Pickle it before it compiles the log likelihood, so that no compiled function is sent.
+    pickled = b"" if executor is None else cloudpickle.dumps(refitter)
+    in_sample = refitter.log_predictive(idata, np.arange(n_rows))
 
     tasks = list_folds(labels)
-    running = _run_here(refitter, tasks) if executor is None else _run_on(executor, parcel, tasks)
+    running = _run_here(refitter, tasks) if executor is None else _run_on(executor, pickled, tasks)
     scores = _gather(running, len(tasks), progressbar)
-    return _result(scores, labels, units, within, _row_coordinate(model, scored[0], n_rows))
+    return _result(
+        scores, labels, group_codes, in_sample, _row_coordinate(model, scored[0], n_rows)
+    )
 
 
-def _gather(running: _Scores, n_folds: int, progressbar: bool) -> list[tuple[Fold, _Score]]:
+def _gather(running: _FoldScores, n_folds: int, progressbar: bool) -> list[tuple[Fold, _FoldScore]]:
+    """Collect the folds' scores as they finish, and show the progress."""
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with closing(running), Progress(*columns, disable=not progressbar, auto_refresh=False) as bar:
-        scores, task = [], bar.add_task("Folds", total=n_folds)
+        scores = []
+        task = bar.add_task("Folds", total=n_folds)
         for done in running:
             scores.append(done)
             bar.update(task, advance=1, refresh=True)
     return scores
 
 
-def _score(refitter: Refitter, rows: np.ndarray) -> _Score:
+def _score(refitter: Refitter, rows: np.ndarray) -> _FoldScore:
+    """Fit the model without ``rows``, and score them."""
     fit = refitter.fit(rows)
     sizes, divergences = posterior_of(fit).sizes, count_divergences(fit)
-    return _Score(refitter.log_predictive(fit, rows), sizes["chain"] * sizes["draw"], divergences)
+    return _FoldScore(
+        refitter.log_predictive(fit, rows), sizes["chain"] * sizes["draw"], divergences
+    )
 
 
-def _score_parcel(parcel: bytes, rows: np.ndarray) -> _Score:
-    with _TURN:
-        return _score(cloudpickle.loads(parcel), rows)
+def _score_pickled(pickled: bytes, rows: np.ndarray) -> _FoldScore:
+    """Run `_score` in a worker, on its own copy of the `Refitter`."""
+    with _ONE_AT_A_TIME:
+        return _score(cloudpickle.loads(pickled), rows)
 
 
-def _run_here(refitter: Refitter, folds: list[Fold]) -> _Scores:
+def _run_here(refitter: Refitter, folds: list[Fold]) -> _FoldScores:
+    """Yield each fold with its score, one after another in this process."""
     for fold in folds:
-        with _reporting(fold):
+        with _naming_failure(fold):
             score = _score(refitter, fold.rows)
         yield fold, score
 
 
-def _run_on(executor: Executor, parcel: bytes, folds: list[Fold]) -> _Scores:
-    futures = {executor.submit(_score_parcel, parcel, fold.rows): fold for fold in folds}
+def _run_on(executor: Executor, pickled: bytes, folds: list[Fold]) -> _FoldScores:
+    """Yield each fold with its score as the executor finishes it. A failure cancels the rest."""
+    futures = {executor.submit(_score_pickled, pickled, fold.rows): fold for fold in folds}
     try:
         for future in as_completed(futures):
-            with _reporting(futures[future]):
+            with _naming_failure(futures[future]):
                 score = future.result()
             yield futures[future], score
     finally:
@@ -187,7 +201,8 @@ def _run_on(executor: Executor, parcel: bytes, folds: list[Fold]) -> _Scores:
 
 
 @contextmanager
-def _reporting(fold: Fold) -> Iterator[None]:
+def _naming_failure(fold: Fold) -> Iterator[None]:
+    """Raise any error as a RuntimeError that says which fold failed."""
     try:
         yield
     except Exception as error:
@@ -195,7 +210,7 @@ def _reporting(fold: Fold) -> Iterator[None]:
 
 
 def _row_coordinate(model: pm.Model, name: str, n_rows: int) -> xr.DataArray:
-    """As in the ``log_likelihood`` group."""
+    """Return the rows' dimension and labels, as PyMC gives them in its ``log_likelihood`` group."""
     dim = (model.named_vars_to_dims.get(name) or [None])[0] or f"{name}_dim_0"
     labels = model.coords.get(dim)
     index = pd.RangeIndex(n_rows) if labels is None else pd.Index(labels, tupleize_cols=False)
@@ -203,22 +218,29 @@ def _row_coordinate(model: pm.Model, name: str, n_rows: int) -> xr.DataArray:
 
 
 def _result(
-    scores: list[tuple[Fold, _Score]],
+    scores: list[tuple[Fold, _FoldScore]],
     labels: np.ndarray,
-    units: np.ndarray,
-    within: np.ndarray,
+    group_codes: np.ndarray,
+    in_sample: np.ndarray,
     rows: xr.DataArray,
 ) -> KFoldResult:
+    """Put the folds' scores together in ArviZ's form.
+
+    ``labels`` holds each row's fold, with shape (repeats, rows). The other arrays have shape
+    (rows,): ``group_codes`` numbers the independent units of the standard error, ``in_sample`` is
+    the log predictive density under the fit to all rows, and ``rows`` holds the rows' labels.
+    """
     by_repeat = np.empty(labels.shape)
     for fold, score in scores:
         by_repeat[fold.repeat, fold.rows] = score.elpd
         if score.divergences:
             _log.warning(f"{fold.title} had {score.divergences} divergences. Raise target_accept.")
-    elpd, coords = by_repeat.mean(axis=0), {rows.name: rows.values}
+    elpd = by_repeat.mean(axis=0)
+    coords = {rows.name: rows.values}
     return KFoldResult(
         elpd=float(elpd.sum()),
-        se=float(np.linalg.norm(np.bincount(units, elpd - elpd.mean()))),
-        p=float(np.sum(within - elpd)),
+        se=float(np.linalg.norm(np.bincount(group_codes, elpd - elpd.mean()))),
+        p=float(np.sum(in_sample - elpd)),
         n_samples=scores[0][1].n_samples,
         n_data_points=len(elpd),
         scale="log",
@@ -226,6 +248,6 @@ def _result(
         good_k=None,  # type: ignore[arg-type]
         elpd_i=xr.DataArray(elpd, coords, rows.dims, "elpd_i"),
         n_folds=len(scores) // len(labels),
-        p_kfold_i=xr.DataArray(within - elpd, coords, rows.dims, "p_kfold_i"),
+        p_kfold_i=xr.DataArray(in_sample - elpd, coords, rows.dims, "p_kfold_i"),
         folds=xr.DataArray(labels, coords, ("repeat", *rows.dims), "folds"),
     )

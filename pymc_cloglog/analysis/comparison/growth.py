@@ -1,4 +1,4 @@
-"""More and deeper trees, where short trial runs show that the table calls for them."""
+"""Give a forest more and deeper trees, if short trial runs show that the data call for them."""
 
 import logging
 from collections.abc import Mapping
@@ -17,17 +17,20 @@ from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
 
 _log = logging.getLogger("pymc")
 _TRIAL = {"chains": 2, "tune": 200, "draws": 200}
-_MOST_HELD_OUT, _SLOWEST = 2000, 0.99
-# Chains that differ by more than this may be on their way to a worse fit than the trial shows.
-_UNSETTLED = 1.2
-_MOST_LOSS = 0.01  # in the log score of a row
+_MOST_HELD_OUT = 2000
+# A trial's R-hat is this quantile of the R-hats of its held-out rows.
+_R_HAT_QUANTILE = 0.99
+# Chains with a higher R-hat than this may be on their way to a worse fit than the trial shows.
+_HIGHEST_R_HAT = 1.2
+# The larger forest may lower the mean log score of the held-out rows by at most this much.
+_MOST_LOSS = 0.01
 
 
 class _Trial(NamedTuple):
-    """Of the held-out rows' log likelihoods."""
+    """How well a short run converged and predicted, judged by the held-out rows."""
 
-    r_hat: float
-    score: float
+    r_hat: float  # of their log likelihoods
+    score: float  # their mean log predictive density
 
 
 def grow_forest(
@@ -37,12 +40,13 @@ def grow_forest(
     random_seed: Any = None,
     **sample_kwargs: Any,
 ) -> pm.Model:
-    """The model with more and deeper trees, if they help its chains and predict about as well.
+    """Return the model with more and deeper trees, if they mix better and predict about as well.
 
-    A strong signal holds each tree in place. A larger forest shares the signal among smaller
-    leaves, which move more freely. But it is slower on a weak signal, and can overfit classes
-    that are nearly separable. So two short chains try the forest without a third of the rows. If
-    they disagree about those rows, two more try four times the trees, with ``beta`` at most 1.
+    When the signal is strong, any change to a tree fits much worse, so the chains mix slowly. A
+    larger forest shares the signal among smaller leaves, which move more freely. But it is slower
+    on a weak signal, and can overfit classes that are nearly separable. So two short chains first
+    fit the model without a third of the rows. If they disagree about those rows, two more chains
+    try four times the trees, with ``beta`` at most 1.
 
     The larger forest wins if its chains agree better, with an R-hat under 1.2, and its held-out
     log score is at most 0.01 a row lower. R-hat is the 99th percentile over the log likelihoods of
@@ -79,21 +83,24 @@ def grow_forest(
         raise TypeError("Give the model by name: grow_forest(model=model).")
     if fixed := [argument for argument in _TRIAL if argument in sample_kwargs]:
         raise ValueError(f"The trials have a fixed length. Give {fixed[0]}= to pm.sample instead.")
-    model, seed = pm.modelcontext(model), whole_seed(random_seed)
-    forest, settings = _find(model, var_name), _TRIAL | sample_kwargs | {"random_seed": seed}
+    model = pm.modelcontext(model)
+    seed = whole_seed(random_seed)
+    forest = _find_forest(model, var_name)
+    settings = _TRIAL | sample_kwargs | {"random_seed": seed}
     names, rows = _held_out(model, forest, seed)
     usual = _try(model, names, rows, settings)
     if not usual.r_hat > FAR_APART:
         _log.info("%r keeps its size: R-hat is %.2f in a trial.", forest.name, usual.r_hat)
         return model
-    grown = _with_larger(model, forest)
+    grown = _with_larger_forest(model, forest)
     larger = _try(grown, names, rows, settings)
     wins = _wins(larger, usual)
     _log.info(_verdict(forest_handles(grown)[forest.name], usual, larger, wins))
     return grown if wins else model
 
 
-def _find(model: pm.Model, name: str | None) -> ForestHandle:
+def _find_forest(model: pm.Model, name: str | None) -> ForestHandle:
+    """Return the forest of this name, or the model's only forest."""
     forests = forest_handles(model)
     if not forests:
         raise ValueError("The model has no forest to grow. Add a LogGammaBART or a NormalBART.")
@@ -105,9 +112,11 @@ def _find(model: pm.Model, name: str | None) -> ForestHandle:
 
 
 def _held_out(model: pm.Model, forest: ForestHandle, seed: int) -> tuple[list[str], np.ndarray]:
-    """The likelihoods that have the forest's rows, and which of those rows to hold out."""
-    own = [rv for rv in model.observed_RVs if forest.name in [f.name for f in handles_in([rv])]]
-    if (n_rows := max((count_rows(model, rv) for rv in own), default=0)) < 3:
+    """Return the likelihoods that have the forest's rows, and a random set of rows to hold out."""
+    likelihoods = [
+        rv for rv in model.observed_RVs if forest.name in [f.name for f in handles_in([rv])]
+    ]
+    if (n_rows := max((count_rows(model, rv) for rv in likelihoods), default=0)) < 3:
         raise ValueError(
             f"The trials hold out rows, so {forest.name!r} must enter an observed variable with "
             "three or more independent rows. Write the likelihood as one, or choose m yourself."
@@ -119,15 +128,20 @@ def _held_out(model: pm.Model, forest: ForestHandle, seed: int) -> tuple[list[st
 def _try(
     model: pm.Model, names: list[str], rows: np.ndarray, settings: Mapping[str, Any]
 ) -> _Trial:
+    """Fit the model without ``rows`` in the likelihoods ``names``, and judge it on those rows."""
     refitter = Refitter(None, model, names, names, settings)
     logp = np.array(list(refitter.log_likelihoods(refitter.fit(rows), rows)))
-    found = r_hats(xr.DataArray(logp.reshape(settings["chains"], -1, len(rows))))
-    # A row whose likelihood never moves has no R-hat, and no disagreement either.
-    r_hat = np.quantile(np.nan_to_num(found, nan=1.0), _SLOWEST)
+    by_row = r_hats(xr.DataArray(logp.reshape(settings["chains"], -1, len(rows))))
+    # If a row's likelihood is constant, its R-hat is NaN, but the chains agree on it.
+    r_hat = np.quantile(np.nan_to_num(by_row, nan=1.0), _R_HAT_QUANTILE)
     return _Trial(float(r_hat), float(np.mean(logsumexp(logp, axis=0)) - np.log(len(logp))))
 
 
-def _with_larger(model: pm.Model, forest: ForestHandle) -> pm.Model:
+def _with_larger_forest(model: pm.Model, forest: ForestHandle) -> pm.Model:
+    """Return a copy of the model in which the forest has more and deeper trees.
+
+    Each output of the forest keeps its own centre and scale.
+    """
     shared = forest.prior.grown(present_value(forest.X, "X"))
     old = [function.prior for function in forest.functions]
     new = [
@@ -138,10 +152,13 @@ def _with_larger(model: pm.Model, forest: ForestHandle) -> pm.Model:
 
 
 def _wins(larger: _Trial, usual: _Trial) -> bool:
-    return larger.r_hat < min(usual.r_hat, _UNSETTLED) and larger.score > usual.score - _MOST_LOSS
+    return (
+        larger.r_hat < min(usual.r_hat, _HIGHEST_R_HAT) and larger.score > usual.score - _MOST_LOSS
+    )
 
 
 def _verdict(grown: ForestHandle, usual: _Trial, larger: _Trial, wins: bool) -> str:
+    """Return the line for the log, which gives the choice and the figures of both trials."""
     return (
         f"{grown.name!r} {'grows' if wins else 'keeps its size'}: in trials, "
         f"m={grown.prior.header.m} and beta={grown.prior.beta:g} take R-hat from {usual.r_hat:.2f} "

@@ -1,4 +1,4 @@
-"""`effect_by_rank`."""
+"""Test whether an effect varies, by ranking rows with one fit and judging them with another."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -41,11 +41,12 @@ def effect_by_rank(
     model: pm.Model | None = None,
     **sample_kwargs: Any,
 ) -> xr.DataArray:
-    """The `effect` in groups of rows that are ranked by their predicted effect.
+    """Return the `effect` in groups of rows that are ranked by their predicted effect.
 
-    A fit always finds some difference between the rows that it ranks highest and lowest itself. So
-    the model is fitted again to each of two random halves of the rows. The first fit ranks all the
-    rows, and the second, which saw none of the same outcomes, gives the effect in each group.
+    A fit always finds some difference between the rows that it ranks highest and lowest, even if
+    the effect is constant. So the model is fitted again to each of two random halves of the rows.
+    The first fit ranks all the rows. The second, which saw none of the same outcomes, gives the
+    effect in each group.
 
     Parameters
     ----------
@@ -91,15 +92,19 @@ def effect_by_rank(
     ('chain', 'draw', 'group', 'category')
     """
     require_count("ranks", ranks, 2)
-    (idata, model), seed = source_of(idata, model, "effect_by_rank"), whole_seed(random_seed)
-    ask = partial(effect, at=at, versus=versus, predict=predict, scale=scale, var_name=var_name)
-    ask = partial(ask, weights=weights, model=model)
-    # What is wrong with the question shows on one draw, before any refit.
+    idata, model = source_of(idata, model, "effect_by_rank")
+    seed = whole_seed(random_seed)
+    effect_of = partial(
+        effect, at=at, versus=versus, predict=predict, scale=scale, var_name=var_name
+    )
+    effect_of = partial(effect_of, weights=weights, model=model)
+    # Try the arguments on one draw, so that a mistake in them is raised before any refit.
     one_draw = as_fitted(idata, model).some_draws(slice(1))
-    whole = ask(one_draw)
-    example = _one_number(ask(one_draw, individual=True))
-    if predict is None and "time" in whole.coords:  # Each half would choose a horizon of its own.
-        ask = partial(ask, predict=partial(predict_rmst, times=whole["time"].item()))
+    overall = effect_of(one_draw)
+    example = _one_number(effect_of(one_draw, individual=True))
+    if predict is None and "time" in overall.coords:
+        # Fix the default horizon of a survival outcome, or each half would choose its own.
+        effect_of = partial(effect_of, predict=partial(predict_rmst, times=overall["time"].item()))
     scored = scored_names(model, var_name)
     n_rows = count_rows(model, model[scored[0]])
     if example.sizes["row"] != n_rows:
@@ -116,16 +121,18 @@ def effect_by_rank(
         return trace
 
     first = fit(1)
-    effects = _one_number(ask(first, individual=True))
+    effects = _one_number(effect_of(first, individual=True))
     membership = _ranked(effects if scale == "difference" else np.log(effects), ranks)
     by = pd.Index(membership, name="rank by predicted effect")
-    predicted = ask(first, by=by).mean(("chain", "draw"))
-    found = ask(fit(2), by=by).assign_coords(predicted=predicted)
-    found = found if "time" in whole.dims or "time" not in found.dims else found.squeeze("time")
-    return found.assign_attrs(membership=membership)
+    predicted = effect_of(first, by=by).mean(("chain", "draw"))
+    by_rank = effect_of(fit(2), by=by).assign_coords(predicted=predicted)
+    if "time" in by_rank.dims and "time" not in overall.dims:
+        by_rank = by_rank.squeeze("time")
+    return by_rank.assign_attrs(membership=membership)
 
 
 def _one_number(effects: xr.DataArray) -> xr.DataArray:
+    """Reduce the rows' effects to shape (chain, draw, row). Of two classes, keep the second."""
     if effects.sizes.get("category") == 2:
         effects = effects.isel(category=1)
     if wide := [dim for dim in effects.dims[3:] if effects.sizes[dim] > 1]:
@@ -137,14 +144,19 @@ def _one_number(effects: xr.DataArray) -> xr.DataArray:
 
 
 def _ranked(effects: Any, ranks: int) -> np.ndarray:
-    """Each row's group, from 1."""
+    """Return each row's group, from 1, in the order of the rows' posterior mean effects.
+
+    ``effects`` has shape (chain, draw, row). The total weight is cut into ``ranks`` equal bins, and
+    each set of tied rows goes to the bin that holds its midpoint. For the means ``[5, 1, 1, 1, 7,
+    9]`` and two ranks, the result is ``[2, 1, 1, 1, 2, 2]``.
+    """
     means = effects.mean(("chain", "draw"), skipna=False).values
     if not np.isfinite(means).all():
         raise ValueError("Some rows' effects cannot be ranked. A ratio needs positive predictions.")
     # Effects that differ only by rounding are tied.
     ties = np.unique_inverse((means / (np.abs(means).max() or 1)).round(9)).inverse_indices
     sizes = np.bincount(ties, effects["weight"].values if "weight" in effects.coords else None)
-    places = (sizes.cumsum() - sizes / 2) * ranks // sizes.sum()
-    # A row of no weight joins the nearest group, and does not form one.
-    counted = np.unique(places[sizes > 0])
-    return np.searchsorted(counted, places).clip(max=len(counted) - 1)[ties] + 1
+    bins = (sizes.cumsum() - sizes / 2) * ranks // sizes.sum()
+    # Number only the bins that have weight. A row of no weight joins a neighbouring one.
+    occupied = np.unique(bins[sizes > 0])
+    return np.searchsorted(occupied, bins).clip(max=len(occupied) - 1)[ties] + 1

@@ -1,4 +1,8 @@
-"""Fit a model again without some rows, and score them."""
+"""Split a model's rows into folds, fit it again without a fold, and score the held-out rows.
+
+`kfold`, `effect_by_rank` and `grow_forest` all refit through `Refitter`. `sampling_wrapper` offers
+the same refits to ArviZ.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -22,57 +26,75 @@ from pymc_cloglog.fit.fit import Trained, source_of
 from pymc_cloglog.fit.traces import draws_of, posterior_of
 from pymc_cloglog.sampling.interruption import sample_to_the_end
 
-# Which rows are held out together.
+# Refits cannot take these arguments of pm.sample, for these reasons.
+_REFUSED = {
+    "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
+    "var_names": "Refits keep the free variables, and nothing else.",
+    "trace": "Each refit needs a trace of its own.",
+}
 
 
 class Fold(NamedTuple):
-    repeat: int
-    rows: np.ndarray
-    title: str
+    """The rows that one refit holds out."""
+
+    repeat: int  # which random split it is part of, from 0
+    rows: np.ndarray  # their positions in the model's data
+    title: str  # such as "Fold 2 of 5", for messages
 
 
 def assign_folds(folds: Any, repeats: int, groups: np.ndarray, seed: int) -> np.ndarray:
-    """The label of each row's fold, by repeat and row."""
+    """Return the label of each row's fold, of shape (repeats, rows).
+
+    ``folds`` is either a number of random folds, which are labelled from 1, or the user's own label
+    for each row. ``groups`` comes from `read_groups`, and the rows of a group share a random fold.
+    """
     require_count("repeats", repeats, 1)
-    n_rows, n = len(groups), groups.max() + 1
+    n_rows, n_groups = len(groups), groups.max() + 1
     if np.ndim(folds):
         if repeats > 1:
-            raise ValueError("repeats would only repeat the given folds. Give folds as a count.")
+            raise ValueError(
+                "repeats needs random folds, but folds holds labels. Give folds as a count."
+            )
         return _read_labels(folds, n_rows, "folds")[None]
-    if not isinstance(folds, Integral) or not 2 <= int(folds) <= n:
-        units = "rows" if n == n_rows else "groups"
+    if not isinstance(folds, Integral) or not 2 <= int(folds) <= n_groups:
+        units = "rows" if n_groups == n_rows else "groups"
         raise ValueError(
-            f"folds must be a whole number from 2 to the {n:,} {units}, or one label for each "
-            f"row, but is {folds!r}."
+            f"folds must be a whole number from 2 to the {n_groups:,} {units}, or one label for "
+            f"each row, but is {folds!r}."
         )
     rng = np.random.default_rng(seed)
-    return np.array([rng.permutation(n)[groups] % int(folds) + 1 for _ in range(repeats)])
+    return np.array([rng.permutation(n_groups)[groups] % int(folds) + 1 for _ in range(repeats)])
 
 
 def read_groups(groups: Any, folds: Any, n_rows: int) -> np.ndarray:
-    """Each row's position among the groups. By default each row is one."""
+    """Return the number of each row's group, from 0. By default each row is its own group."""
     if groups is None:
         return np.arange(n_rows)
     if np.ndim(folds):
-        raise ValueError("groups are dealt to random folds, so give folds as a count.")
+        raise ValueError("groups are assigned to folds at random, so give folds as a count.")
     return pd.factorize(_read_labels(groups, n_rows, "groups"), sort=True)[0]
 
 
 def list_folds(labels: np.ndarray) -> list[Fold]:
+    """Return every fold of every repeat, given the labels from `assign_folds`."""
     folds = []
     for repeat, split in enumerate(labels):
         codes, names = pd.factorize(split, sort=True)
         for code, name in enumerate(names.tolist()):
-            notes = [f"label {name!r}"] * (name != code + 1)
-            notes += [f"repeat {repeat + 1}"] * (len(labels) > 1)
+            notes = []
+            if name != code + 1:
+                notes.append(f"label {name!r}")
+            if len(labels) > 1:
+                notes.append(f"repeat {repeat + 1}")
             title = f"Fold {code + 1} of {len(names)}" + (f" ({', '.join(notes)})" if notes else "")
             folds.append(Fold(repeat, np.flatnonzero(codes == code), title))
     return folds
 
 
-def _read_labels(folds: Any, n_rows: int, argument: str) -> np.ndarray:
+def _read_labels(values: Any, n_rows: int, argument: str) -> np.ndarray:
+    """Return one label for each row, after checking that none is missing and that they differ."""
     # NumPy would turn a NaN in a list of text into the label "nan".
-    labels = np.asarray(pd.Series(folds) if np.ndim(folds) == 1 else folds)
+    labels = np.asarray(pd.Series(values) if np.ndim(values) == 1 else values)
     if labels.shape != (n_rows,):
         raise ValueError(
             f"{argument} must have one label for each of the {n_rows:,} rows, but has shape "
@@ -86,19 +108,12 @@ def _read_labels(folds: Any, n_rows: int, argument: str) -> np.ndarray:
     return labels
 
 
-# Fit a model again without some rows, and score them.
-
-_REFUSED = {
-    "step": "A step is bound to all the rows. Give its options, as in bart_gibbs={'sweeps': 10}.",
-    "var_names": "Refits keep the free variables, and nothing else.",
-    "trace": "Each refit needs a trace of its own.",
-}
-
-
 class Refitter:
-    """Holds rows out of the likelihoods ``held``, and scores the sum of those in ``scored``.
+    """Fits a model without some rows, and computes the log likelihood of any rows.
 
-    ``idata`` is the fit to all the rows, if there is one. Refits are as long as it is.
+    Held-out rows leave all the likelihoods named in ``held``. A row's log likelihood is the sum
+    over those named in ``scored``. ``idata`` is the fit to all the rows, if there is one, and
+    refits take its numbers of chains, draws and tuning steps.
     """
 
     def __init__(
@@ -109,21 +124,28 @@ class Refitter:
         scored: Sequence[str],
         sample_kwargs: Mapping[str, Any],
     ) -> None:
-        self._settings = _settings(idata, sample_kwargs)
-        self._scored, self.n_rows = scored, count_rows(model, model[scored[0]])
-        _check_data(idata, model, held)
+        self._sample_options = _sample_options(idata, sample_kwargs)
+        self._scored = scored
+        self.n_rows = count_rows(model, model[scored[0]])
+        _check_training_data(idata, model, held)
         self._subset = RowSubset(model, held, self.n_rows)
 
     def fit(self, held_out: np.ndarray) -> xr.DataTree:
+        """Sample the model without the rows at the positions ``held_out``."""
         self.hold_out(held_out)
         with self._subset.model:
-            return sample_to_the_end(self._subset.model, **self._settings)
+            return sample_to_the_end(self._subset.model, **self._sample_options)
 
     def hold_out(self, rows: np.ndarray) -> None:
+        """Leave these rows out, and derive the default priors and bins from the others."""
         self._subset.train_on(np.delete(np.arange(self.n_rows), rows))
 
     def log_likelihoods(self, idata: Trace, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Of ``rows``, draw by draw, under the default priors and bins of the last `hold_out`."""
+        """Yield the log likelihood of each of ``rows``, for one draw at a time, chain by chain.
+
+        The default priors and bins are those of the last `hold_out`, so ``idata`` must have been
+        fitted without the same rows.
+        """
         names, function = self._logp
         posterior = posterior_of(idata)
         draws = [draws_of(posterior, name) for name in names]
@@ -132,20 +154,22 @@ class Refitter:
             yield function(*(values[index] for values in draws))
 
     def log_predictive(self, idata: Trace, rows: np.ndarray) -> np.ndarray:
-        """The logarithm of each row's mean likelihood."""
-        total, n = np.full(len(rows), -np.inf), 0
+        """Return the logarithm of each row's likelihood averaged over the draws."""
+        total, n_draws = np.full(len(rows), -np.inf), 0
         for logp in self.log_likelihoods(idata, rows):
-            total, n = np.logaddexp(total, logp), n + 1
-        return total - np.log(n)
+            total = np.logaddexp(total, logp)
+            n_draws += 1
+        return total - np.log(n_draws)
 
     @cached_property
     def _logp(self) -> tuple[list[str], Callable[..., np.ndarray]]:
+        """Compile the chosen rows' log likelihood, and return it after its arguments' names."""
         logp = sum(self._subset.logps[name] for name in self._scored)
         free = self._subset.model.free_RVs
         used = set(ancestors([logp], blockers=free))
         inputs = {rv: rv.type(rv.name) for rv in free if rv in used}
         options = resolve_backend_compile_kwargs(
-            self._settings.get("backend"), self._settings.get("compile_kwargs")
+            self._sample_options.get("backend"), self._sample_options.get("compile_kwargs")
         )
         logp = graph_replace(logp, inputs, strict=False)
         function = compile(list(inputs.values()), logp, on_unused_input="ignore", **options)
@@ -153,24 +177,27 @@ class Refitter:
 
 
 def count_rows(model: pm.Model, rv: Variable) -> int:
-    """The rows of an observed variable, or 0 if its density is not a product over rows."""
+    """Return an observed variable's number of rows, or 0 if it has no independent rows."""
     shape = present_shape(model.rvs_to_values[rv])
     return shape[0] if len(shape) > joint_axes(rv) else 0
 
 
 def names_with_rows(model: pm.Model, n_rows: int) -> list[str]:
-    """The observed variables from which a row is held out together."""
+    """Return the observed variables with this many rows. A held-out row leaves all of them."""
     return [rv.name for rv in model.observed_RVs if count_rows(model, rv) == n_rows]
 
 
 def scored_names(model: pm.Model, var_name: str | None) -> list[str]:
+    """Return the likelihoods to score: ``var_name``, or by default all of them."""
     rows = {rv.name: count_rows(model, rv) for rv in model.observed_RVs}
     if not rows:
         raise ValueError("The model has no observed variable, so there is nothing to hold out.")
     if var_name is not None and var_name not in rows:
         raise ValueError(f"var_name must be one of {list(rows)}, but is {var_name!r}.")
     if var_name is None and len(set(rows.values())) > 1:
-        raise ValueError(f"The likelihoods differ in their rows, {rows}. Choose one with var_name.")
+        raise ValueError(
+            f"The likelihoods have different numbers of rows, {rows}. Choose one with var_name."
+        )
     names = list(rows) if var_name is None else [var_name]
     if rows[names[0]] < 2:
         raise ValueError(f"{names[0]!r} needs two or more independent rows to hold any out.")
@@ -178,12 +205,14 @@ def scored_names(model: pm.Model, var_name: str | None) -> list[str]:
 
 
 def whole_seed(random_seed: Any) -> int:
+    """Return the seed as an integer, so that every refit can start from the same one."""
     if isinstance(random_seed, int | np.integer):
         return int(random_seed)
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _settings(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
+def _sample_options(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the arguments of ``pm.sample`` for a refit: the user's, over our defaults."""
     for argument, cure in _REFUSED.items():
         if given.get(argument) is not None:
             raise ValueError(f"Refits cannot take {argument}=. {cure}")
@@ -192,6 +221,7 @@ def _settings(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
+    """Return the numbers of chains, draws and tuning steps that gave this posterior."""
     return {
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
@@ -199,8 +229,8 @@ def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
     }
 
 
-def _check_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
-    """Catch a model that was left holding the rows of a prediction."""
+def _check_training_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
+    """Raise or warn if the model holds other data than its fit's, as after ``set_data``."""
     cure = "Set the model's data back to those it was fitted to."
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     for name in held:
@@ -208,13 +238,14 @@ def _check_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> No
         if predicted != rows:
             raise ValueError(f"{name!r} has {rows:,} outcomes, but {predicted:,} rows. {cure}")
     constants = {data.name: data for data in model.data_vars}
-    changed = _changed(group_of(idata, "constant_data"), constants)
-    changed += _changed(group_of(idata, "observed_data"), observed)
+    changed = _changed_names(group_of(idata, "constant_data"), constants)
+    changed += _changed_names(group_of(idata, "observed_data"), observed)
     if changed:
         warn(f"The model's {changed} differ from the trace's, and refits use the model's. {cure}")
 
 
-def _changed(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
+def _changed_names(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
+    """Return the names of the variables whose present values differ from the stored ones."""
     return [
         name
         for name, data in variables.items()
@@ -227,6 +258,12 @@ def _same(stored: np.ndarray, present: np.ndarray) -> bool:
 
 
 class _Wrapper(SamplingWrapper):
+    """Gives a `Refitter` the methods that ArviZ calls.
+
+    ArviZ passes on whatever `sel_observations` returns as the training and the held-out data. Here
+    both are the positions of the held-out rows.
+    """
+
     def __init__(self, model: pm.Model, idata: Trace, refitter: Refitter) -> None:
         super().__init__(model, idata)
         self._refitter = refitter
@@ -256,7 +293,7 @@ def sampling_wrapper(
     model: pm.Model | None = None,
     **sample_kwargs: Any,
 ) -> SamplingWrapper:
-    """What ``az.reloo`` needs to refit the model without each row of high Pareto k.
+    """Return what ``az.reloo`` needs to refit the model without each row of high Pareto k.
 
     Parameters
     ----------

@@ -1,6 +1,7 @@
-"""A private copy of a model, whose likelihoods see only chosen rows.
+"""Copy a model so that its likelihoods see only chosen rows, and no other outcome reaches it.
 
-The choice is data, so every choice has the same graph and finds its compiled code in the cache.
+The chosen rows are held in a shared variable. Every fold therefore has the same graph, and finds
+its compiled code in PyTensor's cache.
 """
 
 from collections.abc import Iterator, Sequence
@@ -33,14 +34,17 @@ from pymc_cloglog.forests.ops import forests_in
 
 
 class RowSubset:
-    """The model with the likelihoods ``names``, of ``n_rows`` each, cut down to some rows.
+    """A copy of a model, in which the likelihoods ``names`` are cut down to chosen rows.
+
+    Each of those likelihoods has ``n_rows`` rows, and at first all are chosen.
 
     Attributes
     ----------
     model : pm.Model
-        It has the same free variables, and records no deterministics.
+        The copy. It has the same free variables as the original, and records no deterministics.
     logps : dict of Variable
-        For each of ``names``, the log likelihood of each chosen row, given the free variables.
+        For each of ``names``, the log likelihood of the chosen rows given the free variables, of
+        shape (chosen rows,).
     """
 
     def __init__(self, model: pm.Model, names: Sequence[str], n_rows: int) -> None:
@@ -49,33 +53,43 @@ class RowSubset:
         cut = [source[name] for name in names]
         _refuse_leaks(source, cut, n_rows)
         self._rows = pytensor.shared(np.arange(n_rows))
-        self._places = pytensor.shared(np.arange(n_rows))  # of each row among the chosen
+        # For each of the model's rows, this is its position among the chosen rows.
+        self._positions = pytensor.shared(np.arange(n_rows))
         self.model = _without(source, cut)
         self.logps: dict[str, Variable] = {}
 
-        swaps = {values: self._narrow(values) for values in _forests_by_row(source, cut, n_rows)}
+        replacements = {
+            values: self._narrow(values) for values in _forests_by_row(source, cut, n_rows)
+        }
         for rv in source.observed_RVs:  # One likelihood's outcome may be another's covariate.
-            swaps[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
-        # A replacement also clones the priors that are sized by a forest, or that share data with
-        # the likelihood. A mixture knows its default components by their deterministics.
-        behind_swaps = set(ancestors(list(swaps), blockers=source.basic_RVs))
-        unswapped = [v for v in source.deterministics if swaps.keys().isdisjoint(ancestors([v]))]
-        kept = [v for v in [*source.free_RVs, *unswapped] if v not in behind_swaps]
+            replacements[rv] = rv.type.filter_variable(source.rvs_to_values[rv])
+        # Replacing a variable clones all that is computed from it. That includes a prior that is
+        # sized by a forest, or that shares data with the likelihood, and a clone is no variable of
+        # the model. So the free variables are kept as they are. So are the deterministics that need
+        # no change, because a mixture recognises its default components by them.
+        behind_replaced = set(ancestors(list(replacements), blockers=source.basic_RVs))
+        unaffected = [
+            v for v in source.deterministics if replacements.keys().isdisjoint(ancestors([v]))
+        ]
+        kept = [v for v in [*source.free_RVs, *unaffected] if v not in behind_replaced]
         for rv in cut:
             inputs = keeping_rvs(
-                kept, rv.owner.inputs, lambda v: graph_replace(v, swaps, strict=False)
+                kept, rv.owner.inputs, lambda v: graph_replace(v, replacements, strict=False)
             )
-            twin = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
-            twin.name, source.rvs_to_values[twin] = rv.name, source.rvs_to_values[rv]
-            self._add_rows(family_of(source, twin))
-        order = [rv.name for rv in source.observed_RVs]  # Latent variables are drawn in this order.
+            rebuilt = rv.owner.clone_with_new_inputs(inputs).outputs[rv.index]
+            rebuilt.name = rv.name
+            source.rvs_to_values[rebuilt] = source.rvs_to_values[rv]
+            self._add_rows(family_of(source, rebuilt))
+        # The sampler draws the likelihoods' latent variables in this order, so restore it.
+        order = [rv.name for rv in source.observed_RVs]
         self.model.observed_RVs.sort(key=lambda rv: order.index(rv.name))
 
     def choose(self, rows: np.ndarray) -> None:
-        places = np.zeros_like(self._places.get_value())
-        places[rows] = np.arange(len(rows))
+        """Make the likelihoods see only the rows at these positions."""
+        positions = np.zeros_like(self._positions.get_value())
+        positions[rows] = np.arange(len(rows))
         self._rows.set_value(rows)
-        self._places.set_value(places)
+        self._positions.set_value(positions)
 
     def train_on(self, rows: np.ndarray) -> None:
         """Choose ``rows``, and derive the default priors and bins from their outcomes alone."""
@@ -85,21 +99,27 @@ class RowSubset:
                 self._derive_defaults(family_of(self.model, rv))
 
     def _derive_defaults(self, family: Family) -> None:
+        """Set the likelihood's default priors and bins from the rows that are chosen."""
         data = {key: present_value(graph, key) for key, graph in family.data.items()}
         for suffix, value in family.defaults(data).items():
             if (default := family.derived(suffix)) is not None:
                 default.set_value(value)
 
     def _narrow(self, values: Variable) -> Variable:
-        """Show a forest the chosen rows alone. The others get stand-ins, which nothing reads."""
+        """Return a forest's values, computed from the chosen rows of its ``X`` alone.
+
+        The result keeps its full length, so that the rest of the graph needs no change. A row that
+        is not chosen repeats the value of the first chosen row, and no likelihood reads it.
+        """
         trees, X, reader = values.owner.inputs
-        return values.owner.op(trees, X[self._rows], reader)[self._places]
+        return values.owner.op(trees, X[self._rows], reader)[self._positions]
 
     def _add_rows(self, family: Family) -> None:
+        """Add a likelihood to the copy, at the chosen rows only."""
         name, rv, data = family.name, family.rv, family.observed
         if (taken := family.take_rows(self._rows)) is None:
-            # Any distribution's density can be indexed. A pm.Potential could hold it, but would
-            # cost the variables of pymc.dims their gradients.
+            # The family cannot be rebuilt on fewer rows, so index its log density. A pm.Potential
+            # could hold the result, but the variables of pymc.dims would then have no gradients.
             self.logps[name] = logp = self._logp(rv, data)[self._rows]
             with self.model:
                 pm.CustomDist(name, logp, logp=_as_given, observed=pt.zeros(self._rows.shape))
@@ -108,17 +128,21 @@ class RowSubset:
             self.logps[name] = self._logp(self.model.register_rv(taken, name, observed=data), data)
 
     def _logp(self, rv: Variable, data: Variable) -> Variable:
-        """Of each row."""
+        """Return the log likelihood of each row of ``data``, summed over any further axes."""
         logp = as_plain(keeping_rvs(self.model.free_RVs, [rv], lambda v: [pm.logp(v[0], data)])[0])
         return logp.sum(axis=tuple(range(1, logp.ndim)))
 
 
 def _as_given(_: Variable, logp: Variable) -> Variable:
+    """Serve as the density of a ``pm.CustomDist`` whose parameter is its log density."""
     return logp
 
 
 def _without(source: pm.Model, cut: list[Variable]) -> pm.Model:
-    """A model of the same variables, less ``cut``. Deterministics are named, but not recorded."""
+    """Return a model of the same variables but for ``cut``, which records no deterministics.
+
+    The deterministics can still be looked up by name.
+    """
     model = empty_like(source)
     add_variables(model, source, [v for v in source.named_vars.values() if v not in cut])
     model.deterministics.clear()

@@ -1,1 +1,1 @@
-"""Scores and calibration of a fit on held-out rows."""
+"""Score a fit on held-out rows, and measure its calibration."""

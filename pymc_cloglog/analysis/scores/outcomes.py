@@ -1,4 +1,4 @@
-"""Scores of class probabilities."""
+"""Score classes, measurements, counts and vectors. Survival times are in `survival`."""
 
 from functools import partial
 from typing import Any
@@ -21,49 +21,69 @@ from pymc_cloglog.prediction.outcomes import (
     pooled_quantiles,
 )
 
+# The CRPS is integrated with these Gauss-Legendre nodes and weights, which are for [0, 1].
+_NODES, _WEIGHTS = special.roots_sh_legendre(32)
+# These quantiles of a row's predictive distribution give the ends and the middle of that integral.
+_RANGE = np.array([0.001, 0.5, 0.999])
+
 
 def read_classes(outcome: Outcome, observed: Any) -> np.ndarray:
-    """Each row's position among the levels."""
-    return outcome.by_row(observed, "observed", partial(_codes, outcome.likelihood))
+    """Return the position of each row's class among the likelihood's levels."""
+    return outcome.by_row(observed, "observed", partial(_class_codes, outcome.likelihood))
 
 
 def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> Scores:
+    """Score the predicted probabilities of the classes.
+
+    ``codes`` comes from `read_classes`. It and ``weights`` have shape (rows,).
+    """
     levels = list(outcome.likelihood.levels)
     p = pooled(outcome, lambda batch: batch.proba(), len(levels))
     happened = codes[:, None] == np.arange(len(levels))
-    # Two classes are one probability, and are scored as one.
+    # With two classes one probability fixes the other, so only the second class is scored.
     shown = slice(1 if len(levels) == 2 else 0, None)
     with np.errstate(divide="ignore"):
         by_row = {"log_score": np.log(p[happened])}
-    if np.isneginf(by_row["log_score"]).any():  # The probability underflows, but not its logarithm.
+    if np.isneginf(by_row["log_score"]).any():
+        # A probability has underflowed to 0, so average the draws on the log scale.
         by_row["log_score"] = log_pooled(outcome, _log_probability, codes[:, None])
     _warn_if_too_sure(outcome.likelihood, p[happened], weights)
     by_row["brier"] = ((p - happened)[:, shown] ** 2).sum(axis=1)
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
-    columns = np.broadcast_arrays(p[:, shown], happened[:, shown], weights[:, None])
-    calibration = reliability(columns[0], columns[1], columns[2], "category", levels[shown])
-    areas = [_area(x, y, weights) for x, y in zip(columns[0].T, columns[1].T, strict=True)]
-    whole = {"auc": float(pd.Series(areas).mean())}  # Classes without rows do not count.
-    tables = tabulate(by_row, outcome.evaluation.row_labels(), weights, whole)
+    p, happened = p[:, shown], happened[:, shown]
+    cell_weights = np.broadcast_to(weights[:, None], p.shape)
+    calibration = reliability(p, happened, cell_weights, "category", levels[shown])
+    areas = [_area_under_roc(x, y, weights) for x, y in zip(p.T, happened.T, strict=True)]
+    overall = {"auc": float(pd.Series(areas).mean())}  # This skips the NaN of an absent class.
+    tables = tabulate(by_row, outcome.evaluation.row_labels(), weights, overall)
     return Scores(*tables, None, calibration)
 
 
 def _log_probability(distribution: Predictive, codes: np.ndarray) -> np.ndarray:
+    """Return the log probability of each row's class, of shape (draws, rows)."""
     logs = distribution.log_proba()
     logs = np.broadcast_to(logs, (len(logs), len(codes), logs.shape[-1]))
     return take_last(logs, codes)[..., 0]
 
 
-def _area(p: np.ndarray, happened: np.ndarray, weights: np.ndarray) -> float:
-    """How often a row of the class has a higher probability of it than another. Ties count half."""
+def _area_under_roc(p: np.ndarray, happened: np.ndarray, weights: np.ndarray) -> float:
+    """Return how often a row of the class has a higher probability of it than a row outside it.
+
+    All three arrays have shape (rows,). A tie counts half, and a pair counts by the product of its
+    weights. The result is NaN if all the rows, or none, are of the class.
+    """
     ranks = np.unique_inverse(p).inverse_indices
-    own, others = (np.bincount(ranks, weights * x) for x in (happened, ~happened))
-    pairs = own.sum() * others.sum()
-    return own @ (others.cumsum() - others / 2) / pairs if pairs else np.nan
+    members, others = (np.bincount(ranks, weights * x) for x in (happened, ~happened))
+    pairs = members.sum() * others.sum()
+    return members @ (others.cumsum() - others / 2) / pairs if pairs else np.nan
 
 
 def _warn_if_too_sure(likelihood: FittedOutcome, p: np.ndarray, weights: np.ndarray) -> None:
-    # Were the probabilities right, one table in a thousand would have such a row.
+    """Warn if a link with a thin tail made an observed class all but impossible.
+
+    ``p`` is the predicted probability of each row's observed class.
+    """
+    # If the probabilities were right, at most one table in a thousand would have a row below this.
     least = min(1e-6, 1e-3 / (len(p) * len(likelihood.levels)))
     if likelihood.thin_tail and (surprising := (p < least) & (weights > 0)).any():
         warn(
@@ -72,7 +92,8 @@ def _warn_if_too_sure(likelihood: FittedOutcome, p: np.ndarray, weights: np.ndar
         )
 
 
-def _codes(likelihood: FittedOutcome, observed: Any, argument: str) -> np.ndarray:
+def _class_codes(likelihood: FittedOutcome, observed: Any, argument: str) -> np.ndarray:
+    """Match the observed classes to the levels: by code if the model took codes, else by label."""
     values = read_vector(observed, argument).as_labelled()
     levels = list(likelihood.levels)
     cure = f"The model was fitted with the levels {first_few(levels)}."
@@ -89,22 +110,22 @@ def _codes(likelihood: FittedOutcome, observed: Any, argument: str) -> np.ndarra
     return codes
 
 
-# Scores of a predictive distribution for a measurement or a count.
-
-_NODES, _WEIGHTS = special.roots_sh_legendre(32)
-_RANGE = np.array([0.001, 0.5, 0.999])
-
-
 def score_numbers(
     outcome: Outcome, thinned: Outcome, y: np.ndarray, weights: np.ndarray, prob: float
 ) -> Scores:
-    """``thinned`` has fewer draws, for the CRPS, which asks each for many values."""
+    """Score a measurement or a count. ``y`` and ``weights`` have shape (rows,).
+
+    ``thinned`` is ``outcome`` with fewer draws. It is used for the CRPS, which evaluates each
+    draw's distribution function at many points. ``prob`` is the probability of the central interval
+    whose coverage is reported.
+    """
     column, labels = y[:, None], outcome.evaluation.row_labels()
     by_row = {"log_score": log_pooled(outcome, lambda d, y: d.log_density(y), column)[:, 0]}
     if "cdf" not in outcome.likelihood.quantities:
         return Scores(*tabulate(by_row, labels, weights))
     discrete = outcome.likelihood.discrete
-    # A continuous outcome may still have a point mass, as a hurdle has at zero.
+    # P(Y < y) is the distribution function just before y. Even for a continuous outcome it can
+    # differ from P(Y <= y), as at the zero of a hurdle model.
     before = y - 1 if discrete else y - np.maximum(np.abs(np.spacing(y)), np.finfo(float).tiny)
     outcome.refine_cdf()
     below, up_to = pooled_cdf(outcome, np.column_stack([before, y])).T
@@ -116,22 +137,30 @@ def score_numbers(
 
 
 def score_vectors(outcome: Outcome, y: np.ndarray, weights: np.ndarray) -> Scores:
-    """The log score of an outcome that is several numbers a row."""
-    logs = log_pooled(
-        outcome,
-        lambda d, own: (logp := d.log_density(own[..., None])).sum(tuple(range(2, logp.ndim))),
-        y,
-    )
+    """Return the log score of an outcome with several numbers in each row, such as a vector."""
+
+    def log_density(distribution: Predictive, values: np.ndarray) -> np.ndarray:
+        logp = distribution.log_density(values[..., None])
+        return logp.sum(axis=tuple(range(2, logp.ndim)))  # The first two axes are draws and rows.
+
+    logs = log_pooled(outcome, log_density, y)
     return Scores(*tabulate({"log_score": logs}, outcome.evaluation.row_labels(), weights))
 
 
 def _crps(outcome: Outcome, y: np.ndarray, discrete: bool) -> np.ndarray:
-    """The integral of ``F ** 2`` below ``y``, and of ``(1 - F) ** 2`` above it."""
+    """Return each row's continuous ranked probability score. ``y`` has shape (rows, 1).
+
+    With ``F`` the posterior predictive distribution function, the score is the integral of ``F **
+    2`` below ``y``, plus that of ``(1 - F) ** 2`` above it (Gneiting and Raftery 2007). For a
+    count, the integrals are sums. They stop at the outer quantiles of `_RANGE`, or at ``y`` if that
+    lies beyond.
+    """
     low, middle, high = pooled_quantiles(outcome, _RANGE).T[..., None]
     scale = np.maximum(np.minimum(high - middle, middle - low) / 3, (high - low) / 100)
     scale = np.maximum(scale, 1.0 if discrete else np.finfo(float).tiny ** 0.5)
     rule = _sum_rule if discrete else _integration_rule
-    left, left_weights = rule(np.minimum(low, y - discrete), y - discrete, middle, scale)
+    left_end = y - 1 if discrete else y
+    left, left_weights = rule(np.minimum(low, left_end), left_end, middle, scale)
     right, right_weights = rule(y, np.maximum(high, y), middle, scale)
     below, above = np.hsplit(pooled_cdf(outcome, np.hstack([left, right])), 2)
     return (left_weights * below**2 + right_weights * (1 - above) ** 2).sum(axis=1)
@@ -140,7 +169,12 @@ def _crps(outcome: Outcome, y: np.ndarray, discrete: bool) -> np.ndarray:
 def _integration_rule(
     start: np.ndarray, end: np.ndarray, middle: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre on a scale that is linear near the middle, and logarithmic far from it."""
+    """Return nodes and weights to integrate from ``start`` to ``end``, by row and node.
+
+    The arguments have shape (rows, 1). The rule is Gauss-Legendre in ``u``, where ``x = middle +
+    scale * sinh(u)``. So the nodes are dense within ``scale`` of the middle, and spread out on a
+    logarithmic scale to cover a long tail.
+    """
     first, last = (np.arcsinh((x - middle) / scale) for x in (start, end))
     u = first + (last - first) * _NODES
     return middle + scale * np.sinh(u), scale * np.cosh(u) * (last - first) * _WEIGHTS
@@ -149,7 +183,12 @@ def _integration_rule(
 def _sum_rule(
     start: np.ndarray, end: np.ndarray, middle: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For a sum over whole numbers. It is exact if they are few, and else interpolates."""
+    """Return nodes and weights for a sum over the whole numbers from ``start`` to ``end``.
+
+    If there are no more numbers than nodes, each number is a node and the sum is exact. Otherwise
+    the nodes of `_integration_rule` are rounded, and the terms between them are interpolated
+    linearly.
+    """
     spread = np.rint(_integration_rule(start, end, middle, scale)[0])
     spread[:, :1], spread[:, -1:] = start, end
     every = np.minimum(start + np.arange(len(_NODES)), end)

@@ -1,4 +1,4 @@
-"""`score`."""
+"""Read the arguments of `score`, and choose the scores that suit the kind of outcome."""
 
 import math
 from collections.abc import Mapping
@@ -34,60 +34,7 @@ from pymc_cloglog.prediction.lookup import find_likelihood, first_event
 from pymc_cloglog.prediction.outcomes import Outcome, has_known_bounds
 from pymc_cloglog.prediction.rows.reading import read_rows
 
-# Which rows are censored, as the bounds of a ``pm.Censored`` outcome say.
-
-
-def read_censoring(
-    fitted: Fitted,
-    likelihood: FittedOutcome,
-    observed: Any,
-    data: Any,
-    event: Any,
-    new_groups: NewGroups,
-) -> tuple[Outcome | None, Any]:
-    """The outcome as it is recorded, to be scored as a number; or else None, and each row's event.
-
-    A time that is censored only from above gets the scores of survival.
-    """
-    lower = likelihood.bounds[0].node
-    is_floored = lower.op != "constant" or np.isfinite(lower.args["value"]).any()
-    if not _has_bounds(fitted, likelihood, data):
-        if event is None:
-            raise ValueError(
-                f"Scoring {likelihood.name!r} needs event=, since its bounds are not known for "
-                "these rows. Or keep the bounds in a pm.Data, and give them with the rows."
-            )
-        return None, event
-    if event is not None and not is_floored:
-        return None, event
-    recorded = Outcome(fitted, likelihood, data, None, new_groups, censored=True)
-    y, (low, high) = recorded.by_row(observed, "observed"), _bounds(recorded)
-    cure = "Give the outcome as it is recorded, with a censored row at its bound."
-    if event is not None:
-        seen = recorded.by_row(event, "event", lambda x, _: read_event(x))
-        if not np.any(y <= low):
-            return None, event
-        cure = "event= is for censoring from above. Leave it out, and the model's bounds are read."
-        refuse_rows(~seen & (y > low) & (y < high), "event is False within the bounds", cure)
-    refuse_rows((y < low) | (y > high), "observed is beyond the model's bounds", cure)
-    is_survival = likelihood.is_time and not (likelihood.discrete or np.any(low > 0))
-    return (None, y < high) if is_survival else (recorded, None)
-
-
-def _has_bounds(fitted: Fitted, likelihood: FittedOutcome, data: Any) -> bool:
-    needs = needs_of(fitted, [*likelihood.parameters, *likelihood.bounds])
-    rows, own = read_rows(fitted, needs, data), needs_of(fitted, likelihood.bounds)
-    is_given = set(own.inputs) <= rows.data.keys() and not (rows.is_new and own.fixed)
-    return has_known_bounds(likelihood) and is_given
-
-
-def _bounds(recorded: Outcome) -> list[np.ndarray]:
-    """By row, under the first draw."""
-    return [values[0, :, 0] for values in recorded.evaluation.first_values()[-2:]]
-
-
-# `score`.
-
+# The CRPS is slow, so the draws are thinned to about this many for it.
 _CRPS_DRAWS = 150
 
 
@@ -135,7 +82,8 @@ def score(
     weights : array_like, optional
         Each row's weight in the means.
     times : array_like, optional
-        For the Brier score. By default 50, from the 10th to the 80th percentile of ``observed``.
+        The times of the Brier score. By default there are 50, from the 10th to the 80th percentile
+        of ``observed``.
     prob : float
         The probability of the central interval whose coverage is found.
     new_groups : "draw" or "average", optional
@@ -170,15 +118,16 @@ def score(
             raise ValueError("Competing risks are scored on exact times only. Leave upper out.")
         causes = read_causes(fitted, event, likelihood)
         first = Outcome(fitted, first_event(causes), data, None, new_groups)
-        time, endings = first.by_row(observed, "observed"), read_endings(first, event)
+        time = first.by_row(observed, "observed")
+        endings = read_endings(first, event)
         first.condition_on(entry, "entry")
         ended, _ = read_follow_up(first, time, endings.any(0), None, _read_weights(first, weights))
         return score_incidence(first, causes, likelihood, ended, endings, times, new_groups)
     recorded = None
     if likelihood.bounds and upper is None and not likelihood.outputs:
-        recorded, event = read_censoring(fitted, likelihood, observed, data, event, new_groups)
+        recorded, event = _read_censoring(fitted, likelihood, observed, data, event, new_groups)
         is_survival = recorded is None
-        _refuse_unless(is_survival, likelihood, entry=entry, times=times)
+        _refuse_survival_arguments(is_survival, likelihood, entry=entry, times=times)
     censored = bool(likelihood.bounds and likelihood.outputs)
     outcome = recorded or Outcome(fitted, likelihood, data, None, new_groups, censored)
     if likelihood.outputs:
@@ -194,42 +143,111 @@ def score(
         return score_survival(outcome, *rows, times)
     y = outcome.by_row(observed, "observed")
     if likelihood.discrete:
-        refuse_rows(y != np.floor(y), "observed is not a whole number", "The likelihood's are.")
-    thinned, step = outcome, math.ceil(len(fitted.draws) / _CRPS_DRAWS)
+        cure = "The likelihood is discrete, so give whole numbers."
+        refuse_rows(y != np.floor(y), "observed is not a whole number", cure)
+    thinned = outcome
+    step = math.ceil(len(fitted.draws) / _CRPS_DRAWS)
     if step > 1:
         few = fitted.some_draws(slice(None, None, step))
         thinned = Outcome(
             few, likelihood, outcome.evaluation.rows, None, new_groups, bool(recorded)
         )
-        thinned.by_row(y, "observed")
+        thinned.by_row(y, "observed")  # This sets the number of rows if the model has no covariate.
     return score_numbers(outcome, thinned, y, _read_weights(outcome, weights), prob)
 
 
+def _read_censoring(
+    fitted: Fitted,
+    likelihood: FittedOutcome,
+    observed: Any,
+    data: Any,
+    event: Any,
+    new_groups: NewGroups,
+) -> tuple[Outcome | None, Any]:
+    """Decide how to score an outcome under ``pm.Censored``, from its bounds and from ``event``.
+
+    A time that is censored only from above is scored as a survival time. The result is then
+    ``(None, event)``, where ``event`` is the user's, or else marks the rows below their upper
+    bound. Any other outcome is scored as a number that has a point mass at each bound. The result
+    is then ``(outcome, None)``, where ``outcome`` is that censored distribution.
+    """
+    lower = likelihood.bounds[0].node
+    has_lower_bound = lower.op != "constant" or np.isfinite(lower.args["value"]).any()
+    if not _has_bounds(fitted, likelihood, data):
+        if event is None:
+            raise ValueError(
+                f"Scoring {likelihood.name!r} needs event=, since its bounds are not known for "
+                "these rows. Or keep the bounds in a pm.Data, and give them with the rows."
+            )
+        return None, event
+    if event is not None and not has_lower_bound:
+        return None, event
+    recorded = Outcome(fitted, likelihood, data, None, new_groups, censored=True)
+    y = recorded.by_row(observed, "observed")
+    low, high = _bounds(recorded)
+    cure = "Give the outcome as it is recorded, with a censored row at its bound."
+    if event is not None:
+        seen = recorded.by_row(event, "event", lambda x, _: read_event(x))
+        if not np.any(y <= low):
+            return None, event
+        cure = "event= is for censoring from above. Leave it out, and the model's bounds are read."
+        refuse_rows(~seen & (y > low) & (y < high), "event is False within the bounds", cure)
+    refuse_rows((y < low) | (y > high), "observed is beyond the model's bounds", cure)
+    is_survival = likelihood.is_time and not (likelihood.discrete or np.any(low > 0))
+    return (None, y < high) if is_survival else (recorded, None)
+
+
+def _has_bounds(fitted: Fitted, likelihood: FittedOutcome, data: Any) -> bool:
+    """Return whether the bounds of a censored outcome are known at the rows of ``data``."""
+    needs = needs_of(fitted, [*likelihood.parameters, *likelihood.bounds])
+    rows, of_bounds = read_rows(fitted, needs, data), needs_of(fitted, likelihood.bounds)
+    is_given = set(of_bounds.inputs) <= rows.data.keys() and not (rows.is_new and of_bounds.fixed)
+    return has_known_bounds(likelihood) and is_given
+
+
+def _bounds(recorded: Outcome) -> list[np.ndarray]:
+    """Return the rows' lower and upper bounds, under the first draw."""
+    return [values[0, :, 0] for values in recorded.evaluation.first_values()[-2:]]
+
+
 def _is_survival(likelihood: FittedOutcome, **arguments: Any) -> bool:
-    _refuse_unless(
+    """Return whether to score a survival time: the likelihood has events, or an argument asks so.
+
+    ``arguments`` are those of `score` that only survival times take.
+    """
+    _refuse_survival_arguments(
         "survival" in likelihood.quantities and not likelihood.outputs, likelihood, **arguments
     )
     return likelihood.has_events or any(value is not None for value in arguments.values())
 
 
-def _refuse_unless(is_survival: bool, likelihood: FittedOutcome, **arguments: Any) -> None:
+def _refuse_survival_arguments(
+    is_survival: bool, likelihood: FittedOutcome, **arguments: Any
+) -> None:
+    """Raise if any of ``arguments`` is given for an outcome that is not a survival time."""
     if not is_survival and (given := [x for x, value in arguments.items() if value is not None]):
-        raise ValueError(f"{given[0]} is for survival times, which {likelihood.name!r} is not.")
+        raise ValueError(
+            f"{given[0]} is for survival times, but {likelihood.name!r} is not scored as one. "
+            f"Leave {given[0]} out."
+        )
 
 
 def _read_weights(outcome: Outcome, weights: Any) -> np.ndarray:
-    found = outcome.by_row(
+    """Return the weights, of shape (rows,). By default they are 1."""
+    by_row = outcome.by_row(
         1 if weights is None else weights, "weights", lambda x, _: read_weights(x)
     )
-    if not found.any():
-        raise ValueError("weights are all 0.")
-    return np.broadcast_to(found.astype(float), outcome.evaluation.n_rows)
+    if not by_row.any():
+        raise ValueError("weights are all 0. Give some row a positive weight.")
+    return np.broadcast_to(by_row.astype(float), outcome.evaluation.n_rows)
 
 
 def _read_vectors(outcome: Outcome, observed: Any) -> np.ndarray:
+    """Return an outcome with several numbers in each row, of shape (rows, *outputs)."""
     y = np.asarray(observed, float)
     shape = tuple(map(len, dict(outcome.likelihood.outputs).values()))
     if y.shape[1:] != shape:
         raise ValueError(f"Each row of observed must have shape {shape}, but has {y.shape[1:]}.")
+    # Reading one number for each row checks the number of rows, and that all values are finite.
     outcome.by_row(y.reshape(len(y), -1).sum(axis=1), "observed")
     return y

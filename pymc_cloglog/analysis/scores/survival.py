@@ -1,4 +1,8 @@
-"""Scores of survival curves."""
+"""Score survival curves, with censoring, delayed entry and competing risks.
+
+The measures come first: `concordance` and `brier_errors` need only arrays. The functions after them
+read the user's follow-up, and get those arrays from a fit.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,97 +31,130 @@ from pymc_cloglog.prediction.outcomes import (
     read_points,
 )
 
+# By default, the Brier score is taken at this many times, between these percentiles of follow-up.
+_N_TIMES = 50
+_PERCENTILES = (10, 80)
+# The calibration plot shows at most this many of those times.
+_MOST_SHOWN = 3
+
 
 class Times(NamedTuple):
-    """Rows that are at risk in ``(entry, time]``."""
+    """The follow-up of some rows, each of which is at risk in ``(entry, time]``.
+
+    Every array has shape (rows,). ``event`` is False where a row is censored at ``time``. Under
+    competing risks, ``event`` marks an event of any cause, and ``rival`` marks those of a cause
+    that is not being scored. The methods take a vector of times, and return a mask of shape (rows,
+    times).
+    """
 
     entry: np.ndarray
     time: np.ndarray
     event: np.ndarray
     weights: np.ndarray
-    rival: np.ndarray | None = None  # whose event is of another cause than the one that is scored
+    rival: np.ndarray | None = None
 
     @property
-    def cases(self) -> np.ndarray:
+    def scored_events(self) -> np.ndarray:
+        """Mark the rows that end in an event of the cause that is being scored."""
         return self.event if self.rival is None else self.event & ~self.rival
 
     def entered(self, times: np.ndarray) -> np.ndarray:
-        """By row and time. A row that was there from the first entry on always counts."""
+        """Mark the rows that entered before each time. The earliest to enter count at all times."""
         return (self.entry[:, None] < times) | (self.entry == self.entry.min())[:, None]
 
     def failed(self, times: np.ndarray) -> np.ndarray:
+        """Mark the rows that have had an event of any cause by each time."""
         return (self.time[:, None] <= times) & self.event[:, None]
 
     def happened(self, times: np.ndarray) -> np.ndarray:
-        return self.failed(times) & self.cases[:, None]
+        """Mark the rows that have had an event of the scored cause by each time."""
+        return self.failed(times) & self.scored_events[:, None]
 
 
 def concordance(rows: Times, risk: np.ndarray) -> float:
-    """Harrell's C: how often a row that fails has a higher risk than one that is still at risk.
+    """Return Harrell's C: how often a row that fails has a higher risk than one still at risk.
 
-    A row that a rival cause took is known never to fail (Wolbers and others 2009).
+    ``risk`` has shape (rows,). A tie counts half, and a pair counts by the product of its weights.
+    A row that ended in a rival cause is known never to have the scored event, so it stays in the
+    comparison (Wolbers and others 2009). The result is NaN if no pair can be compared.
+
+    With events at the times ``[1, 2, 3]`` and the risks ``[0.9, 0.1, 0.5]``, the first row is
+    rightly ranked above both others, and the second wrongly below the third. So C is 2/3.
     """
     agreeing = total = 0.0
-    events = np.flatnonzero(rows.cases)
+    events = np.flatnonzero(rows.scored_events)
     for block in blocks(len(events), len(risk)):
-        own = events[block]
-        time = rows.time[own]
+        failing = events[block]
+        time = rows.time[failing]
         outlives = (rows.time[:, None] > time) | (rows.time[:, None] == time) & ~rows.event[:, None]
-        pairs = (outlives | (rows.event & ~rows.cases)[:, None]) & rows.entered(time)
-        order = (1 + np.sign(risk[own] - risk[:, None])) / 2
-        agreeing += rows.weights @ (pairs * order) @ rows.weights[own]
-        total += rows.weights @ pairs @ rows.weights[own]
+        comparable = (outlives | (rows.event & ~rows.scored_events)[:, None]) & rows.entered(time)
+        agreement = (1 + np.sign(risk[failing] - risk[:, None])) / 2
+        agreeing += rows.weights @ (comparable * agreement) @ rows.weights[failing]
+        total += rows.weights @ comparable @ rows.weights[failing]
     return agreeing / total if total else np.nan
 
 
 def brier_errors(rows: Times, survival: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """By row and time, the terms whose mean over all the rows is the Brier score."""
-    counted = np.average(rows.entered(times), axis=0, weights=rows.weights)
-    return censoring_weights(rows, times) * (1 - survival - rows.happened(times)) ** 2 / counted
+    """Return weighted squared errors, whose mean over the rows is the Brier score at each time.
+
+    ``survival`` is the predicted chance of not having had the scored event by each time. It and the
+    result have shape (rows, times). The errors are scaled up to make up for rows that have yet to
+    enter.
+    """
+    share_entered = np.average(rows.entered(times), axis=0, weights=rows.weights)
+    return (
+        censoring_weights(rows, times) * (1 - survival - rows.happened(times)) ** 2 / share_entered
+    )
 
 
 def censoring_weights(rows: Times, times: np.ndarray) -> np.ndarray:
-    """By row and time, one over the chance that the row's state was seen, or 0 if it was not.
+    """Return the inverse probability of censoring weights, of shape (rows, times).
 
-    That chance is the Kaplan-Meier estimate from these rows (Graf and others 1999). An event is
-    seen if censoring does not come before it (Gerds and Schumacher 2006).
+    A weight is 0 if the row's state at that time is unknown. Otherwise it is one over the chance of
+    staying uncensored from the row's entry until that time, or until its event if that came first.
+    The chance is the Kaplan-Meier estimate from these rows (Graf and others 1999). An event is seen
+    unless censoring comes strictly before it (Gerds and Schumacher 2006).
+
+    Suppose that three rows end at the times 1, 2 and 3, and only the first is censored. At time 2.5
+    their weights are ``[0, 1.5, 1.5]``: the two rows that were seen also stand for the one that was
+    lost.
     """
     censored = ~rows.event & (rows.time > rows.entry)
-    at, place = np.unique(rows.time[censored], return_inverse=True)
-    leaving = np.bincount(place, rows.weights[censored], len(at))
+    steps, step_of_row = np.unique(rows.time[censored], return_inverse=True)
+    leaving = np.bincount(step_of_row, rows.weights[censored], len(steps))
     followed = rows.weights * (rows.time > rows.entry)
-    staying = _weight_above(rows.time, followed, at, "right")
-    staying -= _weight_above(rows.entry, followed, at, "left")
-    # Where nobody stays, no row spans the step, so its size does not matter.
-    odds = np.divide(leaving, staying, np.zeros(len(at)), where=staying > 1e-9 * leaving)
+    staying = _weight_above(rows.time, followed, steps, "right")
+    staying -= _weight_above(rows.entry, followed, steps, "left")
+    # At each censoring time, one over the Kaplan-Meier estimate grows by a factor of 1 + odds. If
+    # nobody stays under observation, no row is followed across that step, so any factor will do.
+    odds = np.divide(leaving, staying, np.zeros(len(steps)), where=staying > 1e-9 * leaving)
     log_weight = np.append(0, np.log1p(odds).cumsum())
-    at_entry = log_weight[np.searchsorted(at, rows.entry, "right")][:, None]
-    if_failed = log_weight[np.searchsorted(at, rows.time, "left")][:, None]
-    if_alive = log_weight[np.searchsorted(at, times, "right")]
+    at_entry = log_weight[np.searchsorted(steps, rows.entry, "right")][:, None]
+    if_failed = log_weight[np.searchsorted(steps, rows.time, "left")][:, None]
+    if_alive = log_weight[np.searchsorted(steps, times, "right")]
     seen = [rows.failed(times), rows.time[:, None] > times]
     logs = np.select(seen, [if_failed, if_alive], -np.inf) - at_entry
     return np.exp(logs) * rows.entered(times)
 
 
 def _weight_above(
-    values: np.ndarray, weights: np.ndarray, at: np.ndarray, side: Literal["left", "right"]
+    values: np.ndarray, weights: np.ndarray, points: np.ndarray, side: Literal["left", "right"]
 ) -> np.ndarray:
-    """From the "left", values equal to a point count too."""
+    """Return the total weight of the values above each point. "left" also counts equal values."""
     order = np.argsort(values)
     from_the_top = np.append(weights[order][::-1].cumsum()[::-1], 0)
-    return from_the_top[np.searchsorted(values[order], at, side)]
-
-
-# Scores of survival curves.
-
-_PERCENTILES, _N_TIMES = (10, 80), 50
-_MOST_SHOWN = 3  # times in the calibration plot
+    return from_the_top[np.searchsorted(values[order], points, side)]
 
 
 def read_follow_up(
     outcome: Outcome, time: np.ndarray, event: Any, upper: Any, weights: np.ndarray
 ) -> tuple[Times, np.ndarray]:
-    """The rows, and the upper end of each one's interval, which is infinite if it has none."""
+    """Check the arguments of `score` for a survival time, and return the `Times` and ``upper``.
+
+    ``time`` and the returned ``upper`` have shape (rows,). That ``upper`` is finite only where the
+    event is known to lie in an interval. A left-censored row, whose time is missing, gets a time of
+    ``-inf``.
+    """
     name = outcome.likelihood.name
     if event is None and upper is None:
         raise ValueError(f"Scoring {name!r} needs event=. Pass event=True if no row is censored.")
@@ -135,28 +172,30 @@ def read_follow_up(
     entry = np.broadcast_to(-np.inf if outcome.start is None else outcome.start, time.shape)
     cure = "Measure both from one origin."
     refuse_rows(np.isfinite(time) & (entry > time), "entry is after the observed time", cure)
-    # The model says no more of a row that outlives its last period than that it does so.
     first = first_distribution(outcome)
     if first.discrete:
         cure = "A row is at risk from the period after its entry."
         refuse_rows(event & (entry == time), "entry is not before the observed period", cure)
+    # The model says nothing about times after its last period, so a later row is censored there.
     rows = Times(entry, np.minimum(time, first.last), event & (time <= first.last), weights)
     return rows, np.where(upper > time, upper, np.inf)
 
 
 def read_open_ends(values: Any, argument: str) -> np.ndarray:
-    """Numbers or durations, which may be infinite or missing."""
-    found = unwrap_numbers(read_vector_with_missing(values, argument))
-    if found.kind not in ("number", "duration"):
+    """Read numbers or durations as floats, and allow infinite and missing values."""
+    numbers = unwrap_numbers(read_vector_with_missing(values, argument))
+    if numbers.kind not in ("number", "duration"):
         raise ValueError(
-            f"{argument} must hold numbers or durations, but holds {found.kind} values."
+            f"{argument} must hold numbers or durations, but holds {numbers.kind} values."
         )
-    return found.floats
+    return numbers.floats
 
 
 def score_survival(outcome: Outcome, rows: Times, upper: np.ndarray, times: Any) -> Scores:
+    """Score one survival outcome. ``rows`` and ``upper`` come from `read_follow_up`."""
     logs = log_scores(outcome, rows, upper)
-    if np.isfinite(upper).any():  # Whether such a row was alive at a time is not known.
+    if np.isfinite(upper).any():
+        # The other scores need each row's state at each time, which is unknown within an interval.
         return Scores(*tabulate({"log_score": logs}, outcome.evaluation.row_labels(), rows.weights))
     times = read_score_times(times, rows, outcome.likelihood.discrete)
 
@@ -173,29 +212,43 @@ def score_risks(
     predict: Callable[[], np.ndarray],
     times: np.ndarray,
 ) -> Scores:
-    """``predict`` gives the chance of the event by row and time, from the outcome's start."""
+    """Add the Brier score, the concordance and the calibration to the rows' log scores ``logs``.
+
+    ``predict()`` returns the chance of the event by each time, of shape (rows, times), for rows
+    that have survived until ``outcome.start``. With delayed entry, this function changes that start
+    and calls ``predict`` again.
+    """
     risks = predict()
     errors = brier_errors(rows, 1 - risks, times)
     by_time = pd.Series(np.average(errors, 0, rows.weights), pd.Index(times, name="time"))
     by_row = {"log_score": logs, "integrated_brier": _mean_over(times, errors)}
     calibration = _calibration(rows, risks, times)
-    if rows.entry.max() > rows.entry.min():  # Risks compare only from one start.
+    if rows.entry.max() > rows.entry.min():
+        # Rows can be ranked only by risks over the same span, so start all at the first entry.
         outcome.start = rows.entry.min(keepdims=True)
         risks = predict()
-    whole = {"concordance": concordance(rows, _mean_over(times, risks))}
-    tables = tabulate(by_row, outcome.evaluation.row_labels(), rows.weights, whole)
+    overall = {"concordance": concordance(rows, _mean_over(times, risks))}
+    tables = tabulate(by_row, outcome.evaluation.row_labels(), rows.weights, overall)
     return Scores(*tables, by_time.rename("brier"), calibration)
 
 
 def log_scores(outcome: Outcome, rows: Times, upper: np.ndarray) -> np.ndarray:
+    """Return the logarithm of each row's posterior predictive likelihood, of shape (rows,)."""
     return log_pooled(outcome, _log_likelihood, rows.time, rows.event, upper)[:, 0]
 
 
 def _log_likelihood(
     distribution: Predictive, time: np.ndarray, event: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    time, interval = time[:, None], np.isfinite(upper)[:, None]
-    exact, logp = event[:, None] & ~interval, distribution.log_survival(time)
+    """Return each row's log likelihood under each draw, of shape (draws, rows, 1).
+
+    That is the density at ``time`` for an exact event, the chance of outliving ``time`` for a
+    censored row, and the chance of ``(time, upper]`` where ``upper`` is finite.
+    """
+    time = time[:, None]
+    interval = np.isfinite(upper)[:, None]
+    exact = event[:, None] & ~interval
+    logp = distribution.log_survival(time)
     if exact.any():
         logp = np.where(exact, distribution.log_density(np.where(exact, time, 1.0)), logp)
     if interval.any():
@@ -208,10 +261,11 @@ def _log_likelihood(
 
 
 def read_score_times(times: Any, rows: Times, discrete: bool) -> np.ndarray:
+    """Return the sorted times of the Brier score: the user's, once checked, or a default grid."""
     followed = rows.time[rows.weights > 0]
     first, last = rows.entry[rows.weights > 0].min(), followed.max()
     if times is None:
-        # Nobody is known to outlive the last time, which many rows may share.
+        # No row is known to outlive the last time, so stop before it, even if many rows share it.
         latest = followed[followed < last].max() if np.ptp(followed) else last
         ends = np.minimum(np.percentile(followed, _PERCENTILES), latest)
         times = np.linspace(ends[0], ends[1], _N_TIMES)
@@ -225,10 +279,12 @@ def read_score_times(times: Any, rows: Times, discrete: bool) -> np.ndarray:
 
 
 def _mean_over(times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Average each row of ``values``, of shape (rows, times), over time by the trapezoid rule."""
     return np.trapezoid(values, times) / np.ptp(times) if len(times) > 1 else values[:, 0]
 
 
 def _calibration(rows: Times, risks: np.ndarray, times: np.ndarray) -> xr.Dataset:
+    """Compare the risks, of shape (rows, times), with the observed shares at a few of the times."""
     if len(times) > _MOST_SHOWN:
         shown = np.arange(1, _MOST_SHOWN + 1) * len(times) // _MOST_SHOWN - 1
         risks, times = risks[:, shown], times[shown]
@@ -236,11 +292,8 @@ def _calibration(rows: Times, risks: np.ndarray, times: np.ndarray) -> xr.Datase
     return reliability(risks, rows.happened(times), weights, "time", times.tolist())
 
 
-# Scores of one cause's cumulative incidence, under competing risks.
-
-
 def read_causes(fitted: Fitted, events: Any, scored: FittedOutcome) -> list[FittedOutcome]:
-    """The likelihoods that ``events`` names, in its order."""
+    """Return the likelihoods of the competing causes, in the order of ``events``."""
     causes = [find_likelihood(fitted, name, "hazard") for name in events]
     names = [y.name for y in causes]
     if len(set(names)) < max(len(names), 2) or scored.name not in names:
@@ -252,9 +305,11 @@ def read_causes(fitted: Fitted, events: Any, scored: FittedOutcome) -> list[Fitt
 
 
 def read_endings(outcome: Outcome, events: Any) -> np.ndarray:
-    """By cause and row, whether the row ended so."""
-    own = [outcome.by_row(events[x], f"event[{x!r}]", lambda v, _: read_event(v)) for x in events]
-    endings = np.array([np.broadcast_to(x, outcome.evaluation.n_rows) for x in own])
+    """Return a mask of shape (causes, rows), which marks the cause in which each row ended."""
+    by_cause = [
+        outcome.by_row(events[x], f"event[{x!r}]", lambda v, _: read_event(v)) for x in events
+    ]
+    endings = np.array([np.broadcast_to(x, outcome.evaluation.n_rows) for x in by_cause])
     cure = "Only a row's first event counts, so mark at most one."
     refuse_rows(endings.sum(axis=0) > 1, "event is true for several causes", cure)
     return endings
@@ -269,22 +324,30 @@ def score_incidence(
     times: Any,
     new_groups: NewGroups,
 ) -> Scores:
-    """``outcome`` is the first event of the ``causes``, and so is that of the ``rows``."""
+    """Score the cumulative incidence of the cause ``scored``, under competing risks.
+
+    ``outcome`` is the time to the first event of any of the ``causes``, and ``rows`` is the
+    follow-up until that event. ``endings`` comes from `read_endings`.
+    """
     fitted, data = outcome.evaluation.fitted, outcome.evaluation.rows
     names = [y.name for y in causes]
-    logs, no_end = np.empty(len(rows.time)), np.full(len(rows.time), np.inf)
-    for k, own in enumerate(endings):
+    logs = np.empty(len(rows.time))
+    no_end = np.full(len(rows.time), np.inf)
+    # A row with an event takes the density of its own cause. A censored row takes the chance of no
+    # event at all, which is the same whichever cause is asked.
+    for k, ended in enumerate(endings):
         of_cause = Outcome(fitted, first_event(causes, k), data, None, new_groups)
-        of_cause.evaluation.n_rows, of_cause.start = len(logs), outcome.start
-        logs = np.where(own | ~rows.event, log_scores(of_cause, rows, no_end), logs)
+        of_cause.evaluation.n_rows = len(logs)
+        of_cause.start = outcome.start
+        logs = np.where(ended | ~rows.event, log_scores(of_cause, rows, no_end), logs)
     times = read_score_times(times, rows, scored.discrete)
     predict = partial(predict_cumulative_incidence, new_groups=new_groups, mean=True)
 
     def risks() -> np.ndarray:
         start = outcome.start
         given = start if start is None or len(start) > 1 else start[0]
-        found = predict(fitted, times, data, given=given, var_names=names)
-        return np.broadcast_to(found.sel(cause=scored.name).values, (len(logs), len(times)))
+        incidence = predict(fitted, times, data, given=given, var_names=names)
+        return np.broadcast_to(incidence.sel(cause=scored.name).values, (len(logs), len(times)))
 
     rivals = rows.event & ~endings[names.index(scored.name)]
     return score_risks(outcome, rows._replace(rival=rivals), logs, risks, times)
