@@ -1,6 +1,5 @@
-"""What the estimators share: the way from a table to a model, and on to a `Fit`."""
+"""The base class of the estimators, which builds a model from a table, samples it and predicts."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -12,15 +11,18 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import first_few, warn
-from pymc_cloglog.data.tables import split_table
+from pymc_cloglog.data.schema import Schema
 from pymc_cloglog.estimators import inputs, sampling
 from pymc_cloglog.fit.fit import Fit, as_fitted
+from pymc_cloglog.fit.needs import needs_of
+from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
+from pymc_cloglog.prediction.rows.reading import read_rows
 
 _FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "max_nodes")
 
 
 class BARTEstimator(BaseEstimator):
-    """A subclass reads its outcome, and adds a forest "f" and a likelihood "y" to the model."""
+    """The steps that all estimators share. A subclass supplies the outcome and the model."""
 
     draws: int
     tune: int
@@ -31,9 +33,11 @@ class BARTEstimator(BaseEstimator):
     fit_: Fit
 
     def _read_outcome(self, y: Any) -> np.ndarray:
+        """Check the user's ``y``, and return it as an array of shape (rows,)."""
         raise NotImplementedError
 
     def _add_variables(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
+        """Add a forest "f" and a likelihood "y" to the open model. All weights are positive."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -58,7 +62,8 @@ class BARTEstimator(BaseEstimator):
             If the chains disagree. That check needs two chains of 100 draws.
         """
         if hasattr(self, "fit_"):
-            del self.fit_  # Should this call fail, the old fit must not answer under new labels.
+            # If this call fails, the old fit must not predict under the new columns and classes.
+            del self.fit_
         lengths = self._lengths()
         with sampling.ONE_AT_A_TIME:
             model = self._model(X, y, sample_weight)
@@ -67,7 +72,7 @@ class BARTEstimator(BaseEstimator):
         return self
 
     def build_model(self, X: Any, y: Any, sample_weight: Any = None) -> pm.Model:
-        """The model that `fit` would sample, to add to or to sample yourself.
+        """Return the model that `fit` would sample, to add to or to sample yourself.
 
         The estimator is left as it was, and need not be fitted.
 
@@ -88,20 +93,27 @@ class BARTEstimator(BaseEstimator):
         return clone(self)._model(X, y, sample_weight)
 
     def _model(self, X: Any, y: Any, sample_weight: Any) -> pm.Model:
+        """Check the inputs, and build the model on the rows of positive weight.
+
+        This also sets the attributes that describe the inputs, such as ``n_features_in_``.
+        """
         X = inputs.read_covariates(X)
         validate_data(self, X, y, skip_check_array=True)
         if not len(X):
             raise ValueError("X has no rows. Give at least one.")
         inputs.require_same_rows(X, "y", y)
         inputs.require_same_rows(X, "sample_weight", sample_weight)
-        inputs.require_length(X, y := self._read_outcome(y))
+        y = self._read_outcome(y)
+        inputs.require_length(X, y)
         weights = inputs.read_sample_weight(sample_weight, len(X))
         counted = weights > 0
-        with pm.Model(model=None) as model:  # Never part of a model that the caller has open.
+        # With model=None, it does not become part of a model that the caller has open.
+        with pm.Model(model=None) as model:
             self._add_variables(inputs.take_rows(X, counted), y[counted], weights[counted])
         return model
 
     def _lengths(self) -> dict[str, int]:
+        """Check the sampling options, and return the numbers of draws, tuning draws and chains."""
         require_count("draws", self.draws, 1)
         require_count("tune", self.tune, 0)
         require_count("chains", self.chains, 1)
@@ -114,6 +126,7 @@ class BARTEstimator(BaseEstimator):
         return {"draws": self.draws, "tune": self.tune, "chains": self.chains}
 
     def _forest_options(self, **defaults: Any) -> dict[str, Any]:
+        """Return the forest's keywords: the user's ``forest_options``, over ``defaults``."""
         given = {} if self.forest_options is None else self.forest_options
         if not isinstance(given, Mapping) or not set(given) <= set(_FOREST_OPTIONS):
             raise ValueError(
@@ -123,13 +136,16 @@ class BARTEstimator(BaseEstimator):
         return {"store": False, **defaults, **given}
 
     def _predict(self, function: Callable[..., Any], X: Any, **options: Any) -> np.ndarray:
-        """Call one of the package's predictions. An unseen level is averaged over."""
+        """Call a prediction function at the rows of ``X``, averaging over any unseen level."""
         check_is_fitted(self)
         X = inputs.read_covariates(X)
         validate_data(self, X, skip_check_array=True, reset=False)
-        found = function(self.fit_, data=X, new_groups="average", **options).values
-        _warn_of_new_levels(self.fit_, X)
-        return found
+        fitted = as_fitted(self.fit_, None)
+        rows = read_rows(fitted, needs_of(fitted, fitted.likelihoods["y"].parameters), X)
+        prediction = function(self.fit_, data=rows, new_groups="average", **options).values
+        warn_of_extrapolation(fitted, rows)  # A prediction skips this for rows already read.
+        _warn_of_new_levels(fitted.forests["f"].schema, rows.tables["f"].schema)
+        return prediction
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")
@@ -141,19 +157,15 @@ class BARTEstimator(BaseEstimator):
         return tags
 
 
-def _warn_of_new_levels(fit: Fit, X: Any) -> None:
-    known = as_fitted(fit, None).forests["f"].schema
-    if not known.n_known.any():
-        return
-    with warnings.catch_warnings(action="ignore"):  # The prediction has read the same table.
-        seen = known.read(split_table(X, "X")).schema
-    found = [
+def _warn_of_new_levels(known: Schema, seen: Schema) -> None:
+    """Warn of the levels that reading new rows has added to the fit's schema, as spare ones."""
+    unseen = [
         f"{old.name!r} has the unseen level {first_few(new.spare[len(old.spare) :])}"
         for old, new in zip(known.columns, seen.columns, strict=True)
         if new.spare != old.spare
     ]
-    if found:
+    if unseen:
         warn(
-            f"Column {'; column '.join(found)}. Those rows are predicted by averaging over the "
+            f"Column {'; column '.join(unseen)}. Those rows are predicted by averaging over the "
             "effects that a new level may have."
         )
