@@ -1,4 +1,4 @@
-"""Confounded treatment effects over repeated data sets, and the cost of partial dependence."""
+"""Measure how well confounded treatment effects are recovered, and time partial dependence."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -31,7 +31,8 @@ class Trial(NamedTuple):
     effects: np.ndarray
 
 
-# From a data set, its propensity scores and a seed, to effects by chain, draw and row.
+# A method takes a data set, its propensity scores and a seed. It returns the effects by chain, draw
+# and row, with one row for all if the effect is constant.
 type Method = Callable[[Trial, np.ndarray, int], np.ndarray]
 
 
@@ -61,12 +62,15 @@ class Refit:
 
 
 def _data(name: str, *columns: int) -> Variable:
-    """A container for `Refit` to fill."""
+    """Return a ``pm.Data`` of random numbers, which `Refit` replaces with each data set."""
     return pm.Data(name, np.random.default_rng(0).random((ROWS, *columns)))
 
 
 def _propensity_model() -> Callable[[Trial, int], np.ndarray]:
-    """Estimates each row's chance of treatment. A posterior mean needs few draws."""
+    """Return a function that estimates each row's chance of treatment.
+
+    Only the posterior mean is used, so a few draws are enough.
+    """
     with pm.Model() as model:
         r = pc.LogGammaBART("r", _data("X", 10), store=False)
         pc.Binary("z", r, observed=pm.Data("treated", np.arange(ROWS) % 2.0))
@@ -82,7 +86,7 @@ def _propensity_model() -> Callable[[Trial, int], np.ndarray]:
 def run(
     simulate: Callable[[int], Trial], methods: dict[str, Method], seeds: Iterable[int]
 ) -> Iterable[dict[str, object]]:
-    """A record for each data set and method. All methods get the same propensity scores."""
+    """Yield a record for each data set and method. All methods get the same propensity scores."""
     propensity = _propensity_model()
     for seed in seeds:
         trial = simulate(seed)
@@ -108,11 +112,11 @@ def summarise(records: Iterable[dict[str, object]]) -> pd.DataFrame:
     results = pd.DataFrame(records).groupby("method", sort=False)
     of_average = "90% cover", "95% cover", "bias", "its error", "sd of errors", "posterior sd"
     report.header("method", *of_average, "median ESS", "rows' RMSE", "its error", "rows covered")
-    for name, own in results:
-        covered, error = [int(own[level].sum()) for level in ("90%", "95%")], own["error"]
-        errors = error.mean(), error.sem(), error.std(), own["sd"].mean()
-        rows = own["RMSE"].mean(), own["RMSE"].sem(), own["rows covered"].mean()
-        report.row(str(name), *covered, *errors, int(own["ESS"].median()), *rows)
+    for name, group in results:
+        covered, error = [int(group[level].sum()) for level in ("90%", "95%")], group["error"]
+        errors = error.mean(), error.sem(), error.std(), group["sd"].mean()
+        rows = group["RMSE"].mean(), group["RMSE"].sem(), group["rows covered"].mean()
+        report.row(str(name), *covered, *errors, int(group["ESS"].median()), *rows)
     return results.mean()
 
 
@@ -129,7 +133,7 @@ def constant(options: Options) -> None:
 
 
 def constant_trial(seed: int) -> Trial:
-    """The ordinal benchmark, with a treatment."""
+    """Simulate the ordinal benchmark, with a confounded treatment of constant effect."""
     rng = np.random.default_rng(seed)
     X = problems.covariates(ROWS, rng)
     treated = rng.binomial(1, 0.25 + 0.5 * X[:, 3]).astype(float)
@@ -138,12 +142,16 @@ def constant_trial(seed: int) -> Trial:
 
 
 def constant_methods(settings: Settings) -> dict[str, Method]:
-    """The plain model, the cure, and a regression that knows the true risk."""
+    """Return the plain model, the adjusted model, and a regression that knows the true risk.
+
+    The adjusted model has the propensity score as a column, and subtracts it from the treatment.
+    """
     refits = {columns: Refit(_constant_model(columns), settings) for columns in (10, 11)}
 
     def ours(trial: Trial, score: np.ndarray, seed: int, adjust: bool) -> np.ndarray:
         X = np.column_stack([trial.X, score]) if adjust else trial.X
-        data = {"X": X, "treated": trial.treated - adjust * score, "outcome": trial.y}
+        treated = trial.treated - score if adjust else trial.treated
+        data = {"X": X, "treated": treated, "outcome": trial.y}
         return refits[X.shape[1]](seed, **data).posterior["effect"].values[..., None]
 
     return {
@@ -162,12 +170,15 @@ def _constant_model(columns: int) -> pm.Model:
 
 
 def _knowing_the_risk(trial: Trial, score: np.ndarray, seed: int) -> np.ndarray:
-    """Maximum likelihood with the true risk as an offset: how lucky these data sets are."""
+    """Estimate the effect by maximum likelihood, with the true risk as an offset.
+
+    Its coverage shows how far these particular data sets stray from 95% by luck alone.
+    """
     import statsmodels.api as sm
 
     row, stage = np.nonzero(trial.y[:, None] >= np.arange(3))
     design = np.column_stack([trial.treated[row], np.eye(3)[stage]])
-    family = sm.families.Binomial(sm.families.likelihoods.links.CLogLog())
+    family = sm.families.Binomial(sm.families.links.CLogLog())
     risk = problems.log_risk(trial.X)[row]
     fit = sm.GLM(trial.y[row] == stage, design, family, offset=risk).fit()
     return np.random.default_rng(seed).normal(fit.params[0], fit.bse[0], (1, 4000, 1))
@@ -189,7 +200,7 @@ def varying(options: Options) -> None:
 
 
 def varying_trial(seed: int) -> Trial:
-    """The treatment goes mostly to those whose outcome would have been high anyway."""
+    """Simulate a treatment that goes mostly to those whose outcome would be high anyway."""
     rng = np.random.default_rng(seed)
     X = problems.covariates(ROWS, rng)
     risk, effects = problems.log_risk(X), X[:, 3] + (X[:, 5] > 0.5)
@@ -198,7 +209,7 @@ def varying_trial(seed: int) -> Trial:
 
 
 def varying_methods(settings: Settings) -> dict[str, Method]:
-    """``base + (b + gain) * treated``: as it is, and with the score as a column of ``base``."""
+    """Return a causal forest, without and with the propensity score as a column of ``base``."""
     refits = {columns: Refit(_varying_model(columns), settings) for columns in (10, 11)}
 
     def ours(trial: Trial, score: np.ndarray, seed: int, adjust: bool) -> np.ndarray:
@@ -213,7 +224,7 @@ def varying_methods(settings: Settings) -> dict[str, Method]:
 
 
 def _varying_model(columns: int) -> pm.Model:
-    """For an outcome in units of its standard deviation."""
+    """Build the causal forest, for an outcome in units of its standard deviation."""
     with pm.Model() as model:
         base = pc.NormalBART("base", _data("X", columns), sigma=1.0, store=False)
         gain = pc.NormalBART("gain", _data("moderators", 10), m=50, sigma=0.3, store=False)
@@ -224,7 +235,7 @@ def _varying_model(columns: int) -> pm.Model:
 
 
 def causal_forest(trial: Trial, score: np.ndarray, seed: int, settings: Settings) -> np.ndarray:
-    """stochtree's BCF at its default priors. After its greedy start, a draw is one sweep."""
+    """Fit stochtree's BCF at its default priors. After its greedy start, a draw is one sweep."""
     from stochtree import BCFModel
 
     model = BCFModel()
@@ -242,7 +253,7 @@ def dependence(options: Options) -> None:
     model = ordinal_model(problem.X, problem.y, settings)
     idata = sample_model(model, settings).idata
     curves = partial(pc.partial_dependence, predict=pc.predict_proba, model=model)
-    curves(idata.isel(draw=[0]), "x0")  # compiles
+    curves(idata.isel(draw=[0]), "x0")  # This compiles the kernels before the timing.
     found, seconds = timed(curves, idata)
     values, at = found["x0"], found["x0"]["at"].values
     plain, slow = timed(lambda: [pc.average(idata, {"x0": x}, model=model) for x in at])

@@ -1,4 +1,4 @@
-"""What an explanation costs, and whether the right columns are ranked first and selected."""
+"""Time explanations, and measure whether the right columns are ranked first and selected."""
 
 import statistics
 import time
@@ -19,7 +19,7 @@ from benchmarks.samplers.sampling import sample
 def _fit(
     X: pd.DataFrame, y: np.ndarray, settings: Settings, seed: int, smooth: bool = False
 ) -> tuple[pc.Fit, float]:
-    """400 draws of a default forest with normal errors, and the seconds of the sampling."""
+    """Fit a default forest with normal errors. Return 400 draws, and the seconds of sampling."""
     with pm.Model():
         f = pc.NormalBART("f", X, mu=y.mean(), sigma=y.std(), smooth=smooth, store=False)
         pm.Normal("y", f, pm.HalfNormal("noise", y.std()), observed=y)
@@ -28,7 +28,7 @@ def _fit(
 
 
 def _friedman(rows: int, columns: int, seed: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
-    """The table, the function of its first five columns, and standard normal noise."""
+    """Return a table, Friedman's function of its first five columns, and standard normal noise."""
     rng = np.random.default_rng(seed)
     X = rng.random((rows, columns))
     a, b, c, d, e = X.T[:5]
@@ -37,6 +37,7 @@ def _friedman(rows: int, columns: int, seed: int) -> tuple[pd.DataFrame, np.ndar
 
 
 def _kinds(options: Options) -> Iterator[tuple[str, bool]]:
+    """Yield the name of each kind of forest to run, and whether it is smooth."""
     return ((kind, kind == "smooth") for kind in options.sets or ("hard", "smooth"))
 
 
@@ -52,7 +53,9 @@ def cost(options: Options) -> None:
     report.header("forest", "seconds to fit", "100 rows", "importance", "with predict, a row")
     for kind, smooth in _kinds(options):
         fit, seconds = _fit(X, f + noise, options.settings(2, 200), 0, smooth)
-        pc.explain(fit, new[:1], predict=pc.predict_mean), pc.explain(fit, new[:1])
+        # These two calls compile the kernels before the timing.
+        pc.explain(fit, new[:1], predict=pc.predict_mean)
+        pc.explain(fit, new[:1])
         few, some, many = (
             statistics.median(timed(pc.explain, fit, new[:n])[1] for _ in range(3))
             for n in (100, len(new) // 10, None)

@@ -1,156 +1,201 @@
-"""Whether each kind of row had both of the treatments that an effect compares."""
+"""Warn when the covariates all but fix the treatment whose effect is asked for.
+
+An effect compares treated rows with similar untreated ones. Where only one treatment occurs, there
+is nothing to compare, and the answer comes from the prior. To find such rows, we estimate each
+row's chance of treatment, its propensity score, with a quick additive model. That model misses
+pure interactions, so the check errs toward silence.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from pymc_cloglog.analysis.effects.predictor import Inputs
 from pymc_cloglog.data.messages import warn
-from pymc_cloglog.fit.columns import on_a_line
 from pymc_cloglog.fit.inputs import DataPlace, Places
 from pymc_cloglog.fit.needs import inputs_behind
 from pymc_cloglog.prediction.rows.reading import Rows
 
-# A treatment is out of a row's reach if its chance there is under this part of its overall share.
-_OUT_OF_REACH = 0.05
-_MANY = 0.1  # of the rows
+# A row lacks overlap if its chance of one arm is under this fraction of that arm's overall share.
+_LEAST_RELATIVE_CHANCE = 0.05
+# We warn if more than this share of the rows lack overlap.
+_TOLERATED_SHARE = 0.1
+# With fewer training rows we check nothing, and of more we use an evenly spaced sample.
 _FEWEST_ROWS, _MOST_ROWS = 30, 3000
-_MOST_LEVELS, _MOST_TERMS, _MOST_CHOSEN = 30, 300, 25
-_STEPS = np.linspace(0, 1, 11)[1:-1]
-_RIDGE = 0.02  # It keeps the weights finite when a rule decides the treatment.
-
-Term = Callable[[np.ndarray], np.ndarray]
+# A covariate needs this many distinct values to be taken for the label of a subject.
+_FEWEST_SUBJECTS = 20
+# The regression ignores levels with fewer rows than the first number. The second limits its terms.
+_FEWEST_ROWS_OF_LEVEL, _MOST_TERMS = 5, 50
+# This penalty keeps the regression's weights finite when a rule decides the treatment.
+_RIDGE = 0.2
 
 
 class _Covariate(NamedTuple):
-    trained: np.ndarray
-    asked: np.ndarray
+    trained: np.ndarray  # (training rows,) encoded values
+    asked: np.ndarray  # (rows of the effect,) encoded values
     has_levels: bool
+    is_group: bool = False  # whether it is the index of a group effect
 
 
-def warn_of_no_overlap(inputs: Inputs, chosen: Sequence[Places], arms: tuple[Rows, Rows]) -> None:
-    """The chance of treatment comes from a quick additive model, so this errs toward silence."""
-    for places in chosen:
-        n, of = _out_of_reach(inputs, places, chosen, arms)
-        if n > _MANY * of:
+def warn_of_no_overlap(
+    inputs: Inputs, treatments: Sequence[Places], arms: tuple[Rows, Rows]
+) -> None:
+    """Warn if many rows could not have had both values of one of the ``treatments``.
+
+    ``arms`` holds the rows of the effect twice, with the treatments set in each of the two ways.
+    """
+    trained = inputs.training_rows or inputs.rows
+    for treatment in treatments:
+        arm = _observed_arm(inputs, treatment, trained, arms)
+        asked = inputs.observed(treatment, arms[0])
+        if arm is None or asked is None:
+            continue
+        n_rows = len(asked[1])
+        covariates = [
+            covariate
+            for covariate in _covariates(inputs, treatments, trained, arms[0])
+            if (len(covariate.trained), len(covariate.asked)) == (len(arm), n_rows)
+        ]
+        n_lacking = _count_without_overlap(covariates, arm)
+        if n_lacking > _TOLERATED_SHARE * n_rows:
             warn(
-                f"There is little overlap: for {n:,} of the {of:,} rows, the other covariates all "
-                f"but fix {places.name!r}, so their effect rests on the prior and not on a "
-                "comparison. Give as data only the rows that could have had either value."
+                f"There is little overlap: for {n_lacking:,} of the {n_rows:,} rows, the other "
+                f"covariates all but fix {treatment.name!r}, so their effect rests on the prior "
+                "and not on a comparison. Give as data only the rows that could have had either "
+                "value. If another input is a copy of this one, set both."
             )
             return
 
 
-def _out_of_reach(
-    inputs: Inputs, places: Places, chosen: Sequence[Places], arms: tuple[Rows, Rows]
-) -> tuple[int, int]:
-    """So many rows, of so many."""
-    trained = inputs.training_rows or inputs.rows
-    found = [inputs.observed(places, rows) for rows in (trained, *arms)]
-    if not all(own and own[1].ndim == 1 for own in found):
-        return 0, 0
-    [(column, x), (_, first), (_, second)] = filter(None, found)
+def _observed_arm(
+    inputs: Inputs, treatment: Places, trained: Rows, arms: tuple[Rows, Rows]
+) -> np.ndarray | None:
+    """Return 1 for each training row in one arm, 0 for those in the other, and NaN for the rest.
+
+    A dose is split at its median. Return None if the treatment does not have one value for each
+    row, or is the same in both arms.
+    """
+    observed = [inputs.observed(treatment, rows) for rows in (trained, *arms)]
+    if not all(pair and pair[1].ndim == 1 for pair in observed):
+        return None
+    [(column, x), (_, first), (_, second)] = filter(None, observed)
     if np.array_equal(first, second, equal_nan=True):
-        return 0, 0
-    side = _sides(x, first, second, column.has_levels)
-    covariates = [
-        c for c in _covariates(inputs, chosen, trained, arms[0]) if len(c.trained) == len(x)
-    ]
-    # A copy of the treatment has a warning of its own.
-    covariates = [
-        c for c in covariates if len(c.asked) == len(first) and not on_a_line(x, c.trained)
-    ]
-    rows = np.flatnonzero(~np.isnan(side))
-    if len(rows) < _FEWEST_ROWS or not covariates or not np.ptp(side[rows]):
-        return 0, 0
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-    chance, share = _chances(covariates, rows, side[rows]), side[rows].mean()
-    reach = np.minimum(chance / share, (1 - chance) / (1 - share))
-    return int(np.sum(reach < _OUT_OF_REACH)), len(reach)
-
-
-def _sides(x: np.ndarray, first: np.ndarray, second: np.ndarray, has_levels: bool) -> np.ndarray:
-    """1 for the rows of one arm, 0 for the other's, and NaN for neither. A dose is split in two."""
-    if not has_levels and len(np.unique(x)) > 2:
-        middle = np.nanmedian(x)
-        return np.where(np.isnan(x), np.nan, x > middle if middle < np.nanmax(x) else x == middle)
-    [one, *other] = [own[0] for own in (first, second) if not np.ptp(own)] or [np.nanmax(x)]
-    return np.where(x == one, 1.0, np.where(x == other[0] if other else True, 0.0, np.nan))
+        return None
+    if not column.has_levels and len(np.unique(x)) > 2:
+        median = np.nanmedian(x)
+        is_high = x > median if median < np.nanmax(x) else x == median
+        return np.where(np.isnan(x), np.nan, is_high)
+    # An arm may give every row the same value, or each row its own.
+    values = [given[0] for given in (first, second) if np.ptp(given) == 0]
+    if len(values) == 2:
+        return np.select([x == values[0], x == values[1]], [1.0, 0.0], np.nan)
+    return (x == (values[0] if values else np.nanmax(x))).astype(float)
 
 
 def _covariates(
-    inputs: Inputs, chosen: Sequence[Places], trained: Rows, asked: Rows
+    inputs: Inputs, treatments: Sequence[Places], trained: Rows, asked: Rows
 ) -> Iterator[_Covariate]:
-    """Every input by row but those that are set, and what is computed from them."""
-    fitted, own = inputs.fitted, {x for p in chosen for x in (*p.data, *map(DataPlace, p.groups))}
-    for key in inputs.needs.row_forests:
-        is_computed = {x.name for x in own} & set(inputs_behind(fitted.forests[key]))
-        if key in trained.tables and key in asked.tables and not is_computed:
-            (schema, X), new = trained.tables[key], asked.tables[key].X
+    """Yield every per-row input, except the treatments and what is computed from them."""
+    set_data = {x for places in treatments for x in (*places.data, *map(DataPlace, places.groups))}
+    for forest in inputs.needs.row_forests:
+        is_computed = {x.name for x in set_data} & set(inputs_behind(inputs.forests[forest]))
+        if forest in trained.tables and forest in asked.tables and not is_computed:
+            (schema, old), new = trained.tables[forest], asked.tables[forest].X
             for j, column in enumerate(schema.columns):
-                if all(places.columns.get(key) != j for places in chosen):
-                    yield _Covariate(X[:, j], new[:, j], column.has_levels)
+                if all(places.columns.get(forest) != j for places in treatments):
+                    yield _Covariate(old[:, j], new[:, j], column.has_levels)
     for name in inputs.needs.inputs:
-        if inputs.needs.row_inputs.get(name) == 0 and name in trained.data and name in asked.data:
+        is_by_row = inputs.needs.row_inputs.get(name) == 0
+        if is_by_row and name in trained.data and name in asked.data and asked.data[name].ndim < 3:
             old, new = trained.data[name].astype(float), asked.data[name].astype(float)
-            for k in range(old.shape[1]) if old.ndim == 2 else [None] * (old.ndim == 1):
-                if own.isdisjoint([DataPlace(name), place := DataPlace(name, k)]):
-                    yield _Covariate(place.of(old), place.of(new), fitted.inputs[name].is_index)
+            is_index = inputs.fitted.inputs[name].is_index
+            for k in range(old.shape[1]) if old.ndim == 2 else [None]:
+                place = DataPlace(name, k)
+                if set_data.isdisjoint([DataPlace(name), place]):
+                    yield _Covariate(place.of(old), place.of(new), is_index, is_index)
 
 
-def _chances(covariates: list[_Covariate], rows: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """At the rows asked for, by logistic regression on the terms that clearly matter."""
-    terms = [term for covariate in covariates for term in _terms(covariate, rows, side)]
-    clear = 2 * np.log(len(terms) + 1) + 4  # Chance seldom gives any term such a score statistic.
-    terms = sorted(terms, key=lambda term: -term[0])[:_MOST_TERMS]
-    design = np.column_stack([np.ones(len(rows)), *(f(c.trained[rows]) for _, c, f in terms)])
-    chosen = [0]
-    while True:
-        weights, statistics = _logistic_regression(design, chosen, side)
-        if statistics.max() < clear or len(chosen) > _MOST_CHOSEN:
-            break
-        chosen.append(int(statistics.argmax()))
-    logits = np.full(len(covariates[0].asked), weights[0])
-    for weight, (_, covariate, term) in zip(
-        weights[1:], (terms[k - 1] for k in chosen[1:]), strict=True
-    ):
-        logits += weight * term(covariate.asked)
+def _count_without_overlap(covariates: list[_Covariate], arm: np.ndarray) -> int:
+    """Return the number of the effect's rows that had almost no chance of one of the arms."""
+    rows = np.flatnonzero(~np.isnan(arm))
+    if len(rows) < _FEWEST_ROWS or not covariates:
+        return 0
+    rows = _one_row_per_subject(covariates, arm, rows)
+    rows = rows[:: int(np.ceil(len(rows) / _MOST_ROWS))]
+    share = arm[rows].mean()
+    if share in (0, 1):
+        return 0
+    chance = _propensity_scores(covariates, rows, arm[rows])
+    relative_chance = np.minimum(chance / share, (1 - chance) / (1 - share))
+    return int(np.sum(relative_chance < _LEAST_RELATIVE_CHANCE))
+
+
+def _one_row_per_subject(
+    covariates: list[_Covariate], arm: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Return one of the ``rows`` for each subject, if whole subjects were assigned to the arms.
+
+    Twelve weighings of one pig are one toss of the coin. Counted twelve times, they would make the
+    pig's label, or its weight at birth, seem to fix its diet. The subjects are the values of a
+    group index, or of any covariate with many values, within which the arm never changes. Of
+    several such, as with pigs in pens, the one with the fewest values is what was assigned.
+    """
+    kept = rows
+    for covariate in covariates:
+        _, first, subject = np.unique(
+            covariate.trained[rows], return_index=True, return_inverse=True
+        )
+        may_be_label = covariate.is_group or len(first) >= _FEWEST_SUBJECTS
+        is_constant_within = np.array_equal(arm[rows[first]][subject], arm[rows])
+        if may_be_label and is_constant_within and len(first) < len(kept):
+            kept = rows[first]
+    return kept
+
+
+def _propensity_scores(
+    covariates: list[_Covariate], rows: np.ndarray, arm: np.ndarray
+) -> np.ndarray:
+    """Return the chance of arm 1 at each of the effect's rows, by ridge logistic regression.
+
+    ``arm`` is that of the training ``rows``. The regression uses only the terms whose correlation
+    with it is beyond chance, so in a randomised experiment it usually has none.
+    """
+    terms = [(c, term) for c in covariates for term in _terms(c.trained[rows], c.has_levels)]
+    correlations = np.array([np.corrcoef(term(c.trained[rows]), arm)[0, 1] for c, term in terms])
+    z_scores = abs(correlations) * np.sqrt(len(rows))
+    beyond_chance = -special.ndtri(0.025 / max(len(terms), 1))  # Bonferroni's bound, at 5%
+    terms = [terms[k] for k in np.argsort(-z_scores)[:_MOST_TERMS] if z_scores[k] > beyond_chance]
+    design = np.column_stack([np.ones(len(rows)), *(term(c.trained[rows]) for c, term in terms)])
+
+    def loss_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logits, penalty = design @ weights, _RIDGE * np.append(0, weights[1:])
+        loss = np.logaddexp(0, logits).sum() - arm @ logits + penalty @ weights / 2
+        return loss, (special.expit(logits) - arm) @ design + penalty
+
+    start = np.zeros(design.shape[1])
+    intercept, *slopes = optimize.minimize(loss_and_gradient, start, jac=True, method="L-BFGS-B").x
+    logits = np.full(len(covariates[0].asked), intercept)
+    for slope, (covariate, term) in zip(slopes, terms, strict=True):
+        logits += slope * term(covariate.asked)
     return special.expit(logits)
 
 
-def _terms(
-    covariate: _Covariate, rows: np.ndarray, side: np.ndarray
-) -> Iterator[tuple[float, _Covariate, Term]]:
-    """A line and steps, or each common level. Each comes with its correlation with ``side``."""
-    x = covariate.trained[rows]
+def _terms(x: np.ndarray, has_levels: bool) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return the functions of one covariate that the regression may use, given its values ``x``.
+
+    Categories get an indicator for each level, and numbers a line and a step at each decile. Both
+    get an indicator for a missing value.
+    """
     values, counts = np.unique(x[~np.isnan(x)], return_counts=True)
-    terms: list[Term] = [np.isnan]
-    if covariate.has_levels:
-        terms += [partial(np.equal, level) for level in values[np.argsort(-counts)[:_MOST_LEVELS]]]
+    terms: list[Callable[[np.ndarray], np.ndarray]] = [np.isnan]
+    if has_levels:
+        terms += [partial(np.equal, level) for level in values[counts >= _FEWEST_ROWS_OF_LEVEL]]
     elif len(values) > 1:
         centre, scale = np.nanmean(x), np.nanstd(x)
-        terms += [lambda x: np.nan_to_num((x - centre) / scale)]
-        terms += [partial(np.less, cut) for cut in np.unique(np.nanquantile(x, _STEPS))]
-    for term in terms:
-        if (own := term(x).astype(float)).std():
-            yield abs(np.mean(own * (side - side.mean()))) / own.std(), covariate, term
-
-
-def _logistic_regression(
-    design: np.ndarray, chosen: list[int], y: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The weights of the chosen columns, by Newton's method, and every other's score statistic."""
-    own, weights = design[:, chosen], np.zeros(len(chosen))
-    for _ in range(15):
-        p = special.expit(own @ weights)
-        weighted = own.T * (p * (1 - p))
-        precision = weighted @ own + _RIDGE * np.eye(len(chosen))
-        weights += np.linalg.solve(precision, own.T @ (y - p) - _RIDGE * weights)
-    shared = weighted @ design
-    information = (p * (1 - p)) @ design**2 - (shared * np.linalg.solve(precision, shared)).sum(0)
-    statistics = ((y - p) @ design) ** 2 / (information + _RIDGE)
-    statistics[chosen] = 0
-    return weights, statistics
+        terms.append(lambda x: np.nan_to_num((x - centre) / scale))
+        deciles = np.unique(np.nanquantile(x, np.arange(1, 10) / 10))
+        terms += [partial(np.less, cut) for cut in deciles]
+    return [term for term in terms if term(x).std() > 0]

@@ -1,4 +1,9 @@
-"""A prediction function, bound to a fit and to the inputs that it reads."""
+"""Bind a prediction function to a fit, so that it can be called at many versions of the rows.
+
+Effects and explanations all work by changing some inputs and predicting again. `Inputs` says what
+a prediction reads, and where a name occurs among that. `Predictor` makes the predictions, a block
+of draws at a time.
+"""
 
 from collections.abc import Callable, Sequence
 from copy import copy
@@ -12,6 +17,7 @@ import xarray as xr
 
 import pymc_cloglog.prediction.curves as curves
 from pymc_cloglog.data import Column
+from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Named
@@ -34,19 +40,37 @@ from pymc_cloglog.prediction.rows.checks import count_rows
 from pymc_cloglog.prediction.rows.data_values import group_column
 from pymc_cloglog.prediction.rows.reading import Rows, SameRows, read_rows, training_rows
 
-# What a prediction reads from the data, and the places where a name occurs among that.
+Predict = Callable[..., xr.DataArray]
+# The first draw of each chain is enough to learn the shape and the labels of a prediction.
+FIRST_DRAW = slice(1)
+
+# This is the quantity that each of our prediction functions asks of a likelihood.
+_QUANTITIES: dict[Predict, Quantity] = {
+    predict_proba: "proba",
+    predict_mean: "mean",
+    curves.predict_survival: "survival",
+    curves.predict_hazard: "hazard",
+    curves.predict_rmst: "rmst",
+    curves.predict_density: "density",
+    curves.predict_cdf: "cdf",
+    curves.predict_quantiles: "quantiles",
+}
 
 
 class Inputs:
-    """The forests and the ``pm.Data`` behind some expressions, at the rows of ``data``.
+    """The forests and the ``pm.Data`` that some expressions read, at the rows of ``data``.
 
     Attributes
     ----------
     fitted : Fitted
     needs : Needs
+        What the expressions read, and which of that has an entry for each row.
     rows : Rows
+        The value of each input.
+    forests : dict of ForestInput
+        The forests that are read, by name.
     variables : list of str
-        Every ``pm.Data`` of the user's that enters, also through a forest.
+        The user's ``pm.Data`` that are read, directly or through a forest.
     """
 
     def __init__(self, fitted: Fitted, expressions: Sequence[Expression], data: Any) -> None:
@@ -58,7 +82,7 @@ class Inputs:
 
     @property
     def training_rows(self) -> Rows | None:
-        """None for a loaded fit."""
+        """The rows that the model was fitted to, or None for a loaded fit, which has none."""
         return training_rows(self.fitted, self.needs)
 
     @property
@@ -67,27 +91,32 @@ class Inputs:
 
     @property
     def names(self) -> list[str]:
-        """All that can be set."""
+        """The names of all the inputs that can be set."""
         table = input_table(self.fitted)
         names = (x for x in table.places if table.within(x, self.forests, self.variables))
         return [x for x in names if x == self.fitted.short_name(x) or x in self.column_names]
 
     def places(self, name: str, argument: str) -> Places:
-        """Where a name occurs. ``argument`` is blamed if nowhere."""
-        if (found := input_table(self.fitted).within(name, self.forests, self.variables)) is None:
+        """Return where a name occurs, or raise an error that mentions the user's ``argument``."""
+        places = input_table(self.fitted).within(name, self.forests, self.variables)
+        if places is None:
             raise ValueError(
                 f"{argument} names {name!r}, which is no column of a forest, and no pm.Data that "
                 f"this prediction reads. It reads {first_few(self.names) or 'none'}."
             )
-        self._require_one_meaning(name, found.columns)
-        if len(found.groups) > 1:
+        self._require_one_meaning(name, places.columns)
+        if len(places.groups) > 1:
             raise ValueError(
-                f"{argument} names {name!r}, which has several indexes. Name one of {found.groups}."
+                f"{argument} names {name!r}, which has several indexes. Name one of "
+                f"{places.groups}."
             )
-        return found
+        return places
 
     def observed(self, places: Places, rows: Rows | None) -> tuple[Column, np.ndarray] | None:
-        """The kind of a name's values, and the encoded values in these rows, if they have them."""
+        """Return the description of an input, and its encoded values in ``rows``.
+
+        Return None if the rows do not give that input. A group that is new has the value NaN.
+        """
         for key, j in places.columns.items():
             if rows and key in rows.tables:
                 return rows.tables[key].schema.columns[j], rows.tables[key].X[:, j]
@@ -105,55 +134,39 @@ class Inputs:
         """The labels of the rows, if they came from pandas."""
         if self.rows.is_new:
             return self.rows.index
-        own = (
-            self.fitted.row_labels[name][1]
-            for name in self.forests
-            if name in self.fitted.row_labels
-        )
-        return next((index for index in (self.rows.index, *own) if index is not None), None)
+        labels = self.fitted.row_labels
+        indexes = [self.rows.index, *(labels[name][1] for name in self.forests if name in labels)]
+        return next((index for index in indexes if index is not None), None)
 
     def _require_one_meaning(self, name: str, columns: dict[str, int]) -> None:
+        """Refuse an automatic name, such as "x0", that means different columns in two forests."""
         tables = self.rows.tables
-        found = [(tables[key], j) for key, j in columns.items() if key in tables]
-        for (schema, X), j in found[1:]:
-            first = found[0][0].X[:, found[0][1]]
-            if not (schema.named or np.array_equal(X[:, j], first, equal_nan=True)):
+        uses = [(tables[x].schema, tables[x].X[:, j]) for x, j in columns.items() if x in tables]
+        for schema, values in uses[1:]:
+            if not (schema.named or np.array_equal(values, uses[0][1], equal_nan=True)):
                 raise ValueError(
                     f"The forests have different columns called {name!r}. Build them on "
                     "data frames, so that each covariate has a name of its own."
                 )
 
 
-# A prediction function, bound to a fit and to the inputs that it reads.
-
-Predict = Callable[..., xr.DataArray]
-FIRST = slice(1)
-
-# A block of predictions holds about this many numbers.
-_BLOCK = 2**23
-_QUANTITIES: dict[Predict, Quantity] = {
-    predict_proba: "proba",
-    predict_mean: "mean",
-    curves.predict_survival: "survival",
-    curves.predict_hazard: "hazard",
-    curves.predict_rmst: "rmst",
-    curves.predict_density: "density",
-    curves.predict_cdf: "cdf",
-    curves.predict_quantiles: "quantiles",
-}
-
-
 class Predictor:
-    """Call it with some draws of each chain, and the rows.
+    """A prediction function that is bound to a fit.
+
+    ``predictor(draws, rows)`` predicts at the `Rows`, under a slice of the draws of each chain. It
+    returns an array over chain, draw, row, and then the prediction's own dimensions.
 
     Attributes
     ----------
     inputs : Inputs
+        What the function reads. A function of the user's is taken to read the whole model.
+    n_draws : int
+        The number of draws in each chain.
     takes_values_by_row : bool
-        Whether an argument other than the data has a value for each row.
-    by_rows_alone : bool
-        Whether it is a function of ours that takes nothing by row but the data. It may then be
-        given any rows, and the forests' values in the place of their tables.
+        Whether an argument other than the data, such as ``given``, has a value for each row.
+    accepts_any_rows : bool
+        Whether it is one of our functions, and only its data have an entry for each row. It can
+        then be given any number of rows, and a forest's values in place of the forest's table.
     """
 
     def __init__(
@@ -175,35 +188,38 @@ class Predictor:
         self._is_default = predict is None
         if predict is None:
             predict, var_name = _default(fitted, var_name, censored)
-        options = ({"var_name": var_name} if var_name else {}) | (
-            {"censored": True} if censored else {}
-        )
+        options: dict[str, Any] = {"var_name": var_name} if var_name else {}
+        if censored:
+            options["censored"] = True
         self._idata, self._function = idata, partial(predict, **options)
         expressions, keywords = _expressions(fitted, self._function), self._function.keywords
         self._is_ours = expressions is not None
         self.takes_values_by_row = bool(
             keywords.get("per_row") or np.ndim(keywords.get("given", 0))
         )
-        self.by_rows_alone = self._is_ours and not self.takes_values_by_row
+        self.accepts_any_rows = self._is_ours and not self.takes_values_by_row
         self.inputs = Inputs(fitted, expressions or _everything(fitted), data)
+        self.n_draws = len(fitted.draws.draw)
 
     def __call__(self, draws: slice, rows: Rows) -> xr.DataArray:
         if self._is_ours:
-            found = self._function(self.inputs.fitted.some_draws(draws), data=rows)
+            result = self._function(self.inputs.fitted.some_draws(draws), data=rows)
         else:
-            found = self._as_the_user_would(draws, rows)
-        if not isinstance(found, xr.DataArray) or found.dims[:3] != ("chain", "draw", "row"):
+            result = self._call_users_function(draws, rows)
+        if not isinstance(result, xr.DataArray) or result.dims[:3] != ("chain", "draw", "row"):
             raise ValueError(
                 "predict must return an array over chain, draw and row. Drop mean=True."
             )
-        if not found.sizes["row"]:
+        if not result.sizes["row"]:
             raise ValueError("data has no rows.")
-        return found.squeeze("time") if self._is_default and "time" in found.dims else found
+        # The default for survival has a single time, which the user did not ask for as an axis.
+        return result.squeeze("time") if self._is_default and "time" in result.dims else result
 
     def require_people(self) -> None:
-        """Refuse to average a survival curve over training rows that may be spells.
+        """Refuse to average a survival curve over training rows that may not be people.
 
-        A person with many spells would count many times, and those who live long have the most.
+        With ``entry=``, a person may have a row for each spell of their follow-up. They would
+        count once for each, and those who live longest have the most spells.
         """
         fitted, needs = self.inputs.fitted, self.inputs.needs
         if self.inputs.rows.is_new or self.takes_values_by_row:
@@ -220,43 +236,53 @@ class Predictor:
                 )
 
     def at(self, rows: Rows) -> "Predictor":
-        """The same function, whose inputs are at these rows."""
+        """Return a copy of this predictor whose inputs have the values in ``rows``."""
         other = copy(self)
         other.inputs = copy(self.inputs)
         other.inputs.rows = rows
         return other
 
     def in_blocks(self, compute: Callable[[slice], xr.DataArray], size: int) -> xr.DataArray:
-        """For all the draws, in bounded memory. One draw of every chain needs ``size`` numbers."""
-        step, n = max(1, _BLOCK // size), len(self.inputs.fitted.draws.draw)
-        return xr.concat([compute(slice(k, k + step)) for k in range(0, n, step)], "draw")
+        """Call ``compute`` on successive slices of the draws, and join its results.
 
-    def shares(self, found: xr.DataArray, draws: slice, rows: Rows) -> np.ndarray | None:
-        """What a row counts for in an average. In one of hazards, its chance to be at risk."""
-        if "hazard_of" not in found.attrs or "time" not in found.coords:
+        ``size`` is how many numbers it holds for one draw of every chain. This bounds the memory.
+        """
+        return xr.concat([compute(draws) for draws in blocks(self.n_draws, size)], "draw")
+
+    def at_risk(self, prediction: xr.DataArray, draws: slice, rows: Rows) -> np.ndarray | None:
+        """Return each row's weight in an average of hazards, or None for any other prediction.
+
+        A population's hazard at a time is the mean hazard of those who have survived until then.
+        So the weights are in proportion to each row's chance of that. They have the shape of the
+        ``prediction``, which was made at these ``draws`` and ``rows``.
+        """
+        if "hazard_of" not in prediction.attrs or "time" not in prediction.coords:
             return None
-        fitted, times = self.inputs.fitted.some_draws(draws), found["time"]
-        likelihood = find_predicted(fitted, found.attrs["hazard_of"], "hazard")
-        outcome = Outcome(fitted, likelihood, rows, None, found.attrs["new_groups"] or None)
+        fitted, times = self.inputs.fitted.some_draws(draws), prediction["time"]
+        likelihood = find_predicted(fitted, prediction.attrs["hazard_of"], "hazard")
+        outcome = Outcome(fitted, likelihood, rows, None, prediction.attrs["new_groups"] or None)
+        # In discrete time, those at risk in a period are those who survived the one before.
         points = np.atleast_1d(times.values) - likelihood.discrete
         logs = outcome.predict("log_survival", points, False, times.dims == ("row",)).values
-        return np.exp(logs - logs.max(axis=2, keepdims=True)).reshape(found.shape)
+        return np.exp(logs - logs.max(axis=2, keepdims=True)).reshape(prediction.shape)
 
-    def _as_the_user_would(self, draws: slice, rows: Rows) -> Any:
-        """A function of the user's own gets a trace or a fit, and a dict of frames and arrays."""
+    def _call_users_function(self, draws: slice, rows: Rows) -> Any:
+        """Call the function with public types: a trace or a `Fit`, and a dict of data."""
         fitted, index = self.inputs.fitted, self.inputs.index
         if isinstance(self._idata, Fit | Fitted):
             idata: Any = as_fit(fitted.some_draws(draws))
         else:
             posterior = posterior_of(self._idata)
-            # Draws without labels would count from 0 in every block, and labels seed a new group.
+            # A draw's label seeds the effects of new groups, so it must not depend on the block.
+            # Without explicit labels, the draws of every block would count from 0.
             idata = with_draws(
                 self._idata, posterior.assign_coords(draw=posterior["draw"]).isel(draw=draws)
             )
         data: dict[str, Any] = {} if rows.is_new else SameRows()
-        behind = {fitted.forests[name].data for name in rows.tables.keys() & rows.given}
-        data.update({x: rows.data[x] for x in rows.data.keys() & rows.given - behind})
-        for name in rows.tables.keys() & rows.given:
+        forests = rows.tables.keys() & rows.given
+        forest_data = {fitted.forests[name].data for name in forests}
+        data.update({x: rows.data[x] for x in (rows.data.keys() & rows.given) - forest_data})
+        for name in forests:
             frame = rows.tables[name].schema.decode(rows.tables[name].X)
             data[name] = (
                 frame.set_axis(index) if index is not None and len(index) == len(frame) else frame
@@ -265,30 +291,32 @@ class Predictor:
 
 
 def _default(fitted: Fitted, var_name: str | None, censored: bool) -> tuple[Predict, str]:
-    outcomes = {y.name: y for y in fitted.likelihoods.values() if y.observed and y.quantities}
+    """Choose what to predict if the user does not say. Return the function and its outcome."""
+    outcomes = {x.name: x for x in fitted.likelihoods.values() if x.observed and x.quantities}
     if var_name is None and len(outcomes) > 1:
         raise ValueError(f"The model has several outcomes. Give var_name, one of {list(outcomes)}.")
-    found = named_likelihood(fitted, var_name) if var_name else next(iter(outcomes.values()), None)
-    if found and "proba" in found.quantities:
-        return predict_proba, found.name
-    # The mean of a censored time rests on the hazard beyond the follow-up, which nobody saw.
-    if found and found.is_survival and not censored:
-        if found.last_time == np.inf:
+    y = named_likelihood(fitted, var_name) if var_name else next(iter(outcomes.values()), None)
+    if y and "proba" in y.quantities:
+        return predict_proba, y.name
+    # A mean survival time would rest on the hazard after the follow-up, which nobody saw. So the
+    # default is the restricted mean, up to a time within the follow-up.
+    if y and y.is_survival and not censored:
+        if y.last_time == np.inf:
             raise ValueError(
-                f"The fit does not say how long {found.name!r} was followed up. Say what to "
+                f"The fit does not say how long {y.name!r} was followed up. Say what to "
                 "predict, as in predict=functools.partial(pc.predict_rmst, times=5)."
             )
-        return partial(curves.predict_rmst, times=found.last_time), found.name
-    if (found is None and var_name is None) or (found and "mean" not in found.quantities):
+        return partial(curves.predict_rmst, times=y.last_time), y.name
+    if (y is None and var_name is None) or (y and "mean" not in y.quantities):
         raise ValueError(
             "This outcome has neither classes nor a mean. Say what to predict, as in "
             "predict=functools.partial(pc.predict_survival, times=[1, 2])."
         )
-    return predict_mean, (found or find_likelihood(fitted, var_name, "mean")).name
+    return predict_mean, (y or find_likelihood(fitted, var_name, "mean")).name
 
 
 def _expressions(fitted: Fitted, predict: partial[Any]) -> list[Expression] | None:
-    """What a function of ours is computed from. None for any other function."""
+    """Return the expressions that one of our functions evaluates, or None if it is not ours."""
     function, keywords = predict.func, predict.keywords
     if function is predict_named:
         return [find_named(fitted, keywords.get("name")).expression]
@@ -302,12 +330,16 @@ def _expressions(fitted: Fitted, predict: partial[Any]) -> list[Expression] | No
         likelihoods = [find_predicted(fitted, keywords.get("var_name"), quantity)]
     else:
         return None
-    return [
-        x for y in likelihoods for x in (*y.parameters, *y.bounds * bool(keywords.get("censored")))
-    ]
+    expressions: list[Expression] = []
+    for likelihood in likelihoods:
+        expressions += likelihood.parameters
+        if keywords.get("censored"):
+            expressions += likelihood.bounds
+    return expressions
 
 
 def _everything(fitted: Fitted) -> list[Expression]:
+    """Return all that a user's function might evaluate: parameters, and per-row variables."""
     named = [
         x.expression for x in fitted.named.values() if isinstance(x, Named) and x.expression.by_row
     ]

@@ -1,4 +1,8 @@
-"""Mean predictions with some inputs set for everyone, and their contrasts."""
+"""`average` and `effect`: mean predictions with some inputs set for everyone, and their contrasts.
+
+This is standardisation, or the g-formula. An `Intervention` sets the inputs, a `Predictor` predicts
+at the changed rows, and a `Population` averages over them.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -11,7 +15,7 @@ import xarray as xr
 from pymc_cloglog.analysis.effects.intervention import Intervention
 from pymc_cloglog.analysis.effects.overlap import warn_of_no_overlap
 from pymc_cloglog.analysis.effects.population import Population
-from pymc_cloglog.analysis.effects.predictor import FIRST, Predictor
+from pymc_cloglog.analysis.effects.predictor import FIRST_DRAW, Predictor
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.values import column_name
@@ -32,6 +36,7 @@ def _odds_ratio(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return first * (1 - second) / (second * (1 - first))
 
 
+# Each scale has a prefix for the result's name, and a function of the two arms' predictions.
 _CONTRASTS: dict[str, tuple[str, Callable[..., np.ndarray]]] = {
     "difference": ("difference_in", np.subtract),
     "ratio": ("ratio_of", np.divide),
@@ -53,7 +58,7 @@ def average(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The mean prediction over the rows, with some inputs set for everyone.
+    """Return the mean prediction over the rows, with some inputs set for everyone.
 
     For each draw it is ``sum(w[i] * p(x[i], at)) / sum(w)``, where ``p`` is the prediction. This is
     standardisation, or the g-formula. Draws are taken in blocks, so memory does not grow with them.
@@ -62,8 +67,8 @@ def average(
     Parameters
     ----------
     at : dict, optional
-        By the name of a forest's column or of a ``pm.Data``: one value, or one for each row. It is
-        set wherever the name occurs. By default the rows are taken as they are.
+        The inputs to set. Each key names a forest's column or a ``pm.Data``, and has one value, or
+        one for each row. It is set wherever the name occurs. By default nothing is set.
     predict : callable, optional
         A prediction function, such as ``functools.partial(pc.predict_survival, times=[1, 5])``.
         By default `predict_proba` for classes, and `predict_mean` for numbers. For survival it is
@@ -85,7 +90,7 @@ def average(
         Under ``pm.Censored``, predictions are of the uncensored, latent value. With this they are
         of the outcome as it is recorded, within its bounds.
     random_seed : int or numpy.random.Generator
-        For that bootstrap. Calls with the same integer are paired.
+        The seed of that bootstrap. Calls with the same integer use the same weights.
 
     Returns
     -------
@@ -109,8 +114,10 @@ def average(
         predictor.require_people()
     arm = _Arm(predictor, at, "at")
     warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
-    rows = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
-    return _checked(arm.average(rows, _bootstrap_seed(population, random_seed)))
+    people = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
+    result = arm.average(people, _bootstrap_seed(population, random_seed))
+    _warn_unless_converged(result)
+    return result
 
 
 def effect(
@@ -130,7 +137,7 @@ def effect(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The `average` at ``at``, against the `average` at ``versus``, draw by draw.
+    """Compare the `average` at ``at`` with the `average` at ``versus``, draw by draw.
 
     It is a causal effect if the model holds every common cause of the treatment and the outcome,
     and every kind of row could have had either treatment. It warns if many could not.
@@ -158,7 +165,7 @@ def effect(
     censored : bool
         As in `average`: without it, an effect under ``pm.Censored`` is on the latent value.
     random_seed : int or numpy.random.Generator
-        For that bootstrap.
+        The seed of that bootstrap.
 
     Returns
     -------
@@ -186,35 +193,32 @@ def effect(
         predictor.require_people()
     arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
     warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
-    rows = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
-    chosen = list({x.name: x for arm in arms for x in arm.places}.values())
-    warn_of_no_overlap(predictor.inputs, chosen, (arms[0].rows, arms[1].rows))
-    prefix, contrast = _CONTRASTS[scale][0], partial(_contrast, _CONTRASTS[scale][1])
+    people = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)
+    treatments = list({places.name: places for arm in arms for places in arm.places}.values())
+    warn_of_no_overlap(predictor.inputs, treatments, (arms[0].rows, arms[1].rows))
+    prefix, operation = _CONTRASTS[scale]
+    contrast = partial(_contrast, operation)
     if individual:
-        found = rows.label_rows(_by_row(predictor, arms, contrast))
+        result = people.label_rows(_individual_effects(predictor, arms, contrast))
     else:
         seed = _bootstrap_seed(population, random_seed)
-        found = contrast(*(arm.average(rows, seed) for arm in arms))
+        result = contrast(*(arm.average(people, seed) for arm in arms))
+    _warn_unless_converged(result)
     name = f"{prefix}_{arms[0].example.name or 'prediction'}"
-    return _checked(found.rename(name).assign_attrs(scale=scale, by=rows.title))
-
-
-def _checked(found: xr.DataArray) -> xr.DataArray:
-    """An average may converge where the rows do not, and the reverse."""
-    if found.sizes["chain"] < 2 or found.sizes["draw"] < FEWEST_DRAWS:
-        return found
-    judged = found.mean("row") if "row" in found.dims else found
-    if np.isfinite(r_hat := r_hats(judged)).any() and (worst := np.nanmax(r_hat)) > FAR_APART:
-        warn(
-            f"This result has not converged: its R-hat reaches {worst:.2f}, and another run would "
-            f"move it by about {rerun_distance(judged).flat[np.nanargmax(r_hat)]:.2g}. Call "
-            "pc.diagnose to see what to change."
-        )
-    return found
+    return result.rename(name).assign_attrs(scale=scale, by=people.title)
 
 
 class _Arm:
-    """The predictions with the inputs ``at`` set."""
+    """One side of a comparison: the rows with the inputs ``at`` set.
+
+    Attributes
+    ----------
+    places : list of Places
+        Where each name in ``at`` occurs.
+    rows : Rows
+    example : xarray.DataArray
+        The prediction under the first draw of each chain, which shows its shape and its labels.
+    """
 
     def __init__(self, predictor: Predictor, at: Mapping[str, Any] | None, argument: str) -> None:
         if not isinstance(at, Mapping | None):
@@ -222,46 +226,61 @@ class _Arm:
                 f"{argument} must be a dict of values by name, such as {{'treated': 1}}, but is "
                 f"{type(at).__name__}."
             )
-        at, self._predictor = at or {}, predictor
-        setting = Intervention(predictor.inputs, list(map(column_name, at)), argument)
-        self.places, self.rows = setting.places, setting.rows([*at.values()])
-        self.example = predictor(FIRST, self.rows)
+        at = at or {}
+        intervention = Intervention(predictor.inputs, list(map(column_name, at)), argument)
+        self.places, self.rows = intervention.places, intervention.rows([*at.values()])
+        self.example = predictor(FIRST_DRAW, self.rows)
+        self._predictor = predictor
 
-    def average(self, rows: Population, seed: int | None) -> xr.DataArray:
-        groups = 1 if rows.groups is None else len(rows.groups)
-        size = groups * self.example.size / self.example.sizes["row"]
-        _require_room(self._predictor, size, "Ask for fewer groups or points")
-        mean = rows.averager(None if seed is None else np.random.default_rng(seed))
-
-        def of_block(draws: slice) -> xr.DataArray:
-            block = self._predictor(draws, self.rows)
-            return mean(block, self._predictor.shares(block, draws, self.rows))
-
-        return self._predictor.in_blocks(of_block, self.example.size).assign_attrs(by=rows.title)
+    def average(self, people: Population, bootstrap_seed: int | None) -> xr.DataArray:
+        n_groups = 1 if people.groups is None else len(people.groups)
+        size = n_groups * self.example.size / self.example.sizes["row"]
+        _require_memory_for(self._predictor, size, "Ask for fewer groups or points")
+        means = people.average(self._predictor, self.rows, self.example.size, bootstrap_seed)
+        return means.assign_attrs(by=people.title)
 
 
 def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
+    """Return a whole number, so that both arms can draw the same weights even from a Generator."""
     return int(np.random.default_rng(random_seed).integers(2**63)) if population else None
 
 
 def _contrast(
     operation: Callable[..., np.ndarray], first: xr.DataArray, second: xr.DataArray
 ) -> xr.DataArray:
-    with np.errstate(divide="ignore", invalid="ignore"):  # as for a ratio of risks at time 0
+    with np.errstate(divide="ignore", invalid="ignore"):  # A ratio of risks at time 0 is 0 / 0.
         return first.copy(data=operation(first.values, second.values))
 
 
-def _by_row(
+def _individual_effects(
     predictor: Predictor, arms: tuple[_Arm, _Arm], contrast: Callable[..., xr.DataArray]
 ) -> xr.DataArray:
     size = arms[0].example.size
-    _require_room(predictor, size, "Give fewer rows as data, or ask for fewer points")
+    _require_memory_for(predictor, size, "Give fewer rows as data, or ask for fewer points")
     return predictor.in_blocks(
-        lambda draws: contrast(*(predictor(draws, x.rows) for x in arms)), 2 * size
+        lambda draws: contrast(*(predictor(draws, arm.rows) for arm in arms)), 2 * size
     )
 
 
-def _require_room(predictor: Predictor, size: float, cure: str) -> None:
-    """For ``size`` numbers from each draw of all chains, and a copy while blocks are joined."""
-    n_bytes = 16 * size * len(predictor.inputs.fitted.draws.draw)
+def _require_memory_for(predictor: Predictor, size: float, cure: str) -> None:
+    """Refuse a result that cannot fit, given its ``size`` for one draw of every chain."""
+    n_bytes = 2 * 8 * size * predictor.n_draws  # Joining the blocks makes a second copy.
     require_memory(n_bytes, "This result", f"{cure}, or thin the draws.")
+
+
+def _warn_unless_converged(result: xr.DataArray) -> None:
+    """Warn if the chains disagree on this result, or on its mean over the rows if it has rows.
+
+    It needs its own check, since an average may converge where the rows do not, and the reverse.
+    """
+    if result.sizes["chain"] < 2 or result.sizes["draw"] < FEWEST_DRAWS:
+        return
+    judged = result.mean("row") if "row" in result.dims else result
+    r_hat = r_hats(judged)
+    if np.isfinite(r_hat).any() and np.nanmax(r_hat) > FAR_APART:
+        worst = np.nanargmax(r_hat)
+        warn(
+            f"This result has not converged: its R-hat reaches {r_hat.flat[worst]:.2f}, and "
+            f"another run would move it by about {rerun_distance(judged).flat[worst]:.2g}. Call "
+            "pc.diagnose to see what to change."
+        )

@@ -1,1 +1,1 @@
-"""What a fit says about its covariates."""
+"""Explain a fit by its covariates: partial dependence, Shapley values and additive summaries."""

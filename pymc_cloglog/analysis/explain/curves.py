@@ -1,280 +1,234 @@
-"""Predictions as one input takes each of its values, by the quickest way that the model allows."""
+"""Compute the curves of partial dependence.
 
-from collections.abc import Iterator
+By definition, a curve sets one input to each of its values, predicts every row, and averages.
+`Curve.by_prediction` does just that, and works for any model. `compute_curves` takes one of two
+short cuts where it gives the same answer:
+
+1. The mean of a forest's own values is read from its trees, for all the columns in one pass.
+2. The mean of a smooth function of one forest is interpolated. The forest is evaluated at every row
+   and value, which is cheap, and the function at only a few hundred nodes.
+"""
+
 from dataclasses import replace
-from functools import cached_property, partial
-from itertools import batched
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.polynomial import chebyshev
 
-from pymc_cloglog.analysis.effects.grids import ColumnGrid
 from pymc_cloglog.analysis.effects.intervention import Intervention
-from pymc_cloglog.analysis.effects.predictor import FIRST, Predictor
-from pymc_cloglog.data.columns import decode_column
-from pymc_cloglog.expressions.node import Node
-from pymc_cloglog.fit.contents import forest_key
-from pymc_cloglog.prediction.forest_draws import ForestDraws
-from pymc_cloglog.prediction.rows.reading import Rows
-from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.stored.dependence import profiles
+from pymc_cloglog.analysis.effects.population import Population
+from pymc_cloglog.analysis.effects.predictor import FIRST_DRAW, Predictor
+from pymc_cloglog.analysis.explain.grids import ColumnGrid
+from pymc_cloglog.analysis.explain.interpolation import ORDER, apply_rules, rule_for
+from pymc_cloglog.data import require_memory
+from pymc_cloglog.data.memory import blocks
+from pymc_cloglog.fit.contents import Named, forest_key
+from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
+from pymc_cloglog.trees.stored.dependence import average_over_rows, profiles
 
-# The mean of a smooth function over very many numbers, from its values at a few nodes.
-#
-# The range is cut into panels, on each of which the function is a polynomial through Chebyshev
-# nodes. A mean of polynomials needs only the numbers' moments, which cost far less than a
-# prediction. The polynomials' highest terms show whether they were enough.
+ASK_FOR_LESS = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 
-ORDER = 10
-_NODES = chebyshev.chebpts2(ORDER)  # These include the ends, so that no jump hides between panels.
-_FROM_MOMENTS = np.linalg.inv(np.vander(_NODES, increasing=True))
-_HIGHEST_TERMS = np.linalg.inv(chebyshev.chebvander(_NODES, ORDER - 1))[-2:]
-_RELATIVE_ERROR, _ROUNDING = 1e-10, 1e-14
-
-
-class Rule(NamedTuple):
-    """A mean as a weighted sum of the function's values at the nodes."""
-
-    nodes: np.ndarray  # (groups * panels * ORDER,)
-    weights: np.ndarray  # (sets, groups * panels, ORDER)
-
-
-def rule_for(numbers: np.ndarray, groups: np.ndarray, n_groups: int, panels: int) -> Rule:
-    """For (sets, rows) numbers, where each of the rows' groups has a function of its own."""
-    low, high = numbers.min(), numbers.max()
-    width = (high - low) / panels or 1.0
-    moments = np.zeros((len(numbers), n_groups * panels, ORDER))
-    _add_moments(np.ascontiguousarray(numbers), groups, low, 1 / width, panels, moments)
-    nodes = low + width * (np.arange(panels)[:, None] + (_NODES + 1) / 2)
-    return Rule(np.tile(nodes.ravel(), n_groups), moments @ _FROM_MOMENTS / numbers.shape[1])
-
-
-def apply_rules(weights: np.ndarray, values: np.ndarray) -> np.ndarray | None:
-    """The means by draw and set, or None if the function is too rough for these panels.
-
-    ``weights`` is that of a rule for each draw, and ``values`` is (draws, nodes, outputs).
-    """
-    if not np.isfinite(values).all():
-        return None
-    draws, sets, panels, _ = weights.shape
-    means = weights.reshape(draws, sets, -1) @ values
-    highest = abs(_HIGHEST_TERMS @ values.reshape(draws, panels, ORDER, -1)).sum(axis=2)
-    error = weights.sum(axis=-1) @ highest
-    allowed = _RELATIVE_ERROR * abs(means) + _ROUNDING * abs(values).max(axis=1, keepdims=True)
-    return means if np.all(error <= allowed) else None
-
-
-@kernel
-def _add_moments(
-    numbers: np.ndarray,
-    groups: np.ndarray,
-    low: float,
-    scale: float,
-    panels: int,
-    moments: np.ndarray,
-) -> None:
-    """Add the powers of each number's position in its panel, which runs from -1 to 1."""
-    for k in range(numbers.shape[0]):
-        for i in range(numbers.shape[1]):
-            position = (numbers[k, i] - low) * scale
-            panel = max(min(int(position), panels - 1), 0)
-            x, power, cell = 2 * (position - panel) - 1, 1.0, groups[i] * panels + panel
-            for degree in range(ORDER):
-                moments[k, cell, degree] += power
-                power *= x
-
-
-# Predictions as one input takes each of its values, by the quickest way that the model allows.
-
-# Values are predicted together while their rows number no more than this.
-_STACKED_ROWS = 2**17
-# The same for values that are only interpolated, which hold one number for each row.
-_PROFILED_ROWS = 2**22
+# Interpolation tries these numbers of panels in turn, until one is accurate enough.
 _PANELS = (24, 96, 384)
-# Interpolating must save at least this factor in predictions, to pay for itself.
-_SAVING = 4
+# It has costs of its own, so it must cut the number of predictions by at least this factor.
+_LEAST_SAVING = 4
+
+
+def compute_curves(
+    predictor: Predictor,
+    grids: list[ColumnGrid],
+    forest: tuple[str, Named] | None,
+    individual: bool,
+    weights: np.ndarray | None,
+) -> list[xr.DataArray]:
+    """Return a curve for each grid, over chain, draw, at, and the prediction's own dimensions.
+
+    With ``individual``, the dimension row follows at. ``forest`` is a forest's name and variable,
+    if the prediction is that forest's own values. ``weights`` has one number for each row.
+    """
+    inputs, is_plain_mean = predictor.inputs, not individual and weights is None
+    trees_know_grids = all(
+        grid.column.name in inputs.column_names and not grid.column.spare for grid in grids
+    )
+    if forest and is_plain_mean and trees_know_grids:
+        outputs = (ForestDraws(inputs.fitted, x, inputs.rows) for x in functions_of(forest[1]))
+        by_output = [_from_trees(output, grids) for output in outputs]
+        return [join_outputs(*forest, parts) for parts in zip(*by_output, strict=True)]
+
+    curves = [Curve(predictor, grid) for grid in grids]
+    size = curves[0].example.size / (1 if individual else curves[0].n_rows)
+    n_points = sum(len(grid.points) for grid in grids)
+    n_bytes = 2 * 8 * size * predictor.n_draws * n_points  # Joining the parts makes a second copy.
+    require_memory(n_bytes, "This partial dependence", ASK_FOR_LESS)
+    results = []
+    for curve in curves:
+        result = curve.by_interpolation() if is_plain_mean else None
+        results.append(curve.by_prediction(individual, weights) if result is None else result)
+    return results
+
+
+def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArray]:
+    """Return the mean of one output of a forest over each grid, read from its trees."""
+    sizes, stages = [len(grid.points) for grid in grids], max(forest.stages, 1)
+    n_bytes = 8 * forest.n_draws * sum(sizes) * stages
+    require_memory(n_bytes, "This partial dependence", ASK_FOR_LESS)
+    # The kernel takes a (columns, points) rectangle, in which the grids fill the entries `wanted`.
+    positions = [forest.schema.names.index(grid.column.name) for grid in grids]
+    wanted = np.repeat(positions, sizes), np.concatenate([np.arange(size) for size in sizes])
+    points = np.zeros((forest.X.shape[1], max(sizes)))
+    points[wanted] = np.concatenate([grid.points for grid in grids])
+    columns = np.array(forest.X.T, np.float64, order="C")
+    means = np.empty((forest.n_draws, sum(sizes), stages))
+    for draw, (trees, offset) in enumerate(forest.trees()):
+        means[draw] = average_over_rows(trees, columns, points, stages)[wanted] + offset
+    return [
+        forest.label(part, {"at": np.arange(part.shape[1]), **forest.stage_coords}, forest.name)
+        for part in np.split(means, np.cumsum(sizes)[:-1], axis=1)
+    ]
+
+
+class _TooRough(Exception):
+    """The prediction is not smooth enough to be interpolated with this number of panels."""
 
 
 class Curve:
-    """The predictions over the grid of one input.
+    """The predictions as one input takes each value of its grid.
 
     Attributes
     ----------
     example : xarray.DataArray
-        The prediction of the first draws at the first value.
+        The prediction at the first value, under the first draw of each chain.
+    n_rows : int
     """
 
     def __init__(self, predictor: Predictor, grid: ColumnGrid) -> None:
-        self._predict, self._inputs, self._grid = predictor, predictor.inputs, grid
-        self._setting = Intervention(self._inputs, [grid.column.name], "columns")
-        self._values = list(pd.Series(decode_column(grid.column, grid.points)))
-        self._first = self._setting.rows(self._values[:1])
-        self.example = predictor(FIRST, self._first)
-        self._n = self.example.sizes["row"]
-        self._functions = [node for node in self._inputs.needs.leaves if node.op == "forest"]
+        self._predictor, self._inputs, self._grid = predictor, predictor.inputs, grid
+        self._intervention = Intervention(self._inputs, [grid.column.name], "columns")
+        self._values = grid.values()
+        self._first_rows = self._intervention.rows(self._values[:1])
+        self.example = predictor(FIRST_DRAW, self._first_rows)
+        self.n_rows = self.example.sizes["row"]
 
-    def individual(self) -> xr.DataArray:
-        """Over chain, draw, at, row, and the prediction's own dimensions."""
-        return xr.concat([self._predicted(x, mean=False) for x in self._chunks(self._values)], "at")
+    def by_prediction(self, individual: bool, weights: np.ndarray | None) -> xr.DataArray:
+        """Predict every row at every value, and average over the rows unless ``individual``."""
+        predictor, size = self._predictor, self.example.size
+        population = Population(self._inputs, self.n_rows, None, weights)
 
-    def mean(self, weights: np.ndarray | None = None) -> xr.DataArray:
-        """Over chain, draw, at, and the prediction's own dimensions."""
-        if weights is not None:
-            chunks = self._chunks(self._values)
-            return xr.concat([self._predicted(x, True, weights=weights) for x in chunks], "at")
-        parts: list[xr.DataArray] = []
-        for values in map(list, batched(self._values, max(_PROFILED_ROWS // self._n, 1))):
-            if not self._panels:
-                parts += (self._predicted(chunk, mean=True) for chunk in self._chunks(values))
-                continue
-            nodes = len(self._patterns[0]) * self._panels[-1] * ORDER
-            size = nodes * (self.example.size // self._n + len(values) * len(self.example))
-            parts.append(self._predict.in_blocks(partial(self._interpolated_mean, values), size))
-        return xr.concat(parts, "at")
+        def at_value(value: Any) -> xr.DataArray:
+            rows = self._intervention.rows([value])
+            if individual:
+                return predictor.in_blocks(lambda draws: predictor(draws, rows), size)
+            return population.average(predictor, rows, size)
 
-    # By predicting every row at every value
+        parts = [at_value(value) for value in self._values]
+        return _label(np.stack([part.values for part in parts], axis=2), parts[0])
 
-    def _chunks(self, values: list[Any]) -> Iterator[list[Any]]:
-        return map(list, batched(values, max(_STACKED_ROWS // self._n, 1) if self._stacks else 1))
-
-    def _predicted(
-        self,
-        values: list[Any],
-        mean: bool,
-        within: slice | None = None,
-        weights: np.ndarray | None = None,
-    ) -> xr.DataArray:
-        """Under all the draws, or under those ``within`` a block."""
-        each = [self._setting.rows([value]) for value in values]
-
-        def compute(draws: slice) -> xr.DataArray:
-            rows = self._stacked(draws, each) if self._stacks else each[0]
-            block = self._predict(draws, rows)
-            found = block.values.reshape(*block.shape[:2], -1, *self.example.shape[2:])
-            if not mean:
-                return _label(found, block, self.example)
-            shares = self._predict.shares(block, draws, rows)
-            if weights is not None:
-                own = weights.reshape(-1, *[1] * (found.ndim - 4))
-                shares = own[None, None] if shares is None else own * shares
-                found = np.where(own > 0, found, 0)  # A row of no weight may be infinite.
-            shares = None if shares is None else np.broadcast_to(shares[:, :, None], found.shape)
-            means = np.average(found, 3, shares)
-            return _label(means, block, self.example.isel(row=0, drop=True))
-
-        width = sum(self._inputs.fitted.forests[node.name].stages or 1 for node in self._functions)
-        size = len(values) * max(self.example.size, len(self.example) * self._n * width)
-        return compute(within) if within else self._predict.in_blocks(compute, size)
-
-    def _stacked(self, draws: slice, each: list[Rows]) -> Rows:
-        """One copy of all the rows for each value."""
-        data = {name: np.concatenate([rows.data[name] for rows in each]) for name in self._per_row}
-        supplied = {
-            forest_key(function): np.array(
-                [
-                    x[like].reshape(-1, *x.shape[2:])
-                    for x, like in self._profiles(draws, function, each)
-                ]
-            )
-            for function in self._functions
-        }
-        return self._with(data, supplied)
-
-    @cached_property
-    def _stacks(self) -> bool:
-        """Whether each row's prediction follows from that row's forests and ``pm.Data`` alone."""
-        inputs, needs = self._inputs, self._inputs.needs
-        sampled = [inputs.fitted.sampled_at[x.name] for x in needs.leaves if x.op == "draws"]
-        by_row = {name for name, axis in needs.row_inputs.items() if axis == 0}
-        has_new_levels = any(schema.spare_keys(X) for schema, X in self._first.tables.values())
-        has_new_levels |= (
-            0 < len(self._grid.column.levels) <= np.nanmax(self._grid.points, initial=0)
-        )
-        return bool(
-            self._predict.by_rows_alone
-            and needs.separable
-            and len(needs.row_forests) == len(needs.forests)
-            and by_row >= needs.row_inputs.keys() | (self._setting.variables - {""})
-            and not (
-                needs.fixed or any(sampled) or has_new_levels or self._setting.computed_forests
-            )
-            and "hazard_of" not in self.example.attrs
-        )
-
-    # By interpolating, if the prediction is a function of one forest and a few kinds of rows
-
-    @cached_property
-    def _panels(self) -> list[int]:
-        """The numbers of panels that are worth trying."""
-        is_outside = not self._setting.variables.isdisjoint(self._inputs.needs.inputs)
-        if [node.ndim for node in self._functions] != [1] or is_outside or not self._stacks:
-            return []
-        most = self._n * len(self._values) / (_SAVING * ORDER * len(self._patterns[0]))
-        return [panels for panels in _PANELS if panels <= most]
-
-    @cached_property
-    def _patterns(self) -> tuple[np.ndarray, np.ndarray]:
-        """One row of each kind, by the ``pm.Data`` outside the forest, and each row's kind."""
-        outside = [self._first.data[name].reshape(self._n, -1) for name in self._per_row]
-        table = np.hstack([np.zeros((self._n, 1)), *outside])
-        _, first, kinds = np.unique(table, axis=0, return_index=True, return_inverse=True)
-        return first, kinds.ravel()
-
-    def _interpolated_mean(self, values: list[Any], draws: slice) -> xr.DataArray:
-        each = [self._setting.rows([value]) for value in values]
-        while self._panels:
-            if (found := self._interpolate(draws, each, self._panels[0])) is not None:
-                return found
-            del self._panels[0]
-        return xr.concat([self._predicted(x, True, draws) for x in self._chunks(values)], "at")
-
-    def _interpolate(self, draws: slice, each: list[Rows], panels: int) -> xr.DataArray | None:
-        [function], (first, kinds) = self._functions, self._patterns
-        nodes, weights = [], []
-        for found, like in self._profiles(draws, function, each):
-            rule = rule_for(found, kinds, len(first), panels)
-            nodes.append(rule.nodes)
-            weights.append(rule.weights[like])
-        rows = first.repeat(panels * ORDER)
-        data = {name: self._first.data[name][rows] for name in self._per_row}
-        block = self._predict(draws, self._with(data, {forest_key(function): np.array(nodes)}))
-        means = apply_rules(np.array(weights), block.values.reshape(len(nodes), len(rows), -1))
-        if means is None:
+    def by_interpolation(self) -> xr.DataArray | None:
+        """Return the mean over the rows, or None if this would be invalid, slow or inaccurate."""
+        if not self._can_interpolate():
             return None
-        means = means.reshape(*block.shape[:2], len(each), *block.shape[3:])
-        return _label(means, block, self.example.isel(row=0, drop=True))
+        representatives, kinds = self._kinds_of_rows()
+        for n_panels in _PANELS:
+            n_nodes = len(representatives) * n_panels * ORDER
+            if _LEAST_SAVING * n_nodes > self.n_rows * len(self._values):
+                break
+            try:
+                parts = [
+                    self._interpolate(self._values[block], representatives, kinds, n_panels)
+                    for block in blocks(len(self._values), self.n_rows)
+                ]
+            except _TooRough:
+                continue
+            return xr.concat(parts, "at")
+        return None
 
-    # What both need
+    def _can_interpolate(self) -> bool:
+        """Return whether the input reaches each row's prediction through a single number.
 
-    @property
-    def _per_row(self) -> list[str]:
-        needs = self._inputs.needs
-        return [x for x in needs.inputs if x in needs.row_inputs and x in self._first.data]
+        That number is the row's value of the only forest. The prediction must be a function of it
+        and of the row's other ``pm.Data``, which we can then evaluate at made-up rows.
+        """
+        needs, intervention, grid = self._inputs.needs, self._intervention, self._grid
+        forests = [node for node in needs.leaves if node.op == "forest"]
+        has_one_number = [node.ndim for node in forests] == [1] and len(needs.row_forests) == 1
+        enters_elsewhere = intervention.computed_forests or intervention.variables & {*needs.inputs}
+        rows_are_interchangeable = (
+            self._predictor.accepts_any_rows
+            and needs.separable
+            and all(axis == 0 for axis in needs.row_inputs.values())
+            and not needs.fixed
+            and not any(
+                self._inputs.fitted.sampled_at[x.name] for x in needs.leaves if x.op == "draws"
+            )
+        )
+        has_new_levels = 0 < len(grid.column.levels) <= np.nanmax(grid.points, initial=0) or any(
+            schema.spare_keys(X) for schema, X in self._first_rows.tables.values()
+        )
+        is_hazard = "hazard_of" in self.example.attrs  # Hazards are weighted by who is at risk.
+        return bool(
+            has_one_number
+            and rows_are_interchangeable
+            and not (enters_elsewhere or has_new_levels or is_hazard)
+        )
 
-    def _with(self, data: dict[str, np.ndarray], supplied: dict[str, np.ndarray]) -> Rows:
-        others = {
-            x: v for x, v in self._first.data.items() if x not in self._inputs.needs.row_inputs
-        }
-        return replace(self._first, data=others | data, tables={}, supplied=supplied, index=None)
+    def _data_by_row(self) -> dict[str, np.ndarray]:
+        """Return the per-row ``pm.Data`` that the prediction reads outside the forest."""
+        needs, data = self._inputs.needs, self._first_rows.data
+        return {x: data[x] for x in needs.inputs if x in needs.row_inputs and x in data}
 
-    def _profiles(
-        self, draws: slice, function: Node, each: list[Rows]
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each draw, the `profiles` of one function over the values."""
-        forest = ForestDraws(self._inputs.fitted.some_draws(draws), function, self._first)
-        if (j := self._setting.places[0].columns.get(function.name)) is None:
-            yield from ((values[None], np.zeros(len(each), int)) for values in forest.values())
-            return
-        columns = np.array(forest.X.T, np.float64, order="C")
-        points = np.array([rows.tables[function.name].X[0, j] for rows in each])
-        for trees, offset in forest.trees():
-            found, like = profiles(trees, columns, j, points, forest.stages)
-            yield found + offset, like
+    def _kinds_of_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the position of one row of each kind, and the kind of each row.
+
+        Rows are of one kind if they agree on all the ``pm.Data`` outside the forest, so that their
+        predictions are the same function of it. With ``forest + b * treated`` there are two kinds.
+        """
+        outside = [values.reshape(self.n_rows, -1) for values in self._data_by_row().values()]
+        table = np.hstack([np.zeros((self.n_rows, 1)), *outside])
+        _, representatives, kinds = np.unique(table, axis=0, return_index=True, return_inverse=True)
+        return representatives, kinds.ravel()
+
+    def _interpolate(
+        self, values: list[Any], representatives: np.ndarray, kinds: np.ndarray, n_panels: int
+    ) -> xr.DataArray:
+        """Return the mean prediction at each of the ``values``, or raise `_TooRough`."""
+        needs, first = self._inputs.needs, self._first_rows
+        [function] = [node for node in needs.leaves if node.op == "forest"]
+        j = self._intervention.places[0].columns[function.name]
+        points = np.array(
+            [self._intervention.rows([value]).tables[function.name].X[0, j] for value in values]
+        )
+        columns = np.array(first.tables[function.name].X.T, np.float64, order="C")
+        # We make up a row for each node, which has the pm.Data of its kind of row.
+        node_rows = representatives.repeat(n_panels * ORDER)
+        data = {name: x for name, x in first.data.items() if name not in needs.row_inputs}
+        data |= {name: x[node_rows] for name, x in self._data_by_row().items()}
+
+        def of_block(draws: slice) -> xr.DataArray:
+            forest = ForestDraws(self._inputs.fitted.some_draws(draws), function, first)
+            nodes, weights = [], []
+            for trees, offset in forest.trees():
+                # `distinct` is (profiles, rows), and the point k has the profile `profile_of[k]`.
+                distinct, profile_of = profiles(trees, columns, j, points, 0)
+                rule = rule_for(distinct + offset, kinds, len(representatives), n_panels)
+                nodes.append(rule.nodes)
+                weights.append(rule.weights[profile_of])
+            supplied = {forest_key(function): np.array(nodes)}
+            block = self._predictor(
+                draws, replace(first, data=data, tables={}, supplied=supplied, index=None)
+            )
+            at_nodes = block.values.reshape(len(nodes), len(node_rows), -1)
+            means = apply_rules(np.array(weights), at_nodes)
+            if means is None:
+                raise _TooRough
+            means = means.reshape(*block.shape[:2], len(values), *block.shape[3:])
+            return _label(means, block.isel(row=0, drop=True))
+
+        # For one draw of every chain, each node has its predictions, and a weight for each value.
+        size = self.example.size // self.n_rows + len(values) * self.example.sizes["chain"]
+        return self._predictor.in_blocks(of_block, len(node_rows) * size)
 
 
-def _label(values: np.ndarray, block: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    coords = {**like.coords, "draw": block["draw"]}
-    return xr.DataArray(values, coords, ("chain", "draw", "at", *like.dims[2:]), name=like.name)
+def _label(values: np.ndarray, like: xr.DataArray) -> xr.DataArray:
+    """Label values that have the axes of ``like``, and also the axis ``at`` after the draw."""
+    dims = ("chain", "draw", "at", *like.dims[2:])
+    return xr.DataArray(values, like.coords, dims, name=like.name)

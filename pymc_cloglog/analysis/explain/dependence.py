@@ -1,4 +1,8 @@
-"""Partial dependence and individual curves."""
+"""`partial_dependence`: read its arguments, choose the grids, and label the curves.
+
+The curves themselves are computed in `curves`. The method is that of Friedman (2001), "Greedy
+function approximation: a gradient boosting machine".
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -6,34 +10,28 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_cloglog.analysis.effects.grids import ColumnGrid, default_grid, given_grid, shares
 from pymc_cloglog.analysis.effects.intervention import Intervention
 from pymc_cloglog.analysis.effects.population import Population
 from pymc_cloglog.analysis.effects.predictor import Inputs, Predictor
-from pymc_cloglog.analysis.explain.curves import Curve
+from pymc_cloglog.analysis.explain.curves import ASK_FOR_LESS, Curve, compute_curves
 from pymc_cloglog.analysis.explain.direction import larger_means
+from pymc_cloglog.analysis.explain.grids import ColumnGrid, default_grid, given_grid, shares
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.arguments import choose_columns, is_one_name, require_count
-from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.fit.columns import DEFAULT_POINTS
-from pymc_cloglog.fit.contents import Named
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.fit.inputs import Places
-from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.prediction.predict import predict as predict_named
 from pymc_cloglog.prediction.rows.checks import require_complete, warn_of_extrapolation
 from pymc_cloglog.prediction.rows.data_values import group_column
-from pymc_cloglog.trees.stored.dependence import average_over_rows
 
+# A key of the result is the name of a column, or a pair of names.
 Key = str | tuple[str, str]
-
-_SMALLER = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
 
 
 def partial_dependence(
@@ -48,7 +46,7 @@ def partial_dependence(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> dict[Any, xr.DataArray]:
-    """The mean prediction over the rows, with one input or two set to each of some values.
+    """Return the mean prediction over the rows, with one input or two set to each of some values.
 
     At each value it is an `average`. Every row and every draw is used. For a forest's own values
     that costs about one prediction in all, and on the outcome's scale a few for each column. With
@@ -73,9 +71,9 @@ def partial_dependence(
     individual : bool
         Keep each row's curve and do not average.
     predict : callable, optional
-        For the outcome's scale: a function such as `predict_proba`, or
-        ``functools.partial(pc.predict_survival, times=365)``. The input is then set wherever its
-        name occurs, also outside the forests. By default a forest's values.
+        A function such as `predict_proba`, or ``functools.partial(pc.predict_survival,
+        times=365)``, for curves on the outcome's scale. The input is then set wherever its name
+        occurs, also outside the forests. By default the curves are of a forest's own values.
     var_name : str, optional
         The forest, or with ``predict`` the likelihood, if the model has more than one.
 
@@ -112,57 +110,45 @@ def partial_dependence(
         if individual:
             raise ValueError("weights are for an average over the rows. Drop individual=True.")
         weights = _read_weights(predictor, grids, weights)
-    scale = (
-        ("predictor", larger_means(inputs.fitted, forest[1], data)) if forest else ("outcome", "")
-    )
-    compute = partial(_curves, forest=forest, individual=individual, weights=weights)
-    singles = [_weighted(inputs, grids[key], weights) for key in keys if isinstance(key, str)]
-    found: dict[Any, xr.DataArray] = {}
-    for own, curve in zip(singles, compute(predictor, singles) if singles else (), strict=True):
-        found[own.column.name] = own.describe(curve, *scale)
+    scale = "predictor" if forest else "outcome"
+    meaning = larger_means(inputs.fitted, forest[1], data) if forest else ""
+    compute = partial(compute_curves, forest=forest, individual=individual, weights=weights)
+    grids = {name: _with_weights(inputs, grids[name], weights) for name in grids}
+    results: dict[Any, xr.DataArray] = {}
+    # Single columns are computed together, since one pass over the trees may serve them all.
+    if singles := [key for key in keys if isinstance(key, str)]:
+        curves = compute(predictor, [grids[name] for name in singles])
+        for name, curve in zip(singles, curves, strict=True):
+            results[name] = grids[name].describe(curve, scale, meaning)
     for pair in (key for key in keys if isinstance(key, tuple)):
-        both = [_weighted(inputs, grids[name], weights) for name in pair]
-        found[pair] = _surface(predictor, both, compute, scale)
-    return {key: found[key] for key in keys}
-
-
-def _curves(
-    predictor: Predictor,
-    grids: list[ColumnGrid],
-    forest: tuple[str, Named] | None,
-    individual: bool,
-    weights: np.ndarray | None,
-) -> list[xr.DataArray]:
-    inputs = predictor.inputs
-    are_columns = all(g.column.name in inputs.column_names and not g.column.spare for g in grids)
-    if individual or weights is not None or not (forest and are_columns):
-        return _from_predictions(predictor, grids, individual, weights)
-    functions = (ForestDraws(inputs.fitted, x, inputs.rows) for x in functions_of(forest[1]))
-    by_output = [_from_trees(function, grids) for function in functions]
-    return [join_outputs(*forest, parts) for parts in zip(*by_output, strict=True)]
+        results[pair] = _surface(predictor, grids[pair[0]], grids[pair[1]], compute, scale, meaning)
+    return {key: results[key] for key in keys}
 
 
 def _surface(
     predictor: Predictor,
-    grids: list[ColumnGrid],
+    first: ColumnGrid,
+    second: ColumnGrid,
     compute: Callable[..., list[xr.DataArray]],
-    scale: tuple[str, str],
+    scale: str,
+    meaning: str,
 ) -> xr.DataArray:
-    """The curve over the first grid, with the second input set to each of its values."""
-    (first, second), parts = grids, []
-    setting = Intervention(predictor.inputs, [second.column.name], "columns")
-    for value in pd.Series(decode_column(second.column, second.points)):
-        parts += compute(predictor.at(setting.rows([value])), [first])
-        require_memory(2 * parts[0].nbytes * (len(second.points) - len(parts)), "A pair", _SMALLER)
-    found = first.describe(xr.concat(parts, "at_second"), *scale).assign_coords(
-        at_second=second.labels(), share=(("at", "at_second"), shares(grids))
+    """Return the curve over the first grid, with the second input set to each of its values."""
+    intervention = Intervention(predictor.inputs, [second.column.name], "columns")
+    curves: list[xr.DataArray] = []
+    for value in second.values():
+        curves += compute(predictor.at(intervention.rows([value])), [first])
+        n_left = len(second.points) - len(curves)
+        require_memory(2 * curves[0].nbytes * n_left, "A pair", ASK_FOR_LESS)
+    surface = first.describe(xr.concat(curves, "at_second"), scale, meaning).assign_coords(
+        at_second=second.labels(), share=(("at", "at_second"), shares([first, second]))
     )
-    found = found.transpose("chain", "draw", "at", "at_second", ...)
-    return found.assign_attrs(second=second.column.name)
+    surface = surface.transpose("chain", "draw", "at", "at_second", ...)
+    return surface.assign_attrs(second=second.column.name)
 
 
 def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> tuple[list[Key], dict[str, ColumnGrid]]:
-    """The columns and the pairs that are asked for, and the grid of each name in them."""
+    """Return the columns and the pairs that are asked for, and the grid of each name in them."""
     given, most = (grid, DEFAULT_POINTS) if isinstance(grid, Mapping) else ({}, grid)
     given = {column_name(name): values for name, values in given.items()}
     require_count("grid, unless it is a dict of values by column,", most, 2)
@@ -176,15 +162,23 @@ def _read_grids(inputs: Inputs, columns: Any, grid: Any) -> tuple[list[Key], dic
     for name in names:
         column, x = _values_of(inputs, inputs.places(name, "columns"))
         column, x = replace(column, name=name), x.ravel()
-        own = given_grid(column, x, given[name]) if name in given else None
-        grids[name] = own or default_grid(column, x, most)
+        if name in given:
+            grids[name] = given_grid(column, x, given[name])
+        else:
+            grids[name] = default_grid(column, x, most)
+    # A single curve never uses the rows' own values of its columns, so those need no warning.
     warn_of_extrapolation(inputs.fitted, inputs.rows, ignored=names if len(keys) == 1 else ())
     return keys, grids
 
 
 def _read_keys(inputs: Inputs, columns: Any) -> list[Key]:
-    known, keys = inputs.names, list[Key]()
-    for entry in ([columns] if is_one_name(columns, known) else list(columns)) or [[]]:
+    """Return each entry of ``columns`` once, as a name or a pair of names."""
+    known = inputs.names
+    entries = [columns] if is_one_name(columns, known) else list(columns)
+    if not entries:
+        choose_columns(entries, known)  # It raises the error for an empty choice.
+    keys: list[Key] = []
+    for entry in entries:
         names, is_single = choose_columns(entry, known), is_one_name(entry, known)
         if not is_single and (len(entry), len(names)) != (2, 2):
             raise ValueError(f"A pair in columns must be two different names, but is {entry!r}.")
@@ -193,63 +187,43 @@ def _read_keys(inputs: Inputs, columns: Any) -> list[Key]:
 
 
 def _read_weights(predictor: Predictor, grids: dict[str, ColumnGrid], weights: Any) -> np.ndarray:
+    """Return a weight for each row. The rows are counted by predicting at one value."""
     n_rows = Curve(predictor, next(iter(grids.values()))).example.sizes["row"]
     return np.asarray(Population(predictor.inputs, n_rows, None, weights).weights)
 
 
-def _weighted(inputs: Inputs, grid: ColumnGrid, weights: np.ndarray | None) -> ColumnGrid:
-    """Where the data are follows the weights, if the grid was made from the weighted rows."""
-    own = inputs.observed(inputs.places(grid.column.name, "columns"), inputs.rows)
-    is_own = own and np.array_equal(own[1], grid.x, equal_nan=True)
-    fits = weights is not None and weights.shape == grid.x.shape
-    return grid._replace(weights=weights) if is_own and fits else grid
+def _with_weights(inputs: Inputs, grid: ColumnGrid, weights: np.ndarray | None) -> ColumnGrid:
+    """Give the weights to a grid that was made from the weighted rows, for its ``share``."""
+    if weights is None or weights.shape != grid.x.shape:
+        return grid
+    observed = inputs.observed(inputs.places(grid.column.name, "columns"), inputs.rows)
+    is_of_these_rows = observed and np.array_equal(observed[1], grid.x, equal_nan=True)
+    return grid._replace(weights=weights) if is_of_these_rows else grid
 
 
 def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
-    """Those in the rows. If they are too few to span a curve, those of the training rows."""
-    own = inputs.observed(places, inputs.rows)
-    if own and (
-        not inputs.rows.is_new or (own[1].size >= DEFAULT_POINTS and len(np.unique(own[1])) > 1)
-    ):
-        return own
+    """Return an input's description, and the encoded values from which its grid is chosen.
+
+    These are its values in the rows, unless those are new and too few to span a curve. Then they
+    are its values in the training rows.
+    """
+    observed = inputs.observed(places, inputs.rows)
+    if observed:
+        x = observed[1]
+        if not inputs.rows.is_new or (x.size >= DEFAULT_POINTS and len(np.unique(x)) > 1):
+            return observed
     if trained := inputs.observed(places, inputs.training_rows):
         return trained
-    fitted = inputs.fitted  # It was loaded, and has only a few values of each input.
+    # A loaded fit has no training rows, but it keeps a short grid of each input.
+    fitted = inputs.fitted
     for forest, j in places.columns.items():
         return fitted.forests[forest].schema.columns[j], fitted.spans[forest, j].grid
     for name in places.groups:
         column = group_column(fitted.inputs[name])
         return column, np.arange(float(len(column.levels)))
-    if (name := places.data[0].name, -1) in fitted.spans and fitted.spans[name, -1].distinct:
-        return Column(places.name, "number"), fitted.spans[name, -1].grid
+    span = fitted.spans.get((places.data[0].name, -1))
+    if span and span.distinct:
+        return Column(places.name, "number"), span.grid
     require_complete(fitted, inputs.needs, inputs.rows)
-    assert own
-    return own
-
-
-def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArray]:
-    places = [forest.schema.names.index(g.column.name) for g in grids]
-    sizes, stages = [len(g.points) for g in grids], max(forest.stages, 1)
-    require_memory(8 * forest.n_draws * sum(sizes) * stages, "This partial dependence", _SMALLER)
-    points = np.zeros((forest.X.shape[1], max(sizes)))
-    wanted = np.repeat(places, sizes), np.concatenate([np.arange(size) for size in sizes])
-    points[wanted] = np.concatenate([g.points for g in grids])
-    columns = np.array(forest.X.T, np.float64, order="C")
-    means = np.empty((forest.n_draws, sum(sizes), stages))
-    for draw, (trees, offset) in enumerate(forest.trees()):
-        means[draw] = average_over_rows(trees, columns, points, stages)[wanted] + offset
-    return [
-        forest.label(part, {"at": np.arange(part.shape[1]), **forest.stage_coords}, forest.name)
-        for part in np.split(means, np.cumsum(sizes)[:-1], axis=1)
-    ]
-
-
-def _from_predictions(
-    predictor: Predictor, grids: list[ColumnGrid], individual: bool, weights: np.ndarray | None
-) -> list[xr.DataArray]:
-    curves = [Curve(predictor, grid) for grid in grids]
-    example, n_points = curves[0].example, sum(len(grid.points) for grid in grids)
-    size = example.size / (1 if individual else example.sizes["row"])
-    n_draws = len(predictor.inputs.fitted.draws.draw)
-    require_memory(16 * size * n_draws * n_points, "This partial dependence", _SMALLER)
-    return [curve.individual() if individual else curve.mean(weights) for curve in curves]
+    assert observed
+    return observed

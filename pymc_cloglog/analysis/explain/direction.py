@@ -1,4 +1,7 @@
-"""Which way a forest moves the outcome, in words for an axis."""
+"""Say which way a forest moves the outcome, in words for the axis of a plot.
+
+The direction is easy to mistake: under the cloglog link, a larger value means a lower class.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -15,18 +18,24 @@ from pymc_cloglog.prediction.rows.reading import read_rows
 
 
 def larger_means(fitted: Fitted, forest: Named, data: Any) -> str:
-    """What larger values of a forest mean, such as "lower rating"; empty if that is not known."""
+    """Return what larger values of a forest mean, such as "lower rating", or "" if it is unknown.
+
+    The outcome's family may state the direction. Otherwise it is found by trial.
+    """
     if (function := forest.expression.node).op != "forest":
         return ""
     words = dict(fitted.directions[forest_key(function)])
     for y in fitted.likelihoods.values():
         if y.observed and y.name not in words and function in needs_of(fitted, y.parameters).leaves:
-            words[y.name] = _by_raising(fitted.some_draws(slice(1)), y, function, data)
+            words[y.name] = _direction_by_trial(fitted.some_draws(slice(1)), y, function, data)
     return ", ".join(f"{word} {name}" for name, word in words.items() if word)
 
 
-def _by_raising(first: Fitted, likelihood: FittedOutcome, function: Node, data: Any) -> str:
-    """Raise the forest in the first draws, and see whether every row's outcome goes one way."""
+def _direction_by_trial(first: Fitted, likelihood: FittedOutcome, function: Node, data: Any) -> str:
+    """Add 1 to the forest, and return a word such as "higher" if the outcomes move only one way.
+
+    ``first`` is the fit with only the first draw of each chain, and ``function`` is the forest.
+    """
     needs = needs_of(first, likelihood.parameters)
     try:
         rows = read_rows(
@@ -39,9 +48,11 @@ def _by_raising(first: Fitted, likelihood: FittedOutcome, function: Node, data: 
             for x in (values, values + 1)
         ]
         with np.errstate(all="ignore"):
-            before, after = (one.distribution(next(one.evaluation.batches())) for one in outcomes)
+            before, after = (y.distribution(next(y.evaluation.batches())) for y in outcomes)
             change = _change(likelihood, before, after)
-    except ValueError:  # A summary of a forest needs none of the other variables.
+    except ValueError:
+        # The trace or the data may lack what the outcome needs beyond the forest. That must not
+        # stop a summary of the forest alone.
         return ""
     is_time = likelihood.has_events or (bool(likelihood.bounds) and likelihood.is_time)
     words = ("earlier", "later") if is_time else ("lower", "higher")
@@ -50,7 +61,11 @@ def _by_raising(first: Fitted, likelihood: FittedOutcome, function: Node, data: 
 
 
 def _change(likelihood: FittedOutcome, before: Predictive, after: Predictive) -> np.ndarray:
-    """How far the outcome rises, in a measure that has no unit."""
+    """Return how far the outcome rises from ``before`` to ``after``, in a measure with no unit.
+
+    For classes that is the fall in each cumulative probability. For other outcomes it is the
+    relative change in the mean, or failing that the fall in the CDF at the old median.
+    """
     if "proba" in likelihood.quantities:
         return (before.proba() - after.proba()).cumsum(axis=-1)[..., :-1]
     if "mean" in likelihood.quantities and not (likelihood.has_events or likelihood.bounds):

@@ -1,4 +1,12 @@
-"""Which columns, and which pairs of them, a forest rests on."""
+"""Rank the columns of a forest, and the pairs of them.
+
+`importance` and `interactions` judge *terms*. A term is the Shapley contribution of a column, of a
+pair or of a group, and has a value in each row and draw. Its *signal* is the variance over the rows
+of its posterior mean. A draw's *noise* is the variance over the rows of that draw's difference from
+the mean. A draw supports a term if the noise is less than the signal.
+
+`variable_inclusion` only counts the splits on each column.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,6 +21,7 @@ import xarray as xr
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
+from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.fit.contents import Fitted
@@ -23,15 +32,20 @@ from pymc_cloglog.trees.forest import Forest
 from pymc_cloglog.trees.stored.dependence import splits_by_tree
 from pymc_cloglog.trees.stored.shapley import Shapley
 
+# The draws are thinned to about the first number. With fewer than the second, we warn.
 _DRAWS, _FEWEST_DRAWS = 400, 20
+# A term is selected if at least this share of the draws support it.
 _SELECTED = 0.95
-# Contributions go with each other beyond the first correlation, and are rivals beyond the second.
-_RELATED, _RIVALS = 0.3, 0.8
-# Columns are near copies beyond this correlation of their ranks, in so many rows. One of them is
-# left out of their group if its size is under this part of the other's.
-_COPIES, _COMPARED_ROWS, _TRACE = 0.95, 2000, 0.02
-_MOST_PAIRED = 50  # columns
-_BLOCK = 2**22  # numbers
+# If two columns' contributions correlate above this, their covariance counts toward their shares.
+_RELATED = 0.3
+# If they correlate above this, and neither column is selected, the two are judged as a group.
+_RIVALS = 0.8
+# Two columns are near copies if their ranks correlate above this, in a sample of so many rows.
+_COPIES, _COMPARED_ROWS = 0.95, 2000
+# A near copy stays out of the group if its size is under this fraction of the other column's.
+_NEGLIGIBLE_SIZE = 0.02
+# `interactions` pairs at most this many columns.
+_MOST_PAIRED = 50
 
 
 def importance(
@@ -82,8 +96,10 @@ def importance(
     """
     forests = _read_forests(idata, data, var_name, model)
     table = _of_columns(forests)[0].set_axis(pd.Index(forests[0].schema.names, name="column"))
-    # If no draw agrees on anything, there are still the sizes to rank by.
-    weights = next((x for x in (table["share"], table["size"] ** 2) if x.any()), 1 + table["size"])
+    weights = table["share"]
+    if not weights.any():
+        # No draw supports any column, so rank by size. If every size is 0, share equally.
+        weights = table["size"] ** 2 if table["size"].any() else pd.Series(1.0, table.index)
     return _ranked(table.assign(share=weights / weights.sum()))
 
 
@@ -128,7 +144,7 @@ def interactions(
     columns, wholes = _of_columns(forests)
     chosen = np.sort(_ranked(columns).index[:_MOST_PAIRED])
     names = np.array(forests[0].schema.names)[chosen]
-    second, first = (names[own] for own in np.tril_indices(len(chosen), -1))
+    second, first = (names[positions] for positions in np.tril_indices(len(chosen), -1))
     pairs = [
         _spread(x, partial(Shapley(x.X, x.stages).of_pairs, chosen=chosen), len(first))
         for x in forests
@@ -139,14 +155,15 @@ def interactions(
 
 
 class _Spread(NamedTuple):
-    """Variances over the rows, of each of some terms, as means over the stages."""
+    """The signal and the noise of some terms. With stages, each is a mean over the stages."""
 
-    signal: np.ndarray  # (terms,) of the posterior mean
-    noise: np.ndarray  # (draws, terms) of each draw's difference from that
-    covariance: np.ndarray  # (terms, terms) of the posterior means, if it was asked for
+    signal: np.ndarray  # (terms,)
+    noise: np.ndarray  # (draws, terms)
+    covariance: np.ndarray  # (terms, terms) of the posterior means, or empty if not asked for
 
 
 def _read_forests(idata: Trained, data: Any, var_name: Any, model: Any) -> list[ForestDraws]:
+    """Return each output of the forest at the rows of ``data``, with the draws thinned."""
     fitted = as_fitted(idata, model)
     first, *others = functions_of(find_forest(fitted, var_name)[1])
     fitted = fitted.some_draws(slice(None, None, math.ceil(len(fitted.draws) / _DRAWS)))
@@ -162,10 +179,11 @@ def _of_columns(forests: list[ForestDraws]) -> tuple[pd.DataFrame, list[_Spread]
     """Return the columns' table, and the spread of each output's whole forest."""
     names = np.array(forests[0].schema.names)
     p = len(names)
+    # The first p terms are the columns. The last is their sum, which is the whole forest, centred.
     spreads = [_of_sums(forest, np.ones((p, 1)), with_columns=True) for forest in forests]
     wholes = [_Spread(x.signal[p:], x.noise[:, p:], x.covariance[p:, p:]) for x in spreads]
     columns = [_Spread(x.signal[:p], x.noise[:, :p], x.covariance[:p, :p]) for x in spreads]
-    supports = np.array(list(map(_support, columns, wholes)))
+    supports = np.array(list(map(_support, columns, wholes)))  # (outputs, columns)
     pooled = sum(x.covariance / (y.signal[0] or 1) for x, y in zip(columns, wholes, strict=True))
     groups = _find_groups(np.asarray(pooled), forests[0].X, supports.max(axis=0) >= _SELECTED)
     labels = np.full(p, "", object)
@@ -185,29 +203,37 @@ def _find_groups(
     """Return the positions of each set of columns between which the draws cannot choose.
 
     The draws pass one effect from a column to its near copy and back. So they agree on neither
-    column's contributions, and yet agree on their sum. ``covariance`` is that of the contributions.
+    column's contributions, and yet agree on their sum.
+
+    ``covariance`` is that of the columns' contributions, ``X`` has shape (rows, columns), and
+    ``is_selected`` says which columns are selected by themselves.
     """
     sizes = np.sqrt(np.diag(covariance))
     smaller, larger = np.minimum.outer(sizes, sizes), np.maximum.outer(sizes, sizes)
-    ranks = stats.rankdata(np.nan_to_num(X[:: -(-len(X) // _COMPARED_ROWS)], nan=-np.inf), axis=0)
+    sample = X[:: math.ceil(len(X) / _COMPARED_ROWS)]
+    ranks = stats.rankdata(np.nan_to_num(sample, nan=-np.inf), axis=0)
     are_copies = abs(_correlation(np.atleast_2d(np.cov(ranks.T)))) > _COPIES
-    are_copies &= (smaller > _TRACE * larger) & ~np.logical_and.outer(is_selected, is_selected)
-    # Columns that are less alike are grouped only if neither stands by itself.
+    are_copies &= (smaller > _NEGLIGIBLE_SIZE * larger) & ~np.logical_and.outer(
+        is_selected, is_selected
+    )
+    # Columns that are less alike are grouped only if neither is selected by itself.
     are_rivals = (_correlation(covariance) > _RIVALS) & np.outer(~is_selected, ~is_selected)
     labels = connected_components(are_copies | are_rivals, directed=False)[1]
     return [np.flatnonzero(labels == k) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:
-    """A term that does not vary has a correlation of 0 with every other."""
+    """Return the matrix of correlations, with 0 for a term that does not vary."""
     sizes = np.sqrt(np.diag(covariance))
-    return covariance / np.outer(*[np.where(sizes > 0, sizes, np.inf)] * 2)
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    return covariance / np.outer(sizes, sizes)
 
 
 def _of_sums(forest: ForestDraws, members: np.ndarray, with_columns: bool = False) -> _Spread:
-    """Return the spread of sums of contributions, after that of each column if it is wanted.
+    """Return the spread of some sums of the columns' contributions.
 
-    ``members`` has shape (columns, sums), with a 1 where a column is part of a sum.
+    ``members`` has shape (columns, sums), with a 1 where a column is part of a sum. If
+    ``with_columns`` is true, the single columns come first, and the covariance is computed too.
     """
     shapley = Shapley(forest.X, forest.stages)
 
@@ -216,7 +242,8 @@ def _of_sums(forest: ForestDraws, members: np.ndarray, with_columns: bool = Fals
         sums = np.tensordot(members, values, (0, 1)).swapaxes(0, 1)
         return np.concatenate([values, sums], axis=1) if with_columns else sums
 
-    return _spread(forest, terms, members.shape[1] + with_columns * len(members), with_columns)
+    n_columns, n_sums = members.shape
+    return _spread(forest, terms, n_columns + n_sums if with_columns else n_sums, with_columns)
 
 
 def _spread(
@@ -225,17 +252,23 @@ def _spread(
     n_terms: int,
     with_covariance: bool = False,
 ) -> _Spread:
-    """Two passes over the draws for each block of rows, so that no draw is held."""
+    """Return the signal and the noise of some terms.
+
+    ``terms(trees, X)`` gives their values under one draw, with shape (rows, terms, stages). Each
+    block of rows takes two passes over the draws, one for the mean and one for the differences
+    from it, so that the draws' values are never held together.
+    """
     n, stages = len(forest.X), max(forest.stages, 1)
+    # These are sums over the rows. Entry 0 is for the posterior mean, and the rest for the draws.
     sums, squares = np.zeros((2, forest.n_draws + 1, n_terms, stages))
-    products = np.zeros((n_terms * with_covariance,) * 2)
-    for block in np.array_split(forest.X, min(1 + n * n_terms * stages // _BLOCK, n)):
-        X = np.asfortranarray(block)
+    products = np.zeros((n_terms, n_terms) if with_covariance else (0, 0))
+    for rows in blocks(n, n_terms * stages):
+        X = np.asfortranarray(forest.X[rows])
         mean: Any = sum(terms(trees, X) for trees, _ in forest.trees()) / forest.n_draws
         if with_covariance:
             products += np.tensordot(mean, mean, ((0, 2), (0, 2)))
-        strays = (terms(trees, X) - mean for trees, _ in forest.trees())
-        for k, values in enumerate(chain([mean], strays)):
+        differences = (terms(trees, X) - mean for trees, _ in forest.trees())
+        for k, values in enumerate(chain([mean], differences)):
             sums[k] += values.sum(axis=0)
             squares[k] += np.einsum("rts,rts->ts", values, values)
     centred = squares - sums**2 / n
@@ -248,10 +281,14 @@ def _spread(
 
 
 def _support(terms: _Spread, whole: _Spread) -> np.ndarray:
-    """Return the share of the draws that agree on each term."""
-    # A draw that ignores a column strays by exactly its size, and must not count by rounding.
-    size = terms.signal * (1 - 1e-6) - 1e-20 * (whole.signal + whole.noise.mean())
-    return (np.minimum(terms.noise, whole.noise) < size).mean(axis=0)
+    """Return the share of the draws that support each term.
+
+    A draw does so if its noise, in the term or in the ``whole`` forest, is under the term's signal.
+    """
+    # In a draw that ignores a column, the noise equals the signal. The margin stops rounding from
+    # counting that draw as support.
+    bound = terms.signal * (1 - 1e-6) - 1e-20 * (whole.signal + whole.noise.mean())
+    return (np.minimum(terms.noise, whole.noise) < bound).mean(axis=0)
 
 
 def _variance(terms: _Spread) -> np.ndarray:
@@ -267,7 +304,11 @@ def _variance(terms: _Spread) -> np.ndarray:
 
 
 def _table(parts: Sequence[_Spread], wholes: Sequence[_Spread], supports: Any) -> pd.DataFrame:
-    """From the terms, their sum and their support, for each output of the forest."""
+    """Return a table with a line for each term, pooled over the forest's outputs.
+
+    Each argument has an entry for each output: the terms' spread, the whole forest's spread, and
+    the terms' support.
+    """
     shares = [
         _variance(terms) * support / ((whole.signal + whole.noise.mean()) or 1)
         for terms, whole, support in zip(parts, wholes, supports, strict=True)
@@ -281,13 +322,10 @@ def _ranked(table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values(["share", "size"], ascending=False, kind="stable")
 
 
-# How often a forest splits on each column.
-
-
 def variable_inclusion(
     idata: Trained, *, var_name: str | None = None, model: pm.Model | None = None
 ) -> xr.DataArray:
-    """The share of a forest's splits on the columns that each column takes.
+    """Return the share of a forest's splits on the columns that each column takes.
 
     Splits on the stage are not counted; see `nonproportionality`. A share says how often a column
     is used, not how much it matters; for that, see `importance`.
@@ -317,10 +355,11 @@ def variable_inclusion(
     """
     fitted = as_fitted(idata, model)
     name, forest = find_forest(fitted, var_name)
-    return join_outputs(name, forest, [_shares(fitted, each) for each in functions_of(forest)])
+    return join_outputs(name, forest, [_split_shares(fitted, x) for x in functions_of(forest)])
 
 
-def _shares(fitted: Fitted, function: Node) -> xr.DataArray:
+def _split_shares(fitted: Fitted, function: Node) -> xr.DataArray:
+    """Return each column's share of the splits, in one output of a forest."""
     names = list(fitted.forests[function.name].schema.names)
     uses = [splits_by_tree(x, len(names)).sum(axis=0)[:-1] for x, _ in trees_of(fitted, function)]
     shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)

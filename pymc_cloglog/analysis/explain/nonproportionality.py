@@ -1,4 +1,4 @@
-"""How far a forest with stages departs from proportional hazards."""
+"""Measure how far a forest with stages departs from proportional hazards."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def nonproportionality(
     random_seed: int | np.random.Generator | None = 0,
     model: pm.Model | None = None,
 ) -> xr.Dataset:
-    """The size of the interaction between the covariates and the stage, and who carries it.
+    """Measure the interaction between the covariates and the stage, and which columns carry it.
 
     The interaction is ``r(x, k)`` less its mean over the rows at each stage, which is baseline,
     and then less each row's mean over the stages, which is a proportional effect. Rows count
@@ -34,7 +34,7 @@ def nonproportionality(
     var_name : str, optional
         The forest, if the model has more than one.
     random_seed : int or Generator
-        For the shuffles behind ``by_column``.
+        The seed of the shuffles behind ``by_column``.
 
     Returns
     -------
@@ -44,8 +44,9 @@ def nonproportionality(
         - ``size`` is the interaction's root mean square, in units of the log hazard.
         - ``share`` is its share of the variance between rows, from 0 for proportional hazards to 1.
         - ``by_column``, also over column, is the root mean square of the change in the interaction
-          when the column is shuffled between the rows, over the root of 2. It is about ``size`` for
-          a column that carries it all, and 0 for one that no tree combines with the stage.
+          when the column is shuffled between the rows, divided by the root of 2. It is about
+          ``size`` for a column that carries it all, and 0 for one that no tree combines with the
+          stage.
 
     Examples
     --------
@@ -83,8 +84,15 @@ def nonproportionality(
 def _variances(
     forest: Forest, columns: np.ndarray, stages: int, rng: np.random.Generator
 ) -> tuple[float, float, np.ndarray]:
-    """Of the interaction, of the forest between rows, and of each column's part in the first."""
+    """Return the variance of the interaction, the variance between rows, and each column's part.
+
+    ``forest`` is one draw, and ``columns`` has shape (columns, rows). A column's part is half the
+    variance of the change in the interaction when that column is shuffled. It is halved because the
+    difference of two independent copies has twice the variance of one.
+    """
     uses = splits_by_tree(forest, len(columns)) > 0
+    # This has shape (trees, columns). Only a tree that splits on both a column and the stage can
+    # make them interact.
     mixed = uses[:, :-1] & uses[:, -1:]
     by_column = np.zeros(len(columns))
     if not mixed.any():
@@ -102,6 +110,6 @@ def _variances(
 
 
 def _interaction(values: np.ndarray) -> float:
-    """The mean square of (rows, stages) values, less their means by row and by stage."""
+    """Return the mean square of (rows, stages) values, less their means by row and by stage."""
     variance = (values - values.mean(axis=1, keepdims=True)).var(axis=0).mean()
     return variance if variance > 1e-24 else 0.0  # Anything less is rounding.

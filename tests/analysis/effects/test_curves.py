@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
 from pymc_cloglog.analysis.effects.predictor import Predictor
-from pymc_cloglog.analysis.explain.curves import apply_rules, rule_for
+from pymc_cloglog.analysis.explain.interpolation import apply_rules, rule_for
 from tests.prior_forests import awkward_table, prior_draws
 
 N = 400
@@ -30,13 +30,13 @@ def reads_its_rows(idata, data, model):
     return SURVIVAL(idata, data={"r": data["r"].copy()}, model=model)
 
 
-# The predictor, the prediction, and how the last call of that is given the forest.
+# The predictor, the prediction, and the route that partial dependence should take.
 CASES = {
     "one forest": (forest, SURVIVAL, "interpolated"),
     "kinds of rows": (lambda: forest() + pm.Data("z", Z), SURVIVAL, "interpolated"),
-    "a kink": (forest, partial(pc.predict_quantiles, q=[0.5]), "stacked"),
-    "stages": (lambda: forest(stages=2, stage_weight=3.0), SURVIVAL, "stacked"),
-    "an offset": (lambda: forest() + pm.Data("z", TIME), SURVIVAL, "stacked"),
+    "a kink": (forest, partial(pc.predict_quantiles, q=[0.5]), "rows"),
+    "stages": (lambda: forest(stages=2, stage_weight=3.0), SURVIVAL, "rows"),
+    "an offset": (lambda: forest() + pm.Data("z", TIME), SURVIVAL, "rows"),
     "a constant": (lambda: forest() + TIME, SURVIVAL, "rows"),
     "an index": (
         lambda: forest()[pm.Data("z", np.arange(N)[::-1])] + pm.Data("w", TIME),
@@ -50,7 +50,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_route_that_a_model_allows_equals_brute_force(case, monkeypatch):
-    monkeypatch.setattr("pymc_cloglog.analysis.explain.curves._PROFILED_ROWS", 4 * N)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 4 * N)
     eta, predict, route = CASES[case]
     calls, call = [], Predictor.__call__
     monkeypatch.setattr(
@@ -61,10 +61,7 @@ def test_the_route_that_a_model_allows_equals_brute_force(case, monkeypatch):
     constants = xr.Dataset({"r_X": (("i", "j"), model["r_X"].get_value())})
     idata = xr.DataTree.from_dict({"posterior": prior_draws(model), "constant_data": constants})
     found = pc.partial_dependence(idata, "holes", grid=6, predict=predict, model=model)["holes"]
-    if supplied := calls[-1].supplied:
-        assert route == ("stacked" if supplied["r"].shape[1] == 3 * N else "interpolated")
-    else:
-        assert route == "rows"
+    assert route == ("interpolated" if calls[-1].supplied else "rows")
     for k, value in enumerate(found["at"].values):
         pc.set_data(DF.assign(holes=value), model=model)
         expected = (SURVIVAL if predict is reads_its_rows else predict)(idata, model=model)

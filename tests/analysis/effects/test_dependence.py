@@ -50,7 +50,7 @@ def test_partial_dependence_over_many_new_rows_with_an_offset():
 def test_individual_curves_and_the_outcome_scale_equal_brute_force(deep, monkeypatch):
     df, model, idata = deep
     rows, names = df.iloc[:7], ["day", "draw"]
-    monkeypatch.setattr("pymc_cloglog.analysis.effects.predictor._BLOCK", 1)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 1)
     with model:
         means = pc.partial_dependence(idata, names, rows, grid=3, predict=pc.predict_proba)
         curves = pc.partial_dependence(idata, names, rows, grid=3, individual=True)

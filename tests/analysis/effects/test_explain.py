@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -174,6 +175,14 @@ def test_sampling_reports_its_error(visits, n_others):
     assert_allclose(np.mean([run["error"] for run in runs], axis=0), actual, rtol=0.5)
     assert (actual < 0.15 * np.abs(exact).max()).all()
     assert_allclose(ask(mean=True).sel(column=list(table)), runs[0].mean(("chain", "draw")))
+
+
+def test_sampled_values_do_not_depend_on_the_blocks(visits, monkeypatch):
+    table = VISITS.assign(**{"$h$": DF["$/h$"]})
+    ask = partial(pc.explain, visits, table[:3], background=table, predict=pc.predict_mean)
+    expected = ask(samples=20)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 1)
+    xr.testing.assert_allclose(ask(samples=20), expected, rtol=1e-12)
 
 
 def test_a_name_moves_in_all_its_places():

@@ -45,7 +45,7 @@ def test_the_real_pair_is_first(known, monkeypatch):
     table = pc.interactions(known)
     assert table[["first", "second"]][table["selected"]].values.tolist() == [["a", "b"]]
     assert table["share"][0] > 0.1 > 10 * table["share"][1]
-    monkeypatch.setattr(importance, "_BLOCK", 2000)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 2000)
     pd.testing.assert_frame_equal(pc.interactions(known), table)
     monkeypatch.setattr(importance, "_MOST_PAIRED", 5)
     fewer = pc.interactions(known)

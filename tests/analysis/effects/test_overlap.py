@@ -66,3 +66,42 @@ def test_the_rows_that_overlap_are_silent():
     with pytest.warns(UserWarning, match="little overlap"):
         pc.effect(fit, *ARMS)
     assert pc.effect(fit, *ARMS, data=X[abs(X["x0"]) < 0.3]).size == 1
+
+
+def test_a_copy_of_the_treatment_that_is_not_set_fixes_it():
+    X, rng = covariates(100)
+    treated = rng.integers(2, size=100)
+    with pytest.warns(UserWarning, match="little overlap.*copy"):
+        pc.effect(fitted(X.assign(arm=treated), treated), *ARMS)
+
+
+def fitted_to_pigs(n_pigs, treat, pig_is_column=False):
+    """Each pig is weighed twelve times, and keeps one diet throughout."""
+    pigs, rng = covariates(n_pigs)
+    pig = np.arange(n_pigs).repeat(12)
+    X = pigs.iloc[pig].reset_index(drop=True).assign(week=np.tile(np.arange(12), n_pigs))
+    X["treated"] = np.asarray(treat(pigs, rng), int)[pig]
+    with pm.Model():
+        if pig_is_column:
+            mean = pc.NormalBART("f", X.assign(pig=pd.Categorical(pig)), sigma=1.0, m=2)
+        else:
+            mean = pc.NormalBART("f", X, sigma=1.0, m=2)
+            mean += pm.Normal("u", shape=n_pigs)[pm.Data("pig", pig)]
+        pm.Normal("y", mean, observed=np.zeros(len(X)))
+        return pc.Fit(interpreted(pm.sample_prior_predictive, 1, random_seed=1))
+
+
+@pytest.mark.parametrize(
+    ("n_pigs", "share", "pig_is_column"),
+    [(72, 0.5, False), (72, 0.1, False), (12, 0.5, False), (40, 0.5, True)],
+)
+def test_a_randomised_experiment_with_repeated_measures_is_silent(n_pigs, share, pig_is_column):
+    def at_random(pigs, rng):
+        return rng.permutation(n_pigs) < share * n_pigs
+
+    assert pc.effect(fitted_to_pigs(n_pigs, at_random, pig_is_column), *ARMS).size == 1
+
+
+def test_a_rule_is_noticed_among_repeated_measures():
+    with pytest.warns(UserWarning, match="little overlap"):
+        pc.effect(fitted_to_pigs(72, lambda pigs, _: pigs["x0"] > 0), *ARMS)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from pymc_cloglog.analysis.explain.projection import Additive
+from pymc_cloglog.analysis.explain.additive import Additive
 from pymc_cloglog.data import Column
 from tests.analyst import fit
 

@@ -190,8 +190,6 @@ def test_a_forest_follows_the_data_that_it_is_computed_from():
         idata = ordinal(forest(X) + pm.Normal("b") * treated)
         expected = by_hand(pc.predict(idata, "r", [[30.0, 1.0]]) + slope(1))[:, :, 0]
         assert_allclose(pc.average(idata, {"treated": 1, "age": 30}), expected)
-        with pytest.warns(UserWarning, match="the pm.Data 'treated' follows it"):
-            pc.average(idata, {"x1": 1})
         with pytest.raises(ValueError, match="computed from"):
             pc.average(idata, ON, data=np.ones((3, 2)))
 
@@ -206,18 +204,10 @@ def test_a_pm_data_keeps_its_own_codes_and_units():
         assert_allclose(pc.average(idata, at), expected)
 
 
-@pytest.mark.parametrize(
-    ("linear", "at", "message"),
-    [
-        (lambda: Z - 0.5, ON, "a constant array in the model follows it"),
-        (lambda: pm.Data("z", Z), ON, "the pm.Data 'z' follows it"),
-        (lambda: pm.Data("z", Z), {"z": 1}, "the column 'treated' of 'r' follows it"),
-        (lambda: pm.Data("age", np.log(DF["age"].to_numpy())), {"age": 30}, "different things"),
-    ],
-)
-def test_a_copy_that_is_not_set_gives_a_warning(linear, at, message):
-    with pm.Model(), pytest.warns(UserWarning, match=message):
-        pc.average(ordinal(forest() + pm.Normal("b") * linear()), at)
+def test_a_pm_data_that_only_shares_a_columns_name_gives_a_warning():
+    with pm.Model(), pytest.warns(UserWarning, match="different things"):
+        log_age = pm.Data("age", np.log(DF["age"].to_numpy()))
+        pc.average(ordinal(forest() + pm.Normal("b") * log_age), {"age": 30})
 
 
 def test_one_of_two_outcomes_with_weights_that_it_does_not_read():
@@ -235,7 +225,7 @@ def test_one_of_two_outcomes_with_weights_that_it_does_not_read():
 
 
 def test_a_new_group_is_drawn_alike_in_both_arms_and_in_every_block(monkeypatch):
-    monkeypatch.setattr("pymc_cloglog.analysis.effects.predictor._BLOCK", 1)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 1)
     with pm.Model():
         by_clinic = pm.Normal("u", shape=4)[pm.Data("clinic", CLINIC)]
         pm.Normal("y", by_clinic + pm.Normal("b") * pm.Data("treated", Z), observed=Y)
@@ -290,7 +280,7 @@ def test_the_bayesian_bootstrap_has_its_distribution_and_is_paired(monkeypatch):
     effect = pc.effect(idata, None, flipped, population=True, model=model)
     assert_allclose(effect.isel(category=1)[0], 2 * found - 1)
     assert not np.allclose(average(random_seed=1).isel(category=1)[0], found)
-    monkeypatch.setattr("pymc_cloglog.analysis.effects.predictor._BLOCK", 2 * N * 250)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 2 * N * 250)
     assert_allclose(average().isel(category=1)[0], found)
 
 
@@ -299,7 +289,7 @@ def test_memory_is_that_of_a_block(monkeypatch):
     with pm.Model() as model:
         eta = pm.Normal("b") * pm.Data("treated", np.arange(2000) % 2)
         pc.PiecewiseExponential("t", eta, GAMMA, bins=[0, 1], observed=np.linspace(0.1, 3, 2000))
-    monkeypatch.setattr("pymc_cloglog.analysis.effects.predictor._BLOCK", 2**19)
+    monkeypatch.setattr("pymc_cloglog.data.memory.BLOCK_NUMBERS", 2**19)
     survival = partial(pc.predict_survival, times=np.arange(50))
     tracemalloc.start()
     pc.average(trace_of(b=np.ones(100)), ON, predict=survival, model=model)

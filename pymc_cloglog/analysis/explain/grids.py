@@ -1,11 +1,13 @@
-"""The values of a column at which its effect is reported."""
+"""Choose and label the values of a column at which its effect is reported."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from pymc_cloglog.analysis.effects.population import missing_label
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.columns import decode_column, read_column
 from pymc_cloglog.data.tables import split_table
@@ -13,43 +15,48 @@ from pymc_cloglog.fit.columns import grid_points
 
 
 class ColumnGrid(NamedTuple):
+    """The points of a curve over one column, and the rows that show where the data are."""
+
     column: Column
-    points: np.ndarray  # encoded, with NaN for a missing value
-    x: np.ndarray  # the rows' own values
-    weights: np.ndarray | None = None  # of those rows
+    points: np.ndarray  # (points,) encoded, with NaN for a missing value
+    x: np.ndarray  # (rows,) the column's encoded values in the data
+    weights: np.ndarray | None = None  # (rows,)
 
     def nearest(self) -> np.ndarray:
-        """The place of each row's point, or -1 if it has none."""
+        """Return the position of the point nearest to each row, or -1 if the row has none.
+
+        A row whose value is missing belongs to the point NaN, and to no other.
+        """
         order = np.argsort(self.points)[: np.isfinite(self.points).sum()]
         middles = self.points[order[:-1]] / 2 + self.points[order[1:]] / 2
-        found = order[np.searchsorted(middles, self.x)] if len(order) else -1
+        nearest = order[np.searchsorted(middles, self.x)] if len(order) else -1
         missing = np.isnan(self.points).argmax() if len(order) < len(self.points) else -1
-        return np.where(np.isnan(self.x), missing, found)
+        return np.where(np.isnan(self.x), missing, nearest)
+
+    def values(self) -> list[Any]:
+        """Return the points as a user would give them, such as dates or the names of levels."""
+        return list(pd.Series(decode_column(self.column, self.points)))
 
     def labels(self) -> np.ndarray:
+        """Return the points as a coordinate, in which a missing level has a name."""
         if not self.column.has_levels:
             return np.asarray(decode_column(self.column, self.points))
         names = np.array([*self.column.all_levels, missing_label(self.column.all_levels)])
         return names[np.nan_to_num(self.points, nan=-1).astype(int)]
 
     def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
-        """Add what a plot needs to an array over ``at``."""
+        """Label the dimension ``at`` of an effect, and add the attributes that a plot needs."""
         effect = effect.assign_coords(at=self.labels(), share=("at", shares([self])))
         return effect.assign_attrs(column=self.column.name, scale=scale, larger_means=larger_means)
 
 
-def missing_label(levels: Sequence[Any]) -> str:
-    label = "(missing)"
-    while label in levels:
-        label = f"({label})"
-    return label
-
-
 def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:
+    """Return a grid of the levels in ``x``, or of its numbers, thinned to ``most`` quantiles."""
     return ColumnGrid(column, grid_points(column, x, most), x)
 
 
 def given_grid(column: Column, x: np.ndarray, values: Any) -> ColumnGrid:
+    """Return a grid of the ``values`` that the user gave."""
     column, points = read_column(column, split_table({column.name: values}, "grid").columns[0])
     if not len(points):
         raise ValueError(f"grid has no values for {column.name!r}.")
@@ -57,9 +64,11 @@ def given_grid(column: Column, x: np.ndarray, values: Any) -> ColumnGrid:
 
 
 def shares(grids: Sequence[ColumnGrid]) -> np.ndarray:
-    """Of the rows that are nearest to each point, with an axis for each grid."""
-    if len({len(grid.x) for grid in grids}) > 1:  # They are not of the same rows.
+    """Return the share of the rows that are nearest to each point, with an axis for each grid."""
+    if len({len(grid.x) for grid in grids}) > 1:
+        # The two grids come from different rows, so their columns are taken as independent.
         return np.multiply.outer(*(shares([grid]) for grid in grids))
+    # Each axis has one more entry, which collects the rows that have no point and is dropped.
     weights, counts = grids[0].weights, np.zeros([len(grid.points) + 1 for grid in grids])
     np.add.at(counts, tuple(grid.nearest() for grid in grids), 1 if weights is None else weights)
     counts = counts[(slice(-1),) * len(grids)]
