@@ -1,24 +1,31 @@
-"""Which variables of a model are conjugate, and where each enters the likelihood."""
+"""Reads from a model's graph which variables are conjugate, and how each enters the likelihood.
 
+A *factor* is one term of the model's log density: a random variable or a ``pm.Potential``.
+"""
+
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from types import UnionType
 from typing import Literal, NamedTuple
 
 import pymc as pm
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_cloglog._pymc.graphs import sources
-from pymc_cloglog._pymc.linear import LinearReader, NotConjugate
+from pymc_cloglog._pymc.linear import REARRANGING, LinearReader, NotConjugate
 from pymc_cloglog.families.protocol import family_of
 from pymc_cloglog.families.terms import Kind, Term, conjugate_prior
 from pymc_cloglog.forests.handle import handle_of
-from pymc_cloglog.forests.ops import TreesRV, is_forest
+from pymc_cloglog.forests.ops import TreesRV, is_forest, is_forest_values
 from pymc_cloglog.sampling.extensions import Extension, extension_type
 
 
 class Use(NamedTuple):
-    """``slot = sign * variable.ravel()[index] + the rest``."""
+    """A variable's place in a likelihood: ``slot = sign * variable.ravel()[index] + offset``."""
 
     likelihood: Variable
     slot: str
@@ -27,25 +34,25 @@ class Use(NamedTuple):
 
 
 class Path(NamedTuple):
-    """How a forest is sampled, and if by the general path, why."""
+    """How a forest is sampled. On the general path, ``reason`` says why it is not conjugate."""
 
     name: Literal["conjugate", "general"]
     reason: str = ""
 
 
 class Sampled(NamedTuple):
-    """A variable that the Gibbs sampler can take."""
+    """A variable that the Gibbs sampler can update, and the places where it is used."""
 
     rv: Variable
     name: str  # in a point
-    root: Variable  # what predictors are built from: for trees, the forest's values
+    root: Variable  # what the predictors read: a forest's values, or else the variable itself
     kind: Kind
-    uses: list[Use]  # none on the general path
+    uses: list[Use]  # empty on the general path
     path: Path = Path("conjugate")
 
 
 class ModelAnalysis:
-    """A model's graph, read for the Gibbs sampler."""
+    """Answers the Gibbs sampler's questions about a model's graph."""
 
     def __init__(self, model: pm.Model) -> None:
         self.model = model
@@ -65,27 +72,31 @@ class ModelAnalysis:
 
     @cached_property
     def parents(self) -> dict[Variable, set[Variable]]:
-        """For each factor of the model's density, what it is computed from."""
+        """For each factor, everything that it is computed from, back to the random variables."""
         factors = self.model.basic_RVs + self.model.potentials
         return {factor: sources(self.inputs(factor), self.random) for factor in factors}
 
     def inputs(self, factor: Variable) -> list[Variable]:
+        """Return the inputs of a random variable, or the expression of a potential."""
         return factor.owner.inputs if factor in self.random else [factor]
 
     def children(self, rv: Variable) -> list[Variable]:
+        """Return the factors that depend directly on ``rv``."""
         return [factor for factor, parents in self.parents.items() if rv in parents]
 
     @cached_property
     def extensions(self) -> dict[Variable, Extension]:
+        """The extension of each likelihood that has one."""
         types = {y: extension_type(term) for y, term in self.terms.items()}
         return {y: extension(self, y) for y, extension in types.items() if extension}
 
     @property
     def indices(self) -> list[Variable]:
+        """The `Extension.indices` of all the extensions."""
         return [rv for extension in self.extensions.values() for rv in extension.indices]
 
     def forest(self, trees: Variable) -> Sampled:
-        """A forest with its conjugate uses, or else on the general path."""
+        """Return a forest with its conjugate uses, or on the general path if any use is not."""
         try:
             return self.conjugate(trees)
         except NotConjugate as reason:
@@ -95,29 +106,55 @@ class ModelAnalysis:
     def path(self, trees: Variable) -> Path:
         return self.forest(trees).path
 
+    def slopes(self, *, beside_base: bool) -> set[Variable]:
+        """Return the trees of each forest that multiplies something which varies by row.
+
+        Such a forest is a varying slope, like ``gain`` in ``base + gain * dose``. With
+        ``beside_base``, the product counts only if it is added to a forest or to a free scalar.
+        That leaves out ``f * treated + g * (1 - treated)``, where each forest is an arm's mean.
+        """
+        slopes = set()
+        inputs = [x for factor in self.parents for x in self.inputs(factor)]
+        for expression in sources(inputs, self.random):
+            terms = list(_operands(expression, ps.Add | ps.Sub | ps.Neg))
+            if beside_base and not any(map(self._is_base, terms)):
+                continue
+            for term in terms:
+                parts = list(_operands(term, ps.Mul))
+                if len(parts) > 1 and sum(not all(part.broadcastable) for part in parts) > 1:
+                    slopes |= {part.owner.inputs[0] for part in parts if is_forest_values(part)}
+        return slopes
+
+    def _is_base(self, term: Variable) -> bool:
+        return is_forest_values(term) or (term in self.model.free_RVs and not term.ndim)
+
     def claims(self, rv: Variable) -> bool:
-        """Whether the Gibbs sampler should have this variable."""
+        """Return whether ``pm.sample`` should assign this variable to the Gibbs sampler."""
         groups = [group for each in self.extensions.values() for group in each.groups.values()]
         if is_forest(rv) or rv in self.indices or any(rv in group for group in groups):
             return True
         try:
-            found = self.conjugate(rv)
+            sampled = self.conjugate(rv)
         except NotConjugate:
             return False
-        if found.kind == "gamma":  # A precision in a model of PyMC's own is none of our business.
-            return any(self.parents[use.likelihood] & set(self.forests) for use in found.uses)
-        return bool(found.uses)
+        if sampled.kind == "gamma":  # A precision is left to PyMC, unless it is beside a forest.
+            return any(self.parents[use.likelihood] & set(self.forests) for use in sampled.uses)
+        return bool(sampled.uses)
 
     def conjugate(self, rv: Variable) -> Sampled:
         """Find every use of a variable. Raise `NotConjugate` if any is not conjugate."""
         root, kind = self._root(rv)
         if kind == "log-gamma" and is_forest(rv) and rv.owner.op.spec.signs is None:
-            with suppress(NotConjugate):  # A slot accepts this kind only where it mixes faster.
-                if (found := self._as_kind(rv, root, "mirrored")).uses:
-                    return found
+            # Try the mirrored update first, since a slot accepts it only where it mixes faster.
+            # A monotone forest, which has `signs`, cannot be mirrored.
+            with suppress(NotConjugate):
+                mirrored = self._as_kind(rv, root, "mirrored")
+                if mirrored.uses:
+                    return mirrored
         return self._as_kind(rv, root, kind)
 
     def _as_kind(self, rv: Variable, root: Variable, kind: Kind) -> Sampled:
+        """Find every use of a variable as this kind of block, or raise `NotConjugate`."""
         index = pt.arange(root.size).reshape(root.shape)
         index = pt.specify_shape(index, root.type.shape) if root.ndim else index
         reader = LinearReader(root, index, kind == "gamma", self.random, self.indices)
@@ -132,7 +169,7 @@ class ModelAnalysis:
         return Sampled(rv, self.model.rvs_to_values[rv].name, root, kind, uses)
 
     def _root(self, rv: Variable) -> tuple[Variable, Kind]:
-        """What predictors are built from, and its kind of prior."""
+        """Return `Sampled.root` and `Sampled.kind` for a variable, or raise `NotConjugate`."""
         op, transform = rv.owner.op, self.model.rvs_to_transforms[rv]
         if isinstance(op, TreesRV):
             return handle_of(self.model, rv).values, op.spec.kind.name
@@ -141,6 +178,7 @@ class ModelAnalysis:
         raise NotConjugate("its prior is not a forest, a LogGamma or a gamma on a precision")
 
     def _uses(self, reader: LinearReader, kind: Kind, child: Variable) -> list[Use]:
+        """Return the use, if any, of the reader's variable in one factor. It must be conjugate."""
         if child in self.model.potentials:
             raise NotConjugate("it is used in a pm.Potential")
         if child in self.model.free_RVs:
@@ -162,3 +200,18 @@ class ModelAnalysis:
         if len(uses) > 1:
             raise NotConjugate("it appears in more than one parameter")
         return uses
+
+
+def _operands(variable: Variable, operations: type | UnionType) -> Iterator[Variable]:
+    """Yield the operands of a sum or a product, however it is nested, named or indexed.
+
+    For addition, ``a + (f + b * x)[rows]`` gives ``a``, ``f`` and ``b * x``.
+    """
+    op = variable.owner.op if variable.owner else None
+    if isinstance(op, REARRANGING):
+        yield from _operands(variable.owner.inputs[0], operations)
+    elif isinstance(op, Elemwise) and isinstance(op.scalar_op, operations):
+        for operand in variable.owner.inputs:
+            yield from _operands(operand, operations)
+    else:
+        yield variable

@@ -1,4 +1,13 @@
-"""The variables that the step samples, and the predictors that add them up."""
+"""The variables that the step samples, and the predictors that add them up.
+
+A *block* is one variable that the step updates as a whole, such as a forest or a baseline. A *slot*
+is a parameter of a likelihood, such as its log rate, and a *cell* is one entry of a slot. The part
+of a slot that is not a conjugate block is its *offset*.
+
+Take ``pm.Poisson("y", exposure * pt.exp(r[subject] + b * x))``, with a log-gamma forest ``r``. The
+`SlotSum` of the log rate has the offset ``log(exposure) + b * x``, and one `Placement`, which links
+it to the `ForestBlock` of ``r`` through the index ``subject``.
+"""
 
 import operator
 from collections.abc import Callable
@@ -14,11 +23,12 @@ from pymc_cloglog.trees.prior.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
 
+# The values of a model's free variables by name, on PyMC's transformed scale.
 Point = dict[str, np.ndarray]
 
 
 def values_key(trees: str) -> str:
-    """Under which a point holds a forest's values during a draw."""
+    """Return the key under which a point holds a forest's values, from the name of its trees."""
     return f"{trees} values"
 
 
@@ -36,16 +46,17 @@ class SlotSum:
     def __init__(self) -> None:
         self.offset = np.zeros(())
         self.links: list[Placement] = []
-        self._from: list[np.ndarray] = []
+        self._parts: list[np.ndarray] = []  # the arrays from which the cached value was computed
         self._exp: np.ndarray | None = None
 
     @property
     def value(self) -> np.ndarray:
-        # Blocks replace their arrays and never write into them, so identity tells what is new.
+        # Blocks replace their arrays and never write into them. So the cached sum is still right as
+        # long as every part is the same object as before.
         parts = [self.offset, *(link.block.values for link in self.links)]
-        if len(parts) != len(self._from) or any(map(operator.is_not, parts, self._from)):
+        if len(parts) != len(self._parts) or any(map(operator.is_not, parts, self._parts)):
             self._value = sum((link.gather() for link in self.links), self.offset)
-            self._from, self._exp = parts, None
+            self._parts, self._exp = parts, None
         return self._value
 
     @property
@@ -57,13 +68,29 @@ class SlotSum:
 
 
 class BoundTerm(NamedTuple):
+    """A likelihood's name, its term with the data prepared, and the present value of each slot."""
+
     name: str
     term: Term
     current: dict[str, SlotSum]
 
 
 class Placement:
-    """A block's place in one slot: ``sign * values.ravel()[index]``."""
+    """The link by which a block adds ``sign * block.values.ravel()[index]`` to one slot.
+
+    Creating a placement appends it to the ``links`` of both the block and the slot.
+
+    Attributes
+    ----------
+    index : ndarray of int
+        For each cell of the slot, the entry of the block that it takes, or `ABSENT` for none.
+    is_partial : bool
+        Whether any cell is `ABSENT`.
+    is_whole : bool
+        Whether the cells take every entry once and in order, so that no indexing is needed.
+    level : tuple of str
+        The name of the likelihood, and of the level in it that a shift of the block changes.
+    """
 
     def __init__(
         self, block: "Block", likelihood: BoundTerm, slot: str, sign: float, index: np.ndarray
@@ -71,7 +98,8 @@ class Placement:
         self.block, self.likelihood, self.slot = block, likelihood, slot
         self.sign, self.index = sign, index
         self.is_partial = bool(np.any(index == ABSENT))
-        # A block that leaves cells out shares its level with no other.
+        # No other block can cancel the shift of one that misses some cells, so that one gets a
+        # level with a name of its own.
         level = likelihood.term.slots[slot].level
         self.level = likelihood.name, f"{level} of {block.name}" if self.is_partial else level
         self.is_whole = np.array_equal(index.ravel(), np.arange(np.prod(block.shape, dtype=int)))
@@ -79,11 +107,14 @@ class Placement:
         likelihood.current[slot].links.append(self)
 
     def gather(self) -> np.ndarray:
+        """Return what the block adds to the slot, in the shape of `index`."""
+        # `ABSENT` is -1, so it picks the appended zero.
         values = np.append(self.block.values, 0.0) if self.is_partial else self.block.values
         values = values.reshape(self.index.shape) if self.is_whole else values.ravel()[self.index]
         return values if self.sign > 0 else -values
 
     def statistics(self, rng: np.random.Generator) -> Statistics:
+        """Return this likelihood's counts and weights, each in the shape of the block."""
         _, term, current = self.likelihood
         count, weight = map(
             self._scatter, term.statistics(rng, self.slot, self.block.kind, current)
@@ -91,6 +122,10 @@ class Placement:
         return count, weight if self.sign > 0 else -weight
 
     def _scatter(self, cells: np.ndarray) -> np.ndarray:
+        """Sum, for each entry of the block, the cells that take it.
+
+        With the index ``[0, 0, ABSENT, 1]``, the cells ``[1, 2, 4, 8]`` give ``[3, 8]``.
+        """
         cells, shape = broadcast_sum(cells, self.index.shape), self.block.shape
         if not self.is_whole:
             size = np.prod(shape, dtype=int)
@@ -99,11 +134,26 @@ class Placement:
 
 
 class Block:
-    """A variable that the step samples. Its state comes from `load` and leaves by `store`."""
+    """A variable that the step samples.
+
+    Each draw starts with `load`, which reads it from the point, and ends with `store`.
+
+    Attributes
+    ----------
+    name : str
+        Its name in a point.
+    kind : Kind
+        Its prior, which decides the counts and weights that a likelihood gives it.
+    values : ndarray of shape ``shape``
+        Its values, on the scale on which they are added to predictors. Replace this array and
+        never write into it, because `SlotSum` relies on that.
+    links : list of Placement
+        The slots that it is added to. A forest on the general path has none.
+    """
 
     kind: Kind
     shape: tuple[int, ...]
-    values: np.ndarray  # as they enter predictors
+    values: np.ndarray
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -111,12 +161,22 @@ class Block:
 
     @property
     def levels(self) -> dict[tuple[str, str], float]:
-        """What raising all the block's values raises, or with a negative sign lowers."""
+        """For each `Placement.level`, 1 if shifting the block up raises it, and -1 if it falls."""
         return {link.level: link.sign for link in self.links}
 
+    @property
+    def shift_width(self) -> float:
+        """The rough size of a plausible `shift`, by which a slice sampler steps out."""
+        return 1.0
+
     def statistics(self, rng: np.random.Generator) -> Statistics:
-        parts = [link.statistics(rng) for link in self.links] or [(np.zeros(self.shape),) * 2]
-        count, weight = (sum(sums[1:], sums[0]) for sums in zip(*parts, strict=True))
+        """Return the counts and weights of all its likelihoods, each in the shape of the block."""
+        if not self.links:
+            return np.zeros(self.shape), np.zeros(self.shape)
+        count, weight = self.links[0].statistics(rng)
+        for link in self.links[1:]:
+            more_count, more_weight = link.statistics(rng)
+            count, weight = count + more_count, weight + more_weight
         require_finite(self.name, count.sum() + weight.sum())
         return count, weight
 
@@ -128,21 +188,27 @@ class Block:
         raise NotImplementedError
 
     def update(self, rng: np.random.Generator) -> None:
+        """Update the block under its full conditional, given the latent variables."""
         raise NotImplementedError
 
     def store(self, point: Point) -> None:
         point[self.name] = np.asarray(self.values)
 
     def shift(self, shift: float) -> None:
+        """Add ``shift`` to all the block's values."""
         self.values = self.values + shift
 
     def shift_logp(self) -> Callable[[float], float]:
-        """The log prior as a function of `shift`, up to a constant."""
+        """Return the log prior after a `shift`, as a function of that shift, up to a constant."""
         raise NotImplementedError
 
 
 def draw_log_gammas(rng: np.random.Generator, shape: np.ndarray, rate: np.ndarray) -> np.ndarray:
-    """Taken in log space, since a gamma draw of small shape underflows."""
+    """Draw the logarithms of gamma variables, without the underflow that a small shape causes.
+
+    If ``G`` is ``Gamma(shape + 1)`` and ``U`` is uniform, ``G * U**(1 / shape)`` is
+    ``Gamma(shape)``. This takes that product in log space.
+    """
     shape, rate = np.broadcast_arrays(shape, rate)
     return (
         np.log(rng.standard_gamma(shape + 1) / rate) - rng.standard_exponential(rate.shape) / shape
@@ -165,8 +231,8 @@ class LogGammaBlock(Block):
             raise ValueError(f"The prior of {self.name!r} needs a positive shape and rate.")
 
     def update(self, rng: np.random.Generator) -> None:
-        # At zero the weights are the exposures themselves. Dividing the values out instead would
-        # fail under a small shape, whose draws can be too negative to exponentiate.
+        # A weight is an exposure times exp(value), so at values of zero it is the exposure itself.
+        # Dividing by exp(value) would fail under a small shape, where that can underflow.
         self.values = np.zeros(self.shape)
         count, exposure = self.statistics(rng)
         self.values = draw_log_gammas(rng, self.alpha + count, self.beta + exposure)
@@ -177,9 +243,12 @@ class LogGammaBlock(Block):
 
 
 class ForestBlock(Block):
+    """A forest, with values of shape (rows,) or (rows, stages). Its `sampler` holds the trees."""
+
     def __init__(self, name: str, kind: Kind, spec: ForestSpec, X: np.ndarray) -> None:
         super().__init__(name)
-        self.spec, self.kind, sign = spec, kind, -1.0 if kind == "mirrored" else 1.0
+        self.spec, self.kind = spec, kind
+        sign = -1.0 if kind == "mirrored" else 1.0
         self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
@@ -196,10 +265,16 @@ class ForestBlock(Block):
     def sigma(self, sigma: float) -> None:
         self.sampler.sigma = sigma
 
+    @property
+    def shift_width(self) -> float:
+        return self.sigma
+
     def leaves(self, sigma: float | None = None) -> LeafPrior:
+        """Return the prior of one leaf, at this ``sigma`` or else at the present one."""
         return self.sampler.leaves(sigma)
 
     def load(self, point: Point) -> None:
+        # A sigma that is not in the table stays NaN until `set_prior` gives it.
         self.sampler.load(point[self.name], np.nan)
 
     def set_prior(self, *prior: np.ndarray) -> None:
@@ -215,11 +290,16 @@ class ForestBlock(Block):
         self._rescale(rng, cells, before)
 
     def rescale(self, rng: np.random.Generator) -> None:
-        """The last part of `update`, for a move that has swept the trees by itself."""
+        """Run only the last part of `update`, for a move that has swept the trees by itself."""
         if can_rescale(self.sampler):
             self._rescale(rng, self.statistics(rng), self.values)
 
     def _rescale(self, rng: np.random.Generator, cells: Statistics, before: np.ndarray) -> None:
+        """Propose to scale a smooth forest and its learned ``sigma`` by one factor.
+
+        ``cells`` are the counts and weights that were computed at the values ``before``.
+        """
+
         def logp_at(values: np.ndarray) -> float:
             return float(self.spec.kind.gain(cells, values - before).sum())
 
@@ -227,7 +307,7 @@ class ForestBlock(Block):
             rescale(rng, self.sampler, logp_at, logp_at(self.values))
 
     def store(self, point: Point) -> None:
-        """Only the values: the chain writes the table once, when a draw ends."""
+        """Write only the values. The chain writes the table of trees once, when a draw ends."""
         point[values_key(self.name)] = self.values
 
     def shift(self, shift: float) -> None:

@@ -1,8 +1,12 @@
-"""One chain of the Gibbs sampler: a plan, bound to the model's present data."""
+"""One chain of the Gibbs sampler.
+
+`Chain.draw` and `Chain._moves` are the algorithm of docs/maths.md. The rest builds the blocks,
+and keeps them in step with the variables that other step methods sample.
+"""
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,27 +22,51 @@ from pymc_cloglog.sampling.blocks import (
     SlotSum,
 )
 from pymc_cloglog.sampling.graphs import Graphs
-from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, State
-from pymc_cloglog.sampling.moves.free_level import FreeLevel, start_at_level
+from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, Reads, State
+from pymc_cloglog.sampling.moves.free_level import FreeIntercept, start_at_level
 from pymc_cloglog.sampling.moves.general import GeneralMove
-from pymc_cloglog.sampling.moves.level_shift import JointShift, LevelShift, LevelShiftPlan
-from pymc_cloglog.sampling.moves.ridges import find_ridges
+from pymc_cloglog.sampling.moves.level_shift import LevelShift, added_level
+from pymc_cloglog.sampling.moves.ridges import LevelRidge, find_ridges
 from pymc_cloglog.sampling.moves.scales import ScaleUpdate
 from pymc_cloglog.sampling.moves.stretch import find_stretches
 from pymc_cloglog.sampling.plan import BlockPlan, Plan
 
-# The sweeps that a forest may take on one draw of the latent variables and the other blocks.
-_LONGEST_RUN = 5
-# With several forests, a stand-in costs too much to serve only one sweep.
-_GENERAL_RUN = 3
-# A move that sweeps every block leaves only the ridges to the other moves.
-_OWN_RUN = 9
-# Each looks through the conjugate blocks, forests first, for the places where its move applies.
-MOVE_FACTORIES: list[Callable[[Sequence[Block]], Iterator[Move]]] = [find_stretches, find_ridges]
+# Append a function to add a move of your own. It receives the conjugate blocks, forests first, and
+# yields a move for each place where its move applies. See docs/extending.md.
+MOVE_FACTORIES: list[Callable[[Sequence[Block]], Iterator[Move]]] = []
+
+# A *run* is the sweeps that a forest takes in one round of moves. These are the longest runs:
+# for a lone conjugate forest, which reuses one draw of the latent variables;
+_LONE_FOREST_RUN = 5
+# on the general path beside other blocks, where a surrogate costs too much to serve one sweep;
+_GENERAL_PATH_RUN = 3
+# and for an extension's move that sweeps every block, and so leaves little to the other moves.
+_EXTENSION_RUN = 9
 
 
 class Chain:
-    """Holds only what can be derived from a point and the data, so it is never saved."""
+    """A `Plan`, bound to the data that the model holds at present.
+
+    Everything here can be rebuilt from a point and the data, so a chain is never saved.
+
+    Attributes
+    ----------
+    fixed : dict of ndarray
+        The values that are the same at every draw, under the keys that `Plan` describes.
+    likelihoods : dict of BoundTerm
+        The conjugate likelihoods, by name.
+    blocks : dict of Block
+        The variables that this step samples, by name. The forests come first.
+    forests : list of ForestBlock
+    extensions : list of (Extension, BoundTerm)
+        The extensions, each with the likelihood that it belongs to.
+    fewest_sweeps : int
+        The most that any extension asks for in `Extension.fewest_sweeps`, or 0.
+    general : list of GeneralMove
+        One move for each forest on the general path.
+    moves : list of Move
+        All the moves of one round, in order.
+    """
 
     def __init__(self, plan: Plan, point: Point) -> None:
         self.plan = plan
@@ -58,10 +86,9 @@ class Chain:
             for forest in self.forests
             if forest.name in plan.densities
         ]
-        self.moves = sorted(self._moves(), key=lambda move: move.reads)
-        self._check_shapes(
-            self.fixed | _evaluate(plan.each_draw, self._load(point, {}, False).point)
-        )
+        self.moves = list(self._moves())
+        state = self._load(point, {}, tune=False)
+        self._check_shapes(self.fixed | _evaluate(plan.each_draw, state.point))
 
     def draw(
         self,
@@ -71,24 +98,73 @@ class Chain:
         tunings: dict[str, Any],
         tune: bool,
     ) -> Point:
-        # Latent variables live only between load and store, so other steps see the exact marginal.
+        """Return the chain's next point, after ``sweeps`` passes over each forest's trees.
+
+        The sweeps are shared among rounds, and each round runs the `moves` in order. Latent
+        variables exist only within this call, so PyMC's other steps see the exact marginal
+        likelihood. ``tunings`` and ``tune`` are described in `State`.
+        """
         state = self._load(point, tunings, tune)
         self._refresh(state)
-        rounds = math.ceil(sweeps / self._longest_run(sweeps))
-        for state.round in range(rounds):
-            state.run = (sweeps + state.round) // rounds
+        for index, run in enumerate(self._runs(sweeps)):
+            state.round, state.run = index, run
             for forest in self.forests:
-                forest.run = state.run
+                forest.run = run
             self._round(rng, state)
         moved = self._store(rng, state)
         return {name: moved[name] for name in point}
 
-    def watched(self) -> list[np.ndarray]:
-        """Values by row, by which tuning judges the mixing."""
-        own = [values for each, y in self.extensions for values in each.watched(y)]
-        return own or [forest.values for forest in self.forests]
+    def _moves(self) -> Iterator[Move]:
+        """Yield the moves of one round, in the order in which they run.
+
+        The latent variables are drawn in part 3. No earlier move reads them, so those moves are
+        free to leave them out of date. A move from an extension or from `MOVE_FACTORIES` joins
+        the part that its `Move.reads` names.
+        """
+        plan, blocks = self.plan, self.blocks
+        forests = {forest.name: forest for forest in self.forests}
+        conjugate = [block for name, block in blocks.items() if name not in plan.densities]
+        extension_moves = list(self._extension_moves())
+        from_extensions = _by_density(extension_moves)
+        from_factories = _by_density(move for find in MOVE_FACTORIES for move in find(conjugate))
+
+        # 1. Under the model's own log density, shift each level together with the variables of
+        # other steps, and sweep the forests that are on the general path.
+        for shift in plan.level_shifts:
+            level = partial(added_level, plan.each_draw, shift.offsets) if shift.offsets else None
+            yield LevelShift([blocks[name] for name in shift.blocks], shift.names, plan.logp, level)
+        yield from self.general
+        yield from from_extensions[Reads.MODEL] + from_factories[Reads.MODEL]
+
+        # 2. With the latent variables summed out, stretch a forest together with its baseline.
+        # A mixture runs its sweeps here, and draws its own latent variables as it goes.
+        yield from from_extensions[Reads.PREDICTORS]
+        yield from find_stretches(conjugate)
+        yield from from_factories[Reads.PREDICTORS]
+
+        # 3. Draw the latent variables, and then each conjugate block that no extension updates.
+        # The forests go last, because a baseline can find the predictor's level in one draw. Trees
+        # that went first would absorb that level.
+        left = [b for b in conjugate if not any(b in move.updates for move in extension_moves)]
+        if left or not extension_moves:
+            yield Augmentation(list(self.likelihoods.values()))
+        yield from from_extensions[Reads.LATENT]
+        for block in reversed(left):
+            yield ConjugateUpdate(block)
+        yield from from_factories[Reads.LATENT]
+
+        # 4. Under the priors alone, update the variables behind each forest's sigma, and move along
+        # the ridges on which no predictor changes.
+        yield from from_extensions[Reads.PRIOR]
+        for name, graphs in plan.sigma_priors.items():
+            yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
+        yield from find_ridges(conjugate)
+        yield from from_factories[Reads.PRIOR]
+        for name, prior in plan.levels.items():
+            yield LevelRidge(FreeIntercept(forests[name], prior), forests[name], sign=-1.0)
 
     def _round(self, rng: np.random.Generator, state: State) -> None:
+        """Run each move that is due, on up-to-date offsets and priors."""
         stale = False
         for move in self.moves:
             if state.round % move.period:
@@ -98,51 +174,33 @@ class Chain:
             move.move(rng, state)
             stale = move.changes_offsets
 
-    def _moves(self) -> Iterator[Move]:
-        """Among moves that read the same density, this is also their order."""
-        plan, blocks = self.plan, self.blocks
-        for shift in plan.level_shifts:
-            level = partial(self._level, shift)
-            yield LevelShift([blocks[shift.block]], shift.names, plan.logp, level)
-        for shifted, names in plan.joint_shifts:
-            yield JointShift([blocks[name] for name in shifted], names, plan.logp)
-        yield from self.general
-        conjugate = [block for name, block in blocks.items() if name not in plan.densities]
-        own = list(self._extension_moves())
-        left = [block for block in conjugate if not any(block in move.updates for move in own)]
-        if left or not own:
-            yield Augmentation(list(self.likelihoods.values()))
-        yield from own
-        # Forests go last: a baseline finds the level in one draw, where trees would absorb it.
-        yield from map(ConjugateUpdate, reversed(left))
-        forests = {forest.name: forest for forest in self.forests}
-        for name, graphs in plan.sigma_priors.items():
-            yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
-        yield from (move for factory in MOVE_FACTORIES for move in factory(conjugate))
-        yield from (FreeLevel(forests[name], prior) for name, prior in plan.levels.items())
-
-    def _extension_moves(self) -> Iterator[Move]:
-        for extension, likelihood in self.extensions:
-            keys = {slot: ("offset", likelihood.name, slot) for slot in likelihood.current}
-            offsets = {slot: self.fixed[key] for slot, key in keys.items() if key in self.fixed}
-            yield from extension.moves(likelihood, offsets)
+    def _runs(self, sweeps: int) -> list[int]:
+        """Share the sweeps evenly among the fewest rounds: 13 in runs of up to 5 are [4, 4, 5]."""
+        rounds = math.ceil(sweeps / self._longest_run(sweeps))
+        return [(sweeps + index) // rounds for index in range(rounds)]
 
     def _longest_run(self, sweeps: int) -> int:
-        """A second forest, a sampled sigma or slow latent variables need a turn at every sweep."""
+        """Return the most sweeps that a forest may take before the other moves get a turn.
+
+        A sampled ``sigma``, a second conjugate forest, or latent variables that mix slowly need a
+        turn after every sweep.
+        """
         if self.plan.sigma_priors:
             return 1
         if any(len(move.updates) == len(self.blocks) for move in self.moves):
-            return _OWN_RUN
+            return _EXTENSION_RUN
         if self.fewest_sweeps:
             return 1
         if self.general:
-            return sweeps if len(self.blocks) == 1 else _GENERAL_RUN
-        kinds = [forest.kind for forest in self.forests]
-        if len(kinds) != 1 or any(kinds[0] in t.mixes_slowly for t in self.plan.terms.values()):
+            return sweeps if len(self.blocks) == 1 else _GENERAL_PATH_RUN
+        if len(self.forests) != 1:
             return 1
-        return _LONGEST_RUN
+        if any(self.forests[0].kind in term.mixes_slowly for term in self.plan.terms.values()):
+            return 1
+        return _LONE_FOREST_RUN
 
     def _load(self, point: Point, tunings: dict[str, Any], tune: bool) -> State:
+        """Set the blocks from a copy of ``point``, and add the forests' values to that copy."""
         state = State(dict(point), list(self.blocks.values()), tune, tunings)
         for extension in self.plan.extensions.values():
             extension.load(state.point)
@@ -160,13 +218,16 @@ class Chain:
             forest.store(state.point)
         known = self.fixed | self.plan.each_draw(state.point)
         for name, block in self.blocks.items():
-            block.set_prior(*(known[key] for i in (0, 1) if (key := ("prior", name, i)) in known))
+            keys = [("prior", name, 0), ("prior", name, 1)]
+            block.set_prior(*(known[key] for key in keys if key in known))
         for name, _, current in self.likelihoods.values():
             for slot, predictor in current.items():
                 offset = known.get(("offset", name, slot), predictor.offset)
-                predictor.offset = np.asarray(offset, order="F")  # As a forest's stages lie.
+                # A forest's (rows, stages) values are in Fortran order, so the offset follows suit.
+                predictor.offset = np.asarray(offset, order="F")
 
     def _store(self, rng: np.random.Generator, state: State) -> Point:
+        """Write the blocks back to the point, with each forest as its table of trees."""
         point = state.synced()
         for forest in self.forests:
             point[forest.name] = forest.sampler.table(rng)
@@ -174,7 +235,17 @@ class Chain:
             extension.store(rng, point)
         return point
 
+    def watched(self) -> list[np.ndarray]:
+        """Return the arrays, with rows on their first axis, by which tuning judges the mixing."""
+        from_extensions = [
+            values
+            for extension, likelihood in self.extensions
+            for values in extension.watched(likelihood)
+        ]
+        return from_extensions or [forest.values for forest in self.forests]
+
     def _likelihood(self, name: str) -> BoundTerm:
+        """Give a copy of the likelihood's term its data, and an empty predictor for each slot."""
         term = copy.copy(self.plan.terms[name])
         try:
             term.prepare(**{key: self.fixed["data", name, key] for key in term.data})
@@ -183,15 +254,15 @@ class Chain:
         return BoundTerm(name, term, {slot: SlotSum() for slot in term.slots})
 
     def _block(self, plan: BlockPlan, point: Point) -> Block:
+        """Build a block, and add it to each predictor that uses it."""
         block: Block
         if plan.spec:
             block = ForestBlock(plan.name, plan.kind, plan.spec, self.fixed["X", plan.name])
         else:
             block = LogGammaBlock(plan.name, plan.kind, point[plan.name].shape)
         for name, slot, sign in plan.uses:
-            Placement(
-                block, self.likelihoods[name], slot, sign, self.fixed["index", plan.name, name]
-            )
+            index = self.fixed["index", plan.name, name]
+            Placement(block, self.likelihoods[name], slot, sign, index)
         return block
 
     def _extension_blocks(self) -> Iterator[Block]:
@@ -201,17 +272,21 @@ class Chain:
             Placement(block, likelihood, slot, 1.0, np.arange(block.shape[0]))
             yield block
 
-    def _level(self, plan: LevelShiftPlan, point: Point) -> float:
-        offsets = self.plan.each_draw(point)
-        return sum(sign * _finite_mean(offsets[key]) for key, sign in plan.offsets.items())
+    def _extension_moves(self) -> Iterator[Move]:
+        for extension, likelihood in self.extensions:
+            keys = {slot: ("offset", likelihood.name, slot) for slot in likelihood.current}
+            offsets = {slot: self.fixed[key] for slot, key in keys.items() if key in self.fixed}
+            yield from extension.moves(likelihood, offsets)
 
     def _check_shapes(self, known: dict[Any, np.ndarray]) -> None:
+        """Raise if an offset in ``known`` does not broadcast to its likelihood's data."""
         for name, term, _ in self.likelihoods.values():
             for slot in term.slots:
-                if (offset := known.get(("offset", name, slot))) is None:
+                offset = known.get(("offset", name, slot))
+                if offset is None:
                     continue
-                wanted, stretches = term.shape(slot), term.slots[slot].expression.broadcastable
-                axes = zip(offset.shape[::-1], wanted[::-1], stretches[::-1], strict=False)
+                wanted, broadcastable = term.shape(slot), term.slots[slot].expression.broadcastable
+                axes = zip(offset.shape[::-1], wanted[::-1], broadcastable[::-1], strict=False)
                 if offset.ndim > len(wanted) or any(n != m and not free for n, m, free in axes):
                     raise ValueError(
                         f"The {slot} of {name!r} has shape {offset.shape}, but its observed data "
@@ -219,14 +294,18 @@ class Chain:
                     )
 
 
+def _by_density(moves: Iterable[Move]) -> dict[Reads, list[Move]]:
+    """Group moves by the density that they read."""
+    groups: dict[Reads, list[Move]] = {reads: [] for reads in Reads}
+    for move in moves:
+        groups[move.reads].append(move)
+    return groups
+
+
 def _evaluate(graphs: Graphs, point: Point) -> dict[Any, np.ndarray]:
+    """Evaluate graphs for the first time, when a failure most likely means mismatched data."""
     try:
         return graphs(point)
     except (ValueError, IndexError, AssertionError) as error:
         reason = str(error).partition("\n")[0]
         raise ValueError(f"The parts of a predictor do not have the same rows: {reason}") from error
-
-
-def _finite_mean(offset: np.ndarray) -> float:
-    """Rows without exposure have an offset of minus infinity, and say nothing of the level."""
-    return float(offset.mean(where=offset != -np.inf))

@@ -16,17 +16,21 @@ if TYPE_CHECKING:
 
 
 class Extension:
-    """The part of the sampler that belongs to one likelihood. Every member has a default.
+    """The part of the sampler that belongs to one likelihood. Override only what you need.
+
+    `mixture.extension` is an example.
 
     Attributes
     ----------
     groups : dict of list of Variable
-        By slot, the free variables from which the slot is computed, if `block` samples them.
+        For each slot that the extension samples, the free variables from which that slot is
+        computed. `block` builds the one block that samples such a group.
     indices : list of Variable
-        Free variables that `store` samples. In between they are fixed, so they may serve as
-        indices of conjugate variables.
+        Free variables that are sampled only in `store`, such as the order of a mixture's
+        components. They are fixed from `load` until then, so they may index conjugate variables.
     fewest_sweeps : int
-        What a draw gets by default, before tuning. Above 0, each sweep gets new latent variables.
+        The default number of sweeps in a draw, before tuning adjusts it. If it is above 0, each
+        sweep gets new latent variables.
     """
 
     fewest_sweeps = 0
@@ -36,27 +40,27 @@ class Extension:
         self.indices: list[Variable] = []
 
     def watched(self, likelihood: BoundTerm) -> list[np.ndarray]:
-        """Values by row, by which tuning is to judge the mixing in place of the forests'."""
+        """Return arrays by row, which tuning is to watch in place of the forests."""
         return []
 
     def fixed_indices(self, point: Point) -> dict[Variable, np.ndarray]:
-        """The values that the `indices` have between `load` and `store`."""
+        """Return the values that the `indices` have between `load` and `store`."""
         return {}
 
     def prior(self, model: pm.Model, slot: str) -> Sequence[Variable]:
-        """The expressions whose values a group's block receives in `Block.set_prior`."""
+        """Return the expressions whose values a group's block receives in `Block.set_prior`."""
         return ()
 
     def block(self, slot: str, names: list[str], likelihood: BoundTerm) -> Block:
-        """The block of a group, whose variables have these names in a point."""
+        """Build the block of a slot's group, whose variables have these names in a point."""
         raise NotImplementedError
 
     def moves(self, likelihood: BoundTerm, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
-        """``offsets`` holds, by slot, those offsets that never change."""
+        """Yield the extension's moves. ``offsets`` holds, by slot, the offsets that never change."""
         return iter(())
 
     def concerns(self, likelihood: BoundTerm) -> Iterator[tuple[str, float]]:
-        """As `Move.concerns`, after each draw."""
+        """Yield pairs of a warning and a score after each draw, as `Move.concerns` does."""
         return iter(())
 
     def load(self, point: Point) -> None:
@@ -70,7 +74,7 @@ _EXTENSIONS: dict[type[Term], type[Extension]] = {}
 
 
 def register_extension[E: Extension](term: type[Term]) -> Callable[[type[E]], type[E]]:
-    """Add an extension to the sampler of every likelihood with this kind of term."""
+    """Return a decorator that adds an extension to every likelihood with this type of term."""
 
     def register(extension: type[E]) -> type[E]:
         _EXTENSIONS[term] = extension

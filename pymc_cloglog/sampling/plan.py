@@ -30,28 +30,55 @@ Key = tuple[str | int, ...]  # see `Plan`
 
 
 class BlockPlan(NamedTuple):
+    """What a chain needs to build one block."""
+
     name: str  # in a point
     kind: Kind
-    spec: ForestSpec | None
+    spec: ForestSpec | None  # None unless the block is a forest
     uses: list[tuple[str, str, float]]  # likelihood, slot and sign
 
 
 class Plan:
     """The blocks of one step, the terms that they enter, and the graphs that feed them.
 
-    Graphs have these keys: ``("data", likelihood, name)``, ``("offset", likelihood, slot)``,
-    ``("index", block, likelihood)``, ``("prior", block, position)`` and ``("X", block)``.
+    The step samples the variables ``rvs``. ``point`` gives their shapes and initial values.
+    `each_chain` and `each_draw` between them compute these values:
+
+    ================================ ==============================================================
+    key                              value
+    ================================ ==============================================================
+    ``("data", likelihood, name)``   one of the term's `Term.data`
+    ``("offset", likelihood, slot)`` the slot without the conjugate blocks that are added to it
+    ``("index", block, likelihood)`` for each cell of the slot, the block's entry that it takes
+    ``("prior", block, position)``   a parameter of the block's prior
+    ``("X", block)``                 a forest's encoded covariates, of shape (rows, columns)
+    ================================ ==============================================================
 
     Attributes
     ----------
+    terms : dict of Term
+        The conjugate form of each likelihood that a block is added to, by name.
+    extensions : dict of Extension
+        By the name of their likelihood.
+    blocks : list of BlockPlan
+        The forests come first. The extensions' blocks are in `groups` instead.
     groups : dict
         By likelihood and slot, the names of the variables that an extension's block samples.
+    paths : dict of Path
+        How each forest is sampled, under the name by which the user knows it.
+    each_chain, each_draw : Graphs
+        The values that depend only on the data, and those that depend on a point.
     densities : dict of LogDensity
-        For each forest on the general path.
+        The log density that each forest on the general path is sampled under.
     scales : dict of float
         Each forest's ``sigma`` at the initial point.
     levels : dict of LevelPrior
-        For each forest that has an intercept of its own. The step fills this in.
+        The prior of the intercept, for each forest that has its own. The step fills this in.
+    level_shifts : list of LevelShiftPlan
+    logp : Graphs
+        The log density that the level shifts need, under the key 0.
+    sigma_priors : dict of Graphs
+        For each variable that `ScaleUpdate` samples, its log prior and the sigmas that it gives.
     """
 
     def __init__(
@@ -65,45 +92,43 @@ class Plan:
         model = analysis.model
         groups = _groups(analysis, rvs)
         grouped = {rv for group in groups.values() for rv in group} | set(analysis.indices)
-        found = [_sampled(analysis, rv) for rv in rvs if rv not in grouped]
-        found.sort(key=lambda block: not is_forest(block.rv))
-        forests = [block for block in found if is_forest(block.rv)]
-        used = {use.likelihood for block in found for use in block.uses} | {y for y, _ in groups}
+        blocks = [_sampled(analysis, rv) for rv in rvs if rv not in grouped]
+        blocks.sort(key=lambda block: not is_forest(block.rv))
+        forests = [block for block in blocks if is_forest(block.rv)]
+        used = {use.likelihood for block in blocks for use in block.uses} | {y for y, _ in groups}
 
         self.terms = {y.name: term for y, term in analysis.terms.items() if y in used}
         self.extensions = {y.name: extension for y, extension in analysis.extensions.items()}
-        self.blocks = [_block_plan(block) for block in found]
+        self.blocks = [_block_plan(block) for block in blocks]
         self.groups = {(y.name, slot): value_names(model, rvs) for (y, slot), rvs in groups.items()}
         self.paths = {forest.rv.owner.op.spec.label: forest.path for forest in forests}
 
-        graphs = _without(analysis, found, point, dict(self._graphs(model, found)))
-        moving = {key: graph for key, graph in graphs.items() if _moves(key, graph)}
-        self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in moving}, None)
-        trees = [forest.rv for forest in forests]
-        by_values = with_forest_inputs(list(moving.values()), factors.trees)
-        self.each_draw = Graphs(dict(zip(moving, by_values, strict=True)), compile_kwargs)
+        graphs = _without_blocks(analysis, blocks, point, dict(self._graphs(model, blocks)))
+        changing = {key: graph for key, graph in graphs.items() if _changes_with_draw(key, graph)}
+        self.each_chain = Graphs({key: graphs[key] for key in graphs if key not in changing}, None)
+        by_values = with_forest_inputs(list(changing.values()), factors.trees)
+        self.each_draw = Graphs(dict(zip(changing, by_values, strict=True)), compile_kwargs)
 
         self.densities = _densities(factors, forests, compile_kwargs)
-        self.scales = forest_sigmas(model, trees, point)
+        self.scales = forest_sigmas(model, [forest.rv for forest in forests], point)
         self.levels: dict[str, LevelPrior] = {}
-        owned = {block.rv for block in found} | grouped
-        planner = ShiftPlanner(analysis, factors, found, owned)
-        self.level_shifts = list(planner.level_shifts(self.groups, self.each_draw.keys))
-        self.joint_shifts = list(planner.joint_shifts())
-        logp = {0: planner.logp()} if self.level_shifts or self.joint_shifts else {}
-        self.logp = Graphs(logp, compile_kwargs)
+        owned = {block.rv for block in blocks} | grouped
+        planner = ShiftPlanner(analysis, factors, blocks, owned)
+        self.level_shifts = planner.plans(self.groups, self.each_draw.keys)
+        self.logp = Graphs({0: planner.logp()} if self.level_shifts else {}, compile_kwargs)
         self.sigma_priors = {
             name: Graphs(graphs, compile_kwargs)
             for name, graphs in _sigma_priors(analysis, factors, forests)
         }
 
-    def _graphs(self, model: pm.Model, found: list[Sampled]) -> Iterator[tuple[Key, Variable]]:
+    def _graphs(self, model: pm.Model, blocks: list[Sampled]) -> Iterator[tuple[Key, Variable]]:
+        """Yield each key with its expression. The offsets still include the blocks."""
         for y, term in self.terms.items():
             yield from ((("data", y, name), data) for name, data in term.data.items())
             for name, slot in term.slots.items():
                 if (y, name) not in self.groups:
                     yield ("offset", y, name), slot.expression.astype("float64")
-        for block in found:
+        for block in blocks:
             for use in block.uses:
                 yield ("index", block.name, use.likelihood.name), use.index
             yield from ((("prior", block.name, i), p) for i, p in enumerate(_prior(block)))
@@ -117,7 +142,7 @@ class Plan:
 def _groups(
     analysis: ModelAnalysis, rvs: Sequence[Variable]
 ) -> dict[tuple[Variable, str], list[Variable]]:
-    """By likelihood and slot, the extensions' groups that any of ``rvs`` belongs to."""
+    """Return, by likelihood and slot, the extensions' groups that hold any of ``rvs``."""
     return {
         (y, slot): group
         for y, extension in analysis.extensions.items()
@@ -126,12 +151,13 @@ def _groups(
     }
 
 
-def _moves(key: Key, graph: Variable) -> bool:
-    """Whether a graph's value can change from one draw to the next."""
+def _changes_with_draw(key: Key, graph: Variable) -> bool:
+    """Return whether a graph's value can change from one draw to the next."""
     return key[0] in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
 
 
 def _sampled(analysis: ModelAnalysis, rv: Variable) -> Sampled:
+    """Return how the step samples a variable, or raise if it cannot."""
     if is_forest(rv):
         return _require_only_values(analysis, analysis.forest(rv))
     try:
@@ -142,12 +168,16 @@ def _sampled(analysis: ModelAnalysis, rv: Variable) -> Sampled:
 
 
 def _require_only_values(analysis: ModelAnalysis, forest: Sampled) -> Sampled:
+    """Return ``forest``, or raise if the model reads its trees other than through its values.
+
+    The sampler follows only the forest's values at its own rows, so it would miss any other use.
+    """
     trees, X = forest.root.owner.inputs[:2]
     for child in analysis.children(trees):
         inputs = analysis.inputs(child)
         values = filter(is_forest_values, sources(inputs, analysis.random))
-        own = {v for v in values if v.owner.inputs[0] is trees and v.owner.inputs[1] is X}
-        if trees in sources(inputs, analysis.random | own):
+        at_own_rows = {v for v in values if v.owner.inputs[0] is trees and v.owner.inputs[1] is X}
+        if trees in sources(inputs, analysis.random | at_own_rows):
             raise ValueError(
                 f"{child.name!r} uses the table {trees.name!r} itself, or at other rows, which "
                 "cannot be sampled exactly. Put all the rows in X, and index the forest's values."
@@ -163,23 +193,27 @@ def _block_plan(block: Sampled) -> BlockPlan:
 
 
 def _prior(block: Sampled) -> Sequence[Variable]:
-    """A forest's sigma; otherwise the shape and the rate."""
+    """Return the parameters of a block's prior: a forest's sigma, or a gamma's shape and rate."""
     params = block.rv.owner.op.dist_params(block.rv.owner)
     if (prior := conjugate_prior(block.rv)) is None:
         return params[:1]
     return prior.shape_and_rate(*(param.astype("float64") for param in params))
 
 
-def _without(
-    analysis: ModelAnalysis, found: list[Sampled], point: Point, graphs: dict[Key, Variable]
+def _without_blocks(
+    analysis: ModelAnalysis, blocks: list[Sampled], point: Point, graphs: dict[Key, Variable]
 ) -> dict[Key, Variable]:
-    """``graphs`` as functions of a point, with the conjugate blocks adding nothing."""
+    """Return ``graphs`` as functions of a point, with the conjugate blocks taken out.
+
+    Each such block is replaced by zeros, or a gamma precision by ones. That turns a slot into its
+    offset: ``r + b * x`` becomes ``0 + b * x``.
+    """
     neutral = {
         rv: pt.constant(values.astype(rv.dtype))
         for extension in analysis.extensions.values()
         for rv, values in extension.fixed_indices(point).items()
     }
-    for block in found:
+    for block in blocks:
         if not block.uses:
             continue
         if is_forest(block.rv):
@@ -194,6 +228,7 @@ def _without(
 def _replaced(
     model: pm.Model, graphs: list[Variable], by: dict[Variable, Variable]
 ) -> list[Variable]:
+    """Rewrite ``graphs`` in PyMC's value variables, and replace each key of ``by`` in them."""
     converted = model.replace_rvs_by_values([*graphs, *by])
     pairs = zip(converted[len(graphs) :], by.values(), strict=True)
     replacements = {old: old.type.filter_variable(new) for old, new in pairs}
@@ -203,7 +238,10 @@ def _replaced(
 def _densities(
     factors: Factors, forests: list[Sampled], compile_kwargs: dict[str, Any]
 ) -> dict[str, LogDensity]:
-    """Forests in the same factors share their compiled functions."""
+    """Compile the log density of each forest on the general path.
+
+    Forests that enter the same factors share one `LogDensity`, which saves compiling.
+    """
     sharing = defaultdict(list)
     for forest in forests:
         if forest.path.name == "general":
@@ -217,7 +255,10 @@ def _densities(
 def _sigma_priors(
     analysis: ModelAnalysis, factors: Factors, forests: list[Sampled]
 ) -> Iterator[tuple[str, dict[str, Variable]]]:
-    """For each variable that feeds only sigmas: its log prior, and those sigmas by forest."""
+    """Yield the name and the graphs of each scalar variable on which only forests' sigmas depend.
+
+    The first graph, under the key "", is its log prior. The others are the sigmas, by forest.
+    """
     model, sigmas = analysis.model, {forest.rv: _prior(forest)[0] for forest in forests}
     for rv in model.free_RVs:
         children = analysis.children(rv)

@@ -8,74 +8,103 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.sampling.chain import Chain
 
-_FEWEST = 6
-# The most sweeps that the rows and the acceptance rate call for, on small data and on large.
-_MOST, _MOST_WHEN_LARGE = 24, 15
+# The usual number of sweeps lies between these, and depends on the rows and the acceptance rate.
+_FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 24, 15
+# The sweeps grow with the rows above `_SMALL`. A table of `_LARGE` rows or more is large.
 _SMALL, _LARGE = 500, 20_000
-# The share of changes accepted when the data hold the trees only loosely.
-_LOOSE_ACCEPT = 0.5
-# Slow forests get up to this many times more, to reach this effective sample size for each draw.
+# Under a weak signal, about this share of the proposed changes to trees is accepted.
+_WEAK_SIGNAL_ACCEPT = 0.5
+# A forest that mixes slowly gets up to `_MOST_WHEN_SLOW` times the usual sweeps, so that each draw
+# adds `_WANTED_ESS` to the effective sample size (ESS).
 _MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
-# A mixture's density at one outcome is judged far more finely than a forest's value.
-_WANTED_OF_DENSITY = 0.15
-# So many of each forest's values are watched, and judged by the slowest tenth.
-_WATCHED, _SLOWEST = 64, 0.1
-# A forest that expects more nodes than this does more in a sweep, and so takes fewer.
+# A mixture is judged by its density at single outcomes. That is a far stricter test than a
+# forest's value, so less is asked of it.
+_WANTED_ESS_OF_DENSITY = 0.15
+# Tuning watches this many values of each forest, and judges by this quantile of their ESS.
+_WATCHED, _ESS_QUANTILE = 64, 0.1
+# A forest that expects more nodes than this does more work in a sweep, and so takes fewer sweeps.
 _USUAL_NODES = 1000
+# Tuning needs this many draws to judge the mixing, and remembers at most that many.
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
 
 @dataclass(kw_only=True)
 class Schedule(DataClassState):
-    """What tuning has seen of the trees. The sweeps are fixed when it ends."""
+    """Chooses the sweeps in a draw from what tuning saw. The number is fixed once tuning ends.
+
+    Attributes
+    ----------
+    accept : float
+        A running mean of the share of changes to trees that were accepted.
+    watched : list of ndarray
+        For each tuning draw, a vector of some of the values from `Chain.watched`.
+    needed : float
+        The sweeps that would give the wanted effective sample size, or 0 if that is not known.
+    """
 
     accept: float = 1.0
     watched: list[np.ndarray] = field(default_factory=list)
-    needed: float = 0.0  # the sweeps that would give the wanted effective sample size
+    needed: float = 0.0
 
     def observe(self, chain: Chain, accept: float) -> None:
         """Take note of a tuning draw."""
         self.accept += (accept - self.accept) / 20
         if watched := chain.watched():
-            self.watched.append(np.concatenate([_some(values) for values in watched]))
+            self.watched.append(np.concatenate([_some_rows(values) for values in watched]))
             del self.watched[:-_MOST_DRAWS]
 
     def sweeps(self, chain: Chain, tune: bool) -> int:
+        """Return the number of sweeps for the next draw."""
         usual = self._usual(chain)
-        if tune:  # It has only to reach the posterior, which takes far less than mixing in it.
-            return usual // 2
-        if len(self.watched) >= _LEAST_DRAWS:
-            settled, self.watched = np.array(self.watched[len(self.watched) // 2 :]), []
-            wanted = _WANTED_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
-            self.needed = usual // 2 * wanted * _autocorrelation_time(settled)
+        in_tuning = usual // 2  # Reaching the posterior takes far fewer sweeps than mixing in it.
+        if tune:
+            return in_tuning
+        if len(self.watched) >= _LEAST_DRAWS:  # This happens once, at the first draw after tuning.
+            second_half = np.array(self.watched[len(self.watched) // 2 :])
+            self.watched = []
+            wanted = _WANTED_ESS_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
+            self.needed = in_tuning * wanted * _autocorrelation_time(second_half)
         return round(min(max(self.needed, usual), _MOST_WHEN_SLOW * usual))
 
     def _usual(self, chain: Chain) -> int:
-        """More rows, or a stronger signal, hold the trees tighter and make them accept less."""
+        """Return the sweeps that the number of rows and the acceptance rate call for.
+
+        With more rows or a stronger signal, the data accept fewer changes to the trees.
+        """
         n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
-        by_rows = min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST)
-        tightness = max(
-            chain.fewest_sweeps / _FEWEST or by_rows,
-            (_LOOSE_ACCEPT / max(self.accept, 0.01)) ** 2,
-            1.0,
-        )
+        if chain.fewest_sweeps:
+            by_model = chain.fewest_sweeps / _FEWEST
+        else:
+            by_model = min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST)
+        by_acceptance = (_WEAK_SIGNAL_ACCEPT / max(self.accept, 0.01)) ** 2
+        factor = max(by_model, by_acceptance, 1.0)
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
+        usual = min(3 * round(_FEWEST * factor / 3), most)
         nodes = max([_USUAL_NODES, *(forest.spec.expected_nodes for forest in chain.forests)])
-        usual = min(3 * round(_FEWEST * tightness / 3), most)
         return max(round(usual * (_USUAL_NODES / nodes) ** 0.5), 2)
 
 
-def _some(values: np.ndarray) -> np.ndarray:
-    """Rows spread over the table, less their mean, since a baseline may trade with the level."""
+def _some_rows(values: np.ndarray) -> np.ndarray:
+    """Return one value for each of some evenly spaced rows, from (rows,) or (rows, stages) values.
+
+    The rows' mean is subtracted, because the level may wander harmlessly against a baseline.
+    Successive rows take successive stages.
+    """
     rows = values[:: max(len(values) // _WATCHED, 1)][:_WATCHED]
     rows = rows - rows.sum(axis=0) / max(len(rows), 1)
-    return rows if rows.ndim == 1 else rows[(i := np.arange(len(rows))), i % rows.shape[1]]
+    if rows.ndim == 1:
+        return rows
+    positions = np.arange(len(rows))
+    return rows[positions, positions % rows.shape[1]]
 
 
 def _autocorrelation_time(draws: np.ndarray) -> float:
-    """Of the slowest columns, in draws. Those that vary only by rounding do not count."""
+    """Return the draws per effective draw, for the slower columns of a (draws, values) array.
+
+    Columns that vary only by rounding error are left out.
+    """
     draws = draws[:, draws.std(axis=0) > 1e-5 * draws.std(axis=0).max(initial=0) + 1e-12]
     if not draws.size:
         return 0.0
     ess = array_stats.ess(draws[None], chain_axis=0, draw_axis=1, method="mean")
-    return float(len(draws) / np.quantile(ess, _SLOWEST))
+    return float(len(draws) / np.quantile(ess, _ESS_QUANTILE))

@@ -1,7 +1,8 @@
-"""Geweke's test, in independent replicates.
+"""Geweke's (2004) joint-distribution test, in independent replicates.
 
-Parameters from the prior are an exact posterior draw for data simulated from them, and must stay
-one under the sampler. So no function of the parameters and the data may change on average.
+Draw parameters from the prior, and simulate data from them. Those parameters are then an exact draw
+from the posterior given those data, and a correct step must leave them so. Therefore no function of
+the parameters and the data may change on average when the step is taken.
 """
 
 from dataclasses import replace
@@ -13,6 +14,7 @@ from tests.exactness.monte_carlo import INTERPRETED, assert_means, evaluator, gi
 
 
 def prior_points(model, n):
+    """Draw ``n`` points from the prior, on PyMC's transformed scale."""
     values = {}
     for rv in model.free_RVs:
         transform = model.rvs_to_transforms[rv]
@@ -28,8 +30,10 @@ def assert_joint_is_kept(
     """Compare ``watched`` expressions and the log likelihood before and after a step.
 
     ``simulate(rng, values)`` returns new ``pm.Data``, and their log likelihood as a function of
-    the watched values. ``extras(point)`` may add to those values. Tuning sees prior draws:
-    if ``ridge(values)`` is given, those for which it is nearest 0.
+    the watched values. ``extras(point)`` may return more values to compare.
+
+    The step is first tuned on ``tune`` draws from the prior. If ``ridge(values)`` is given, they
+    are the draws for which it is nearest to 0, so that tuning learns the direction of that ridge.
     """
     rng, step, points = np.random.default_rng(2), gibbs(model, sweeps), prior_points(model, n)
     evaluate = evaluator(model, watched)
@@ -37,7 +41,8 @@ def assert_joint_is_kept(
     nearest = sorted(points, key=lambda p: abs(ridge(evaluate(p)))) if ridge else points
     for point in nearest[:tune]:
         step.step(point)
-    tunings, before, after = step.sampling_state.tunings, [], []
+    tunings = step.sampling_state.tunings
+    before, after = [], []
     for point in points:
         old = evaluate(point)
         data, log_likelihood = simulate(rng, old)
@@ -54,12 +59,13 @@ def assert_joint_is_kept(
 
 
 def assert_no_change(before, after):
-    """Both are lists of dicts, one for each replicate."""
+    """Assert that no value changed on average. Each argument has one dict for each replicate."""
     changes = dict(_changes(stack(before), stack(after)))
     assert_means(changes, dict.fromkeys(changes, 0))
 
 
 def _changes(before, after):
+    """Yield, by replicate, the change in each entry, in the entries' mean, and in their spread."""
     for name in before:
         old, new = (values[name].reshape(len(values[name]), -1) for values in (before, after))
         yield name, new - old

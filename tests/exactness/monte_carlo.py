@@ -17,6 +17,7 @@ class Biased(AssertionError):
 
 
 def start(model):
+    """Return the model's initial point, without the compiling that PyMC's own method does."""
     rvs = model.free_RVs
     point = pm.initial_point.make_initial_point_expression(
         free_rvs=rvs,
@@ -29,6 +30,7 @@ def start(model):
 
 
 def gibbs(model, sweeps):
+    """Return the Gibbs step that suits the model, with its graphs interpreted."""
     options = {"model": model, "initial_point": start(model), "compile_kwargs": INTERPRETED}
     if any("_trees" in rv.name for rv in model.free_RVs):
         return pc.BARTGibbs(sweeps=sweeps, **options)
@@ -36,7 +38,7 @@ def gibbs(model, sweeps):
 
 
 def run_chain(model, draws, sweeps=1, burn=50, seed=0):
-    """The points of a chain of the Gibbs step alone."""
+    """Return the points of a chain of the Gibbs step alone."""
     step, points = gibbs(model, sweeps), [start(model)]
     step.setup_chain(np.random.default_rng(seed), 0, 0)
     for _ in range(burn + draws):
@@ -45,7 +47,7 @@ def run_chain(model, draws, sweeps=1, burn=50, seed=0):
 
 
 def evaluator(model, expressions):
-    """A function from a point to the values of a dict of expressions."""
+    """Return a function from a point to the values of a dict of expressions."""
     outputs = model.replace_rvs_by_values(list(expressions.values()))
     inputs = model.value_vars
     function = pm.compile(inputs, outputs, on_unused_input="ignore", **INTERPRETED)
@@ -55,7 +57,7 @@ def evaluator(model, expressions):
 
 
 def stack(records):
-    """A list of dicts as a dict of arrays, draws first."""
+    """Turn a list of dicts into a dict of arrays, with the draws on the first axis."""
     return {name: np.array([record[name] for record in records]) for name in records[0]}
 
 
@@ -64,13 +66,16 @@ def with_squares(draws):
 
 
 def mean_and_error(draws):
-    """By batch means, which allow for autocorrelation."""
+    """Return the mean and its standard error, from batch means, which allow for autocorrelation."""
     batches = np.array([batch.mean(axis=0) for batch in np.array_split(draws, BATCHES)])
     return batches.mean(axis=0), batches.std(axis=0, ddof=1) / np.sqrt(BATCHES)
 
 
 def assert_means(draws, expected, their_errors=None):
-    """Each entry of ``draws`` must have its ``expected`` mean. One that never moves fails too."""
+    """Assert that each entry of ``draws`` has its ``expected`` mean, and is not constant.
+
+    ``their_errors`` holds the standard errors of the expected means, if those are estimates too.
+    """
     scores = {}
     for name, values in draws.items():
         mean, error = mean_and_error(np.asarray(values, float))

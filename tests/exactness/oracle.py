@@ -23,14 +23,17 @@ LOWEST = np.finfo(float).min
 
 
 class Rule(NamedTuple):
+    """The rule of one split."""
+
     column: int
-    cut: float  # or for a category, bits: missing, then each level
+    cut: float  # for a category, the bits of the subset that goes left: missing, then each level
     missing_left: bool = False
     softness: int = 0
 
 
 @cache
 def leaf_distribution(normal, sd):
+    """Return SciPy's normal or log-gamma distribution with mean 0 and this deviation."""
     if normal:
         return stats.norm(0, sd)
     shape = optimize.brentq(lambda a: special.polygamma(1, a) - sd**2, 1e-3, 1e6, xtol=1e-14)
@@ -38,7 +41,11 @@ def leaf_distribution(normal, sd):
 
 
 def decode(model, table, name="r"):
-    """A hard forest's thresholds are moved to the middles of their gaps."""
+    """Return the header and the forest in a table of trees.
+
+    A hard forest's thresholds are moved to the middles of the gaps between the column's values, so
+    that rules which split the rows alike compare equal.
+    """
     header, forest = decode_forest(table, model[f"{name}_trees"].owner.op.spec.header.layout)
     nodes = forest.nodes[: header.m]
     for j, middles in enumerate(() if header.smooth else _middles(model, name)):
@@ -50,6 +57,8 @@ def decode(model, table, name="r"):
 
 @cache
 def _middles(model, name):
+    """Return, for each column, a function from thresholds to the middles of their gaps."""
+
     def middle(values, x):
         below = (np.searchsorted(values, x, "right") - 1).clip(0, len(values) - 2)
         return (values[below] + values[below + 1]) / 2
@@ -59,7 +68,7 @@ def _middles(model, name):
 
 
 def read_table(model, table):
-    """The forest in a stored table, and its leaves' values in the order of `Problem.design`."""
+    """Return the forest in a table, and its leaves' values in the order of `Problem.design`."""
     header, stored = decode(model, table)
     trees, values = [], []
     for t in range(header.m):
@@ -84,6 +93,7 @@ def leaves_of(tree):
 
 
 def _category_rules(column, x):
+    """Yield each rule on a categorical column, its probability, and the rows that go left."""
     bits = x.cat.codes.to_numpy() + 1
     subsets = 2 ** (len(x.cat.categories) + 1)
     for subset in range(subsets):
@@ -91,6 +101,7 @@ def _category_rules(column, x):
 
 
 def _number_rules(column, x):
+    """Yield each rule on a numeric column, its probability, and the rows that go left."""
     values, missing = np.unique(x.dropna()), x.isna().to_numpy()
     n_cuts = len(values) - 1 + missing.any()
     if missing.any():
@@ -104,6 +115,8 @@ def _number_rules(column, x):
 
 @dataclass
 class Problem:
+    """A prior whose forests, of up to ``most_splits`` splits in all, are few enough to list."""
+
     X: pd.DataFrame
     weights: tuple  # of the columns, then of the stage if there is one
     m: int = 1
@@ -149,6 +162,7 @@ class Problem:
         return self.alpha * node.bit_length() ** -self.beta
 
     def _trees(self, node, splits):
+        """Return every subtree at ``node`` that has this number of splits."""
         if not splits:
             return [()]
         return [
@@ -169,10 +183,11 @@ class Problem:
         ]
 
     def urn_of(self, rule):
+        """Return the position in ``weights`` that a rule draws from, and then adds 1 to."""
         return rule.column
 
     def log_prior(self, forest):
-        """Before the truncation to ``most_splits``."""
+        """Return a forest's log prior, before the prior is truncated to ``most_splits``."""
         p, urn = 1.0, list(self.weights)
         for tree in forest:
             p *= math.prod(1 - self.split_probability(leaf) for leaf in leaves_of(tree))
@@ -183,7 +198,7 @@ class Problem:
         return math.log(p)
 
     def design(self, forest):
-        """The share of each cell that reaches each leaf, as (leaves, cells)."""
+        """Return the share of each cell that reaches each leaf, as (leaves, cells)."""
         rows = []
         for tree in forest:
             reach = {1: np.ones(math.prod(self.shape))}
@@ -194,7 +209,7 @@ class Problem:
         return np.array(rows, float)
 
     def given_counts(self, forest, counts, exposure):
-        """One tree under Poisson data: the log evidence, and each cell's mean and variance."""
+        """Return the log evidence, and each cell's mean and variance, for one tree and counts."""
         design, [prior_shape] = self.design(forest), self.leaf.args
         prior_rate = math.exp(-self.leaf.kwds["loc"])
         shape, rate = prior_shape + design @ counts, prior_rate + design @ exposure
@@ -204,7 +219,7 @@ class Problem:
         return evidence.sum(), mean @ design, variance @ design
 
     def given_normals(self, forest, y, noise):
-        """As `given_counts`, for any number of trees under normal data."""
+        """Return the same as `given_counts`, for any number of trees under normal data."""
         design = self.design(forest)
         prior = design.T @ design * self.sigma**2 / self.m
         total = prior + np.diag(noise**2)

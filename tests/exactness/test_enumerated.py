@@ -1,4 +1,4 @@
-"""Forests small enough to list: the chain, the prior draws and the density against the list."""
+"""Compares the chain, the prior draws and the density with a list of every possible forest."""
 
 from collections import Counter
 
@@ -38,7 +38,7 @@ COMMON = 0.02
 
 
 def events(forest):
-    """What is true of a forest, whatever the order of its trees."""
+    """Return statements that are true of a forest, whatever the order of its trees."""
     rules = [rule for tree in forest for _, rule in tree]
     return {
         ("forest", *sorted(forest)),
@@ -52,7 +52,11 @@ def events(forest):
 
 
 def assert_tables_follow(problem, model, tables, log_evidence, mean, variance):
-    """The last three hold, for each of the problem's forests, what the data say given it."""
+    """Assert that ``tables`` are draws from the exact posterior over the problem's forests.
+
+    ``log_evidence`` has shape (forests,). ``mean`` and ``variance`` have shape (forests, cells),
+    and are each cell's posterior moments given that forest.
+    """
     posterior = special.softmax(log_evidence + list(map(problem.log_prior, problem.forests)))
     exact = Counter()
     for forest, p in zip(problem.forests, posterior, strict=True):
@@ -77,7 +81,7 @@ def assert_chain_is_exact(problem, draws, information=1):
             given, y, size = problem.given_normals, rng.normal(signal, size / 2), size / 2
             pm.Normal("y", r, size, observed=y)
         else:
-            size.flat[1] = 0  # A cell that nobody reaches.
+            size.flat[1] = 0  # This cell has no exposure.
             given, y = problem.given_counts, rng.poisson(size * np.exp(signal))
             pm.Poisson("y", size * pt.exp(r), observed=y)
     parts = zip(*(given(f, y.ravel(), size.ravel()) for f in problem.forests), strict=True)

@@ -8,7 +8,7 @@ from pytensor.compile.ops import wrap_py
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.sampling import general
+from pymc_cloglog.sampling.moves import general
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased, gibbs
 from tests.exactness.test_joint import N, X, forest, stopping, table, tabulated, trees_in
@@ -56,7 +56,7 @@ def test_taking_every_proposal_is_noticed(monkeypatch):
 
 
 def check_binomial(stages=None, inverse_link=lambda x: 1 / (1 + pt.exp(-x)), **options):
-    """No NUTS runs here, so the joint shift alone moves the intercept."""
+    """No NUTS runs here, so the level shift alone moves the intercept."""
     with pm.Model() as model:
         r, a = forest(stages, sigma=None), pm.Normal("a")
         y = pm.Data("outcome", np.ones((N, 2) if stages else N, int))
@@ -102,7 +102,7 @@ def test_a_softmax_by_its_conjugate_routes():
     assert_joint_is_kept(model, {"logits": logits}, simulate, trees_in(model), 400, 2)
 
 
-def test_a_ratio_that_forgets_the_stand_in_is_noticed(monkeypatch):
+def test_a_ratio_that_forgets_the_surrogate_is_noticed(monkeypatch):
     monkeypatch.setattr(general, "_chance", lambda gain, _: np.exp(min(gain, 0)))
     with pytest.raises(Biased):
         check_binomial()
@@ -169,7 +169,7 @@ def test_no_gradient():
 
 @pytest.mark.parametrize("make", [normal_forest, forest])
 def test_a_density_that_is_zero_in_places(make):
-    """Nothing guides the proposals, so tuning must damp them."""
+    """The density is flat where it is not zero, so only short steps can be accepted."""
     with pm.Model() as model:
         r = make()
         pm.Uniform("y", r - 0.3, r + 0.3, observed=outcome())

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import ordinal, spells
-from pymc_cloglog.mixture import location
+from pymc_cloglog.mixture import sweep
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import INTERPRETED, Biased
@@ -27,6 +27,8 @@ def forest(stages=None, sigma=0.8, **options):
 
 
 def trees_in(model):
+    """Return a function from a point to some summaries of the trees of ``r``."""
+
     def summarise(point):
         trees, leaves = read_table(model, point["r_trees"])
         columns = [rule.column for tree in trees for _, rule in tree]
@@ -42,19 +44,22 @@ def hazards(values):
 
 
 def survival(values, times, bins=BINS):
-    """At ``times``, of shape (rows, any)."""
+    """Return the probability of surviving to ``times``, which has shape (rows, times)."""
     at_risk = np.clip(times[..., None] - bins, 0, np.append(np.diff(bins), np.inf))
     return np.exp(-np.sum(at_risk * hazards(values)[:, None], axis=-1))
 
 
 def stopping(values):
-    """The probabilities of stopping at each stage, and of passing them all."""
+    """Return the probabilities of stopping at each stage, and of passing them all."""
     reached = np.exp(-np.pad(hazards(values).cumsum(axis=1), [(0, 0), (1, 0)]))
     return reached * np.pad(-np.expm1(-hazards(values)), [(0, 0), (0, 1)], constant_values=1)
 
 
 def tabulated(probabilities, units=4):
-    """Data as a table: a row for each subject and outcome, weighted by how often it came up."""
+    """Return a ``simulate`` that draws ``units`` outcomes for each subject.
+
+    The model has a row for each subject and outcome, weighted by how often that outcome came up.
+    """
 
     def simulate(rng, values):
         counts = rng.multinomial(units, probabilities(values))
@@ -64,7 +69,7 @@ def tabulated(probabilities, units=4):
 
 
 def table(outcomes):
-    """The subject, the outcome and the weight of each row of such a table."""
+    """Return the subject, the outcome and the weight of each row that `tabulated` fills."""
     subject, outcome = np.divmod(np.arange(N * outcomes), outcomes)
     return subject, outcome, pm.Data("w", np.ones(N * outcomes, int))
 
@@ -102,7 +107,7 @@ def test_latent_times_that_ignore_the_hazard_are_noticed(monkeypatch):
 
 @pytest.mark.parametrize("stages", [None, 2])
 def test_a_mirrored_forest(stages):
-    """Its column has levels enough for their Gibbs draw, and it learns its ``sigma``."""
+    """The column has enough levels to get the Gibbs draw of subsets, and ``sigma`` is learned."""
     levels, shape = pd.DataFrame({"c": pd.Categorical(np.arange(160) % 20)}), (160, stages or 1)
     with pm.Model() as model:
         r = pc.LogGammaBART("r", levels, m=3, stages=stages, stage_weight=2.0)
@@ -185,7 +190,8 @@ def test_discrete_survival_with_delayed_entry(stages):
 
 @pytest.mark.parametrize("stages", [None, 3])
 def test_left_and_interval_censoring_with_delayed_entry(stages):
-    # Entry, then visits: within a bin, on its edges, and across several.
+    # Each row has the time of entry and two visits. They lie within a bin, on its edges, or across
+    # several bins.
     visits = np.array([[0, 0.3, 1.6], [0, 1.2, 1.5], [0.4, 1.0, 2.0]] * 2)
     visits[3:] += 0.15
     with pm.Model() as model:
@@ -242,7 +248,7 @@ def simulate_mixture(rng, values):
     ("stages", "has_loc", "tied"), [(None, False, False), (3, True, False), (None, True, True)]
 )
 def test_mixture(stages, has_loc, tied):
-    # The first outcomes fix the priors' units, and by their ties the floor under sigma.
+    # The first outcomes fix the priors' units. If they have ties, those set a floor under sigma.
     first = [0.0, 0, 3, 3, 6, 6] if tied else [1.0, 2, 4, 5, 7, 9]
     with pm.Model() as model:
         r = forest(stages, sigma=2.0, stage_split="geometric")
@@ -257,7 +263,7 @@ def test_mixture(stages, has_loc, tied):
 
 
 def check_recommended_mixture(**options):
-    """With a smooth location, learned scales, offsets, and rows that share their cells."""
+    """Test a mixture with a smooth location, learned scales, offsets, and repeated rows."""
     alike = X.iloc[[0, 1, 1, 3, 3, 5]]
     with pm.Model() as model:
         r = pc.LogGammaBART("r", alike, m=3, stages=3, stage_weight=2.0)
@@ -273,8 +279,8 @@ def test_recommended_mixture():
 
 
 def test_leaves_drawn_beside_the_means_too_widely_are_noticed(monkeypatch):
-    draw = location._draw_normal
-    monkeypatch.setattr(location, "_draw_normal", lambda rng, a, h: draw(rng, a / 4, h / 4))
+    draw = sweep._draw_normal
+    monkeypatch.setattr(sweep, "_draw_normal", lambda rng, a, h: draw(rng, a / 4, h / 4))
     with pytest.raises(Biased):
         check_recommended_mixture(n=300)
 

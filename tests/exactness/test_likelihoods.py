@@ -1,4 +1,4 @@
-"""PyMC's own likelihoods: a tuned chain against prior draws that SciPy's densities weigh."""
+"""Compares a tuned chain under PyMC's own likelihoods with importance sampling from the prior."""
 
 import numpy as np
 import pymc as pm
@@ -103,6 +103,7 @@ MODELS = {
 
 @pytest.fixture(scope="module")
 def prior():
+    """Return prior draws of two forests, made by pairing the draws of one in five ways."""
     with pm.Model():
         f, _ = forests()
         draws = pm.draw(f, 4000, random_seed=0, **INTERPRETED)

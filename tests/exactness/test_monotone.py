@@ -21,12 +21,16 @@ SIMULATIONS = 20_000
 
 
 def under(leaves, top):
+    """Return the positions of those ``leaves`` that lie at or below the node ``top``."""
     return [i for i, leaf in enumerate(leaves) if bin(leaf).startswith(bin(top))]
 
 
 @dataclass
 class Monotone(Problem):
-    """One tree. With ``idle``, the last weight is that of splits that send every row left."""
+    """A problem of one monotone tree.
+
+    With ``idle``, a split may send every row left, and the last of the weights is for such splits.
+    """
 
     monotone: dict = field(default_factory=dict)
     idle: bool = False
@@ -40,7 +44,7 @@ class Monotone(Problem):
         return -1 if rule.cut == ABOVE_ALL else rule.column
 
     def in_order(self, tree, values):
-        """For each row of (draws, leaves) values."""
+        """Return whether each draw of (draws, leaves) values obeys the tree's order."""
         allowed, leaves = np.ones(len(values), bool), leaves_of(tree)
         for node, rule in tree:
             direction = self.monotone.get([*self.X, "stage"][rule.column])
@@ -51,7 +55,7 @@ class Monotone(Problem):
         return allowed
 
     def given(self, rng, forest, count, weight):
-        """The log evidence, and each cell's mean and variance."""
+        """Return the log evidence, and each cell's mean and variance, by rejection sampling."""
         design, [tree] = self.design(forest), forest
         count, weight, size = design @ count, design @ weight, (SIMULATIONS, len(design))
         if self.normal:
@@ -135,7 +139,10 @@ def test_a_wrong_direction_is_noticed():
 
 @pytest.mark.parametrize("passes", [1, 2])
 def test_proposals_are_reversible(passes):
-    """Only then does one test correct them from three times the likelihood to the likelihood."""
+    """Propose under the likelihood cubed, and correct to the likelihood by a Metropolis test.
+
+    That gives the right posterior only if the proposals are reversible.
+    """
     problem, rng, tables = PROBLEMS["missing values"], np.random.default_rng(0), []
     model, sampler = problem.bind()
     for k in range(20_000):  # In a shorter chain, the batches are too short for their errors.
@@ -143,7 +150,8 @@ def test_proposals_are_reversible(passes):
         gain = problem.log_likelihood(proposal.values) - problem.log_likelihood(sampler.values)
         if rng.standard_exponential() > 2 * gain:
             sampler.accept(proposal)
-        tables += [] if k % 8 else [sampler.table(rng)]
+        if k % 8 == 0:
+            tables.append(sampler.table(rng))
     assert_follow(problem, model, tables)
 
 

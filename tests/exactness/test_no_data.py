@@ -22,13 +22,14 @@ X = pd.DataFrame(
         "c": pd.Categorical(list("uvw") * 4),
     }
 )
-# Weights this large still the urn, whose slow swings would hide a small bias.
+# Weights this large keep the columns' probabilities nearly fixed. Otherwise their slow swings
+# would hide a small bias.
 PLAIN = {"X": X, "weights": (2e3, 1e3, 1e3), "m": 100, "most_splits": 800, "beta": 1.0}
 STAGED = PLAIN | {"weights": (2e3, 1e3, 1e3, 3e3), "stages": 10}
 
 
 def summarise(problem, model, table):
-    """Averages over the trees, less what the prior expects of them."""
+    """Return some summaries of the trees, each minus its expectation under the prior."""
     _, forest = decode(model, table)
     nodes = forest.nodes[: problem.m, :32]
     reached, splits = np.zeros((2, *nodes.shape), bool)

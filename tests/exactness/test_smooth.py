@@ -12,11 +12,10 @@ import pytest
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.sampling import rescale
 from pymc_cloglog.sampling.moves.surrogate import Surrogate
 from pymc_cloglog.trees.prior import grid
 from pymc_cloglog.trees.prior.kinds import LOG_SD
-from pymc_cloglog.trees.sampler import ForestSampler, soft_columns
+from pymc_cloglog.trees.sampler import ForestSampler, rescale, soft_leaves
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import INTERPRETED, Biased, assert_means, run_chain, with_squares
 from tests.exactness.oracle import LOWEST, Problem, Rule, _category_rules, decode
@@ -26,7 +25,10 @@ CUTS, REACHES, WEIGHTS = 3, (0, 1, 3), (0.6, 0.3, 0.9)
 
 
 def share_left(x, cuts, k, reach):
-    """The gate is a ratio of two lines, through the cut and its two ends, and then a cubic."""
+    """Return the share of each ``x`` that goes left at cut ``k``, with a gate of ``reach`` cuts.
+
+    A ratio of two lines maps the gate's ends and its cut to 0, 1 and 1/2. A cubic then smooths it.
+    """
     if not reach:
         return 1.0 * (x <= cuts[k])
     ends = np.array([end for end in (max(k - reach, 0), min(k + reach, CUTS - 1)) if end != k])
@@ -104,13 +106,13 @@ def test_prior_draws_match_the_list(coarse):
 
 
 def test_a_wrong_sum_is_noticed(coarse, monkeypatch):
-    beside = soft_columns.SoftColumns.beside
+    beside = soft_leaves.SoftColumns.beside
 
     def wrongly(*args):
         found = beside(*args)
         return found._replace(total_count=1.05 * found.total_count)
 
-    monkeypatch.setattr(soft_columns.SoftColumns, "beside", wrongly)
+    monkeypatch.setattr(soft_leaves.SoftColumns, "beside", wrongly)
     with pytest.raises(Biased):
         assert_chain_is_exact(PROBLEMS["two trees"], draws=1500, information=3)
 
@@ -128,7 +130,7 @@ X = pd.DataFrame(
         "site": list("abcabcab"),
     }
 )
-# Each has the likelihood, and SciPy's twin of it.
+# Each has a PyMC likelihood, and the same distribution in SciPy.
 LIKELIHOODS = {
     "conjugate": (lambda f, y: pm.Normal("y", f, 0.5, observed=y), lambda f: stats.norm(f, 0.5)),
     "general": (
@@ -145,10 +147,8 @@ def assert_joint(path, n=500):
         likelihood(f, pm.Data("outcome", np.zeros(8, float if path == "conjugate" else int)))
 
     def simulate(rng, values):
-        y, method = (
-            twin(values["f"]).rvs(random_state=rng),
-            "logpdf" if path == "conjugate" else "logpmf",
-        )
+        y = twin(values["f"]).rvs(random_state=rng)
+        method = "logpdf" if path == "conjugate" else "logpmf"
         return {"outcome": y}, lambda v: getattr(twin(v["f"]), method)(y).sum()
 
     def extras(point):
@@ -156,7 +156,8 @@ def assert_joint(path, n=500):
         roots = forest.nodes[: header.m, 1]
         return {"log sigma": np.log(header.sigma), "softness": roots["softness"].mean()}
 
-    assert_joint_is_kept(model, {"f": f}, simulate, extras, n=n, tune=30 * (path == "general"))
+    tune = 30 if path == "general" else 0
+    assert_joint_is_kept(model, {"f": f}, simulate, extras, n=n, tune=tune)
 
 
 @pytest.mark.parametrize("path", LIKELIHOODS)
@@ -164,7 +165,7 @@ def test_the_joint_distribution_is_kept(path):
     assert_joint(path)
 
 
-def test_a_stand_in_that_is_not_corrected_for_is_noticed(monkeypatch):
+def test_a_surrogate_that_is_not_corrected_for_is_noticed(monkeypatch):
     monkeypatch.setattr(Surrogate, "gain", lambda *_: 0.0)
     with pytest.raises(Biased):
         assert_joint("general", n=200)

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from pymc_cloglog.sampling import stretch
 from pymc_cloglog.sampling.chain import Chain
+from pymc_cloglog.sampling.moves import stretch
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased
 from tests.exactness.oracle import decode

@@ -33,7 +33,7 @@ def ordinal(eta, gamma=None):
 
 
 def assigned(model, methods=None):
-    """The names of the variables that each step would get."""
+    """Return the names of the variables that each step would get."""
     _, steps = assign_step_methods(model, methods=methods)
     return {
         step.__name__: {model.values_to_rvs[value].name for value in values}
@@ -150,7 +150,7 @@ PREDICTORS = {
 
 @pytest.mark.parametrize("case", PREDICTORS)
 def test_each_cell_of_a_forest_meets_its_own_data(case):
-    """Counts this large leave the posterior no choice but the rates that they came from."""
+    """The counts are so large that the posterior must be close to the true rates."""
     truth = np.linspace(-1, 1, 2 * N).reshape(N, 2)
     with pm.Model():
         expected = PREDICTORS[case](pt.as_tensor(truth)).eval(mode="FAST_COMPILE")
@@ -181,6 +181,7 @@ def in_two_parameters():
     pm.Gamma("y", pt.exp(r), pt.exp(r), observed=Z)
 
 
+# Each model has beside it a part of the reason why its first forest takes the general path.
 GENERAL = {
     "doubled": (lambda: ordinal(2 * forest()), "multiplied by 2"),
     "negated": (lambda: ordinal(Z - forest()), "multiplied by -1"),

@@ -58,7 +58,7 @@ def test_a_normal_forest_far_from_its_default_mean(family):
 
 
 def test_the_level_has_its_stated_prior():
-    """With no split the forest is one number, and its prior is all but flat."""
+    """Without splits the forest is one number, whose posterior can be computed on a grid."""
     y = np.array([2, 0, 1])
     with pm.Model() as model:
         r = pc.LogGammaBART("r", X[:3], m=2, alpha=0.0)
@@ -70,6 +70,7 @@ def test_the_level_has_its_stated_prior():
 
 
 COUNTS = np.full(len(X), 50)
+# Each Poisson mean has beside it the forests that should get an intercept.
 LEVELS = {
     "alone": (lambda: pt.exp(forest()), {"r_trees"}),
     "an exposure": (lambda: NOISE * pt.exp(forest()), {"r_trees"}),
@@ -92,6 +93,7 @@ def test_which_forests_get_a_level(case):
 
 
 def _offset(table):
+    """Read the forest's intercept from the header of its table of trees."""
     return table[~np.isnan(table)][7]
 
 
@@ -137,7 +139,8 @@ def levels_of(model):
     return {name: prior.mean for name, prior in gibbs(model, 1)._plan.levels.items()}
 
 
-# Terms beside a forest, and what they leave to it of a level of 300. None if they carry it.
+# Each term is added to a forest, and the outcome is near 300. Beside the term is the level that the
+# forest's own intercept should take, or None if the term carries the level.
 TERMS = {
     "zero-sum": (lambda: pm.ZeroSumNormal("u", 500.0, shape=5)[GROUP], 300),
     "centred": (lambda: effects(sigma=sd())[GROUP], 300),
@@ -186,6 +189,7 @@ def frailties(alpha, beta):
     return pt.exp(pc.LogGamma("u", alpha, beta, shape=5))
 
 
+# Each frailty is a function of its scale, and has beside it whether the forest gets an intercept.
 FRAILTIES = {
     "normal": (lambda s: pt.exp(effects(sigma=s)), True),
     "of mean one": (lambda s: pt.exp(s * effects() - s**2 / 2), True),

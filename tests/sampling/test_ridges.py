@@ -19,7 +19,7 @@ def forest():
 
 @pytest.mark.parametrize(("path", "groups"), [("conjugate", 8), ("general", 8), ("conjugate", 100)])
 def test_the_mean_of_centred_random_effects_follows_them(path, groups):
-    """Its posterior deviation is 1.5, and NUTS alone moves it by 0.1 or less at a draw."""
+    """The mean's posterior deviation is 1.5, but NUTS alone moves it by 0.1 or less in a draw."""
     with pm.Model():
         effects = pm.Normal("effects", pm.Normal("mean", 0, 5), 0.2, shape=groups)
         mean = forest() + effects[np.arange(400) % groups]

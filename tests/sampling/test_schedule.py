@@ -10,10 +10,12 @@ from pymc_cloglog.sampling.schedule import Schedule
 
 
 def sweeps_after(values, nodes=800):
+    """Return the sweeps that are chosen after tuning has seen these (draws, rows, ...) values."""
     spec = SimpleNamespace(expected_nodes=nodes)
     forest, schedule = SimpleNamespace(shape=values.shape[1:], spec=spec), Schedule()
     chain = SimpleNamespace(forests=[forest], fewest_sweeps=0, watched=lambda: [forest.values])
-    for forest.values in values:
+    for draw in values:
+        forest.values = draw
         schedule.observe(chain, 0.6)
     found = schedule.sweeps(chain, tune=False)
     assert schedule.sweeps(chain, tune=False) == found

@@ -1,4 +1,4 @@
-"""The protocol of a move. The chain runs a list of moves, and knows nothing else about them."""
+"""The interface of a move, and the two plain Gibbs moves. `Chain._moves` puts them in order."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,21 +9,29 @@ import numpy as np
 
 from pymc_cloglog.sampling.blocks import Block, BoundTerm, Point
 
-ONCE_A_DRAW = 10**9  # a `Move.period`
-TUNING_DRAWS = "draws"  # the key in `State.tunings` of how many there will be
+# A move with this `Move.period` runs only in the first round of each draw.
+ONCE_A_DRAW = 10**9
+# Under this key, `State.tunings` holds the number of tuning draws that the chain was asked for.
+TUNING_DRAWS = "draws"
+# Running means remember about this many draws, and so forget the way in from the starting point.
+_MEMORY = 200
+
+
+def running_weight(n: int) -> float:
+    """Return the weight of a new tuning draw, in a running mean of ``n`` earlier ones."""
+    return 1 / min(1 + n / 3, _MEMORY)
 
 
 class Reads(IntEnum):
     """The density that a move targets, which fixes its place in a round.
 
-    The latent variables are drawn by the first move that reads them. No earlier move sees them,
-    so those moves are free to make them stale.
+    A round takes these in order, and draws the latent variables just before the `LATENT` moves.
     """
 
     MODEL = 0  # the model's own log density
     PREDICTORS = 1  # the likelihood, through the predictors, with the latent variables summed out
     LATENT = 2  # the likelihood given the latent variables
-    PRIOR = 3  # priors alone: the move leaves every predictor as it was
+    PRIOR = 3  # the priors alone, for a move that leaves every predictor as it was
 
 
 @dataclass
@@ -33,14 +41,15 @@ class State:
     Attributes
     ----------
     point : dict
-        The values of the model's variables. Those of blocks are current only in `synced`.
+        The values of the model's variables. Call `synced` to bring those of blocks up to date.
     blocks : list of Block
     tune : bool
         Whether moves may adapt.
     tunings : dict
-        All that moves remember from one draw to the next. It is part of the step's sampling state.
+        Everything that moves remember from one draw to the next. It is part of the step's
+        ``sampling_state``.
     round : int
-        How many rounds of moves this draw has had.
+        The index of the present round of moves within this draw, from 0.
     run : int
         The sweeps that each forest is to take in this round.
     """
@@ -53,11 +62,13 @@ class State:
     run: int = 1
 
     def synced(self) -> Point:
+        """Write the blocks' present values into `point`, and return it."""
         for block in self.blocks:
             block.store(self.point)
         return self.point
 
     def tuning[T](self, key: str, start: Callable[[], T]) -> T:
+        """Return ``tunings[key]``, which ``start()`` creates on first use."""
         if key not in self.tunings:
             self.tunings[key] = start()
         return self.tunings[key]
@@ -69,13 +80,15 @@ class Move:
     Attributes
     ----------
     reads : Reads
+        The density that the move targets.
     changes_offsets : bool
-        Whether it changes something from which the predictors' offsets or the priors are computed.
+        Whether it changes something from which the predictors' offsets or the blocks' priors are
+        computed. If so, the chain computes them again before the next move.
     period : int
-        It has a turn in the first round of a draw, and then at every round of this many.
+        The move runs in rounds 0, ``period``, ``2 * period`` and so on of each draw.
     updates : sequence of Block
-        Conjugate blocks that it gives their sweeps, each on new latent variables, in the chain's
-        place.
+        The conjugate blocks that an extension's move updates by itself, so that the chain does not.
+        It must give them `State.run` sweeps, and draw new latent variables for each sweep.
     """
 
     reads: Reads
@@ -87,7 +100,10 @@ class Move:
         raise NotImplementedError
 
     def concerns(self) -> Iterator[tuple[str, float]]:
-        """Warnings, each with a measure that calls for it if its mean over the draws exceeds 1."""
+        """Yield pairs of a warning and a score, after each draw.
+
+        When the chain ends, the user sees each warning whose mean score is above 1.
+        """
         return iter(())
 
 

@@ -1,7 +1,7 @@
-"""The general path: a forest under any log density, exactly. See docs/maths.md.
+"""The general path, which samples a forest exactly under any log density. See docs/maths.md.
 
-A random block of trees is updated under a conjugate stand-in, and one Metropolis-Hastings test
-then corrects the whole block to the model's own density.
+A random *block* of trees is updated as if the likelihood were a conjugate `surrogate`. One
+Metropolis-Hastings test then accepts or rejects the whole block, under the model's own density.
 """
 
 import math
@@ -14,31 +14,33 @@ from pymc.step_methods.state import DataClassState
 from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.graphs import LogDensity
-from pymc_cloglog.sampling.moves import Move, Reads, State
+from pymc_cloglog.sampling.moves import Move, Reads, State, running_weight
 from pymc_cloglog.sampling.moves.surrogate import Region, Surrogate, fit_surrogate, rows_are_coupled
-from pymc_cloglog.sampling.moves.tools import share_of
 from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
 
-# The share of blocks to accept, when they are tiny and when they are the whole forest. A small
-# block costs little but its test, so a bolder one pays.
+# Tuning aims at these shares of accepted blocks, for tiny blocks and for the whole forest. Most of
+# a small block's cost is its test, so it pays to propose larger ones and accept fewer.
 _TARGET_WHEN_SMALL, _TARGET_WHEN_WHOLE = 0.45, 0.65
-# Where nearly every whole forest is accepted, several sweeps share one test.
+# If nearly every update of the whole forest is accepted, several passes over it share one test.
 _TARGET_WHEN_REPEATED, _MOST_PASSES = 0.85, 3
-_COLLAPSED_ACCEPT, _COLLAPSED_SIZE = 0.05, 0.02
+# The trees count as stuck in a draw whose acceptance rate or block size is below these.
+_STUCK_ACCEPT, _STUCK_SIZE = 0.05, 0.02
 # A sweep visits as many trees as the forest has, unless that takes more blocks than this.
 _MOST_BLOCKS = 6
-# For this many tuning draws, every proposal that fits the data better is taken.
+# In the first tuning draws, every proposal that fits the data better is accepted.
 _GREEDY_DRAWS = 15
 _LEAST_LOG_SIZE = -25.0
-# How often the stand-in has no negative counts, under which every forest can be reached.
+# Negative counts can put some forests out of a proposal's reach. This share of the surrogates has
+# none, so that the chain can still reach every forest.
 _CAUTIOUS_SHARE = 0.03
 
 
 @dataclass(kw_only=True)
 class BlockTuning(DataClassState):
-    """``exp(log_size)`` is the number of trees in a block.
+    """What a `GeneralMove` learns in tuning: where to fit its surrogate, and the size of a block.
 
-    Below 1, one tree takes short steps. Above the forest's trees, each is visited several times.
+    ``exp(log_size)`` is the number of trees in a block. A size below 1 means one tree, with a
+    shortened step. A size above the forest's number of trees means several passes over them all.
     """
 
     region: Region
@@ -47,6 +49,8 @@ class BlockTuning(DataClassState):
 
 class GeneralMove(Move):
     """Update a forest's trees under the model's own log density.
+
+    ``forests`` holds all the step's forests, and ``scale`` is this one's initial ``sigma``.
 
     Attributes
     ----------
@@ -62,7 +66,9 @@ class GeneralMove(Move):
     ) -> None:
         self.forest, self.density, self.scale = forest, density, scale
         self.key, self.m = values_key(forest.name), forest.spec.header.m
+        # The density reads these forests' tables of trees, as when this one is in their sigma.
         self._tables = [other for other in forests if other.name in density.inputs]
+        # It also reads these forests' values, on which the surrogate's centre is regressed.
         self._others = [
             other
             for other in forests
@@ -70,17 +76,20 @@ class GeneralMove(Move):
             and other.shape == forest.shape
             and values_key(other.name) in density.inputs
         ]
-        # A learned sigma needs its turn after every sweep.
+        # A learned sigma needs an update after every sweep, so its blocks have at most one pass.
         self._largest = self.m * (1 if forest.spec.header.sigma else _MOST_PASSES)
         self.accept, self.size = 1.0, float(self.m)
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         point = state.synced() | {forest.name: forest.sampler.table(rng) for forest in self._tables}
         tuning = state.tuning(f"blocks of {self.forest.name}", self._untuned)
-        surrogate = self._surrogate(rng, point, tuning.region, state.tune and state.round == 0)
+        learn = state.tune and state.round == 0
+        surrogate = self._surrogate(rng, point, tuning.region, learn)
         if rng.random() < _CAUTIOUS_SHARE:
             surrogate = surrogate.without_negative_counts()
-        logp, chances, sampler = self.density(point), [], self.forest.sampler
+        sampler = self.forest.sampler
+        logp = self.density(point)
+        chances = []
         for sizes in self._sweeps(rng, tuning):
             for size in sizes:
                 greedy = state.tune and tuning.region.n <= _GREEDY_DRAWS
@@ -103,6 +112,8 @@ class GeneralMove(Move):
     def _surrogate(
         self, rng: np.random.Generator, point: Point, region: Region, learn: bool
     ) -> Surrogate:
+        """Fit the surrogate. With ``learn``, first add the present values to ``region``."""
+
         def slope_at(values: np.ndarray, step: np.ndarray) -> np.ndarray:
             return self.density.slope(point | {self.key: values}, self.key, step)
 
@@ -116,19 +127,23 @@ class GeneralMove(Move):
             )
         surrogate = fit_surrogate(rng, self.forest.spec.kind, slope_at, region, others)
         if learn:
-            region.curvature += share_of(region.n - 1) * (
-                surrogate.curvature.sum() - region.curvature
-            )
+            weight = running_weight(region.n - 1)
+            region.curvature += weight * (surrogate.curvature.sum() - region.curvature)
         return surrogate
 
     def _sweeps(self, rng: np.random.Generator, tuning: BlockTuning) -> Iterator[list[float]]:
-        """The sizes of each sweep's blocks. A block of several passes counts as so many sweeps."""
+        """Yield, for each sweep of this round, the sizes of its blocks.
+
+        With 50 trees, a size of 25 gives ``[25, 25]``. A size of 100 gives ``[100]``, which is two
+        passes over the forest and counts as two sweeps.
+        """
         left = self.forest.run
         while left:
             size = math.exp(tuning.log_size)
             passes = min(max(round(size / self.m), 1), left)
             left -= passes
-            if not tuning.region.n:  # Without tuning nothing is known, so try every size.
+            if not tuning.region.n:
+                # Without tuning, draw sizes log-uniformly between 1 / 30 and the largest.
                 yield list((30.0 * self._largest) ** rng.random(_MOST_BLOCKS // 2) / 30)
             elif size >= self.m:
                 yield [passes * self.m]
@@ -144,10 +159,14 @@ class GeneralMove(Move):
         size: float,
         greedy: bool,
     ) -> tuple[float, float]:
-        """Return the log density afterwards, and the chance that the proposal had."""
+        """Propose a block of trees and test it, from a state whose log density is ``logp``.
+
+        Return the log density afterwards, and the probability with which the block was accepted.
+        """
         sampler = self.forest.sampler
         cells = surrogate.cells(sampler.values)
-        trees, passes = min(max(round(size), 1), self.m), max(round(size / self.m), 1)
+        trees = min(max(round(size), 1), self.m)
+        passes = max(round(size / self.m), 1)
         proposal = sampler.propose(rng, *self._damped(rng, cells, size), trees, passes)
         gain = surrogate.gain(cells, proposal.values - sampler.values)
         if not math.isfinite(gain):
@@ -162,10 +181,11 @@ class GeneralMove(Move):
         return new_logp, chance
 
     def _damped(self, rng: np.random.Generator, cells: Statistics, size: float) -> Statistics:
-        """Below a size of 1, add an observation of each cell that is drawn from its present value.
+        """Return the counts and weights for a proposal, which is shortened if ``size`` is below 1.
 
-        That is an auxiliary variable of the target and the stand-in alike, so it shortens the step
-        and cancels in the test.
+        Each cell then gains an auxiliary observation, drawn about its present value, which pulls
+        the proposal towards that value. It belongs to the target and to the surrogate alike, so it
+        cancels in the test.
         """
         if size >= 1:
             return cells
@@ -174,6 +194,7 @@ class GeneralMove(Move):
         return count + extra, weight + self.forest.spec.kind.draw_weights(rng, extra, count.shape)
 
     def _adapt(self, tuning: BlockTuning, chance: float) -> None:
+        """Grow the blocks if this acceptance probability is above the target, or shrink them."""
         share = math.exp(tuning.log_size) / self.m
         target = (1 - share) * _TARGET_WHEN_SMALL + share * _TARGET_WHEN_WHOLE
         target = _TARGET_WHEN_REPEATED if share > 1 else target
@@ -181,15 +202,18 @@ class GeneralMove(Move):
         tuning.log_size = min(max(tuning.log_size + step, _LEAST_LOG_SIZE), math.log(self._largest))
 
     def concerns(self) -> Iterator[tuple[str, float]]:
-        stuck = self.accept < _COLLAPSED_ACCEPT or (self.size < _COLLAPSED_SIZE)
+        stuck = self.accept < _STUCK_ACCEPT or self.size < _STUCK_SIZE
         yield (
             f"The trees of {self.forest.spec.label!r} hardly move: the likelihood accepts few "
             "proposals, or only tiny ones. Tune for longer. If the log density has jumps, hard "
             "bounds on the forest or no gradient, write it smoothly, as with a log or logit link.",
-            stuck / 0.9,  # In nine draws of ten.
+            stuck / 0.9,  # The mean of this is above 1 if over nine draws in ten are stuck.
         )
 
 
 def _chance(gain: float, gain_in_surrogate: float) -> float:
-    """The Metropolis-Hastings probability of a proposal that is reversible for the stand-in."""
+    """Return the probability of accepting a proposal that is reversible under the surrogate.
+
+    The arguments are the changes in the model's log density and in the surrogate's.
+    """
     return math.exp(min(gain - gain_in_surrogate, 0.0))

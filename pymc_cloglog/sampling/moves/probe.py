@@ -1,6 +1,9 @@
-"""Find out by small experiments which variables do to the likelihood what a forest's level does.
+"""Finds which variables act as an intercept beside a forest, by experiments on the log density.
 
-The graph would tell only for the spellings that we thought of. The log density tells for all.
+The experiment raises the forest a little, and records how each row's log likelihood changes. A
+variable acts as an intercept if some step in it makes the same changes. In ``f + a + b * x``, ``a``
+does and ``b`` does not. Matching patterns in the graph would find only the ways of writing an
+intercept that we had thought of. `free_level` uses the answers.
 """
 
 import contextlib
@@ -23,19 +26,35 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point, values_key
 from pymc_cloglog.sampling.graphs import Factors, Graphs, value_names, with_forest_inputs
 
-# By key of a point, how far a variable or a forest's values lie from the centre of the prior.
+# Describes a point by how far some variables, or forests' values, lie from the centre of the prior.
+# It has the keys of a point, and each value is a number or an array.
 Nudges = Mapping[str, Any]
 
-# Any entry of a vector up to this long may be an intercept, as with a column of ones.
+# Each entry of a variable up to this size is also tried alone, since it may be the coefficient of a
+# column of ones.
 _MOST_ENTRIES = 64
-_SAME, _MOST_ROUNDS = 1e-4, 10
+# Two results count as the same if their relative difference is below this.
+_SAME = 1e-4
+_MOST_ROUNDS = 10
 
 
 class Probe:
     """The log density of some ``data`` factors, near the centre of the prior.
 
-    That centre is not where the chains start, since initial values must not change a posterior.
-    A variable's centre follows its parents, so a centred and a non-centred spelling agree.
+    The centre is PyMC's default initial point. The user's initial values are ignored, because they
+    must not change a posterior.
+
+    Attributes
+    ----------
+    centre : Point
+        The centre of the prior, with the forests' values.
+    data : Graphs
+        The log density of each data factor, not summed over its rows.
+    followers : dict of Graphs
+        For each variable whose prior depends on other free variables, its centre given those. Group
+        effects thus follow a nudge to their mean, so centred and non-centred models agree.
+    variables : list of str
+        The continuous variables that are not forests.
     """
 
     def __init__(self, analysis: ModelAnalysis, factors: Factors, data: Sequence[Variable]) -> None:
@@ -48,27 +67,37 @@ class Probe:
         self.data = Graphs(dict(zip(data, logps, strict=True)), None)
         self.followers = dict(self._followers())
         self.variables = [
-            name for name, rv in self.rvs.items() if rv.dtype[0] == "f" and not is_forest(rv)
+            name
+            for name, rv in self.rvs.items()
+            if rv.dtype.startswith("float") and not is_forest(rv)
         ]
 
     def point(self, nudges: Nudges) -> Point:
+        """Return the point that lies at these distances from the centre."""
         point = self.centre | {key: self.centre[key] + nudge for key, nudge in nudges.items()}
         for name, centre in self.followers.items():
             point[name] = centre(point)[0] + nudges.get(name, 0)
         return point
 
     def logp(self, nudges: Nudges, prior_of: str | None = None) -> float:
-        """Of the data and perhaps one variable. It is finite, so that it can be compared."""
+        """Return the log density of the data, plus the log prior of the variable ``prior_of``.
+
+        NaN and minus infinity become -1e300, so that results can be compared and subtracted.
+        """
         point = self.point(nudges)
         parts = [*self.data(point).values(), self._priors(point)[prior_of] if prior_of else 0.0]
         total = float(sum(np.sum(part, dtype=float) for part in parts))
         return total if total > -1e300 else -1e300
 
     def width(self, nudges: Nudges, name: str, entries: np.ndarray) -> float:
-        """The deviation of a normal that is as high as the prior of these entries."""
+        """Return the rough prior deviation of the entries of a variable that a mask selects.
+
+        It is the standard deviation of the normal whose peak is as high as their prior density.
+        """
         logp = self._priors(self.point(nudges))[name]
         mean = logp[entries].mean() if logp.shape == entries.shape else logp.sum() / entries.size
-        return float(np.exp(-mean) / math.sqrt(2 * math.pi)) if mean else math.inf  # 0 is flat.
+        # A flat prior has a log density of exactly 0.
+        return float(np.exp(-mean) / math.sqrt(2 * math.pi)) if mean else math.inf
 
     @cached_property
     def _priors(self) -> Graphs:
@@ -99,24 +128,39 @@ class Probe:
                 yield name, Graphs({0: with_forest_inputs(graphs, self.factors.trees)[0]}, None)
 
 
-class Lever(NamedTuple):
-    """Entries of a variable that rise together, and what that does to a forest's predictor."""
+class Influence(NamedTuple):
+    """What happens to a forest's predictor when some entries of a variable rise together."""
 
     name: str
-    entries: np.ndarray  # a mask
-    deviation: float  # of one entry's prior, in the forest's units
-    is_level: bool  # whether it does just what raising the forest does
+    entries: np.ndarray  # a boolean mask, in the shape of the variable
+    deviation: float  # the prior deviation of one entry, converted to the forest's units
+    is_level: bool  # whether it changes the likelihood just as raising the forest does
 
 
 class Comparison:
-    """Compares other changes with a rise of the forest under ``key``, in one ``factor``."""
+    """Compares steps in other variables with a small rise of one forest, in one data ``factor``.
+
+    The forest has the values ``point[key]``, and its ``sigma`` is ``scale``.
+
+    Attributes
+    ----------
+    bases : list of Nudges
+        The three points from which each step is taken.
+    before : ndarray of shape (3 * rows,)
+        The factor's log density at those points, end to end.
+    rows : ndarray of bool, of the same shape
+        Where raising the forest changes that log density by a finite amount.
+    wanted : ndarray
+        The change at those places, which an intercept must match.
+    """
 
     def __init__(
         self, probe: Probe, factor: Variable, nudges: Nudges, key: str, scale: float
     ) -> None:
         self.probe, self.factor, self.nudges, self.key = probe, factor, nudges, key
         self.scale, self.rise = scale, 0.05 * scale
-        # A flat forest could not tell a term from a factor. Several serve a sum over the rows.
+        # At a constant value, adding to the forest and multiplying it look alike, so test at random
+        # values. A factor that is summed over its rows gives only one number, so use several sets.
         scatters = np.random.default_rng(0).uniform(-scale, scale, (3, *probe.centre[key].shape))
         self.bases = [_plus(nudges, key, scatter) for scatter in scatters]
         self.before = self._logps(key, 0.0)
@@ -124,51 +168,59 @@ class Comparison:
         self.rows = np.isfinite(change) & (change != 0)
         self.wanted = change[self.rows]
 
-    def levers(self) -> Iterator[Lever]:
+    def influences(self) -> Iterator[Influence]:
+        """Yield the influence of each whole variable, and of each entry of the short ones."""
         for name in self.probe.variables:
             shape, size = self.probe.centre[name].shape, self.probe.centre[name].size
-            singles = np.eye(size if 1 < size <= _MOST_ENTRIES else 0, dtype=bool)
-            for entries in (np.ones(size, bool), *singles):
-                yield self.lever(name, entries.reshape(shape))
+            yield self.influence(name, np.ones(shape, bool))
+            if 1 < size <= _MOST_ENTRIES:
+                for entry in np.eye(size, dtype=bool):
+                    yield self.influence(name, entry.reshape(shape))
 
-    def lever(self, name: str, entries: np.ndarray, width: float | None = None) -> Lever:
+    def influence(self, name: str, entries: np.ndarray, width: float | None = None) -> Influence:
+        """Measure the influence of some entries. ``width`` is their prior deviation, if known."""
         width = width or self.probe.width(self.nudges, name, entries)
         step, change = self._matching_step(name, entries, 0.01 * width if width < np.inf else 1.0)
-        share = change @ self.wanted / (self.wanted @ self.wanted)
-        if not 0 < abs(share) < np.inf:
-            return Lever(name, entries, 0.0, False)
-        is_level = np.linalg.norm(change / share - self.wanted) < _SAME * np.linalg.norm(
-            self.wanted
-        )
-        return Lever(name, entries, float(abs(share * self.rise / step) * width), bool(is_level))
+        # By least squares, the step did `multiple` times what the forest's rise did.
+        multiple = change @ self.wanted / (self.wanted @ self.wanted)
+        if not 0 < abs(multiple) < np.inf:
+            return Influence(name, entries, 0.0, False)
+        deviation = abs(multiple * self.rise / step) * width
+        mismatch = np.linalg.norm(change / multiple - self.wanted)
+        is_level = mismatch < _SAME * np.linalg.norm(self.wanted)
+        return Influence(name, entries, float(deviation), bool(is_level))
 
-    def scales_of(self, lever: Lever) -> Iterator[str]:
-        """The variables that widen or narrow a lever's prior."""
+    def scales_of(self, effects: Influence) -> Iterator[str]:
+        """Yield the variables that change the prior deviation of ``effects`` when nudged."""
         for name in self.probe.variables:
-            if name == lever.name:
+            if name == effects.name:
                 continue
             width = self.probe.width(self.nudges, name, np.ones_like(self.probe.centre[name], bool))
             nudges = _plus(self.nudges, name, 0.05 * min(width, 1.0))
-            there = Comparison(self.probe, self.factor, nudges, self.key, self.scale)
-            deviation = there.lever(lever.name, lever.entries).deviation
-            if not math.isclose(deviation, lever.deviation, rel_tol=_SAME):
+            nudged = Comparison(self.probe, self.factor, nudges, self.key, self.scale)
+            deviation = nudged.influence(effects.name, effects.entries).deviation
+            if not math.isclose(deviation, effects.deviation, rel_tol=_SAME):
                 yield name
 
     def _matching_step(self, name: str, entries: np.ndarray, step: float) -> tuple[float, Any]:
-        """The step that changes the rows by as much as the forest's rise did, and that change."""
-        for left in reversed(range(_MOST_ROUNDS)):
+        """Rescale ``step`` until it changes the log densities as much as the forest's rise did.
+
+        Return that step, and the change that it makes, in the shape of `wanted`.
+        """
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
             change = (self._logps(name, step * entries) - self.before)[self.rows]
             ratio = np.linalg.norm(change) / np.linalg.norm(self.wanted)
-            ratio = ratio if ratio < 1e3 else 1e3
+            ratio = ratio if ratio < 1e3 else 1e3  # Unlike `min`, this also replaces NaN.
             sign = -1 if change @ self.wanted < 0 else 1
-            if not (left and ratio) or abs(sign * ratio - 1) < 0.01 * _SAME:
+            if rounds_left == 0 or ratio == 0 or abs(sign * ratio - 1) < 0.01 * _SAME:
                 break
             if abs(ratio - 1) < 0.1 and abs(change @ self.wanted) < 0.8 * (change @ change):
-                break  # Of the right size and another shape: no step will do.
+                break  # The change has the right size but another pattern, so no step will match.
             step /= sign * max(ratio, 1e-3)
         return step, change
 
     def _logps(self, name: str, nudge: Any) -> np.ndarray:
+        """Return the factor's log densities after this nudge, in the shape of `before`."""
         points = (self.probe.point(_plus(base, name, nudge)) for base in self.bases)
         return np.concatenate([self.probe.data(point)[self.factor] for point in points], axis=None)
 

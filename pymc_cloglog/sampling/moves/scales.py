@@ -1,7 +1,8 @@
 """An update at every sweep for the variables behind a forest's ``sigma``.
 
-Hundreds of leaves pin ``sigma`` far more tightly than the data do, so it moves only as fast as it
-and the leaves take turns. One turn for each draw is too few.
+Given hundreds of leaves, ``sigma`` is known far more precisely than the data alone would tell. It
+can therefore move only a little before the leaves must be drawn again. NUTS updates it once in each
+draw, which is too seldom.
 """
 
 from dataclasses import dataclass
@@ -11,21 +12,24 @@ import numpy as np
 from pymc_cloglog.sampling.blocks import ForestBlock, Point
 from pymc_cloglog.sampling.graphs import Graphs
 from pymc_cloglog.sampling.moves import Move, Reads, State
-from pymc_cloglog.sampling.moves.tools import slice_step
+from pymc_cloglog.sampling.moves.slice_sampler import slice_step
 from pymc_cloglog.trees.prior.leaves import leaves_logp
 
 
 @dataclass
 class ScaleUpdate(Move):
-    name: str  # of a scalar variable on which nothing but the forests' sigmas depends
+    """Slice-sample a scalar variable on which only forests' sigmas depend, given the leaves."""
+
+    name: str  # of the variable, in a point
     forests: list[ForestBlock]
-    prior_and_sigmas: Graphs
+    prior_and_sigmas: Graphs  # the variable's log prior, and then the sigma of each forest
 
     reads = Reads.PRIOR
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         point = state.synced()
-        start, sums = point[self.name], [forest.sampler.leaf_sums() for forest in self.forests]
+        start = point[self.name]
+        sums = [forest.sampler.leaf_sums() for forest in self.forests]
 
         def at(shift: float) -> Point:
             return point | {self.name: np.asarray(start + shift, start.dtype)}

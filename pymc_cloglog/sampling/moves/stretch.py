@@ -1,8 +1,9 @@
 """A move that multiplies a forest and an ordinal or binary baseline by one factor.
 
 With a strong signal, the data fix the boundaries between the classes far better than how sharp
-they are. Gibbs updates change that sharpness very slowly: each leaf waits for the others, for the
-baseline and for ``sigma``, and the latent times hold every row whose class is almost sure.
+they are. Gibbs updates change that sharpness very slowly, for two reasons. The leaves, the baseline
+and ``sigma`` would all have to grow together. And a row's latent time pins its predictor, even
+where the class is so nearly certain that the data do not.
 """
 
 import math
@@ -13,30 +14,34 @@ import numpy as np
 from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.sampling.blocks import Block, BoundTerm, ForestBlock, LogGammaBlock
-from pymc_cloglog.sampling.moves import Move, Reads, State
-from pymc_cloglog.sampling.moves.tools import share_of
+from pymc_cloglog.sampling.moves import Move, Reads, State, running_weight
 from pymc_cloglog.trees.prior.kinds import log_sigma_logp
 from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
 
-# Where a forest's deviation over the rows is less than this, the move does not repay its cost.
+# The move repays its cost only if the forest's standard deviation over the rows is at least this.
 _STRONG_SIGNAL = 1.5
-# Separable classes could carry the forest on until its exponential overflowed.
+# Without these limits, separable classes could stretch the forest until its exponential overflowed.
 _LARGEST_VALUE, _LARGEST_LEAF_SD = 50.0, 2.5
 _TRIES, _FIRST_STEP, _TARGET_ACCEPT = 2, 0.05, 0.45
-# Below this, log(1 + x) and exp(x) - 1 are both x.
+# If log(x) is below this, log(1 + x) and exp(x) - 1 both round to x.
 _LOG_TINY = -40.0
 
 
 @dataclass(kw_only=True)
 class StretchTuning(DataClassState):
+    """What a `Stretch` has learned from ``n`` tuning draws."""
+
     n: int = 0
-    spread: float = _STRONG_SIGNAL  # of the forest over the rows
-    log_gain: float = 0.0  # of the step over the first
+    spread: float = _STRONG_SIGNAL  # the running mean of the forest's deviation over the rows
+    log_gain: float = 0.0  # the log of the step size over `_FIRST_STEP`
 
 
 @dataclass
 class Stretch(Move):
-    """Of the leaves, a learned ``sigma`` and the baseline, with the latent times summed out."""
+    """Propose to multiply the leaves, a learned ``sigma`` and the baseline by one factor.
+
+    The Metropolis-Hastings test uses the likelihood with the latent times summed out.
+    """
 
     forest: ForestBlock
     baseline: LogGammaBlock
@@ -47,7 +52,7 @@ class Stretch(Move):
     def move(self, rng: np.random.Generator, state: State) -> None:
         tuning = state.tuning(f"stretch of {self.forest.name}", StretchTuning)
         if state.tune and state.round == 0:
-            tuning.spread += share_of(tuning.n) * (self.forest.values.std() - tuning.spread)
+            tuning.spread += running_weight(tuning.n) * (self.forest.values.std() - tuning.spread)
             tuning.n += 1
         if tuning.spread < _STRONG_SIGNAL:
             return
@@ -60,7 +65,7 @@ class Stretch(Move):
                 tuning.log_gain += 0.05 * ((new_logp is not None) - _TARGET_ACCEPT)
 
     def _try(self, rng: np.random.Generator, log_factor: float, logp: float) -> float | None:
-        """Return the new log density if the stretch is accepted."""
+        """Propose one stretch. Return the new log density, or None if it is rejected."""
         sampler, factor = self.forest.sampler, math.exp(log_factor)
         leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
         sigma, gamma = sampler.sigma, self.baseline.values
@@ -81,13 +86,18 @@ class Stretch(Move):
         return None
 
     def _is_moderate(self, values: np.ndarray, sigma: float) -> bool:
-        """Asking this both before and after keeps the move reversible."""
+        """Return whether a state is within the limits that prevent overflow.
+
+        The move requires this of both the old state and the new, which keeps it reversible.
+        """
         leaf_sd = sigma / math.sqrt(self.forest.spec.header.m)
         return bool(leaf_sd < _LARGEST_LEAF_SD and abs(values).max(initial=0) < _LARGEST_VALUE)
 
     def _logp(self, leaves: np.ndarray) -> float:
-        forest, baseline, (_, term, current) = self.forest, self.baseline, self.likelihood
-        median = forest.spec.header.sigma
+        """Return the present log density, up to a constant. ``leaves`` holds every leaf's value."""
+        forest, baseline = self.forest, self.baseline
+        _, term, current = self.likelihood
+        median = forest.spec.header.sigma  # of a learned sigma's prior, and otherwise 0
         logp = leaves_logp(
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
@@ -97,15 +107,19 @@ class Stretch(Move):
 
 
 def stretch_stages(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
-    """The log hazards times ``factor``, and the log of the Jacobian."""
+    """Return the stages' log hazards times ``factor``, and the log of the Jacobian."""
     return factor * gamma, gamma.size * math.log(factor)
 
 
 def stretch_cutpoints(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, float]:
-    """The log hazards whose cutpoints are ``factor`` times as large, and the log of the Jacobian.
+    """Return the log hazards whose cutpoints are ``factor`` times as large, and the log Jacobian.
 
-    A cutpoint is the logarithm of a cumulative hazard. Those of an empty class can differ by less
-    than rounding, so each hazard is taken relative to the cutpoint before it.
+    ``gamma`` has shape (stages,), and the cutpoints are ``log(cumsum(exp(gamma)))``. For example,
+    the hazards ``[2, 1]`` have the cumulative hazards ``[2, 3]``. A factor of 2 squares those, to
+    ``[4, 9]``, so the new hazards are ``[4, 5]``.
+
+    The two cutpoints around an empty class can differ by less than rounding error. So this never
+    subtracts cutpoints, and works with each hazard relative to the cutpoint before it.
     """
     cutpoints = np.logaddexp.accumulate(gamma)
     relative = gamma[1:] - cutpoints[:-1]
@@ -117,7 +131,10 @@ def stretch_cutpoints(gamma: np.ndarray, factor: float) -> tuple[np.ndarray, flo
 
 
 def find_stretches(blocks: Sequence[Block]) -> Iterator[Move]:
-    """One for each forest and baseline that enter a term that asks for it, and nothing else."""
+    """Yield a move for each forest and baseline in a likelihood that has `Term.stretches_with`.
+
+    Neither of the two may enter any other predictor.
+    """
     alone = [block for block in blocks if len(block.links) == 1]
     for forest in alone:
         likelihood = forest.links[0].likelihood
