@@ -1,4 +1,4 @@
-"""Convergence of the quantities that a model identifies."""
+"""`diagnose`, which checks the convergence of what a model identifies, and says what to change."""
 
 import textwrap
 from collections.abc import Iterator, Mapping
@@ -19,19 +19,22 @@ from pymc_cloglog.fit.traces import count_divergences, posterior_of
 from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.sampling.analysis import ModelAnalysis, Path
 
+# The advice never names a larger multiple of the draws than this.
 _MANY_TIMES = 10
 _LEAST_DRAWS = 8
+_ALL_IS_WELL = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
 _WHEN_FITS_DIFFER = (
-    "The chains are far apart. If they are already long, a strong signal holds large trees in "
-    "place, and more draws help little. Sample the model that pc.grow_forest() returns: it has "
-    "more and deeper trees, if a trial finds that they help. Or for classes, try a NormalBART with "
-    "sigma=3 under the logit link, and check on held-out rows that it predicts no worse."
+    "The chains are far apart. If they are already long, more draws will help little, because a "
+    "strong signal keeps each chain's trees from changing. Sample the model that pc.grow_forest() "
+    "returns, which has more and deeper trees if a trial finds that they help. If the outcome is "
+    "a class, you can also try a NormalBART with sigma=3 under the logit link. Check on held-out "
+    "rows that it predicts no worse."
 )
 _WHEN_DENSITIES_DIFFER = (
     "The chains are far apart. A mixture can explain the same data in several ways, and even a "
-    "long chain may keep to one. Run more chains, and check their pooled fit on held-out rows with "
-    "pc.score. Or fit a PiecewiseExponential with stages to the shifted outcome, which converges "
-    "more surely."
+    "long chain may find only one of them. Run more chains, and check their pooled fit on held-out "
+    "rows with pc.score. Or shift the outcome to be positive, and fit a PiecewiseExponential whose "
+    "forest has stages, which converges more reliably."
 )
 
 
@@ -42,11 +45,12 @@ class Diagnosis:
     Attributes
     ----------
     table : pandas.DataFrame
-        One line for each variable, by name: the quantity checked, the number of its values, their
-        worst R-hat and ESS, their median ESS, and whether those are ``ok``.
+        One line for each variable, by name. It gives the quantity checked, how many values of it
+        were checked, their worst R-hat and effective sample size (ESS), their median ESS, and
+        whether those are ``ok``.
     advice : tuple of str
-        What to change. Empty if nothing needs changing. A fit that converged may still be told
-        that its link is too sure, or that a ``sigma`` is far off.
+        What to change, if anything. Even a fit that converged may get advice, if its class
+        probabilities are implausibly extreme, or a forest's ``sigma`` is far off.
     paths : dict of str
         For each forest, "conjugate", or "general" if its trees need a Metropolis-Hastings test.
     """
@@ -67,21 +71,24 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         formats = {column: form.format for column, form in FORMATS.items()}
-        fine = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
-        said = [*_describe(self._paths), *[fine][: self.ok], *self.advice]
-        lines = [textwrap.fill(line, 88, subsequent_indent="  ") for line in said]
+        texts = list(_describe_paths(self._paths))
+        if self.ok:
+            texts.append(_ALL_IS_WELL)
+        texts.extend(self.advice)
+        lines = [textwrap.fill(text, 88, subsequent_indent="  ") for text in texts]
         return "\n".join([self.table.to_string(formatters=formats), "", *lines])
 
 
 def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) -> Diagnosis:
-    """R-hat and effective sample sizes of what the model identifies, and what to change.
+    """Check the convergence of what the model identifies, and say what to change.
 
-    PyMC's own check sees the table of trees, which says nothing of the fit. This one checks:
+    PyMC's own check sees only a forest's table of trees, which says nothing about the fit. This
+    function computes R-hat and effective sample sizes for:
 
     - class probabilities, the outcome's mean, or survival probabilities or densities at its 10th,
       50th and 90th percentiles;
-    - each forest's values, less their mean over the rows where a baseline trades with that level,
-      and less their mean over the outputs under a softmax;
+    - each forest's values. Beside a baseline, their mean over the rows is subtracted first, since
+      it is not identified. Under a softmax, their mean over the outputs is;
     - the other parameters, but not a baseline beside a forest.
 
     A mixture's components and forests are not identified, so only its density is checked.
@@ -110,67 +117,81 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     >>> diagnosis.paths
     {'r': 'conjugate'}
     """
-    (trace, model), fitted = source_of(idata, model, "diagnose"), as_fitted(idata, model)
+    trace, source_model = source_of(idata, model, "diagnose")
+    fitted = as_fitted(idata, model)
     require_count("rows", rows, 2)
     if group_of(trace, "prior") and not group_of(trace, "posterior"):
         raise ValueError("idata holds only draws from the prior. Diagnose what pm.sample returns.")
     if len(fitted.draws.draw) < _LEAST_DRAWS:
         raise ValueError(f"R-hat and ESS need at least {_LEAST_DRAWS} draws in each chain.")
-    found = list(of_model(fitted, rows))
-    if not found:
-        raise ValueError("The trace holds none of this model's variables. Is it of another model?")
+    lines = list(of_model(fitted, rows))
+    if not lines:
+        raise ValueError(
+            "idata holds none of this model's variables. Pass the model that it was sampled from."
+        )
     table = pd.DataFrame(
-        [{"quantity": quantity, **figures(draws)} for _, quantity, draws in found],
-        index=[name for name, *_ in found],
+        [{"quantity": line.quantity, **figures(line.draws)} for line in lines],
+        index=[line.name for line in lines],
     )
-    analysis = ModelAnalysis(model)
-    forests = [one for forest in forest_handles(model).values() for one in forest.functions]
-    paths = {forest.name: analysis.path(forest.trees) for forest in forests}
-    besides = tuple(cautions(fitted, found, rows))
-    meanings = [f"For {x.name!r}: {said}" for x in found if (said := consequences(fitted, x))]
-    return Diagnosis(
-        table, (*_advice(table, trace, bool(forests)), *meanings, *besides), paths, besides
-    )
+    analysis = ModelAnalysis(source_model)
+    paths = {
+        function.name: analysis.path(function.trees)
+        for forest in forest_handles(source_model).values()
+        for function in forest.functions
+    }
+    advice = list(_convergence_advice(table, trace, has_forest=bool(paths)))
+    for line in lines:
+        if text := consequences(fitted, line):
+            advice.append(f"For {line.name!r}: {text}")
+    other_advice = tuple(cautions(fitted, lines, rows))
+    return Diagnosis(table, (*advice, *other_advice), paths, other_advice)
 
 
-def _describe(paths: Mapping[str, Path]) -> Iterator[str]:
+def _describe_paths(paths: Mapping[str, Path]) -> Iterator[str]:
+    """Yield one sentence for each group of forests that take the same path for the same reason."""
     for path in dict.fromkeys(paths.values()):
         names = first_few([name for name in paths if paths[name] == path])
-        yield f"The {path.name} path samples {names}{path.reason and f': {path.reason}'}."
+        reason = f": {path.reason}" if path.reason else ""
+        yield f"The {path.name} path samples {names}{reason}."
 
 
-def _advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> Iterator[str]:
+def _convergence_advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> Iterator[str]:
+    """Yield advice for each sign that the chains have not converged."""
     if posterior_of(idata).sizes["chain"] == 1:
-        yield "One chain can only be compared with itself. Sample with chains=4."
+        yield "There is only one chain, so R-hat can only compare its halves. Sample with chains=4."
     if n := count_divergences(idata):
         yield f"NUTS diverged {n:,} times. Raise target_accept, or reparameterise its variables."
     if stuck := list(table.index[table.r_hat_max.isna()]):
-        yield f"The draws of {first_few(stuck)} never change, or are not finite. Check their steps."
+        yield (
+            f"The draws of {first_few(stuck)} never change, or are not finite. Check their initial "
+            "values, and the step methods that sample them."
+        )
     poor = table[~table.ok & table.r_hat_max.notna()]
     if len(poor):
         yield from _cures(poor, has_forest)
 
 
 def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
+    """Yield what to try, given the lines of the table whose R-hat or ESS misses its limit."""
     r_hat, ess = poor.r_hat_max.max(), poor[["ess_bulk_min", "ess_tail_min"]].min(axis=None)
     names = first_few(list(poor.index))
-    # R-hat less 1 falls about as one over the length of the chains.
+    # ESS grows in proportion to the draws, and R-hat's excess over 1 shrinks about as fast.
     factor = np.ceil(min(max(LEAST_ESS / ess, (r_hat - 1) / (MOST_R_HAT - 1)), _MANY_TIMES))
     yield (
-        f"R-hat is above {MOST_R_HAT}, or ESS below {LEAST_ESS}, for {names}. "
-        f"Take {'about' if factor < _MANY_TIMES else 'at least'} {factor:.0f} times as many draws."
+        f"R-hat is above {MOST_R_HAT}, or the effective sample size (ESS) is below {LEAST_ESS}, "
+        f"for {names}. Take {'about' if factor < _MANY_TIMES else 'at least'} {factor:.0f} times "
+        "as many draws."
     )
     if has_forest and (poor.quantity != "parameter").any():
         yield (
-            "Or raise the sweeps per draw by that factor, which takes no more memory: "
-            "pm.sample(step=pc.BARTGibbs(sweeps=...))."
+            "Or multiply the sweeps over the trees in each draw by that factor, which takes no "
+            "more memory: pm.sample(step=pc.BARTGibbs(sweeps=...))."
         )
         if r_hat > FAR_APART:
-            yield (
-                _WHEN_DENSITIES_DIFFER if (poor.quantity == "density").all() else _WHEN_FITS_DIFFER
-            )
+            only_densities = (poor.quantity == "density").all()
+            yield _WHEN_DENSITIES_DIFFER if only_densities else _WHEN_FITS_DIFFER
     if has_forest and (poor.quantity == "parameter").any():
         yield (
-            "A parameter mixes slowly if a forest can do its work. Drop any intercept, and keep "
-            "the columns of linear terms out of the forest."
+            "A parameter mixes slowly if a forest can explain the same pattern in the data. Drop "
+            "any intercept, and keep the columns of linear terms out of the forest."
         )

@@ -1,4 +1,8 @@
-"""The quantities that a model identifies, at a few of its rows."""
+"""Chooses the quantities whose convergence is checked, and computes their draws at a few rows.
+
+Only what the model identifies is checked. In ``gamma + r``, for example, two chains may differ in
+the baseline and in the forest's level, and still agree on every prediction.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -6,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor.scalar as ps
 import xarray as xr
-from pytensor.compile.ops import ViewOp
-from pytensor.graph import Apply, Variable, ancestors
+from pytensor.graph import Variable, ancestors
 from pytensor.tensor.basic import Join
-from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pymc_cloglog._pymc.graphs import sources
@@ -26,18 +27,22 @@ from pymc_cloglog.prediction.evaluation import Evaluation
 from pymc_cloglog.prediction.lookup import find_likelihood, find_named
 from pymc_cloglog.prediction.outcomes import NoMean, Outcome
 from pymc_cloglog.prediction.rows.reading import Rows, read_rows
+from pymc_cloglog.sampling.analysis import ModelAnalysis
 
-_MOST_PER_ROW = 6  # categories, stages or outputs
+# At most this many of a row's categories, stages or outputs are checked.
+_MOST_PER_ROW = 6
 
 
 class Line(NamedTuple):
-    name: str
-    quantity: str
-    draws: xr.DataArray
+    """The draws behind one line in the table of a diagnosis."""
+
+    name: str  # of an outcome, a forest or a parameter
+    quantity: str  # such as "probability", "centred forest" or "parameter"
+    draws: xr.DataArray  # (chain, draw, row, ...), or for a parameter (chain, draw, entry)
 
 
 def of_model(fitted: Fitted, rows: int) -> Iterator[Line]:
-    """The outcomes, the forests and the other parameters."""
+    """Yield a line for each outcome, forest and other parameter, at up to ``rows`` rows."""
     idata, model = fitted.require_source("diagnose")
     yield from _outcomes(fitted, _families(model), rows)
     yield from _forests(fitted, model, rows)
@@ -45,7 +50,7 @@ def of_model(fitted: Fitted, rows: int) -> Iterator[Line]:
 
 
 def of_forests(fitted: Fitted, rows: int) -> Iterator[Line]:
-    """The forests, and the outcomes that depend on them."""
+    """Yield a line for each forest, and for each outcome that depends on a forest."""
     _, model = fitted.require_source("diagnose")
     yield from _forests(fitted, model, rows)
     yield from _outcomes(fitted, [f for f in _families(model) if handles_in([f.rv])], rows)
@@ -56,6 +61,7 @@ def _families(model: pm.Model) -> list[Family]:
 
 
 def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Line]:
+    """Yield, for each outcome, the prediction that its `Family.check` asks for."""
     for family in families:
         if (check := family.check()) and _is_in_trace(fitted, family):
             likelihood = find_likelihood(fitted, family.name, check.quantity)
@@ -64,93 +70,92 @@ def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Lin
                 draws = predict(*check)
             except NoMean:
                 draws = predict("quantiles", np.array([0.5]))
-            yield Line(family.name, str(draws.name), _few(draws))
+            yield Line(family.name, str(draws.name), _few_per_row(draws))
 
 
 def at_some_rows(
     fitted: Fitted, likelihood: FittedOutcome, rows: int
 ) -> Callable[..., xr.DataArray]:
-    """Takes a quantity and its points, and predicts that at a sample of the training rows."""
-    outcome = Outcome(fitted, likelihood, own_rows(fitted, likelihood.parameters))
+    """Return a function of a quantity and its points, which predicts at some training rows."""
+    outcome = Outcome(fitted, likelihood, training_rows(fitted, likelihood.parameters))
     return partial(outcome.predict, mean=False, rows=sample_of(outcome.evaluation.n_rows, rows))
 
 
 def _is_in_trace(fitted: Fitted, family: Family) -> bool:
-    """``var_names`` may have left out a scale, without which the forests can still be checked."""
+    """Return whether to predict an outcome, which needs the draws of all its parameters.
+
+    ``pm.sample(var_names=...)`` may have left out a scale. The outcome is then skipped, unless it
+    is `Family.primary`, and the forests are still checked.
+    """
     idata, model = fitted.require_source("diagnose")
     needed = [v.name for v in sources(family.params, model.free_RVs) if v in model.free_RVs]
     return family.primary or all(name in posterior_of(idata) for name in needed)
 
 
 def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:
+    """Yield the part of each forest's values that the model identifies."""
+
     def names_in(expressions: list[Variable]) -> set[str]:
         return {forest.name for forest in handles_in(expressions)}
 
     families = _families(model)
     unidentified = names_in([part for family in families for part in family.unidentified])
     beside_baseline = names_in([family.rv for family in families if family.baseline])
+    slopes = slope_names(model)  # No baseline can take over the level of a slope.
     for name, forest in forest_handles(model).items():
         if name in unidentified:
             continue
-        values = _few(forest_values(fitted, name, rows))
+        values = _few_per_row(forest_values(fitted, name, rows))
         if forest.outputs > 1 and _is_in_softmax(model, forest):
             yield Line(name, "contrasts of outputs", values - values.mean("output"))
-        elif name not in beside_baseline or is_a_slope(model, forest):
+        elif name not in beside_baseline or name in slopes:
             yield Line(name, "forest", values)
         elif (values != values.isel(row=0)).any():
             yield Line(name, "centred forest", values - values.mean("row"))
 
 
 def forest_values(fitted: Fitted, name: str, rows: int) -> xr.DataArray:
-    """At a sample of its own rows."""
+    """Return a forest's values at a sample of its training rows, as (chain, draw, row, ...)."""
     forest = find_named(fitted, name)
-    evaluation = Evaluation(fitted, [forest.expression], own_rows(fitted, [forest.expression]))
+    evaluation = Evaluation(fitted, [forest.expression], training_rows(fitted, [forest.expression]))
     chosen = sample_of(evaluation.n_rows, rows)
     return evaluation.collect(lambda x: x.values[0], name, dict(forest.dims), False, rows=chosen)
 
 
-def own_rows(fitted: Fitted, expressions: Sequence[Expression]) -> Rows:
+def training_rows(fitted: Fitted, expressions: Sequence[Expression]) -> Rows:
+    """Return the inputs of ``expressions``, as the model holds them."""
     return read_rows(fitted, needs_of(fitted, expressions), None)
 
 
-def _few(values: xr.DataArray) -> xr.DataArray:
+def _few_per_row(values: xr.DataArray) -> xr.DataArray:
+    """Keep a few entries of each dimension after (chain, draw, row)."""
     return values.isel(
         {dim: sample_of(values.sizes[dim], _MOST_PER_ROW) for dim in values.dims[3:]}
     )
 
 
 def _is_in_softmax(model: pm.Model, forest: ForestHandle) -> bool:
-    """Adding one function to all the outputs then changes nothing, unless a class is fixed."""
-    for node in _nodes(model):
-        if isinstance(node.op, Softmax | LogSoftmax):
-            behind = sources(node.inputs, forest.parts)
+    """Return whether a forest's outputs are all the classes of a softmax.
+
+    Adding one function to all the outputs then changes nothing. If the outputs are joined to
+    anything else, such as a class that is fixed at 0, there is a second stack, and this is False.
+    """
+    for variable in ancestors([*model.observed_RVs, *model.potentials]):
+        if variable.owner and isinstance(variable.owner.op, Softmax | LogSoftmax):
+            behind = sources(variable.owner.inputs, forest.parts)
             stacks = [v for v in behind if v.owner and isinstance(v.owner.op, Join)]
             if behind >= set(forest.parts) and len(stacks) == 1:
                 return True
     return False
 
 
-def is_a_slope(model: pm.Model, forest: ForestHandle) -> bool:
-    """Whether it multiplies something that varies by row, so that no baseline takes its level."""
-    for node in _nodes(model):
-        if isinstance(getattr(node.op, "scalar_op", None), ps.Mul):
-            factors = [_source(v) for v in node.inputs if not all(v.type.broadcastable)]
-            if len(factors) > 1 and not set(forest.parts).isdisjoint(factors):
-                return True
-    return False
-
-
-def _nodes(model: pm.Model) -> set[Apply]:
-    return {v.owner for v in ancestors([*model.observed_RVs, *model.potentials]) if v.owner}
-
-
-def _source(variable: Variable) -> Variable:
-    while variable.owner and isinstance(variable.owner.op, ViewOp | DimShuffle):
-        variable = variable.owner.inputs[0]
-    return variable
+def slope_names(model: pm.Model) -> set[str]:
+    """Return the names of the forests that multiply something which varies by row."""
+    return {trees.owner.op.spec.name for trees in ModelAnalysis(model).slopes(beside_base=False)}
 
 
 def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[Line]:
+    """Yield the free variables other than trees, without those that are not identified."""
     unidentified = []
     for family in _families(model):
         unidentified += family.unidentified
@@ -166,4 +171,5 @@ def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[L
 
 
 def sample_of(n: int, most: int) -> np.ndarray:
+    """Return up to ``most`` sorted positions below ``n``, the same ones on every call."""
     return np.sort(np.random.default_rng(0).choice(n, min(n, most), replace=False))

@@ -13,6 +13,7 @@ Y = 2 * X[:, 0] + RNG.normal(0, 0.5, 300)
 
 
 def steep(link, slope):
+    """Return a binary fit whose predictor runs from ``-slope`` to ``slope`` over the rows."""
     with pm.Model():
         eta = pm.Normal("b") * pm.Data("x", np.linspace(-1, 1, 50))
         pc.Binary("y", eta, gamma=0.0, link=link, observed=np.arange(50) % 2)
@@ -29,7 +30,7 @@ def test_a_skew_link_is_caught_being_absurdly_sure(link, other):
 
 
 @pytest.mark.parametrize(("link", "slope"), [("cloglog", 2), ("logit", 4)])
-def test_other_fits_are_not(link, slope):
+def test_a_moderate_fit_is_not_called_too_sure(link, slope):
     fitted = steep(link, slope)
     assert "too sure" not in str(pc.diagnose(fitted))
     assert pc.score(fitted, [0], {"x": [1]})["log_score"] < -3
@@ -57,5 +58,5 @@ def test_a_learned_scale_is_criticised_only_if_it_has_not_recovered():
 
 @pytest.mark.parametrize("y", [Y, 1000 * Y, RNG.normal(size=300), 2 * X[:, 0] + Y / 100])
 @pytest.mark.parametrize("factor", [0.5, 2])
-def test_a_usual_sigma_is_not(y, factor):
+def test_a_usual_sigma_is_not_criticised(y, factor):
     assert "far too" not in advice(y, factor * y.std())

@@ -17,7 +17,10 @@ AGE = np.linspace(20, 80, 61)
 
 
 def fitted(offsets):
-    """The chains differ by these in `b`, which acts on the rows over 62, up and down in turn."""
+    """Return a fit with one chain for each of ``offsets``, which is added to its draws of ``b``.
+
+    ``b`` acts only where the age is over 62, with alternating signs that cancel in the average.
+    """
     with pm.Model():
         f = pc.NormalBART("f", {"noise": RNG.random(61), "age": AGE}, mu=0.0, sigma=1e-3, m=1)
         old = pm.Data("old", (AGE > 62) * (-1.0) ** AGE)
@@ -32,8 +35,8 @@ def fitted(offsets):
 def test_diagnose_says_which_rows_disagree_and_by_how_much():
     said = " ".join(pc.diagnose(fitted([-2, 2, -2, 2])).advice)
     assert "18 of the 61 rows checked, mostly where 'age' is 62 or more" in said
-    assert "On the average mean they agree" in said
-    typical, worst = re.search(r"by about ([\d.]+), the worst by ([\d.]+),", said).groups()
+    assert "They agree on the average prediction" in said
+    typical, worst = re.search(r"([\d.]+) for a typical row, ([\d.]+) for the worst", said).groups()
     assert float(typical) < 0.1
     assert_allclose(float(worst), 2 * (4 / 3 * 2 / 4) ** 0.5, rtol=0.1)
 

@@ -16,7 +16,7 @@ X, Y, Z = RNG.random((40, 2)), RNG.integers(0, 3, 40), RNG.normal(size=40)
 
 
 def independent_draws(model, chains=4, draws=40, **shapes):
-    """A trace that has mixed perfectly: trees from the prior, and parameters around 1."""
+    """Return a trace that has mixed perfectly: trees from the prior, and parameters around 1."""
     rng, size = np.random.default_rng(1), (chains, draws)
     arrays = {name: rng.normal(1, 0.1, size + shape) for name, shape in shapes.items()}
     for rv in model.free_RVs:
@@ -140,22 +140,68 @@ def test_the_level_of_a_varying_effect_is_checked():
     assert found.paths["r"] == "conjugate"
 
 
+@pytest.mark.parametrize("rows", [slice(None), Y])
+def test_the_level_of_a_slope_is_checked_with_no_forest_beside_it(rows):
+    with pm.Model() as model:
+        pc.Ordinal("y", forest()[rows] * Z, observed=Y)
+        found = pc.diagnose(independent_draws(model, draws=8, y_gamma=(2,)), rows=5)
+    assert quantities(found)["r"] == "forest"
+
+
+def assert_figures_are_arvizs(line, draws):
+    """Compare a line of the table with ArviZ's figures for (chain, draw, ...) draws."""
+    draws = xr.DataArray(np.reshape(draws, (*draws.shape[:2], -1)), dims=("chain", "draw", "value"))
+    bulk, tail = az.ess(draws), az.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert line["values"] == draws.sizes["value"]
+    assert_allclose(line["r_hat_max"], az.rhat(draws).max())
+    assert_allclose(line["ess_bulk_min"], bulk.min())
+    assert_allclose(line["ess_bulk_median"], bulk.median())
+    assert_allclose(line["ess_tail_min"], tail.min())
+
+
+def prediction(quantity, idata, observed):
+    """Predict what a line of this name should check, by the public functions."""
+    percentiles = [0.1, 0.5, 0.9]
+    if quantity == "survival":
+        return pc.predict_survival(idata, np.quantile(observed, percentiles, method="lower"))
+    return {"probability": pc.predict_proba, "mean": pc.predict_mean}[quantity](idata)
+
+
+CHECKED = dict.fromkeys(MODELS, "mean")
+CHECKED |= dict.fromkeys(["weibull", "log-normal", "causal survival"], "survival")
+CHECKED |= dict.fromkeys(["categorical", "bernoulli", "logit link"], "probability")
+CHECKED |= dict.fromkeys(["ordered logistic", "ordered probit", "causal ordinal"], "probability")
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_every_general_model_is_diagnosed_through_its_outcome(name):
-    with build(name, simulate()) as model:
+    rows = simulate()
+    with build(name, rows) as model:
         shapes = {rv.name: rv.type.shape for rv in model.free_RVs if "_trees" not in rv.name}
-        idata = independent_draws(model, chains=2, draws=8, **shapes)
+        idata = independent_draws(model, chains=2, draws=20, **shapes)
         if "cuts" in idata:
             idata["cuts"] = idata["cuts"].cumsum("cuts_")
-        table = pc.diagnose(idata, rows=3).table
-    assert {"y", "f"} <= set(table.index) and np.isfinite(table["r_hat_max"]).all()
+        table = pc.diagnose(idata).table
+        outcome, f = prediction(CHECKED[name], idata, rows["time"]), pc.predict(idata, "f").values
+    assert table.loc["y", "quantity"] == CHECKED[name]
+    assert np.isfinite(table["r_hat_max"]).all()
+    assert_figures_are_arvizs(table.loc["y"], outcome.values)
+    if name == "categorical":
+        f = f - f.mean(axis=3, keepdims=True)
+    elif name in ("causal ordinal", "causal survival", "logit link"):  # These have a baseline.
+        f = f - f.mean(axis=2, keepdims=True)
+    assert_figures_are_arvizs(table.loc["f"], f)
 
 
-def test_an_outcome_without_a_mean_is_judged_by_its_forest():
+def test_an_outcome_without_a_mean_is_judged_by_its_median():
     with pm.Model() as model:
         pm.StudentT("y", pm.Exponential("nu", 1), mu=forest(), sigma=1, observed=Z)
-        table = pc.diagnose(independent_draws(model, draws=8, nu=()), rows=3).table
-    assert "r" in table.index and np.isfinite(table["r_hat_max"]).all()
+        idata = independent_draws(model, draws=20, nu=())
+        found, r = pc.diagnose(idata), pc.predict(idata, "r").values
+    assert quantities(found) == {"y": "quantiles", "r": "forest", "nu": "parameter"}
+    assert_figures_are_arvizs(found.table.loc["y"], r)  # The forest is the median.
+    assert_figures_are_arvizs(found.table.loc["r"], r)
+    assert_figures_are_arvizs(found.table.loc["nu"], idata["nu"].values)
 
 
 def test_a_mixture_whose_chains_differ_is_not_told_to_add_trees():
