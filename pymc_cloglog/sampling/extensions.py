@@ -56,7 +56,7 @@ class Extension:
         raise NotImplementedError
 
     def moves(self, likelihood: BoundTerm, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
-        """Yield the extension's moves. ``offsets`` holds, by slot, the offsets that never change."""
+        """Yield the extension's moves. ``offsets`` holds, by slot, those that never change."""
         return iter(())
 
     def concerns(self, likelihood: BoundTerm) -> Iterator[tuple[str, float]]:

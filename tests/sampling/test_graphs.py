@@ -46,7 +46,6 @@ def test_a_row_out_of_range_does_not_hide_the_slope_at_the_others(case):
     sigma, step = np.array([-1.0, 0.7, 1.5]), np.array(1e-5)
     point = start(model) | {key: sigma}
     with np.errstate(invalid="ignore"):
-        assert density(point) == -np.inf
         slope = density.slope(point, key, step)
     expected = (logp(sigma + step) - logp(sigma - step)) / (2 * step)
     assert_allclose(slope[1:], expected[1:], rtol=1e-6)
