@@ -88,7 +88,7 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     - class probabilities, the outcome's mean, or survival probabilities or densities at its 10th,
       50th and 90th percentiles;
     - each forest's values. Beside a baseline, their mean over the rows is subtracted first, since
-      it is not identified. Under a softmax, their mean over the outputs is;
+      it is not identified. Under a softmax, their mean over the outputs is subtracted;
     - the other parameters, but not a baseline beside a forest.
 
     A mixture's components and forests are not identified, so only its density is checked.
