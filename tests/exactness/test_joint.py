@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import ordinal, spells
-from pymc_cloglog.mixture import sweep
+from pymc_cloglog.mixture import location
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import INTERPRETED, Biased
@@ -279,8 +279,8 @@ def test_recommended_mixture():
 
 
 def test_leaves_drawn_beside_the_means_too_widely_are_noticed(monkeypatch):
-    draw = sweep._draw_normal
-    monkeypatch.setattr(sweep, "_draw_normal", lambda rng, a, h: draw(rng, a / 4, h / 4))
+    draw = location._draw_normal
+    monkeypatch.setattr(location, "_draw_normal", lambda rng, a, h: draw(rng, a / 4, h / 4))
     with pytest.raises(Biased):
         check_recommended_mixture(n=300)
 
