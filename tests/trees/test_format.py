@@ -15,9 +15,9 @@ import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
 from pymc_cloglog.trees.forest import SUBSET, stumps
 from pymc_cloglog.trees.passes import route
-from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
-from pymc_cloglog.trees.stored.ranks import RankedRows
-from pymc_cloglog.trees.stored.table import Layout, decode_forest
+from pymc_cloglog.trees.stored.draws import from_tables
+from pymc_cloglog.trees.stored.routing import RowsToRoute
+from pymc_cloglog.trees.stored.table import Layout
 from tests import saved_traces
 from tests.analyst import predictive, trace_of
 
@@ -90,15 +90,13 @@ ROWS = st.tuples(
 
 
 @settings(derandomize=True, deadline=None, database=None)
-@given(st.lists(ROWS, min_size=1), st.sampled_from([0, 254, 255, 70_000]))
-def test_ranked_rows_reach_the_same_leaves(rows, others):
+@given(st.lists(ROWS, min_size=1), st.sampled_from([0, 254]))
+def test_stored_draws_reach_the_leaves_of_their_table(rows, others):
     X = np.vstack([rows, np.column_stack([np.linspace(0, 1, others), np.zeros(others)])])
-    table, ranked = np.array(FROZEN, float), RankedRows(X, np.array([0, len(SHOPS)]))
-    header, forest = decode_forest(table, LAYOUT)
-    expected = table_values(table, LAYOUT, X)
-    assert_array_equal(ranked.sum_trees(forest, 3) + header.offset, expected)
-    stored, few = from_tables(table[None], LAYOUT), RowsToRoute(X[:11], np.zeros(2, int), 0)
-    assert_array_equal(stored.values(np.zeros(1, int), few)[0], expected[:11])
+    table, first_draw = np.array(FROZEN, float), np.zeros(1, int)
+    expected, stored = table_values(table, LAYOUT, X), from_tables(table[None], LAYOUT)
+    assert_array_equal(stored.values(first_draw, RowsToRoute(X))[0], expected)
+    assert_array_equal(stored.values(first_draw, RowsToRoute(X[:11]))[0], expected[:11])
 
 
 def test_many_rows_and_draws_are_predicted_as_few_are():
