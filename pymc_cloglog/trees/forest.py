@@ -151,3 +151,15 @@ def copy_branch(forest: Forest, source: int, target: int, top: int) -> None:
     while node:
         copy_node(forest, source, node, target, node)
         node = next_node(forest.nodes[source], node, top)
+
+
+@kernel
+def copy_trees(source: Forest, places: np.ndarray, target: Forest, targets: np.ndarray) -> None:
+    """Copy the trees at ``places`` of one forest to ``targets`` of another."""
+    for i in range(len(places)):
+        t, u, node = places[i], targets[i], ROOT
+        while node:
+            target.nodes[u, node] = source.nodes[t, node]
+            for word in range(source.subsets.shape[2]):
+                target.subsets[u, node, word] = source.subsets[t, node, word]
+            node = next_node(source.nodes[t], node, ROOT)

@@ -86,10 +86,10 @@ def test_threads_that_are_slower_are_seldom_tried(monkeypatch):
         return lambda *_: (used.append(seconds), clock.append(clock[-1] + seconds))
 
     monkeypatch.setattr(sweeps.time, "perf_counter", lambda: clock[-1])
-    monkeypatch.setattr(sweeps, "backfit", taking(1))
+    monkeypatch.setattr(sweeps, "_backfit", taking(1))
     monkeypatch.setattr(sweeps, "shared_backfit", taking(5))
     monkeypatch.setattr(sweeps.Threads, "count", lambda *_: 2)
     chooser = sweeps.Threads(2)
     for _ in range(200):
-        chooser.backfit(([0],), SimpleNamespace(stop=1))
+        chooser.backfit(None, SimpleNamespace(counted=[0]), SimpleNamespace(stop=1), None)
     assert 2 <= used.count(5) <= 5

@@ -76,6 +76,44 @@ def add_tree(
         multiply(weight, table, tabulate(tree, sign * leaves.sign, True, table), at)
 
 
+@kernel
+def select_pairs(
+    count: np.ndarray, weight: np.ndarray, factor: np.ndarray, places: np.ndarray, data: np.ndarray
+) -> int:
+    """List the pairs of a stage and a row that hold any data, and return their number.
+
+    Parameters
+    ----------
+    count, weight : (stages, rows) ndarray
+    factor : (rows,) ndarray
+        Multiplies each row's weights, for what the trees have changed since those were computed.
+    places : (2, stages * rows) ndarray
+        Receives each pair's stage and row.
+    data : (2, stages * rows) ndarray
+        Receives each pair's count and weight.
+    """
+    n = 0
+    for stage in range(len(count)):
+        for row in range(len(factor)):
+            scaled = weight[stage, row] * factor[row]
+            if scaled > 0 or count[stage, row]:
+                places[0, n], places[1, n] = stage, row
+                data[0, n], data[1, n] = count[stage, row], scaled
+                n += 1
+    return n
+
+
+@kernel
+def bin_pairs(bins: np.ndarray, stages: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+    """Write each pair's bins to ``out`` (columns + 1, pairs): its row's, and then its stage."""
+    for column in range(len(bins)):
+        source, target = bins[column], out[column]
+        for k in range(len(rows)):
+            target[k] = source[np.uint32(rows[k])]  # An unsigned index needs no test of its sign.
+    for k in range(len(stages)):
+        out[len(bins), k] = stages[k] + 1
+
+
 def _single_precision_will_do(information: float, n: int) -> bool:
     """Whether float32, which is twice as fast, keeps log acceptance ratios right to 0.01.
 

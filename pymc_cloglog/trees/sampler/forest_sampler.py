@@ -2,31 +2,43 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.forest import Forest, count_splits, stumps
+from pymc_cloglog.trees.forest import Forest, copy_trees, count_splits, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
 from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, update_sigma
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
 from pymc_cloglog.trees.prior.rules import draw_width_chances
-from pymc_cloglog.trees.sampler.backfit import backfit
-from pymc_cloglog.trees.sampler.cells import Cells, DistinctRows, make_cells, pad
-from pymc_cloglog.trees.sampler.shifts import (
-    exchange_leaves,
-    shift_leaves,
-    trade_levels,
-    trade_with_baseline,
+from pymc_cloglog.trees.sampler.cells import (
+    Cells,
+    DistinctRows,
+    bin_pairs,
+    make_cells,
+    pad,
+    select_pairs,
 )
+from pymc_cloglog.trees.sampler.shifts import exchange_leaves, shift_leaves, trade_with_baseline
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, SoftColumns, telling_apart
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
-from pymc_cloglog.trees.sampler.sweeps import Pass, Proposal, Threads, copy_trees, run_sweeps
-from pymc_cloglog.trees.sampler.workspace import Room, Workspace, make_room
+from pymc_cloglog.trees.sampler.sweeps import SweepState, Threads, learn_sigma, run_sweeps
+from pymc_cloglog.trees.sampler.workspace import Buffers, Workspace, make_buffers
 from pymc_cloglog.trees.soft import make_shares, share_by_leaf
 from pymc_cloglog.trees.stored.table import Header, decode_forest
+
+
+class Proposal(NamedTuple):
+    """New trees for a block of the forest, which the caller may accept or refuse."""
+
+    places: np.ndarray  # (size,) the positions of the block's trees in the forest
+    block: Forest  # the trees that would replace them
+    uses: np.ndarray  # what `ForestSampler.uses` would become
+    values: np.ndarray  # what `ForestSampler.values` would become
+    accepted: int  # the number of changes of structure in the block
 
 
 class ForestSampler:
@@ -58,7 +70,8 @@ class ForestSampler:
         )
         self.threads = Threads()
         self._gain = np.empty(grid.n_levels.max() + 1)
-        self._count = self._pairs = self._pair_bins = np.full(1, -1)
+        # These keep the last sweep's counts and pairs, which the next sweep often has too.
+        self._count = self._pair_places = self._pair_bins = np.full(1, -1)
 
     def load(self, table: np.ndarray, sigma: float) -> None:
         """Start from a table. A forest that learns its ``sigma`` takes that from there too."""
@@ -119,35 +132,26 @@ class ForestSampler:
         if not np.array_equal(count, self._count):
             self._counted[:] = False
         self._count = count
-        run = partial(self._backfit, rng, times)
         if not self.stages:
-            rise = self.sign * run(self._bins, count, weight)
+            rise = self.sign * self._sweep_cells(rng, times, self._bins, count, weight)
             self.values = self.values + self._rows.expand(rise)
             return
         # Most trees ignore the stage, and need only each row's totals.
-        change = run(self._bins, count.sum(axis=1), weight.sum(axis=1))
-        count, weight = count.T.ravel(), (weight.T * np.exp(change, dtype=float)).ravel()
-        pairs = np.flatnonzero((count != 0) | (weight > 0))
-        run(self._bins_of(pairs), count[pairs], weight[pairs])
+        rise = self._sweep_cells(rng, times, self._bins, count.sum(axis=1), weight.sum(axis=1))
+        self._sweep_cells(rng, times, *self._pairs(count, weight, np.exp(rise, dtype=float)))
         self._evaluate()
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
         """Lend the forest to compiled code, which may then call `sweep_once`."""
-        room, n, results = self._room, len(self._rows), np.array([self.sigma, 0, 0])
-        room.values[:, :n] = self._rows.take(np.atleast_2d(self.values.T)) - self.header.offset
-        trees = self.forest, self.uses, self._counted
-        soft = self._soft.double if self._soft else None
-        prior = self.leaves(), float(self.header.sigma)
-        yield Workspace(room, self.grid, *trees, soft, self._gain, *prior, results)
-        self.sigma, self._counted[:] = results[0], False
-        self._count_changes(int(results[1]), int(results[2]))
-        values = room.values.take(room.places, axis=1) + self.header.offset
+        buffers, state, offset = self._buffers, self._state(), self.header.offset
+        by_stage = np.atleast_2d(self.values.T)
+        buffers.values[:, : len(self._rows)] = self._rows.take(by_stage) - offset
+        yield Workspace(buffers, state, self._soft.double if self._soft else None)
+        self._read_results(state)
+        self._counted[:] = False
+        values = buffers.values.take(buffers.places, axis=1) + offset
         self.values = values.T if self.stages else values[0]
-
-    @cached_property
-    def _room(self) -> Room:
-        return make_room(self._bins, self._rows.expand(np.arange(len(self._rows))), self.stages)
 
     def propose(
         self,
@@ -169,18 +173,18 @@ class ForestSampler:
         # The trees outside the block keep their room in the table.
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
         bins, count, weight = self._cells_for_block(rng, count, weight)
-        leaves, counted = self.leaves(), np.zeros(size, bool)
-        cells = self._cells(bins, leaves, count, weight)
-        if self._soft:
+        counted = np.zeros(size, bool)
+        state = self._state()._replace(grid=grid, forest=block, uses=uses, counted=counted)
+        cells, soft = self._cells(bins, state.leaves, count, weight)
+        if soft:
             draw_width_chances(rng, grid, self.forest)
         subsets_first = block.subsets.size and rng.random() < 0.5
         if subsets_first:
-            redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
-        state = rng, grid, leaves, block, uses, counted
-        tallies = [self._visit(state, *cells) for _ in range(passes)]
+            redraw_subsets(rng, grid, state.leaves, block, counted, cells, soft, self._gain)
+        tallies = [self.threads.backfit(rng, state, cells, soft) for _ in range(passes)]
         accepted, proposed = map(sum, zip(*tallies, strict=True))
         if block.subsets.size and not subsets_first:
-            redraw_subsets(rng, grid, leaves, block, counted, *cells, self._gain)
+            redraw_subsets(rng, grid, state.leaves, block, counted, cells, soft, self._gain)
         self.proposed += proposed
         return Proposal(places, block, uses, others + self._sum_of(block), accepted)
 
@@ -193,36 +197,7 @@ class ForestSampler:
     def update_sigma(self, rng: np.random.Generator) -> None:
         """Update ``sigma`` if the forest learns it. `sweep` does so by itself."""
         if median := self.header.sigma:
-            trade_levels(rng, self.forest, leaves := self.leaves())
-            sums, m = self.leaf_sums(), self.header.m
-            self.sigma = update_sigma(rng, self.sigma, median, leaves.normal, sums, m)
-
-    def _visit(self, state: Pass, cells: Cells, soft: SoftCells | None = None) -> tuple[int, int]:
-        if soft or self.threads.count(cells) == 1:
-            return backfit(*state, cells, soft)
-        return self.threads.backfit(state, cells)
-
-    def _cells(
-        self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
-    ) -> tuple[Cells, SoftCells | None]:
-        soft, values = self._soft, self.leaf_values()
-        lowest = float(values.min() if self.sign > 0 else -abs(values).max())
-        double = bool(soft and soft.needs_double)
-        cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
-        return cells, soft.beside(cells) if soft else None
-
-    def _cells_for_block(
-        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, or with stages either the rows' totals or the pairs, at random."""
-        count, weight = self._rows.merge(count), self._rows.merge(weight)
-        if not self.stages:
-            return self._bins, count, weight
-        if rng.random() < 0.5:
-            return self._bins, count.sum(axis=1), weight.sum(axis=1)
-        count, weight = count.T.ravel(), weight.T.ravel()
-        pairs = np.flatnonzero((count != 0) | (weight > 0))
-        return self._bins_of(pairs), count[pairs], weight[pairs]
+            self.sigma = learn_sigma(rng, self.forest, self.leaves(), self.sigma, median)
 
     def shift(self, shift: float) -> None:
         """Raise the forest by ``shift`` everywhere, sharing it among the trees."""
@@ -252,14 +227,48 @@ class ForestSampler:
             evaluate(forest, self._bins, self.stages, shares)[: len(self._rows)]
         )
 
-    def _bins_of(self, pairs: np.ndarray) -> np.ndarray:
-        if not np.array_equal(pairs, self._pairs):
-            stage, row = np.divmod(pairs, max(len(self._rows), 1))
-            columns = [self._bins.take(row, axis=1), (stage + 1).astype(self._bins.dtype)]
-            self._pairs, self._pair_bins = pairs, pad(np.vstack(columns))
-        return self._pair_bins
+    @cached_property
+    def _buffers(self) -> Buffers:
+        return make_buffers(self._bins, self._rows.expand(np.arange(len(self._rows))), self.stages)
 
-    def _backfit(
+    def _cells(
+        self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
+    ) -> tuple[Cells, SoftCells | None]:
+        soft, values = self._soft, self.leaf_values()
+        lowest = float(values.min() if self.sign > 0 else -abs(values).max())
+        double = bool(soft and soft.needs_double)
+        cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
+        return cells, soft.beside(cells) if soft else None
+
+    def _cells_for_block(
+        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, or with stages either the rows' totals or the pairs, at random."""
+        count, weight = self._rows.merge(count), self._rows.merge(weight)
+        if not self.stages:
+            return self._bins, count, weight
+        if rng.random() < 0.5:
+            return self._bins, count.sum(axis=1), weight.sum(axis=1)
+        return self._pairs(count, weight, np.ones(len(count)))
+
+    def _pairs(
+        self, count: np.ndarray, weight: np.ndarray, factor: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the bins, counts and weights of the pairs of a row and a stage that hold data.
+
+        ``count`` and ``weight`` have shape (distinct rows, stages). ``factor`` multiplies each
+        row's weights.
+        """
+        count, weight = (np.require(x.T, np.float64, ["C", "W"]) for x in (count, weight))
+        places, data = np.empty((2, count.size), np.int32), np.empty((2, count.size))
+        n = select_pairs(count, weight, factor, places, data)
+        if not np.array_equal(places[:, :n], self._pair_places):
+            self._pair_places = places[:, :n]
+            self._pair_bins = pad(np.empty((len(self._bins) + 1, n), self._bins.dtype))
+            bin_pairs(self._bins, places[0, :n], places[1, :n], self._pair_bins)
+        return self._pair_bins, data[0, :n], data[1, :n]
+
+    def _sweep_cells(
         self,
         rng: np.random.Generator,
         times: int,
@@ -267,20 +276,37 @@ class ForestSampler:
         count: np.ndarray,
         weight: np.ndarray,
     ) -> np.ndarray:
-        leaves = self.leaves()
-        cells, soft = self._cells(bins, leaves, count, weight)
-        before = cells.weight[: len(count)].copy()
-        trees, median = (self.forest, self.uses, self._counted), self.header.sigma
-        sweeps = partial(run_sweeps, rng, self.grid, *trees, cells, soft, self._gain, leaves)
+        """Sweep ``times`` times over these cells, and return the rise in each cell's predictor."""
+        state, n = self._state(), len(count)
+        cells, soft = self._cells(bins, state.leaves, count, weight)
+        before = cells.weight[:n].copy()
         if soft or not cells.board.size:
-            self.sigma, *tally = sweeps(self.sigma, median, times, True)
-            self._count_changes(*tally)
+            run_sweeps(rng, state, cells, soft, times, True)
+            self._read_results(state)
         else:  # A sweep of a large table is long enough to start threads for.
             for _ in range(times):
-                self._count_changes(*self._visit((rng, self.grid, self.leaves(), *trees), cells))
-                self.sigma = sweeps(self.sigma, median, 1, False)[0]
-        return self.kind.rise((cells.count[: len(count)], cells.weight[: len(count)]), before)
+                state = self._state()
+                accepted, proposed = self.threads.backfit(rng, state, cells, None)
+                self.accepted += accepted
+                self.proposed += proposed
+                run_sweeps(rng, state, cells, None, 1, False)
+                self._read_results(state)
+        return self.kind.rise((cells.count[:n], cells.weight[:n]), before)
 
-    def _count_changes(self, accepted: int, proposed: int) -> None:
-        self.accepted += accepted
-        self.proposed += proposed
+    def _state(self) -> SweepState:
+        """Gather the sampler's own arrays, not copies of them, for compiled code to change."""
+        return SweepState(
+            grid=self.grid,
+            leaves=self.leaves(),
+            forest=self.forest,
+            uses=self.uses,
+            counted=self._counted,
+            gain=self._gain,
+            median=float(self.header.sigma),
+            results=np.array([self.sigma, 0.0, 0.0]),
+        )
+
+    def _read_results(self, state: SweepState) -> None:
+        self.sigma, accepted, proposed = state.results.tolist()
+        self.accepted += int(accepted)
+        self.proposed += int(proposed)

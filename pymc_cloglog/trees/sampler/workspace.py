@@ -1,7 +1,8 @@
-"""A forest with all that a sweep needs, for a caller that is itself compiled.
+"""Sweeps of a forest for a caller that is itself compiled, such as the mixture.
 
-On a small table, a sweep that is led from Python spends most of its time there. These cells are
-always in double precision, and are taken whole, by one thread.
+On a small table, a sweep that is called from Python spends most of its time in Python. Compiled
+code cannot allocate, so a `Workspace` holds every array in advance. Its cells are always in double
+precision, and one thread takes them whole.
 """
 
 from typing import NamedTuple
@@ -9,124 +10,131 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cloglog.trees.evaluate import add_steps
-from pymc_cloglog.trees.forest import MAX_LEAVES, Forest
+from pymc_cloglog.trees.forest import MAX_LEAVES
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import aligned
-from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.prior.leaves import LeafPrior
-from pymc_cloglog.trees.sampler.cells import Cells
+from pymc_cloglog.trees.sampler.cells import Cells, bin_pairs, select_pairs
 from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
-from pymc_cloglog.trees.sampler.sweeps import run_sweeps
+from pymc_cloglog.trees.sampler.sweeps import SweepState, run_sweeps
 
-_PADDING, _NEGLIGIBLE = 64, 1e-100
+# The pairs are padded with empty cells to a multiple of this, so that no pass ends in a scalar loop.
+_PADDING = 64
+# This is added to each cell's exposure, so that it is safe to divide by.
+_NEGLIGIBLE = 1e-100
 
 
-class Room(NamedTuple):
-    """The arrays of a `Workspace` that depend only on the rows."""
+class Buffers(NamedTuple):
+    """The arrays of a `Workspace` that depend only on the rows.
 
-    places: np.ndarray  # (rows,) each row's cell, which it shares with rows that are like it
-    count: np.ndarray  # type: ignore[assignment]  # (stages or 1, cells) for the caller to add to
-    weight: np.ndarray  # the same
+    A cell is a distinct row here. The caller adds its data to `count` and `weight`, which have
+    shape (stages or 1, cells), and reads `values` after the sweep.
+    """
+
+    places: np.ndarray  # (rows,) the cell that each row belongs to
+    count: np.ndarray  # type: ignore[assignment]
+    weight: np.ndarray
     values: np.ndarray  # (stages or 1, cells) the sum of the trees, without the offset
-    before: np.ndarray  # (cells,) scratch
-    rows: Cells
-    pairs: Cells  # with room for every pair of a cell and a stage
+    factor: np.ndarray  # (cells,) scratch: by what factor the sweep of the rows changed each weight
+    rows: Cells  # the cells, with their stages added up
+    pairs: Cells  # has capacity for every pair of a stage and a cell
+    pair_places: np.ndarray  # (2, stages * cells) scratch: each pair's stage and cell
+    pair_data: np.ndarray  # (2, stages * cells) the memory of `pairs.count` and `pairs.weight`
 
 
 class Workspace(NamedTuple):
-    room: Room
-    grid: Grid
-    forest: Forest
-    uses: np.ndarray
-    counted: np.ndarray
-    soft: SoftCells | None
-    gain: np.ndarray
-    leaves: LeafPrior
-    median: float  # of a learned sigma, or 0
-    results: np.ndarray  # sigma, and the numbers of proposals accepted and made
+    """All that `sweep_once` needs. `ForestSampler.workspace` makes it."""
+
+    room: Buffers
+    state: SweepState
+    soft: SoftCells | None  # None for a hard forest
 
 
-def make_room(bins: np.ndarray, places: np.ndarray, stages: int) -> Room:
-    """``bins`` is padded."""
-    shape, double = (max(stages, 1), bins.shape[1]), np.dtype(float)
-    count, weight, values = aligned((3, *shape), double)
+def make_buffers(bins: np.ndarray, places: np.ndarray, stages: int) -> Buffers:
+    """Allocate for the padded ``bins`` (columns, cells). ``places`` holds each row's cell."""
+    n_columns, n_cells = bins.shape
+    count, weight, values = aligned((3, max(stages, 1), n_cells), np.dtype(float))
     count[:] = weight[:] = 0
-    pair_bins = np.zeros((len(bins) + 1, stages * bins.shape[1]), bins.dtype)
-    return Room(places, count, weight, values, np.empty(shape[1]), _empty(bins), _empty(pair_bins))
+    rows, _ = _empty_cells(bins)
+    pairs, pair_data = _empty_cells(np.zeros((n_columns + 1, stages * n_cells), bins.dtype))
+    pair_places = np.empty(pair_data.shape, np.int32)
+    factor = np.empty(n_cells)
+    return Buffers(places, count, weight, values, factor, rows, pairs, pair_places, pair_data)
 
 
-def _empty(bins: np.ndarray) -> Cells:
-    count, weight, scratch = aligned((3, bins.shape[1]), np.dtype(float))
-    at = scratch.view(np.uint8).reshape(8, bins.shape[1])
+def _empty_cells(bins: np.ndarray) -> tuple[Cells, np.ndarray]:
+    """Return cells for these bins, and their counts and weights as one array."""
+    n = bins.shape[1]
+    memory = aligned((3, n), np.dtype(float))
+    count, weight, scratch = memory
+    at = scratch.view(np.uint8).reshape(8, n)
     table, scores = np.zeros((2, MAX_LEAVES))
-    return Cells(bins, count, weight, at, table, scores, make_partial_sums(0), 0, len(count))
+    return Cells(bins, count, weight, at, table, scores, make_partial_sums(0), 0, n), memory[:2]
 
 
 @kernel
 def sweep_once(rng: np.random.Generator, work: Workspace) -> None:
-    """As `ForestSampler.sweep`. It uses up the room's counts and weights, and renews its values."""
-    room, rows = work.room, work.room.rows
-    work.counted[:] = False
-    total = _add_up_stages(room, work.leaves.normal)
-    _run(rng, work, rows, work.soft, total)
-    if room.pairs.stop:
-        _run(rng, work, _pairs(room), work.soft, total)
-    room.count[:], room.weight[:] = 0.0, 0.0
-    renew_values(work.forest, room, work.soft)
+    """Sweep the forest over the rows, and then over the pairs if it has stages.
+
+    Afterwards the buffers' counts and weights are zero, and their values are up to date.
+    """
+    buffers = work.room
+    work.state.counted[:] = False
+    total_count = _add_up_stages(buffers, work.state.leaves.normal)
+    _sweep(rng, work.state, buffers.rows, work.soft, total_count)
+    if buffers.pairs.stop:
+        _sweep(rng, work.state, _pairs(buffers), work.soft, total_count)
+    buffers.count[:], buffers.weight[:] = 0.0, 0.0
+    _renew_values(work.state, buffers, work.soft)
 
 
 @kernel
-def renew_values(forest: Forest, room: Room, soft: SoftCells | None) -> None:
-    values, rows = room.values, room.rows
+def _sweep(
+    rng: np.random.Generator,
+    state: SweepState,
+    cells: Cells,
+    soft: SoftCells | None,
+    total_count: float,
+) -> None:
+    # numba resolves `soft is None` while compiling only if `soft` is an argument.
+    with_total = None if soft is None else SoftCells(soft.shares, soft.terms, total_count)
+    run_sweeps(rng, state, cells, with_total, 1, True)
+
+
+@kernel
+def _renew_values(state: SweepState, buffers: Buffers, soft: SoftCells | None) -> None:
+    values, rows = buffers.values, buffers.rows
     values[:] = 0.0
-    if soft is None:
-        add_steps(forest, rows.bins, values, rows.at[0], rows.table, None)
-    else:
-        add_steps(forest, rows.bins, values, rows.at[0], rows.table, soft.shares)
+    shares = None if soft is None else soft.shares
+    add_steps(state.forest, rows.bins, values, rows.at[0], rows.table, shares)
     for stage in range(1, len(values)):
         for i in range(values.shape[1]):
             values[stage, i] += values[stage - 1, i]
 
 
 @kernel
-def _run(
-    rng: np.random.Generator, work: Workspace, cells: Cells, soft: SoftCells | None, total: float
-) -> None:
-    _, grid, forest, uses, counted, _, gain, leaves, median, results = work
-    own = None if soft is None else SoftCells(soft.shares, soft.terms, total)
-    found = run_sweeps(
-        rng, grid, forest, uses, counted, cells, own, gain, leaves, results[0], median, 1, True
-    )
-    results[0], results[1], results[2] = found[0], results[1] + found[1], results[2] + found[2]
-
-
-@kernel
-def _add_up_stages(room: Room, normal: bool) -> float:
-    """Fill the rows' cells, and return their total count."""
-    count, weight, total = room.rows.count, room.rows.weight, 0.0
+def _add_up_stages(buffers: Buffers, normal: bool) -> float:
+    """Fill ``buffers.rows`` with the sums over the stages, and return their total count."""
+    count, weight, total = buffers.rows.count, buffers.rows.weight, 0.0
     count[:], weight[:] = 0.0, 0.0 if normal else _NEGLIGIBLE
-    for stage in range(len(room.count)):
+    for stage in range(len(buffers.count)):
         for i in range(len(count)):
-            count[i] += room.count[stage, i]
-            weight[i] += room.weight[stage, i]
+            count[i] += buffers.count[stage, i]
+            weight[i] += buffers.weight[stage, i]
     for i in range(len(count)):
-        total, room.before[i] = total + count[i], weight[i]
+        total += count[i]
+        buffers.factor[i] = weight[i]  # `_pairs` divides the weight after the sweep by this.
     return total
 
 
 @kernel
-def _pairs(room: Room) -> Cells:
-    """The pairs that hold any data, with the weights that the pass over the rows has left them."""
-    rows, pairs, n = room.rows, room.pairs, 0
-    for stage in range(len(room.count)):
-        for i in range(len(rows.count)):
-            if room.weight[stage, i] > 0 or room.count[stage, i]:
-                pairs.count[n] = room.count[stage, i]
-                pairs.weight[n] = room.weight[stage, i] * (rows.weight[i] / room.before[i])
-                for column in range(len(rows.bins)):
-                    pairs.bins[column, n] = rows.bins[column, i]
-                pairs.bins[len(rows.bins), n], n = stage + 1, n + 1
+def _pairs(buffers: Buffers) -> Cells:
+    """Return the pairs that hold any data, with the weights that the sweep of the rows left."""
+    rows, pairs, factor, places = buffers.rows, buffers.pairs, buffers.factor, buffers.pair_places
+    for i in range(len(factor)):
+        factor[i] = rows.weight[i] / factor[i]
+    n = select_pairs(buffers.count, buffers.weight, factor, places, buffers.pair_data)
+    bin_pairs(rows.bins, places[0, :n], places[1, :n], pairs.bins)
     stop = n + -n % _PADDING
     pairs.count[n:stop], pairs.weight[n:stop] = 0.0, 0.0
     count, weight = pairs.count[:stop], pairs.weight[:stop]
