@@ -1,4 +1,4 @@
-"""The kernel's distance from this machine's limit: one fused pass over its arrays for each tree."""
+"""Compare the time of a sweep with a lower bound: one fused pass over its arrays for each tree."""
 
 import time
 from collections.abc import Callable
@@ -19,7 +19,7 @@ SWEEPS = 20
 
 @numba.njit(fastmath=True)
 def _fused_passes(bins: np.ndarray, count: np.ndarray, weight: np.ndarray, passes: int) -> float:
-    """Read a column, the counts and the weights, and write the weights."""
+    """For each tree, only read one column and the counts, and multiply the weights."""
     total = np.float32(0)
     for done in range(passes):
         column = bins[done % len(bins)]
@@ -30,6 +30,7 @@ def _fused_passes(bins: np.ndarray, count: np.ndarray, weight: np.ndarray, passe
 
 
 def _fastest(run: Callable[[], object]) -> float:
+    """Return the least CPU time of five runs."""
     times = []
     for _ in range(5):
         start = time.process_time()
@@ -39,6 +40,7 @@ def _fastest(run: Callable[[], object]) -> float:
 
 
 def _nanoseconds(rows: int) -> tuple[float, float]:
+    """Return the time of a sweep and of the fused passes, for each row and tree."""
     problem, rng = problems.normal(rows), np.random.default_rng(0)
     y = problems.log_risk(problem.X)
     count = rng.poisson(np.exp(y)).astype(float)

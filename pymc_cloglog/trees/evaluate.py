@@ -7,16 +7,17 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import add, route, tabulate
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, make_shares, spread
 
-# Rows taken through all the trees at once, few enough to stay in the fastest cache.
+# This many rows go through all the trees together, so that they stay in the fastest cache.
 _CHUNK = 2048
 
 
 def evaluate(
     forest: Forest, columns: np.ndarray, stages: int, shares: Shares | None = None
 ) -> np.ndarray:
-    """Return (rows, stages) sums, or (rows,) if ``stages`` is 0, for (columns, rows) values.
+    """Return the sum of the trees, as (rows, stages), or as (rows,) if ``stages`` is 0.
 
-    ``columns`` must be bins if the thresholds are. A smooth forest then needs ``shares`` too.
+    ``columns`` has shape (columns, rows). It holds values if the thresholds are values, and bins if
+    they are bins. With bins, a smooth forest also needs ``shares``, which has the values.
     """
     steps = np.zeros((max(stages, 1), columns.shape[1]))
     add_steps(forest, columns, steps, *scratch_for(forest, columns, shares))
@@ -28,14 +29,14 @@ def evaluate(
 def scratch_for(
     forest: Forest, columns: np.ndarray, shares: Shares | None = None
 ) -> tuple[np.ndarray, np.ndarray, Shares | None]:
-    """The last arguments of `add_steps`."""
+    """Allocate the last three arguments of `add_steps`."""
     shares = (shares or make_shares(columns)) if forest.smooth else None
     return np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES), shares
 
 
 @kernel
 def _next_change(tree: np.ndarray, stage_column: int, stage: int, stages: int) -> int:
-    """The first stage after ``stage`` at which the tree may differ, or ``stages``."""
+    """Return the first stage after ``stage`` at which the tree may differ, or ``stages``."""
     change, node = stages, ROOT
     while node:
         rule = tree[node]
@@ -54,7 +55,14 @@ def add_steps(
     table: np.ndarray,
     shares: Shares | None,
 ) -> None:
-    """Add the forest to (stages, rows) ``steps``. numba compiles only the branch that is taken."""
+    """Add the forest to ``steps`` (stages or 1, rows), as its change from each stage to the next.
+
+    The cumulative sum of ``steps`` over the stages is then the forest. For example, a tree that is
+    5 in the first two stages and 7 in the third adds 5, 0 and 2. So a tree costs a pass only at the
+    stages where it may change.
+
+    ``shares`` is None for a hard forest, and numba compiles only the branch that is taken.
+    """
     if shares is None:
         _add_hard(forest, columns, steps, scratch, table)
     else:
@@ -74,15 +82,17 @@ def _add_smooth(forest: Forest, columns: np.ndarray, sums: np.ndarray, shares: S
 def _add_hard(
     forest: Forest, columns: np.ndarray, steps: np.ndarray, scratch: np.ndarray, table: np.ndarray
 ) -> None:
-    """Add each tree's change from one stage to the next, so that its cost ignores the stages."""
+    """Route each tree once for each run of stages in which it is constant. See `add_steps`."""
     stages, n_rows = steps.shape
     for start in range(0, n_rows, len(scratch)):
-        at = scratch[: n_rows - start]
+        ranks = scratch[: n_rows - start]
         for t in range(n_trees(forest)):
             tree, stage = forest.nodes[t], 0
             while stage < stages:
-                route(forest, t, columns, start, stage + 1, at)
-                add(steps[stage, start:], table, tabulate(tree, 1.0, False, table), at, None)
+                route(forest, t, columns, start, stage + 1, ranks)
+                add(steps[stage, start:], table, tabulate(tree, 1.0, False, table), ranks, None)
                 stage = _next_change(tree, len(columns), stage, stages)
                 if stage < stages:
-                    add(steps[stage, start:], table, tabulate(tree, -1.0, False, table), at, None)
+                    add(
+                        steps[stage, start:], table, tabulate(tree, -1.0, False, table), ranks, None
+                    )

@@ -1,7 +1,16 @@
 """A forest in memory, and walks over its trees.
 
-A tree is a binary heap: the root is node 1 and the children of node ``k`` are ``2k`` and
-``2k + 1``. Nodes below a leaf hold rubbish and are never read.
+A tree is an array of nodes, laid out as a binary heap: the root is node 1, and the children of node
+``k`` are ``2k`` (left) and ``2k + 1`` (right). So ``k // 2`` is the parent, ``k ^ 1`` is the
+sibling, and ``k & 1`` marks a right child. The entries below a leaf are undefined and are never
+read.
+
+A *branch* is a node, called its ``top``, with all the nodes below it. No node has the number 0, so
+the walks return 0 when they are done::
+
+    leaf = first_leaf(tree, top)
+    while leaf:
+        leaf = next_leaf(tree, leaf, top)
 """
 
 from typing import NamedTuple
@@ -15,37 +24,51 @@ MAX_LEAVES = 2**MAX_DEPTH
 ROOT = 1
 WORD_BITS = 32
 
-# Kinds of node. Under the two threshold rules a value goes left unless it exceeds the threshold.
+# The kinds of node. Under MISSING_RIGHT and MISSING_LEFT, a value goes left unless it exceeds the
+# threshold, and the name says where a missing value goes. Under SUBSET, each level has its own
+# side.
 LEAF, MISSING_RIGHT, MISSING_LEFT, SUBSET = range(4)
 
-# No value exceeds this threshold. A stored split with it is idle: see `prior.grid.make_grid`.
+# No value exceeds this threshold. A split that has it sends every row left, and is called idle.
+# `prior.grid.make_grid` explains why a monotone forest needs such splits.
 ABOVE_ALL = float(np.finfo(np.float64).max)
 
+# The fields of a node:
+#
+# kind           One of the kinds above.
+# softness       The index of a split's width in `prior.grid.WIDTHS`, or 0 for a hard split.
+# column         The column that a split reads. The stage is the column after the last.
+# threshold      A split's threshold. It is a bin while sampling, and otherwise a value.
+# value          A leaf's value. For a soft split, it is the threshold as a value.
+# count, weight  A leaf's sums over its cells, which `prior.leaves` defines.
+# width, skew    The shape of a soft split, which `soft.gate` uses. A hard split has width 0.
 NODE = np.dtype(
     [
         ("kind", np.int16),
-        ("softness", np.int16),  # of a split: the place of its width among the grid's; 0 if hard
-        ("column", np.int32),  # of a split; the stage is the column after the last
-        ("threshold", np.float64),  # of a split: a bin while sampling, otherwise a value
-        ("value", np.float64),  # of a leaf; of a split in a smooth forest, the threshold's value
-        ("count", np.float64),  # of a leaf: sums over its cells, see `prior.leaves`
+        ("softness", np.int16),
+        ("column", np.int32),
+        ("threshold", np.float64),
+        ("value", np.float64),
+        ("count", np.float64),
         ("weight", np.float64),
-        ("width", np.float64),  # of a split in a smooth forest: see `soft.gate`; 0 if hard
+        ("width", np.float64),
         ("skew", np.float64),
     ]
 )
 
 
 class Forest(NamedTuple):
-    """``m`` trees, and after them one more in which proposals are drafted."""
+    """``m`` trees, and then a spare one, the *draft*, in which the sampler builds proposals."""
 
-    nodes: np.ndarray  # (m + 1, 256) of NODE
-    subsets: np.ndarray  # (m + 1, 256, words): bit 0 sends missing values left, bit l + 1 level l
+    nodes: np.ndarray  # (m + 1, 256) of NODE, by tree and node
+    # (m + 1, 256, words) the bits of each SUBSET split. If bit 0 is set, missing values go left. If
+    # bit l + 1 is set, level l goes left.
+    subsets: np.ndarray
     smooth: bool  # whether a split may be soft
 
 
 def stumps(m: int, words: int, smooth: bool = False) -> Forest:
-    """Return ``m`` trees of one leaf, with value zero."""
+    """Return ``m`` trees that are each one leaf of value 0. A subset may take ``words`` words."""
     shape = (m + 1, 2 * MAX_LEAVES)
     forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32), smooth)
     forest.nodes[:, ROOT] = 0
@@ -59,7 +82,7 @@ def n_trees(forest: Forest) -> int:
 
 @kernel
 def n_words(n_levels: int) -> int:
-    """Words in a subset of ``n_levels`` levels and the missing value."""
+    """Return the number of 32-bit words for ``n_levels`` levels and the missing value."""
     return n_levels // WORD_BITS + 1
 
 
@@ -74,7 +97,10 @@ def depth(node: int) -> int:
 
 @kernel
 def next_node(tree: np.ndarray, node: int, top: int) -> int:
-    """The node after ``node`` in a preorder walk of the branch at ``top``; 0 after the last."""
+    """Return the node after ``node`` in a preorder walk of the branch at ``top``, or 0.
+
+    If the root and its right child are the only splits, the walk is 1, 2, 3, 6, 7, and then 0.
+    """
     if tree[node].kind != LEAF:
         return 2 * node
     while node > top and node & 1:
@@ -84,6 +110,7 @@ def next_node(tree: np.ndarray, node: int, top: int) -> int:
 
 @kernel
 def first_leaf(tree: np.ndarray, node: int) -> int:
+    """Return the leftmost leaf of the branch at ``node``, or 0 if ``node`` is 0."""
     while node and tree[node].kind != LEAF:
         node *= 2
     return node
@@ -91,6 +118,7 @@ def first_leaf(tree: np.ndarray, node: int) -> int:
 
 @kernel
 def next_leaf(tree: np.ndarray, leaf: int, top: int) -> int:
+    """Return the next leaf to the right in the branch at ``top``, or 0 after the last."""
     return first_leaf(tree, next_node(tree, leaf, top)) if leaf else 0
 
 
@@ -114,7 +142,7 @@ def splits_on(tree: np.ndarray, column: int) -> bool:
 
 @kernel
 def is_idle(rule: np.record) -> bool:
-    """Of a rule whose threshold is a value."""
+    """Return whether a split is idle. Its threshold must be a value, not a bin."""
     return rule.kind == MISSING_LEFT and rule.threshold == ABOVE_ALL
 
 
@@ -139,6 +167,7 @@ def count_splits(forest: Forest, uses: np.ndarray) -> None:
 
 @kernel
 def copy_node(forest: Forest, source: int, node: int, target: int, place: int) -> None:
+    """Copy ``node`` of the tree ``source`` to the node ``place`` of the tree ``target``."""
     forest.nodes[target, place] = forest.nodes[source, node]
     if forest.nodes[source, node].kind == SUBSET:
         for word in range(forest.subsets.shape[2]):
@@ -147,6 +176,7 @@ def copy_node(forest: Forest, source: int, node: int, target: int, place: int) -
 
 @kernel
 def copy_branch(forest: Forest, source: int, target: int, top: int) -> None:
+    """Copy the branch at ``top`` from the tree ``source`` to the tree ``target``."""
     node = top
     while node:
         copy_node(forest, source, node, target, node)

@@ -1,7 +1,12 @@
 """Passes over the rows for a smooth forest, whose splits may send a share of a row each way.
 
-A tree is the sum of one term for the root, and one for each right child: the share of the row that
-reaches that node, times the `step` from its sibling. So a tree of L leaves needs L - 1 arrays.
+Soft splits are those of Linero and Yang (2018). A soft tree is written as a sum of *terms*, one for
+the root and one for each right child. A term is the share of the row that reaches its node, times a
+factor, which `step` gives. For example, a tree with the leaves a, b and c at nodes 2, 6 and 7 is ::
+
+    a + (b - a) * share[3] + (c - b) * share[7]
+
+The root's share is always 1, so a tree of L leaves needs only L - 1 arrays of shares.
 """
 
 from typing import Any, NamedTuple
@@ -22,20 +27,21 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import aligned, split
 
-# Rows taken through a tree at once, few enough for their shares to stay in the fastest cache.
+# A tree takes this many rows at a time, so that their shares stay in the fastest cache.
 SOFT_BLOCK = 2048
 
 
 class Shares(NamedTuple):
-    """The rows as soft splits read them, and room for their shares."""
+    """The values that soft splits read, and a buffer for the shares of one block of rows."""
 
-    values: np.ndarray  # (columns, rows), less the origins
-    origins: np.ndarray  # (columns,) near the values, so that single precision will do
-    by_node: np.ndarray  # (nodes, over SOFT_BLOCK) the share of each row that reaches the node
+    values: np.ndarray  # (columns, rows) each value less its column's origin
+    origins: np.ndarray  # (columns,) chosen near the values, so that single precision is enough
+    by_node: np.ndarray  # (nodes, over SOFT_BLOCK) the share of each row that reaches each node
 
 
 def make_shares(values: np.ndarray, origins: np.ndarray | None = None) -> Shares:
-    # Were the nodes a power of two apart, they would compete for the same lines of the cache.
+    """Allocate `Shares` for ``values`` (columns, rows). The origins are 0 by default."""
+    # If the nodes' arrays were a power of two apart, they would compete for the same cache lines.
     by_node = aligned((2 * MAX_LEAVES, SOFT_BLOCK + 80), values.dtype)
     by_node[ROOT] = 1
     return Shares(values, np.zeros(len(values)) if origins is None else origins, by_node)
@@ -43,10 +49,12 @@ def make_shares(values: np.ndarray, origins: np.ndarray | None = None) -> Shares
 
 @kernel
 def gate(x: Any, width: Any, skew: Any, side: Any) -> Any:
-    """The share that goes right, as docs/format.md defines it.
+    """Return the share of a row that goes right, as docs/format.md defines it.
 
-    ``side`` is 1 if missing values go left, and otherwise -1. ``x`` is the distance from the
-    threshold and ``skew`` the split's, each times ``side``. One comparison then places a NaN.
+    ``side`` is 1 if missing values go left, and otherwise -1. ``x`` is the value less the
+    threshold. The caller multiplies both ``x`` and ``skew`` by ``side``, so that one comparison
+    sends a NaN the right way. With ``width=2``, ``skew=0`` and ``side=1``, the share rises from 0
+    at ``x=-2``, through 1/2 at ``x=0``, to 1 at ``x=2``.
     """
     scale, distance, real = width + skew * x, abs(x), type(x)
     d = x / (scale if scale > distance else distance)
@@ -56,6 +64,7 @@ def gate(x: Any, width: Any, skew: Any, side: Any) -> Any:
 
 @kernel
 def _open_gate(rule: np.record, x: np.ndarray, origin: float, out: np.ndarray) -> None:
+    """Write to ``out`` the share that a soft split sends right, for each of the values ``x``."""
     real, side = x.dtype.type, -1.0 if rule.kind == MISSING_RIGHT else 1.0
     centre = real(side * (rule.value - origin))
     width = real(rule.width)
@@ -68,9 +77,10 @@ def _open_gate(rule: np.record, x: np.ndarray, origin: float, out: np.ndarray) -
 def share_right(
     forest: Forest, t: int, node: int, columns: np.ndarray, start: int, out: np.ndarray
 ) -> None:
-    """Write the share of each row from ``start`` on that one split of a stored forest sends right.
+    """Write to ``out`` the share of each row, from ``start`` on, that one split sends right.
 
-    ``columns`` (columns, rows) holds values. Under a hard forest ``out`` may hold bytes.
+    ``columns`` (columns, rows) and the forest's thresholds are values, not bins. For a hard forest,
+    every share is 0 or 1, and ``out`` may be an array of bytes.
     """
     rule = forest.nodes[t, node]
     if forest.smooth and rule.width > 0:
@@ -81,7 +91,11 @@ def share_right(
 
 @kernel
 def spread(forest: Forest, t: int, columns: np.ndarray, shares: Shares, start: int, n: int) -> None:
-    """Find the shares of ``n`` rows at the tree's right children. Hard splits read ``columns``."""
+    """Send ``n`` rows, from ``start`` on, through tree ``t``, and fill ``shares.by_node``.
+
+    Soft splits read ``shares.values``, and hard ones read ``columns`` (columns, rows). A left child
+    that is a leaf gets no shares, because no term needs them.
+    """
     tree, node = forest.nodes[t], ROOT
     while node:
         rule = tree[node]
@@ -92,6 +106,7 @@ def spread(forest: Forest, t: int, columns: np.ndarray, shares: Shares, start: i
                 _open_gate(rule, shares.values[j, start:], shares.origins[j], right)
             else:
                 split(forest, t, node, columns, start, -1, 1, right)
+            # Each of these loops is empty where its result is not needed.
             for i in range(n if node != ROOT else 0):
                 right[i] *= here[i]
             for i in range(n if tree[2 * node].kind != LEAF else 0):
@@ -108,16 +123,20 @@ def share_by_leaf(forest: Forest, columns: np.ndarray, shares: Shares, out: np.n
             spread(forest, t, columns, shares, start, n)
             leaf = first_leaf(forest.nodes[t], ROOT)
             while leaf:
-                own, right = out[place, start:], shares.by_node[leaf | 1]
+                target, right = out[place, start:], shares.by_node[leaf | 1]
                 above = shares.by_node[leaf // 2]
                 for i in range(n):
-                    own[i] = right[i] if leaf & 1 else above[i] - right[i]
+                    target[i] = right[i] if leaf & 1 else above[i] - right[i]
                 place, leaf = place + 1, next_leaf(forest.nodes[t], leaf, ROOT)
 
 
 @kernel
 def step(tree: np.ndarray, node: int) -> float:
-    """The factor of the share that reaches the root, or a right child."""
+    """Return the factor of the term at ``node``, which is the root or a right child.
+
+    For the root, it is the value of the leftmost leaf. For a right child, it is the value of its
+    leftmost leaf, less that of its sibling's.
+    """
     value = tree[first_leaf(tree, node)].value
     return value if node == ROOT else value - tree[first_leaf(tree, node - 1)].value
 
@@ -126,6 +145,7 @@ def step(tree: np.ndarray, node: int) -> float:
 def _add_term(
     x: np.ndarray, level: float, factor: float, share: np.ndarray, scale: np.ndarray | None
 ) -> None:
+    """Add ``(level + factor * share) * scale`` to ``x``. A ``scale`` of None stands for 1."""
     a, b = x.dtype.type(level), x.dtype.type(factor)
     for i in range(len(x)):
         x[i] += a + b * share[i] if scale is None else (a + b * share[i]) * scale[i]
@@ -135,7 +155,7 @@ def _add_term(
 def add_spread(
     x: np.ndarray, tree: np.ndarray, sign: float, shares: Shares, scale: np.ndarray | None
 ) -> None:
-    """``x += sign * tree * scale``, at the rows that were last `spread`."""
+    """Add ``sign * tree * scale`` to ``x``, at the rows that `spread` last sent through it."""
     level, node = sign * step(tree, ROOT), ROOT
     if tree[ROOT].kind == LEAF:
         _add_term(x, level, 0.0, shares.by_node[ROOT], scale)

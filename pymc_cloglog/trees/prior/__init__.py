@@ -1,1 +1,1 @@
-"""The prior on a forest: the grid, the rules, and the two kinds of leaves."""
+"""The prior on a forest: the candidate cuts, the splitting rules, and the two kinds of leaves."""

@@ -1,4 +1,9 @@
-"""Between a table of trees and a forest whose thresholds are the bins of a grid."""
+"""Conversion between a table of trees and the forest that the sampler works on.
+
+A table's thresholds are values, and the sampler's are bins of a `Grid`. `encode_forest` writes a
+table. `stored.table.decode_forest` reads one, and `thresholds_to_bins` then prepares it for
+sampling. docs/format.md defines the table.
+"""
 
 import numpy as np
 
@@ -28,18 +33,21 @@ from pymc_cloglog.trees.stored.table import (
     table_size,
 )
 
-# A column's thresholds take at most so many values, so that the file of a fit stays small.
+# A column's thresholds take at most this many values, so that the file of a fit stays small.
 _THRESHOLDS = 4096
 
 
 def encode_forest(
     header: Header, forest: Forest, grid: Grid, rng: np.random.Generator | None
 ) -> np.ndarray:
-    """Write a forest whose thresholds are bins of ``grid``.
+    """Return the table of a forest whose thresholds are bins of ``grid``.
 
-    No row can tell where in its gap a cut lies, so ``rng`` draws that from the prior. It also
-    shuffles the trees and scatters the padding. Neither changes the forest, but R-hat of the
-    table's entries, which means nothing, then neither alarms nor takes time.
+    The training rows say nothing of where in its gap a threshold lies, so ``rng`` draws that from
+    the prior. It also shuffles the trees, and scatters the NaN padding through the table. Neither
+    changes the forest. They keep R-hat of the table's entries, which means nothing, from taking
+    time and raising false alarms.
+
+    If ``rng`` is None, each threshold is near the middle of its gap, and nothing is shuffled.
     """
     table = np.full(table_size(grid.max_nodes, header), np.nan)
     table[:HEADER_SIZE] = header.numbers()
@@ -54,7 +62,7 @@ def encode_forest(
 
 @kernel
 def _threshold(grid: Grid, rule: np.record, place: float) -> float:
-    """At a ``place`` from 0 to 1 within the cut's gap."""
+    """Return the threshold at ``place``, from 0 to 1, within the gap of the rule's cut."""
     cut = grid.first_cut[rule.column] + int(rule.threshold) - 1
     low, high = grid.cuts[cut], grid.gap_ends[cut]
     steps = max(_THRESHOLDS // n_cuts(grid, rule.column), 1)
@@ -67,7 +75,13 @@ def _threshold(grid: Grid, rule: np.record, place: float) -> float:
 def _write_nodes(
     forest: Forest, grid: Grid, order: np.ndarray, places: np.ndarray, out: np.ndarray
 ) -> int:
-    at, n_splits, softnesses = HEADER_SIZE, 0, SOFTNESSES if forest.smooth else 1
+    """Write the trees to ``out``, after its header. Return the number of entries then used.
+
+    ``order`` (m,) is the order of the trees. ``places`` has a number from 0 to 1 for each
+    threshold.
+    """
+    softnesses = SOFTNESSES if forest.smooth else 1
+    at, n_splits = HEADER_SIZE, 0
     for t in order:
         tree = forest.nodes[t]
         node = ROOT
@@ -82,11 +96,14 @@ def _write_nodes(
                     out[at + 2 + word] = forest.subsets[t, node, word]
                 at += words
             else:
-                out[at + 1], n_splits = _threshold(grid, rule, places[n_splits]), n_splits + 1
+                out[at + 1] = _threshold(grid, rule, places[n_splits])
+                n_splits += 1
                 if rule.column == stage_column(grid) and has_idle_splits(grid):
-                    out[at] = MISSING_LEFT  # On the first column, since there may be no stages.
+                    # An idle split is stored on column 0, since there may be no stages.
+                    out[at] = MISSING_LEFT
                 if rule.softness:
-                    out[at + 2], out[at + 3], at = rule.width, rule.skew, at + 2
+                    out[at + 2], out[at + 3] = rule.width, rule.skew
+                    at += 2
             at += 2
             node = next_node(tree, node, ROOT)
     return at
@@ -94,7 +111,7 @@ def _write_nodes(
 
 @kernel
 def _scatter(rng: np.random.Generator, table: np.ndarray, used: int) -> None:
-    """Spread the first ``used`` entries over the table at random, in their order."""
+    """Spread the first ``used`` entries over the table at random, and keep their order."""
     for place in range(len(table) - 1, -1, -1):
         if below(rng, place + 1) < used:
             used -= 1
@@ -105,12 +122,15 @@ def _scatter(rng: np.random.Generator, table: np.ndarray, used: int) -> None:
 
 @kernel
 def _snap(grid: Grid, rule: np.record) -> None:
+    """Replace a rule's threshold with the bin of the first gap that is not wholly below it."""
     first, n = grid.first_cut[rule.column], n_cuts(grid, rule.column)
     cut, last = 0, n - 1
-    while cut < last:  # np.searchsorted would take longer to compile than all the rest.
+    # This is a bisection. np.searchsorted would take longer to compile than all the rest.
+    while cut < last:
         middle = (cut + last) // 2
         low, high = grid.cuts[first + middle], grid.gap_ends[first + middle]
-        cut, last = (middle + 1, last) if low < rule.threshold >= high else (cut, middle)
+        is_above = rule.threshold > low and rule.threshold >= high
+        cut, last = (middle + 1, last) if is_above else (cut, middle)
     rule.threshold = cut + 1
     if grid.missing_left[first + cut] in (0.0, 1.0):
         rule.kind = MISSING_LEFT if grid.missing_left[first + cut] else MISSING_RIGHT
@@ -120,9 +140,10 @@ def _snap(grid: Grid, rule: np.record) -> None:
 
 @kernel
 def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
-    """Turn each threshold into a bin, the next one up if it came from other rows.
+    """Turn each threshold from a value into a bin, and return whether the prior allows the forest.
 
-    Return whether the prior allows every split, and the order of the leaves.
+    A threshold from a fit to other rows may lie in no gap of this grid, and then takes the next one
+    up. The prior must allow every split, the order of the leaves, and the forest's size.
     """
     n_nodes = words = 0
     for t in range(n_trees(forest)):

@@ -1,41 +1,53 @@
-"""Candidate cuts of each column, and the columns as bins between those cuts."""
+"""The candidate cuts of each column, and the binning of columns between those cuts.
+
+The sampler reads bins instead of values, because a bin usually fits in a byte. With the cuts 2 and
+5, the values NaN, 1, 2, 3 and 9 have the bins 0, 1, 1, 2 and 3.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH, WORD_BITS
-from pymc_cloglog.trees.stored.table import room_for_subsets
+from pymc_cloglog.trees.stored.table import subset_capacity
 
-# With the missing value in bin 0, the bins then fit a byte.
+# With this many cuts, and bin 0 for missing values, the bins just fit in a byte.
 MAX_CUTS = 254
-# Every value lies above this cut, so it parts the missing values from the rest.
+# Every value lies above this cut, so it separates the missing values from the rest.
 BELOW_ALL = float(np.finfo(np.float64).min)
-# A column with soft splits has so many cuts. A gate opens over such a share of them each way.
+# A column with soft splits has this many cuts.
 SOFT_CUTS = 1024
+# A soft split's gate opens over one of these shares of the cuts, on each side.
 WIDTHS = (0.0, 0.02, 0.05, 0.12, 0.25, 0.5, 1.0)
-WIDTH_WEIGHTS = (1.0, 0.5, 0.5, 0.5, 1.0, 1.5, 2.0)  # of each column's Dirichlet prior on those
+# These are the weights of each column's Dirichlet prior on the probabilities of those widths.
+WIDTH_WEIGHTS = (1.0, 0.5, 0.5, 0.5, 1.0, 1.5, 2.0)
 
 
 class Grid(NamedTuple):
-    """The prior on tree structure for one table. The last column is the stage."""
+    """The prior on the structure of the trees, for one table of rows.
 
-    split_probability: np.ndarray  # (MAX_DEPTH + 2,) that a node at each depth splits
-    weights: np.ndarray  # (columns + 1,) Dirichlet weights; 0 where nothing can be split
+    The stage counts as one more column, after the last. The cuts of all the columns are joined in
+    one array, and those of column ``j`` are ``cuts[first_cut[j] : first_cut[j + 1]]``. A column's
+    cut number ``c``, counted from 0, sends its bins 1 to ``c + 1`` left. A cut stands for a gap
+    between two training values, and any threshold in that gap splits the training rows alike.
+    """
+
+    split_probability: np.ndarray  # (MAX_DEPTH + 2,) the chance that a node splits, by depth
+    weights: np.ndarray  # (columns + 1,) Dirichlet weights; 0 for a column that cannot be split
     total_weight: float
-    n_levels: np.ndarray  # (columns + 1,) of a column that splits on subsets; otherwise 0
+    n_levels: np.ndarray  # (columns + 1,) the levels of a column that splits on subsets, or 0
     first_cut: np.ndarray  # (columns + 2,) where each column's part of `cuts` starts
-    cuts: np.ndarray  # the lowest thresholds; a column's cut c sends its bins 1 to c + 1 left
-    gap_ends: np.ndarray  # a cut's threshold is spread evenly from there up to here
-    missing_left: np.ndarray  # for each cut, the probability that missing values go left
+    cuts: np.ndarray  # (cuts,) the lower end of each cut's gap
+    gap_ends: np.ndarray  # (cuts,) the upper end; the threshold is uniform between the two
+    missing_left: np.ndarray  # (cuts,) the probability that missing values go left
     stage_decay: float  # the ratio of each stage cut's probability to that of the one before
-    max_nodes: int  # the prior is truncated to forests that fit the stored table
-    max_words: int  # and whose subsets do; 0 if they always do
-    signs: np.ndarray | None  # (columns + 1,) 1 where the forest must rise, -1 where it must fall
-    soft: np.ndarray  # (columns + 1,) whether a split on the column has a width
-    widths: np.ndarray  # by softness, in cuts
-    width_weights: np.ndarray
-    width_chances: np.ndarray  # (columns + 1, widths) scratch; empty for a hard forest
+    max_nodes: int  # The prior is truncated to forests with at most this many nodes.
+    max_words: int  # the same limit for the words of subsets, or 0 if they always fit
+    signs: np.ndarray | None  # (columns + 1,) the monotone constraints: see `monotone`
+    soft: np.ndarray  # (columns + 1,) whether splits on the column may be soft
+    widths: np.ndarray  # (widths,) `WIDTHS` as numbers of cuts; a split's softness indexes it
+    width_weights: np.ndarray  # (widths,) `WIDTH_WEIGHTS`
+    width_chances: np.ndarray  # (columns + 1, widths) redrawn each sweep; empty if all is hard
 
 
 class Cuts(NamedTuple):
@@ -48,65 +60,86 @@ class Cuts(NamedTuple):
 
 
 def split_probabilities(alpha: float, beta: float) -> np.ndarray:
+    """Return the chance that a node splits, by depth. It is 0 from `MAX_DEPTH` on."""
     depths = np.arange(MAX_DEPTH + 2)
     return np.where(depths < MAX_DEPTH, alpha * (1.0 + depths) ** -beta, 0.0)
 
 
 def expected_nodes(alpha: float, beta: float) -> float:
-    """The prior mean of a tree's number of nodes."""
+    """Return the prior mean of the number of nodes in a tree."""
     return float(1 + np.cumprod(2 * split_probabilities(alpha, beta)).sum())
 
 
 def candidate_cuts(x: np.ndarray, may_be_soft: bool) -> Cuts:
-    """A column's cuts, and for each the probability that a missing value goes left.
+    """Return the cuts of the column ``x``, and the chance that each sends missing values left.
 
-    Where no value is missing the data cannot teach a direction, so a missing value will follow
-    the share of rows on each side.
+    If the column has missing values, that chance is 1/2, and one more cut separates them from the
+    rest. If it has none, the data cannot choose a side, so the chance is the share of rows on the
+    left.
     """
     seen = x[~np.isnan(x)]
     values, counts = np.unique(seen, return_counts=True)
     share = np.cumsum(counts) / max(len(seen), 1)
-    if may_be_soft and (cuts := _soft_cuts(values, counts)) is not None:
-        found = Cuts(cuts, cuts, share[np.searchsorted(values, cuts, "right") - 1], soft=True)
+    cuts = _soft_cuts(values, counts) if may_be_soft else None
+    if cuts is not None:
+        among_values = Cuts(
+            cuts, cuts, share[np.searchsorted(values, cuts, "right") - 1], soft=True
+        )
     else:
-        gaps = _spread(values, share[:-1], MAX_CUTS - 1)
-        found = Cuts(values[gaps], values[gaps + 1], share[gaps])
+        gaps = _choose_gaps(values, share[:-1], MAX_CUTS - 1)
+        among_values = Cuts(values[gaps], values[gaps + 1], share[gaps])
     if len(seen) in (0, len(x)):
-        return found
-    ends = (np.append(BELOW_ALL, own) for own in found[:2])
-    return Cuts(next(ends), next(ends), np.append(1.0, np.full(len(found.cuts), 0.5)), found.soft)
+        return among_values
+    return Cuts(
+        cuts=np.append(BELOW_ALL, among_values.cuts),
+        gap_ends=np.append(BELOW_ALL, among_values.gap_ends),
+        missing_left=np.append(1.0, np.full(len(among_values.cuts), 0.5)),
+        soft=among_values.soft,
+    )
 
 
 def _soft_cuts(values: np.ndarray, counts: np.ndarray) -> np.ndarray | None:
-    """Evenly spaced in the mean of the rank and the value. None if there can be no curve."""
+    """Return cuts that are evenly spaced in the mean of the scaled rank and the scaled value.
+
+    ``values`` are the column's distinct values, in order, and ``counts`` their numbers of rows.
+    Return None if the values are too few for a curve, or if their range is extreme.
+    """
     if len(values) < 3 or not 1e-100 < values[-1] / 2 - values[0] / 2 < 1e100:
         return None
     ranks = np.cumsum(counts) - counts / 2
     place = sum((x - x[0]) / (x[-1] - x[0]) for x in (ranks, values)) / 2
     cuts = np.interp((np.arange(SOFT_CUTS) + 0.5) / SOFT_CUTS, place, values)
-    # Between values that differ only by rounding, several cuts would be one number.
+    # Between values that differ only by rounding, several cuts would coincide.
     cuts = np.unique(cuts[cuts < values[-1]])
     return cuts if len(cuts) > 1 else None
 
 
-def _spread(values: np.ndarray, share: np.ndarray, most: int) -> np.ndarray:
-    """Choose at most ``most`` gaps between the values, evenly in the share of rows below them."""
+def _choose_gaps(values: np.ndarray, share: np.ndarray, most: int) -> np.ndarray:
+    """Return the indices of at most ``most`` gaps, spread evenly over the rows.
+
+    Gap ``k`` lies between ``values[k]`` and ``values[k + 1]``, and ``share[k]`` is the share of the
+    rows below it.
+    """
     if len(share) <= most:
         return np.arange(len(share))
-    # Counting distinct values as well keeps one heavy value from using up the quantiles.
+    # Adding the share of distinct values keeps one very common value from taking most of the cuts.
     position = share + np.arange(1, len(share) + 1) / (len(share) + 1)
     wanted = np.linspace(0, 2, most + 2)[1:-1]
     gaps = np.unique(np.searchsorted(position, wanted).clip(max=len(share) - 1))
-    # A gap that is most of the way to the next cut would otherwise be flat, and falsely certain.
+    # Each chosen gap represents the gaps nearest to it. If one of those is over half of their total
+    # width, take it instead. Otherwise the forest would be flat across it, and falsely certain.
     sizes, starts = np.diff(values / 2), np.append(0, (gaps[:-1] + gaps[1:]) // 2 + 1)
-    stands_for = np.repeat(np.arange(len(gaps)), np.diff(starts, append=len(sizes)))
-    wide = np.flatnonzero(sizes > np.add.reduceat(sizes, starts)[stands_for] / 2)
-    gaps[stands_for[wide]] = wide
+    nearest = np.repeat(np.arange(len(gaps)), np.diff(starts, append=len(sizes)))
+    wide = np.flatnonzero(sizes > np.add.reduceat(sizes, starts)[nearest] / 2)
+    gaps[nearest[wide]] = wide
     return gaps
 
 
 def subset_levels(n_levels: np.ndarray) -> np.ndarray:
-    """Levels of the columns that split on subsets. Two levels have no order to get wrong."""
+    """Return ``n_levels`` for the columns that split on subsets, and 0 for the others.
+
+    A column of two levels needs no subsets, since a threshold separates them in either order.
+    """
     return np.where(n_levels > 2, n_levels, 0)
 
 
@@ -123,28 +156,32 @@ def make_grid(
     signs: np.ndarray | None = None,
     soft: np.ndarray | None = None,
 ) -> Grid:
-    """Build the structure prior for ``X`` (rows, columns); ``weights`` ends with the stage's.
+    """Build the prior on the structure of the trees, for the rows ``X`` (rows, columns).
 
-    For a smooth forest, ``soft`` says which columns are measurements, and so may have soft splits.
+    ``n_levels`` (columns,) has the number of unordered levels of each column, or 0. ``soft``
+    (columns,) marks the columns that may have soft splits, and is None for a hard forest.
+    ``weights`` and ``signs`` have one more entry, for the stage. ``stages`` is at least 1.
 
-    Splits on a monotone column all push one way, and cannot cancel. If there is no other column
-    to take the splits that the data do not need, the stage takes them: they are then idle.
+    The prior makes more splits than the data need. Splits on a monotone column all push one way, so
+    the extra ones cannot cancel. If there is no unconstrained column to take them, the unused
+    column of the stage gets one cut that sends every row left. Splits on it are called idle.
     """
     n_levels = np.append(subset_levels(n_levels), 0)
     parts = [
         candidate_cuts(x[:0] if n_levels[j] else x, soft is not None and soft[j])
         for j, x in enumerate(X.T)
     ]
-    of_stages = np.arange(1.0, stages)  # Stages count from 1 here.
-    parts.append(Cuts(of_stages, of_stages, np.zeros(stages - 1)))
+    stage_cuts = np.arange(1.0, stages)  # Stages count from 1 here.
+    parts.append(Cuts(stage_cuts, stage_cuts, np.zeros(stages - 1)))
     n_cuts = np.array([len(part.cuts) for part in parts])
     weights = np.where(n_cuts + n_levels > 0, weights, 0.0)
     if signs is not None and stages == 1 and not weights[signs == 0].any():
         idle = np.full(1, ABOVE_ALL)
-        parts[-1], n_cuts[-1], weights[-1] = Cuts(idle, idle, np.ones(1)), 1, weights.max()
+        parts[-1] = Cuts(idle, idle, np.ones(1))
+        n_cuts[-1], weights[-1] = 1, weights.max()
     cuts, gap_ends, missing_left, is_soft = zip(*parts, strict=True)
     words = int(n_levels.max()) // WORD_BITS + 1
-    room = room_for_subsets(max_nodes, words)
+    capacity = subset_capacity(max_nodes, words)
     return Grid(
         split_probability=split_probabilities(alpha if weights.any() else 0.0, beta),
         weights=weights,
@@ -156,7 +193,7 @@ def make_grid(
         missing_left=np.concatenate(missing_left),
         stage_decay=stage_decay,
         max_nodes=max_nodes,
-        max_words=room if room < words * (max_nodes // 2) else 0,
+        max_words=capacity if capacity < words * (max_nodes // 2) else 0,
         signs=signs,
         soft=np.array(is_soft),
         widths=np.rint(SOFT_CUTS * np.array(WIDTHS)).astype(np.int64),
@@ -166,7 +203,7 @@ def make_grid(
 
 
 def for_one_thread(grid: Grid) -> Grid:
-    """With scratch of its own."""
+    """Return the grid with its own ``width_chances``, the only field that sampling changes."""
     return grid._replace(width_chances=np.empty_like(grid.width_chances))
 
 

@@ -1,7 +1,8 @@
-"""The two kinds of leaves, with all that differs between them outside compiled code.
+"""The two kinds of leaves, and the prior on a ``sigma`` that a forest learns by itself.
 
-Compiled code takes a `LeafPrior`, which has a tag: a type for each kind would make a model with
-both compile the whole sampler twice. Counts and weights are those of `leaves`.
+A `LeafKind` holds all that differs between log-gamma and normal leaves in Python. Compiled code
+takes a `LeafPrior` with a flag instead, because a type for each kind would make a model with both
+kinds compile the whole sampler twice. The module `leaves` defines a cell's count and weight.
 """
 
 import math
@@ -19,19 +20,23 @@ Cells = tuple[np.ndarray, np.ndarray]  # counts and weights
 
 
 class LeafKind(ABC):
-    """A leaf's prior, and the form of a log likelihood that is conjugate to it.
+    """A leaf's prior, and the form of log likelihood that is conjugate to it.
+
+    Arrays have one entry for each cell. A ``rise`` is an increase in the forest's value there.
 
     Attributes
     ----------
     name : str
     reach : float
-        How far from one value that form can be trusted to resemble another log density.
+        The distance from a point within which the conjugate form can be trusted to approximate
+        another log density.
     """
 
     name: Literal["log-gamma", "normal"]
     reach: float
 
     def __reduce__(self) -> str:
+        """Pickle by the name of the global, so that ``kind is NORMAL`` holds in a copy."""
         return self.name.upper().replace("-", "_")
 
     def prior(self, sigma: float, m: int, sign: float = 1.0) -> LeafPrior:
@@ -42,42 +47,56 @@ class LeafKind(ABC):
 
     @abstractmethod
     def sigma_of(self, sums: LeafSums, m: int) -> float:
-        """About the ``sigma`` under which these leaves are likeliest, or 1 if that is extreme."""
+        """Return roughly the ``sigma`` that makes these leaves likeliest, or 1 if it is extreme."""
 
     @abstractmethod
     def cells(self, slope: np.ndarray, curvature: np.ndarray, rise: np.ndarray) -> Cells:
-        """At ``rise`` above the place where the log likelihood has this slope and curvature."""
+        """Return the cells at ``rise`` above a point with this slope and curvature.
+
+        The slope is the first derivative of the log likelihood, and the curvature is minus the
+        second.
+        """
 
     @abstractmethod
     def gain(self, cells: Cells, rise: np.ndarray) -> np.ndarray:
-        """The change in each cell's log likelihood."""
+        """Return the change in each cell's log likelihood when the forest rises by ``rise``."""
 
     @abstractmethod
     def rise(self, cells: Cells, before: np.ndarray) -> np.ndarray:
-        """How far the forest has moved, since the cells' weights were ``before``."""
+        """Return how far the forest has risen since the cells had the weights ``before``."""
 
     @abstractmethod
     def curvature(self, cells: Cells) -> np.ndarray:
-        """The counts or the weights, whichever says how much a cell tells."""
+        """Return the curvature of each cell's log likelihood: its weight, or else its count."""
 
     @abstractmethod
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The odd and even parts of the slope's fall over this distance, at a curvature of 1."""
+        """Return the odd and even parts of the fall in the slope over the distance ``reach``.
+
+        At a curvature of 1, the slope falls by ``even + odd`` at ``reach`` above the point, and by
+        ``even - odd`` at ``reach`` below it.
+        """
 
     @abstractmethod
     def least_curvature(self, slope: np.ndarray) -> np.ndarray | float:
-        """At which a cell with this slope has no negative count."""
+        """Return the least curvature at which a cell with this slope has no negative count."""
 
     @abstractmethod
     def draw_weights(self, rng: np.random.Generator, count: float, size: tuple) -> np.ndarray:
-        """Of new observations at the forest's present values, each with this count."""
+        """Draw the weights of new observations of the present values, each with this count."""
 
     @abstractmethod
     def information(self, prior: LeafPrior, cells: Cells, lowest_leaf: float) -> float:
-        """What a mean cell tells of a leaf. Infinite if float32 cannot hold the cells at all."""
+        """Return the information that an average cell gives about a leaf.
+
+        It decides whether float32 is precise enough, and is infinite if float32 cannot hold the
+        cells at all.
+        """
 
 
 class _LogGamma(LeafKind):
+    """Leaves whose exponential is gamma. They are conjugate to a Poisson form of likelihood."""
+
     name, reach = "log-gamma", 3.0
 
     def sigma_of(self, sums: LeafSums, m: int) -> float:
@@ -106,12 +125,15 @@ class _LogGamma(LeafKind):
         return rng.standard_gamma(count, size)
 
     def information(self, prior: LeafPrior, cells: Cells, lowest_leaf: float) -> float:
-        # Taking out a very low leaf inflates its rows' weights until their rounding hides the rest.
+        # Taking out a very low leaf multiplies its rows' weights by a huge factor. Their rounding
+        # errors would then swamp the other rows.
         fits = 0.3 < prior.rate < 1e12 and cells[1].max() < 1e8 and lowest_leaf >= -8
         return np.abs(cells[0]).mean() if fits else math.inf
 
 
 class _Normal(LeafKind):
+    """Normal leaves, which are conjugate to a quadratic log likelihood."""
+
     name, reach = "normal", math.inf
 
     def sigma_of(self, sums: LeafSums, m: int) -> float:
@@ -143,17 +165,18 @@ class _Normal(LeafKind):
         return cells[0].mean() / prior.rate if 1e-12 < prior.rate < 1e12 else math.inf
 
 
-# A table of trees holds the place of its kind here.
-KINDS_OF_LEAF = LOG_GAMMA, NORMAL = _LogGamma(), _Normal()
+LOG_GAMMA, NORMAL = _LogGamma(), _Normal()
+# A table of trees records the kind of its leaves as an index into this tuple.
+KINDS_OF_LEAF = LOG_GAMMA, NORMAL
 
 
-# The prior on a ``sigma`` that the forest learns, which then lives in the table of trees.
-#
-# A fixed ``sigma`` that is too large for the data does more harm than a loose prior should: the
-# forest sheds variance by spending splits on columns where they change little, and chains disagree
-# about which. See docs/performance.md.
+# A forest may learn its own `sigma`, which is then stored in the table of trees. A fixed `sigma`
+# that is too large for the data does real harm: the forest reduces its variance by spending splits
+# on columns where they change little, and the chains disagree about which. See docs/performance.md.
 
-MEDIAN = 0.8  # for a log-gamma forest; a smooth forest's is the user's
+# The prior is log-normal. This is its median for a log-gamma forest. For a smooth forest, the
+# median is the `sigma` that the user gave.
+MEDIAN = 0.8
 LOG_SD = 0.6
 
 
@@ -169,6 +192,7 @@ def log_sigma_logp(log_sigma: float, median: float) -> float:
 
 @kernel
 def _logp(log_sigma: float, median: float, normal: bool, sums: LeafSums, m: int) -> float:
+    """Return the log posterior density of ``log(sigma)`` given the leaves, up to a constant."""
     if abs(log_sigma - math.log(median)) > 50:
         return -math.inf
     leaves = leaf_prior(normal, math.exp(log_sigma), m, 1.0)
@@ -179,10 +203,11 @@ def _logp(log_sigma: float, median: float, normal: bool, sums: LeafSums, m: int)
 def update_sigma(
     rng: np.random.Generator, sigma: float, median: float, normal: bool, sums: LeafSums, m: int
 ) -> float:
-    """Two Metropolis steps on ``log(sigma)``, given the leaves.
+    """Return a new ``sigma``, after two Metropolis steps on its logarithm given the leaves.
 
-    The leaves hold it tightly, so a plain draw would creep. The first step reflects it about
-    the leaves' own estimate instead, which carries it twice as far.
+    The leaves determine ``sigma`` closely, so even an exact draw would move it little. The first
+    step therefore reflects it about the leaves' own estimate, which carries it twice as far. The
+    second is a random walk.
     """
     squares = sums.curved if normal else 2 * (sums.curved - sums.total - sums.n)
     log_variance, x = math.log(max(m * squares / sums.n, 1e-300)), math.log(sigma)

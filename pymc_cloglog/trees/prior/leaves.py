@@ -1,6 +1,7 @@
-"""The two conjugate leaf models.
+"""The two conjugate models of a leaf: log-gamma (Alam and Linero 2025) and normal.
 
-The data reach a forest as two numbers per cell, and a leaf as their sums:
+A *cell* is a row, or a pair of a row and a stage. The data reach a forest as two numbers for each
+cell, and they reach a leaf as the sums of those numbers over its cells:
 
 ========== ============================ ==========================================
 leaves     ``count``                    ``weight``
@@ -9,11 +10,12 @@ log-gamma  events ``D``                 fitted exposure ``T h``
 normal     precision ``tau``            ``tau`` times the residual
 ========== ============================ ==========================================
 
-Raising a cell's predictor by ``v`` changes its log likelihood by ``count v - weight (e^v - 1)``,
-or with normal leaves by ``weight v - count v^2 / 2``.
+Raising a cell's predictor by ``v`` changes its log likelihood by ``count v - weight (e^v - 1)``, or
+with normal leaves by ``weight v - count v^2 / 2``. For example, a Poisson outcome of 3 with a
+fitted mean of 2.5 has a count of 3 and a weight of 2.5.
 
-A stand-in for another likelihood may have negative counts. Where they leave a log-gamma leaf no
-proper posterior, its marginal and its draw are NaN, and the move is refused.
+A surrogate for another likelihood may have negative counts. If they make the posterior of a
+log-gamma leaf improper, its marginal likelihood and its draw are NaN, and the move is refused.
 """
 
 import math
@@ -32,12 +34,12 @@ class LeafPrior(NamedTuple):
     shape: float
     rate: float
     constant: float  # the log of the factor that normalises the density
-    sign: float = 1.0  # -1 if log-gamma leaves lower their cells' predictor: see `mirrored`
+    sign: float = 1.0  # -1 if log-gamma leaves are subtracted from the predictor: see `mirrored`
 
 
 @kernel
 def leaf_prior(normal: bool, sigma: float, m: int, sign: float = 1.0) -> LeafPrior:
-    """The prior under which the sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
+    """Return the prior under which a sum of ``m`` leaves has mean 0 and deviation ``sigma``."""
     variance = sigma**2 / m
     if normal:
         return LeafPrior(True, 0.0, 1 / variance, -0.5 * math.log(2 * math.pi * variance), 1.0)
@@ -48,6 +50,7 @@ def leaf_prior(normal: bool, sigma: float, m: int, sign: float = 1.0) -> LeafPri
 
 @kernel
 def _inverse_trigamma(target: float) -> float:
+    """Return the ``x`` at which ``trigamma(x) = target``."""
     # 1 / trigamma is convex and nearly linear, so Newton's method on it converges at once.
     x = 1 / target + 0.5 - min(target / 12, 0.4)
     for _ in range(100):
@@ -61,9 +64,9 @@ def _inverse_trigamma(target: float) -> float:
 
 @kernel
 def polygammas(x: float) -> tuple[float, float, float]:
-    """The digamma function and its first two derivatives. SciPy's cannot be called from here."""
+    """Return digamma and its first two derivatives. Compiled code cannot call SciPy's."""
     digamma = trigamma = tetragamma = 0.0
-    while 0 < x < 30:  # From there on, Stirling's series is exact to rounding.
+    while 0 < x < 30:  # From 30 on, Stirling's series is exact to rounding.
         digamma, trigamma, tetragamma = digamma - 1 / x, trigamma + x**-2, tetragamma - 2 * x**-3
         x += 1
     z = x**-2
@@ -75,16 +78,16 @@ def polygammas(x: float) -> tuple[float, float, float]:
 
 
 class LeafSums(NamedTuple):
-    """What the leaves' prior density depends on."""
+    """The sufficient statistics of some leaves, for their prior density."""
 
-    n: float
-    total: float
-    curved: float  # the sum of squares for normal leaves, otherwise of exponentials
+    n: float  # the number of leaves
+    total: float  # the sum of their values
+    curved: float  # the sum of their squares if they are normal, or else of their exponentials
 
 
 @kernel
 def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
-    """Log prior density of the leaves, with ``shift`` added to each."""
+    """Return the log prior density of the leaves, with ``shift`` added to each."""
     n, total, curved = sums
     if prior.normal:
         squares = curved + shift * (2 * total + n * shift)
@@ -96,7 +99,7 @@ def leaves_logp(prior: LeafPrior, sums: LeafSums, shift: float = 0.0) -> float:
 
 @kernel
 def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
-    """Derivative of `leaves_logp` in the forest's ``sigma``."""
+    """Return the derivative of `leaves_logp` with respect to the forest's ``sigma``."""
     n, total, curved = sums
     if prior.normal:
         return (prior.rate * curved - n) / sigma
@@ -107,7 +110,11 @@ def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
 
 @kernel
 def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
-    """Log likelihood of a leaf's cells with its value integrated out; 0 for an empty leaf."""
+    """Return the log likelihood of a leaf's cells, with the leaf's value integrated out.
+
+    ``count`` and ``weight`` are the sums over the cells, with this tree taken out. The result is 0
+    for an empty leaf.
+    """
     if prior.normal:
         return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))
     if prior.sign < 0:
@@ -125,6 +132,7 @@ def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
 
 @kernel
 def draw_log_gamma(rng: np.random.Generator, shape: float, rate: float) -> float:
+    """Draw the log of a gamma variable. Return NaN unless ``shape`` is positive."""
     if not shape > 0:
         return np.nan
     if shape >= 1:
@@ -135,6 +143,7 @@ def draw_log_gamma(rng: np.random.Generator, shape: float, rate: float) -> float
 
 @kernel
 def draw_leaf(rng: np.random.Generator, prior: LeafPrior, count: float, weight: float) -> float:
+    """Draw a leaf's value from its posterior, given the sums over its cells."""
     if prior.normal:
         precision = prior.rate + count
         return weight / precision + rng.standard_normal() / np.sqrt(precision)

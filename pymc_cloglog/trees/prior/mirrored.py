@@ -1,7 +1,9 @@
-"""A log-gamma leaf whose cells are of minus its value.
+"""The posterior of a log-gamma leaf that enters its cells' predictor with a minus sign.
 
-Its density is then ``exp(order v - up e^v - down e^-v)``, and ``e^v`` is generalised inverse
-Gaussian. About the mode, that is ``exp(-_fall(t, p, q))``.
+A logit model uses this when it takes the failures as its events: see docs/maths.md. The leaf's
+value ``v`` then has the unnormalised density ``exp(order * v - up * e^v - down * e^-v)``, so
+``e^v`` is generalised inverse Gaussian. At a distance ``t`` from the mode, the log density is
+``_fall(t, p, q)`` below its peak.
 """
 
 import math
@@ -13,7 +15,10 @@ from pymc_cloglog.trees.jit import kernel
 
 @kernel
 def _mode(order: float, up: float, down: float) -> tuple[float, float, float]:
-    """With the two exponential terms there, whose sum is the curvature."""
+    """Return the mode, and ``p = up * e^v`` and ``q = down * e^-v`` there.
+
+    ``p + q`` is the curvature of the log density at the mode.
+    """
     larger = (abs(order) + math.sqrt(order**2 + 4 * up * down)) / 2
     p, q = (larger, up * down / larger) if order > 0 else (up * down / larger, larger)
     return math.log(p / up) if order > 0 else math.log(down / q), p, q
@@ -21,13 +26,17 @@ def _mode(order: float, up: float, down: float) -> tuple[float, float, float]:
 
 @kernel
 def _fall(t: float, p: float, q: float) -> float:
-    t_up, t_down = min(t, 700.0), min(-t, 700.0)  # A factor of 0 must not meet an infinity.
+    """Return how far the log density is below its peak, at ``t`` from the mode."""
+    t_up, t_down = min(t, 700.0), min(-t, 700.0)  # The limit prevents 0 times infinity.
     return p * (math.expm1(t_up) - t) + q * (math.expm1(t_down) + t)
 
 
 @kernel
 def log_integral(order: float, up: float, down: float) -> float:
-    """Of the density. It is a Bessel function, which SciPy cannot give compiled code."""
+    """Return the log of the integral of the unnormalised density.
+
+    The integral is a Bessel function, but compiled code cannot call SciPy's.
+    """
     mode, p, q = _mode(order, up, down)
     curvature = p + q
     if curvature < 20:
@@ -41,6 +50,7 @@ def log_integral(order: float, up: float, down: float) -> float:
 
 @kernel
 def _trapezoid(p: float, q: float) -> float:
+    """Integrate ``exp(-_fall(t, p, q))`` over ``t`` by the trapezoid rule, from 0 outwards."""
     step, total = 0.5 / math.sqrt(1 + p + q), 1.0
     for side in range(2):
         t = fall = 0.0
@@ -53,12 +63,17 @@ def _trapezoid(p: float, q: float) -> float:
 
 @kernel
 def draw(rng: np.random.Generator, order: float, up: float, down: float) -> float:
-    """By rejection. The log density is concave, so it lies below 0 and below any tangent."""
+    """Draw ``v`` by rejection sampling. Return NaN if no proposal is accepted.
+
+    The log density is concave, so it lies below its peak and below any tangent. The envelope is
+    flat in the middle, and has exponential tails from the tangents on either side of the mode.
+    """
     mode, p, q = _mode(order, up, down)
     reach = min(1 / math.sqrt(p + q), 5.0)
-    right = 1 / (p * math.expm1(reach) - q * math.expm1(-reach))  # the tangents' scales
+    # `right` and `left` are the scales of the two exponential tails.
+    right = 1 / (p * math.expm1(reach) - q * math.expm1(-reach))
     left = 1 / (q * math.expm1(reach) - p * math.expm1(-reach))
-    # The envelope is flat between the places where the tangents cross 0.
+    # The envelope is flat between the points where the tangents reach the height of the peak.
     start, stop = left * _fall(-reach, p, q) - reach, reach - right * _fall(reach, p, q)
     for _ in range(10**4):
         t, lower = start - left + (left + stop - start + right) * rng.random(), 0.0

@@ -1,8 +1,12 @@
-"""Monotone effects: the order that a split on a constrained column puts on the leaves below it.
+"""The order that a monotone constraint puts on the leaves of a tree.
 
-Every leaf on the split's low side lies below every leaf on its high side. That is more than
-monotonicity needs, but then the chance that independent leaves fall in order has a closed form.
-So the prior on the trees' structure, and on ``sigma``, is that of a free forest.
+Below a split on a constrained column, every leaf on the low side must be at most every leaf on the
+high side. That is stricter than monotonicity needs, but the chance that independent leaves fall in
+this order then has a closed form. Dividing by that chance leaves the prior on the trees' structure,
+and on ``sigma``, the same as in an unconstrained forest.
+
+``signs`` has an entry for each column and for the stage: 1 where the forest must rise, -1 where it
+must fall, and 0 where it is free. It is None if no column is constrained.
 """
 
 import math
@@ -26,7 +30,7 @@ from pymc_cloglog.trees.prior.grid import BELOW_ALL, Grid
 
 @kernel
 def _cut(grid: Grid | None, rule: np.record) -> float:
-    """Without a grid, thresholds are values already."""
+    """Return a rule's threshold as a value. If ``grid`` is None, it is a value already."""
     if grid is None:
         return rule.threshold
     return grid.cuts[grid.first_cut[rule.column] + int(rule.threshold) - 1]
@@ -34,18 +38,18 @@ def _cut(grid: Grid | None, rule: np.record) -> float:
 
 @kernel
 def low_child(grid: Grid | None, signs: np.ndarray, tree: np.ndarray, node: int) -> int:
-    """The child whose leaves must lie below its sibling's, or 0 if the node sets no order."""
+    """Return the child whose leaves must lie below its sibling's, or 0 if there is no order."""
     rule = tree[node]
     if rule.kind == LEAF or signs[rule.column] == 0 or is_idle(rule):
         return 0
     if _cut(grid, rule) == BELOW_ALL:
-        return 0  # Missing values are neither low nor high.
+        return 0  # This split only sets apart the missing values, which have no order.
     return 2 * node + (signs[rule.column] < 0)
 
 
 @kernel
 def _extreme(tree: np.ndarray, top: int, sign: float) -> int:
-    """The highest leaf of a branch, or with ``sign=-1`` the lowest."""
+    """Return the node of the highest leaf of a branch, or with ``sign=-1`` of the lowest."""
     best = leaf = first_leaf(tree, top)
     while leaf:
         if sign * tree[leaf].value > sign * tree[best].value:
@@ -56,7 +60,12 @@ def _extreme(tree: np.ndarray, top: int, sign: float) -> int:
 
 @kernel
 def log_chance_of_order(grid: Grid, signs: np.ndarray, tree: np.ndarray) -> float:
-    """Of independent leaves from one distribution. It is 0 only for a tree with no order."""
+    """Return the log chance that independent draws of the leaves fall in the required order.
+
+    A constrained split with ``a`` leaves on one side and ``b`` on the other gives the factor ``a!
+    b! / (a + b)!``. For example, one leaf is below two others with chance 1/3. The result is 0 only
+    if the tree has no constrained split.
+    """
     total, node = 0.0, ROOT
     while node:
         low = low_child(grid, signs, tree, node)
@@ -69,6 +78,7 @@ def log_chance_of_order(grid: Grid, signs: np.ndarray, tree: np.ndarray) -> floa
 
 @kernel
 def in_order(grid: Grid | None, signs: np.ndarray | None, tree: np.ndarray) -> bool:
+    """Return whether the tree's leaves obey every constrained split."""
     if signs is not None:
         node = ROOT
         while node:
@@ -83,7 +93,7 @@ def in_order(grid: Grid | None, signs: np.ndarray | None, tree: np.ndarray) -> b
 
 @kernel
 def stored_in_order(signs: np.ndarray, forest: Forest) -> bool:
-    """Of a forest whose thresholds are values."""
+    """Return whether every tree is in order, in a forest whose thresholds are values."""
     ordered = True
     for t in range(n_trees(forest)):
         ordered &= in_order(None, signs, forest.nodes[t])
@@ -92,7 +102,7 @@ def stored_in_order(signs: np.ndarray, forest: Forest) -> bool:
 
 @kernel
 def put_in_order(grid: Grid, signs: np.ndarray | None, tree: np.ndarray) -> None:
-    """Turn independent leaves into a draw given the order, by exchanging them."""
+    """Swap the values of independent leaves, so that they become a draw given the order."""
     if signs is not None:
         node = ROOT
         while node:
@@ -107,7 +117,7 @@ def put_in_order(grid: Grid, signs: np.ndarray | None, tree: np.ndarray) -> None
 
 @kernel
 def bounds(grid: Grid, signs: np.ndarray, tree: np.ndarray, node: int) -> tuple[float, float]:
-    """The values between which the other leaves hold a leaf."""
+    """Return the least and the greatest value that the other leaves allow the leaf at ``node``."""
     lower, upper = -np.inf, np.inf
     while node > ROOT:
         low = low_child(grid, signs, tree, node // 2)

@@ -1,4 +1,11 @@
-"""The prior on a forest whose thresholds are bins: draws from it, and its parts."""
+"""The prior on splitting rules, and draws of whole forests from the prior.
+
+The shape of a tree has the prior of Chipman, George and McCulloch (2010), and the choice of columns
+has the Dirichlet prior of Linero (2018). docs/maths.md gives the whole prior.
+
+Thresholds are bins of a `Grid` here. ``uses`` (columns + 2,) holds the forest's number of splits on
+each column, then on the stage, and then in total.
+"""
 
 import numpy as np
 
@@ -23,69 +30,10 @@ from pymc_cloglog.trees.prior.grid import BELOW_ALL, Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, draw_leaf
 from pymc_cloglog.trees.prior.monotone import put_in_order
 
-# How soft a split is: its width, the width's prior, and its gate. See docs/maths.md.
-
-
-@kernel
-def draw_width_chances(rng: np.random.Generator, grid: Grid, forest: Forest) -> None:
-    """Draw each column's chances of the widths, from their Dirichlet law given the forest.
-
-    They are latent variables that live for one sweep, in which the splits' widths are independent.
-    """
-    chances = grid.width_chances
-    for column in range(len(chances)):
-        for k in range(len(grid.widths)):
-            chances[column, k] = grid.width_weights[k]
-    for t in range(n_trees(forest)):
-        tree, node = forest.nodes[t], ROOT
-        while node:
-            if tree[node].kind != LEAF:
-                chances[tree[node].column, tree[node].softness] += 1
-            node = next_node(tree, node, ROOT)
-    for column in range(len(chances)):
-        total = 0.0
-        for k in range(len(grid.widths) if grid.soft[column] else 0):
-            chances[column, k] = rng.standard_gamma(chances[column, k])
-            total += chances[column, k]
-        for k in range(len(grid.widths) if grid.soft[column] else 0):
-            chances[column, k] /= total
-
-
-@kernel
-def draw_softness(rng: np.random.Generator, grid: Grid, column: int) -> int:
-    rest, softness = rng.random() - grid.width_chances[column, 0], 0
-    while rest >= 0 and softness < len(grid.widths) - 1:
-        softness += 1
-        rest -= grid.width_chances[column, softness]
-    return softness
-
-
-@kernel
-def set_gate(grid: Grid, rule: np.record) -> None:
-    """Give a split the gate of its cut and softness, in the column's own units.
-
-    The gate is to open over so many cuts each way. It is exact at the cut and at those two ends,
-    or at the column's own ends if they come first.
-    """
-    first, stop = grid.first_cut[rule.column], grid.first_cut[rule.column + 1]
-    here, reach = first + int(rule.threshold) - 1, grid.widths[rule.softness]
-    first += grid.cuts[first] == BELOW_ALL
-    rule.value, rule.width, rule.skew = grid.cuts[here], 0.0, 0.0
-    if reach and here >= first:
-        down, up = min(reach, here - first), min(reach, stop - 1 - here)
-        below, above = rule.value - grid.cuts[here - down], grid.cuts[here + up] - rule.value
-        left = reach * (below / down if down else above / up)
-        right = reach * above / up if up else left
-        rule.skew = (right - left) / (below + above)
-        rule.width = (left * above + right * below) / (below + above)
-
-
-# The prior on a forest whose thresholds are bins: draws from it, and its parts.
-
 
 @kernel
 def below(rng: np.random.Generator, n: int) -> int:
-    """A uniform integer in ``range(n)``, at a fraction of the cost of ``rng.integers``."""
+    """Draw a uniform integer from ``range(n)``, at a fraction of the cost of ``rng.integers``."""
     return int(rng.random() * n)
 
 
@@ -101,12 +49,16 @@ def stage_column(grid: Grid) -> int:
 
 @kernel
 def has_idle_splits(grid: Grid) -> bool:
-    """Whether splits on the stage stand for those that send every row left."""
+    """Return whether the stage's column is used for idle splits, as `make_grid` describes."""
     return len(grid.cuts) > 0 and grid.cuts[-1] == ABOVE_ALL
 
 
 @kernel
 def cut_logp(grid: Grid, column: int, cut: int) -> float:
+    """Return the log prior probability of a cut, given its column.
+
+    Cuts are uniform, except that those of the stage decay geometrically by ``grid.stage_decay``.
+    """
     decay = grid.stage_decay
     if column != stage_column(grid) or decay == 1:
         return -np.log(n_cuts(grid, column))
@@ -123,8 +75,11 @@ def _draw_cut(rng: np.random.Generator, grid: Grid, column: int) -> int:
 
 @kernel
 def draw_column(rng: np.random.Generator, grid: Grid, uses: np.ndarray) -> int:
-    """Draw from the Polya urn that is left when the Dirichlet probabilities are integrated out."""
-    while True:  # Only rounding can carry a draw past the last column.
+    """Draw a column, in proportion to its Dirichlet weight plus its number of splits.
+
+    This is the Polya urn that is left when the Dirichlet probabilities are integrated out.
+    """
+    while True:  # The loop repeats only if rounding carries a draw past the last column.
         rest = rng.random() * (grid.total_weight + uses[-1])
         for column in range(len(grid.weights)):
             rest -= grid.weights[column] + uses[column]
@@ -133,8 +88,70 @@ def draw_column(rng: np.random.Generator, grid: Grid, uses: np.ndarray) -> int:
 
 
 @kernel
+def draw_width_chances(rng: np.random.Generator, grid: Grid, forest: Forest) -> None:
+    """Draw each column's probabilities of the widths, given the forest, into ``grid``.
+
+    Their posterior is Dirichlet. They are latent variables that last for one sweep. Given them, the
+    widths of the splits are independent.
+    """
+    chances = grid.width_chances
+    for column in range(len(chances)):
+        for k in range(len(grid.widths)):
+            chances[column, k] = grid.width_weights[k]
+    for t in range(n_trees(forest)):
+        tree, node = forest.nodes[t], ROOT
+        while node:
+            if tree[node].kind != LEAF:
+                chances[tree[node].column, tree[node].softness] += 1
+            node = next_node(tree, node, ROOT)
+    for column in range(len(chances)):
+        if not grid.soft[column]:
+            continue
+        total = 0.0
+        for k in range(len(grid.widths)):
+            chances[column, k] = rng.standard_gamma(chances[column, k])
+            total += chances[column, k]
+        for k in range(len(grid.widths)):
+            chances[column, k] /= total
+
+
+@kernel
+def draw_softness(rng: np.random.Generator, grid: Grid, column: int) -> int:
+    """Draw the index of a width, from the column's probabilities."""
+    rest, softness = rng.random() - grid.width_chances[column, 0], 0
+    while rest >= 0 and softness < len(grid.widths) - 1:
+        softness += 1
+        rest -= grid.width_chances[column, softness]
+    return softness
+
+
+@kernel
+def set_gate(grid: Grid, rule: np.record) -> None:
+    """Set a split's ``value``, ``width`` and ``skew`` from its cut and its softness.
+
+    The prior gives a width as a number of cuts on each side, but `soft.gate` works in the column's
+    own units, in which the cuts are unevenly spaced. The skew makes the two agree at the cut and at
+    both ends of the gate, or at the column's outermost cuts if those come first. For example, a
+    gate that ends 1 below its cut and 3 above it has a width of 1.5 and a skew of 0.5.
+    """
+    first, stop = grid.first_cut[rule.column], grid.first_cut[rule.column + 1]
+    here, reach = first + int(rule.threshold) - 1, grid.widths[rule.softness]
+    if grid.cuts[first] == BELOW_ALL:
+        first += 1
+    rule.value, rule.width, rule.skew = grid.cuts[here], 0.0, 0.0
+    if reach and here >= first:
+        down, up = min(reach, here - first), min(reach, stop - 1 - here)
+        below, above = rule.value - grid.cuts[here - down], grid.cuts[here + up] - rule.value
+        # `left` and `right` are the distances to the gate's ends, extrapolated if need be.
+        left = reach * (below / down if down else above / up)
+        right = reach * above / up if up else left
+        rule.skew = (right - left) / (below + above)
+        rule.width = (left * above + right * below) / (below + above)
+
+
+@kernel
 def set_cut(rng: np.random.Generator, grid: Grid, rule: np.record, cut: int) -> None:
-    """Give a rule this cut, and a direction for missing values from the prior."""
+    """Give a rule this cut, and draw the side of its missing values from the prior."""
     goes_left = rng.random() < grid.missing_left[grid.first_cut[rule.column] + cut]
     rule.kind = MISSING_LEFT if goes_left else MISSING_RIGHT
     rule.threshold = cut + 1
@@ -146,7 +163,7 @@ def set_cut(rng: np.random.Generator, grid: Grid, rule: np.record, cut: int) -> 
 def draw_rule(
     rng: np.random.Generator, grid: Grid, column: int, forest: Forest, t: int, node: int
 ) -> None:
-    """Make a node a split on ``column``, with the rest of its rule from the prior."""
+    """Make a node a split on ``column``, and draw the rest of its rule from the prior."""
     rule = forest.nodes[t, node]
     rule.column, rule.width = column, 0.0
     rule.softness = draw_softness(rng, grid, column) if grid.soft[column] else 0
@@ -164,7 +181,10 @@ def draw_rule(
 def draw_forest(
     rng: np.random.Generator, grid: Grid, leaves: LeafPrior, forest: Forest, uses: np.ndarray
 ) -> None:
-    """Overwrite ``forest`` with a draw from the prior, before truncation to ``max_nodes``."""
+    """Overwrite ``forest`` and ``uses`` with a draw from the prior.
+
+    The draw ignores the capacity of the table of trees, so the caller must check that it fits.
+    """
     uses[:] = 0
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
@@ -183,6 +203,7 @@ def draw_forest(
 
 @kernel
 def branch_sums(tree: np.ndarray, top: int, normal: bool) -> LeafSums:
+    """Return the `LeafSums` of the leaves of the branch at ``top``."""
     n = total = curved = 0.0
     leaf = first_leaf(tree, top)
     while leaf:
@@ -205,7 +226,7 @@ def forest_sums(forest: Forest, normal: bool) -> LeafSums:
 
 @kernel
 def subset_words(grid: Grid, uses: np.ndarray) -> int:
-    """What the subsets of a forest with these `uses` take up in its table."""
+    """Return the number of words that the forest's subsets take in its table."""
     total = 0
     for column in range(len(grid.n_levels)):
         total += uses[column] * n_words(grid.n_levels[column]) if grid.n_levels[column] else 0
@@ -213,14 +234,14 @@ def subset_words(grid: Grid, uses: np.ndarray) -> int:
 
 
 @kernel
-def has_room_for(grid: Grid, uses: np.ndarray, column: int) -> bool:
-    """Whether one more split on this column would fit the room for subsets."""
+def has_capacity_for(grid: Grid, uses: np.ndarray, column: int) -> bool:
+    """Return whether the table has enough words for one more split on this column."""
     if not (grid.max_words and grid.n_levels[column]):
         return True
     return subset_words(grid, uses) + n_words(grid.n_levels[column]) <= grid.max_words
 
 
 def share_of_room(grid: Grid, m: int, uses: np.ndarray) -> float:
-    """How full a forest's table is, in nodes or in the words of subsets."""
+    """Return the share of its table that a forest fills, in nodes or in words, if that is more."""
     words = subset_words(grid, uses) / grid.max_words if grid.max_words else 0.0
     return max((m + 2 * uses[-1]) / grid.max_nodes, words)

@@ -1,4 +1,8 @@
-"""The moves and the backfitting loop. The layers above know only `ForestSampler`."""
+"""The Markov chain of one forest.
+
+Start reading at `ForestSampler`, which the layers above use. It runs `sweeps`, a sweep runs
+`backfit`, and that proposes `moves`.
+"""
 
 from pymc_cloglog.trees.sampler.forest_sampler import ForestSampler
 

@@ -1,4 +1,12 @@
-"""The backfitting loop: each tree in turn, given the others."""
+"""Bayesian backfitting (Chipman, George and McCulloch 2010): update each tree given the others.
+
+A visit to a tree has three steps:
+
+1. Take the tree out of the cells' weights, and sum the cells in each of its leaves.
+2. Propose changes to its structure, and accept or refuse each by Metropolis-Hastings. A proposal is
+   built in the forest's spare tree, the *draft*, and changes only the branch at ``top``.
+3. Draw new leaves, and put the tree back into the weights.
+"""
 
 import numpy as np
 
@@ -37,7 +45,8 @@ from pymc_cloglog.trees.sampler.soft_leaves import (
     take_out,
 )
 
-# Proposals for each visit to a tree. They share the cost of taking it out and putting it back.
+# Each visit makes this many proposals, which share the cost of taking the tree out and putting it
+# back.
 PROPOSALS = 2
 
 
@@ -52,38 +61,54 @@ def backfit(
     cells: Cells,
     soft: SoftCells | None,
 ) -> tuple[int, int]:
-    """Visit each tree: Metropolis-Hastings on its structure, then a Gibbs draw of its leaves.
+    """Visit each tree once. Return the numbers of proposals accepted and made.
 
-    Pairs of a row and a stage are costly, so they serve only proposals that split on the stage,
-    before or after, and rows serve only the rest. The test is symmetric, which keeps each pass
-    exact on its own. Returns the numbers of proposals accepted and made.
+    A forest with stages needs two calls: one whose cells are rows, and one whose cells are pairs of
+    a row and a stage. Pairs are costly, so they handle only the proposals in which the tree or the
+    draft splits on the stage, and rows handle only the rest. That test gives the same answer for a
+    move and its reverse, so each call leaves the posterior invariant by itself.
 
-    numba compiles only the branches that ``soft`` and the grid's ``signs`` choose.
+    Parameters
+    ----------
+    uses : (columns + 2,) ndarray
+        The forest's number of splits on each column, on the stage, and in total. It is updated.
+    counted : (m,) ndarray of bool
+        Whether each tree's leaves already hold the sums of the present counts. It is updated.
+    cells : Cells
+        The data, whose weights are updated as the trees change.
+    soft : SoftCells or None
+        None for a hard forest. numba compiles only the branches that this and ``grid.signs``
+        select.
     """
     stage, spare = stage_column(grid), n_trees(forest)
-    draft, own = forest.nodes[spare], 0  # Of two places for scratch, the tree has ``own``.
-    has_stages, accepted, proposed = grid.weights[stage] > 0 and not has_idle_splits(grid), 0, 0
+    draft = forest.nodes[spare]
+    has_stages = grid.weights[stage] > 0 and not has_idle_splits(grid)
+    # `cells.ranks` and `soft.terms` each have two buffers. `current` indexes the tree's, and the
+    # draft writes to `1 - current`. To accept a draft is to swap the two.
+    current = 0
+    accepted = proposed = 0
     for t in range(n_trees(forest)):
-        tree, taken_out = forest.nodes[t], 0
+        tree, n_taken_out = forest.nodes[t], 0
         for _ in range(PROPOSALS):
             copy_branch(forest, t, spare, ROOT)
             top, log_ratio = propose(rng, grid, forest, uses)
             by_stage = has_stages and (splits_on(tree, stage) or splits_on(draft, stage))
             if by_stage != (len(cells.bins) > stage):
                 continue
-            if not taken_out:
-                taken_out = _take_out(leaves, forest, t, not counted[t], cells, soft, own)
+            if not n_taken_out:
+                n_taken_out = _take_out(leaves, forest, t, not counted[t], cells, soft, current)
                 counted[t] = True
             _update_leaves(rng, grid, grid.signs, leaves, tree, False)
             if not top:
                 continue
-            log_ratio += _draft_odds(rng, grid, leaves, forest, t, top, cells, soft, own)
+            log_ratio += _draft_odds(rng, grid, leaves, forest, t, top, cells, soft, current)
             proposed += 1
             if rng.standard_exponential() > -log_ratio:
-                own, accepted = 1 - own, accepted + 1
-                _adopt_draft(forest, t, top, uses, cells, soft, own)
-        if taken_out:
-            _put_back(rng, grid, leaves, forest, t, taken_out, cells, soft, own)
+                current = 1 - current
+                accepted += 1
+                _adopt_draft(forest, t, top, uses, cells, soft, current)
+        if n_taken_out:
+            _put_back(rng, grid, leaves, forest, t, n_taken_out, cells, soft, current)
     return accepted, proposed
 
 
@@ -95,14 +120,17 @@ def _take_out(
     recount: bool,
     cells: Cells,
     soft: SoftCells | None,
-    own: int,
+    current: int,
 ) -> int:
-    """Take a tree out of the cells, and give it its sums. Return its number of leaves."""
+    """Take tree ``t`` out of the weights, and sum its leaves' cells. Return its number of leaves.
+
+    The counts are summed only if ``recount`` is true, since they do not depend on the other trees.
+    """
     if soft is not None:
-        return take_out(leaves, forest, t, cells, soft, soft.terms[own])
+        return take_out(leaves, forest, t, cells, soft, soft.terms[current])
     tree = forest.nodes[t]
     n = n_leaves(tree, ROOT)
-    _route_and_sum(leaves, forest, t, first_leaf(tree, ROOT), 0, n, cells, own, recount)
+    _route_and_sum(leaves, forest, t, first_leaf(tree, ROOT), 0, n, cells, current, recount)
     if leaves.normal:
         whiten(leaves, tree, cells.scores)
     return n
@@ -118,13 +146,15 @@ def _draft_odds(
     top: int,
     cells: Cells,
     soft: SoftCells | None,
-    own: int,
+    current: int,
 ) -> float:
-    """The data's part in the log acceptance ratio."""
+    """Return the likelihood's part of the log acceptance ratio of the draft."""
     if soft is not None:
         terms = soft.terms
-        return draft_odds(leaves, forest, top, cells, soft.shares, terms[own], terms[1 - own])
-    _sum_draft(leaves, forest, t, top, cells, 1 - own)
+        return draft_odds(
+            leaves, forest, top, cells, soft.shares, terms[current], terms[1 - current]
+        )
+    _sum_draft(leaves, forest, t, top, cells, 1 - current)
     return _odds(rng, grid, grid.signs, leaves, forest.nodes[t], forest.nodes[-1], top)
 
 
@@ -135,21 +165,24 @@ def _put_back(
     leaves: LeafPrior,
     forest: Forest,
     t: int,
-    taken_out: int,
+    n_taken_out: int,
     cells: Cells,
     soft: SoftCells | None,
-    own: int,
+    current: int,
 ) -> None:
-    """With new leaves. It had ``taken_out`` of them before."""
+    """Draw new leaves for tree ``t``, and put it back into the weights.
+
+    ``n_taken_out`` is the number of leaves that it had when it was taken out.
+    """
     if soft is None:
         if leaves.normal and grid.signs is None:
-            overrelax_leaves(rng, leaves, forest.nodes[t], cells.scores, taken_out)
+            overrelax_leaves(rng, leaves, forest.nodes[t], cells.scores, n_taken_out)
         else:
             _update_leaves(rng, grid, grid.signs, leaves, forest.nodes[t], True)
-        at = cells.at[own, cells.start : cells.stop]
-        add_tree(leaves, forest.nodes[t], 1.0, cells, cells.start, at)
+        ranks = cells.ranks[current, cells.start : cells.stop]
+        add_tree(leaves, forest.nodes[t], 1.0, cells, cells.start, ranks)
     else:
-        overrelax(rng, forest.nodes[t], soft.terms[own], cells.scores, taken_out)
+        overrelax(rng, forest.nodes[t], soft.terms[current], cells.scores, n_taken_out)
         add_soft_tree(forest, t, 1.0, cells, soft.shares)
 
 
@@ -162,28 +195,30 @@ def _route_and_sum(
     rank: int,
     n: int,
     cells: Cells,
-    place: int,
+    buffer: int,
     recount: bool,
 ) -> None:
-    """Give ``n`` leaves their sums, from ``leaf`` on, which has this rank.
+    """Route the cells through tree ``t``, and store their sums in ``n`` consecutive leaves.
 
-    Any tree but the draft is taken out of the cells on the way.
+    The first of those leaves is the node ``leaf``, and has the given ``rank``. Each cell's leaf is
+    written to ``cells.ranks[buffer]``. Unless the tree is the draft, it is also taken out of the
+    weights. A large table is done chunk by chunk, and the chunks' sums are then added up.
     """
-    tree, board = forest.nodes[t], cells.board
-    turn = next_turn(board, cells.start // CHUNK) if board.size else 0
+    tree, partial_sums = forest.nodes[t], cells.partial_sums
+    turn = next_turn(partial_sums, cells.start // CHUNK) if partial_sums.size else 0
     size = CHUNK if turn else max(cells.stop, 1)
     for start in range(cells.start, max(cells.stop, 1), size):
-        at = cells.at[place, start : start + size]
-        route(forest, t, cells.bins, start, 0, at)
+        ranks = cells.ranks[buffer, start : start + size]
+        route(forest, t, cells.bins, start, 0, ranks)
         if t < n_trees(forest):
-            add_tree(leaves, tree, -1.0, cells, start, at)
+            add_tree(leaves, tree, -1.0, cells, start, ranks)
         if recount:
-            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], cells.count[start:], at)
+            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], cells.count[start:], ranks)
         else:
-            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], None, at)
+            _sum_leaves(tree, leaf, rank, n, cells.weight[start:], None, ranks)
         if turn:
-            post(board, turn, start // CHUNK, tree, leaf, n)
-    collect(board, turn, tree, leaf, n, recount)
+            post(partial_sums, turn, start // CHUNK, tree, leaf, n)
+    collect(partial_sums, turn, tree, leaf, n, recount)
 
 
 @kernel
@@ -194,21 +229,26 @@ def _sum_leaves(
     n: int,
     weight: np.ndarray,
     count: np.ndarray | None,
-    at: np.ndarray,
+    ranks: np.ndarray,
 ) -> None:
+    """Sum the cells of ``n`` consecutive leaves, from ``leaf`` on, two leaves to a pass."""
     for first in range(rank, rank + n - 1, 2):
         other = next_leaf(tree, leaf, ROOT)
-        sum_pair(weight, count, first, at, tree[leaf], tree[other])
+        sum_pair(weight, count, first, ranks, tree[leaf], tree[other])
         leaf = next_leaf(tree, other, ROOT)
     if n % 2:
-        sum_one(weight, count, rank + n - 1, at, tree[leaf])
+        sum_one(weight, count, rank + n - 1, ranks, tree[leaf])
 
 
 @kernel
 def _sum_draft(
-    leaves: LeafPrior, forest: Forest, t: int, top: int, cells: Cells, place: int
+    leaves: LeafPrior, forest: Forest, t: int, top: int, cells: Cells, buffer: int
 ) -> None:
-    """The sums of the draft's leaves under ``top``. The last has what the others leave."""
+    """Store the sums of the cells in the draft's leaves below ``top``.
+
+    The branch has the same cells in the draft as in the tree. So its last leaf can usually be found
+    by subtraction, from the branch's total.
+    """
     tree, draft = forest.nodes[t], forest.nodes[-1]
     count = weight = 0.0
     leaf = first_leaf(tree, top)
@@ -219,11 +259,12 @@ def _sum_draft(
     while leaf != first:
         rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
     n = n_leaves(draft, top)
-    # Cells have double precision where sums differ hugely in size, and a difference may be noise.
-    # A mirrored leaf needs its weight to a relative accuracy, however small that is.
+    # Subtraction is unsafe in two cases. Cells are in double precision when their sums differ
+    # hugely in size, and a difference may then be mere rounding. And a mirrored leaf needs its
+    # weight to a relative accuracy, however small that weight is.
     summed = n if n > 1 and (cells.weight.itemsize == 8 or leaves.sign < 0) else n - 1
-    if summed:  # After pruning, the sums are known without a look at the rows.
-        _route_and_sum(leaves, forest, n_trees(forest), leaf, rank, summed, cells, place, True)
+    if summed:  # After pruning, the only leaf has the total, and no pass is needed.
+        _route_and_sum(leaves, forest, n_trees(forest), leaf, rank, summed, cells, buffer, True)
     for _ in range(summed):
         count, weight = count - draft[leaf].count, weight - draft[leaf].weight
         leaf = next_leaf(draft, leaf, top)
@@ -240,11 +281,13 @@ def _adopt_draft(
     uses: np.ndarray,
     cells: Cells,
     soft: SoftCells | None,
-    own: int,
+    current: int,
 ) -> None:
+    """Replace the branch at ``top`` of tree ``t`` with the draft's, and update ``uses``."""
+    # `_sum_draft` does not route a pruned draft, so its ranks are not yet known.
     if soft is None and forest.nodes[-1, top].kind == LEAF:
-        at = cells.at[own, cells.start : cells.stop]
-        route(forest, n_trees(forest), cells.bins, cells.start, 0, at)
+        ranks = cells.ranks[current, cells.start : cells.stop]
+        route(forest, n_trees(forest), cells.bins, cells.start, 0, ranks)
     tally_splits(forest.nodes[t], uses, -1)
     copy_branch(forest, n_trees(forest), t, top)
     tally_splits(forest.nodes[t], uses, 1)
@@ -260,6 +303,7 @@ def _odds(
     draft: np.ndarray,
     top: int,
 ) -> float:
+    """Return the log likelihood ratio of the draft to the tree, from their leaves' sums."""
     if signs is None:
         return branch_marginal(leaves, draft, top) - branch_marginal(leaves, tree, top)
     return ordered_odds(rng, grid, signs, leaves, tree, draft, top)
@@ -274,7 +318,11 @@ def _update_leaves(
     tree: np.ndarray,
     last: bool,
 ) -> None:
-    """Ordered leaves get a turn before each proposal too, so that a visit is its own reverse."""
+    """Update the leaves before a proposal, or, if ``last``, at the end of the visit.
+
+    Free leaves are integrated out of the proposals, so they are drawn only at the end. Ordered
+    leaves are updated before each proposal too, so that the visit is reversible.
+    """
     if signs is not None:
         update_ordered_leaves(rng, grid, signs, leaves, tree)
     elif last:

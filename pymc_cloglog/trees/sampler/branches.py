@@ -1,4 +1,9 @@
-"""The leaves of a branch, given their sums: their marginal likelihood, and draws of them."""
+"""The marginal likelihood and the draws of a hard tree's leaves, given the sums that they hold.
+
+Normal leaves are overrelaxed (Adler 1981): a new value tends to lie on the other side of the
+conditional mean from the old one, which mixes faster than an independent draw. A leaf's *score* is
+its distance from that mean, in standard deviations.
+"""
 
 import numpy as np
 
@@ -6,12 +11,13 @@ from pymc_cloglog.trees.forest import ROOT, first_leaf, next_leaf
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.leaves import LeafPrior, draw_leaf, log_marginal
 
-# The correlation of a normal leaf's score from one visit to the next.
+# This is the correlation of a normal leaf's score from one visit to the next.
 OVERRELAXATION = -0.9
 
 
 @kernel
 def branch_marginal(leaves: LeafPrior, tree: np.ndarray, top: int) -> float:
+    """Return the log likelihood of a branch's cells, with its leaves integrated out."""
     total, leaf = 0.0, first_leaf(tree, top)
     while leaf:
         total += log_marginal(leaves, tree[leaf].count, tree[leaf].weight)
@@ -21,6 +27,7 @@ def branch_marginal(leaves: LeafPrior, tree: np.ndarray, top: int) -> float:
 
 @kernel
 def draw_branch(rng: np.random.Generator, leaves: LeafPrior, tree: np.ndarray, top: int) -> None:
+    """Draw each leaf of a branch from its posterior."""
     leaf = first_leaf(tree, top)
     while leaf:
         tree[leaf].value = draw_leaf(rng, leaves, tree[leaf].count, tree[leaf].weight)
@@ -29,7 +36,7 @@ def draw_branch(rng: np.random.Generator, leaves: LeafPrior, tree: np.ndarray, t
 
 @kernel
 def whiten(leaves: LeafPrior, tree: np.ndarray, scores: np.ndarray) -> None:
-    """Write each normal leaf's distance from its conditional mean, in standard deviations."""
+    """Write the score of each normal leaf to ``scores``, from left to right."""
     rank, leaf = 0, first_leaf(tree, ROOT)
     while leaf:
         precision = leaves.rate + tree[leaf].count
@@ -39,10 +46,11 @@ def whiten(leaves: LeafPrior, tree: np.ndarray, scores: np.ndarray) -> None:
 
 @kernel
 def next_score(rng: np.random.Generator, scores: np.ndarray, k: int, n_scores: int) -> float:
-    """On the far side of the mean from the score that the tree had, if it had so many leaves.
+    """Draw a new score for leaf ``k``, by overrelaxing the old ``scores[k]``.
 
-    Scores are standard normal under any structure. So they may be kept while that changes, and a
-    visit is still its own reverse.
+    The tree had ``n_scores`` leaves before its structure changed, and any further leaf gets an
+    independent score. Scores are standard normal under any structure. So they may be kept while the
+    structure changes, and the visit is still reversible.
     """
     if k >= n_scores:
         return rng.standard_normal()
@@ -53,6 +61,7 @@ def next_score(rng: np.random.Generator, scores: np.ndarray, k: int, n_scores: i
 def overrelax_leaves(
     rng: np.random.Generator, leaves: LeafPrior, tree: np.ndarray, scores: np.ndarray, n_scores: int
 ) -> None:
+    """Give a tree new normal leaves, from the ``n_scores`` scores that `whiten` wrote."""
     rank, leaf = 0, first_leaf(tree, ROOT)
     while leaf:
         precision, score = leaves.rate + tree[leaf].count, next_score(rng, scores, rank, n_scores)

@@ -1,4 +1,8 @@
-"""The data as a forest sees them: a count and a weight for each cell."""
+"""The data as a forest sees them: a count and a weight for each cell.
+
+A cell is a row, or a pair of a row and a stage. Rows that no tree can tell apart share one cell, so
+the cost of a sweep depends on the number of distinct rows.
+"""
 
 import math
 from typing import NamedTuple
@@ -14,25 +18,30 @@ from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 
 # Empty cells pad the arrays to whole vectors, so that no pass ends in a scalar loop.
 _PADDING = 256
-# An exposure or a precision this far below the prior's says nothing.
+# An exposure or a precision is negligible if it is this small a fraction of the prior's.
 _NEGLIGIBLE = {np.float32: 1e-16, np.float64: 1e-100}
+# If a larger share of the rows is distinct, merging the others costs about as much as it saves.
+_MOST_DISTINCT = 0.9
+_LARGEST_KEY = 2**62
 
 
 class Cells(NamedTuple):
-    """Rows, or pairs of a row and a stage."""
+    """The cells' data, and scratch for the passes over them. The arrays are padded."""
 
-    bins: np.ndarray  # (columns, cells); for pairs, with one more column, the stage
-    count: np.ndarray  # type: ignore[assignment]  # (cells,) see `leaves`
-    weight: np.ndarray  # (cells,) see `leaves`; kept up to date as the trees change
-    at: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and in the draft
+    bins: np.ndarray  # (columns, cells); pairs have one more column, the stage, counted from 1
+    # (cells,) `prior.leaves` defines the counts and the weights.
+    count: np.ndarray  # type: ignore[assignment]
+    weight: np.ndarray  # (cells,) kept up to date as the trees change
+    ranks: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
     scores: np.ndarray  # (MAX_LEAVES,) scratch: the whitened leaves of the tree that is taken out
-    board: np.ndarray  # see `make_partial_sums`
-    start: int  # The cells from here up to `stop` are this thread's.
+    partial_sums: np.ndarray  # where the chunks' sums are added up: see `make_partial_sums`
+    start: int  # This thread works on the cells from `start` up to `stop`.
     stop: int
 
 
 def pad(values: np.ndarray, dtype: np.dtype | type | None = None) -> np.ndarray:
+    """Return an aligned copy, with zeros that fill the last axis to a multiple of `_PADDING`."""
     n = values.shape[-1]
     padded = aligned((*values.shape[:-1], n + -n % _PADDING), np.dtype(dtype or values.dtype))
     padded[..., :n], padded[..., n:] = values, 0
@@ -48,59 +57,73 @@ def make_cells(
     lowest_leaf: float = 0.0,
     double: bool = False,
 ) -> Cells:
-    """Join padded bins to their data, none of which is left quite empty: see `LeafKind.rise`."""
+    """Return `Cells` for the padded ``bins`` and the unpadded ``count`` and ``weight``.
+
+    They are in single precision if that is accurate enough, unless ``double`` is true.
+    ``lowest_leaf`` is the forest's lowest leaf, which bears on that. Each cell gets at least a
+    negligible exposure or precision, because `LeafKind.rise` divides by it.
+    """
     n = len(count)
     information = kind.information(leaves, (count, weight), lowest_leaf) if n else 0.0
     double = double or not _single_precision_will_do(information, n)
     dtype = np.dtype(np.float64 if double else np.float32)
     counts, weights, scratch = aligned((3, bins.shape[1]), dtype)
-    at = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
+    ranks = scratch.view(np.uint8).reshape(dtype.itemsize, -1)
     counts[:n], counts[n:], weights[:n], weights[n:] = count, 0, weight, 0
     evidence = kind.curvature((counts, weights))[:n]
     np.maximum(evidence, _NEGLIGIBLE[dtype.type] * leaves.rate, out=evidence)
     by_leaf = np.zeros(MAX_LEAVES, dtype), np.empty(MAX_LEAVES)
     return Cells(
-        bins, counts, weights, at, *by_leaf, make_partial_sums(len(counts)), 0, len(counts)
+        bins, counts, weights, ranks, *by_leaf, make_partial_sums(len(counts)), 0, len(counts)
     )
 
 
 @kernel
 def add_tree(
-    leaves: LeafPrior, tree: np.ndarray, sign: float, cells: Cells, start: int, at: np.ndarray
+    leaves: LeafPrior, tree: np.ndarray, sign: float, cells: Cells, start: int, ranks: np.ndarray
 ) -> None:
-    """Put a tree into the weights from ``start`` on, or with ``sign=-1`` take it out."""
+    """Put a tree into the weights from ``start`` on, or with ``sign=-1`` take it out.
+
+    ``ranks`` holds the leaf of each of those cells, as `route` wrote it.
+    """
     weight, count, table = cells.weight[start:], cells.count[start:], cells.table
     if leaves.normal:
-        add(weight, table, tabulate(tree, -sign, False, table), at, count)
+        add(weight, table, tabulate(tree, -sign, False, table), ranks, count)
     else:
-        multiply(weight, table, tabulate(tree, sign * leaves.sign, True, table), at)
+        multiply(weight, table, tabulate(tree, sign * leaves.sign, True, table), ranks)
 
 
 @kernel
 def select_pairs(
-    count: np.ndarray, weight: np.ndarray, factor: np.ndarray, places: np.ndarray, data: np.ndarray
+    count: np.ndarray,
+    weight: np.ndarray,
+    after: np.ndarray,
+    before: np.ndarray,
+    places: np.ndarray,
+    data: np.ndarray,
 ) -> int:
     """List the pairs of a stage and a row that hold any data, and return their number.
 
     Parameters
     ----------
     count, weight : (stages, rows) ndarray
-    factor : (rows,) ndarray
-        Multiplies each row's weights, for what the trees have changed since those were computed.
+    after, before : (rows,) ndarray
+        Each row's weights are multiplied by ``after / before``, since the trees may have changed.
     places : (2, stages * rows) ndarray
         Receives each pair's stage and row.
     data : (2, stages * rows) ndarray
         Receives each pair's count and weight.
     """
-    n = 0
+    stages, rows, counts, weights = places[0], places[1], data[0], data[1]
+    n = np.uint64(0)  # An unsigned index needs no test of its sign.
     for stage in range(len(count)):
-        for row in range(len(factor)):
-            scaled = weight[stage, row] * factor[row]
-            if scaled > 0 or count[stage, row]:
-                places[0, n], places[1, n] = stage, row
-                data[0, n], data[1, n] = count[stage, row], scaled
-                n += 1
-    return n
+        stage_count, stage_weight = count[stage], weight[stage]
+        for row in range(len(after)):
+            c, w = stage_count[row], stage_weight[row] * (after[row] / before[row])
+            # The next pair overwrites an empty one. A branch here would often be mispredicted.
+            stages[n], rows[n], counts[n], weights[n] = stage, row, c, w
+            n += np.uint64((w > 0) | (c != 0))
+    return int(np.int64(n))
 
 
 @kernel
@@ -109,29 +132,27 @@ def bin_pairs(bins: np.ndarray, stages: np.ndarray, rows: np.ndarray, out: np.nd
     for column in range(len(bins)):
         source, target = bins[column], out[column]
         for k in range(len(rows)):
-            target[k] = source[np.uint32(rows[k])]  # An unsigned index needs no test of its sign.
+            target[k] = source[np.uint32(rows[k])]
     for k in range(len(stages)):
         out[len(bins), k] = stages[k] + 1
 
 
 def _single_precision_will_do(information: float, n: int) -> bool:
-    """Whether float32, which is twice as fast, keeps log acceptance ratios right to 0.01.
+    """Return whether float32, which is twice as fast, keeps log acceptance ratios right to 0.01.
 
-    A block's sum is off by about 1e-7 of itself, blocks err independently, and the ratio's error
-    is the relative error of a sum times the leaf's information.
+    A block's sum is off by about 1e-7 of itself, and the blocks' errors are independent. The error
+    of the ratio is the relative error of a sum, times the leaf's information. ``information`` is
+    that of an average cell, of which there are ``n``.
     """
     return bool(information * math.sqrt(n * min(n, BLOCK)) < 1e5)
 
 
-# Rows that no tree can tell apart share one cell, so a table costs by its distinct rows.
-
-# With a larger share of distinct rows, adding up the others costs about what it saves.
-_MOST_DISTINCT = 0.9
-_LARGEST_KEY = 2**62
-
-
 class DistinctRows:
-    """The distinct columns of ``bins`` (columns, rows), and the way there and back."""
+    """Maps between all the rows and the distinct ones, given their ``bins`` (columns, rows).
+
+    If the rows are a, b, a, then `merge` turns their counts 1, 2, 4 into 5, 2, and `expand` turns
+    the values 7, 8 into 7, 8, 7. If few rows are repeats, all are treated as distinct.
+    """
 
     def __init__(self, bins: np.ndarray) -> None:
         self._places = _places(bins)
@@ -144,11 +165,11 @@ class DistinctRows:
         return len(self._examples)
 
     def take(self, columns: np.ndarray) -> np.ndarray:
-        """Of (columns, rows) values, those of the distinct rows."""
+        """Return the part of ``columns`` (columns, rows) that belongs to the distinct rows."""
         return columns if self._places is None else columns.take(self._examples, axis=1)
 
     def merge(self, values: np.ndarray) -> np.ndarray:
-        """Add up the rows' values, which may also have an axis of stages."""
+        """Add up ``values``, of shape (rows,) or (rows, stages), over each set of equal rows."""
         if self._places is None:
             return values
         if values.ndim == 2:
@@ -161,13 +182,18 @@ class DistinctRows:
 
 
 def _places(bins: np.ndarray) -> np.ndarray | None:
-    """Each row's place among the distinct rows, or None if too few are repeats."""
+    """Return each row's index among the distinct rows, or None if too few rows are repeats.
+
+    A row's bins are read as the digits of one integer key, which is quicker to sort than the row.
+    """
     keys, size = np.zeros(bins.shape[1], np.int64), 1
     for j, column in enumerate(bins):
         base = int(column.max(initial=0)) + 1
         keys, size = keys * base + column, size * base
+        # Renumber the keys at the end, and whenever one more column could overflow them.
         if j == len(bins) - 1 or size * (np.iinfo(bins.dtype).max + 1) > _LARGEST_KEY:
             distinct, keys = np.unique_inverse(keys)
-            if (size := len(distinct)) >= _MOST_DISTINCT * len(keys):
+            size = len(distinct)
+            if size >= _MOST_DISTINCT * len(keys):
                 return None
     return keys

@@ -23,7 +23,7 @@ from pymc_cloglog.trees.sampler.cells import (
     select_pairs,
 )
 from pymc_cloglog.trees.sampler.shifts import exchange_leaves, shift_leaves, trade_with_baseline
-from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, SoftColumns, telling_apart
+from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, SoftColumns, distinguishing_keys
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
 from pymc_cloglog.trees.sampler.sweeps import SweepState, Threads, learn_sigma, run_sweeps
 from pymc_cloglog.trees.sampler.workspace import Buffers, Workspace, make_buffers
@@ -42,18 +42,29 @@ class Proposal(NamedTuple):
 
 
 class ForestSampler:
-    """Backfitting for one forest. All its state comes from `load` and leaves by `table`.
+    """The Markov chain of one forest, for any likelihood that gives it counts and weights.
+
+    `load` starts the chain from a table of trees, and `table` writes its state to a new one. In
+    between, `sweep` updates the forest under a conjugate likelihood, or `propose` and `accept` do
+    so under any other. `prior.leaves` defines the counts and the weights.
+
+    Parameters
+    ----------
+    header : Header
+    grid : Grid
+    X : (rows, columns) ndarray
+        The encoded training rows.
+    sign : float
+        -1 if the forest is subtracted from the cells' predictor. It must then be log-gamma.
 
     Attributes
     ----------
-    values : ndarray
-        The forest at each row, or row and stage.
-    uses : ndarray
-        The number of splits on each column and on the stage, then their total.
-    sign : float
-        -1 if the cells that `sweep` is given are of minus the forest, which must be log-gamma.
+    values : (rows,) or (rows, stages) ndarray
+        The forest's present values, with its offset.
+    uses : (columns + 2,) ndarray
+        The number of splits on each column, on the stage, and in total.
     accepted, proposed : int
-        Changes of structure since `load`.
+        The numbers of changes of structure that were accepted and proposed since `load`.
     """
 
     values: np.ndarray
@@ -63,7 +74,7 @@ class ForestSampler:
         self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
         bins = bin_columns(grid, X)
-        self._rows = DistinctRows(telling_apart(grid, X, bins) if header.smooth else bins)
+        self._rows = DistinctRows(distinguishing_keys(grid, X, bins) if header.smooth else bins)
         self._bins = pad(self._rows.take(bins))
         self._soft = (
             SoftColumns(grid, self._rows.take(X.T).astype(float)) if header.smooth else None
@@ -74,13 +85,13 @@ class ForestSampler:
         self._count = self._pair_places = self._pair_bins = np.full(1, -1)
 
     def load(self, table: np.ndarray, sigma: float) -> None:
-        """Start from a table. A forest that learns its ``sigma`` takes that from there too."""
+        """Start from a table. If the forest learns its ``sigma``, the table's replaces this one."""
         header, self.forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header) or not thresholds_to_bins(self.forest, self.grid):
             raise ValueError(
-                "The initial trees are impossible under this forest's prior: their number, size, "
-                "splits or order differ. Take them from a fit with the same options, or leave "
-                "them out."
+                "The initial trees are impossible under this forest's prior. They have another "
+                "number of trees, too many nodes, a split that it does not allow, or leaves out of "
+                "order. Take them from a fit with the same options, or leave them out."
             )
         self.sigma = header.sigma or sigma
         self.header = self.header._replace(offset=header.offset)
@@ -91,10 +102,12 @@ class ForestSampler:
         self._evaluate()
 
     def table(self, rng: np.random.Generator) -> np.ndarray:
+        """Return the present forest as a table of trees."""
         header = self.header._replace(sigma=self.sigma) if self.header.sigma else self.header
         return encode_forest(header, self.forest, self.grid, rng)
 
     def leaves(self, sigma: float | None = None) -> LeafPrior:
+        """Return the leaves' prior, under this ``sigma`` or by default under the present one."""
         return self.kind.prior(sigma or self.sigma, self.header.m, self.sign)
 
     @property
@@ -105,19 +118,24 @@ class ForestSampler:
         return self.kind.sums(self.forest)
 
     def leaf_values(self) -> np.ndarray:
+        """Return the values of all the leaves, tree by tree and from left to right."""
         leaves = np.empty(self.header.m + self.uses[-1])
         exchange_leaves(self.forest, leaves, False)
         return leaves
 
     def leaf_shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """The share of each distinct row in each of the `leaf_values`, and each row's place."""
+        """Return the share of each distinct row that reaches each leaf.
+
+        The shares have shape (leaves, distinct rows), in the order of `leaf_values`. The second
+        result, of shape (rows,), gives each row's index among the distinct rows.
+        """
         shares = np.empty((self.header.m + self.uses[-1], len(self._rows)))
         scratch = self._soft.double.shares if self._soft else make_shares(np.empty((0, 0)))
         share_by_leaf(self.forest, self._bins, scratch, shares)
         return shares, self._rows.expand(np.arange(len(self._rows)))
 
     def set_leaves(self, leaves: np.ndarray, values: np.ndarray | None = None) -> None:
-        """Replace the `leaf_values`. Give the `values` that follow, if they are known."""
+        """Replace the `leaf_values`. Passing the resulting ``values`` saves computing them."""
         exchange_leaves(self.forest, leaves, True)
         if values is None:
             self._evaluate()
@@ -161,16 +179,19 @@ class ForestSampler:
         size: int,
         passes: int = 1,
     ) -> Proposal:
-        """Update a copy of ``size`` random trees, reversibly for the posterior given these cells.
+        """Update a copy of ``size`` random trees. The forest is unchanged until `accept`.
 
-        All ``passes`` take the trees in one order, whose reverse is as likely. The forest is
-        unchanged until `accept`.
+        The update is reversible for the posterior given these cells, so the caller can correct it
+        to any likelihood with one Metropolis-Hastings test: see docs/maths.md. It is reversible
+        because each tree's update is, and because all the ``passes`` take the trees in one random
+        order, whose reverse is as likely. The draw of subsets comes first or last at random, for
+        the same reason.
         """
         places, first = rng.permutation(self.header.m)[:size], np.arange(size)
         block, uses = stumps(size, self.header.words, self.header.smooth), self.uses.copy()
         copy_trees(self.forest, places, block, first)
         others = self.values - self._sum_of(block) if size < self.header.m else self.header.offset
-        # The trees outside the block keep their room in the table.
+        # Each tree outside the block takes one node of the table, besides those that `uses` counts.
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
         bins, count, weight = self._cells_for_block(rng, count, weight)
         counted = np.zeros(size, bool)
@@ -212,7 +233,10 @@ class ForestSampler:
     def trade_stages(
         self, rng: np.random.Generator, leaves: LeafPrior, baseline: np.ndarray
     ) -> np.ndarray:
-        """Take over some of each stage's baseline, and return how much."""
+        """Move level from the stages' baseline into the forest, and return how much, by stage.
+
+        `trade_with_baseline` describes ``baseline``. The caller must subtract the result from it.
+        """
         taken = np.zeros(self.stages)
         trade_with_baseline(rng, self.forest, leaves, len(self._bins), baseline, taken)
         self.values = self.values + taken
@@ -222,6 +246,7 @@ class ForestSampler:
         self.values = self._sum_of(self.forest) + self.header.offset
 
     def _sum_of(self, forest: Forest) -> np.ndarray:
+        """Return the sum of these trees at the training rows, without the offset."""
         shares = self._soft.double.shares if self._soft else None
         return self._rows.expand(
             evaluate(forest, self._bins, self.stages, shares)[: len(self._rows)]
@@ -234,6 +259,7 @@ class ForestSampler:
     def _cells(
         self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
     ) -> tuple[Cells, SoftCells | None]:
+        """Return the `Cells` of these data, and for a smooth forest their `SoftCells`."""
         soft, values = self._soft, self.leaf_values()
         lowest = float(values.min() if self.sign > 0 else -abs(values).max())
         double = bool(soft and soft.needs_double)
@@ -243,7 +269,11 @@ class ForestSampler:
     def _cells_for_block(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, or with stages either the rows' totals or the pairs, at random."""
+        """Return the bins, counts and weights for `propose`.
+
+        With stages, a coin chooses between the rows' totals and the pairs, since a fixed order of
+        the two would not be reversible.
+        """
         count, weight = self._rows.merge(count), self._rows.merge(weight)
         if not self.stages:
             return self._bins, count, weight
@@ -261,7 +291,7 @@ class ForestSampler:
         """
         count, weight = (np.require(x.T, np.float64, ["C", "W"]) for x in (count, weight))
         places, data = np.empty((2, count.size), np.int32), np.empty((2, count.size))
-        n = select_pairs(count, weight, factor, places, data)
+        n = select_pairs(count, weight, factor, np.ones(len(factor)), places, data)
         if not np.array_equal(places[:, :n], self._pair_places):
             self._pair_places = places[:, :n]
             self._pair_bins = pad(np.empty((len(self._bins) + 1, n), self._bins.dtype))
@@ -280,7 +310,7 @@ class ForestSampler:
         state, n = self._state(), len(count)
         cells, soft = self._cells(bins, state.leaves, count, weight)
         before = cells.weight[:n].copy()
-        if soft or not cells.board.size:
+        if soft or not cells.partial_sums.size:
             run_sweeps(rng, state, cells, soft, times, True)
             self._read_results(state)
         else:  # A sweep of a large table is long enough to start threads for.

@@ -1,7 +1,8 @@
 """Updates of a tree whose leaves must stay in order, and so cannot be integrated out.
 
-Conjugate draws serve as proposals. Where the data go against the order they are never in order,
-so each update also has a local form, which takes small steps from the present leaves.
+The unconstrained conjugate draws serve as proposals. Where the data go against the order, such
+draws are almost never in order. So each update also has a local form, which takes small steps from
+the present leaves. `prior.monotone` defines the order.
 """
 
 import numpy as np
@@ -14,14 +15,14 @@ from pymc_cloglog.trees.prior.monotone import bounds, in_order, log_chance_of_or
 from pymc_cloglog.trees.sampler.branches import branch_marginal, draw_branch
 from pymc_cloglog.trees.sampler.moves import LEAVES, choose
 
-# A slice starts this many of the free posterior's standard deviations wide.
+# The slice sampler's first interval is this many standard deviations of the free posterior wide.
 _SLICE_WIDTH = 6.0
 _MOST_SHRINKS = 100
 
 
 @kernel
 def _leaf_logp(leaves: LeafPrior, leaf: np.record, value: float) -> float:
-    """The prior times the likelihood of the leaf's cells."""
+    """Return the log of the prior times the likelihood of the leaf's cells, at ``value``."""
     if leaves.normal:
         return leaves.constant + value * (leaf.weight - (leaves.rate + leaf.count) * value / 2)
     curved = (leaves.rate + leaf.weight) * np.exp(value)
@@ -39,13 +40,16 @@ def _branch_logp(leaves: LeafPrior, tree: np.ndarray, top: int) -> float:
 
 @kernel
 def _spread(leaves: LeafPrior, leaf: np.record) -> float:
-    """About the standard deviation of a free leaf's posterior."""
+    """Return roughly the standard deviation of the leaf's posterior, ignoring the order."""
     return 1 / np.sqrt(leaf.count + (leaves.rate if leaves.normal else leaves.shape))
 
 
 @kernel
 def _step_logp(step: float, scale: float) -> float:
-    """A step's sign is random, and the log of its size is logistic about that of ``scale``."""
+    """Return the log density of a step of `_local_odds`.
+
+    The step's sign is random, and the log of its size is logistic about ``log(scale)``.
+    """
     return np.log(scale / 2 / (scale + abs(step)) ** 2)
 
 
@@ -53,7 +57,11 @@ def _step_logp(step: float, scale: float) -> float:
 def _local_odds(
     rng: np.random.Generator, leaves: LeafPrior, tree: np.ndarray, draft: np.ndarray, top: int
 ) -> float:
-    """Leaves keep their values. Of two children, one has the parent's and one is a step away."""
+    """Give the draft values near the tree's, and return their log acceptance ratio.
+
+    When a leaf is split, one child keeps its value and the other is a random step away. When a twig
+    is pruned, it takes the value of one child. Under any other move, the leaves keep their values.
+    """
     kept, odds = 2 * top + (rng.random() < 0.5), 0.0
     if tree[top].kind == LEAF:
         scale = _spread(leaves, tree[top])
@@ -76,7 +84,11 @@ def ordered_odds(
     draft: np.ndarray,
     top: int,
 ) -> float:
-    """Give the draft values. Return their part, and the data's, in the log acceptance ratio."""
+    """Propose values for the draft's leaves. Return the log acceptance ratio of those and the data.
+
+    The values come from the conjugate posterior or, half of the time if either tree has an order,
+    from `_local_odds`. The result is minus infinity if they are out of order.
+    """
     leaf = first_leaf(draft, ROOT)
     while leaf:
         draft[leaf].value = tree[leaf].value
@@ -94,6 +106,7 @@ def ordered_odds(
 def _slice(
     rng: np.random.Generator, leaves: LeafPrior, leaf: np.record, lower: float, upper: float
 ) -> None:
+    """Update a leaf between ``lower`` and ``upper`` by slice sampling (Neal 2003)."""
     level = _leaf_logp(leaves, leaf, leaf.value) - rng.standard_exponential()
     width = _SLICE_WIDTH * _spread(leaves, leaf)
     left = leaf.value - width * rng.random()
@@ -110,7 +123,7 @@ def _slice(
 def update_ordered_leaves(
     rng: np.random.Generator, grid: Grid, signs: np.ndarray, leaves: LeafPrior, tree: np.ndarray
 ) -> None:
-    """Update leaves chosen at random, which is reversible, each between its `bounds`."""
+    """Update leaves within their `bounds`, choosing them at random so that this is reversible."""
     if log_chance_of_order(grid, signs, tree) == 0:
         draw_branch(rng, leaves, tree, ROOT)
         return
@@ -118,7 +131,9 @@ def update_ordered_leaves(
         node, _ = choose(rng, tree, LEAVES)
         lower, upper = bounds(grid, signs, tree, node)
         value = draw_leaf(rng, leaves, tree[node].count, tree[node].weight)
-        if value < lower or value > upper:  # The chance of this ignores the leaf's own value.
+        # The chance of falling back on the slice sampler does not depend on the leaf's present
+        # value, so the mixture of the two updates is still exact.
+        if value < lower or value > upper:
             _slice(rng, leaves, tree[node], lower, upper)
         else:
             tree[node].value = value

@@ -1,8 +1,12 @@
-"""Proposals for a tree's structure.
+"""Metropolis-Hastings proposals for the structure of a tree.
 
-Each move edits the draft, which starts as a copy of the tree. It returns the top node of the
-branch that it changed (0 if it found nothing to do) and the log of the prior ratio times the
-proposal ratio. New rules come from the prior, so their probabilities cancel.
+Grow, prune, change and swap are the moves of Chipman, George and McCulloch (1998). A nudge is a
+small change to one rule.
+
+Each move edits the draft, which starts as a copy of the tree. It returns the top node of the branch
+that it changed, or 0 if it could do nothing. It also returns the log of the prior ratio times the
+proposal ratio, to which `backfit` adds the likelihood's part. New rules are drawn from the prior,
+so their probabilities cancel in that ratio.
 """
 
 import numpy as np
@@ -25,13 +29,14 @@ from pymc_cloglog.trees.prior.rules import (
     cut_logp,
     draw_column,
     draw_rule,
-    has_room_for,
+    has_capacity_for,
     n_cuts,
     set_cut,
     set_gate,
 )
 
-# What a move can act on. A twig is a split whose children are both leaves.
+# These are the groups of nodes that a move can choose from. A twig is a split whose children are
+# both leaves. An inner split is any split but the root.
 LEAVES, SPLITS, TWIGS, INNER = range(4)
 
 
@@ -55,7 +60,7 @@ def _size(tree: np.ndarray, group: int) -> int:
 
 @kernel
 def choose(rng: np.random.Generator, tree: np.ndarray, group: int) -> tuple[int, int]:
-    """A uniform member of the group, or 0 if it is empty, and the size of the group."""
+    """Return a random node of the group, or 0 if it is empty, and the size of the group."""
     size = _size(tree, group)
     skip, node = below(rng, size), ROOT
     while node:
@@ -68,7 +73,7 @@ def choose(rng: np.random.Generator, tree: np.ndarray, group: int) -> tuple[int,
 
 @kernel
 def _split_odds(grid: Grid, node: int) -> float:
-    """The prior odds of a twig at ``node`` against a leaf."""
+    """Return the prior odds that ``node`` is a twig rather than a leaf."""
     here, under = grid.split_probability[depth(node)], grid.split_probability[depth(node) + 1]
     return here * (1 - under) ** 2 / (1 - here)
 
@@ -77,13 +82,14 @@ def _split_odds(grid: Grid, node: int) -> float:
 def _grow(
     rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
 ) -> tuple[int, float]:
+    """Split a leaf in two, if the table of trees has the capacity."""
     draft = forest.nodes[-1]
     node, n_leaves = choose(rng, draft, LEAVES)
     odds = _split_odds(grid, node)
     if odds == 0 or n_trees(forest) + 2 * (uses[-1] + 1) > grid.max_nodes:
         return 0, 0.0
     column = draw_column(rng, grid, uses)
-    if not has_room_for(grid, uses, column):
+    if not has_capacity_for(grid, uses, column):
         return 0, 0.0
     draw_rule(rng, grid, column, forest, n_trees(forest), node)
     draft[2 * node].kind = draft[2 * node + 1].kind = LEAF
@@ -92,6 +98,7 @@ def _grow(
 
 @kernel
 def _prune(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, float]:
+    """Turn a twig into a leaf. This is the reverse of `_grow`."""
     draft = forest.nodes[-1]
     node, n_twigs = choose(rng, draft, TWIGS)
     if not node:
@@ -104,15 +111,16 @@ def _prune(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, f
 def _change(
     rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
 ) -> tuple[int, float]:
-    """Replace a rule anywhere in the tree."""
+    """Redraw the rule of any split from the prior."""
     node, _ = choose(rng, forest.nodes[-1], SPLITS)
     if node:
         old = forest.nodes[-1, node].column
-        uses[old] -= 1  # The urn holds the *other* splits.
+        uses[old] -= 1  # The new column is drawn given the other splits, so leave this one out.
         uses[-1] -= 1
         column = draw_column(rng, grid, uses)
         draw_rule(rng, grid, column, forest, n_trees(forest), node)
-        node *= has_room_for(grid, uses, column)
+        if not has_capacity_for(grid, uses, column):
+            node = 0
         uses[old] += 1
         uses[-1] += 1
     return node, 0.0
@@ -120,7 +128,7 @@ def _change(
 
 @kernel
 def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, float]:
-    """Move a cut a little, or its width, or one level to the other side."""
+    """Move a split's cut a little, or change its width, or move one level to the other side."""
     node, _ = choose(rng, forest.nodes[-1], SPLITS)
     if not node:
         return 0, 0.0
@@ -131,7 +139,7 @@ def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, f
         return node, 0.0
     if grid.soft[rule.column] and rng.random() < 1 / 3:
         return _nudge_width(rng, grid, rule, node)
-    # Steps on every scale, since nobody knows how tightly the data hold this cut.
+    # The size of the step is log-uniform, since we do not know how closely the data fix this cut.
     old, n = int(rule.threshold) - 1, n_cuts(grid, rule.column)
     least = 1 + grid.widths[rule.softness] // 16
     step = int(least * max(n / 4 / least, 1) ** rng.random())
@@ -146,6 +154,7 @@ def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, f
 def _nudge_width(
     rng: np.random.Generator, grid: Grid, rule: np.record, node: int
 ) -> tuple[int, float]:
+    """Give a soft split the next wider or the next narrower width."""
     old, chances = rule.softness, grid.width_chances[rule.column]
     new = old + (1 if rng.random() < 0.5 else -1)
     if not 0 <= new < len(chances):
@@ -161,7 +170,7 @@ def _swap(rng: np.random.Generator, forest: Forest) -> tuple[int, float]:
     node, _ = choose(rng, forest.nodes[-1], INNER)
     if node:
         t = n_trees(forest)
-        copy_node(forest, t, node, t, 0)  # No tree has a node 0.
+        copy_node(forest, t, node, t, 0)  # There is no node 0, so it can hold a rule meanwhile.
         copy_node(forest, t, node // 2, t, node)
         copy_node(forest, t, 0, t, node // 2)
     return node // 2, 0.0
@@ -171,7 +180,7 @@ def _swap(rng: np.random.Generator, forest: Forest) -> tuple[int, float]:
 def propose(
     rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
 ) -> tuple[int, float]:
-    """Make one move, chosen at random. Growing and pruning must be equally likely."""
+    """Make one move, chosen at random. The ratios assume that grow and prune are equally likely."""
     u = rng.random()
     if u < 0.17:
         return _grow(rng, grid, forest, uses)

@@ -1,7 +1,8 @@
-"""Where the sums over the chunks of a large table meet, from one thread or from several.
+"""The sums over the chunks of a large table, which one thread or several may compute.
 
-Each chunk's sums are posted, and then added up in the chunks' order. So the totals are the same to
-the last bit however the chunks were shared out.
+A thread posts each of its chunks' sums to a shared array. Every thread then adds up all the chunks,
+in their order. So the totals are the same to the last bit, however the chunks were shared out. One
+such round of posting and collecting is a *turn*.
 """
 
 import os
@@ -17,36 +18,43 @@ from pymc_cloglog.trees.forest import MAX_LEAVES, ROOT, next_leaf
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import BLOCK, aligned
 
-# A chunk stays in the processor's cache through all the passes of one step.
+# A chunk of this many cells stays in the processor's cache through all the passes of one turn.
 CHUNK = 2 * BLOCK
+# A table of at most this many cells is not divided into chunks.
 _LARGEST_WHOLE = 4 * CHUNK
+# Threads need a way to give up their core while they wait, which not every system has.
 CAN_WAIT = hasattr(os, "sched_yield")
+# A waiting thread checks this many times before it starts to give up its core.
 _SPINS = 20_000
 
 
 def make_partial_sums(n_cells: int) -> np.ndarray:
-    """Of shape (2, chunks, entries), or without chunks for a table that is taken whole.
+    """Return the shared array, of shape (2, chunks, entries). A small table has no chunks.
 
-    A chunk's first entry numbers the turn, and the others are pairs of a count and a weight. Turns
-    alternate between the two halves, since a thread can be one turn ahead of another.
+    A chunk's entries are the number of the turn, and then a count and a weight for each leaf. Turns
+    alternate between the two halves of the array, because a thread can be one turn ahead of
+    another.
     """
     chunks = -(-n_cells // CHUNK) if n_cells > _LARGEST_WHOLE else 0
     if not chunks:
         return np.empty((2, 0, 0))
-    board = aligned((2, chunks, 2 * MAX_LEAVES + 8), np.dtype(float))
-    board[..., 0] = 0
-    return board
+    partial_sums = aligned((2, chunks, 2 * MAX_LEAVES + 8), np.dtype(float))
+    partial_sums[..., 0] = 0
+    return partial_sums
 
 
 @kernel
-def next_turn(board: np.ndarray, own_chunk: int) -> int:
-    return int(max(board[0, own_chunk, 0], board[1, own_chunk, 0])) + 1
+def next_turn(partial_sums: np.ndarray, own_chunk: int) -> int:
+    """Return the number of the next turn, from one of the calling thread's own chunks."""
+    return int(max(partial_sums[0, own_chunk, 0], partial_sums[1, own_chunk, 0])) + 1
 
 
 @kernel
-def post(board: np.ndarray, turn: int, chunk: int, tree: np.ndarray, leaf: int, n: int) -> None:
-    """The sums of ``n`` leaves, from ``leaf`` on."""
-    entries = board[turn % 2, chunk]
+def post(
+    partial_sums: np.ndarray, turn: int, chunk: int, tree: np.ndarray, leaf: int, n: int
+) -> None:
+    """Post one chunk's sums, which the ``n`` leaves from ``leaf`` on are holding."""
+    entries = partial_sums[turn % 2, chunk]
     for k in range(n):
         entries[2 * k + 1], entries[2 * k + 2] = tree[leaf].count, tree[leaf].weight
         leaf = next_leaf(tree, leaf, ROOT)
@@ -55,11 +63,14 @@ def post(board: np.ndarray, turn: int, chunk: int, tree: np.ndarray, leaf: int, 
 
 @kernel
 def collect(
-    board: np.ndarray, turn: int, tree: np.ndarray, first: int, n: int, counts: bool
+    partial_sums: np.ndarray, turn: int, tree: np.ndarray, first: int, n: int, counts: bool
 ) -> None:
-    """Give those leaves their totals, as soon as every chunk has been posted."""
-    for chunk in range(board.shape[1]):
-        entries, leaf, spins = board[turn % 2, chunk], first, 0
+    """Wait for every chunk's sums, and store the totals in the ``n`` leaves from ``first`` on.
+
+    If ``counts`` is false, only the weights are stored.
+    """
+    for chunk in range(partial_sums.shape[1]):
+        entries, leaf, spins = partial_sums[turn % 2, chunk], first, 0
         while _published(entries) != turn:
             spins += 1
             if spins > _SPINS:  # The other thread has probably lost its core.
@@ -73,7 +84,7 @@ def collect(
 
 @intrinsic
 def _publish(_: Any, entries: Any, turn: Any) -> Any:
-    """``entries[0] = turn``, which no other thread sees before the rest of the entries."""
+    """Set ``entries[0] = turn``, so that a thread that sees it also sees the other entries."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> None:
         first = context.make_array(entries)(context, builder, values[0]).data
@@ -84,6 +95,8 @@ def _publish(_: Any, entries: Any, turn: Any) -> Any:
 
 @intrinsic
 def _published(_: Any, entries: Any) -> Any:
+    """Read ``entries[0]`` atomically, as the counterpart of `_publish`."""
+
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
         first = context.make_array(entries)(context, builder, values[0]).data
         return builder.load_atomic(first, "acquire", 8)

@@ -1,7 +1,7 @@
 """A move that multiplies a smooth forest, about its mean, and its learned ``sigma`` by one factor.
 
-Hundreds of leaves hold ``sigma`` to a few percent. Under a weak signal the data hold the two
-together far more loosely.
+Given hundreds of leaves, ``sigma`` can move by only a few percent. If the signal is weak, the data
+allow the leaves and ``sigma`` to move much further together.
 """
 
 import math
@@ -13,7 +13,8 @@ from pymc_cloglog.trees.prior.kinds import log_sigma_logp
 from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
 from pymc_cloglog.trees.sampler.forest_sampler import ForestSampler
 
-# Steps are taken on every scale between these, so nothing needs tuning.
+# The scale of a step is log-uniform, from `_LARGEST_STEP` down to `_RANGE_OF_STEPS` times less, so
+# nothing needs tuning.
 _LARGEST_STEP, _RANGE_OF_STEPS = 0.5, 20.0
 
 
@@ -27,16 +28,21 @@ def rescale(
     logp_at: Callable[[np.ndarray], float],
     logp: float,
 ) -> float:
-    """``logp_at`` is the log likelihood of the values, and now ``logp``. Return it afterwards."""
+    """Make one Metropolis-Hastings step, and return the log likelihood after it.
+
+    ``logp_at`` gives the log likelihood of any values of the forest, and ``logp`` is that of the
+    present ones.
+    """
     header, leaves, values = sampler.header, sampler.leaf_values(), sampler.values
     step = _LARGEST_STEP / _RANGE_OF_STEPS ** rng.random() * rng.standard_normal()
     factor, mean = math.exp(step), values.mean()
-    # A row's shares of a tree's leaves add up to 1, so the mean stays: one direction is not scaled.
+    # A row's shares of a tree's leaves add up to 1, so scaling the leaves about this centre keeps
+    # the forest's mean. One direction is thus not scaled, and the Jacobian is the factor to the
+    # power of one less than the number of leaves.
     centre = (mean - header.offset) / header.m
     new_leaves, new_values = centre + factor * (leaves - centre), mean + factor * (values - mean)
-    odds = _prior(sampler, new_leaves, factor * sampler.sigma) - _prior(
-        sampler, leaves, sampler.sigma
-    )
+    new_prior = _prior(sampler, new_leaves, factor * sampler.sigma)
+    odds = new_prior - _prior(sampler, leaves, sampler.sigma)
     new_logp = logp_at(new_values)
     if not rng.standard_exponential() > logp - new_logp - odds - (len(leaves) - 1) * step:
         return logp
@@ -46,6 +52,7 @@ def rescale(
 
 
 def _prior(sampler: ForestSampler, leaves: np.ndarray, sigma: float) -> float:
+    """Return the log prior density of the normal ``leaves`` and of ``log(sigma)``."""
     sums = LeafSums(float(len(leaves)), leaves.sum(), leaves @ leaves)
     scale = log_sigma_logp(math.log(sigma), sampler.header.sigma)
     return leaves_logp(sampler.leaves(sigma), sums) + scale

@@ -1,4 +1,4 @@
-"""Moves of the leaves along directions that the likelihood cannot see."""
+"""Direct changes to the leaves' values, and moves that leave the likelihood unchanged."""
 
 import numpy as np
 
@@ -24,30 +24,32 @@ def shift_leaves(forest: Forest, shift: float) -> None:
 
 @kernel
 def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) -> None:
-    """Raise each tree and lower another as much, by a Metropolis step.
+    """Raise each tree and lower a random other one by as much, in a Metropolis step.
 
-    Given the others, the data hold a tree's level tightly. The levels would then take thousands
-    of sweeps to spread out under their prior, and a learned ``sigma`` would wait for them.
+    The forest's sum stays the same, so only the leaves' prior decides. Backfitting barely moves a
+    tree's level, because the data fix it given the other trees. Without this move, the levels would
+    take thousands of sweeps to spread out under their prior, and a learned ``sigma`` would mix as
+    slowly.
     """
     m = n_trees(forest)
     for t in range(m if m > 1 else 0):
-        one, other = forest.nodes[t], forest.nodes[(t + 1 + below(rng, m - 1)) % m]
-        up, down = branch_sums(one, ROOT, leaves.normal), branch_sums(other, ROOT, leaves.normal)
+        tree, other = forest.nodes[t], forest.nodes[(t + 1 + below(rng, m - 1)) % m]
+        up, down = branch_sums(tree, ROOT, leaves.normal), branch_sums(other, ROOT, leaves.normal)
         n, z = up.n + down.n, rng.standard_normal()
-        if leaves.normal:  # The step is then a Gibbs draw.
+        if leaves.normal:  # For normal leaves this is a Gibbs draw, and is always accepted.
             shift, loss = (down.total - up.total) / n + z / np.sqrt(n * leaves.rate), -1.0
         else:
             shift = 2 * z / np.sqrt(n * leaves.shape)
             growth = up.curved * np.expm1(shift) + down.curved * np.expm1(-shift)
             loss = leaves.rate * growth - leaves.shape * (up.n - down.n) * shift
         if rng.standard_exponential() > loss:
-            _shift_branch(one, ROOT, shift)
+            _shift_branch(tree, ROOT, shift)
             _shift_branch(other, ROOT, -shift)
 
 
 @kernel
 def exchange_leaves(forest: Forest, values: np.ndarray, write: bool) -> None:
-    """Read every leaf's value into ``values``, or ``write`` them from there."""
+    """Copy every leaf's value to ``values``, or, if ``write`` is true, from ``values``."""
     i = 0
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
@@ -62,7 +64,10 @@ def exchange_leaves(forest: Forest, values: np.ndarray, write: bool) -> None:
 
 @kernel
 def _stages_of(tree: np.ndarray, node: int, stage_column: int, stages: int) -> tuple[int, int]:
-    """The range of stages that reach ``node``; empty unless all rules above are on the stage."""
+    """Return the range of stages that reach ``node``, if every split above it is on the stage.
+
+    Otherwise return an empty range.
+    """
     first, stop = 0, stages
     while node > ROOT:
         rule = tree[node // 2]
@@ -85,11 +90,14 @@ def trade_with_baseline(
     baseline: np.ndarray,
     taken: np.ndarray,
 ) -> None:
-    """Raise each branch that is just a range of stages, and lower those stages' baseline.
+    """Raise each branch that is only a range of stages, and lower those stages' baseline to match.
 
-    ``baseline`` has rows ``shape`` and ``rate * exp(gamma)`` of a log-gamma prior. The shift is
-    proposed from the leaves' own prior, so the baseline's prior alone accepts it. ``taken``
-    gathers what must be subtracted from each ``gamma``.
+    The likelihood is unchanged. The shift is drawn from the leaves' own prior, so the baseline's
+    prior alone decides whether it is accepted.
+
+    ``baseline`` has shape (2, stages). For a baseline ``gamma`` with a log-gamma prior, its rows
+    are the prior's ``shape`` and ``rate * exp(gamma)``. ``taken`` (stages,) accumulates what the
+    caller must subtract from ``gamma``.
     """
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]

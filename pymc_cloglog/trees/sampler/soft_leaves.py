@@ -1,6 +1,11 @@
-"""A soft tree's leaves, which are jointly normal given the rest. See docs/maths.md.
+"""The leaves of a soft tree, which are jointly normal given the rest of the model.
 
-They are handled as the factors of the tree's terms, which `trees.soft` describes.
+A row may reach several leaves, so they are not independent, and a tree is a small linear regression
+(Linero and Yang 2018). Its regressors are the shares of the tree's terms, and its coefficients are
+their factors. `trees.soft` describes the terms, and docs/maths.md has the formulas.
+
+`take_out`, `draft_odds` and `overrelax` are the three steps of a visit in `backfit`. `SoftColumns`
+prepares the rows for them.
 """
 
 from functools import cached_property
@@ -17,25 +22,34 @@ from pymc_cloglog.trees.sampler.cells import Cells, pad
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, make_shares, spread, step
 
 _VECTOR, _MATRIX = (MAX_LEAVES,), (MAX_LEAVES, MAX_LEAVES + 1)
+# The sums and the posterior of one tree's terms:
+#
+# n             The number of terms, which is the number of leaves.
+# log_marginal  The log likelihood, with the factors integrated out.
+# nodes         Each term's node: the root, and then each split's right child, in preorder.
+# pull          For each term, the sum over the cells of share * weight.
+# gram          For two terms, the sum of share * share * count. Only the lower half is filled.
+# cholesky      The lower Cholesky factor L of the factors' posterior precision.
+# mean          The whitened posterior mean, which solves L @ mean = pull.
 TERMS = np.dtype(
     [
         ("n", np.int64),
         ("log_marginal", np.float64),
-        ("nodes", np.int64, _VECTOR),  # the root, then each split's right child in preorder
-        ("pull", np.float64, _VECTOR),  # the sum of share times weight
-        ("gram", np.float64, _MATRIX),  # the sum of share times share times count; the lower half
-        ("root", np.float64, _MATRIX),  # the Cholesky factor of the posterior precision
-        ("mean", np.float64, _VECTOR),  # the posterior mean, whitened by that
+        ("nodes", np.int64, _VECTOR),
+        ("pull", np.float64, _VECTOR),
+        ("gram", np.float64, _MATRIX),
+        ("cholesky", np.float64, _MATRIX),
+        ("mean", np.float64, _VECTOR),
     ]
 )
 
 
 class SoftCells(NamedTuple):
-    """What a smooth forest needs beside its `Cells`."""
+    """What a smooth forest needs in addition to its `Cells`."""
 
     shares: Shares
-    terms: np.ndarray  # (2,) of TERMS, for the tree and for the draft
-    total_count: float = 0.0
+    terms: np.ndarray  # (2,) of TERMS: one for the tree, and one for the draft
+    total_count: float = 0.0  # the sum of the cells' counts
 
 
 def make_soft_cells(values: np.ndarray, origins: np.ndarray) -> SoftCells:
@@ -44,8 +58,9 @@ def make_soft_cells(values: np.ndarray, origins: np.ndarray) -> SoftCells:
 
 @kernel
 def _list_terms(tree: np.ndarray, top: int, terms: Any) -> int:
-    """Return the place of the first term below ``top``."""
-    terms.nodes[0], terms.n, first, node = ROOT, 1, 0, ROOT
+    """Fill ``terms.nodes`` and ``terms.n``. Return the index of the first term below ``top``."""
+    terms.nodes[0], terms.n = ROOT, 1
+    first, node = 0, ROOT
     while node:
         first = terms.n if node == top else first
         if tree[node].kind != LEAF:
@@ -64,7 +79,8 @@ def _total(x: np.ndarray) -> Any:
 
 
 @kernel
-def _own_sums(share: np.ndarray, count: np.ndarray, weight: np.ndarray) -> tuple[Any, Any, Any]:
+def _sums_of_term(share: np.ndarray, count: np.ndarray, weight: np.ndarray) -> tuple[Any, Any, Any]:
+    """Return the sums of ``share * count``, ``share**2 * count`` and ``share * weight``."""
     total = squares = pull = share.dtype.type(0)
     for i in range(len(share)):
         counted = share[i] * count[i]
@@ -74,7 +90,7 @@ def _own_sums(share: np.ndarray, count: np.ndarray, weight: np.ndarray) -> tuple
 
 
 @kernel
-def _shared_sum(share: np.ndarray, other: np.ndarray, count: np.ndarray) -> Any:
+def _cross_sum(share: np.ndarray, other: np.ndarray, count: np.ndarray) -> Any:
     total = share.dtype.type(0)
     for i in range(len(share)):
         total += share[i] * other[i] * count[i]
@@ -83,22 +99,26 @@ def _shared_sum(share: np.ndarray, other: np.ndarray, count: np.ndarray) -> Any:
 
 @kernel
 def _add_block(terms: Any, first: int, stop: int, cells: Cells, shares: Shares, start: int) -> None:
-    """Add a block of rows to the sums that involve the terms from ``first`` to ``stop``."""
+    """Add the block of rows at ``start`` to the sums of the terms from ``first`` to ``stop``.
+
+    The rows' shares must be in ``shares`` already. The root's term must not be in the range.
+    """
     count, weight = cells.count[start : start + SOFT_BLOCK], cells.weight[start:]
     for k in range(first, stop):
         share = shares.by_node[terms.nodes[k], : len(count)]
-        total, squares, pull = _own_sums(share, count, weight)
+        total, squares, pull = _sums_of_term(share, count, weight)
         terms.pull[k] += pull
         terms.gram[k, k] += squares
         terms.gram[k, 0] += total
         for j in range(1, terms.n):
             if j < k or j >= stop:
-                total = _shared_sum(share, shares.by_node[terms.nodes[j]], count)
+                total = _cross_sum(share, shares.by_node[terms.nodes[j]], count)
                 terms.gram[max(j, k), min(j, k)] += total
 
 
 @kernel
 def _is_below(node: int, top: int) -> bool:
+    """Return whether ``node`` is in the branch at ``top``, which includes ``top`` itself."""
     while node > top:
         node >>= 1
     return node == top
@@ -106,26 +126,34 @@ def _is_below(node: int, top: int) -> bool:
 
 @kernel
 def _integrate(leaves: LeafPrior, tree: np.ndarray, terms: Any) -> None:
-    """From the sums, the factors' posterior and the tree's marginal likelihood.
+    """Compute the factors' posterior and the tree's marginal likelihood, from ``terms``.
 
-    A leaf is the sum of the factors above it. So two factors' prior precision is that of a leaf,
-    times the number of leaves below both.
+    A leaf is the sum of the factors at and above it. So the entry of the prior precision for two
+    factors is a leaf's precision, times the number of leaves below both. With leaves at the nodes
+    2, 6 and 7, the terms are at 1, 3 and 7, and those numbers are ::
+
+        3 2 1
+        2 2 1
+        1 1 1
+
+    The loop adds this prior to ``gram``, and finds the Cholesky factor of the sum, row by row.
     """
-    root, mean, squares, determinant = terms.root, terms.mean, 0.0, 0.0
+    cholesky, mean = terms.cholesky, terms.mean
+    squares = determinant = 0.0
     for k in range(terms.n):
         prior, rest = leaves.rate * n_leaves(tree, terms.nodes[k]), terms.pull[k]
         for j in range(k + 1):
             entry = terms.gram[k, j] + prior * _is_below(terms.nodes[k], terms.nodes[j])
             for i in range(j):
-                entry -= root[k, i] * root[j, i]
+                entry -= cholesky[k, i] * cholesky[j, i]
             if j < k:
-                root[k, j] = entry / root[j, j]
-                rest -= root[k, j] * mean[j]
-            else:  # Only rounding could take it lower.
+                cholesky[k, j] = entry / cholesky[j, j]
+                rest -= cholesky[k, j] * mean[j]
+            else:  # Only rounding could take a diagonal entry below this bound.
                 entry = max(entry, leaves.rate / MAX_LEAVES)
-                root[k, k] = np.sqrt(entry)
+                cholesky[k, k] = np.sqrt(entry)
                 determinant += np.log(entry / leaves.rate)
-        mean[k] = rest / root[k, k]
+        mean[k] = rest / cholesky[k, k]
         squares += mean[k] ** 2
     terms.log_marginal = (squares - determinant) / 2
 
@@ -134,7 +162,10 @@ def _integrate(leaves: LeafPrior, tree: np.ndarray, terms: Any) -> None:
 def take_out(
     leaves: LeafPrior, forest: Forest, t: int, cells: Cells, soft: SoftCells, terms: Any
 ) -> int:
-    """Take a tree out of the cells' weights, and whiten its factors. Return how many those are."""
+    """Take tree ``t`` out of the weights, and fill ``terms``. Return the number of terms.
+
+    The tree's factors, whitened by their posterior, are left in ``cells.scores`` for `overrelax`.
+    """
     tree = forest.nodes[t]
     _list_terms(tree, ROOT, terms)
     for k in range(terms.n):
@@ -150,7 +181,7 @@ def take_out(
     for k in range(terms.n):
         factor, cells.scores[k] = step(tree, terms.nodes[k]), -terms.mean[k]
         for j in range(k + 1):
-            cells.scores[j] += terms.root[k, j] * factor
+            cells.scores[j] += terms.cholesky[k, j] * factor
     return terms.n
 
 
@@ -158,6 +189,7 @@ def take_out(
 def _add_to_block(
     forest: Forest, t: int, sign: float, cells: Cells, shares: Shares, start: int
 ) -> None:
+    """Add ``sign * tree * count`` to one block's weights. A sign of 1 takes the tree out."""
     weight = cells.weight[start : start + SOFT_BLOCK]
     spread(forest, t, cells.bins, shares, start, len(weight))
     add_spread(weight, forest.nodes[t], sign, shares, cells.count[start:])
@@ -174,9 +206,14 @@ def add_soft_tree(forest: Forest, t: int, sign: float, cells: Cells, shares: Sha
 def draft_odds(
     leaves: LeafPrior, forest: Forest, top: int, cells: Cells, shares: Shares, old: Any, new: Any
 ) -> float:
-    """The draft's log marginal likelihood, less the tree's. Only terms below ``top`` are summed."""
+    """Return the draft's log marginal likelihood, less the tree's.
+
+    ``old`` holds the tree's terms, and ``new`` receives the draft's. Only the sums that involve a
+    term below ``top`` need a pass over the rows. The others are copied.
+    """
     spare = len(forest.nodes) - 1
     first = _list_terms(forest.nodes[spare], top, new)
+    # The draft's new terms run from `first` to `stop`. Later ones were `moved` places further on.
     stop, moved = first + n_leaves(forest.nodes[spare], top) - 1, old.n - new.n
     for k in range(new.n):
         is_new, was = first <= k < stop, k + moved * (k >= stop)
@@ -195,14 +232,18 @@ def draft_odds(
 def overrelax(
     rng: np.random.Generator, tree: np.ndarray, terms: Any, scores: np.ndarray, n_scores: int
 ) -> None:
-    """Give the tree new leaves, from the ``scores`` of the factors that were taken out."""
+    """Give the tree new leaves, by overrelaxing the ``n_scores`` scores that `take_out` left.
+
+    The new scores are turned into factors by back substitution, and the factors into leaves.
+    ``scores`` is overwritten.
+    """
     factors = scores
     for k in range(terms.n):
         factors[k] = terms.mean[k] + next_score(rng, scores, k, n_scores)
     for k in range(terms.n - 1, -1, -1):
-        factors[k] /= terms.root[k, k]
+        factors[k] /= terms.cholesky[k, k]
         for j in range(k):
-            factors[j] -= terms.root[k, j] * factors[k]
+            factors[j] -= terms.cholesky[k, j] * factors[k]
     node = ROOT
     while node:
         if tree[node].kind == LEAF:
@@ -212,19 +253,23 @@ def overrelax(
         node = next_node(tree, node, ROOT)
 
 
-# The rows of a smooth forest, in each precision that its sampler needs.
-
-# Single precision will do while no cut is more than so many narrowest widths from the origin.
+# Single precision is enough if no cut is further from its column's origin than this many times the
+# width of its narrowest gate.
 _MOST_WIDTHS = 1e3
 
 
 class SoftColumns:
-    """``columns`` has shape (columns, rows).
+    """The values that soft splits read, in single and in double precision.
+
+    ``columns`` has shape (columns, rows). In single precision, each column is centred on its
+    median.
 
     Attributes
     ----------
     double : SoftCells
+        The values in double precision.
     needs_double : bool
+        Whether single precision is too coarse for the narrowest gates of some column.
     """
 
     def __init__(self, grid: Grid, columns: np.ndarray) -> None:
@@ -245,12 +290,17 @@ class SoftColumns:
         return make_soft_cells(pad(values, np.float32), self._origins)
 
     def beside(self, cells: Cells) -> SoftCells:
-        own = self._single if cells.count.dtype == np.float32 else self.double
-        return own._replace(total_count=float(cells.count.sum(dtype=float)))
+        """Return the `SoftCells` that go with these cells, in the same precision."""
+        soft = self._single if cells.count.dtype == np.float32 else self.double
+        return soft._replace(total_count=float(cells.count.sum(dtype=float)))
 
 
-def telling_apart(grid: Grid, X: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """As ``bins``, but with ranks where a soft split tells any two values apart."""
+def distinguishing_keys(grid: Grid, X: np.ndarray, bins: np.ndarray) -> np.ndarray:
+    """Return keys (columns, rows) that are equal only for rows that no split can tell apart.
+
+    They are the ``bins``, except that a soft split tells any two values apart, so its column gets
+    the ranks of its values in ``X`` (rows, columns).
+    """
     keys = bins.astype(np.uint32)
     for j in np.flatnonzero(grid.soft):
         keys[j] = np.unique(X[:, j], return_inverse=True)[1]

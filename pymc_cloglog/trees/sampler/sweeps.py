@@ -102,7 +102,7 @@ class Threads:
 
     def count(self, cells: Cells) -> int:
         """Return the number of threads that these cells can keep busy."""
-        return max(min(self.most, cells.board.shape[1] // _FEWEST_CHUNKS), 1)
+        return max(min(self.most, cells.partial_sums.shape[1] // _FEWEST_CHUNKS), 1)
 
     def backfit(
         self, rng: np.random.Generator, state: SweepState, cells: Cells, soft: SoftCells | None
@@ -142,7 +142,7 @@ def shared_backfit(
     """
     # The threads share the grid, which is large and is only read.
     copies = [deepcopy((rng, state), {id(state.grid): state.grid}) for _ in range(1, n_threads)]
-    ends = CHUNK * (np.arange(n_threads + 1) * cells.board.shape[1] // n_threads)
+    ends = CHUNK * (np.arange(n_threads + 1) * cells.partial_sums.shape[1] // n_threads)
     all_started = threading.Barrier(n_threads)
 
     def run(rng: np.random.Generator, state: SweepState, start: int, stop: int) -> tuple[int, int]:

@@ -18,7 +18,7 @@ from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
 from pymc_cloglog.trees.sampler.sweeps import SweepState, run_sweeps
 
-# The pairs are padded with empty cells to a multiple of this, so that no pass ends in a scalar loop.
+# Empty cells pad the pairs to a multiple of this, so that no pass ends in a scalar loop.
 _PADDING = 64
 # This is added to each cell's exposure, so that it is safe to divide by.
 _NEGLIGIBLE = 1e-100
@@ -35,7 +35,7 @@ class Buffers(NamedTuple):
     count: np.ndarray  # type: ignore[assignment]
     weight: np.ndarray
     values: np.ndarray  # (stages or 1, cells) the sum of the trees, without the offset
-    factor: np.ndarray  # (cells,) scratch: by what factor the sweep of the rows changed each weight
+    before: np.ndarray  # (cells,) scratch: each cell's total weight before the sweep
     rows: Cells  # the cells, with their stages added up
     pairs: Cells  # has capacity for every pair of a stage and a cell
     pair_places: np.ndarray  # (2, stages * cells) scratch: each pair's stage and cell
@@ -58,8 +58,8 @@ def make_buffers(bins: np.ndarray, places: np.ndarray, stages: int) -> Buffers:
     rows, _ = _empty_cells(bins)
     pairs, pair_data = _empty_cells(np.zeros((n_columns + 1, stages * n_cells), bins.dtype))
     pair_places = np.empty(pair_data.shape, np.int32)
-    factor = np.empty(n_cells)
-    return Buffers(places, count, weight, values, factor, rows, pairs, pair_places, pair_data)
+    before = np.empty(n_cells)
+    return Buffers(places, count, weight, values, before, rows, pairs, pair_places, pair_data)
 
 
 def _empty_cells(bins: np.ndarray) -> tuple[Cells, np.ndarray]:
@@ -67,9 +67,9 @@ def _empty_cells(bins: np.ndarray) -> tuple[Cells, np.ndarray]:
     n = bins.shape[1]
     memory = aligned((3, n), np.dtype(float))
     count, weight, scratch = memory
-    at = scratch.view(np.uint8).reshape(8, n)
+    ranks = scratch.view(np.uint8).reshape(8, n)
     table, scores = np.zeros((2, MAX_LEAVES))
-    return Cells(bins, count, weight, at, table, scores, make_partial_sums(0), 0, n), memory[:2]
+    return Cells(bins, count, weight, ranks, table, scores, make_partial_sums(0), 0, n), memory[:2]
 
 
 @kernel
@@ -96,6 +96,7 @@ def _sweep(
     soft: SoftCells | None,
     total_count: float,
 ) -> None:
+    """Sweep once over these cells. A smooth forest also needs their total count."""
     # numba resolves `soft is None` while compiling only if `soft` is an argument.
     with_total = None if soft is None else SoftCells(soft.shares, soft.terms, total_count)
     run_sweeps(rng, state, cells, with_total, 1, True)
@@ -106,7 +107,7 @@ def _renew_values(state: SweepState, buffers: Buffers, soft: SoftCells | None) -
     values, rows = buffers.values, buffers.rows
     values[:] = 0.0
     shares = None if soft is None else soft.shares
-    add_steps(state.forest, rows.bins, values, rows.at[0], rows.table, shares)
+    add_steps(state.forest, rows.bins, values, rows.ranks[0], rows.table, shares)
     for stage in range(1, len(values)):
         for i in range(values.shape[1]):
             values[stage, i] += values[stage - 1, i]
@@ -123,21 +124,27 @@ def _add_up_stages(buffers: Buffers, normal: bool) -> float:
             weight[i] += buffers.weight[stage, i]
     for i in range(len(count)):
         total += count[i]
-        buffers.factor[i] = weight[i]  # `_pairs` divides the weight after the sweep by this.
+        buffers.before[i] = weight[i]
     return total
 
 
 @kernel
 def _pairs(buffers: Buffers) -> Cells:
     """Return the pairs that hold any data, with the weights that the sweep of the rows left."""
-    rows, pairs, factor, places = buffers.rows, buffers.pairs, buffers.factor, buffers.pair_places
-    for i in range(len(factor)):
-        factor[i] = rows.weight[i] / factor[i]
-    n = select_pairs(buffers.count, buffers.weight, factor, places, buffers.pair_data)
+    rows, pairs, places, data = buffers.rows, buffers.pairs, buffers.pair_places, buffers.pair_data
+    n = select_pairs(buffers.count, buffers.weight, rows.weight, buffers.before, places, data)
     bin_pairs(rows.bins, places[0, :n], places[1, :n], pairs.bins)
     stop = n + -n % _PADDING
     pairs.count[n:stop], pairs.weight[n:stop] = 0.0, 0.0
     count, weight = pairs.count[:stop], pairs.weight[:stop]
     return Cells(
-        pairs.bins, count, weight, pairs.at, pairs.table, pairs.scores, pairs.board, 0, stop
+        pairs.bins,
+        count,
+        weight,
+        pairs.ranks,
+        pairs.table,
+        pairs.scores,
+        pairs.partial_sums,
+        0,
+        stop,
     )

@@ -1,1 +1,1 @@
-"""Forests as traces and files hold them, and all that can be read from those."""
+"""Forests as traces and files hold them, and the predictions and summaries read from those."""

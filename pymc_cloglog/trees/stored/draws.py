@@ -1,4 +1,8 @@
-"""A forest's draws, decoded once and read-only: what predictions are made from."""
+"""All the draws of a forest in a few flat arrays, which predictions are made from.
+
+`from_tables` builds a `StoredForest` from a trace. `to_nodes` and `from_nodes` convert it to and
+from the arrays in the file of a fit. `routing` evaluates it.
+"""
 
 import operator
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,25 +27,29 @@ from pymc_cloglog.trees.stored.table import KINDS, Layout, decode_forest, table_
 
 STORED_NODE = np.dtype(
     [
-        ("value", np.float64),  # a leaf's value, a threshold, or the place of a subset
+        ("value", np.float64),  # a leaf's value, a threshold, or an index into `subsets`
         ("code", np.int32),  # KINDS * column + kind, and so 0 for a leaf
-        ("skip", np.int32),  # from a split to its right child; the left child comes next
+        ("skip", np.int32),  # the distance from a split to its right child
     ]
 )
 
 
 class StoredForest(NamedTuple):
-    """The trees of all the draws, one after another, with each tree's nodes in preorder."""
+    """The trees of all the draws, one after another. They are only ever read.
 
-    nodes: np.ndarray  # of STORED_NODE
+    Each tree's nodes are in preorder, so a split's left child is the next node. For example, a tree
+    with one split is the three nodes split, left leaf, right leaf, and the split's ``skip`` is 2.
+    """
+
+    nodes: np.ndarray  # (nodes,) of STORED_NODE
     subsets: np.ndarray  # (splits on subsets, words)
-    roots: np.ndarray  # (trees,) the place of each tree's first node
-    first_tree: np.ndarray  # (draws + 1,)
+    roots: np.ndarray  # (trees,) the index of each tree's first node
+    first_tree: np.ndarray  # (draws + 1,) the index in `roots` of each draw's first tree
     offsets: np.ndarray  # (draws,) added to the sum of the trees
-    seeds: np.ndarray  # (draws,) for the sides that a new level takes
+    seeds: np.ndarray  # (draws,) decide the sides that a new level takes: see `new_levels`
     n_columns: int
     stages: int  # 0 for a proportional forest
-    gates: np.ndarray  # (nodes, 2) each one's width and skew; empty unless the forest is smooth
+    gates: np.ndarray  # (nodes, 2) each split's width and skew; empty for a hard forest
 
     @property
     def smooth(self) -> bool:
@@ -56,7 +64,7 @@ class StoredForest(NamedTuple):
     def trees(
         self, draws: Iterable[int], levels: NewLevels | None = None
     ) -> Iterator[tuple[Forest, float]]:
-        """Each draw's trees and offset. The next draw overwrites them."""
+        """Yield each draw as a `Forest`, with its offset. The next draw overwrites that forest."""
         words = max(self.subsets.shape[1], levels.words if levels else 0)
         forest = stumps(0, words)
         for draw in draws:
@@ -70,7 +78,7 @@ class StoredForest(NamedTuple):
 
 
 def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
-    """Decode the tables of trees that a trace holds, as (draws, numbers)."""
+    """Decode the tables of trees that a trace holds. ``tables`` has shape (draws, numbers)."""
     codes, numbers = np.empty(tables.shape[1], np.int32), np.empty((tables.shape[1], 3))
     draws = []
     for table in tables:
@@ -95,7 +103,7 @@ def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
 
 
 def _stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """Narrower ones are filled up with zeros."""
+    """Concatenate matrices, after padding the narrower ones with columns of zeros."""
     width = max(part.shape[1] for part in parts)
     return np.concatenate(
         [x if x.shape[1] == width else np.pad(x, [(0, 0), (0, width - x.shape[1])]) for x in parts]
@@ -103,7 +111,10 @@ def _stacked(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def to_nodes(stored: StoredForest) -> dict[str, Any]:
-    """For a file. Splits share few thresholds, so each has the place of its own among them."""
+    """Return the arrays that the file of a fit holds, which docs/format.md describes.
+
+    Many splits have the same threshold, so each stores only an index into the distinct ones.
+    """
     codes, values = stored.nodes["code"], stored.nodes["value"]
     splits = _has_threshold(codes)
     rules = values[splits]
@@ -123,7 +134,7 @@ def to_nodes(stored: StoredForest) -> dict[str, Any]:
 
 
 def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """As ``np.unique`` along the first axis, in a fraction of its time."""
+    """Return ``np.unique(rows, axis=0, return_inverse=True)``, in a fraction of its time."""
     order, places = np.lexsort(rows.T[::-1]), np.empty(len(rows), np.int64)
     is_first = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
     places[order] = is_first.cumsum() - 1
@@ -133,7 +144,7 @@ def _distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def from_nodes(
     codes: np.ndarray, leaves: np.ndarray, thresholds: np.ndarray, places: np.ndarray, **rest: Any
 ) -> StoredForest:
-    """The inverse of `to_nodes`."""
+    """Rebuild the `StoredForest` whose arrays `to_nodes` returned."""
     rules = thresholds[:, None] if thresholds.ndim == 1 else thresholds
     numbers = np.zeros((len(codes), 1 if thresholds.ndim == 1 else 3))
     numbers[codes == LEAF, 0] = leaves
@@ -156,10 +167,12 @@ def _linked(
     n_columns: int,
     stages: int,
 ) -> StoredForest:
-    """Raise ValueError unless the nodes form ``sizes`` trees for each draw.
+    """Build a `StoredForest`. Raise ValueError unless the nodes form ``sizes`` trees in each draw.
 
-    ``numbers`` has each node's value, and in a smooth forest its gate. Everything that compiled
-    code will use as an index is checked here.
+    ``codes`` (nodes,) holds each node's code. ``numbers`` (nodes, 1 or 3) holds its value, and in a
+    smooth forest its width and skew. ``sizes``, ``offsets`` and ``seeds`` have an entry for each
+    draw. The arrays may come from a damaged file, so everything that compiled code will use as an
+    index is checked here.
     """
     gates = np.ascontiguousarray(numbers[:, 1:]).reshape(-1, 2)
     n_columns, stages = operator.index(n_columns), operator.index(stages)
@@ -199,6 +212,10 @@ def _linked(
 def _pack(
     forest: Forest, codes: np.ndarray, numbers: np.ndarray, subsets: np.ndarray
 ) -> tuple[int, int]:
+    """Write a forest's nodes in preorder, and return the numbers of nodes and of subsets.
+
+    ``codes`` and ``numbers`` are as in `_linked`, and ``subsets`` is (splits on subsets, words).
+    """
     n = n_subsets = 0
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT
@@ -216,7 +233,10 @@ def _pack(
 
 @kernel
 def _link(nodes: np.ndarray, roots: np.ndarray, path: np.ndarray) -> bool:
-    """Find the roots and the right children. ``path`` holds the splits above a node."""
+    """Fill ``roots`` and each split's ``skip``. Return whether the nodes form that many trees.
+
+    ``path`` (MAX_DEPTH,) is scratch for the splits above the present node.
+    """
     at = 0
     for t in range(len(roots)):
         roots[t], depth = at, 0
@@ -230,6 +250,7 @@ def _link(nodes: np.ndarray, roots: np.ndarray, path: np.ndarray) -> bool:
                     return False
                 path[depth], depth = at - 1, depth + 1
                 continue
+            # After a leaf, climb to the nearest split that still lacks its right child.
             while depth and nodes[path[depth - 1]].skip:
                 depth -= 1
             if not depth:
@@ -240,6 +261,7 @@ def _link(nodes: np.ndarray, roots: np.ndarray, path: np.ndarray) -> bool:
 
 @kernel
 def _unpack(stored: StoredForest, at: int, forest: Forest) -> None:
+    """Fill ``forest`` with the stored trees that begin at the node ``at``."""
     nodes, subsets = stored.nodes, stored.subsets
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT

@@ -1,7 +1,7 @@
-"""The side of each split that a level without training rows takes.
+"""The side of each split that a new level takes, which is one that no training row had.
 
-The data say nothing of it, so it keeps its prior: a fair coin for each split. The coin is a hash
-of the draw, the split and the level, so a level predicts the same in every call.
+The data say nothing about it, so it keeps its prior: a fair coin for each split. The coin is a hash
+of the draw, the split and the level, so a level gets the same prediction in every call.
 """
 
 from collections.abc import Mapping
@@ -24,14 +24,17 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.jit import kernel
 
-# To average over the coins, a new level is stood in for by so many cases.
+# To average over the coins, a new level is replaced by this many quadrature nodes. Each node is one
+# fixed set of coins.
 N_COIN_SETS = 64
 
 
 def _balanced_sides() -> np.ndarray:
-    """Rows of a Hadamard matrix, in an order in which any six neighbours are independent coins.
+    """Return balanced coins, as 0 and 1, in an array of shape (63, N_COIN_SETS).
 
-    The splits on the way to a leaf take neighbouring rows, so it gets its exact share of the cases.
+    They are the rows of a Hadamard matrix but the constant one, ordered so that any six consecutive
+    rows are independent across the quadrature nodes. The splits on the way to a leaf take
+    consecutive rows, by depth. So a leaf below up to six splits gets its exact share of the nodes.
     """
     states = [1]
     for _ in range(N_COIN_SETS - 2):  # A shift register for x**6 + x + 1 visits every state but 0.
@@ -43,26 +46,27 @@ _SIDES = _balanced_sides()
 
 
 class NewLevels(NamedTuple):
-    """For each column, the levels whose codes follow those of the known ones."""
+    """The new levels of each column. Their codes follow those of the known levels."""
 
     known: np.ndarray  # (columns,) the number of levels that the trees were fitted on
     first: np.ndarray  # (columns + 1,) where each column's part of `keys` starts
-    keys: np.ndarray  # a number for each new level
-    are_cases: bool  # whether they are the N_COIN_SETS of one level
+    keys: np.ndarray  # (new levels,) an integer that identifies each level, and seeds its coins
+    are_quadrature_nodes: bool  # whether they are the N_COIN_SETS nodes of one level
 
     @classmethod
     def of(
-        cls, known: np.ndarray, keys: Mapping[int, list[int]], are_cases: bool = False
+        cls, known: np.ndarray, keys: Mapping[int, list[int]], are_quadrature_nodes: bool = False
     ) -> "NewLevels":
-        """``keys`` is by the place of the column."""
-        own = [keys.get(j, []) for j in range(len(known))]
-        own = [[0] * N_COIN_SETS if are_cases and column else column for column in own]
-        flat = np.array([key for column in own for key in column], np.uint64)
-        return cls(known, np.cumsum([0, *map(len, own)]), flat, are_cases)
+        """Build from ``keys``, which maps a column's index to the keys of its new levels."""
+        by_column = [keys.get(j, []) for j in range(len(known))]
+        if are_quadrature_nodes:
+            by_column = [[0] * N_COIN_SETS if column else [] for column in by_column]
+        flat = np.array([key for column in by_column for key in column], np.uint64)
+        return cls(known, np.cumsum([0, *map(len, by_column)]), flat, are_quadrature_nodes)
 
     @property
     def counts(self) -> np.ndarray:
-        """Of all the levels of each column that has new ones; otherwise 0."""
+        """The number of levels, known and new, of each column that has new ones, or else 0."""
         return np.where(np.diff(self.first) > 0, self.known + np.diff(self.first), 0)
 
     @property
@@ -70,13 +74,16 @@ class NewLevels(NamedTuple):
         return n_words(int(self.counts.max()))
 
     def place(self, forest: Forest, seed: np.uint64) -> None:
-        """Make each split on such a column one on a subset, which holds the new levels too."""
+        """Give the new levels a side in each split on their columns, by editing ``forest``.
+
+        A split on a threshold becomes one on a subset. ``seed`` is that of the forest's draw.
+        """
         _place(forest, self, np.uint64(seed), _SIDES)
 
 
 @kernel
 def _hash(state: np.uint64, number: int) -> np.uint64:
-    """A step of SplitMix64. Predictions of saved fits depend on it, so it must never change."""
+    """Return a step of SplitMix64. Saved fits depend on it, so it must never change."""
     z = state + (np.uint64(number) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -91,13 +98,14 @@ def _set_bit(words: np.ndarray, bit: int, left: bool) -> None:
 
 @kernel
 def _place(forest: Forest, levels: NewLevels, seed: np.uint64, sides: np.ndarray) -> None:
+    """Do the work of `NewLevels.place`. ``sides`` comes from `_balanced_sides`."""
     for t in range(n_trees(forest)):
-        tree, node, of_tree = forest.nodes[t], ROOT, _hash(seed, t)
+        tree, node, tree_hash = forest.nodes[t], ROOT, _hash(seed, t)
         while node:
             rule, words = tree[node], forest.subsets[t, node]
-            # A threshold beyond all values is idle, or only sets the missing values apart.
-            parts_levels = rule.kind != LEAF and abs(rule.threshold) < ABOVE_ALL
-            if parts_levels and rule.column < len(levels.known):
+            # A split with a threshold beyond all values is idle, or sets only missing values apart.
+            separates_levels = rule.kind != LEAF and abs(rule.threshold) < ABOVE_ALL
+            if separates_levels and rule.column < len(levels.known):
                 known, first = levels.known[rule.column], levels.first[rule.column]
                 n_new = levels.first[rule.column + 1] - first
                 if n_new and rule.kind != SUBSET:
@@ -105,9 +113,9 @@ def _place(forest: Forest, levels: NewLevels, seed: np.uint64, sides: np.ndarray
                     for level in range(known):
                         _set_bit(words, level + 1, level <= rule.threshold)
                     rule.kind = SUBSET
-                row = (int(of_tree >> np.uint64(40)) + depth(node)) % len(sides)
+                row = (int(tree_hash >> np.uint64(40)) + depth(node)) % len(sides)
                 for k in range(n_new):
-                    coin = _hash(_hash(of_tree, node), levels.keys[first + k]) >> np.uint64(63)
-                    flip = sides[row, k] if levels.are_cases else 0
+                    coin = _hash(_hash(tree_hash, node), levels.keys[first + k]) >> np.uint64(63)
+                    flip = sides[row, k] if levels.are_quadrature_nodes else 0
                     _set_bit(words, known + k + 1, int(coin) != flip)
             node = next_node(tree, node, ROOT)

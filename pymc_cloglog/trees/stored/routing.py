@@ -68,6 +68,7 @@ def _sum_row_by_row(stored: "StoredForest", draws: np.ndarray, X: np.ndarray) ->
 
 @kernel
 def _goes_right(stored: "StoredForest", node: np.record, x: float) -> bool:
+    """Return whether a hard split sends the value ``x`` right."""
     kind = node.code & (KINDS - 1)
     if kind != SUBSET:
         return (x > node.value) | ((x != x) & (kind != MISSING_LEFT))
@@ -78,7 +79,12 @@ def _goes_right(stored: "StoredForest", node: np.record, x: float) -> bool:
 
 @kernel
 def _walk_hard(stored: "StoredForest", draws: np.ndarray, X: np.ndarray, steps: np.ndarray) -> None:
-    """Add each tree's change from one stage to the next, so that its cost ignores the stages."""
+    """Walk each row of ``X`` (rows, columns) down each tree of these draws.
+
+    ``steps`` (draws, rows, stages or 1) receives the change from each stage to the next. A walk
+    finds the stage ``until`` which its leaf holds, so a tree without splits on the stage is walked
+    only once.
+    """
     nodes, stages = stored.nodes, steps.shape[2]
     for k, draw in enumerate(draws):
         for t in range(stored.first_tree[draw], stored.first_tree[draw + 1]):
@@ -102,7 +108,12 @@ def _walk_hard(stored: "StoredForest", draws: np.ndarray, X: np.ndarray, steps: 
 def _walk_smooth(
     stored: "StoredForest", draws: np.ndarray, X: np.ndarray, stack: np.ndarray, sums: np.ndarray
 ) -> None:
-    """Sum a smooth forest from its last node back: a split finds its branches on the stack."""
+    """Add a smooth forest at the rows ``X`` (rows, columns) to ``sums`` (draws, rows, 1).
+
+    The nodes are read from the last to the first. A leaf pushes its value on ``stack``. A split
+    pops the values of its two branches, and pushes their mean, weighted by its gate. At the end,
+    the stack holds one value for each tree, from index 2 on.
+    """
     nodes, gates, roots = stored.nodes, stored.gates, stored.roots
     for k, draw in enumerate(draws):
         first, stop = stored.first_tree[draw], stored.first_tree[draw + 1]
@@ -111,7 +122,8 @@ def _walk_smooth(
             top = 1
             for at in range(end - 1, roots[first] - 1, -1):
                 node, x = nodes[at], X[i, nodes[at].code >> 2]
-                # Leaves take the same steps as splits, since a branch could not be predicted.
+                # Leaves do the same arithmetic as splits, since a test for them would often be
+                # mispredicted.
                 side = 2.0 * (node.code & (KINDS - 1) == MISSING_LEFT) - 1
                 share = gate(side * (x - node.value), gates[at, 0], side * gates[at, 1], side)
                 if (node.code != 0) & (gates[at, 0] == 0):

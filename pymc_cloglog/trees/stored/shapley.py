@@ -1,10 +1,16 @@
-"""Interventional Shapley values of columns, and of pairs of them, read from the trees.
+"""Exact interventional Shapley values of columns, and of pairs of columns, from the trees.
 
-A leaf adds its value times a product of one share for each distinct column on its path. If a set
-of those columns is taken from a row and the rest from the background, that is the row's product
-over the set, times the background's mean product over the rest. So the background is passed over
-once for all the rows. Columns off the path change nothing, so a leaf is a game of at most
-`MAX_DEPTH` players.
+The worth of a set of columns is the forest's mean when those columns come from the row, and the
+others from the rows of a background (Lundberg and others 2020).
+
+A leaf adds its value times a product of shares, one for each distinct column on its path. So its
+part of a set's worth is the row's product over the set, times the background's mean product over
+the other columns. One pass over the background thus serves all the rows. Columns off the path
+change nothing, so each leaf is a game of at most `MAX_DEPTH` players.
+
+For example, take a leaf of value 1 that needs ``a > 0`` and ``b > 0``, and a row that passes both
+rules. If half of the background passes each rule and a quarter passes both, the worths are 1/4 for
+no column, 1/2 for either, and 1 for both. Each column's Shapley value is then 3/8.
 """
 
 from math import factorial
@@ -28,10 +34,10 @@ from pymc_cloglog.trees.soft import share_right
 from pymc_cloglog.trees.stored.dependence import stages_of
 
 _CHUNK = 512
-# A set of a path's columns is a number, with a bit for each.
+# A set of a path's columns is written as an integer, with one bit for each column.
 _SETS = 2**MAX_DEPTH
 _SIZES = np.bitwise_count(np.arange(_SETS)).astype(np.int64)
-# Shapley's weight of a set, by the number of the other players and the number of them in it.
+# `_WEIGHTS[n, k]` is Shapley's weight for a set that holds k of the n other players.
 _WEIGHTS = np.array(
     [
         [factorial(k) * factorial(max(n - k, 0)) / factorial(n + 1) for k in range(MAX_DEPTH)]
@@ -41,14 +47,16 @@ _WEIGHTS = np.array(
 
 
 class _Work(NamedTuple):
-    shares: np.ndarray  # (splits, chunk) of each row that goes right
+    """Scratch for one tree and one chunk of rows."""
+
+    shares: np.ndarray  # (splits, chunk) the share of each row that each split sends right
     path: np.ndarray  # (MAX_DEPTH,) the distinct columns above the present leaf
-    products: np.ndarray  # (sets, chunk) of the shares on the way to that leaf
-    means: np.ndarray  # (nodes, sets) for each leaf, the background's mean of those
+    products: np.ndarray  # (sets, chunk) the product of a set's shares on the way to that leaf
+    means: np.ndarray  # (nodes, sets) for each leaf, the mean of `products` over the background
 
 
 class Shapley:
-    """Against the ``background``. Rows are encoded, and come as (rows, columns)."""
+    """Shapley values against a ``background``. All rows are encoded, as (rows, columns)."""
 
     def __init__(self, background: np.ndarray, stages: int) -> None:
         self._background, self._stages = _by_column(background), max(stages, 1)
@@ -60,11 +68,14 @@ class Shapley:
         )
 
     def of_columns(self, forest: Forest, X: np.ndarray) -> np.ndarray:
-        """By row, column and stage, of which there is at least one."""
+        """Return the Shapley values of the rows ``X``, as (rows, columns, stages or 1)."""
         return self._sum(forest, X, np.arange(X.shape[1]), False, X.shape[1])
 
     def of_pairs(self, forest: Forest, X: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Interaction indices, by row, pair and stage. Pairs are in the order of `tril_indices`."""
+        """Return the Shapley interaction indices, as (rows, pairs, stages or 1).
+
+        The pairs are those of the ``chosen`` columns, in the order of ``np.tril_indices(n, -1)``.
+        """
         places = np.full(X.shape[1], -1)
         places[chosen] = np.arange(len(chosen))
         return self._sum(forest, X, places, True, len(chosen) * (len(chosen) - 1) // 2)
@@ -91,7 +102,12 @@ def _add_trees(
     work: _Work,
     steps: np.ndarray,
 ) -> None:
-    """``steps`` takes each term's change from one stage to the next."""
+    """Add each tree's Shapley values to ``steps``, as changes from one stage to the next.
+
+    ``steps`` has shape (terms, stages or 1, rows), where a term is a column or, if ``pairs`` is
+    true, a pair. ``rows`` and ``background`` have shape (columns, rows). ``places`` (columns,)
+    numbers the columns that are wanted, and is -1 for the others.
+    """
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         if tree[ROOT].kind == LEAF:
@@ -102,23 +118,25 @@ def _add_trees(
             while leaf:
                 width = _multiply(tree, leaf, len(rows), n, work)
                 for a in range(width):
+                    # For pairs, `b` is each earlier column. Otherwise it is only `a` itself.
                     for b in range(0 if pairs else a, a if pairs else a + 1):
                         term = _term(places[work.path[a]], places[work.path[b]], pairs)
                         if term >= 0:
-                            players, own = 1 << a | 1 << b, steps[term]
-                            _add_leaf(tree, leaf, len(rows), width, players, work, own, start)
+                            players, out = 1 << a | 1 << b, steps[term]
+                            _add_leaf(tree, leaf, len(rows), width, players, work, out, start)
                 leaf = next_leaf(tree, leaf, ROOT)
 
 
 @kernel
 def _term(i: int, j: int, pairs: bool) -> int:
-    """Negative if a column has no place."""
+    """Return the index of the term for the places ``i`` and ``j``, or -1 if either is -1."""
     low, high = min(i, j), max(i, j)
     return high * (high - 1) // 2 + low if pairs and low >= 0 else low
 
 
 @kernel
 def _average_background(forest: Forest, t: int, background: np.ndarray, work: _Work) -> None:
+    """Fill ``work.means`` for each leaf of tree ``t``."""
     tree, n_rows = forest.nodes[t], background.shape[1]
     for start in range(0, n_rows, _CHUNK):
         n, leaf = _find_shares(forest, t, background, start, work), first_leaf(tree, ROOT)
@@ -132,7 +150,7 @@ def _average_background(forest: Forest, t: int, background: np.ndarray, work: _W
 
 @kernel
 def _find_shares(forest: Forest, t: int, columns: np.ndarray, start: int, work: _Work) -> int:
-    """At each split on a column, for a chunk of the rows. Return their number."""
+    """Fill ``work.shares`` for the chunk of rows at ``start``, and return its number of rows."""
     tree, node, n = forest.nodes[t], ROOT, min(_CHUNK, columns.shape[1] - start)
     while node:
         if tree[node].kind != LEAF and tree[node].column < len(columns):
@@ -143,7 +161,7 @@ def _find_shares(forest: Forest, t: int, columns: np.ndarray, start: int, work: 
 
 @kernel
 def _multiply(tree: np.ndarray, node: int, stage_column: int, n: int, work: _Work) -> int:
-    """Fill the path and the products of a leaf, and return the number of its columns."""
+    """Fill ``work.path`` and ``work.products`` for a leaf, and return its number of columns."""
     width = 0
     while node > ROOT:
         column, right = tree[node >> 1].column, work.shares[node >> 1]
@@ -155,6 +173,7 @@ def _multiply(tree: np.ndarray, node: int, stage_column: int, n: int, work: _Wor
             _times_side(before, right, node & 1, n, work.products[1 << k])
             work.path[k], width = column, max(width, k + 1)
         node >>= 1
+    # A larger set's product is that of its lowest column times that of the rest.
     for members in range(3, 1 << width):
         rest = members & (members - 1)
         if rest:
@@ -165,6 +184,7 @@ def _multiply(tree: np.ndarray, node: int, stage_column: int, n: int, work: _Wor
 
 @kernel
 def _times_side(x: np.ndarray, right: np.ndarray, is_right: int, n: int, out: np.ndarray) -> None:
+    """Write to ``out`` the first ``n`` of ``x * right``, or of ``x * (1 - right)`` on the left."""
     base, sign = 1.0 - is_right, 2.0 * is_right - 1.0
     for i in range(n):
         out[i] = x[i] * (base + sign * right[i])
@@ -189,7 +209,11 @@ def _add_leaf(
     steps: np.ndarray,
     start: int,
 ) -> None:
-    """Add the leaf's part in the term of one or two ``players``, by stage and row."""
+    """Add a leaf's part of one term to ``steps`` (stages or 1, rows), for the chunk at ``start``.
+
+    ``players`` is the set of the term's one or two columns, among the ``width`` on the leaf's path.
+    Each set's worth counts with a minus sign if it lacks exactly one of them.
+    """
     first, stop = stages_of(tree, leaf, stage_column, len(steps))
     everyone = (1 << width) - 1
     for members in range(everyone + 1 if first < stop else 0):

@@ -1,4 +1,8 @@
-"""A forest as one vector of floats, which is how a trace holds it. See docs/format.md."""
+"""The table of trees: one draw of a forest as a vector of floats, which a trace can hold.
+
+This module describes a table's header and size, and reads and checks tables. `prior.encoding`
+writes them, and docs/format.md defines the format.
+"""
 
 from typing import NamedTuple
 
@@ -18,7 +22,65 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.jit import kernel
 
-# A fast digest of an array of floats. Saved tables hold it, so it must never change.
+# A node's code is KINDS * column + kind. In version 2, SOFTNESSES * column + softness takes the
+# place of the column.
+KINDS = 4
+SOFTNESSES = 8
+_CHECKSUM_RANGE = 2**48
+_MOST_WORDS = 1024
+_WIDE = 32  # A subset of more words than this is wide: see `subset_capacity`.
+
+
+class Layout(NamedTuple):
+    """What a table and a model must agree on, for the model to be able to use the table."""
+
+    fingerprint: int  # a hash of the columns' names, kinds and levels
+    n_columns: int
+    stages: int  # 0 for a proportional forest
+    leaves: int  # the index of the leaves' kind in `prior.kinds.KINDS_OF_LEAF`
+
+
+class Header(NamedTuple):
+    """The numbers at the start of a table."""
+
+    layout: Layout
+    m: int  # the number of trees
+    words: int  # the number of words in the largest subset
+    offset: float  # added to the sum of the trees
+    sigma: float = 0.0  # the value of `sigma` if the forest learns it by itself, and otherwise 0
+    smooth: bool = False
+
+    def has_prior_of(self, other: "Header") -> bool:
+        """Return whether both describe the same forest, whatever their offset and ``sigma``."""
+        alike = self[:3] == other[:3] and self.smooth == other.smooth
+        return alike and bool(self.sigma) == bool(other.sigma)
+
+    def numbers(self) -> tuple[float, ...]:
+        """Return the header's entries. A hard forest gets version 1, which every release reads."""
+        return 2 if self.smooth else 1, *self.layout, self.m, self.words, self.offset, self.sigma
+
+
+HEADER_SIZE = 9
+
+
+def table_size(max_nodes: int, header: Header) -> int:
+    """Return the length of a table for ``max_nodes`` nodes, of which under half are splits.
+
+    Every node takes two numbers. A split may also take two for its gate, or the words of a subset.
+    The last number is the checksum.
+    """
+    gates, words = 2 * header.smooth * (max_nodes // 2), subset_capacity(max_nodes, header.words)
+    extra = gates + words if header.words > _WIDE else max(gates, words)
+    return HEADER_SIZE + 2 * max_nodes + extra + 1
+
+
+def subset_capacity(max_nodes: int, words: int) -> int:
+    """Return the number of words that a table sets aside for subsets.
+
+    Every split may have a narrow subset. Only 48% of them may have a wide one, because the trace
+    would otherwise be mostly padding.
+    """
+    return words * (max_nodes // 2 if words <= _WIDE else max(6 * max_nodes // 25, 1))
 
 
 @kernel
@@ -32,58 +94,11 @@ def _mix(words: np.ndarray) -> np.uint64:
 
 
 def digest(values: np.ndarray) -> int:
-    """A 64-bit digest of the values, in C order."""
+    """Return a fast 64-bit digest of the values, in C order.
+
+    Saved tables hold it in their checksums, so it must never change.
+    """
     return int(_mix(np.require(values, np.float64, ["C", "W"]).reshape(-1).view(np.uint64)))
-
-
-# A forest as one vector of floats, which is how a trace holds it. See docs/format.md.
-
-KINDS = 4
-SOFTNESSES = 8  # that a code of version 2 can tell apart
-_CHECKSUM_RANGE = 2**48
-_MOST_WORDS = 1024
-_WIDE = 32  # words
-
-
-class Layout(NamedTuple):
-    """What a table and a model must agree on, for the table to mean anything there."""
-
-    fingerprint: int  # of the columns' names, kinds and levels
-    n_columns: int
-    stages: int  # 0 for a proportional forest
-    leaves: int  # the place of their kind in `prior.kinds.KINDS_OF_LEAF`
-
-
-class Header(NamedTuple):
-    layout: Layout
-    m: int
-    words: int  # in the largest subset
-    offset: float  # added to the sum of the trees
-    sigma: float = 0.0  # its value if the forest learns it by itself, see `scale`; otherwise 0
-    smooth: bool = False
-
-    def has_prior_of(self, other: "Header") -> bool:
-        alike = self[:3] == other[:3] and self.smooth == other.smooth
-        return alike and bool(self.sigma) == bool(other.sigma)
-
-    def numbers(self) -> tuple[float, ...]:
-        """A hard forest needs no more than version 1, which every release reads."""
-        return 2 if self.smooth else 1, *self.layout, self.m, self.words, self.offset, self.sigma
-
-
-HEADER_SIZE = 9
-
-
-def table_size(max_nodes: int, header: Header) -> int:
-    """Room for ``max_nodes`` nodes, fewer than half of which are splits."""
-    gates, words = 2 * header.smooth * (max_nodes // 2), room_for_subsets(max_nodes, header.words)
-    extra = gates + words if header.words > _WIDE else max(gates, words)
-    return HEADER_SIZE + 2 * max_nodes + extra + 1
-
-
-def room_for_subsets(max_nodes: int, words: int) -> int:
-    """In words. Wide subsets get room in under half of the splits, or padding fills the trace."""
-    return words * (max_nodes // 2 if words <= _WIDE else max(6 * max_nodes // 25, 1))
 
 
 def checksum(numbers: np.ndarray) -> float:
@@ -91,12 +106,15 @@ def checksum(numbers: np.ndarray) -> float:
 
 
 def table_seed(table: np.ndarray) -> int:
-    """A number that is a draw's own, wherever the draw stands in a trace: its checksum."""
-    return int(table[-1] if table[-1] == table[-1] else table[~np.isnan(table)][-1])
+    """Return a table's checksum, as a seed that stays with the draw if the trace is sliced."""
+    return int(table[~np.isnan(table)][-1] if np.isnan(table[-1]) else table[-1])
 
 
 def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
-    """Read a table, with thresholds as values. Raise ValueError unless it is whole and fits."""
+    """Read a table into a forest whose thresholds are values.
+
+    Raise ValueError if the table is damaged, or if its layout is not the ``expected`` one.
+    """
     numbers = np.asarray(table, np.float64)
     numbers = numbers[~np.isnan(numbers)]
     header = _read_header(numbers)
@@ -115,6 +133,7 @@ def _damaged(why: str) -> ValueError:
 
 
 def _read_header(numbers: np.ndarray) -> Header:
+    """Check the version and the checksum of an unpadded table, and return its header."""
     if len(numbers) <= HEADER_SIZE or not np.isfinite(numbers).all():
         raise _damaged("it is empty or not finite")
     version, *counts, offset, sigma = numbers[:HEADER_SIZE].tolist()
@@ -132,12 +151,13 @@ def _read_header(numbers: np.ndarray) -> Header:
     return Header(Layout(*layout), m, words, offset, sigma, version == 2)
 
 
-def _require_layout(found: Layout, expected: Layout) -> None:
-    if found == expected:
+def _require_layout(actual: Layout, expected: Layout) -> None:
+    """Raise ValueError, naming the difference, unless the two layouts are equal."""
+    if actual == expected:
         return
-    if found.stages != expected.stages:
-        difference = f"has stages={found.stages or None}, not {expected.stages or None}"
-    elif found.leaves != expected.leaves:
+    if actual.stages != expected.stages:
+        difference = f"has stages={actual.stages or None}, not {expected.stages or None}"
+    elif actual.leaves != expected.leaves:
         difference = "has the other kind of leaves"
     else:
         difference = "was fitted on other columns, or on other levels of a category"
@@ -154,6 +174,7 @@ def _is_index(x: float, size: int) -> bool:
 
 @kernel
 def _read_subset(numbers: np.ndarray, n: float, words: np.ndarray) -> bool:
+    """Copy ``n`` words from ``numbers`` to ``words``, and return whether they are valid."""
     if n == 0 or not _is_index(n, min(len(words), len(numbers)) + 1):
         return False
     for word in range(len(words)):
@@ -167,7 +188,10 @@ def _read_subset(numbers: np.ndarray, n: float, words: np.ndarray) -> bool:
 def _read_nodes(
     numbers: np.ndarray, n_columns: int, staged: bool, softnesses: int, forest: Forest
 ) -> bool:
-    """Fill ``forest``, checking every index: no later pass has bounds checks."""
+    """Fill ``forest`` from a table's nodes, and return whether they form valid trees.
+
+    Every index is checked here, because no later pass checks its bounds.
+    """
     at, n_codes = 0, KINDS * softnesses * (n_columns + staged)
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
@@ -181,12 +205,15 @@ def _read_nodes(
             rule.value = rule.threshold = numbers[at + 1]
             rule.width = rule.skew = 0.0
             at += 2
-            if rest if rule.kind == LEAF else depth(node) == MAX_DEPTH:
+            if rule.kind == LEAF and rest:  # The code of a leaf must be 0.
+                return False
+            if rule.kind != LEAF and depth(node) == MAX_DEPTH:
                 return False
             if rule.softness:
                 if rule.kind == SUBSET or at + 2 > len(numbers) or numbers[at] < 0:
                     return False
-                rule.width, rule.skew, at = numbers[at], numbers[at + 1], at + 2
+                rule.width, rule.skew = numbers[at], numbers[at + 1]
+                at += 2
             if rule.kind == SUBSET:
                 words = forest.subsets[t, node]
                 if rule.column == n_columns or not _read_subset(numbers[at:], rule.value, words):
@@ -201,9 +228,10 @@ def _version_1(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
 
 
 def _version_2(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
-    """Of a smooth forest, which has no stages."""
+    """Read a smooth forest, which cannot have stages."""
     return not layout.stages and _read_nodes(numbers, layout.n_columns, False, SOFTNESSES, forest)
 
 
-# By format version. A released decoder must read its tables as it always has.
+# There is a decoder for each version of the format. Once released, it must never change how it
+# reads a table.
 _DECODERS = {1: _version_1, 2: _version_2}
