@@ -1,12 +1,13 @@
-"""How this package compiles a function, and where it keeps the result."""
+"""The decorator `kernel`, which compiles a function with numba and caches the result on disk."""
 
 import dis
 import gc
 import hashlib
 import os
-import re
+import shutil
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,82 +15,9 @@ from typing import Any
 import numba
 import platformdirs
 
-# A numba dispatcher that makes machine code only for the functions that Python calls.
-#
-# numba optimises every function with all that it calls, and makes machine code for it. A helper
-# five calls deep is then compiled six times. Here a function that compiled code calls stays as
-# LLVM source, and is optimised once, inside the function that Python called.
-
-# The releases whose private parts this file was tested with. Others compile in numba's own way,
-# which gives the same results after a longer wait.
+# `_Dispatcher` uses private parts of numba, and was tested with these releases. Any other release
+# compiles in numba's own way, which gives the same results after a longer wait.
 TESTED = {(0, 68)}
-
-
-def jit(function: Callable[..., Any], options: dict[str, Any], cache: bool) -> Any:
-    """As ``numba.njit``."""
-    if numba.version_info.short not in TESTED or numba.config.DISABLE_JIT:
-        return numba.njit(function, cache=cache, **options)
-    dispatcher = _Dispatcher(function, {}, options | {"nopython": True, "no_cfunc_wrapper": True})
-    if cache:
-        dispatcher.enable_caching()
-    return dispatcher
-
-
-if numba.version_info.short in TESTED:
-    from numba.core import codegen, compiler, registry, typing
-    from numba.core.compiler_lock import global_compiler_lock
-    from numba.core.types.misc import unliteral
-
-    class _Source(codegen.JITCodeLibrary):
-        """A function and its callees, neither optimised together nor made into machine code."""
-
-        def _optimize_final_module(self) -> None:
-            pass
-
-        def _finalize_final_module(self) -> None:
-            self._finalized = True
-
-    class _Dispatcher(registry.CPUDispatcher):
-        def __init__(self, *args: Any, **kwargs: Any) -> None:
-            super().__init__(*args, **kwargs)
-            self._sources: dict[tuple[Any, ...], Any] = {}
-
-        def compile(self, sig: Any) -> Any:
-            """Collections of garbage would walk all of PyMC's objects, for a tenth of the time."""
-            collects = gc.isenabled()
-            gc.disable()
-            try:
-                return super().compile(sig)
-            finally:
-                if collects:
-                    gc.enable()
-
-        def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
-            """numba asks this when it meets a call in compiled code."""
-            signature, args = self._compiler.fold_argument_types(args, kws)
-            args = tuple(map(unliteral, args))  # Otherwise each constant compiles a copy.
-            if args not in self._sources:
-                self._sources[args] = self._compile_source(args)
-            name, found = self.py_func.__name__, [self._sources[args].signature]
-            return typing.make_concrete_template(name, name, found), signature, args, {}
-
-        def get_overload(self, sig: Any) -> Any:
-            return self._sources[tuple(sig)].fndesc
-
-        @global_compiler_lock
-        def _compile_source(self, args: tuple[Any, ...]) -> Any:
-            flags = self.targetdescr.options.parse_as_flags(compiler.Flags(), self.targetoptions)
-            flags.no_compile = flags.no_cpython_wrapper = True
-            source = _Source(self.targetctx.codegen(), self.py_func.__name__)
-            contexts = self.typingctx, self.targetctx
-            result = compiler.compile_extra(
-                *contexts, self.py_func, args, None, flags, {}, library=source
-            )
-            self.targetctx.insert_user_function(result.fndesc, result.fndesc, [source])
-            return result
-
-
-# How this package compiles a function, and where it keeps the result.
 
 _OPTIONS = {
     "_nrt": False,
@@ -98,20 +26,24 @@ _OPTIONS = {
     "fastmath": {"reassoc", "nsz", "contract"},
 }
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from pymc_cloglog\.([\w.]+) import (\([^)]*|.*)", re.MULTILINE)
+# A cache folder's name is this prefix and then this many hexadecimal digits.
+_PREFIX, _DIGITS = "pymc_cloglog-", 16
+# Several installed versions may share a place for their caches, so this many folders are kept.
+_FOLDERS_KEPT = 5
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that allocates nothing.
+    """Compile a function that allocates no arrays.
 
-    It then needs no reference counts, which would cost more than a pass over a small table.
-    Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
+    Such a function needs no reference counts, which would cost more than a pass over a small table.
+    The compiler may reorder sums, so that they vectorise. NaN and infinity keep their meaning.
     """
-    # A call would pass every field of every array in a record, so helpers are inlined. A `for`
-    # loop is left to the compiler: inlined before it is simplified, it may not vectorise.
+    # A call passes every field of every array in a record, which is slow, so helpers are inlined.
+    # A function with a `for` loop is left to the compiler, because a loop that is inlined before it
+    # is simplified may not vectorise.
     loops = any(step.opname == "FOR_ITER" for step in dis.get_instructions(function))
     options = _OPTIONS | {"forceinline": not loops}
-    folder = cache_folder(Path(function.__code__.co_filename))
+    folder = cache_folder() if os.path.isfile(function.__code__.co_filename) else None
     if folder is None:
         return jit(function, options, cache=False)
     # numba reads this setting only while it decorates a function, so other code never sees it.
@@ -123,18 +55,21 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 @cache
-def cache_folder(source: Path) -> Path | None:
-    """A writable folder for a file's compiled code, named by a digest of all that it imports.
+def cache_folder() -> Path | None:
+    """Return a writable folder for compiled code, or None if there is none.
 
-    numba trusts its cache while a function's own file is unchanged, though the compiled code
-    also holds functions, constants and records from other files.
+    numba trusts its cache for as long as a function's own file is unchanged, but the compiled code
+    also holds functions and constants from other files. So the folder is named by a hash of all the
+    package's sources, and any edit starts a new one.
     """
-    if not source.is_file():
-        return None
-    texts = sorted(_text(path) for path in _with_imports(source))
-    name = f"{source.stem}-{hashlib.sha256(b''.join(texts)).hexdigest()[:16]}"
-    bases = numba.config.CACHE_DIR, _PACKAGE / "__pycache__", _users_cache()
-    return next((Path(base, name) for base in bases if base and _can_write(Path(base, name))), None)
+    # An editor's lock file may be a broken link whose name ends in ".py".
+    sources = b"".join(p.read_bytes() for p in sorted(_PACKAGE.rglob("*.py")) if p.is_file())
+    name = _PREFIX + hashlib.sha256(sources).hexdigest()[:_DIGITS]
+    for base in (numba.config.CACHE_DIR, _PACKAGE / "__pycache__", _users_cache()):
+        if base and _can_write(Path(base, name)):
+            _remove_stale_folders(Path(base, name))
+            return Path(base, name)
+    return None
 
 
 def _users_cache() -> Path:
@@ -150,26 +85,84 @@ def _can_write(folder: Path) -> bool:
     return True
 
 
-def _with_imports(source: Path) -> set[Path]:
-    found, waiting = set(), [source]
-    while waiting:
-        if (path := waiting.pop()) not in found:
-            found.add(path)
-            waiting += _imports(path)
-    return found
+def _remove_stale_folders(folder: Path) -> None:
+    """Mark ``folder`` as just used, and remove the least recently used of our folders beside it."""
+    with suppress(OSError):  # Another process may be removing them too.
+        os.utime(folder)
+        others = set(folder.parent.glob(_PREFIX + "[0-9a-f]" * _DIGITS)) - {folder}
+        for stale in sorted(others, key=os.path.getmtime, reverse=True)[_FOLDERS_KEPT - 1 :]:
+            shutil.rmtree(stale, ignore_errors=True)
 
 
-@cache
-def _imports(source: Path) -> list[Path]:
-    """The files of this package that ``source`` imports from."""
-    files = []
-    for module, names in _IMPORT.findall(_text(source)):
-        path = _PACKAGE.joinpath(*module.decode().split("."))
-        files += [path.with_suffix(".py"), path / "__init__.py"]
-        files += [path / f"{name}.py" for name in re.findall(r"\w+", names.decode())]
-    return [file for file in files if file.is_file()]
+def jit(function: Callable[..., Any], options: dict[str, Any], cache: bool) -> Any:
+    """Do as ``numba.njit`` does, but with the quicker `_Dispatcher` if this numba allows it."""
+    if numba.version_info.short not in TESTED or numba.config.DISABLE_JIT:
+        return numba.njit(function, cache=cache, **options)
+    dispatcher = _Dispatcher(function, {}, options | {"nopython": True, "no_cfunc_wrapper": True})
+    if cache:
+        dispatcher.enable_caching()
+    return dispatcher
 
 
-@cache
-def _text(source: Path) -> bytes:
-    return source.read_bytes()
+if numba.version_info.short in TESTED:
+    from numba.core import codegen, compiler, registry, typing
+    from numba.core.compiler_lock import global_compiler_lock
+    from numba.core.types.misc import unliteral
+
+    class _Source(codegen.JITCodeLibrary):
+        """The LLVM source of a function and its callees, left without optimising or compiling."""
+
+        def _optimize_final_module(self) -> None:
+            pass
+
+        def _finalize_final_module(self) -> None:
+            self._finalized = True
+
+    class _Dispatcher(registry.CPUDispatcher):
+        """Makes machine code only for the functions that Python calls.
+
+        numba optimises each function together with all that it calls, and makes machine code for
+        it. A helper five calls deep is then compiled six times. Here a function that compiled code
+        calls stays as LLVM source, and is optimised once, inside the function that Python called.
+        """
+
+        def __init__(self, *args: Any, **kwargs: Any) -> None:
+            super().__init__(*args, **kwargs)
+            self._sources: dict[tuple[Any, ...], Any] = {}
+
+        def compile(self, sig: Any) -> Any:
+            """Compile with the garbage collector off.
+
+            It would spend a tenth of the time in walking all of PyMC's objects.
+            """
+            collects = gc.isenabled()
+            gc.disable()
+            try:
+                return super().compile(sig)
+            finally:
+                if collects:
+                    gc.enable()
+
+        def get_call_template(self, args: Any, kws: Any) -> tuple[Any, ...]:
+            """Type a call from compiled code, and compile the callee only as far as its source."""
+            signature, args = self._compiler.fold_argument_types(args, kws)
+            args = tuple(map(unliteral, args))  # Otherwise each constant compiles a copy.
+            if args not in self._sources:
+                self._sources[args] = self._compile_source(args)
+            name, signatures = self.py_func.__name__, [self._sources[args].signature]
+            return typing.make_concrete_template(name, name, signatures), signature, args, {}
+
+        def get_overload(self, sig: Any) -> Any:
+            return self._sources[tuple(sig)].fndesc
+
+        @global_compiler_lock
+        def _compile_source(self, args: tuple[Any, ...]) -> Any:
+            flags = self.targetdescr.options.parse_as_flags(compiler.Flags(), self.targetoptions)
+            flags.no_compile = flags.no_cpython_wrapper = True
+            source = _Source(self.targetctx.codegen(), self.py_func.__name__)
+            contexts = self.typingctx, self.targetctx
+            result = compiler.compile_extra(
+                *contexts, self.py_func, args, None, flags, {}, library=source
+            )
+            self.targetctx.insert_user_function(result.fndesc, result.fndesc, [source])
+            return result

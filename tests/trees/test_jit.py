@@ -1,5 +1,6 @@
 """Compiling, and the cache of compiled code."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -53,28 +54,40 @@ def package(tmp_path, monkeypatch):
     monkeypatch.setattr(jit, "_users_cache", lambda: tmp_path / "user")
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
     monkeypatch.setattr(numba.config, "CACHE_LOCATOR_CLASSES", "", raising=False)
-    return copy
+    yield copy
+    jit.cache_folder.cache_clear()
 
 
-def folder_in_a_new_process(source):
-    for remembered in (jit.cache_folder, jit._imports, jit._text):
-        remembered.cache_clear()
-    return jit.cache_folder(source)
+def folder_in_a_new_process():
+    jit.cache_folder.cache_clear()
+    return jit.cache_folder()
 
 
 @pytest.mark.parametrize(
     ("edited", "renews"),
-    [("trees/prior/grid.py", True), ("trees/lookup.py", True), ("py.typed", False)],
+    [("trees/prior/grid.py", True), ("__init__.py", True), ("py.typed", False)],
 )
-def test_an_edit_of_an_imported_file_renews_the_cache(package, edited, renews):
-    before = folder_in_a_new_process(package / "trees/sampler/sweeps.py")
+def test_an_edit_of_any_source_renews_the_cache(package, edited, renews):
+    before = folder_in_a_new_process()
     with (package / edited).open("a") as file:
         file.write("EDITED = True\n")
-    assert (folder_in_a_new_process(package / "trees/sampler/sweeps.py") != before) == renews
+    assert (folder_in_a_new_process() != before) == renews
+
+
+def test_only_our_least_recently_used_folders_are_removed(package):
+    ours = folder_in_a_new_process()
+    older = [ours.with_name(f"pymc_cloglog-{k:016x}") for k in range(7)]
+    foreign = [ours.with_name("pymc_cloglog-notes"), ours.with_name(f"other-{0:016x}")]
+    for time, folder in enumerate([ours, *foreign, *older]):
+        folder.mkdir(exist_ok=True)
+        (folder / "code.nbc").touch()
+        os.utime(folder, (time, time))
+    assert folder_in_a_new_process() == ours
+    assert set(ours.parent.iterdir()) == {ours, *foreign, *older[-4:]}
 
 
 def load_kernel(source):
-    folder_in_a_new_process(source)
+    folder_in_a_new_process()
     names = {"__name__": __name__, "kernel": jit.kernel}
     exec(compile(source.read_text(), source, "exec"), names)
     return names["double"]
