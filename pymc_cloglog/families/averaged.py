@@ -1,11 +1,9 @@
 """A distribution averaged over cases, such as the effects that a new group may have."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special
 
-from pymc_cloglog.families.laws.law import invert_cdf
+from pymc_cloglog.families.numerics import Curve, invert_cdf
 from pymc_cloglog.families.predictive import Predictive
 
 
@@ -86,7 +84,7 @@ class Averaged(Predictive):
         return points.repeat(self._log_weights.shape[1], axis=0) if by_draw else points
 
 
-def invert_mixed(cdf: Any, q: np.ndarray, guess: np.ndarray, part: Predictive) -> np.ndarray:
+def invert_mixed(cdf: Curve, q: np.ndarray, guess: np.ndarray, part: Predictive) -> np.ndarray:
     """Quantiles of an average of distributions like ``part``, which lie near ``guess``."""
     guess = np.nan_to_num(guess, nan=0.0, posinf=part.last if part.last < np.inf else 1.0)
     margin = 1.0 if part.discrete else 0.05 * np.abs(guess)

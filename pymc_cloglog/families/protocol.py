@@ -12,9 +12,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_cloglog._pymc.graphs import dist_params, present_shape, present_value, sources
 from pymc_cloglog._pymc.records import Trace, model_record, trace_constant
-from pymc_cloglog.families.laws.forms import Form, form_of
+from pymc_cloglog.families.laws.forms import Form, form_of, of_law
 from pymc_cloglog.families.laws.formulas import has_fixed_mean
-from pymc_cloglog.families.predictive import Predictive, of_law
+from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.families.terms import Term
 
 # Each is a method of a family's `distribution`, and has a prediction function.

@@ -1,4 +1,4 @@
-"""How any of PyMC's random variables becomes a `Law`, once its parameters have values.
+"""How any of PyMC's random variables becomes a `Predictive`, once its parameters have values.
 
 Only parameters are read, never a size, so the data that a variable was built on do not matter.
 """
@@ -21,14 +21,8 @@ from pymc_cloglog.families.laws.formulas import (
     logp_from_logs,
     parameters_read,
 )
-from pymc_cloglog.families.laws.law import (
-    CensoredLaw,
-    Law,
-    MixtureLaw,
-    ScipyLaw,
-    TruncatedLaw,
-    VonMisesLaw,
-)
+from pymc_cloglog.families.laws.law import MixtureLaw, ScipyLaw, VonMisesLaw
+from pymc_cloglog.families.predictive import Censored, Predictive, Truncated
 from pymc_cloglog.families.recipes import Recipe, recipe
 
 _ALL = frozenset({"logp", "logcdf", "mean"})
@@ -47,6 +41,18 @@ class Form(NamedTuple):
 def form_of(rv: Variable) -> Form | None:
     """None if the Op does not say what its parameters are, as with a time series."""
     return _form(rv.owner.op, rv)
+
+
+@recipe("law")
+def of_law(*values: np.ndarray, law: Recipe, classes: int, vectors: bool) -> Predictive:
+    """Make the distribution of an outcome from the ``law`` of its `Form`.
+
+    ``classes`` is the number of classes, or 0 if the outcome is no class. ``vectors`` says whether
+    the outcome is a vector. The law knows that itself, but the keyword is part of the file format.
+    """
+    distribution = law(*values)
+    distribution.n_classes = classes
+    return distribution
 
 
 def _params(rv: Variable) -> list[Variable]:
@@ -149,14 +155,14 @@ def _with_log_probabilities(op: Any, rv: Variable) -> Form | None:
 
 
 @recipe("censored")
-def _censored_law(*values: np.ndarray, base: Recipe) -> Law:
-    return CensoredLaw(base(*values[:-2]), *(v.astype(float) for v in values[-2:]))
+def _censored_law(*values: np.ndarray, base: Recipe) -> Predictive:
+    return Censored(base(*values[:-2]), *(v.astype(float) for v in values[-2:]))
 
 
 @recipe("truncated")
-def _truncated_law(*values: np.ndarray, base: Recipe) -> Law:
+def _truncated_law(*values: np.ndarray, base: Recipe) -> Predictive:
     whole, (low, high) = base(*values[:-2]), (v.astype(float) for v in values[-2:])
-    return TruncatedLaw(whole, np.ceil(low) - 1 if whole.discrete else low, high)
+    return Truncated(whole, np.ceil(low) - 1 if whole.discrete else low, high)
 
 
 def _bounded(base: Form | None, bounds: Sequence[Variable], law: Any) -> Form | None:
@@ -192,7 +198,7 @@ def _mixture_law(
     parts: Sequence[Recipe],
     cores: Sequence[Sequence[int]],
     has_atom: bool,
-) -> Law:
+) -> Predictive:
     if len(parts) == 1:  # The components lie along the last batch axis of one distribution.
         pairs = list(zip(values, cores[0], strict=True))
         places = range(weights.shape[-1])

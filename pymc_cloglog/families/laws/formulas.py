@@ -21,7 +21,7 @@ from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
 from pymc_cloglog.expressions.reader import Reader
-from pymc_cloglog.families.laws.law import Law
+from pymc_cloglog.families.predictive import LogSpacePredictive
 from pymc_cloglog.families.recipes import recipe
 
 _Formula = Callable[[Variable, Variable], Variable]
@@ -210,90 +210,120 @@ def parameters_read(formula: Node | None) -> set[int]:
     return {int(leaf.name) for leaf in found if leaf.name != "x"}
 
 
-class FormulaLaw(Law):
-    """Formulas at given parameters. ``cores`` counts the axes of the value, and then of each."""
+class FormulaLaw(LogSpacePredictive):
+    """A distribution that evaluates PyMC's formulas. Where there is none, it uses the default.
+
+    Parameters
+    ----------
+    *params : ndarray
+        The distribution's parameters, each of shape (draws, rows, 1) followed by its core axes.
+    formulas : Formulas
+        The result of `formulas_of`.
+    cores : sequence of int
+        The number of core axes of the outcome, and then of each parameter. It is 0 for a number
+        and 1 for a vector. An outcome that is a vector has only a mean and a density.
+    discrete : bool
+        Whether the outcome is a whole number.
+    lowest : float
+        The lower end of the support. The formulas are not trusted below it.
+    """
 
     def __init__(
         self,
-        *values: np.ndarray,
+        *params: np.ndarray,
         formulas: Formulas,
         cores: Sequence[int],
         discrete: bool,
         lowest: float,
     ) -> None:
-        self._values, self._formulas, self._cores = values, formulas, cores
+        self._params, self._formulas, self._cores = params, formulas, cores
         self.discrete, self._lowest = discrete, lowest
 
-    def logp(self, x: np.ndarray) -> np.ndarray:
+    def log_density(self, values: np.ndarray) -> np.ndarray:
         if self._cores[0]:
-            return self._evaluate("logp", x)
-        logp = self._at("logp", x, -np.inf, -np.inf)
-        return np.where(x == np.floor(x), logp, -np.inf) if self.discrete else logp
+            # Vectors come as (rows, entries, points), but the formula takes their entries last.
+            return self._evaluate("logp", np.swapaxes(values, -1, -2))
+        logp = self._at_any_value("logp", values, below=-np.inf, at_infinity=-np.inf)
+        return np.where(values == np.floor(values), logp, -np.inf) if self.discrete else logp
 
-    def logcdf(self, x: np.ndarray) -> np.ndarray:
-        return np.minimum(self._at("logcdf", x, -np.inf, 0.0), 0)
+    def log_cdf(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(self._at_any_value("logcdf", values, below=-np.inf, at_infinity=0.0), 0)
 
-    def logsf(self, x: np.ndarray) -> np.ndarray:
+    def log_survival(self, values: np.ndarray) -> np.ndarray:
         if "logsf" not in self._formulas:
-            return super().logsf(x)
-        # PyMC's would be NaN where rounding takes the distribution function above 1.
-        logsf = self._at("logsf", x, 0.0, -np.inf)
-        return (
-            np.where(np.isnan(logsf), super().logsf(x), logsf) if np.isnan(logsf).any() else logsf
-        )
+            return super().log_survival(values)
+        logsf = self._at_any_value("logsf", values, below=0.0, at_infinity=-np.inf)
+        # PyMC's formula gives NaN where rounding takes the distribution function above 1.
+        failed = np.isnan(logsf)
+        return np.where(failed, super().log_survival(values), logsf) if failed.any() else logsf
 
-    def icdf(self, q: np.ndarray) -> np.ndarray:
-        found = self._evaluate("icdf", q) if "icdf" in self._formulas else None
-        return super().icdf(q) if found is None or np.isnan(found).any() else found
+    def quantiles(self, q: np.ndarray) -> np.ndarray:
+        if "icdf" in self._formulas:
+            quantiles = self._evaluate("icdf", q)
+            if not np.isnan(quantiles).any():
+                return quantiles
+        return super().quantiles(q)
 
     def mean(self) -> np.ndarray:
-        if self._formulas.get("mean"):
-            # Only the density's formula checks the parameters. One draw shows a wrong input.
-            first = [v[:1] for v in self._values]
-            if self._formulas.get("logp") and not self._cores[0]:
-                self._evaluate("logp", np.zeros(1), first)
-            return self._evaluate("mean", np.zeros((1,) * self._cores[0]))
-        return super().mean()
+        if self.n_classes:
+            return self.proba() @ np.arange(self.n_classes)
+        if not self._formulas.get("mean"):
+            return super().mean()
+        core = self._cores[0]
+        if self._formulas.get("logp") and not core:
+            # The mean's formula does not check its parameters, but the density's does. One draw
+            # is enough to catch an input that is out of range.
+            self._evaluate("logp", np.zeros(1), [param[:1] for param in self._params])
+        return self._evaluate("mean", np.zeros((1,) * core)).squeeze(axis=-1 - core)
 
-    def _at(self, name: str, x: Any, lowest: float, highest: float) -> np.ndarray:
-        """A formula at any real values, given its limits."""
-        below, plain = (x == -np.inf) | (x < self._lowest), np.isfinite(x) & (x >= self._lowest)
-        found = self._evaluate(name, np.where(plain, np.floor(x) if self.discrete else x, 0.0))
-        if plain.all():
-            return found
-        return np.select([below, x == np.inf, np.isnan(x)], [lowest, highest, np.nan], found)
+    def _at_any_value(self, name: str, x: Any, below: float, at_infinity: float) -> np.ndarray:
+        """Evaluate a formula, also at values that it does not expect.
+
+        The result is ``below`` under the support, ``at_infinity`` at infinity, and NaN at NaN.
+        For a discrete outcome, ``x`` is rounded down.
+        """
+        is_usual = np.isfinite(x) & (x >= self._lowest)
+        result = self._evaluate(name, np.where(is_usual, np.floor(x) if self.discrete else x, 0.0))
+        if is_usual.all():
+            return result
+        places = [(x == -np.inf) | (x < self._lowest), x == np.inf, np.isnan(x)]
+        return np.select(places, [below, at_infinity, np.nan], result)
 
     def _evaluate(self, name: str, x: np.ndarray, params: Sequence[np.ndarray] = ()) -> np.ndarray:
-        formula, values = self._formulas[name], [x, *(params or self._values)]
+        """Evaluate a formula at ``x``, with the distribution's parameters or else ``params``."""
+        formula, inputs = self._formulas[name], [x, *(params or self._params)]
         assert formula is not None
-        given = {
-            leaf: values[0 if leaf.name == "x" else 1 + int(leaf.name)].astype(
-                leaf.dtype, copy=False
-            )
-            for leaf in leaves([formula], "data")
-        }
+        given = {}
+        for leaf in leaves([formula], "data"):
+            position = 0 if leaf.name == "x" else 1 + int(leaf.name)
+            given[leaf] = inputs[position].astype(leaf.dtype, copy=False)
         try:
-            [found] = evaluate([formula], given)
+            [result] = evaluate([formula], given)
         except BrokenRule as rule:
             raise ValueError(
                 f"Some rows and draws give the likelihood parameters that break its rule '{rule}'. "
                 "Keep them in range, as with pm.math.exp."
             ) from None
-        pairs = zip(values, self._cores, strict=True)
+        # A formula may ignore an input, but the result must have the batch axes of them all.
+        pairs = zip(inputs, self._cores, strict=True)
         batch = np.broadcast_shapes(*(v.shape[: v.ndim - core] for v, core in pairs))
-        return np.broadcast_to(found.astype(float, copy=False), batch + formula.own_shape(found))
+        return np.broadcast_to(result.astype(float, copy=False), batch + formula.own_shape(result))
 
 
 class SummedLaw(FormulaLaw):
-    """A count from 0 to at most its first parameter, whose distribution function is a plain sum."""
+    """A count that is at most its first parameter. Its cdf adds up the probabilities from 0."""
 
-    def logcdf(self, x: np.ndarray) -> np.ndarray:
-        n = self._values[0]
-        counts = np.arange(np.clip(np.nanmax(x, initial=0), 0, n.max(initial=0)) // 1 + 1)
-        total = sum(np.exp(self.logp(k)) * (k <= x) for k in counts[:, None])
-        return np.where(x >= n, 0.0, np.log(np.minimum(total, 1)))
+    def log_cdf(self, values: np.ndarray) -> np.ndarray:
+        n = self._params[0]
+        largest = np.clip(np.nanmax(values, initial=0), 0, n.max(initial=0))
+        counts = np.arange(largest // 1 + 1)
+        total = sum(self.density(k) * (k <= values) for k in counts[:, None])
+        return np.where(values >= n, 0.0, np.log(np.minimum(total, 1)))
 
-    logsf = Law.logsf
+    def log_survival(self, values: np.ndarray) -> np.ndarray:
+        """Derive it from `log_cdf`, and not from PyMC's formula."""
+        return LogSpacePredictive.log_survival(self, values)
 
 
-by_formulas, by_sums = recipe("formulas")(FormulaLaw), recipe("sums")(SummedLaw)
+by_formulas = recipe("formulas")(FormulaLaw)
+by_sums = recipe("sums")(SummedLaw)
