@@ -1,6 +1,5 @@
 """PyMC's likelihoods of classes and trials, where the graph shows a logit, probit or softmax."""
 
-from collections.abc import Iterator
 from functools import reduce
 from typing import Any, ClassVar
 
@@ -28,11 +27,10 @@ from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Term
 from pymc_cloglog.families.thresholds import (
     CumulativeTerm,
     Interval,
-    Noise,
     ThresholdTerm,
-    is_common,
     kinds_that_gain,
     read_codes,
+    should_mirror,
 )
 
 
@@ -74,21 +72,18 @@ class _ThresholdFamily(Family):
 @register_family(BinomialRV)
 class BinomialFamily(_ThresholdFamily):
     def term(self) -> Term | None:
-        *_, trials, p = pt.ones(()), *self.params
-        p, at_rows = before_indexing(p)
+        trials = self.params[0] if len(self.params) == 2 else pt.ones(())
+        p, at_rows = before_indexing(self.params[-1])
         log_odds = arguments(p, ps.Sigmoid)
-        noise: Noise = "logistic" if log_odds else "normal"
-        probits = (x for x in nearest(p) if is_built(p, pm.math.invprobit, x))
-        eta = log_odds[0] if log_odds else next(probits, None)
-        if eta is None or not (known := self._fixed(self.observed, trials)):
+        if not log_odds or not (known := self._fixed(self.observed, trials)):
             return None
         y, n = known
-        counts = np.array([max(np.mean(n) * y.size - y.sum(), 0), y.sum()])
+        counts = np.array([max(np.mean(n) * y.size - y.sum(), 0), y.sum()])  # failures, successes
         slots = {
-            "eta": Slot(at_rows(eta, p.ndim), kinds_that_gain(noise, counts, n)),
+            "eta": Slot(at_rows(log_odds[0], p.ndim), kinds_that_gain(counts, n)),
             "trials": Slot(trials),
         }
-        return _BinomialTerm(noise, slots, observed=self.observed)
+        return _BinomialTerm(slots, observed=self.observed)
 
 
 @register_family(CategoricalRV)
@@ -108,29 +103,21 @@ class CategoricalFamily(_ThresholdFamily):
         slots = {}
         for k, share in enumerate(counts / max(counts.sum(), 1)):
             kinds: tuple[Kind, ...] = ("log-gamma", "normal")
-            kinds += ("mirrored",) if is_common(share, 1 - share) else ()
+            kinds += ("mirrored",) if should_mirror(share, 1 - share) else ()
             name = f"logit of class {k}"
             slots[name] = Slot(at_rows(column(logits, k), 1), kinds, name)
-        return _SoftmaxTerm("logistic", slots, observed=self.observed)
+        return _SoftmaxTerm(slots, observed=self.observed)
 
     def _ordered(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:
-        for noise, eta, cutpoints in _ordered_forms(p):
-            kinds = kinds_that_gain(noise, counts, np.ones(1))
-            eta, cutpoints = at_rows(eta, 1), at_rows(cutpoints, 2)
-            return CumulativeTerm(noise, kinds, eta, cutpoints, observed=self.observed)
+        for difference in nearest(p):
+            if not (sides := arguments(difference, ps.Sub)):
+                continue
+            cutpoints, eta = map(unpadded, sides)
+            if is_built(p, pm.OrderedLogistic.compute_p, eta, cutpoints):
+                kinds = kinds_that_gain(counts, np.ones(1))
+                eta, cutpoints = at_rows(eta, 1), at_rows(cutpoints, 2)
+                return CumulativeTerm(kinds, eta, cutpoints, observed=self.observed)
         return None
-
-
-def _ordered_forms(p: Variable) -> Iterator[tuple[Noise, Variable, Variable]]:
-    """The predictor and cutpoints from which PyMC would build just this graph."""
-    for difference in nearest(p):
-        if not (sides := arguments(difference, ps.Sub)):
-            continue
-        first, second = map(unpadded, sides)
-        if is_built(p, pm.OrderedLogistic.compute_p, second, first):
-            yield "logistic", second, first
-        if is_built(p, pm.OrderedProbit.compute_p, first, second, 1):
-            yield "normal", first, second
 
 
 def _softmax(logits: Variable) -> Variable:

@@ -5,12 +5,12 @@ One latent variable for each cutpoint or interval makes them conjugate. See docs
 
 import math
 from functools import reduce
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Variable
-from scipy import special, stats
+from scipy import special
 
 from pymc_cloglog._pymc.graphs import present_shape
 from pymc_cloglog.data.messages import refuse_rows
@@ -97,7 +97,6 @@ def _is_under_series(x: float, u: float) -> bool:
 
 # Logit and probit likelihoods: the predictor, plus noise, lies between two cutpoints.
 
-Noise = Literal["logistic", "normal"]
 # Given the latent variables, the rows hold the forest tighter than the data do. Beyond so many
 # times, the general path mixes faster.
 _MOST_PRECISION_RATIO = {"log-gamma": 10, "mirrored": 10, "normal": 8}
@@ -115,8 +114,8 @@ class Interval(NamedTuple):
 class ThresholdTerm(Term):
     """A subclass gives the `intervals`, and its slots accept what `kinds_that_gain` returns."""
 
-    def __init__(self, noise: Noise, slots: dict[str, Slot], **data: Variable) -> None:
-        self.noise, self.slots, self.data = noise, slots, data
+    def __init__(self, slots: dict[str, Slot], **data: Variable) -> None:
+        self.slots, self.data = slots, data
 
     def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
         raise NotImplementedError
@@ -140,7 +139,6 @@ class ThresholdTerm(Term):
         eta = current[slot].value
         if kind != "normal":
             return self._count, np.exp(self._log_exposure + _signed(kind, eta))
-        add = add_polya_gammas if self.noise == "logistic" else _add_truncated_normals
         shape = self.shape(slot)
         sums = np.zeros((2, np.prod(shape, dtype=int)))
         for n, lower, upper in self.intervals(slot, current):
@@ -148,7 +146,7 @@ class ThresholdTerm(Term):
             cells[0], cells[1], cells[2] = _whole(n), lower, upper
             # An infinite bound stays so, even where an offset of minus infinity rules a class out.
             np.subtract(cells[1:], eta, out=cells[1:], where=np.isfinite(cells[1:]))
-            add(rng, *cells.reshape(3, -1), *sums)
+            add_polya_gammas(rng, *cells.reshape(3, -1), *sums)
         return sums[0].reshape(shape), sums[1].reshape(shape)
 
 
@@ -157,7 +155,7 @@ def _signed(kind: Kind, eta: np.ndarray) -> np.ndarray:
     return np.minimum(-eta if kind == "mirrored" else eta, _CERTAIN)
 
 
-def is_common(highest: float, lowest: float) -> bool:
+def should_mirror(highest: float, lowest: float) -> bool:
     """Whether, at these shares of the two end classes, the lower side makes the better event.
 
     It must hold the forest half as tightly, since a sweep of mirrored leaves takes longer.
@@ -165,27 +163,28 @@ def is_common(highest: float, lowest: float) -> bool:
     return 1 - highest < 0.5 * (1 - lowest)
 
 
-def kinds_that_gain(noise: Noise, counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:
+def kinds_that_gain(counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:
     """The leaves that mix faster with latent variables than on the general path.
 
     ``counts`` holds how often each ordered class occurs, from the lowest, and ``trials`` how many
     each row stands for.
     """
     shares = (counts + 0.5) / np.sum(counts + 0.5)
-    below = shares.cumsum()[:-1]
-    hold: dict[Kind, float]
-    if noise == "normal":
-        density = np.pad(stats.norm.pdf(special.ndtri(below)), 1)
-        hold = {"normal": 1 / np.sum(np.diff(density) ** 2 / shares)}
-    else:
-        information, cuts = (1 - np.sum(shares**3)) / 3, abs(special.logit(below)) + 1e-9
-        precision = (shares[:-1] + shares[1:]) @ (np.tanh(cuts / 2) / (2 * cuts))
-        hold = {"log-gamma": (1 - shares[0]) / information, "normal": precision / information}
-        if is_common(shares[-1], shares[0]):
-            hold["mirrored"] = (1 - shares[-1]) / information
-    if not can_repeat(trials):
-        del hold["normal"]
-    return tuple(kind for kind in hold if hold[kind] <= _MOST_PRECISION_RATIO[kind])
+    cutpoints = abs(special.logit(shares.cumsum()[:-1])) + 1e-9
+    information = (1 - np.sum(shares**3)) / 3
+    # A log-gamma leaf's precision is its count of events, and every class but the lowest is one.
+    precisions: dict[Kind, float] = {"log-gamma": 1 - shares[0]}
+    if can_repeat(trials):
+        # The classes on both sides of a cutpoint draw a Pólya-Gamma variable, of this mean.
+        means = np.tanh(cutpoints / 2) / (2 * cutpoints)
+        precisions["normal"] = (shares[:-1] + shares[1:]) @ means
+    if should_mirror(shares[-1], shares[0]):
+        precisions["mirrored"] = 1 - shares[-1]
+    return tuple(
+        kind
+        for kind, precision in precisions.items()
+        if precision / information <= _MOST_PRECISION_RATIO[kind]
+    )
 
 
 def read_codes(observed: np.ndarray, n_classes: int) -> np.ndarray:
@@ -220,43 +219,14 @@ def _draw_log_exposures(
     return reduce(np.logaddexp, parts) if parts else np.array(-np.inf)
 
 
-def _add_truncated_normals(
-    rng: np.random.Generator,
-    n: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    precision: np.ndarray,
-    slope: np.ndarray,
-) -> None:
-    """As `add_polya_gammas`, for the probit (Albert and Chib 1993)."""
-    cells = np.repeat(np.arange(len(n)), n.astype(int))
-    precision += n
-    slope += np.bincount(cells, _draw_truncated_normals(rng, lower[cells], upper[cells]), len(n))
-
-
-def _draw_truncated_normals(
-    rng: np.random.Generator, lower: np.ndarray, upper: np.ndarray
-) -> np.ndarray:
-    """By inversion, reflected into the left tail, where the distribution function has digits."""
-    is_right = lower > -upper
-    low, high = map(special.log_ndtr, np.where(is_right, (-upper, -lower), (lower, upper)))
-    draws = special.ndtri_exp(high + np.log1p(rng.random(len(low)) * np.expm1(low - high)))
-    return np.where(is_right, -draws, draws)
-
-
 class CumulativeTerm(ThresholdTerm):
     """Ordered classes, whose codes count from 0."""
 
     def __init__(
-        self,
-        noise: Noise,
-        kinds: tuple[Kind, ...],
-        eta: Variable,
-        cutpoints: Variable,
-        **data: Variable,
+        self, kinds: tuple[Kind, ...], eta: Variable, cutpoints: Variable, **data: Variable
     ) -> None:
         slots = {"eta": Slot(eta, kinds), "cutpoints": Slot(cutpoints)}
-        super().__init__(noise, slots, stages=pt.as_tensor(present_shape(cutpoints)[-1]), **data)
+        super().__init__(slots, stages=pt.as_tensor(present_shape(cutpoints)[-1]), **data)
 
     def prepare(self, **data: Any) -> None:
         self.stages = int(data["stages"])

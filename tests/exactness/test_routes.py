@@ -6,12 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families import student, thresholds
+from pymc_cloglog.families import conjugate, thresholds
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from tests.analyst import fit
 from tests.exactness.monte_carlo import (
@@ -175,33 +173,10 @@ ROUTES = {
         lambda a, b: pc.Ordinal("y", a + b, CUTS, link="logit", weights=WEIGHTS, observed=CLASSES),
         lambda a, b: WEIGHTS * log_classes(special.expit, a + b),
     ),
-    "ordinal probit": (
-        (normal_stumps, normal_stumps),
-        lambda a, b: pc.Ordinal("y", a - b, CUTS, link="probit", weights=WEIGHTS, observed=CLASSES),
-        lambda a, b: WEIGHTS * log_classes(special.ndtr, (a - b).clip(-6, 6)),
-    ),
-    "PyMC's ordered logit and probit": (
+    "PyMC's ordered logit": (
         (normal_stumps, log_gamma_stump),
-        lambda a, b: (
-            pm.OrderedProbit("y", a, CUTS, observed=CLASSES),
-            pm.OrderedLogistic("z", a + b, CUTS, observed=CLASSES),
-        ),
-        lambda a, b: log_classes(special.ndtr, a.clip(-6, 6)) + log_classes(special.expit, a + b),
-    ),
-    "probit trials": (
-        (normal_stumps, normal_stumps),
-        lambda a, b: pm.Binomial("y", 4, pm.math.invprobit(a + b - SIZE)[SUBJECT], observed=COUNTS),
-        lambda a, b: stats.binom.logpmf(COUNTS, 4, special.ndtr(a + b - SIZE[SUBJECT])),
-    ),
-    "probit hazard": (
-        (normal_stumps, normal_stumps),
-        lambda a, b: pc.DiscreteSurvival(
-            "y", a + b, CUTS, link="probit", weights=WEIGHTS, **FOLLOW_UP, observed=[1, 3, 3, 2, 3]
-        ),
-        lambda a, b: (
-            WEIGHTS
-            * (special.log_ndtr(a + b + CUTS) @ DIED.T + special.log_ndtr(-a - b - CUTS) @ LIVED.T)
-        ),
+        lambda a, b: pm.OrderedLogistic("y", a + b, CUTS, observed=CLASSES),
+        lambda a, b: log_classes(special.expit, a + b),
     ),
     "softmax": (
         (normal_stumps, log_gamma_stump),
@@ -237,15 +212,43 @@ ROUTES = {
 }
 
 
+# The probit link has no conjugate route. These have the same three parts as the routes.
+PROBITS = {
+    "ordinal": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pc.Ordinal("y", a - b, CUTS, link="probit", weights=WEIGHTS, observed=CLASSES),
+        lambda a, b: WEIGHTS * log_classes(special.ndtr, (a - b).clip(-6, 6)),
+    ),
+    "hazard": (
+        (normal_stumps, normal_stumps),
+        lambda a, b: pc.DiscreteSurvival(
+            "y", a + b, CUTS, link="probit", weights=WEIGHTS, **FOLLOW_UP, observed=[1, 3, 3, 2, 3]
+        ),
+        lambda a, b: (
+            WEIGHTS
+            * (special.log_ndtr(a + b + CUTS) @ DIED.T + special.log_ndtr(-a - b - CUTS) @ LIVED.T)
+        ),
+    ),
+}
+
+
 @pytest.mark.parametrize("route", ROUTES)
 def test_route_matches_quadrature(route):
-    priors, observe, log_density = ROUTES[route]
+    assert_matches_quadrature(*ROUTES[route], path="conjugate", n_draws=2500)
+
+
+@pytest.mark.parametrize("model", PROBITS)
+def test_a_probit_matches_quadrature_on_the_general_path(model):
+    assert_matches_quadrature(*PROBITS[model], path="general", n_draws=1000)
+
+
+def assert_matches_quadrature(priors, observe, log_density, path, n_draws):
     with pm.Model() as model:
         (a, prior_a), (b, prior_b) = priors[0]("a"), priors[1]("b")
         observe(a, b)
-    assert set(getattr(gibbs(model, 1), "paths", {}).values()) <= {"conjugate"}
+    assert set(getattr(gibbs(model, 1), "paths", {}).values()) <= {path}
     evaluate = evaluator(model, {"a": a.mean(), "b": b.mean()})
-    draws = stack([evaluate(point) for point in run_chain(model, 2500)])
+    draws = stack([evaluate(point) for point in run_chain(model, n_draws)])
 
     a, b = (axis.ravel() for axis in np.mgrid[-9:5:0.05, -9:5:0.05])
     log_likelihood = log_density(a[:, None], b[:, None]).sum(axis=1)
@@ -255,15 +258,13 @@ def test_route_matches_quadrature(route):
 
 
 def test_latent_precisions_of_half_the_size_are_noticed(monkeypatch):
-    right = student.StudentTerm.statistics
-    monkeypatch.setattr(student.StudentTerm, "statistics", lambda *x: [s / 2 for s in right(*x)])
+    right = conjugate.StudentTerm.statistics
+    monkeypatch.setattr(conjugate.StudentTerm, "statistics", lambda *x: [s / 2 for s in right(*x)])
     with pytest.raises(Biased):
         test_route_matches_quadrature("Student-t")
 
 
-@pytest.mark.parametrize(
-    "route", ["ordinal logit", "both kinds of forest under a logit", "ordinal probit"]
-)
+@pytest.mark.parametrize("route", ["ordinal logit", "both kinds of forest under a logit"])
 def test_a_class_without_its_upper_cutpoint_is_noticed(monkeypatch, route):
     intervals = thresholds.CumulativeTerm.intervals
 
@@ -284,14 +285,6 @@ def test_polya_gammas_have_their_laplace_transform(x):
     t = np.array([0.3, 1, 4]) * 2 * x / np.tanh(x / 2)
     exact = np.cosh(x / 2) / np.cosh(np.sqrt(x**2 / 4 + t / 2))
     assert_means({"transform": np.exp(-t * omega[:, None])}, {"transform": exact})
-
-
-@given(st.floats(-1e6, 1e6), st.floats(1e-3, 1e3) | st.just(np.inf), st.booleans())
-def test_truncated_normals_keep_to_their_bounds(start, width, mirrored):
-    lower, upper = (-start - width, -start) if mirrored else (start, start + width)
-    rng, slack = np.random.default_rng(0), 1e-9 * (1 + abs(start))
-    draws = thresholds._draw_truncated_normals(rng, np.full(50, lower), np.full(50, upper))
-    assert np.all(np.isfinite(draws) & (lower - slack <= draws) & (draws <= upper + slack))
 
 
 @pytest.mark.parametrize(
@@ -371,15 +364,14 @@ def test_a_class_that_is_ruled_out_tells_nothing(prior, y, mask):
     assert_means(with_squares(draws), {"a": law.mean(), "a squared": law.moment(2)})
 
 
-@pytest.mark.parametrize("link", ["logit", "probit"])
 @pytest.mark.parametrize(
     ("successes", "weights", "path"),
     [(0, 1, "general"), (5, 1, "conjugate"), (95, 3, "conjugate"), (50, 0.5, "general")],
 )
 def test_normal_leaves_take_a_route_unless_a_class_is_rare_or_a_weight_a_fraction(
-    link, successes, weights, path
+    successes, weights, path
 ):
     with pm.Model() as model:
         f, y = pc.NormalBART("f", np.arange(100.0), sigma=1), np.arange(100) < successes
-        pc.Binary("y", f, link=link, weights=np.full(100, weights), observed=y)
+        pc.Binary("y", f, link="logit", weights=np.full(100, weights), observed=y)
     assert ModelAnalysis(model).path(model["f_trees"]).name == path

@@ -17,7 +17,14 @@ from pymc_cloglog.data import read_event, read_periods
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.families.likelihoods import baselines, hazards
 from pymc_cloglog.families.likelihoods.likelihood import FamilyRV, per_row, row_weights
-from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link, LinkName, link_of, read_link
+from pymc_cloglog.families.likelihoods.links import (
+    CLOGLOG,
+    LOGIT,
+    Link,
+    LinkName,
+    link_of,
+    read_link,
+)
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Periods, with_rows
 from pymc_cloglog.families.protocol import (
@@ -28,7 +35,7 @@ from pymc_cloglog.families.protocol import (
 )
 from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Term
-from pymc_cloglog.families.thresholds import Interval, Noise, ThresholdTerm, kinds_that_gain
+from pymc_cloglog.families.thresholds import Interval, ThresholdTerm, kinds_that_gain
 from pymc_cloglog.forests.ops import forests_in
 
 MAX_PERIODS = 10_000
@@ -211,19 +218,20 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         return link_of(self.params[5])
 
     def term(self) -> Term | None:
-        if self.link.noise and not rvs_in_graph(list(self.data.values())):
-            kinds = self._kinds(self.link.noise)
-            return _PeriodsTerm(self.link.noise, kinds, *self.params[:2], **self.data)
-        if self.link is not CLOGLOG:
-            return None
-        return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
+        if self.link is CLOGLOG:
+            return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
+        if self.link is LOGIT and not rvs_in_graph(list(self.data.values())):
+            return _PeriodsTerm(self._kinds(), *self.params[:2], **self.data)
+        return None
 
-    def _kinds(self, noise: Noise) -> tuple[Kind, ...]:
+    def _kinds(self) -> tuple[Kind, ...]:
         """Normal leaves need a latent variable for each period, which only soft trees repay."""
         counts, weights = self._trials()
         is_smooth = any(v.owner.op.spec.header.smooth for v in forests_in([self.params[0]]))
-        repays = is_smooth or counts.sum() <= _FEW_PERIODS * weights.sum()
-        return tuple(k for k in kinds_that_gain(noise, counts, weights) if repays or k != "normal")
+        kinds = kinds_that_gain(counts, weights)
+        if is_smooth or counts.sum() <= _FEW_PERIODS * weights.sum():
+            return kinds
+        return tuple(kind for kind in kinds if kind != "normal")
 
     def _trials(self) -> tuple[np.ndarray, np.ndarray]:
         """The periods that were survived and the events, in all; and the rows' weights."""
@@ -277,15 +285,10 @@ class _PeriodsTerm(ThresholdTerm):
     """One trial for each row and period at risk."""
 
     def __init__(
-        self,
-        noise: Noise,
-        kinds: tuple[Kind, ...],
-        eta: Variable,
-        gamma: Variable,
-        **data: Variable,
+        self, kinds: tuple[Kind, ...], eta: Variable, gamma: Variable, **data: Variable
     ) -> None:
         stages = pt.as_tensor(present_shape(gamma)[-1])
-        super().__init__(noise, {"eta": Slot(eta + gamma, kinds)}, stages=stages, **data)
+        super().__init__({"eta": Slot(eta + gamma, kinds)}, stages=stages, **data)
 
     def prepare(self, **data: Any) -> None:
         periods, *rows = _passages(data)

@@ -10,7 +10,6 @@ from pytensor.graph import Variable
 from scipy import special
 
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
-from pymc_cloglog.families.thresholds import Noise
 
 LinkName = Literal["cloglog", "loglog", "logit", "probit"]
 
@@ -28,15 +27,12 @@ class Link:
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
         Whether a larger predictor makes the event more likely.
-    noise : {"logistic", "normal"} or None
-        The distribution whose distribution function ``F`` is, if it has a conjugate route.
     """
 
     name: str
     conjugate = False
     symmetric = True
     increasing = True
-    noise: Noise | None = None
 
     def __init__(self) -> None:
         if not (self.conjugate or self._is_symmetric_and_increasing()):
@@ -123,7 +119,7 @@ class LogLog(_Conjugate):
 
 
 class Logit(Link):
-    name, noise = "logit", "logistic"
+    name = "logit"
 
     def intercept(self, name: str) -> Variable:
         return pm.Logistic(name, 0.0, 1.0)
@@ -142,7 +138,7 @@ class Logit(Link):
 
 
 class Probit(Link):
-    name, noise = "probit", "normal"
+    name = "probit"
 
     def intercept(self, name: str) -> Variable:
         return pm.Normal(name, 0.0, 1.0)

@@ -34,6 +34,7 @@ from pymc_cloglog.families.likelihoods.likelihood import (
 from pymc_cloglog.families.likelihoods.links import (
     CLOGLOG,
     LINKS,
+    LOGIT,
     LOGLOG,
     Link,
     LinkName,
@@ -353,21 +354,21 @@ class OrdinalFamily(hazards.HazardFamily):
 
     def term(self) -> Term | None:
         if self.link.symmetric:
-            return self._threshold_term()
+            return self._logit_term() if self.link is LOGIT else None
         if self.link is not self.downward and (term := self._sequential_term()):
             return term
         reverse = pt.as_tensor(np.array(self.link is self.downward))
         return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
-    def _threshold_term(self) -> Term | None:
-        noise, data = self.link.noise, list(self.data.values())
-        if noise is None or not hazards.is_proportional(self.params[0]) or rvs_in_graph(data):
+    def _logit_term(self) -> Term | None:
+        data = list(self.data.values())
+        if not hazards.is_proportional(self.params[0]) or rvs_in_graph(data):
             return None
         y, weights = (np.ravel(present_value(x, self.name)) for x in data)
         codes = y.astype(int).clip(min=0)
         counts = np.bincount(codes, weights if len(weights) == len(y) else None, minlength=2)
-        kinds = kinds_that_gain(noise, counts, weights)
-        return _CumulativeTerm(noise, kinds, *self._eta_and_cutpoints(), **self.data)
+        kinds = kinds_that_gain(counts, weights)
+        return _CumulativeTerm(kinds, *self._eta_and_cutpoints(), **self.data)
 
     def _sequential_term(self) -> Term | None:
         """Under ``eta = log(softplus(-f))`` and no baseline, ``f`` is the log odds of going on."""
@@ -382,7 +383,7 @@ class OrdinalFamily(hazards.HazardFamily):
             return None
         stages = {f"{_GOING_ON} {k}": column(logits, k) for k in range(baseline.shape[-1])}
         slots = {name: Slot(at_rows(x, 1), ("normal",), name) for name, x in stages.items()}
-        return _SequentialTerm("logistic", slots, **self.data)
+        return _SequentialTerm(slots, **self.data)
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
         return self.params[0][..., 0], self.params[1]
