@@ -1,4 +1,4 @@
-"""Each route through latent variables, beside the general path for the same model."""
+"""Compare each conjugate route through latent variables with the general path, on one model."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +15,7 @@ from benchmarks.command import Options, main
 from benchmarks.samplers import Settings
 from benchmarks.samplers.ours import sample_model
 
-SIGNALS = {"weak": 1.0, "strong": 12.0}  # the deviation of the true log odds
+SIGNALS = {"weak": 1.0, "strong": 12.0}  # the standard deviation of the true log odds
 FORESTS = {
     "normal": pc.NormalBART,
     "smooth": partial(pc.NormalBART, smooth=True),
@@ -25,18 +25,20 @@ type Forest = Callable[[str], Any]
 
 
 def _classes(truth: np.ndarray, shares: list[float], rng: np.random.Generator) -> np.ndarray:
+    """Simulate ordered classes. ``shares`` holds the share of the rows below each cutpoint."""
     latent = truth + rng.logistic(size=len(truth))
     return np.digitize(latent, np.quantile(latent, shares))
 
 
-def _binary(link: Any, share: float, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+def _binary(share: float, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     eta = pm.Normal("intercept", 0, 3) + forest("f")
-    pc.Binary("y", eta, 0.0, link=link, observed=_classes(truth, [1 - share], rng))
+    pc.Binary("y", eta, 0.0, link="logit", observed=_classes(truth, [1 - share], rng))
     return eta
 
 
-def _ordinal(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
-    pc.Ordinal("y", f := forest("f"), link=link, observed=_classes(truth, [0.25, 0.5, 0.75], rng))
+def _ordinal(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+    f = forest("f")
+    pc.Ordinal("y", f, link="logit", observed=_classes(truth, [0.25, 0.5, 0.75], rng))
     return f - pm.modelcontext(None)["y_cutpoints"][1]
 
 
@@ -47,10 +49,10 @@ def _sequential(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     return logits[:, 1]
 
 
-def _periods(link: Any, forest: Forest, truth: np.ndarray, rng: Any) -> Any:
+def _periods(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
     period = rng.geometric(special.expit(truth.clip(-9, 9) - 2))
     f, seen = forest("f"), period <= 8
-    pc.DiscreteSurvival("y", f, link=link, event=seen, observed=period.clip(max=8))
+    pc.DiscreteSurvival("y", f, link="logit", event=seen, observed=period.clip(max=8))
     return f - f.mean()
 
 
@@ -67,20 +69,22 @@ def _student(forest: Forest, truth: np.ndarray, rng: Any) -> Any:
 
 
 class Route(NamedTuple):
-    likelihood: Callable[..., Any]  # returns the log odds, or whatever else is to be judged
-    leaves: str
+    # It simulates outcomes, adds their likelihood to the model, and returns the predictor whose
+    # effective sample size is measured.
+    likelihood: Callable[..., Any]
+    leaves: str  # a key of `FORESTS`
 
 
 ROUTES = {
-    "binary logit": Route(partial(_binary, "logit", 0.5), "normal"),
-    "rare logit": Route(partial(_binary, "logit", 0.03), "normal"),
-    "smooth logit": Route(partial(_binary, "logit", 0.5), "smooth"),
-    "rare successes": Route(partial(_binary, "logit", 0.03), "log-gamma"),
-    "rare failures": Route(partial(_binary, "logit", 0.97), "log-gamma"),
-    "ordinal logit": Route(partial(_ordinal, "logit"), "normal"),
+    "binary logit": Route(partial(_binary, 0.5), "normal"),
+    "rare logit": Route(partial(_binary, 0.03), "normal"),
+    "smooth logit": Route(partial(_binary, 0.5), "smooth"),
+    "rare successes": Route(partial(_binary, 0.03), "log-gamma"),
+    "rare failures": Route(partial(_binary, 0.97), "log-gamma"),
+    "ordinal logit": Route(_ordinal, "normal"),
     "sequential logit": Route(_sequential, "smooth"),
-    "logit hazard": Route(partial(_periods, "logit"), "normal"),
-    "smooth hazard": Route(partial(_periods, "logit"), "smooth"),
+    "logit hazard": Route(_periods, "normal"),
+    "smooth hazard": Route(_periods, "smooth"),
     "softmax": Route(_softmax, "normal"),
     "softmax by gammas": Route(_softmax, "log-gamma"),
     "Student-t": Route(_student, "normal"),
@@ -91,11 +95,12 @@ ROUTES = {
 def _ess_per_second(
     route: Route, signal: float, rows: int, settings: Settings, general: bool
 ) -> tuple[float, float]:
+    """Sample one model, and return its effective draws a second and the seconds that it took."""
     rng = np.random.default_rng(0)
     X = problems.covariates(rows, rng)
     truth = problems.friedman(X)
     with pm.Model() as model:
-        # A factor that is no fixed number sends a forest down the general path.
+        # A pm.Data might change, so multiplying by one sends a forest down the general path.
         factor = pm.Data("one", 1.0) if general else 1
         sigma = {} if route.leaves == "log-gamma" else {"sigma": 3.0 if signal > 1 else 1.5}
         judged = route.likelihood(
@@ -116,8 +121,9 @@ def routes(options: Options) -> None:
     report.header("model", "leaves", "signal", "latent", "s", "general", "s")
     for name in options.sets or list(ROUTES)[: options.size(len(ROUTES), 1)]:
         for label, signal in SIGNALS.items():
-            found = [_ess_per_second(ROUTES[name], signal, rows, settings, x) for x in (0, 1)]
-            report.row(name, ROUTES[name].leaves, label, *found[0], *found[1])
+            latent = _ess_per_second(ROUTES[name], signal, rows, settings, general=False)
+            general = _ess_per_second(ROUTES[name], signal, rows, settings, general=True)
+            report.row(name, ROUTES[name].leaves, label, *latent, *general)
 
 
 if __name__ == "__main__":

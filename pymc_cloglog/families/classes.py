@@ -1,4 +1,9 @@
-"""PyMC's likelihoods of classes and trials, where the graph shows a logit, probit or softmax."""
+"""The families of ``pm.Bernoulli``, ``pm.Binomial`` and ``pm.Categorical``.
+
+These Ops receive only probabilities. So each family looks at how the graph computes them. If it
+finds a logit, an ordered logit or a softmax, it returns a term from `thresholds`. Under any other
+link it returns none, and forests take the general path.
+"""
 
 from functools import reduce
 from typing import Any, ClassVar
@@ -35,13 +40,19 @@ from pymc_cloglog.families.thresholds import (
 
 
 class _BinomialTerm(ThresholdTerm):
+    """Successes and failures, which lie above and below one cutpoint at 0."""
+
     def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
         failures = current["trials"].value - self.observed
         return [Interval(1.0 * self.observed, 0.0, np.inf), Interval(failures, -np.inf, 0.0)]
 
 
 class _SoftmaxTerm(ThresholdTerm):
-    """Each class has a slot, and is a logit against the sum of the others."""
+    """A softmax, with one slot for the logit of each class.
+
+    With the other logits fixed, "this class or another" is a binary logit. Its cutpoint is the
+    logarithm of the sum of the other classes' ``exp(logit)``.
+    """
 
     def prepare(self, **data: Any) -> None:
         self.observed = read_codes(data["observed"], len(self.slots))
@@ -50,7 +61,9 @@ class _SoftmaxTerm(ThresholdTerm):
     def intervals(self, slot: str, current: SlotValues) -> list[Interval]:
         others = [current[x] for x in self.slots if x != slot]
         cut = np.log(sum(other.exp for other in others))
-        if not np.all(abs(cut) < 700):  # Exact, but several times slower.
+        if not np.all(abs(cut) < 700):
+            # The exponentials are near overflow or underflow. This is safe, but several times
+            # slower.
             cut = reduce(np.logaddexp, (other.value for other in others))
         return [
             Interval(self._chosen[slot], cut, np.inf),
@@ -61,8 +74,8 @@ class _SoftmaxTerm(ThresholdTerm):
 class _ThresholdFamily(Family):
     directions: ClassVar = {"eta": "higher"}
 
-    def _fixed(self, *variables: Variable) -> list[np.ndarray]:
-        """Their values, or none if any is random."""
+    def _values_if_fixed(self, *variables: Variable) -> list[np.ndarray]:
+        """Return the variables' values, or an empty list if any depends on a random variable."""
         random = self.model.basic_RVs
         is_fixed = sources(list(variables), random).isdisjoint(random)
         return [present_value(x, self.name) for x in variables] if is_fixed else []
@@ -71,13 +84,16 @@ class _ThresholdFamily(Family):
 @register_family(BernoulliRV)
 @register_family(BinomialRV)
 class BinomialFamily(_ThresholdFamily):
+    """Bernoulli or binomial outcomes. They are conjugate if ``p`` is the sigmoid of a predictor."""
+
     def term(self) -> Term | None:
         trials = self.params[0] if len(self.params) == 2 else pt.ones(())
         p, at_rows = before_indexing(self.params[-1])
         log_odds = arguments(p, ps.Sigmoid)
-        if not log_odds or not (known := self._fixed(self.observed, trials)):
+        fixed = self._values_if_fixed(self.observed, trials) if log_odds else []
+        if not fixed:
             return None
-        y, n = known
+        y, n = fixed
         counts = np.array([max(np.mean(n) * y.size - y.sum(), 0), y.sum()])  # failures, successes
         slots = {
             "eta": Slot(at_rows(log_odds[0], p.ndim), kinds_that_gain(counts, n)),
@@ -88,27 +104,40 @@ class BinomialFamily(_ThresholdFamily):
 
 @register_family(CategoricalRV)
 class CategoricalFamily(_ThresholdFamily):
+    """Categorical outcomes. They are conjugate if ``p`` is a softmax or an ordered logit."""
+
     def term(self) -> Term | None:
         p, at_rows = before_indexing(self.params[0])
-        if not (known := self._fixed(self.observed)) or p.ndim != 2 or known[0].ndim != 1:
+        fixed = self._values_if_fixed(self.observed)
+        if not fixed or p.ndim != 2 or fixed[0].ndim != 1:
             return None
         n_classes = present_shape(p)[-1]
-        counts = np.bincount(known[0].astype(int).clip(0, n_classes - 1), minlength=n_classes)
+        counts = np.bincount(fixed[0].astype(int).clip(0, n_classes - 1), minlength=n_classes)
         return self._softmax(p, at_rows, counts) or self._ordered(p, at_rows, counts)
 
     def _softmax(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:
+        """Return a term if ``p``, of shape (rows, classes), is a softmax over its classes.
+
+        ``at_rows`` applies any indexing that the model applied to ``p``, and ``counts`` holds the
+        number of observations in each class.
+        """
         logits = next((x for x in nearest(p) if is_built(p, _softmax, x)), None)
         if logits is None or len(counts) < 2:
             return None
         slots = {}
         for k, share in enumerate(counts / max(counts.sum(), 1)):
             kinds: tuple[Kind, ...] = ("log-gamma", "normal")
-            kinds += ("mirrored",) if should_mirror(share, 1 - share) else ()
+            if should_mirror(share, 1 - share):
+                kinds += ("mirrored",)
             name = f"logit of class {k}"
             slots[name] = Slot(at_rows(column(logits, k), 1), kinds, name)
         return _SoftmaxTerm(slots, observed=self.observed)
 
     def _ordered(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:
+        """Return a term if ``p`` is just the graph that ``pm.OrderedLogistic`` builds.
+
+        That graph contains ``cutpoints - eta``, so each subtraction in ``p`` is tried as that one.
+        """
         for difference in nearest(p):
             if not (sides := arguments(difference, ps.Sub)):
                 continue

@@ -1,4 +1,9 @@
-"""PyMC's own likelihoods that are conjugate with a forest."""
+"""The families of PyMC's own likelihoods for counts and real numbers.
+
+The Poisson, exponential, gamma and normal likelihoods are conjugate as they stand. The Laplace and
+Student-t likelihoods become normal once each row has a latent variance. Those variances are drawn
+within `statistics` and then dropped, so every other update sees the exact likelihood.
+"""
 
 from typing import Any, ClassVar
 
@@ -15,15 +20,16 @@ from pytensor.tensor.random.basic import (
     StudentTRV,
 )
 
-from pymc_cloglog.families.protocol import (
-    Family,
-    register_family,
-)
+from pymc_cloglog.families.protocol import Family, register_family
 from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term
 
 
 class RateTerm(Term):
-    """A likelihood of the form ``rate ** count * exp(-exposure * rate)``."""
+    """A likelihood of the form ``rate ** count * exp(-exposure * rate)``.
+
+    The slot "rate" holds the logarithm of the rate, and is conjugate with log-gamma priors.
+    ``count`` and ``exposure`` may be any expressions that broadcast against ``observed``.
+    """
 
     def __init__(self, log_rate: Variable, count: Any, exposure: Any, observed: Variable) -> None:
         self.data = {"observed": observed}
@@ -41,14 +47,15 @@ class RateTerm(Term):
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
-        cells = np.ones(self.observed.shape)
-        return cells * current["count"].value, cells * current["exposure"].value * current[
-            "rate"
-        ].exp
+        ones = np.ones(self.observed.shape)
+        count, exposure = ones * current["count"].value, ones * current["exposure"].value
+        return count, exposure * current["rate"].exp
 
 
 class NormalTerm(Term):
-    mixes_slowly = ()
+    """A normal likelihood, with one slot for the mean and one for the log precision."""
+
+    mixes_slowly = ()  # It has no latent variables.
 
     def __init__(self, mu: Variable, sigma: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
@@ -64,6 +71,7 @@ class NormalTerm(Term):
         precision = np.broadcast_to(current["precision"].exp, residual.shape)
         if slot == "mean":
             return precision, precision * residual
+        # In the precision, a row is like half an event in an exposure of half its squared residual.
         return np.full(residual.shape, 0.5), 0.5 * precision * residual**2
 
 
@@ -103,15 +111,12 @@ class NormalFamily(Family):
         return NormalTerm(mu, sigma, self.observed)
 
 
-# Median and quantile regression, which a latent variance for each row makes conjugate.
-#
-# The general path is exact here too, but crawls, since no smooth
-# stand-in matches a kink. The latent
-# variable is that of Kozumi and Kobayashi (2011).
-
-
 class LaplaceTerm(Term):
-    """A log density of ``-rate * |e| - tilt * e``, where ``e = observed - location``."""
+    """Median or quantile regression, by the latent variances of Kozumi and Kobayashi (2011).
+
+    The log density is ``-rate * |e| - tilt * e``, where ``e = observed - location``. The general
+    path would be exact too, but it mixes very slowly, because no smooth surrogate matches the kink.
+    """
 
     def __init__(self, mu: Variable, rate: Variable, tilt: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
@@ -124,16 +129,15 @@ class LaplaceTerm(Term):
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
-        # Drawn here and then dropped, the variances leave every other update exact.
         error, rate = self.observed - current["location"].value, current["rate"].value
         precision = rate**2 / _draw_variances(rng, rate * abs(error))
         return precision, precision * error + current["tilt"].value
 
 
 def _draw_variances(rng: np.random.Generator, distance: np.ndarray) -> np.ndarray:
-    """Reciprocals of inverse Gaussians with mean ``1 / distance`` and shape 1.
+    """Draw the reciprocals of inverse Gaussian variables with mean ``1 / distance`` and shape 1.
 
-    NumPy's own generator loses all its digits as the distance nears 0.
+    NumPy's own generator of them loses all its digits as the distance nears 0.
     """
     half = rng.standard_normal(distance.shape) ** 2 / 2
     root = distance + half + np.sqrt(half * (half + 2 * distance))
@@ -159,11 +163,11 @@ class AsymmetricLaplaceFamily(Family):
         return LaplaceTerm(mu, rate, tilt, self.observed)
 
 
-# Student's t errors, which a latent precision for each row makes normal.
-
-
 class StudentTerm(Term):
-    """Normal errors of variance ``sigma ** 2 / u``, where ``u ~ Gamma(nu / 2, nu / 2)``."""
+    """Student-t errors, which are normal given a latent ``u ~ Gamma(nu / 2, nu / 2)`` for each row.
+
+    Their variance is then ``sigma ** 2 / u``.
+    """
 
     def __init__(self, nu: Variable, mu: Variable, sigma: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
@@ -176,7 +180,6 @@ class StudentTerm(Term):
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
     ) -> Statistics:
-        # Drawn here and then dropped, the precisions leave every other update exact.
         error, nu = self.observed - current["location"].value, current["nu"].value
         squares = nu * current["sigma"].value ** 2 + error**2
         precision = 2 * rng.standard_gamma((nu + 1) / 2, error.shape) / squares

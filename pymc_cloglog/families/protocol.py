@@ -1,4 +1,7 @@
-"""What the rest of the package may ask of a likelihood. See docs/extending.md."""
+"""`Family`, through which the rest of the package knows a likelihood.
+
+docs/extending.md shows how to write one.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -17,11 +20,12 @@ from pymc_cloglog.families.laws.formulas import has_fixed_mean
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.families.terms import Term
 
-# Each is a method of a family's `distribution`, and has a prediction function.
+# What can be predicted. Each name is a method of `Predictive`, and has a `predict_` function.
 Quantity = Literal["proba", "mean", "density", "cdf", "quantiles", "survival", "hazard", "rmst"]
 CURVES: frozenset[Quantity] = frozenset({"density", "cdf", "quantiles"})
 SURVIVAL_CURVES: frozenset[Quantity] = CURVES | {"survival", "hazard", "rmst"}
 
+# When convergence is judged by a curve, it is judged at these quantiles.
 _CHECKED_QUANTILES = (0.1, 0.5, 0.9)
 
 
@@ -33,17 +37,21 @@ class Parameter(NamedTuple):
 
 
 class Check(NamedTuple):
-    """A prediction that the data identify, by which to judge convergence."""
+    """The prediction by which convergence is judged.
+
+    The data identify a prediction even where they do not identify the variables behind it.
+    """
 
     quantity: Quantity
     points: np.ndarray | None = None  # the times or values, if the quantity takes any
 
 
 class Family:
-    """One random variable of a model, seen as a likelihood. Every member has a default.
+    """A random variable of a model, seen as a likelihood.
 
-    By default it predicts from the variable's own log density, distribution function, quantile
-    function and mean, as PyMC gives them.
+    Every member has a default, so this class serves any distribution that has no family of its own.
+    It then has no conjugate update, and it predicts from PyMC's formulas for the variable's log
+    density, distribution function, quantile function and mean.
 
     Attributes
     ----------
@@ -52,74 +60,93 @@ class Family:
     name : str
     params : list of Variable
         The parameters of the variable's Op, in order.
+    fitted_record : dict or None
+        When predicting from a trace, the `record` that was saved in that trace.
     """
 
-    # By slot of the `term`: what becomes of the outcome as that slot rises, such as "higher".
+    # For each slot of the `term`, how the outcome changes as that slot rises, such as "higher".
     directions: ClassVar[Mapping[str, str]] = {}
-    # Whether a prediction that names no likelihood means this one, before any of PyMC's.
+    # Whether a prediction that names no likelihood prefers this one to those that are not primary.
     primary: ClassVar[bool] = False
-    # The `derived` data that give the draws their meaning. The trace's overrule the model's.
+    # The keys of the `derived` data without which the draws cannot be read, such as the edges of
+    # bins. Predictions take their values from the trace, and not from the model.
     from_trace: ClassVar[tuple[str, ...]] = ()
-    # The keys of those, and of the `record`, in which a model may differ from its trace.
+    # The keys, of `from_trace` or of the `record`, in which a model may differ from its trace.
+    # Predictions then follow the trace. A difference in any other key is an error.
     followed: ClassVar[frozenset[str]] = frozenset()
-    # What a record means by leaving a key out.
+    # The values to assume for the keys that an older trace's record lacks.
     unrecorded: ClassVar[Mapping[str, Any]] = {}
 
     def __init__(self, model: pm.Model, rv: Variable, observed: Variable | None = None) -> None:
-        self.model, self.rv, self.name, self._observed = model, rv, rv.name, observed
+        self.model, self.rv, self.name = model, rv, rv.name
+        self._observed = observed
         self.params = dist_params(rv)
         self.fitted_record: dict[str, Any] | None = None
 
     @property
     def observed(self) -> Variable:
+        """The observed values, which are the model's unless the constructor was given others."""
         return self.model.rvs_to_values[self.rv] if self._observed is None else self._observed
 
     @property
     def data(self) -> dict[str, Variable]:
-        """By name, the outcome and all else that describes it. By default, the `term`'s data."""
+        """The outcome and the data that go with it, such as weights, by name.
+
+        By default these are the data of the `term`.
+        """
         term = self.term()
         return {} if term is None else term.data
 
     @property
     def record(self) -> dict[str, Any]:
-        """What the likelihood wrote about itself when it was added to the model.
+        """The settings that the likelihood stored in the model, such as its levels and link.
 
-        In a prediction it is the trace's record, so read levels and link from here.
+        When predicting, this is the trace's record, which may differ from the model's. So read such
+        settings from here, and not from the graph.
         """
         return self.fitted_record or model_record(self.model, self.name)
 
     def derived(self, key: str) -> Variable | None:
-        """The ``pm.Data`` that the likelihood added as ``{name}_{key}``."""
+        """Return the ``pm.Data`` that the likelihood added as ``{name}_{key}``, if it did."""
         return self.model.named_vars.get(f"{self.name}_{key}")
 
-    # A model that was built anew for a trace
+    # Using a trace with a model that was built again, and may differ. See `settings`.
 
     def fitted_data(self, idata: Trace) -> dict[str, np.ndarray]:
-        """By key, the values that the trace has for `from_trace`."""
-        found = {key: trace_constant(idata, f"{self.name}_{key}") for key in self.from_trace}
-        return {
-            key: values.reshape((-1,) * data.ndim)
-            for key, values in found.items()
-            if values is not None and (data := self.derived(key)) is not None
-        }
+        """Return the trace's value for each key of `from_trace` that the model also has."""
+        fitted = {}
+        for key in self.from_trace:
+            values, data = trace_constant(idata, f"{self.name}_{key}"), self.derived(key)
+            if values is not None and data is not None:
+                fitted[key] = values.reshape((-1,) * data.ndim)
+        return fitted
 
     def moves_stages(self, key: str, was: Any, now: Any) -> bool:
-        """Whether this difference changes the number of the stages, or where they lie."""
+        """Return whether a difference in this setting changes the number or places of the stages.
+
+        ``was`` is the setting's value in the trace, and ``now`` is its value in the model.
+        """
         return False
 
     @property
     def any_length(self) -> list[Variable]:
-        """The parameters that may have another length in a trace, even one without records."""
+        """The parameters whose draws may have another length than they have in the model.
+
+        This is allowed even if the trace has no record that explains the difference.
+        """
         return []
 
     def reads_alike(self, key: str, was: Any) -> bool:
-        """Whether PyMC's own functions may read the draws, despite this difference."""
+        """Return whether the model reads the draws correctly, though the trace had ``key=was``.
+
+        If not, PyMC's own functions are refused the trace, because they use only the model.
+        """
         return False
 
     # Sampling
 
     def term(self) -> Term | None:
-        """The counts and exposures. Without them, forests here take the general path."""
+        """Return the likelihood in conjugate form, or None if its forests need the general path."""
         return None
 
     @property
@@ -131,18 +158,17 @@ class Family:
 
     @property
     def quantities(self) -> frozenset[Quantity]:
-        """The methods of the `distribution`."""
+        """The methods of the `distribution` that users may ask for."""
         if (form := self._form) is None:
             return frozenset()
         if self.rv.owner.op.ndim_supp:
             return frozenset({"mean"} if "mean" in form.has else ())
         if self.levels:
             return CURVES | {"proba", "mean"}
+        curves = SURVIVAL_CURVES if form.is_time or self.bounds else CURVES
+        possible: set[Quantity] = {"mean", *curves}
+        # The mean and the density each need their own formula. All the rest need the cdf.
         needs: dict[Quantity, str] = {"mean": "mean", "density": "logp"}
-        possible: set[Quantity] = {
-            "mean",
-            *(SURVIVAL_CURVES if form.is_time or self.bounds else CURVES),
-        }
         return frozenset(q for q in possible if needs.get(q, "logcdf") in form.has)
 
     @property
@@ -154,24 +180,25 @@ class Family:
 
     @property
     def classes(self) -> Variable | None:
-        """A parameter whose last axis runs over the classes. Its coordinates then label them."""
+        """A parameter whose last axis runs over the classes, so that its coordinates label them."""
         return self.params[0] if isinstance(self.rv.owner.op, pm.Categorical) else None
 
     @property
     def outputs(self) -> dict[str, np.ndarray]:
-        """The dimensions of an outcome that is several numbers a row, with their labels."""
-        found, op = {}, self.rv.owner.op
-        first = 1 if self.rv.ndim > getattr(op, "ndim_supp", 0) else 0
+        """If a row's outcome is several numbers, the name and labels of each further dimension."""
+        outputs = {}
+        has_rows = self.rv.ndim > getattr(self.rv.owner.op, "ndim_supp", 0)
+        first = 1 if has_rows else 0
         dims = self.model.named_vars_to_dims.get(self.name) or [None] * self.rv.ndim
         for axis in range(first, self.rv.ndim):
             labels, n = self.model.coords.get(dims[axis]), present_shape(self.rv)[axis]
             name = dims[axis] or ("output" if axis == first else f"output_{axis}")
-            found[name] = np.arange(n) if labels is None else np.asarray(labels)
-        return found
+            outputs[name] = np.arange(n) if labels is None else np.asarray(labels)
+        return outputs
 
     @property
     def has_events(self) -> bool:
-        """Whether each row says in its ``event`` if it was censored. Scores then need that too."""
+        """Whether an ``event`` argument marks the censored rows. Scoring new rows then needs it."""
         return "event" in getattr(self.rv.owner.op, "row_data", {})
 
     @property
@@ -187,46 +214,59 @@ class Family:
         return self._form is not None and self._form.is_time
 
     def follow_up(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The start and the end of each training row's time at risk, if rows may enter late."""
+        """Return when each training row's time at risk starts and ends, if rows may enter late."""
         return None
 
     def parameters(self) -> list[Parameter]:
-        """The expressions from which the `distribution` is made."""
+        """Return the expressions whose values the `distribution` takes, in order."""
         assert self._form is not None
         return list(map(self._by_row, self._form.params, self._form.cores))
 
     @property
     def distribution(self) -> Callable[..., Predictive]:
-        """Takes the values of the `parameters`, with an axis of draws in front.
+        """The function that makes a `Predictive` from the values of the `parameters`.
 
-        A `Recipe` can be saved. Any other function, or a method of this name, works in memory.
+        Each value has an axis of draws in front. If the function is a `Recipe`, the fit can be
+        saved. Any other function, or a method of this name, works only in memory.
         """
         assert self._form is not None
         vectors = bool(self.rv.owner.op.ndim_supp)
         return of_law(law=self._form.law, classes=len(self.levels), vectors=vectors)
 
     def _by_row(self, param: Variable, core: int) -> Parameter:
-        """With an axis for the rows in front, and one for the points before its own axes."""
+        """Give a parameter the axes that a law expects: rows first, and points before the core.
+
+        ``core`` counts the parameter's core axes. So a scalar mean gets the shape (1, 1), and a
+        matrix of class probabilities gets (rows, 1, classes).
+        """
         batch = max(self.rv.ndim - self.rv.owner.op.ndim_supp, 1)
         return Parameter(pt.expand_dims(pt.atleast_Nd(param, n=batch + core), batch), True)
 
     @cached_property
     def _form(self) -> Form | None:
-        """The bounds of a censored outcome say how it was observed, so the value itself counts."""
+        """The form of the distribution to predict.
+
+        For ``pm.Censored`` it is that of the uncensored outcome, because the bounds say only how
+        the outcome was observed.
+        """
         is_censored = isinstance(self.rv.owner.op, pm.Censored)
         return form_of(self.rv.owner.inputs[0] if is_censored else self.rv)
 
     # Diagnosis and interpretation
 
     def check(self) -> Check | None:
-        """By default class probabilities, the mean, or a curve at three quantiles of the data."""
+        """Choose the prediction by which to judge convergence, or None if there is none.
+
+        The default prefers class probabilities, then the mean, and then a curve at three points.
+        """
         quantities = self.quantities
         if not sources(self.params, self.model.free_RVs) & set(self.model.free_RVs):
             return None
         if "proba" in quantities:
             return Check("proba")
-        # One of PyMC's densities may underflow far from a row's mean, and a censored mean is
-        # an extrapolation.
+        # For PyMC's likelihoods the mean is safer than the density, which may underflow far from a
+        # row's mean. But the mean of a censored outcome is an extrapolation, and a mean that is the
+        # same in every draw says nothing about convergence.
         if "mean" in quantities and not (self.primary or self.has_events or self.bounds):
             if not has_fixed_mean(self.rv, set(self.model.free_RVs)):
                 return Check("mean")
@@ -243,26 +283,34 @@ class Family:
 
     @property
     def thin_tail(self) -> str:
-        """What to tell the user if classes get absurdly small probabilities, if they can."""
+        """Advice for when a class gets an absurdly small probability because of the link."""
         return ""
 
     @property
     def unidentified(self) -> list[Variable]:
-        """Expressions whose draws may differ between chains that agree on the outcome."""
+        """Expressions whose draws may differ between chains that agree on every prediction."""
         return []
 
     def direction(self, slot: str, sign: float) -> str:
-        """What becomes of the outcome as a variable with this sign in ``slot`` rises."""
+        """Return how the outcome changes as a variable rises, such as "higher", or "" if unknown.
+
+        The variable is added to ``slot`` with the given ``sign``.
+        """
         word = self.directions.get(slot, "")
         return word if sign > 0 else {"lower": "higher", "higher": "lower"}.get(word, "")
 
-    # Subsets of the rows
+    # Cross-validation, which refits the model to a subset of the rows
 
     def take_rows(self, rows: Variable) -> Variable | None:
-        """A new variable for just these rows, or None if the log density is to be indexed."""
+        """Return a new random variable for the rows whose indices are ``rows``.
+
+        A new variable keeps the likelihood conjugate. None tells the caller to index the log
+        density instead, which is enough where there is no `term`.
+        """
         return None if self.term() is None else self._at_rows(rows)
 
     def _at_rows(self, rows: Variable) -> Variable:
+        """Build the variable again, with each parameter that has rows indexed by ``rows``."""
         op, size = self.rv.owner.op, pt.stack(tuple(self.observed[rows].shape))
         params = [
             param[rows] if _has_rows(param, core + self.rv.ndim) else param
@@ -273,15 +321,16 @@ class Family:
         return op.rv_op(*params, size=size)
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The ``pm.Data``, by suffix, that the family derives from the outcomes for its priors.
+        """Compute the `derived` data that the default priors take from the outcomes, by key.
 
-        ``data`` holds the values of the family's `data`. Rows of weight 0 must not count, so that
-        cross-validation can derive them again without the held-out rows.
+        ``data`` holds the values of the family's `data`. Rows of weight 0 must not count, because
+        cross-validation gives that weight to the held-out rows.
         """
         return {}
 
 
 def _has_rows(param: Variable, ndim: int) -> bool:
+    """Return whether a parameter varies over the rows. If it does, it has ``ndim`` axes."""
     return param.ndim == ndim and not param.type.broadcastable[0]
 
 
@@ -289,7 +338,7 @@ _FAMILIES: dict[type, type[Family]] = {object: Family}
 
 
 def register_family[F: Family](op_type: type) -> Callable[[type[F]], type[F]]:
-    """Make a class the family of every variable whose Op is an ``op_type``."""
+    """Return a decorator that makes a class the family of variables with this type of Op."""
 
     def register(family: type[F]) -> type[F]:
         _FAMILIES[op_type] = family
@@ -299,6 +348,6 @@ def register_family[F: Family](op_type: type) -> Callable[[type[F]], type[F]]:
 
 
 def family_of(model: pm.Model, rv: Variable, observed: Variable | None = None) -> Family:
-    """The family that is registered for the variable's Op, or for its nearest base class."""
+    """Return the family that is registered for the variable's Op, or for its nearest base class."""
     nearest = next(base for base in type(rv.owner.op).__mro__ if base in _FAMILIES)
     return _FAMILIES[nearest](model, rv, observed)

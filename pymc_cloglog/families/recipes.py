@@ -1,18 +1,26 @@
-"""A function with its settings, by name, so that a file can hold it."""
+"""Recipes, which let a saved fit describe a distribution without holding any code.
+
+A recipe is the registered name of a function, together with keyword arguments that are plain data.
+For example, this makes ``weibull(power=2.0)`` return ``Recipe("weibull", {"power": 2.0})``, and
+calling that recipe with ``eta`` then runs the function::
+
+    @recipe("weibull")
+    def weibull(eta, *, power): ...
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-# Files of fits hold these names and their functions' keywords, so neither may ever change.
+# Saved fits hold these names and the keywords of their functions, so neither may ever change.
 RECIPES: dict[str, Callable[..., Any]] = {}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Call it with the values of a distribution's parameters."""
+    """A distribution that is made by calling this object with the values of its parameters."""
 
-    kind: str
+    kind: str  # the function's name in `RECIPES`
     settings: Mapping[str, Any]  # numbers, text, arrays, expressions and other recipes
 
     def __call__(self, *values: Any) -> Any:
@@ -22,7 +30,10 @@ class Recipe:
 
 
 def recipe(kind: str) -> Callable[[Callable[..., Any]], Callable[..., Recipe]]:
-    """Register ``function(*values, **settings)``. Its name then takes the settings alone."""
+    """Return a decorator that registers ``function(*values, **settings)`` under ``kind``.
+
+    The decorator replaces the function by one that takes only the settings, and returns a `Recipe`.
+    """
 
     def register(function: Callable[..., Any]) -> Callable[..., Recipe]:
         RECIPES[kind] = function

@@ -1,4 +1,8 @@
-"""A mixture's distribution for a batch of draws, in NumPy."""
+"""The predictive distribution of a stick-breaking mixture, with or without bounds on the outcome.
+
+A bounded outcome is mapped to the whole real line, and the mixture of normals is fitted there.
+`Bounds` holds that map, which the likelihood uses too.
+"""
 
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -12,24 +16,33 @@ from pymc_cloglog.data.messages import refuse_rows, warn
 from pymc_cloglog.families.likelihoods.stages import Stages, with_rows
 from pymc_cloglog.families.predictive import Predictive
 
-# The map that carries a bounded outcome to the whole line, where a mixture of normals fits it.
-#
-# It is a logarithm with one bound, a logit with two, and nothing with none. ``xp`` is NumPy or
-# ``pytensor.tensor``, so that sampling and predicting share one formula.
+# The nodes and weights of the trapezoid rule, for means over a standard normal and a standard
+# logistic variable. The rule converges very fast for integrands as smooth as ours.
+_Z, _X = np.arange(-6, 6.1, 0.6), np.arange(-18, 18.1, 1.0)
+_NORMAL_RULE = _Z, special.softmax(-(_Z**2) / 2)
+_LOGISTIC_RULE = _X, special.softmax(-2 * np.log(np.cosh(_X / 2)))
+# Below this weight, a component holds so few rows that the data say little about it.
+_ALMOST_EMPTY = 0.01
 
 
 class Bounds(NamedTuple):
-    """Either may be infinite."""
+    """The bounds of an outcome, either of which may be infinite, and its map to the real line.
+
+    The map is the identity with no bound, ``log(y - lower)`` or ``-log(upper - y)`` with one, and
+    the sum of those two, which is a logit, with both. The argument ``xp`` is NumPy or
+    ``pytensor.tensor``, so that sampling and predicting share one formula.
+    """
 
     lower: Any = -np.inf
     upper: Any = np.inf
 
     def to_line(self, y: Any, xp: ModuleType = np) -> Any:
-        """Infinite at a bound and beyond it."""
+        """Map outcomes to the real line. The result is infinite at a bound and beyond it."""
         above, below = self._log_distances(y, xp)
         return xp.where(xp.isinf(self.lower) & xp.isinf(self.upper), y, above - below)
 
     def from_line(self, z: Any, xp: ModuleType = np) -> Any:
+        """Invert `to_line`."""
         lower, upper = self
         with np.errstate(over="ignore", invalid="ignore"):
             between = lower + (upper - lower) / (1 + xp.exp(-z))
@@ -38,13 +51,13 @@ class Bounds(NamedTuple):
         return xp.where(xp.isinf(lower), without_lower, with_lower)
 
     def log_slope(self, y: Any, xp: ModuleType = np) -> Any:
-        """The log Jacobian of `to_line`. It is minus infinity where the outcome cannot be."""
+        """Return the log Jacobian of `to_line`, or minus infinity at a bound and beyond it."""
         width = self.upper - self.lower
         slope = xp.where(xp.isinf(width), 0.0, xp.log(width)) - sum(self._log_distances(y, xp))
         return xp.where((y > self.lower) & (y < self.upper), slope, -np.inf)
 
     def read(self, observed: Any) -> np.ndarray:
-        """The outcome on its own scale, checked."""
+        """Return the outcomes as an array. They must lie strictly within the bounds."""
         y = read_continuous(observed)
         refuse_rows(
             (y <= self.lower) | (y >= self.upper),
@@ -54,6 +67,7 @@ class Bounds(NamedTuple):
         return y
 
     def _log_distances(self, y: Any, xp: ModuleType) -> tuple[Any, Any]:
+        """Return the log distances of ``y`` from both bounds, or 0 where a bound is infinite."""
         with np.errstate(divide="ignore", invalid="ignore"):
             above = xp.where(xp.isinf(self.lower), 1.0, xp.maximum(y - self.lower, 0))
             below = xp.where(xp.isinf(self.upper), 1.0, xp.maximum(self.upper - y, 0))
@@ -61,31 +75,31 @@ class Bounds(NamedTuple):
 
 
 def read_bounds(bounds: Any) -> Bounds:
+    """Check the user's ``bounds=``, in which None stands for no bound."""
     cure = "such as (0, None) for a positive outcome, or (0, 100) for a percentage"
     try:
         lower, upper = (None, None) if bounds is None else bounds
-        found = Bounds(
+        limits = Bounds(
             -np.inf if lower is None else float(lower), np.inf if upper is None else float(upper)
         )
     except (TypeError, ValueError) as error:
         raise TypeError(f"bounds must be two fixed numbers, {cure}. It is {bounds!r}.") from error
-    if not found.lower < found.upper:
+    if not limits.lower < limits.upper:
         raise ValueError(f"bounds must give the lower one first, {cure}. It is {bounds!r}.")
-    return found
-
-
-# A mixture's distribution for a batch of draws, in NumPy.
-
-# Nodes and weights of the trapezoid rule, which converges very fast for such smooth integrands.
-_Z, _X = np.arange(-6, 6.1, 0.6), np.arange(-18, 18.1, 1.0)
-_NORMAL_RULE = _Z, special.softmax(-(_Z**2) / 2)
-_LOGISTIC_RULE = _X, special.softmax(-2 * np.log(np.cosh(_X / 2)))
-# The weight below which the data say little of a component.
-_REMOTE = 0.01
+    return limits
 
 
 class Mixture(Stages):
-    """A stick-breaking mixture of normals."""
+    """A mixture of normals, in which a row's component is the stage at which it stops.
+
+    ``eta`` and ``gamma`` give the weights, as in `Stages`. ``loc`` has shape (draws,) or (draws,
+    rows), and ``mu`` and ``sigma`` have shape (draws, components).
+
+    Attributes
+    ----------
+    weights, means, sds : ndarray
+        Each has shape (draws, rows, components).
+    """
 
     def __init__(
         self, eta: np.ndarray, gamma: np.ndarray, loc: np.ndarray, mu: np.ndarray, sigma: np.ndarray
@@ -110,22 +124,23 @@ class Mixture(Stages):
         return (self.weights * self.means).sum(-1)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        # The components' own quantiles bracket the mixture's.
-        own = self.means[..., None] + self.sds[..., None] * special.ndtri(q)[..., None, :]
+        # The mixture's quantile lies between the least and the greatest of its components'.
+        by_component = self.means[..., None] + self.sds[..., None] * special.ndtri(q)[..., None, :]
         margin = self.sds.min(-1, keepdims=True)
         w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
 
         def excess(x: np.ndarray, cell: np.ndarray, level: np.ndarray) -> np.ndarray:
-            k = cell.astype(int)
+            k = cell.astype(int)  # A cell is a pair of a draw and a row.
             return (w[k] * special.ndtr((x[..., None] - m[k]) / sd[k])).sum(-1) - level
 
         cells = np.arange(len(w)).reshape(margin.shape)
-        bracket = own.min(-2) - margin, own.max(-2) + margin
+        bracket = by_component.min(-2) - margin, by_component.max(-2) + margin
         return elementwise.find_root(
             excess, bracket, args=(cells, q), tolerances={"fatol": 1e-13}
         ).x
 
     def _components(self) -> zip:
+        """Iterate over the components' weight, mean and sd, each of shape (draws, rows, 1)."""
         return zip(
             *(np.moveaxis(x, -1, 0)[..., None] for x in (self.weights, self.means, self.sds)),
             strict=True,
@@ -133,7 +148,7 @@ class Mixture(Stages):
 
 
 class BoundedMixture(Predictive):
-    """A mixture on the line, given back on the outcome's own scale."""
+    """The distribution of a bounded outcome whose map to the real line follows ``mixture``."""
 
     def __init__(self, mixture: Mixture, bounds: Bounds) -> None:
         self._mixture, self._bounds = mixture, bounds
@@ -153,24 +168,33 @@ class BoundedMixture(Predictive):
         if np.isfinite(upper - lower):
             shares = _mean_of_expit(mixture.means, mixture.sds)
             return lower + (upper - lower) * (mixture.weights * shares).sum(-1)
+        # With one bound, the distance from it is a mixture of log-normal variables.
         bound, sign = (lower, 1) if np.isfinite(lower) else (upper, -1)
         with np.errstate(divide="ignore", over="ignore"):
             parts = np.exp(np.log(mixture.weights) + sign * mixture.means + mixture.sds**2 / 2)
-        _warn_of_remote_components(mixture.weights, parts)
+        _warn_of_almost_empty_components(mixture.weights, parts)
         return bound + sign * parts.sum(-1)
 
 
 def _mean_of_expit(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-    """The chance that a normal exceeds a logistic variable, integrated over the narrower one."""
+    """Return the mean of ``expit(Z)``, where ``Z`` is normal with this mean and sd.
+
+    That is the chance that ``Z`` exceeds a standard logistic variable, so it can be integrated over
+    either of the two. The integrand is smoother if the narrower one is chosen.
+    """
     narrow = sum(w * special.expit(mean + sd * z) for z, w in zip(*_NORMAL_RULE, strict=True))
     wide = sum(w * special.ndtr((mean - x) / sd) for x, w in zip(*_LOGISTIC_RULE, strict=True))
     return np.where(sd < 1.5, narrow, wide)
 
 
-def _warn_of_remote_components(weights: np.ndarray, parts: np.ndarray) -> None:
-    """An almost empty component takes its width from the prior, and exp(width^2) has no mean."""
-    remote = np.where(weights < _REMOTE, parts, 0.0).sum(-1).mean(axis=0)
-    if np.any(remote > np.median(parts.sum(-1), axis=0)):
+def _warn_of_almost_empty_components(weights: np.ndarray, parts: np.ndarray) -> None:
+    """Warn if components that hold almost no rows dominate the posterior mean of any row.
+
+    Such a component takes its width from the prior, under which ``exp(width ** 2)`` has no mean.
+    ``parts`` holds what each component adds to the mean, as (draws, rows, components).
+    """
+    from_almost_empty = np.where(weights < _ALMOST_EMPTY, parts, 0.0).sum(-1).mean(axis=0)
+    if np.any(from_almost_empty > np.median(parts.sum(-1), axis=0)):
         warn(
             "In a few draws the mean is huge, from a wide component that holds almost no rows. "
             "Take the median over the draws and not their mean, or use predict_quantiles."

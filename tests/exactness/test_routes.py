@@ -1,4 +1,4 @@
-"""Each conjugate route against quadrature, in models of two numbers ``a`` and ``b``."""
+"""Check each conjugate route against quadrature, in models of two numbers ``a`` and ``b``."""
 
 from functools import partial
 
@@ -37,7 +37,8 @@ DIED = np.array([[1, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 0], [0, 0, 0]])
 LIVED = np.array([[0, 0, 0], [0, 1, 1], [1, 1, 0], [0, 0, 0], [0, 0, 1]])
 
 
-# Each prior adds a variable to the model, and returns it with its distribution.
+# Each prior adds a variable to the model, and returns it with its distribution in SciPy. The
+# forests have no splits, so each is one number for all the rows.
 def log_gamma_stump(name):
     forest = pc.LogGammaBART(name, SIZE[:, None], m=1, alpha=0, sigma=0.9)
     return forest, leaf_distribution(False, 0.9)
@@ -68,7 +69,8 @@ def two_likelihoods(a, b):
     pc.Binary("y", a, b, link="loglog", observed=VALUES > 0)
 
 
-# The priors, the observed variable, and its log density at each row.
+# Each route has the priors of a and b, a function that adds the observed variable to the model, and
+# a function that computes that variable's log density at each row in NumPy.
 ROUTES = {
     "Poisson": (
         (log_gamma_stump, log_gamma),

@@ -23,7 +23,7 @@ SCORES = Case("scores", "ordinal", RNG.normal(65, 8, 200).round().astype(int), l
 HALF_CURED = cases.in_periods(cases.times(RNG, "constant hazard", 300, 0.5, 20), 120)
 PLATEAU = cases.times(RNG, "constant hazard", 400, 0.13, 100)
 YEARS = np.ceil(RNG.exponential(1.4, 400))
-# The largest of some forty distances, each in standard errors.
+# This bounds the largest of some forty distances, each of which is measured in standard errors.
 LIMIT = 3.0
 
 

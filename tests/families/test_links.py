@@ -149,7 +149,7 @@ def test_the_baselines_transforms_have_their_inverse_and_jacobian(transform):
 
 @pytest.mark.parametrize("link", SYMMETRIC)
 def test_one_coordinate_moves_all_the_default_cutpoints_alike(link):
-    """That makes their ridge with a forest's level straight."""
+    """The posterior's ridge between the cutpoints and a forest's level is then a straight line."""
     with pm.Model() as model:
         pc.Ordinal("y", 0.0, link=link, observed=[0, 1, 2, 3, 4, 4])
     [cutpoints], [z] = model.replace_rvs_by_values([model["y_cutpoints"]]), model.value_vars

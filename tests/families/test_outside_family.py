@@ -1,4 +1,4 @@
-"""The Weibull family on the page on extending, which no file of the package knows."""
+"""Families that are defined outside the package, chiefly the Weibull of docs/extending.md."""
 
 import numpy as np
 import pymc as pm

@@ -1,4 +1,4 @@
-"""Links that no file of the package knows."""
+"""A link that is defined outside the package, as docs/extending.md describes."""
 
 import numpy as np
 import pymc as pm

@@ -15,7 +15,7 @@ import pymc_cloglog as pc
 from pymc_cloglog.families.protocol import family_of
 from tests.analyst import interpreted, value_of
 
-# Each with the same distribution in SciPy.
+# Each of our distributions is paired with the same distribution in SciPy.
 CONTINUOUS = {
     "log-gamma": (lambda **k: pc.LogGamma.dist(1.0, **k), stats.loggamma(1.0)),
     "times": (

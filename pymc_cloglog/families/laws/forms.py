@@ -1,6 +1,9 @@
-"""How any of PyMC's random variables becomes a `Predictive`, once its parameters have values.
+"""Choose how to compute the distribution of any of PyMC's random variables.
 
-Only parameters are read, never a size, so the data that a variable was built on do not matter.
+The result is a `Form`, which makes a `Predictive` once the parameters have values. Most Ops use
+PyMC's own formulas. The exceptions are registered below, by the type of the Op.
+
+Only a variable's parameters are read, and never its size, so its form also serves new rows.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,17 +32,17 @@ _ALL = frozenset({"logp", "logcdf", "mean"})
 
 
 class Form(NamedTuple):
-    """A distribution, short of the values of its parameters."""
+    """A distribution whose parameters have no values yet."""
 
-    params: Sequence[Variable]
-    cores: Sequence[int]  # the axes of each parameter that are not batch axes
-    law: Recipe
-    has: frozenset[str] = _ALL  # which of "logp", "logcdf" and "mean" can be had
-    is_time: bool = False  # whether it has survival curves
+    params: Sequence[Variable]  # the expressions whose values `law` takes
+    cores: Sequence[int]  # how many core axes each parameter has: 0 for a number, 1 for a vector
+    law: Recipe  # makes the `Predictive`
+    has: frozenset[str] = _ALL  # which of "logp", "logcdf" and "mean" can be computed
+    is_time: bool = False  # whether the outcome is positive, and so has survival curves
 
 
 def form_of(rv: Variable) -> Form | None:
-    """None if the Op does not say what its parameters are, as with a time series."""
+    """Return a variable's form, or None if its Op, like a time series, declares no parameters."""
     return _form(rv.owner.op, rv)
 
 
@@ -56,7 +59,11 @@ def of_law(*values: np.ndarray, law: Recipe, classes: int, vectors: bool) -> Pre
 
 
 def _params(rv: Variable) -> list[Variable]:
-    """A prediction is of one whole outcome, so row data such as weights take their usual values."""
+    """Return a variable's parameters, with its Op's ``row_data`` set to their usual values.
+
+    Row data, such as weights and event indicators, say how a training row was observed. A
+    prediction is of one outcome that is fully observed.
+    """
     params = list(rv.owner.op.dist_params(rv.owner))
     for position, usual in getattr(rv.owner.op, "row_data", {}).values():
         params[position] = pt.constant(usual, dtype="float64")
@@ -65,33 +72,39 @@ def _params(rv: Variable) -> list[Variable]:
 
 @singledispatch
 def _form(op: Any, rv: Variable, law: Callable[..., Recipe] = by_formulas) -> Form | None:
+    """Return the form that evaluates PyMC's formulas, which is the default for any Op."""
     if getattr(op, "ndims_params", None) is None or op.size_param(rv.owner) is None:
         return None
     formulas, discrete = formulas_of(rv), np.dtype(rv.dtype).kind != "f"
     _require_row_data_declared(rv, *(formulas.get(name) for name in ("logp", "logcdf")))
     has = {name for name in _ALL if formulas.get(name)}
     if "logcdf" in has and (discrete or "mean" not in formulas):
-        has.add("mean")  # It can be summed or integrated.
+        has.add("mean")  # It can be computed numerically, by `Predictive.partial_mean`.
     positive = isinstance(op, PositiveContinuous)
-    lowest, cores = 0.0 if positive else -np.inf, (op.ndim_supp, *op.ndims_params)
-    found = law(formulas=formulas, cores=cores, discrete=discrete, lowest=lowest)
-    return Form(_params(rv), cores[1:], found, frozenset(has), positive)
+    lowest = 0.0 if positive else -np.inf
+    cores = (op.ndim_supp, *op.ndims_params)
+    made = law(formulas=formulas, cores=cores, discrete=discrete, lowest=lowest)
+    return Form(_params(rv), cores[1:], made, frozenset(has), positive)
 
 
 def _require_row_data_declared(rv: Variable, logp: Any, logcdf: Any) -> None:
-    """What only the density reads says how a row was observed, as an event indicator does."""
+    """Refuse an outside Op whose ``logp`` reads a parameter that its ``logcdf`` ignores.
+
+    Such a parameter says how a row was observed, as an event indicator does. Unless the Op lists it
+    in ``row_data``, the predicted density of a censored row would be wrong.
+    """
     op = rv.owner.op
     declared = {position for position, _ in getattr(op, "row_data", {}).values()}
     is_pymcs = type(op).__module__.startswith(("pymc.", "pytensor."))
-    if (
-        logcdf
-        and not is_pymcs
-        and (odd := parameters_read(logp) - parameters_read(logcdf) - declared)
-    ):
+    if is_pymcs or not logcdf:
+        return
+    if undeclared := parameters_read(logp) - parameters_read(logcdf) - declared:
+        position = min(undeclared)
         raise ValueError(
-            f"The logp of {rv.name!r} reads the parameter {min(odd)} (counting from 0), and its "
-            "logcdf does not. If that describes how a row was observed, declare it on the Op, with "
-            f"its value for a whole outcome, as in row_data = {{'event': ({min(odd)}, 1)}}."
+            f"The logp of {rv.name!r} reads the parameter {position} (counting from 0), and its "
+            "logcdf does not. If that parameter describes how a row was observed, declare it on "
+            "the Op, with its value for an outcome that is fully observed, as in "
+            f"row_data = {{'event': ({position}, 1)}}."
         )
 
 
@@ -99,7 +112,10 @@ _scipy = recipe("scipy")(ScipyLaw)
 
 
 def register_scipy(op_type: type, name: str, arguments: Callable[..., tuple]) -> None:
-    """Predict by a continuous distribution of SciPy. ``arguments`` maps the Op's parameters."""
+    """Make variables with this type of Op predict by the continuous ``scipy.stats.{name}``.
+
+    ``arguments`` maps the Op's parameters to SciPy's positional arguments.
+    """
 
     @_form.register(op_type)
     def form(op: Any, rv: Variable) -> Form:
@@ -110,13 +126,13 @@ def register_scipy(op_type: type, name: str, arguments: Callable[..., tuple]) ->
         )
 
 
-# PyMC has no distribution function for these,
+# PyMC has no distribution function for these.
 register_scipy(
     pm.AsymmetricLaplace.rv_type, "laplace_asymmetric", lambda b, kappa, mu: (kappa, mu, 1 / b)
 )
 register_scipy(pm.SkewNormal.rv_type, "skewnorm", lambda mu, sigma, alpha: (alpha, mu, sigma))
 register_scipy(pm.Rice.rv_type, "rice", lambda b, sigma: (b, 0, sigma))
-# and loses the upper tail of these, which a hazard needs.
+# PyMC's formulas for these lose the far upper tail, which a hazard needs.
 register_scipy(pm.Gamma.rv_type, "gamma", lambda shape, scale: (shape, 0, scale))
 register_scipy(pm.InverseGamma.rv_type, "invgamma", lambda shape, scale: (shape, 0, scale))
 register_scipy(pm.Weibull.rv_type, "weibull_min", lambda shape, scale: (shape, 0, scale))
@@ -130,7 +146,7 @@ _form.register(pm.VonMises.rv_type, lambda _, rv: Form(_params(rv), [0, 0], _von
 @_form.register(pm.BetaBinomial.rv_type)
 @_form.register(pm.HyperGeometric.rv_type)
 def _summed(op: Any, rv: Variable) -> Form:
-    """PyMC's distribution function takes only one value at a time."""
+    """Add up the probabilities, because PyMC's cdf for these takes only one value at a time."""
     return _form.dispatch(object)(op, rv, by_sums)._replace(has=_ALL)  # type: ignore[union-attr]
 
 
@@ -146,7 +162,7 @@ def _with_log_probabilities(op: Any, rv: Variable) -> Form | None:
     """
     form = _form.dispatch(object)(op, rv)
     assert form is not None
-    p, core = form.params[-1].astype("float64"), form.cores[-1]
+    p, core = form.params[-1].astype("float64"), form.cores[-1]  # A categorical's `p` is a vector.
     logs = [pt.log(p)] if core else [pt.log(p), pt.log(1 - p)]
     cores = (0, *form.cores, *[core] * len(logs))
     formulas = {**form.law.settings["formulas"], "logp": logp_from_logs(op.name)}
@@ -161,11 +177,17 @@ def _censored_law(*values: np.ndarray, base: Recipe) -> Predictive:
 
 @recipe("truncated")
 def _truncated_law(*values: np.ndarray, base: Recipe) -> Predictive:
-    whole, (low, high) = base(*values[:-2]), (v.astype(float) for v in values[-2:])
+    whole = base(*values[:-2])
+    low, high = (v.astype(float) for v in values[-2:])
+    # PyMC's truncated distributions include their lower bound, and `Truncated` leaves it out.
     return Truncated(whole, np.ceil(low) - 1 if whole.discrete else low, high)
 
 
 def _bounded(base: Form | None, bounds: Sequence[Variable], law: Any) -> Form | None:
+    """Return the form of ``base``, censored or truncated by ``law`` at the two ``bounds``.
+
+    The bounds become the last two parameters. The result is None if ``base`` has no cdf.
+    """
     if base is None or "logcdf" not in base.has:
         return None
     params, cores = [*base.params, *bounds], [*base.cores, 0, 0]
@@ -186,7 +208,7 @@ def _truncated(op: Any, rv: Variable) -> Form | None:
 
 @_form.register(pm.TruncatedNormal.rv_type)
 def _truncated_normal(op: Any, rv: Variable) -> Form | None:
-    """PyMC's quantiles of it are NaN if a bound is infinite."""
+    """Truncate SciPy's normal, because PyMC's quantiles are NaN if a bound is infinite."""
     params = [param.astype("float64") for param in _params(rv)]
     return _bounded(Form(params[:2], [0, 0], _scipy(name="norm")), params[2:], _truncated_law)
 
@@ -199,6 +221,11 @@ def _mixture_law(
     cores: Sequence[Sequence[int]],
     has_atom: bool,
 ) -> Predictive:
+    """Make a mixture from its weights, and the parameters of all its components in one sequence.
+
+    ``parts`` holds the recipe of each component. ``cores[k]`` has an entry for each parameter of
+    ``parts[k]``, which is its number of core axes.
+    """
     if len(parts) == 1:  # The components lie along the last batch axis of one distribution.
         pairs = list(zip(values, cores[0], strict=True))
         places = range(weights.shape[-1])
@@ -212,12 +239,15 @@ def _mixture_law(
 @_form.register(pm.Mixture.rv_type)
 @_form.register(type(pm.HurdleGamma.dist(0.5, 1.0, 1.0).owner.op))
 def _mixture(op: Any, rv: Variable) -> Form | None:
+    """Return the form of a mixture, which includes PyMC's zero-inflated and hurdle models."""
     _, weights, *components = rv.owner.inputs
     forms = [form for component in components if (form := form_of(component))]
     if op.ndim_supp or len(forms) < len(components):
         return None
     params = [param for form in forms for param in form.params]
-    cores = [core + (len(forms) == 1) for form in forms for core in form.cores]
+    # If one distribution holds all the components, their axis counts as a further core axis.
+    component_axes = 1 if len(forms) == 1 else 0
+    cores = [core + component_axes for form in forms for core in form.cores]
     params = [pt.atleast_Nd(param, n=core) for param, core in zip(params, cores, strict=True)]
     law = _mixture_law(
         parts=[form.law for form in forms],

@@ -1,4 +1,9 @@
-"""PyMC's own formulas for a distribution, as expressions of one value and its parameters."""
+"""Read PyMC's formulas for a distribution, and evaluate them in NumPy.
+
+`formulas_of` asks PyMC for the graphs of the log density, the cdf and so on, for one value and one
+set of parameters. It stores each as an expression (see `expressions`), which can be saved.
+`FormulaLaw` then evaluates those expressions for many draws, rows and points at once.
+"""
 
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -32,25 +37,29 @@ _FORMULAS: dict[str, _Formula] = {
     "icdf": pm.icdf,
     "mean": lambda rv, _: mean(rv),
 }
-# The ways in which a formula says that it does not exist, or not for one value at a time.
+# The errors that PyMC raises if it has no formula, or none that takes one value at a time.
 _NO_FORMULA = (NotImplementedError, TypeError, ValueError, IndexError, RuntimeError, AssertionError)
-# By name. None says that the distribution has no mean; a formula that is not known is absent.
+# A distribution's formulas, under the keys of `_FORMULAS`. A key is absent if there is no such
+# formula. The value None says that the distribution is known to have no mean.
 Formulas = Mapping[str, Node | None]
-_KNOWN: dict[tuple[Any, ...], Formulas] = {}
+# The formulas of PyMC's own Ops that have been read, by the types of the Op and its parameters.
+_CACHE: dict[tuple[Any, ...], Formulas] = {}
 
 
 def _half_t_tail(x: Variable, nu: Variable, sigma: Variable) -> Variable:
+    """Return ``P(Y > x)`` for a half Student-t variable."""
     return pt.betainc(nu / 2, 0.5, nu / (nu + (pt.maximum(x, 0) / sigma) ** 2))
 
 
 def _skew_t_mean(_: Variable, a: Variable, b: Variable, mu: Variable, sigma: Variable) -> Variable:
-    """The mean of Jones and Faddy's (2003) skew t, which exists only if both shapes exceed 1/2."""
+    """Return the mean of Jones and Faddy's (2003) skew t, or NaN unless both shapes exceed 1/2."""
     log_ratio = pt.gammaln(a - 0.5) + pt.gammaln(b - 0.5) - pt.gammaln(a) - pt.gammaln(b)
     mean = mu + sigma * (a - b) * pt.sqrt(a + b) * pt.exp(log_ratio) / 2
     return pt.switch((a > 0.5) & (b > 0.5), mean, np.nan)
 
 
-# Where PyMC has no formula, or a wrong one: functions of the value and the parameters.
+# Our own formulas, for where PyMC has none or a wrong one. Each takes the value, and then the Op's
+# parameters. None says that the mean does not exist.
 _CORRECTIONS: dict[type, dict[str, Callable[..., Variable] | None]] = {
     pm.StudentT.rv_type: {"mean": lambda _, nu, mu, sigma: pt.switch(nu > 1, mu, np.nan)},
     pm.MvStudentT.rv_type: {"mean": lambda _, nu, mu, scale: pt.switch(nu > 1, mu, np.nan)},
@@ -64,52 +73,74 @@ _CORRECTIONS: dict[type, dict[str, Callable[..., Variable] | None]] = {
 
 
 def formulas_of(rv: Variable) -> Formulas:
-    """Their leaves are called "x", and "0", "1" and so on for the parameters."""
+    """Return the formulas of a variable's distribution.
+
+    In each expression, the value is the leaf named "x", and the parameters are "0", "1" and so on.
+    """
     op = rv.owner.op
     pairs = zip(op.dist_params(rv.owner), op.ndims_params, strict=True)
-    kinds = [pt.TensorType(_widest(param), _core_shape(param, core)) for param, core in pairs]
+    param_types = [
+        pt.TensorType(_wide_dtype(param), _core_shape(param, core)) for param, core in pairs
+    ]
     with REWRITING, warnings.catch_warnings(action="ignore"):
+        # Only for PyMC's own Ops does the type settle the formulas, so only they are cached.
         if _is_custom(op) or not type(op).__module__.startswith(("pymc.", "pytensor.")):
-            return _read_formulas(rv, kinds)
-        if (key := (type(op), op.ndim_supp, rv.dtype, *kinds)) not in _KNOWN:
-            _KNOWN[key] = _read_formulas(rv, kinds)
-    return _KNOWN[key]
+            return _read_formulas(rv, param_types)
+        if (key := (type(op), op.ndim_supp, rv.dtype, *param_types)) not in _CACHE:
+            _CACHE[key] = _read_formulas(rv, param_types)
+    return _CACHE[key]
 
 
-def _read_formulas(rv: Variable, kinds: list[pt.TensorType]) -> Formulas:
-    found: dict[str, Node | None] = {}
+def _read_formulas(rv: Variable, param_types: list[pt.TensorType]) -> Formulas:
+    """Try to read each of `_FORMULAS`, with parameters of the given types."""
+    formulas: dict[str, Node | None] = {}
     for name in _FORMULAS:
         try:
             if _is_custom(rv.owner.op):
-                _require_rows_apart(name, rv, kinds)
-            found[name] = _read_formula(name, rv, kinds, ())
+                _require_independent_rows(name, rv, param_types)
+            formulas[name] = _read_formula(name, rv, param_types, ())
         except UndefinedMomentException:
-            found[name] = None
+            formulas[name] = None
         except _NO_FORMULA:
             continue
-    return found
+    return formulas
 
 
-def _read_formula(name: str, rv: Variable, kinds: list[pt.TensorType], rows: tuple) -> Node:
-    op, whole = rv.owner.op, np.dtype(rv.dtype).kind != "f" and name != "icdf"
-    x = pt.tensor("x", dtype="int64" if whole else "float64", shape=rows + (None,) * op.ndim_supp)
-    params = [pt.tensor(str(k), dtype=t.dtype, shape=rows + t.shape) for k, t in enumerate(kinds)]
-    if name not in (corrections := _CORRECTIONS.get(type(op), {})):
+def _read_formula(name: str, rv: Variable, param_types: list[pt.TensorType], rows: tuple) -> Node:
+    """Build one formula on new symbolic inputs, and return it as an expression.
+
+    ``rows`` is the static shape of the batch axes: ``()`` for one value, or ``(None,)`` for a
+    vector of rows. One of the errors in `_NO_FORMULA` is raised if the formula cannot be used.
+    """
+    op = rv.owner.op
+    is_whole = np.dtype(rv.dtype).kind != "f" and name != "icdf"  # `icdf` takes a probability.
+    dtype = "int64" if is_whole else "float64"
+    x = pt.tensor("x", dtype=dtype, shape=rows + (None,) * op.ndim_supp)
+    params = [
+        pt.tensor(str(k), dtype=t.dtype, shape=rows + t.shape) for k, t in enumerate(param_types)
+    ]
+    corrections = _CORRECTIONS.get(type(op), {})
+    if name not in corrections:
         output = _apply(_FORMULAS[name], rv, x, params)
     elif (correct := corrections[name]) is None:
         raise UndefinedMomentException
     else:
         output = correct(x, *params)
     if _is_custom(op) and any(isinstance(v, SharedVariable) for v in sources([output])):
-        raise NotImplementedError("Data from outside its arguments follow neither draws nor rows.")
+        # Such data could not be replaced for new rows or other draws.
+        raise NotImplementedError("The formula reads data that are not among its arguments.")
     if output.ndim != len(rows) + (op.ndim_supp if name == "mean" else 0):
-        raise NotImplementedError("It does not give one number for each row.")
+        raise NotImplementedError("The formula does not give one number for each row.")
     return _as_node(output, [x, *params])
 
 
-def _require_rows_apart(name: str, rv: Variable, kinds: list[pt.TensorType]) -> None:
-    """A custom formula may sum over the rows, or hold an array of its own for them."""
-    by_row = follow([(_read_formula(name, rv, kinds, (None,)), 0)])
+def _require_independent_rows(name: str, rv: Variable, param_types: list[pt.TensorType]) -> None:
+    """Raise an error unless a custom formula computes each row from that row's inputs alone.
+
+    A user's formula might sum over the rows, or hold a constant array with an entry for each
+    training row. It would then give wrong answers for new rows.
+    """
+    by_row = follow([(_read_formula(name, rv, param_types, (None,)), 0)])
     if not by_row.separable or any(end.op != "data" for end in by_row.ends):
         raise NotImplementedError
 
@@ -119,17 +150,23 @@ def _is_custom(op: Any) -> bool:
 
 
 def _core_shape(param: Variable, core: int) -> tuple[int | None, ...]:
-    """A formula may depend on an axis being empty, or of length 1."""
+    """Return the static shape of a parameter's last ``core`` axes, with most lengths left open.
+
+    Lengths of 0 and 1 are kept, because a formula may take another form for them.
+    """
     return tuple(n if n in (0, 1) else None for n in param.type.shape[param.ndim - core :])
 
 
-def _widest(param: Variable) -> str:
-    """PyTensor holds small constants in few bits, and would round what is computed from them."""
+def _wide_dtype(param: Variable) -> str:
+    """Return the 64-bit dtype in which to compute with a parameter.
+
+    PyTensor holds small constants in few bits, and would round what is computed from them.
+    """
     return "float64" if np.dtype(param.dtype).kind == "f" else "int64"
 
 
 def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
-    """Whether PyMC's formula for the mean reads none of the ``random`` variables."""
+    """Return whether PyMC's formula for the mean reads none of the ``random`` variables."""
     try:
         return sources([mean(rv)], random).isdisjoint(random)
     except (NotImplementedError, UndefinedMomentException):
@@ -137,26 +174,34 @@ def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
 
 
 def _apply(formula: _Formula, rv: Variable, x: Variable, params: list[Variable]) -> Variable:
-    """A formula of the variable's Op, at other parameters."""
+    """Apply one of PyMC's formulas at ``x``, to a copy of ``rv`` with these ``params``."""
     node, op = rv.owner, rv.owner.op
     size = tuple(x.shape)[: x.ndim - op.ndim_supp]
     if isinstance(op, CustomSymbolicDistRV) and op.inline_logprob:
-        return _derive(formula, op, x, params)
-    swaps, own = iter(params), op.dist_params(node)  # In order: two may be one variable.
-    inputs = [next(swaps) if v in own else v for v in node.inputs]
+        return _derive_from_graph(formula, op, x, params)
+    # Replace the parameters by position, because one variable may serve as two of them.
+    new_params, old_params = iter(params), op.dist_params(node)
+    inputs = [next(new_params) if v in old_params else v for v in node.inputs]
     draft = Apply(op, inputs, [v.type() for v in node.outputs]).outputs[rv.index]
-    # Resizing is PyMC's one way to build any Op anew, but a custom one gets its old parameters.
-    is_kept = isinstance(op, CustomSymbolicDistRV)
-    return formula(draft if is_kept else change_dist_size(draft, size), x)
+    # The draft still has the old output types. Resizing is the one way in which PyMC builds any Op
+    # again, but it would give a custom symbolic Op its old parameters back.
+    if isinstance(op, CustomSymbolicDistRV):
+        return formula(draft, x)
+    return formula(change_dist_size(draft, size), x)
 
 
-def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> Variable:
-    """For a ``CustomDist(dist=...)``, from its graph, which keeps its own number of axes."""
+def _derive_from_graph(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> Variable:
+    """Apply a formula to a ``pm.CustomDist(dist=...)``, which PyMC derives from its inner graph.
+
+    The inputs of that graph have a fixed number of axes. So the formula is derived for inputs whose
+    axes all have length 1, and is then vectorised over ``x`` and ``params``.
+    """
     if op.ndim_supp or any(op.ndims_params):
         raise NotImplementedError
     graph = op.fgraph.unfreeze()
-    (size, *inner), drawn = graph.inputs, graph.outputs[0]
-    inner, rngs = inner[: len(params)], inner[len(params) :]
+    size, *others = graph.inputs
+    inner, rngs = others[: len(params)], others[len(params) :]
+    drawn = graph.outputs[0]
     value, *cells = (
         pt.tensor(dtype=new.dtype, shape=(1,) * old.ndim)
         for old, new in zip([drawn, *inner], [x, *params], strict=True)
@@ -165,7 +210,7 @@ def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> 
     if isinstance(size.type, pt.TensorType):
         swaps[size] = pt.constant(np.ones(size.type.shape, "int64"))
     output = formula(clone_replace(drawn, swaps, rebuild_strict=False), value)
-    # Every length is 1 here. Unless that is worked out now, it would vary between the rows too.
+    # Fold the shapes into constants first. Otherwise they would be vectorised like the values.
     output = rewrite_graph(output, include=("ShapeOpt", "canonicalize"), clone=False)
     pairs = zip([value, *cells], [x, *params], strict=True)
     batched = {cell: new[(..., *[None] * cell.ndim)] for cell, new in pairs}
@@ -174,12 +219,13 @@ def _derive(formula: _Formula, op: Any, x: Variable, params: list[Variable]) -> 
 
 @cache
 def logp_from_logs(name: str) -> Node:
-    """Return the log probability of a class or of successes, from ``log(p)`` and ``log(1 - p)``.
+    """Return a formula for the log probability that reads ``log(p)`` and ``log(1 - p)``.
 
-    Those follow the distribution's own parameters. A categorical has only the first of them.
+    ``name`` is "bernoulli", "binomial", "geometric" or "categorical". The two logarithms are
+    further parameters, after the distribution's own. A categorical reads only ``log(p)``.
     """
     x, n = pt.lscalar("x"), pt.lscalar("0")
-    first = int(name == "binomial")
+    first = 1 if name == "binomial" else 0  # The position of `p`, which follows a binomial's `n`.
     shape = (None,) if name == "categorical" else ()
     p, log_p, log_q = (pt.tensor(str(first + k), dtype="float64", shape=shape) for k in range(3))
     if shape:
@@ -195,19 +241,21 @@ def logp_from_logs(name: str) -> Node:
         logp = log_ways + sum(pt.switch(count > 0, count * log, 0.0) for count, log in pairs)
         logp = pt.switch((successes < 0) | (failures < 0), -np.inf, logp)
         logp = check_parameters(logp, p >= 0, p <= 1, msg="0 <= p <= 1")
-        logp = check_parameters(logp, n >= 0, msg="n >= 0") if first else logp
+        if name == "binomial":
+            logp = check_parameters(logp, n >= 0, msg="n >= 0")
     return _as_node(logp, [x, n, p, log_p, log_q])
 
 
 def _as_node(output: Variable, inputs: Sequence[Variable]) -> Node:
+    """Convert a graph to an expression, in which each of ``inputs`` is a leaf of the same name."""
     leaf = {v: Node("data", (), v.broadcastable, v.dtype, {"name": v.name}) for v in inputs}
     return Reader(leaf.get)(output)
 
 
 def parameters_read(formula: Node | None) -> set[int]:
-    """The places of the parameters that a formula reads."""
-    found = leaves([formula], "data") if formula else []
-    return {int(leaf.name) for leaf in found if leaf.name != "x"}
+    """Return the positions of the parameters that a formula reads."""
+    inputs = leaves([formula], "data") if formula else []
+    return {int(leaf.name) for leaf in inputs if leaf.name != "x"}
 
 
 class FormulaLaw(LogSpacePredictive):

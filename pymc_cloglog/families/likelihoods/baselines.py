@@ -1,8 +1,8 @@
-"""The default priors on a baseline.
+"""The default priors on a baseline, and the transforms under which NUTS samples them.
 
-``LogGamma(a, b)`` on a stage's log hazard is worth ``a`` events in an exposure of ``b``. The
-events of all the stages add up to a few at most, however many stages there are. Otherwise they
-would outweigh sparse data.
+A ``LogGamma(a, b)`` prior on a stage's log hazard is worth ``a`` events in an exposure of ``b``.
+The events of all the stages add up to a few at most, however many stages there are. Otherwise the
+prior would outweigh sparse data.
 
 PyMC refuses to trust a trace's draws if their prior reads data that the trace lacks. So these
 priors read only constants, and the ``pm.Data`` that every release has saved.
@@ -21,24 +21,140 @@ from pymc_cloglog._pymc.models import register
 from pymc_cloglog.families.likelihoods.links import CLOGLOG, Link
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
 
-# The coordinates in which NUTS samples a default baseline under a symmetric link.
-#
-# The prior is on log hazards, but a forest's level trades against the baseline on the scale of the
-# link. That ridge is curved in log hazards, and straight in `Intercepts` and `Cutpoints`. Stages
-# without events mix better as log hazards, so a baseline that has any takes `ShortTail`.
+# The number of events that a prior is worth over all its stages. The values come from `python -m
+# benchmarks.defaults --parts priors`. Classes get fewer than times, because an event in a distant
+# class moves the mean.
+EVENTS_IN_CLASSES, EVENTS_IN_TIME = 1.0, 3.0
+# With no more stages than this, each stage gets one event.
+_FEW_STAGES = 3
+# Log hazards are raised to at least this, so that their exponentials do not underflow.
+_LEAST_LOG_HAZARD = -600.0
 
-# Below this, a gap between two cutpoints is better taken by a derivative than by a difference.
+
+def events_per_stage(stages: int, total: float) -> float:
+    """Return the number of events that each stage's prior is worth, if they share ``total``."""
+    return 1.0 if stages <= _FEW_STAGES else min(1.0, total / stages)
+
+
+def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the total time at risk for each event, which is the inverse of the average hazard.
+
+    A prior that is scaled by it does not depend on the unit of time. Each array has shape (rows,).
+    """
+    return np.array((weights @ at_risk) / max(weights @ event, 1) or 1.0)
+
+
+def stage_dim(name: str, labels: Sequence[Any]) -> str:
+    """Add the dimension ``{name}_stage`` to the model, with these labels, and return its name."""
+    model = pm.modelcontext(None)
+    dim = f"{model.name_for(name)}_stage"
+    model.add_coord(dim, np.asarray(labels).tolist())
+    return dim
+
+
+def log_cumulative(log_hazards: Variable) -> Variable:
+    """Return the logarithm of the cumulative hazard at the end of each stage."""
+    return pt.log(pt.exp(pt.maximum(log_hazards, _LEAST_LOG_HAZARD)).cumsum())
+
+
+def categories(name: str, link: Link, labels: Sequence[Any], counts: np.ndarray) -> Variable:
+    """Add the default baseline of an ordinal outcome to the model, and return it as ``gamma``.
+
+    That is the stages' log hazards, or the cutpoints if the link is symmetric. ``labels`` names the
+    stages. ``counts`` holds the total weight of each class. It only chooses the transform for NUTS,
+    and does not affect the prior.
+    """
+    events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
+    # These exposures come close to a symmetric Dirichlet prior on the classes' probabilities. With
+    # one event for each stage, they give it exactly.
+    exposures = events * np.arange(len(labels), 0, -1)
+    if not link.symmetric:
+        return _log_hazards(f"{name}_gamma", events, exposures if events < 1 else 1.0, name, labels)
+    median = int(np.argmin(abs(counts.cumsum()[:-1] - counts.sum() / 2)))
+    transform = Cutpoints(link, median) if counts.all() else _short_tail(counts)
+    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposures, name, labels, transform)
+    return link.at_log_hazard(log_cumulative(log_hazards))
+
+
+def periods(name: str, link: Link, counts: np.ndarray, per_event: Any) -> Variable:
+    """Add the default baseline of discrete survival to the model, and return it as ``gamma``.
+
+    It is on the scale of the link, and is centred on the average hazard, ``1 / per_event``.
+    ``counts`` holds the events in each period. It only chooses the transform for NUTS, and does not
+    affect the prior.
+    """
+    n = len(counts)
+    events, labels = events_per_stage(n, EVENTS_IN_TIME), range(1, n + 1)
+    if link is CLOGLOG:
+        return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
+    exposure = events * per_event
+    transform = Intercepts(link) if counts.all() else _short_tail(counts)
+    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposure, name, labels, transform)
+    gamma = link.at_log_hazard(log_hazards)
+    return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
+
+
+def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
+    """Add a log hazard for each of the ``n`` bins to the model, and return them as ``gamma``.
+
+    A prior that is centred too high adds no more than its few events. But one that is centred too
+    low adds exposure, which can swamp the data in a bin with a high hazard. So the centre is the
+    average hazard, ``1 / per_event``, or ``1 / (n * width)`` for the narrowest bin if that is
+    higher.
+    """
+    events = np.full(n, events_per_stage(n, EVENTS_IN_TIME))
+    unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
+    exposure = events[0] * unit
+    # The last bin has no end. With less than one event, its hazard could be near 0 if the data have
+    # no event there, and predicted times would be astronomical.
+    events[-1] = 1
+    # This mask keeps every entry, but it hides the length from PyTensor. The variable can then take
+    # the draws of a trace that has fewer bins.
+    shape = pt.as_tensor(events)[pt.as_tensor(events) > 0]
+    return register(f"{name}_gamma", LogGamma.dist(shape, exposure), dims=stage_dim(name, range(n)))
+
+
+def _log_hazards(
+    variable: str,
+    events: Any,
+    exposure: Any,
+    name: str,
+    labels: Sequence[Any],
+    transform: Any = None,
+) -> Variable:
+    """Add ``variable``, a log-gamma variable for each stage of the likelihood ``name``."""
+    dim = stage_dim(name, labels)
+    return LogGamma(
+        variable, events, exposure, shape=len(labels), dims=dim, default_transform=transform
+    )
+
+
+def _short_tail(counts: np.ndarray) -> Transform:
+    """Return a `ShortTail` whose knee is near the log hazard of a stage with one event."""
+    return ShortTail(-np.log(max(counts.sum(), 1.0)))
+
+
+# The transforms under which NUTS samples a default baseline, if it is not conjugate.
+#
+# The prior is on log hazards. But a forest is added on the scale of the link, so raising its level
+# and shifting the baseline on that scale leaves the likelihood unchanged. This ridge in the
+# posterior is curved in log hazards, and straight under `Intercepts` and `Cutpoints`. A stage
+# without events mixes better as a log hazard, so a baseline with any such stage uses `ShortTail`.
+
+# Below this log gap, subtracting two cutpoints would lose digits, so a derivative is used instead.
 _LOG_NARROW = -12.0
 
 
 class ShortTail(Transform):
-    """Leaves values above ``knee`` almost as they are, and takes logarithms of those below it.
+    """A transform that shortens the left tail of a log hazard.
 
-    The log hazard of a stage without events has a very long left tail, and a cliff on the right.
-    No step size suits both, and NUTS would diverge.
+    The log hazard of a stage without events has a very long left tail, and a cliff on the right. No
+    step size suits both, and NUTS would diverge. So values above ``knee`` are only shifted, more or
+    less, and those far below it are put on a logarithmic scale.
     """
 
-    name = "shorttail"  # PyMC finds a variable by cutting its name at an underscore.
+    # The name has no underscore, because PyMC cuts at one to recover a variable's own name.
+    name = "shorttail"
     ndim_supp = 0
 
     def __init__(self, knee: float) -> None:
@@ -57,24 +173,26 @@ class ShortTail(Transform):
 
 
 class _OnLinkScale(Transform):
+    """The base of the transforms that carry log hazards to the scale of a link."""
+
     name = "link"
 
     def __init__(self, link: Link) -> None:
         self.link = link
 
     def _log_hazard(self, x: Variable) -> Variable:
-        """The inverse of ``link.at_log_hazard``."""
+        """Return ``log(-log(1 - F(x)))``, which is the inverse of ``link.at_log_hazard``."""
         log_event = self.link.log_event(x)
-        rare = log_event < -30
+        rare = log_event < -30  # The hazard of so rare an event equals its probability.
         return pt.switch(rare, log_event, pt.log(-self.link.log_no_event(pt.switch(rare, 0, x))))
 
     def _log_slope(self, x: Variable) -> Variable:
-        """The logarithm of the hazard's derivative."""
+        """Return the logarithm of the hazard's derivative with respect to ``x``."""
         return self.link.log_density(x) - self.link.log_no_event(x)
 
 
 class Intercepts(_OnLinkScale):
-    """Each period's own intercept."""
+    """A transform from each period's log hazard to its intercept on the scale of the link."""
 
     ndim_supp = 0
 
@@ -89,9 +207,12 @@ class Intercepts(_OnLinkScale):
 
 
 class Cutpoints(_OnLinkScale):
-    """The cutpoint numbered ``anchor``, and then the logarithms of the gaps between cutpoints.
+    """A transform from the stages' log hazards to one cutpoint and the gaps between cutpoints.
 
-    The anchor should have rows on both sides, so that the data pin it down.
+    NUTS sees the cutpoint whose index is ``anchor``, and then the logarithm of each gap. With the
+    cutpoints ``[-1, 0, 2]`` and an anchor of 1, it sees ``[0, log(1), log(2)]``. The first number
+    then shifts all the cutpoints together. The anchor should have rows on both sides, so that the
+    data pin it down.
     """
 
     ndim_supp = 1
@@ -121,105 +242,8 @@ class Cutpoints(_OnLinkScale):
         return log_gaps.sum(-1) + (self._log_slope(cutpoints) - self.backward(value)).sum(-1)
 
     def _cutpoints(self, value: Variable) -> tuple[Variable, Variable]:
+        """Return the cutpoints and their log gaps, from the transformed ``value``."""
         log_gaps = value[..., 1:]
-        steps = pt.concatenate([pt.zeros_like(value[..., 0, None]), pt.exp(log_gaps)], -1).cumsum(
-            -1
-        )
+        zero = pt.zeros_like(value[..., 0, None])
+        steps = pt.concatenate([zero, pt.exp(log_gaps)], -1).cumsum(-1)
         return value[..., 0, None] + steps - steps[..., self.anchor, None], log_gaps
-
-
-# The default priors on a baseline.
-
-# The events in all the stages, from `python -m benchmarks.defaults --parts priors`. Classes get
-# fewer, since an event in a distant class moves the mean.
-EVENTS_IN_CLASSES, EVENTS_IN_TIME = 1.0, 3.0
-_FEW_STAGES = 3
-# The exponential of this is still a normal floating-point number.
-_LEAST_LOG_HAZARD = -600.0
-
-
-def events_per_stage(stages: int, total: float) -> float:
-    return 1.0 if stages <= _FEW_STAGES else min(1.0, total / stages)
-
-
-def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The inverse of the average hazard, by which a prior is made free of units."""
-    return np.array((weights @ at_risk) / max(weights @ event, 1) or 1.0)
-
-
-def stage_dim(name: str, labels: Sequence[Any]) -> str:
-    model = pm.modelcontext(None)
-    dim = f"{model.name_for(name)}_stage"
-    model.add_coord(dim, np.asarray(labels).tolist())
-    return dim
-
-
-def log_cumulative(log_hazards: Variable) -> Variable:
-    """The logarithm of the cumulative hazard after each stage."""
-    return pt.log(pt.exp(pt.maximum(log_hazards, _LEAST_LOG_HAZARD)).cumsum())
-
-
-def categories(name: str, link: Link, labels: Sequence[Any], counts: np.ndarray) -> Variable:
-    """The log hazards of an ordinal outcome's stages, or its cutpoints if the link is symmetric.
-
-    ``counts`` holds the weight of each class. It chooses NUTS's coordinates, and not the prior.
-    """
-    events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
-    # Close to a symmetric Dirichlet prior on the classes' probabilities, and exactly so at 1.
-    exposures = events * np.arange(len(labels), 0, -1)
-    if not link.symmetric:
-        return _log_hazards(f"{name}_gamma", events, exposures if events < 1 else 1.0, name, labels)
-    median = int(np.argmin(abs(counts.cumsum()[:-1] - counts.sum() / 2)))
-    transform = Cutpoints(link, median) if counts.all() else _for_sparse(counts)
-    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposures, name, labels, transform)
-    return link.at_log_hazard(log_cumulative(log_hazards))
-
-
-def periods(name: str, link: Link, counts: np.ndarray, per_event: Any) -> Variable:
-    """A baseline on the scale of the link, around the average hazard.
-
-    ``counts`` holds the events of each period. It chooses NUTS's coordinates, and not the prior.
-    """
-    n = len(counts)
-    events, labels = events_per_stage(n, EVENTS_IN_TIME), range(1, n + 1)
-    if link is CLOGLOG:
-        return _log_hazards(f"{name}_gamma", events, events * per_event, name, labels)
-    exposure = events * per_event
-    transform = Intercepts(link) if counts.all() else _for_sparse(counts)
-    log_hazards = _log_hazards(f"{name}_log_hazard", events, exposure, name, labels, transform)
-    gamma = link.at_log_hazard(log_hazards)
-    return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
-
-
-def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
-    """A log hazard for each of the ``n`` bins.
-
-    A prior that is centred too high adds no more than its few events, but one centred too low
-    adds exposure that can swamp a steep bin. So the centre follows the narrowest bin.
-    """
-    events = np.full(n, events_per_stage(n, EVENTS_IN_TIME))
-    unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
-    exposure = events[0] * unit
-    events[-1] = 1  # With less, a last bin without events would give astronomical times.
-    # The mask leaves the length open: the trace of other bins may have fewer entries.
-    shape = pt.as_tensor(events)[pt.as_tensor(events) > 0]
-    return register(f"{name}_gamma", LogGamma.dist(shape, exposure), dims=stage_dim(name, range(n)))
-
-
-def _log_hazards(
-    variable: str,
-    events: Any,
-    exposure: Any,
-    name: str,
-    labels: Sequence[Any],
-    transform: Any = None,
-) -> Variable:
-    dim = stage_dim(name, labels)
-    return LogGamma(
-        variable, events, exposure, shape=len(labels), dims=dim, default_transform=transform
-    )
-
-
-def _for_sparse(counts: np.ndarray) -> ShortTail:
-    """The knee is near the log hazard of a stage with one event."""
-    return ShortTail(-np.log(max(counts.sum(), 1.0)))

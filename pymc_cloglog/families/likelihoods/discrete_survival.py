@@ -1,4 +1,8 @@
-"""Survival in whole periods."""
+"""`DiscreteSurvival`, for survival in whole periods, with its family and terms.
+
+Periods count from 1 and stages from 0, so period ``k`` is stage ``k - 1``. The cloglog and logit
+links are conjugate, and forests take the general path under any other.
+"""
 
 from collections.abc import Mapping
 from functools import partial
@@ -39,11 +43,16 @@ from pymc_cloglog.families.thresholds import Interval, ThresholdTerm, kinds_that
 from pymc_cloglog.forests.ops import forests_in
 
 MAX_PERIODS = 10_000
-_FEW_PERIODS = 3  # at risk, for the average row
+# Under a logit, hard normal trees are sampled conjugately only if the average row is at risk for at
+# most this many periods.
+_FEW_PERIODS = 3
 
 
 class DiscreteSurvivalRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``event``, ``entry``, ``weights`` and the link's code."""
+    """The Op of `DiscreteSurvival`.
+
+    Its parameters are ``eta``, ``gamma``, ``event``, ``entry``, ``weights`` and the link's code.
+    """
 
     name = "discrete_survival"
     extended_signature = "[rng],[size],(k),(s),(),(),(),()->[rng],()"
@@ -52,8 +61,8 @@ class DiscreteSurvivalRV(FamilyRV):
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, link = *params[:2], link_of(params[5])
-        rng, passed = hazards.draw_passed(rng, size, -link.log_no_event(eta + gamma))
+        eta, gamma, *_, code = params
+        rng, passed = hazards.draw_passed(rng, size, -link_of(code).log_no_event(eta + gamma))
         return rng, passed + 1
 
 
@@ -121,17 +130,17 @@ class DiscreteSurvival(pm.Discrete):
         entry = rows.read("entry", 0 if entry is None else entry, _read_entry)
         weights = rows.read_weights(weights)
         if observed is not None:
-            periods = _periods(_checked(rows.values)[0], periods)
+            periods = _count_periods(_read_rows(rows.values)[0], periods)
         elif periods is None:
             raise ValueError("Without observed data, give a gamma with one entry for each period.")
         if gamma is None:
-            rate: Any = 1.0
+            per_event: Any = 1.0
             counts = np.ones(periods)
             if observed is not None:
-                rate = add_data(f"{name}_exposure_per_event", _exposure_per_event(rows.values))
-                period, happened, _, weight = _checked(rows.values)
+                per_event = add_data(f"{name}_exposure_per_event", _exposure_per_event(rows.values))
+                period, happened, _, weight = _read_rows(rows.values)
                 counts = np.bincount(period.astype(int), weight * happened, periods + 1)[1:]
-            gamma = baselines.periods(name, read_link(link), counts, rate)
+            gamma = baselines.periods(name, read_link(link), counts, per_event)
         add_record(name, {"periods": periods, "link": link})
         data = {"event": event, "entry": entry, "weights": weights}
         rv = cls.dist(eta, hazards.per_stage(gamma, periods), link=link, size=rows.size, **data)
@@ -177,7 +186,8 @@ _read_period = partial(read_periods, argument="observed", first=1)
 _read_entry = partial(read_periods, argument="entry", first=0)
 
 
-def _checked(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+def _read_rows(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Check the data, and return each row's period, event, entry and weight."""
     period = _read_period(data["observed"])
     event = read_event(per_row("event", data["event"], len(period)))
     entry = _read_entry(per_row("entry", data["entry"], len(period)))
@@ -186,7 +196,12 @@ def _checked(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, ...]:
     return period, event, entry, row_weights(data["weights"], len(period))
 
 
-def _periods(period: np.ndarray, implied: int | None) -> int:
+def _count_periods(period: np.ndarray, implied: int | None) -> int:
+    """Return the model's number of periods, and refuse rows that are observed beyond it.
+
+    That number is ``implied`` if the parameters have an axis of stages, and otherwise the last
+    period observed.
+    """
     if implied is None:
         cure = "Group the periods, or use PiecewiseExponential."
         refuse_rows(period > MAX_PERIODS, f"observed is beyond period {MAX_PERIODS:,}", cure)
@@ -197,12 +212,16 @@ def _periods(period: np.ndarray, implied: int | None) -> int:
 
 
 def _exposure_per_event(data: Mapping[str, np.ndarray]) -> np.ndarray:
-    period, event, entry, weights = _checked(data)
+    period, event, entry, weights = _read_rows(data)
     return baselines.exposure_per_event(period - entry, event, weights)
 
 
 @recipe("discrete survival")
 def _distribution(*values: np.ndarray, link: LinkName) -> Periods:
+    """Make the distribution from the draws of `DiscreteSurvivalFamily.parameters`.
+
+    Those are ``eta`` and ``gamma`` under cloglog, and only their sum under any other link.
+    """
     if (chosen := read_link(link)) is not CLOGLOG:
         values = hazards.as_log_hazards(chosen.hazard(with_rows(values[0])))
     return Periods(*values)
@@ -210,6 +229,8 @@ def _distribution(*values: np.ndarray, link: LinkName) -> Periods:
 
 @register_family(DiscreteSurvivalRV)
 class DiscreteSurvivalFamily(hazards.HazardFamily):
+    """The family of `DiscreteSurvival`."""
+
     data_names = ("event", "entry", "weights")
     followed = frozenset({"periods", "link"})
 
@@ -221,11 +242,15 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         if self.link is CLOGLOG:
             return _DiscreteSurvivalTerm(*self.params[:2], **self.data)
         if self.link is LOGIT and not rvs_in_graph(list(self.data.values())):
-            return _PeriodsTerm(self._kinds(), *self.params[:2], **self.data)
+            return _LogitHazardTerm(self._kinds(), *self.params[:2], **self.data)
         return None
 
     def _kinds(self) -> tuple[Kind, ...]:
-        """Normal leaves need a latent variable for each period, which only soft trees repay."""
+        """Return the kinds of leaf to sample conjugately under a logit.
+
+        Normal leaves need a latent variable for each row and period at risk. With many periods,
+        only soft trees gain enough to repay that cost.
+        """
         counts, weights = self._trials()
         is_smooth = any(v.owner.op.spec.header.smooth for v in forests_in([self.params[0]]))
         kinds = kinds_that_gain(counts, weights)
@@ -234,11 +259,12 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
         return tuple(kind for kind in kinds if kind != "normal")
 
     def _trials(self) -> tuple[np.ndarray, np.ndarray]:
-        """The periods that were survived and the events, in all; and the rows' weights."""
+        """Return the weighted totals of periods survived and of events, and the rows' weights."""
         try:
             values = {key: present_value(x, key) for key, x in self.data.items()}
-            period, event, entry, weights = _checked(values)
-        except ValueError:  # Only the sampler needs sound outcomes, and it says what is wrong.
+            period, event, entry, weights = _read_rows(values)
+        except ValueError:
+            # Only sampling needs valid outcomes, and the term's `prepare` then reports the fault.
             return np.ones(2), np.ones(1)
         return np.array([weights @ (period - entry - event), weights @ event]), weights
 
@@ -267,22 +293,27 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
 
 
 def _passages(data: Mapping[str, np.ndarray]) -> tuple[Any, ...]:
-    """The number of periods, and each row's entry, periods survived, event and weight."""
-    period, event, entry, weights = _checked(data)
+    """Return the arguments of `SpellTerm.follow_stages`.
+
+    They are the number of periods, and each row's entry, last period survived, event and weight.
+    """
+    period, event, entry, weights = _read_rows(data)
     periods = int(data["stages"])
     # As in the random draws, the period after the last means outliving them all.
     outlived = period == periods + 1
     period, event = period - outlived, event & ~outlived
-    return _periods(period, periods), entry, period - event, event, weights
+    return _count_periods(period, periods), entry, period - event, event, weights
 
 
 class _DiscreteSurvivalTerm(SpellTerm):
+    """Discrete survival under the cloglog link."""
+
     def prepare(self, **data: Any) -> None:
         self.follow_stages(*_passages(data))
 
 
-class _PeriodsTerm(ThresholdTerm):
-    """One trial for each row and period at risk."""
+class _LogitHazardTerm(ThresholdTerm):
+    """Discrete survival under the logit link, with a trial for each row and period at risk."""
 
     def __init__(
         self, kinds: tuple[Kind, ...], eta: Variable, gamma: Variable, **data: Variable
@@ -292,9 +323,11 @@ class _PeriodsTerm(ThresholdTerm):
 
     def prepare(self, **data: Any) -> None:
         periods, *rows = _passages(data)
-        (entry, passed, event, weights), period = (x[:, None] for x in rows), np.arange(periods)
-        self._events = 1.0 * weights * event * (period == passed)
-        self._survived = 1.0 * weights * ((entry <= period) & (period < passed))
+        entry, passed, event, weights = (x[:, None] for x in rows)
+        stage = np.arange(periods)
+        # Both arrays have shape (rows, periods).
+        self._events = 1.0 * weights * event * (stage == passed)
+        self._survived = 1.0 * weights * ((entry <= stage) & (stage < passed))
 
     def shape(self, slot: str) -> tuple[int, ...]:
         return self._events.shape

@@ -1,6 +1,11 @@
-"""What the likelihoods with stages share: their parameters, baseline and log-space formulas.
+"""What the likelihoods with stages share: a base family, and formulas in PyTensor.
 
-``eta`` always ends in an axis of stages, of length 1 if the hazards are proportional.
+A row passes through the stages in order. Under the default link, its log hazard of stopping in
+stage ``k`` is ``eta_k + gamma_k``, where ``eta`` is the predictor and ``gamma`` is the baseline.
+
+After `with_stage_axis`, ``eta`` has shape (rows, stages), or (rows, 1) if the hazards are
+proportional, or (1,) if it is a scalar. ``gamma`` has shape (stages,), or (rows, stages) if it is
+stratified.
 """
 
 from typing import Any, ClassVar
@@ -21,7 +26,7 @@ class HazardFamily(Family):
 
     primary = True
     unrecorded: ClassVar = {"link": "cloglog"}
-    # The names of the parameters that follow those two, as far as they are data.
+    # The names of the data that directly follow `eta` and `gamma` among the parameters, in order.
     data_names: ClassVar[tuple[str, ...]] = ()
 
     @property
@@ -50,14 +55,16 @@ class HazardFamily(Family):
         usual = {"observed": 0, "entry": 0, "upper": np.inf, "weights": 1}
         values = [present_value(data.get(key, value), key) for key, value in usual.items()]
         if len({np.size(v) for v in values} - {1}) > 1:
-            return None  # Only some of them have been given new rows.
+            return None  # The lengths differ, because set_data has replaced only some of them.
         time, entry, upper, weights = np.broadcast_arrays(*values)
         return entry[weights > 0], np.where(np.isfinite(upper), upper, time)[weights > 0]
 
     def fitted_link(self, *usable: Link) -> Link:
-        """The link in the record, which is the trace's when predicting.
+        """Return the link in the `record`, which is the trace's link when predicting.
 
-        ``usable`` lists the links under which the model's parameters mean the same, its own first.
+        ``usable`` lists the model's link, and then any other link whose draws the model's
+        parameters can still be evaluated for. If the trace has a link outside that list, this
+        raises an error.
         """
         link = read_link(self.record.get("link", "cloglog")) if self.record else usable[0]
         if link not in usable:
@@ -72,6 +79,7 @@ class HazardFamily(Family):
 
 
 def with_stage_axis(eta: Any) -> Variable:
+    """Return ``eta`` as a tensor that ends in an axis of stages. If it has none, one is added."""
     eta = as_float(eta)
     if eta.ndim > 2:
         raise ValueError(f"eta must have shape (rows,) or (rows, stages), but has {eta.ndim} axes.")
@@ -79,11 +87,12 @@ def with_stage_axis(eta: Any) -> Variable:
 
 
 def is_proportional(eta: Variable) -> bool:
+    """Return whether ``eta`` is the same in every stage, judging by its static shape."""
     return eta.type.broadcastable[-1]
 
 
 def stages_implied(eta: Variable, gamma: Any) -> int | None:
-    """The number of stages that the parameters have, if either has that axis."""
+    """Return the number of stages in ``eta`` or ``gamma``, or None if neither says."""
     in_eta = None if is_proportional(eta) else present_shape(eta)[-1]
     if gamma is None or as_float(gamma).ndim == 0:
         return in_eta
@@ -94,15 +103,14 @@ def stages_implied(eta: Variable, gamma: Any) -> int | None:
 
 
 def rows_of(observed: Any, eta: Any, gamma: Any) -> RowArguments:
-    """The reader of a likelihood's rows, which a stratified ``gamma`` must match too."""
-    stratified = gamma is not None and as_float(gamma).ndim == 2
-    return RowArguments(
-        observed, eta=as_float(eta), **({"gamma": as_float(gamma)} if stratified else {})
-    )
+    """Return a reader that checks per-row arguments against ``eta`` and a stratified ``gamma``."""
+    if gamma is not None and as_float(gamma).ndim == 2:
+        return RowArguments(observed, eta=as_float(eta), gamma=as_float(gamma))
+    return RowArguments(observed, eta=as_float(eta))
 
 
 def per_stage(values: Any, stages: int | None) -> Variable:
-    """``values`` with an axis of stages, over which a scalar is repeated."""
+    """Return ``values`` as a tensor with an axis of stages. A scalar is repeated for each stage."""
     values = as_float(values)
     if values.ndim > 2:
         raise ValueError("gamma must have shape (stages,) or (rows, stages).")
@@ -110,14 +118,21 @@ def per_stage(values: Any, stages: int | None) -> Variable:
 
 
 def hazard_over(eta: Variable, gamma: Variable, exposure: Variable) -> Variable:
-    """``sum_k exposure_k exp(gamma_k + eta_k)``, with one ``exp`` a row if proportional."""
+    """Return each row's cumulative hazard, ``sum_k exposure_k exp(gamma_k + eta_k)``.
+
+    ``exposure`` is the time at risk, as (rows, stages). Proportional hazards take a shortcut, with
+    only one ``exp`` for each row.
+    """
     if is_proportional(eta):
         return pt.exp(eta[..., 0]) * (exposure * pt.exp(gamma)).sum(axis=-1)
     return (exposure * pt.exp(eta + gamma)).sum(axis=-1)
 
 
 def log_hazard_in(eta: Variable, gamma: Variable, chosen: Variable) -> Variable:
-    """``gamma_k + eta_k`` at the stage where ``chosen`` is true."""
+    """Return each row's ``gamma_k + eta_k`` at the stage that the mask ``chosen`` marks.
+
+    ``chosen`` has shape (rows, stages).
+    """
     if is_proportional(eta):
         return eta[..., 0] + (chosen * gamma).sum(axis=-1)
     return (chosen * (eta + gamma)).sum(axis=-1)
@@ -126,7 +141,14 @@ def log_hazard_in(eta: Variable, gamma: Variable, chosen: Variable) -> Variable:
 def passage_logp(
     link: Link, eta: Variable, gamma: Variable, entered: Any, passed: Variable, stopped: Variable
 ) -> Variable:
-    """Log probability of passing stages ``entered`` to ``passed - 1``, then stopping if so told."""
+    """Return the log probability of each row's passage through discrete stages.
+
+    Stages count from 0. A row passes the stages ``entered`` to ``passed - 1``. Where ``stopped`` is
+    true, it then stops in stage ``passed``. These three arguments have shape (rows,).
+
+    For example, with ``entered=0``, ``passed=2`` and ``stopped=True``, the probability is
+    ``(1 - F_0) (1 - F_1) F_2``, where ``F_k`` is the link's ``F(eta_k + gamma_k)``.
+    """
     stage, passed = pt.arange(gamma.shape[-1]), passed[..., None]
     at_risk = (stage >= pt.as_tensor(entered)[..., None]) & (stage < passed)
     stop = link.log_event(log_hazard_in(eta, gamma, pt.eq(stage, passed)))
@@ -136,14 +158,21 @@ def passage_logp(
 
 
 def draw_passed(rng: Variable, size: Variable, hazards: Variable) -> tuple[Variable, Variable]:
-    """Draw the number of stages passed, where each is passed with probability ``exp(-hazard)``."""
+    """Return the next ``rng``, and a draw of the number of stages that each row passes.
+
+    ``hazards`` has shape (rows, stages), and a stage is passed with probability ``exp(-hazard)``.
+    So a row goes on until its cumulative hazard reaches an Exp(1) variable.
+    """
     cumulative = hazards.cumsum(axis=-1)
-    rng, reserve = standard_exponential(rng, size, cumulative[..., 0])
-    return rng, (cumulative < reserve[..., None]).sum(axis=-1).astype("int64")
+    rng, threshold = standard_exponential(rng, size, cumulative[..., 0])
+    return rng, (cumulative < threshold[..., None]).sum(axis=-1).astype("int64")
 
 
 def log_stage_weights(eta: Variable, gamma: Variable) -> Variable:
-    """Log probabilities of stopping at each stage, and last of passing them all."""
+    """Return the log probabilities of stopping in each stage, and last of passing them all.
+
+    The link is cloglog, and the result has shape (rows, stages + 1).
+    """
     log_hazard = eta + gamma
     zero = pt.zeros_like(log_hazard[..., :1])
     reached = pt.concatenate([zero, -pt.exp(log_hazard).cumsum(axis=-1)], axis=-1)
@@ -151,6 +180,9 @@ def log_stage_weights(eta: Variable, gamma: Variable) -> Variable:
 
 
 def as_log_hazards(hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ``eta`` and ``gamma`` that give these (draws, rows, stages) hazards under cloglog."""
+    """Return an ``eta`` and a ``gamma`` of zeros that give these hazards under the cloglog link.
+
+    ``hazards`` has shape (draws, rows, stages). This lets `stages.Stages` predict for any link.
+    """
     with np.errstate(divide="ignore"):
         return np.log(hazards), np.zeros_like(hazards[:, 0])

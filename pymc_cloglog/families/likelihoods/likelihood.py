@@ -1,4 +1,7 @@
-"""What the likelihoods share: their random variable, and the reading of their rows."""
+"""What our likelihoods share: the base of their Ops, and the checking of their per-row arguments.
+
+Those arguments include the labels of classes, which a model holds as codes from 0.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
@@ -23,33 +26,41 @@ from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.misread import warn_of_missing_outcomes
 from pymc_cloglog.forests.handle import handles_in
 
-_OF_THE_VARIABLE = {"shape", "size", "initval", "total_size", "transform", "default_transform"}
+# The keywords that PyMC's constructors use themselves, and that are no parameters of a
+# distribution.
+_PYMC_KEYWORDS = {"shape", "size", "initval", "total_size", "transform", "default_transform"}
+# The name that marks observations which our constructors have already turned into codes.
+_CODES = "codes of the levels"
 
 
 class FamilyRV(SymbolicRandomVariable):
-    """A random variable whose draws take their size from its predictor.
+    """The base class of our likelihoods' Ops. A subclass defines `draw`.
 
-    Events, entry times and weights are inputs too, but only the density reads them. New rows of
-    covariates are therefore enough to predict.
+    The draws take their size from the predictor. Events, entry times and weights are inputs too,
+    but only the density reads them. So new rows of covariates are enough to predict.
     """
 
-    # The positions of the parameters that are constants, and choose the form of the graph.
+    # The positions of the constant parameters that choose which graph is built, such as the link's
+    # code. `draw` receives these as constants, and all the others as symbolic inputs.
     options: tuple[int, ...] = ()
-    # By name, the position of each parameter that only the density reads, and its usual value.
+    # The parameters that say how a row was observed, and that only the density reads. Each name
+    # maps to the parameter's position, and to its usual value, which predictions use.
     row_data: ClassVar[Mapping[str, tuple[int, float]]] = {}
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        """Return the next state of ``rng``, and the graph of the random draws."""
         raise NotImplementedError
 
     @classmethod
     def rv_op(cls, *params: Any, size: Any = None, rng: Variable | None = None) -> Variable:
+        """Wrap the graph of `draw` in a new Op, and return the random variable that it gives."""
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         outer = [pt.as_tensor(param) for param in params]
         inner = [param.type() for param in outer]
-        seen = [outer[i] if i in cls.options else param for i, param in enumerate(inner)]
-        next_rng, draws = cls.draw(rng, size, *seen)
-        # NUTS takes only variables of PyTensor's own precision.
+        for_draw = [outer[i] if i in cls.options else param for i, param in enumerate(inner)]
+        next_rng, draws = cls.draw(rng, size, *for_draw)
+        # NUTS accepts only variables whose dtype is PyTensor's floatX.
         outputs = [next_rng, floatX(draws) if draws.dtype.startswith("float") else draws]
         # Graphviz labels a node with the name of its op.
         op = cls(inputs=[rng, size, *inner], outputs=outputs, name=cls._print_name[0])
@@ -57,15 +68,16 @@ class FamilyRV(SymbolicRandomVariable):
 
 
 class Likelihood(pm.Distribution):
-    """A distribution whose draws have the rows of its parameters, so that they follow new data.
+    """A base class for a distribution whose draws have as many rows as its parameters have.
 
-    PyMC would fix their number at that of ``observed``.
+    PyMC would fix the number of rows at that of ``observed``, and the variable could then not
+    follow new data.
     """
 
     def __new__(
         cls, name: str, *params: Any, observed: Any = None, dims: Any = None, **kwargs: Any
     ) -> Variable:
-        if observed is not None and kwargs.keys().isdisjoint(_OF_THE_VARIABLE):
+        if observed is not None and kwargs.keys().isdisjoint(_PYMC_KEYWORDS):
             rv, shape = cls.dist(*params, **kwargs), np.shape(present_value(observed, "observed"))
             if present_shape(rv) == shape:
                 return register(name, rv, observed, dims)
@@ -73,7 +85,10 @@ class Likelihood(pm.Distribution):
 
 
 class _Resizable(pm.Distribution):
-    """Tells PyMC how to resize every `FamilyRV`. Its own way needs a size to have been given."""
+    """A class that exists only so that PyMC registers `change_dist_size` for every `FamilyRV`.
+
+    PyMC's own way to resize a variable works only if the variable was given a size.
+    """
 
     rv_type = FamilyRV
 
@@ -82,10 +97,14 @@ class _Resizable(pm.Distribution):
         return op.rv_op(*op.dist_params(rv.owner), size=size)
 
 
-def _require_plain_rows(op: FamilyRV, inputs: list[Variable]) -> None:
-    """Truncation subtracts values of ``logcdf``, which must then be of one distribution."""
+def _require_usual_row_data(op: FamilyRV, inputs: list[Variable]) -> None:
+    """Refuse ``pm.Truncated`` of a variable that has weights, events or other row data.
+
+    Truncation subtracts values of ``logcdf``, which is right only for a plain distribution
+    function.
+    """
     for name, (position, usual) in op.row_data.items():
-        given = inputs[2 + position]
+        given = inputs[2 + position]  # The first two inputs are the generator and the size.
         if not isinstance(given, Constant) or np.any(given.data != usual):
             raise ValueError(
                 f"pm.Truncated cannot take a {op._print_name[0]} with {name}=. Leave that out. "
@@ -94,50 +113,60 @@ def _require_plain_rows(op: FamilyRV, inputs: list[Variable]) -> None:
             )
 
 
-before_truncating(FamilyRV, _require_plain_rows)
+before_truncating(FamilyRV, _require_usual_row_data)
 
 
 def standard_exponential(
     rng: Variable, size: Variable, like: Variable
 ) -> tuple[Variable, Variable]:
-    """Draws of the given size, or else of the shape of ``like``."""
+    """Return the next ``rng``, and Exp(1) draws of this ``size``, or else shaped as ``like``."""
     scale = pt.ones_like(like, dtype="float64") if rv_size_is_none(size) else 1.0
     return pt.random.exponential(scale, size=size, rng=rng, return_next_rng=True)
 
 
 class RowArguments:
-    """Reads a likelihood's per-row arguments, and checks that they describe the same rows.
+    """A reader of a likelihood's per-row arguments, which checks that they describe the same rows.
+
+    They must have the same length as each other and as the ``predictors``. Those that have a pandas
+    index must have the same one, which must also be that of a forest's table.
 
     Attributes
     ----------
     values : dict of ndarray
         The checked values of each argument read so far.
     size : int, Variable or None
-        The number of rows, if the predictors do not give it. It follows an outcome in ``pm.Data``.
+        The size to give the random variable. It is None if the predictors have rows, and so set the
+        size themselves. If the outcome is a ``pm.Data``, it is that variable's symbolic length.
     """
 
     def __init__(self, observed: Any, **predictors: Variable) -> None:
         self.values: dict[str, np.ndarray] = {}
-        self._n: int | None = None
+        self._n_rows: int | None = None
         self._observed = observed
-        self._source, self._index = "observed", row_labels(observed)
+        self._source = "observed"  # the argument that set the number of rows
+        self._index = row_labels(observed)
         for argument, predictor in predictors.items():
             if predictor.ndim and not predictor.type.broadcastable[0]:
                 self._require_length(argument, present_shape(predictor)[0])
-        self._sized = self._n is not None
+        self._predictors_have_rows = self._n_rows is not None
         for forest in handles_in(list(predictors.values())):
             index = forest.row_labels
-            if index is not None and len(index) == self._n:
+            if index is not None and len(index) == self._n_rows:
                 self._index = index
 
     @property
     def size(self) -> int | Variable | None:
-        if self._sized:
+        if self._predictors_have_rows:
             return None
-        return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n
+        return self._observed.shape[0] if isinstance(self._observed, Variable) else self._n_rows
 
     def read(self, argument: str, given: Any, reader: Callable[[Any], np.ndarray]) -> Any:
-        """Check an argument, and return what the graph should hold: ``pm.Data`` stays itself."""
+        """Check an argument with ``reader``, and return what the graph should hold for it.
+
+        That is the checked array. But a symbolic argument such as ``pm.Data`` is returned itself,
+        so that ``set_data`` can change it. Any argument but ``observed`` may be one value for all
+        rows.
+        """
         present = present_value(given, argument)
         is_scalar = pd.api.types.is_scalar(present) or getattr(present, "ndim", 1) == 0
         if is_scalar and argument != "observed":
@@ -150,12 +179,13 @@ class RowArguments:
         return without_dims(given) if isinstance(given, Variable) else self.values[argument]
 
     def read_amounts(self, observed: Any, reader: Callable[[Any], np.ndarray]) -> Any:
-        """`read` an outcome that is a number, such as a time."""
+        """Read a numeric outcome, such as a time, and warn of likely codes for missing values."""
         observed = self.read("observed", observed, reader)
         warn_of_missing_outcomes(self.values["observed"])
         return observed
 
     def read_weights(self, weights: Any) -> Any:
+        """Read the weights, which are 1 by default, and warn if they add up to 1."""
         weights = self.read("weights", 1 if weights is None else weights, read_weights)
         values = self.values["weights"]
         if np.count_nonzero(values) >= 10 and np.isclose(values.sum(), 1):
@@ -166,21 +196,22 @@ class RowArguments:
         return weights
 
     def _require_length(self, argument: str, n: int) -> None:
-        if self._n is None:
-            self._n, self._source = n, argument
-        elif n != self._n:
+        if self._n_rows is None:
+            self._n_rows, self._source = n, argument
+        elif n != self._n_rows:
             raise ValueError(
-                f"{argument} has {n:,} rows, but {self._source} has {self._n:,}. "
+                f"{argument} has {n:,} rows, but {self._source} has {self._n_rows:,}. "
                 "Take the covariates and the outcome from the same rows."
             )
 
 
 def row_weights(weights: np.ndarray, n_rows: int) -> np.ndarray:
-    """Check the weights again, as ``set_data`` may have changed them."""
+    """Return one weight for each row. They are checked again, as ``set_data`` may change them."""
     return read_weights(per_row("weights", weights, n_rows))
 
 
 def per_row(argument: str, values: np.ndarray, n_rows: int) -> np.ndarray:
+    """Broadcast a scalar to every row, or check that an array has one entry for each row."""
     if np.ndim(values) and np.shape(values) != (n_rows,):
         raise ValueError(
             f"{argument} has {len(values):,} rows, but observed has {n_rows:,}. "
@@ -189,14 +220,15 @@ def per_row(argument: str, values: np.ndarray, n_rows: int) -> np.ndarray:
     return np.broadcast_to(values, n_rows)
 
 
-# The labels of an outcome's classes, and the codes from 0 that a model holds in their place.
-
-# The name by which a likelihood knows the observations that it encoded itself.
-_CODES = "codes of the levels"
+# Labels and codes. With the levels ["low", "mid", "high"], the label "mid" has the code 1.
 
 
 def read_labels(rows: RowArguments, observed: Any, reader: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The observed codes, as a function of ``observed`` if that is ``pm.Data``, and the levels."""
+    """Return the codes of the observed labels, and the levels.
+
+    ``reader`` maps an array of labels to those two things. If ``observed`` is a ``pm.Data``, the
+    codes are a symbolic function of it, so that they follow ``set_data``.
+    """
     if observed is None:
         return None, reader(np.empty(0, int))[1]
     codes, levels = reader(present_value(observed, "observed"))
@@ -218,18 +250,26 @@ def register_classes(name: str, rv: Variable, codes: Any, dims: Any) -> Variable
 
 
 def numeric_labels(levels: Sequence[Any]) -> np.ndarray:
-    """The levels if they could be mistaken for codes, and otherwise none."""
+    """Return the levels as an array if they are numbers other than 0, 1, 2 and so on.
+
+    Only then can a label be mistaken for a code. Otherwise the array is empty. The Op holds it as a
+    parameter, for `as_codes` to read.
+    """
     if any(isinstance(level, str) for level in levels) or list(levels) == [*range(len(levels))]:
         return np.empty(0)
     return np.asarray(levels, float)
 
 
 def as_codes(value: Variable, labels: Variable) -> Variable:
-    """The codes of observations that bypassed the constructor, as those of ``pm.observe`` do.
+    """Return ``value`` as codes, in case it holds labels that bypassed our constructor.
 
-    They may be labels, as ``observed=`` takes, or codes, as random draws are.
+    That happens with ``pm.observe``. Its values may be labels, as ``observed=`` takes, or codes, as
+    random draws are. ``labels`` is the result of `numeric_labels`.
+
+    With the levels 1, 2 and 3, the values ``[1, 3]`` can only be labels, and ``[0, 2]`` can only be
+    codes. The values ``[1, 2]`` could be either, so they are refused.
     """
-    if not (isinstance(labels, Constant) and labels.data.size and _is_foreign_data(value)):
+    if not (isinstance(labels, Constant) and labels.data.size and _is_unmarked_data(value)):
         return value
     given, levels = present_value(value, "observed"), labels.data
     are_codes = np.isin(given, np.arange(len(levels))).all()
@@ -244,13 +284,14 @@ def as_codes(value: Variable, labels: Variable) -> Variable:
     return _encode(value, levels)
 
 
-def _is_foreign_data(value: Variable) -> bool:
+def _is_unmarked_data(value: Variable) -> bool:
+    """Return whether ``value`` is an array of data that is not marked as codes."""
     while value.name != _CODES and (cast := arguments(value, ps.Cast)):
         [value] = cast
     return isinstance(value, Constant | SharedVariable) and value.ndim > 0 and value.name != _CODES
 
 
 def _encode(value: Variable, levels: np.ndarray) -> Variable:
-    """A label outside the levels becomes -1."""
+    """Return each label's position among the numeric ``levels``, or -1 if it is not among them."""
     matches = pt.eq(value[..., None], levels)
     return (matches * np.arange(1, len(levels) + 1)).sum(axis=-1) - 1

@@ -1,4 +1,4 @@
-"""Links, each given by ``F``: the probability of an event as a function of the predictor."""
+"""The links. Each is given by ``F``, the chance of an event as a function of the predictor."""
 
 from typing import Literal
 
@@ -15,14 +15,19 @@ LinkName = Literal["cloglog", "loglog", "logit", "probit"]
 
 
 class Link:
-    """A link. All but `hazard` work on tensors, and have finite gradients far into the tails.
+    """The base class of the links.
+
+    Every method but `hazard` works on tensors, and must have finite gradients far into the tails.
+    The likelihoods have formulas for two sorts of link: the conjugate ones, and those that are
+    symmetric and increasing. The constructor refuses any other.
 
     Attributes
     ----------
     name : str
+        What users pass as ``link=``.
     conjugate : bool
-        Whether ``exp(x)`` is the hazard of the event or of its absence. The likelihoods have
-        formulas for such a link, and for a symmetric one that increases.
+        Whether ``exp(x)`` is the hazard of the event or of its absence, as under cloglog and
+        loglog.
     symmetric : bool
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
@@ -42,37 +47,38 @@ class Link:
             )
 
     def _is_symmetric_and_increasing(self) -> bool:
+        """Check that the link declares both properties, and that it has them at a few points."""
         no_event = np.exp(-self.hazard(np.linspace(-2, 2, 9)))
         as_declared = np.allclose(no_event + no_event[::-1], 1) and no_event[0] > no_event[-1]
         return bool(self.symmetric and self.increasing and as_declared)
 
     def intercept(self, name: str) -> Variable:
-        """Add to the model a variable under which ``F`` is uniform."""
+        """Add an intercept to the model, with the prior under which ``F(intercept)`` is uniform."""
         raise NotImplementedError(f"The link {self.name!r} declares no intercept. Give gamma=.")
 
     def log_event(self, x: Variable) -> Variable:
-        """``log F(x)``."""
+        """Return ``log F(x)``."""
         raise NotImplementedError
 
     def log_no_event(self, x: Variable) -> Variable:
-        """``log(1 - F(x))``."""
+        """Return ``log(1 - F(x))``. The default is right for a symmetric link."""
         return self.log_event(-x)
 
     def log_density(self, x: Variable) -> Variable:
-        """``log F'(x)``. Only a symmetric link needs it."""
+        """Return ``log F'(x)``. Only a symmetric link needs this method."""
         raise NotImplementedError
 
     def hazard(self, x: np.ndarray) -> np.ndarray:
-        """``-log(1 - F(x))``, in NumPy, for predictions."""
+        """Return ``-log(1 - F(x))``. This method works in NumPy, for predictions."""
         raise NotImplementedError
 
     def at_log_hazard(self, log_hazard: Variable) -> Variable:
-        """The predictor whose `hazard` has this logarithm."""
+        """Return the ``x`` at which ``log(hazard(x))`` equals ``log_hazard``."""
         raise NotImplementedError
 
     @property
     def code(self) -> np.ndarray:
-        """The number by which a random variable holds its link."""
+        """The link's position in `LINKS`. An Op holds its link as this constant parameter."""
         return np.array(LINKS.index(self))
 
 
@@ -84,9 +90,13 @@ class _Conjugate(Link):
 
 
 class CLogLog(_Conjugate):
+    """The complementary log-log link, ``F(x) = 1 - exp(-exp(x))``."""
+
     name = "cloglog"
 
     def log_event(self, x: Variable) -> Variable:
+        # Below -37 the result equals x in a float64, and above 6.5 it is all but 0. Clipping keeps
+        # the gradient finite in both tails.
         exact = pt.log1mexp(-pt.exp(pt.clip(x, -37.0, 6.5)))
         return pt.switch(x < -37, x, exact)
 
@@ -101,9 +111,10 @@ class CLogLog(_Conjugate):
 
 
 class LogLog(_Conjugate):
-    """The complementary log-log link, with the event and its absence swapped."""
+    """The link ``F(x) = exp(-exp(x))``, which is cloglog with the event and its absence swapped."""
 
-    name, increasing = "loglog", False
+    name = "loglog"
+    increasing = False
 
     def log_event(self, x: Variable) -> Variable:
         return CLOGLOG.log_no_event(x)
@@ -162,6 +173,7 @@ LINKS = [CLOGLOG, LOGLOG, LOGIT, PROBIT]
 
 
 def read_link(name: LinkName) -> Link:
+    """Return the link that the user named."""
     for link in LINKS:
         if isinstance(name, str) and link.name == name:
             return link
@@ -169,5 +181,5 @@ def read_link(name: LinkName) -> Link:
 
 
 def link_of(code: Variable) -> Link:
-    """The link that a random variable's parameter stands for."""
+    """Return the link whose `Link.code` is held in this parameter of a random variable."""
     return LINKS[int(pt.get_underlying_scalar_constant_value(code))]

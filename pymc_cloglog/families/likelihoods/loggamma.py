@@ -1,4 +1,7 @@
-"""The log-gamma distribution, as a prior and as a likelihood."""
+"""The log-gamma distribution, as a prior and as a likelihood.
+
+The file ends with the incomplete gamma functions that its ``logcdf`` and ``logccdf`` need.
+"""
 
 from typing import Any, ClassVar
 
@@ -21,10 +24,7 @@ from pymc_cloglog.families.likelihoods.likelihood import (
     standard_exponential,
 )
 from pymc_cloglog.families.likelihoods.normal_mixture import loggamma_mixture
-from pymc_cloglog.families.protocol import (
-    Family,
-    register_family,
-)
+from pymc_cloglog.families.protocol import Family, register_family
 from pymc_cloglog.families.terms import (
     CONJUGATE_PRIORS,
     ConjugatePrior,
@@ -38,66 +38,12 @@ from pymc_cloglog.families.terms import (
     repeated_rows,
 )
 
-# Logarithms of the regularised incomplete gamma functions, at ``x = exp(z)``.
-#
-# The functions themselves underflow in their tails. There, continued fractions converge in a few
-# terms. Every branch gets an argument at which it is finite, so that gradients are finite too.
-
-# Below this `z`, the lower function is the first term of its series.
-SERIES_BELOW = -40.0
-_LOG_OF_TINY = -200.0
-_TERMS = 5
-
-
-def log_gammainc(alpha: Variable, z: Variable) -> Variable:
-    """``log P(Gamma(alpha) <= exp(z))``."""
-    left, right, safe = _regions(alpha, z)
-    middle = pt.log(pt.gammainc(alpha, safe))
-    return pt.switch(left, _left_tail(alpha, z), pt.switch(right, 0.0, middle))
-
-
-def log_gammaincc(alpha: Variable, z: Variable) -> Variable:
-    """``log P(Gamma(alpha) > exp(z))``."""
-    left, right, safe = _regions(alpha, z)
-    middle = pt.log(pt.gammaincc(alpha, safe))
-    near_one = pt.log1mexp(pt.switch(left, _left_tail(alpha, z), -1.0))
-    return pt.switch(left, near_one, pt.switch(right, _right_tail(alpha, z), middle))
-
-
-def _regions(alpha: Variable, z: Variable) -> tuple[Variable, Variable, Variable]:
-    z = pt.clip(z, -700.0, 700.0)
-    x = pt.exp(z)
-    tiny = alpha * z - x - pt.gammaln(alpha) < _LOG_OF_TINY
-    left, right = (z < SERIES_BELOW) | (tiny & (x < alpha)), tiny & (x > alpha + 1)
-    return left, right, pt.switch(left | right, alpha, x)
-
-
-def _left_tail(alpha: Variable, z: Variable) -> Variable:
-    z = pt.minimum(z, pt.log(alpha))
-    finite = pt.switch(pt.isinf(z), SERIES_BELOW, z)
-    x, fraction = pt.exp(finite), alpha + 2 * _TERMS
-    for k in range(_TERMS - 1, -1, -1):
-        fraction = alpha + 2 * k - (alpha + k) * x / (alpha + 2 * k + 1 + (k + 1) * x / fraction)
-    return pt.switch(
-        pt.isinf(z), -np.inf, alpha * finite - x - pt.gammaln(alpha) - pt.log(fraction)
-    )
-
-
-def _right_tail(alpha: Variable, z: Variable) -> Variable:
-    finite = pt.clip(z, pt.log(alpha + 1), 700.0)
-    x = pt.exp(finite)
-    fraction = x + 2 * _TERMS + 1 - alpha
-    for k in range(_TERMS, 0, -1):
-        fraction = x + 2 * k - 1 - alpha - k * (k - alpha) / fraction
-    return pt.switch(z > 700, -np.inf, alpha * finite - x - pt.gammaln(alpha) - pt.log(fraction))
-
-
-# The log-gamma distribution, as a prior and as a likelihood.
-
 _POSITIVE = "alpha > 0, beta > 0"
 
 
 class LogGammaRV(FamilyRV):
+    """The Op of `LogGamma`. Its parameters are ``alpha``, ``beta``, ``loc`` and ``weights``."""
+
     name = "LogGamma"
     extended_signature = "[rng],[size],(),(),(),()->[rng],()"
     _print_name = ("LogGamma", "\\operatorname{LogGamma}")
@@ -107,7 +53,8 @@ class LogGammaRV(FamilyRV):
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         alpha, beta, loc, _ = params
         rng, exponential = standard_exponential(rng, size, alpha + beta + loc)
-        # A gamma draw of small shape underflows, so take it in log space.
+        # A gamma draw of small shape would underflow to 0. So use the fact that log Gamma(alpha) is
+        # distributed as log Gamma(alpha + 1) - Exp(1) / alpha.
         shape = alpha + pt.ones_like(exponential)
         rng, gamma = pt.random.gamma(shape, scale=1.0, rng=rng, return_next_rng=True)
         return rng, loc + pt.log(gamma / beta) - exponential / alpha
@@ -170,6 +117,7 @@ class LogGamma(pm.Continuous):
         if observed is None and weights is not None:
             raise ValueError("weights need observed data.")
         ndim = getattr(observed, "ndim", 0 if observed is None else np.ndim(observed))
+        # Only a plain vector of outcomes gets our checks of its rows. PyMC builds all the rest.
         if ndim != 1 or kwargs.keys() - {"dims"}:
             options = {"weights": weights, "observed": observed, **kwargs}
             return super().__new__(cls, name, alpha, beta, loc, **options)
@@ -203,8 +151,9 @@ class LogGamma(pm.Continuous):
         return check_parameters(weights * logccdf, alpha > 0, beta > 0, msg=_POSITIVE)
 
     def icdf(value: Any, alpha: Any, beta: Any, loc: Any, weights: Any) -> Variable:
+        # Far to the left the gamma quantile underflows, so invert the series' first term instead.
         series = (pt.log(value) + pt.gammaln(alpha + 1)) / alpha
-        z = pt.switch(series < SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
+        z = pt.switch(series < _SERIES_BELOW, series, pt.log(pt.gammaincinv(alpha, value)))
         quantile = check_icdf_value(z + loc - pt.log(beta), value)
         return check_icdf_parameters(quantile, alpha > 0, beta > 0, msg=_POSITIVE)
 
@@ -226,7 +175,12 @@ CONJUGATE_PRIORS[LogGammaRV] = ConjugatePrior(
 
 
 class _LogGammaTerm(Term):
-    """``observed + log rate`` is ``LogGamma(alpha, 1)``."""
+    """A log-gamma likelihood, in which ``observed + log rate`` is ``LogGamma(alpha, 1)``.
+
+    The slot "rate" holds that log rate, which is ``log(beta) - loc``. Log-gamma leaves are exactly
+    conjugate there. For normal leaves, the errors are approximated by `loggamma_mixture`, which
+    needs one fixed ``alpha`` and small whole weights.
+    """
 
     def __init__(self, observed: Variable, *params: Variable) -> None:
         alpha, beta, loc, weights = params
@@ -247,7 +201,8 @@ class _LogGammaTerm(Term):
         error, alpha = self.observed + current["rate"].value, current["alpha"].value
         if kind == "log-gamma":
             return self.weights * alpha, self.weights * np.exp(error)
-        # Drawn here and then dropped, the components leave every other update exact.
+        # Given its component of the mixture, each error is normal. The components are dropped after
+        # this update, so every other update sees the exact likelihood.
         rows = repeated_rows(self.weights.ravel())
         share, means, sds = loggamma_mixture(alpha.item())
         distance = (error.ravel()[rows] - means[:, None]) / sds[:, None]
@@ -255,3 +210,66 @@ class _LogGammaTerm(Term):
         precision = np.bincount(rows, sds[k] ** -2, error.size).reshape(error.shape)
         target = np.bincount(rows, means[k] * sds[k] ** -2, error.size).reshape(error.shape)
         return precision, target - precision * error
+
+
+# The logarithms of the regularised incomplete gamma functions, at x = exp(z).
+#
+# The functions themselves underflow in their tails, but there a continued fraction converges in a
+# few terms. PyTensor differentiates both branches of a switch, so each branch is given an argument
+# at which it is finite. Otherwise the gradient would be NaN.
+
+# Below this z, the lower function equals the first term of its series.
+_SERIES_BELOW = -40.0
+# The tails begin where the log density of z falls below this.
+_LOG_OF_TINY = -200.0
+# The number of terms in each continued fraction.
+_TERMS = 5
+
+
+def log_gammainc(alpha: Variable, z: Variable) -> Variable:
+    """Return ``log P(Gamma(alpha) <= exp(z))``."""
+    left, right, safe = _regions(alpha, z)
+    middle = pt.log(pt.gammainc(alpha, safe))
+    return pt.switch(left, _left_tail(alpha, z), pt.switch(right, 0.0, middle))
+
+
+def log_gammaincc(alpha: Variable, z: Variable) -> Variable:
+    """Return ``log P(Gamma(alpha) > exp(z))``."""
+    left, right, safe = _regions(alpha, z)
+    middle = pt.log(pt.gammaincc(alpha, safe))
+    near_one = pt.log1mexp(pt.switch(left, _left_tail(alpha, z), -1.0))
+    return pt.switch(left, near_one, pt.switch(right, _right_tail(alpha, z), middle))
+
+
+def _regions(alpha: Variable, z: Variable) -> tuple[Variable, Variable, Variable]:
+    """Return masks of the far left and far right tails, and an ``x`` that is safe everywhere.
+
+    That ``x`` is ``exp(z)`` between the tails, and ``alpha`` within them.
+    """
+    z = pt.clip(z, -700.0, 700.0)
+    x = pt.exp(z)
+    tiny = alpha * z - x - pt.gammaln(alpha) < _LOG_OF_TINY
+    left, right = (z < _SERIES_BELOW) | (tiny & (x < alpha)), tiny & (x > alpha + 1)
+    return left, right, pt.switch(left | right, alpha, x)
+
+
+def _left_tail(alpha: Variable, z: Variable) -> Variable:
+    """Return `log_gammainc` in the far left tail, by a continued fraction."""
+    z = pt.minimum(z, pt.log(alpha))
+    finite = pt.switch(pt.isinf(z), _SERIES_BELOW, z)
+    x, fraction = pt.exp(finite), alpha + 2 * _TERMS
+    for k in range(_TERMS - 1, -1, -1):
+        fraction = alpha + 2 * k - (alpha + k) * x / (alpha + 2 * k + 1 + (k + 1) * x / fraction)
+    return pt.switch(
+        pt.isinf(z), -np.inf, alpha * finite - x - pt.gammaln(alpha) - pt.log(fraction)
+    )
+
+
+def _right_tail(alpha: Variable, z: Variable) -> Variable:
+    """Return `log_gammaincc` in the far right tail, by a continued fraction."""
+    finite = pt.clip(z, pt.log(alpha + 1), 700.0)
+    x = pt.exp(finite)
+    fraction = x + 2 * _TERMS + 1 - alpha
+    for k in range(_TERMS, 0, -1):
+        fraction = x + 2 * k - 1 - alpha - k * (k - alpha) / fraction
+    return pt.switch(z > 700, -np.inf, alpha * finite - x - pt.gammaln(alpha) - pt.log(fraction))

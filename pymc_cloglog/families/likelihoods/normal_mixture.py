@@ -1,6 +1,8 @@
-"""The log-gamma distribution as a mixture of normals.
+"""Approximate the log-gamma distribution by a mixture of normals.
 
-Inside this module a mixture is an array of three rows: weights, means and variances.
+Shapes of 1 or more are interpolated from the table in normal_mixture.txt, and smaller shapes are
+built from those. Inside this module, a mixture is an array of shape (3, components), whose rows are
+the weights, the means and the variances.
 """
 
 from functools import cache, lru_cache
@@ -11,7 +13,7 @@ from scipy import interpolate, special
 
 _MIN_SHAPE = 0.01
 _MAX_SHAPE = 1000.0
-# Fewer components give up the left tail at the smallest shapes.
+# A shape below 1 gets this many components. Fewer would miss the left tail at the smallest shapes.
 _MERGED_COMPONENTS = 28
 
 
@@ -32,9 +34,9 @@ def loggamma_mixture(alpha: float, beta: float = 1.0) -> tuple[np.ndarray, np.nd
     Returns
     -------
     weights : numpy.ndarray
-        Of 10 components for ``alpha >= 1``, and of 28 below. They sum to 1.
+        The weights, which sum to 1. There are 10 components for ``alpha >= 1``, and 28 below.
     means : numpy.ndarray
-        In increasing order.
+        The means, in increasing order.
     sds : numpy.ndarray
         The standard deviations.
 
@@ -70,7 +72,11 @@ def _as_number(name: str, value: object) -> float:
 
 @cache
 def _read_table() -> tuple[np.ndarray, interpolate.BSpline]:
-    """The mixture for Exp(1), and the standardised log-gamma one as a curve in -alpha ** -0.5."""
+    """Return the table's mixture for Exp(1), and a spline through its log-gamma mixtures.
+
+    The spline takes ``-alpha ** -0.5``. It returns the log weights, means and log sds of the
+    mixture for the log-gamma distribution of that shape, standardised to mean 0 and variance 1.
+    """
     text = resources.files(__package__).joinpath("normal_mixture.txt").read_text(encoding="utf-8")
     shapes, weights, means, sds = np.loadtxt(text.splitlines(), unpack=True)
     exponential = np.array([weights, means, sds**2])[:, shapes == 0]
@@ -80,7 +86,7 @@ def _read_table() -> tuple[np.ndarray, interpolate.BSpline]:
 
 
 def _interpolated_mixture(alpha: float) -> np.ndarray:
-    """The mixture for a shape of 1 or more, from the table."""
+    """Return the mixture for a shape of 1 or more, with the exact mean and variance."""
     _, curve = _read_table()
     log_weights, means, log_sds = curve(-(alpha**-0.5))
     standardised = np.array([special.softmax(log_weights), means, np.exp(2 * log_sds)])
@@ -89,7 +95,12 @@ def _interpolated_mixture(alpha: float) -> np.ndarray:
 
 @lru_cache(maxsize=128)
 def _convolution_mixture(alpha: float) -> np.ndarray:
-    """The mixture for a shape below 1: LogGamma(alpha + 1) minus Exp(rate alpha)."""
+    """Return the mixture for a shape below 1.
+
+    ``LogGamma(alpha)`` is distributed as ``LogGamma(alpha + 1)`` minus an independent exponential
+    of rate ``alpha``. Both have a mixture, so their difference has a component for each pair of
+    theirs. Those are then merged into fewer.
+    """
     exponential, _ = _read_table()
     first = _interpolated_mixture(alpha + 1)[:, :, None]
     second = _with_moments(exponential, 1 / alpha, 1 / alpha**2)[:, None, :]
@@ -107,7 +118,7 @@ def _with_moments(mixture: np.ndarray, mean: float, variance: float) -> np.ndarr
 
 
 def _reduce(mixture: np.ndarray, size: int) -> np.ndarray:
-    """Merge the cheapest pair of components until `size` are left."""
+    """Merge the pair of components with the least `_merge_cost`, until only ``size`` are left."""
     while (count := mixture.shape[1]) > size:
         left, right = np.triu_indices(count, 1)
         first, second = mixture[:, left], mixture[:, right]
@@ -119,7 +130,7 @@ def _reduce(mixture: np.ndarray, size: int) -> np.ndarray:
 
 
 def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each pair of components, the one with the same weight, mean and variance."""
+    """Return, for each pair of components, one with the pair's weight, mean and variance."""
     weight = first[0] + second[0]
     share = second[0] / weight
     gap = second[1] - first[1]
@@ -128,9 +139,10 @@ def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _merge_cost(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> np.ndarray:
-    """A bound on the Kullback-Leibler divergence a merge adds, over the root of its weight.
+    """Return a bound on the Kullback-Leibler divergence that each merge adds, with a correction.
 
-    The bound alone would merge the light components of the tails first.
+    The bound alone would merge the light components in the tails first. So it is divided by the
+    square root of the merged weight.
     """
     loss = first[0] * np.log(merged[2] / first[2]) + second[0] * np.log(merged[2] / second[2])
     return loss / np.sqrt(merged[0])

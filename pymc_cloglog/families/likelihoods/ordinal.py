@@ -1,4 +1,12 @@
-"""Ordinal and binary outcomes."""
+"""`Ordinal` and `Binary`, with their families and terms.
+
+``K`` classes have ``K - 1`` stages, and a row's class says how many of them it passes. A binary
+outcome is the case of one stage. The link decides how the likelihood is sampled:
+
+- Under cloglog and loglog, it is conjugate with log-gamma priors, through `OrdinalTerm`.
+- Under logit, it is conjugate with both kinds of leaf if it is proportional. See `thresholds`.
+- Under any other link, forests take the general path.
+"""
 
 from typing import Any
 
@@ -43,10 +51,7 @@ from pymc_cloglog.families.likelihoods.links import (
 )
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
 from pymc_cloglog.families.likelihoods.stages import Categories, with_rows
-from pymc_cloglog.families.protocol import (
-    Quantity,
-    register_family,
-)
+from pymc_cloglog.families.protocol import Quantity, register_family
 from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Slot, SlotValues, Term, can_repeat
 from pymc_cloglog.families.thresholds import (
@@ -56,11 +61,16 @@ from pymc_cloglog.families.thresholds import (
     kinds_that_gain,
 )
 
-_GOING_ON = "log odds at stage"  # how the slots of a sequential logit are named
+# The name of each slot of a sequential logit is this, followed by the number of its stage.
+_SEQUENTIAL_SLOT = "log odds at stage"
 
 
 class OrdinalRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``weights``, the link's code, and the levels if they are numbers."""
+    """The Op of `Ordinal`.
+
+    Its parameters are ``eta``, ``gamma``, ``weights``, the link's code, and the result of
+    `numeric_labels`.
+    """
 
     name = "ordinal"
     extended_signature = "[rng],[size],(k),(s),(),(),(l)->[rng],()"
@@ -69,7 +79,8 @@ class OrdinalRV(FamilyRV):
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, link = *params[:2], link_of(params[3])
+        eta, gamma, _, code, _ = params
+        link = link_of(code)
         if link.symmetric:
             return hazards.draw_passed(rng, size, cumulative.stage_hazards(link, eta, gamma))
         rng, passed = hazards.draw_passed(rng, size, pt.exp(eta + gamma))
@@ -77,13 +88,15 @@ class OrdinalRV(FamilyRV):
 
 
 class BinaryRV(OrdinalRV):
+    """The Op of `Binary`, which has the parameters of `OrdinalRV` with a single stage."""
+
     name = "binary"
     _print_name = ("Binary", "\\operatorname{Binary}")
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
-        eta, gamma, link = *params[:2], link_of(params[3])
-        rng, failed = hazards.draw_passed(rng, size, -link.log_no_event(eta + gamma))
+        eta, gamma, _, code, _ = params
+        rng, failed = hazards.draw_passed(rng, size, -link_of(code).log_no_event(eta + gamma))
         return rng, 1 - failed
 
 
@@ -108,7 +121,8 @@ class Ordinal(pm.Discrete):
         default link they are those of ``P(y <= k) = 1 - exp(-exp(c_k + eta))``, in a proportional
         model only.
     levels : sequence, optional
-        Every category, lowest first. Text needs it; an ordered categorical brings its own.
+        Every category, lowest first. It is required if the labels are text, unless they are an
+        ordered pandas categorical.
     link : {"cloglog", "loglog", "logit", "probit"}
         "loglog" is the "cloglog" model on the reversed categories. Those two are the fastest.
     observed : array_like or pm.Data, optional
@@ -157,6 +171,7 @@ class Ordinal(pm.Discrete):
         observed, levels = read_labels(rows, observed, lambda y: read_ordinal(y, levels, n_levels))
         weights = rows.read_weights(weights)
 
+        # Each stage is labelled by the level that stops there. Under loglog they run from the top.
         labels = levels[:0:-1] if chosen is LOGLOG else levels[:-1]
         if gamma is None:
             gamma = baselines.categories(name, chosen, labels, _counts(rows, len(levels)))
@@ -189,7 +204,8 @@ class Ordinal(pm.Discrete):
         return pt.zeros_like(rv)
 
     def logp(value: Any, eta: Any, gamma: Any, weights: Any, code: Any, labels: Any) -> Variable:
-        value, stages, link = as_codes(value, labels), gamma.shape[-1], link_of(code)
+        value = as_codes(value, labels)
+        stages, link = gamma.shape[-1], link_of(code)
         if link.symmetric:
             logp = cumulative.logp(link, eta, gamma, pt.clip(value, 0, stages).astype("int64"))
         else:
@@ -206,7 +222,7 @@ class Ordinal(pm.Discrete):
 
 
 def _counts(rows: RowArguments, n_levels: int) -> np.ndarray:
-    """The weight of each class, or 1 for each if nothing is observed."""
+    """Return the total weight of each class, or 1 for each if nothing is observed."""
     if (codes := rows.values.get("observed")) is None:
         return np.ones(n_levels)
     weights = np.broadcast_to(rows.values["weights"], codes.shape)
@@ -214,6 +230,7 @@ def _counts(rows: RowArguments, n_levels: int) -> np.ndarray:
 
 
 def _record_cutpoints(name: str, link: Link, gamma: Variable, labels: Any) -> None:
+    """Add the deterministic ``{name}_cutpoints``, unless ``gamma`` itself already has that name."""
     model, label = pm.modelcontext(None), f"{name}_cutpoints"
     if model.named_vars.get(model.name_for(label)) is not gamma:
         cutpoints = gamma.copy() if link.symmetric else baselines.log_cumulative(gamma)
@@ -221,11 +238,12 @@ def _record_cutpoints(name: str, link: Link, gamma: Variable, labels: Any) -> No
 
 
 def _is_constant(x: Variable) -> bool:
-    """Neither random nor data, which could be replaced."""
+    """Return whether ``x`` depends on no random variable, and on no data that could be replaced."""
     return not rvs_in_graph(x) and all(isinstance(v, Constant) for v in graph_inputs([x]))
 
 
 def _require_increasing(cutpoints: Variable, link: Link) -> None:
+    """Refuse constant cutpoints that are out of order. The log density checks the others."""
     if rvs_in_graph(cutpoints) or any(True for _ in explicit_graph_inputs([cutpoints])):
         return
     values = present_value(cutpoints, "gamma")
@@ -314,7 +332,8 @@ class Binary(pm.Discrete):
         return super().dist(params, **kwargs)
 
     def logp(value: Any, eta: Any, gamma: Any, weights: Any, code: Any, labels: Any) -> Variable:
-        value, link, x = as_codes(value, labels), link_of(code), (eta + gamma)[..., 0]
+        value = as_codes(value, labels)
+        link, x = link_of(code), (eta + gamma)[..., 0]
         if link.symmetric:
             logp = link.log_event((2 * value - 1) * x)
         else:
@@ -324,6 +343,7 @@ class Binary(pm.Discrete):
 
 @recipe("ordinal")
 def _ordinal(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categories:
+    """Make the distribution of an ordinal outcome from the draws of ``eta`` and ``gamma``."""
     if (chosen := read_link(link)).symmetric:
         by_stage = cumulative.predicted_hazards(chosen, *map(with_rows, values))
         values = hazards.as_log_hazards(by_stage)
@@ -332,6 +352,7 @@ def _ordinal(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categori
 
 @recipe("binary")
 def _binary(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categories:
+    """Make the distribution of a binary outcome from the draws of ``eta`` and ``gamma``."""
     if (chosen := read_link(link)).symmetric:
         eta, gamma = map(with_rows, values)
         values = hazards.as_log_hazards(chosen.hazard(eta + gamma))
@@ -340,9 +361,12 @@ def _binary(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categorie
 
 @register_family(OrdinalRV)
 class OrdinalFamily(hazards.HazardFamily):
+    """The family of `Ordinal`."""
+
     data_names = ("weights",)
     followed = frozenset({"levels", "link"})
-    downward: Link = LOGLOG  # the link whose stages run down from the last category
+    # The link under which the stages run down from the last class.
+    reversed_link: Link = LOGLOG
 
     @property
     def link(self) -> Link:
@@ -355,12 +379,13 @@ class OrdinalFamily(hazards.HazardFamily):
     def term(self) -> Term | None:
         if self.link.symmetric:
             return self._logit_term() if self.link is LOGIT else None
-        if self.link is not self.downward and (term := self._sequential_term()):
+        if self.link is not self.reversed_link and (term := self._sequential_term()):
             return term
-        reverse = pt.as_tensor(np.array(self.link is self.downward))
+        reverse = pt.as_tensor(np.array(self.link is self.reversed_link))
         return OrdinalTerm(*self.params[:2], reverse=reverse, **self.data)
 
     def _logit_term(self) -> Term | None:
+        """Return the term of an ordered logit, if it is proportional and has fixed data."""
         data = list(self.data.values())
         if not hazards.is_proportional(self.params[0]) or rvs_in_graph(data):
             return None
@@ -371,9 +396,15 @@ class OrdinalFamily(hazards.HazardFamily):
         return _CumulativeTerm(kinds, *self._eta_and_cutpoints(), **self.data)
 
     def _sequential_term(self) -> Term | None:
-        """Under ``eta = log(softplus(-f))`` and no baseline, ``f`` is the log odds of going on."""
-        (eta, at_rows), gamma = before_indexing(self.params[0]), self.params[1]
-        logits = next((x for x in nearest(eta, 4) if is_built(eta, _of_logits, x)), None)
+        """Return the term of a sequential logit, if the model is written as one.
+
+        With ``eta = log(softplus(-f))`` and a baseline of zeros, a row passes a stage with
+        probability ``exp(-softplus(-f))``, which is ``sigmoid(f)``. So ``f``, of shape (rows,
+        stages), holds the log odds of going on, and normal leaves are conjugate in it.
+        """
+        eta, at_rows = before_indexing(self.params[0])
+        gamma = self.params[1]
+        logits = next((x for x in nearest(eta, 4) if is_built(eta, _log_hazard_of_logits, x)), None)
         if logits is None or logits.broadcastable != (False, False) or not _is_constant(gamma):
             return None
         if rvs_in_graph(list(self.data.values())):
@@ -381,11 +412,12 @@ class OrdinalFamily(hazards.HazardFamily):
         baseline, weights = (present_value(x, self.name) for x in (gamma, self.data["weights"]))
         if baseline.any() or not can_repeat(weights):
             return None
-        stages = {f"{_GOING_ON} {k}": column(logits, k) for k in range(baseline.shape[-1])}
+        stages = {f"{_SEQUENTIAL_SLOT} {k}": column(logits, k) for k in range(baseline.shape[-1])}
         slots = {name: Slot(at_rows(x, 1), ("normal",), name) for name, x in stages.items()}
         return _SequentialTerm(slots, **self.data)
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
+        """Return the predictor and the cutpoints of the model, written as an ordered logit."""
         return self.params[0][..., 0], self.params[1]
 
     @property
@@ -401,7 +433,10 @@ class OrdinalFamily(hazards.HazardFamily):
 
     @property
     def distribution(self) -> Recipe:
-        link = self.fitted_link(self.link, *([] if self.link.symmetric else [CLOGLOG, LOGLOG]))
+        # Under cloglog and loglog alike, `gamma` is the sampled log hazards, so either model can
+        # read the other's trace. A symmetric link's cutpoints are computed through that link.
+        usable = [self.link] if self.link.symmetric else [self.link, CLOGLOG, LOGLOG]
+        link = self.fitted_link(*usable)
         return _ordinal(link=link.name, levels=self.levels)
 
     @property
@@ -416,16 +451,19 @@ class OrdinalFamily(hazards.HazardFamily):
         )
 
     def direction(self, slot: str, sign: float) -> str:
-        rises = slot.startswith(_GOING_ON) or self._rises_with(slot)
+        rises = slot.startswith(_SEQUENTIAL_SLOT) or self._rises_with(slot)
         return "higher" if rises == (sign > 0) else "lower"
 
     def _rises_with(self, slot: str) -> bool:
+        """Return whether a larger value in this slot makes higher classes more likely."""
         return slot == "eta" if self.link.symmetric else self.link is LOGLOG
 
 
 @register_family(BinaryRV)
 class BinaryFamily(OrdinalFamily):
-    downward = CLOGLOG  # Success is stopping at the only stage.
+    """The family of `Binary`."""
+
+    reversed_link = CLOGLOG  # Under cloglog, stopping in the only stage is a success.
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
         return (self.params[0] + self.params[1])[..., 0], pt.zeros(1)
@@ -438,7 +476,8 @@ class BinaryFamily(OrdinalFamily):
         return self.link.increasing
 
 
-def _of_logits(f: Variable) -> Variable:
+def _log_hazard_of_logits(f: Variable) -> Variable:
+    """Return the log hazard of a stage that is passed with log odds ``f``."""
     return pt.log(pt.softplus(-f))
 
 
@@ -448,17 +487,21 @@ def _require_levels(y: np.ndarray, stages: int) -> None:
 
 
 class _CumulativeTerm(CumulativeTerm):
+    """An ordered logit, whose checks of the data speak of the levels and weights of `Ordinal`."""
+
     def prepare(self, **data: Any) -> None:
-        _require_levels(y := data["observed"], int(data["stages"]))
+        y = data["observed"]
+        _require_levels(y, int(data["stages"]))
         super().prepare(**data | {"weights": row_weights(data["weights"], len(y))})
 
 
 class _SequentialTerm(ThresholdTerm):
-    """Each stage has a slot, and is a logit among the rows that reach it."""
+    """A sequential logit. Each stage's slot is a binary logit for the rows that reach it."""
 
     def prepare(self, **data: Any) -> None:
-        _require_levels(y := data["observed"], len(self.slots))
-        self.observed, weights = y, 1.0 * row_weights(data["weights"], len(y))
+        self.observed = y = data["observed"]
+        _require_levels(y, len(self.slots))
+        weights = 1.0 * row_weights(data["weights"], len(y))
         self._intervals = {
             slot: [Interval(weights * (y > k), 0, np.inf), Interval(weights * (y == k), -np.inf, 0)]
             for k, slot in enumerate(self.slots)
@@ -469,12 +512,18 @@ class _SequentialTerm(ThresholdTerm):
 
 
 class OrdinalTerm(SpellTerm):
+    """Classes under cloglog or loglog. A row's latent event time lies in the stage where it stops.
+
+    The datum ``reverse`` says whether the stages run down from the last class.
+    """
+
     stretches_with = "gamma"
 
     def prepare(self, **data: Any) -> None:
         y, stages = data["observed"], int(data["stages"])
         _require_levels(y, stages)
-        passed, weights = stages - y if data["reverse"] else y, row_weights(data["weights"], len(y))
+        passed = stages - y if data["reverse"] else y
+        weights = row_weights(data["weights"], len(y))
         self.follow_stages(stages, np.zeros(len(y)), passed, passed < stages, weights)
         self._passed, self._weights = passed.astype(int), weights
         self._stopped = np.flatnonzero((passed < stages) & (weights > 0))
@@ -482,6 +531,8 @@ class OrdinalTerm(SpellTerm):
     def log_likelihood(self, current: SlotValues) -> float:
         rate, base = self.rates(current), current["gamma"].exp
         passed, weights, stopped = self._passed, self._weights, self._stopped
+        # `before` is each row's cumulative hazard over the stages that it passes. `last` is the
+        # rate in the final stage, for each row that stops.
         if len(rate) == 1:
             before, last = np.append(0.0, base.cumsum())[passed] * rate[0], rate[0, stopped]
         else:

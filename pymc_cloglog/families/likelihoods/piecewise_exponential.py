@@ -1,4 +1,10 @@
-"""Survival in continuous time, with a hazard that is constant within bins."""
+"""`PiecewiseExponential`, for survival with a hazard that is constant within bins of time.
+
+A model may have two sets of left edges. ``gamma`` has an entry for each of the ``bins``, and
+``eta`` has a stage for each of the ``stage_bins``. They differ only if the default baseline has
+split a bin in which the hazard changes sharply. For example, with ``stage_bins = [0, 4]`` and
+``bins = [0, 1, 4]``, the first two entries of ``gamma`` share the first stage of ``eta``.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -38,8 +44,10 @@ from pymc_cloglog.families.terms import Term
 
 
 class PiecewiseExponentialRV(FamilyRV):
-    """Of ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``, and the
-    bins of ``eta``'s stages, if ``bins`` may divide them further.
+    """The Op of `PiecewiseExponential`.
+
+    Its parameters are ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``
+    and ``stage_bins``. The last is empty if the stages of ``eta`` are simply the ``bins``.
     """
 
     name = "piecewise_exponential"
@@ -49,12 +57,13 @@ class PiecewiseExponentialRV(FamilyRV):
 
     @staticmethod
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
+        """Draw an Exp(1) variable, and return the time when the cumulative hazard reaches it."""
         eta, gamma, bins = _aligned(params)
         hazard, right = pt.exp(eta + gamma), _right_edges(bins)
         whole = hazard * pt.concatenate([pt.diff(bins), [0.0]])
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
-        rng, reserve = standard_exponential(rng, size, hazard[..., 0])
-        return rng, pt.clip((reserve[..., None] - before) / hazard, 0, right - bins).sum(axis=-1)
+        rng, threshold = standard_exponential(rng, size, hazard[..., 0])
+        return rng, pt.clip((threshold[..., None] - before) / hazard, 0, right - bins).sum(axis=-1)
 
 
 class PiecewiseExponential(pm.Continuous):
@@ -132,14 +141,14 @@ class PiecewiseExponential(pm.Continuous):
         event = rows.read("event", event, read_event)
         entry = rows.read("entry", 0.0 if entry is None else entry, _read_entry)
         weights = rows.read_weights(weights)
-        times = None if observed is None else _checked(rows.values)
+        times = None if observed is None else _read_rows(rows.values)
         edges = _read_bins(bins, stages, times)
 
         add_record(name, {"default_bins": bins is None})
         data = {"event": event, "entry": entry, "upper": upper, "weights": weights}
         if times is not None:
             warn_of_ties(times)
-        finer = edges
+        finer = edges  # Only default bins are split. Edges that the user chose are left alone.
         if times is not None and (bins is None or _are_default(edges, times)):
             finer = split_uneven_bins(edges, times, len(edges) + 1)
         if gamma is None:
@@ -171,12 +180,9 @@ class PiecewiseExponential(pm.Continuous):
         edges = _read_bins(bins, stages, None)
         if event is None:
             event = True if upper is None else _is_finite(upper)
-        data = [bins if isinstance(bins, Variable) else edges, event, entry]
-        data += [
-            np.inf if upper is None else upper,
-            weights,
-            () if stage_bins is None else stage_bins,
-        ]
+        bins = bins if isinstance(bins, Variable) else edges
+        upper = np.inf if upper is None else upper
+        data = [bins, event, entry, upper, weights, () if stage_bins is None else stage_bins]
         gamma = hazards.per_stage(gamma, len(edges))
         return super().dist([eta, gamma, *map(as_float, data)], **kwargs)
 
@@ -195,41 +201,42 @@ class PiecewiseExponential(pm.Continuous):
         stage_bins: Any,
     ) -> Variable:
         eta, gamma, bins = _aligned([eta, gamma, bins, stage_bins])
-        interval = _is_finite(upper) & (upper > value)
-        within = hazards.hazard_over(
-            eta, gamma, _overlap(bins, value, pt.switch(interval, upper, 0))
-        )
-        ends_in = (value[..., None] > pt.set_subtensor(bins[0], -1)) & (
-            value[..., None] <= _right_edges(bins)
-        )
+        # A row survives from `entry` to `value`. Then it has its event somewhere in an interval, or
+        # has it exactly at `value`, or is censored, which adds nothing.
+        is_interval = _is_finite(upper) & (upper > value)
+        interval = _overlap(bins, value, pt.switch(is_interval, upper, 0))
+        within = pt.switch(is_interval, hazards.hazard_over(eta, gamma, interval), 1)
+        left_edges = pt.set_subtensor(bins[0], -1)  # This puts a time of 0 in the first bin.
+        ends_in = (value[..., None] > left_edges) & (value[..., None] <= _right_edges(bins))
         exact = event * hazards.log_hazard_in(eta, gamma, ends_in)
-        ending = pt.switch(
-            interval, CLOGLOG.log_event(pt.log(pt.switch(interval, within, 1))), exact
-        )
+        ending = pt.switch(is_interval, CLOGLOG.log_event(pt.log(within)), exact)
         logp = ending - hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
         return pt.switch((value < entry) | pt.isinf(value), -np.inf, weights * logp)
 
     def logccdf(value: Any, *params: Any) -> Variable:
-        return pt.switch(pt.isposinf(value), -np.inf, -params[6] * _hazard_until(value, *params))
+        weights = params[6]
+        return pt.switch(pt.isposinf(value), -np.inf, -weights * _hazard_until(value, *params))
 
     def logcdf(value: Any, *params: Any) -> Variable:
-        hazard = _hazard_until(value, *params)
-        logcdf = params[6] * CLOGLOG.log_event(pt.log(pt.switch(hazard > 0, hazard, 1)))
+        weights, hazard = params[6], _hazard_until(value, *params)
+        logcdf = weights * CLOGLOG.log_event(pt.log(pt.switch(hazard > 0, hazard, 1)))
         return pt.switch(pt.isposinf(value), 0, pt.switch(hazard > 0, logcdf, -np.inf))
 
 
 def _hazard_until(value: Variable, *params: Variable) -> Variable:
-    """The cumulative hazard from entry to ``value``, where that is finite."""
+    """Return the cumulative hazard from entry to ``value``, or 0 for an infinite ``value``."""
     eta, gamma, bins = _aligned(params)
     value = pt.switch(pt.isinf(value), 0, value)
-    return hazards.hazard_over(eta, gamma, _overlap(bins, params[4], value))
+    entry = params[4]
+    return hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
 
 
 def _aligned(params: Sequence[Variable]) -> tuple[Variable, Variable, Variable]:
-    """``eta``, ``gamma`` and the edges, on the bins for which ``gamma`` has an entry each.
+    """Return ``eta``, ``gamma`` and the left edges from the Op's parameters, all on the same bins.
 
-    A saved trace may have no bin split. Its draws of ``gamma`` are then shorter than ``bins``, and
-    belong to ``stage_bins``.
+    Those are the bins for which ``gamma`` has one entry each, which are normally ``bins``. But a
+    saved trace may come from a model that split no bin. Its draws of ``gamma`` are then shorter
+    than ``bins``, and belong to ``stage_bins``. So the graph chooses by the length of ``gamma``.
     """
     eta, gamma, bins, *_, stage_bins = params
     if stage_bins.type.shape[-1] == 0:
@@ -241,6 +248,7 @@ def _aligned(params: Sequence[Variable]) -> tuple[Variable, Variable, Variable]:
 
 
 def _by_bin(eta: Variable, bins: Variable, stage_bins: Variable) -> Variable:
+    """Repeat each stage of ``eta`` for each of the ``bins`` that lie within that stage."""
     if hazards.is_proportional(eta):
         return eta
     n, stage = bins.shape[0], (bins[:, None] >= stage_bins).sum(axis=1) - 1
@@ -256,7 +264,7 @@ def _right_edges(bins: Variable) -> Variable:
 
 
 def _overlap(bins: Variable, start: Variable, end: Variable) -> Variable:
-    """The time that ``(start, end]`` spends in each bin."""
+    """Return the time that each row's ``(start, end]`` spends in each bin, as (rows, bins)."""
     end, start = pt.minimum(end[..., None], _right_edges(bins)), pt.maximum(start[..., None], bins)
     return pt.maximum(end - start, 0)
 
@@ -266,7 +274,8 @@ _read_entry = partial(read_times, argument="entry")
 _read_upper = partial(read_open_times, argument="upper")
 
 
-def _checked(data: Mapping[str, np.ndarray]) -> FollowUp:
+def _read_rows(data: Mapping[str, np.ndarray]) -> FollowUp:
+    """Check the data, and return them with one entry for each row."""
     time = _read_time(data["observed"])
     entry = _read_entry(per_row("entry", data["entry"], len(time)))
     upper = _read_upper(per_row("upper", data["upper"], len(time)))
@@ -281,7 +290,10 @@ def _checked(data: Mapping[str, np.ndarray]) -> FollowUp:
 
 
 def _are_default(edges: np.ndarray, times: FollowUp) -> bool:
-    """Whether these are the default bins, or what `time_bins` makes of the times and events."""
+    """Return whether these edges are the default bins, or those of ``time_bins(time, event)``.
+
+    The two can differ, because that call knows nothing of entry times, intervals or weights.
+    """
     plain = FollowUp(0 * times.time, times.time, times.time, times.event, np.ones(len(times.time)))
     return any(np.array_equal(edges, equal_event_bins(rows, None)) for rows in (times, plain))
 
@@ -289,17 +301,22 @@ def _are_default(edges: np.ndarray, times: FollowUp) -> bool:
 def _default_baseline(
     name: str, edges: np.ndarray, finer: np.ndarray, times: FollowUp | None
 ) -> tuple[Variable, Variable]:
-    """``gamma`` and its bins."""
+    """Add the default ``gamma`` and the ``pm.Data`` of its bins to the model, and return both.
+
+    ``edges`` are the bins of the stages, and ``finer`` are the same after any splitting.
+    """
     per_event: Any = 1.0
     if times is not None:
         per_event = add_data(f"{name}_exposure_per_event", _exposure_per_event(times))
     bins = add_data(f"{name}_bins", finer)
-    # A saved trace may hold the bins unsplit, so no prior may read split ones from the data.
-    seen = bins if len(finer) == len(edges) else pt.as_tensor(finer)
-    return baselines.time_bins(name, seen, len(finer), per_event), bins
+    # A saved trace may hold the bins unsplit, and PyMC distrusts draws whose prior reads data that
+    # have changed. So the prior reads split bins as a constant, and not from the pm.Data.
+    for_prior = bins if len(finer) == len(edges) else pt.as_tensor(finer)
+    return baselines.time_bins(name, for_prior, len(finer), per_event), bins
 
 
 def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
+    """Warn if a user's random baseline lacks the edges ``missing``, which the default would add."""
     if len(missing) and gamma.ndim and rvs_in_graph(gamma):
         warn(
             "The hazard changes sharply within the default bins, so curves will be biased there. "
@@ -308,6 +325,10 @@ def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
 
 
 def _read_bins(bins: Any, stages: int | None, times: FollowUp | None) -> np.ndarray:
+    """Return the checked left edges: the user's ``bins``, or else the default for these ``times``.
+
+    ``stages`` is the number of bins that the shapes of ``eta`` and ``gamma`` require, if they do.
+    """
     if bins is None and times is None:
         raise ValueError("Without observed data, give bins=.")
     if bins is None and times is not None:
@@ -336,32 +357,34 @@ _distribution = recipe("piecewise exponential")(Bins)
 
 @register_family(PiecewiseExponentialRV)
 class PiecewiseExponentialFamily(hazards.HazardFamily):
+    """The family of `PiecewiseExponential`."""
+
     directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
     data_names = ("bins", "event", "entry", "upper", "weights")
     from_trace = ("bins", "stage_bins")
     followed = frozenset({*from_trace, "default_bins"})
 
     def fitted_data(self, idata: Trace) -> dict[str, np.ndarray]:
-        """A trace without ``stage_bins`` has no bin that is split."""
-        found = super().fitted_data(idata)
-        if "bins" in found and self.derived("stage_bins") is not None:
-            found.setdefault("stage_bins", found["bins"])
-        return found
+        """Return the trace's bins. If it has no ``stage_bins``, they equal its ``bins``."""
+        fitted = super().fitted_data(idata)
+        if "bins" in fitted and self.derived("stage_bins") is not None:
+            fitted.setdefault("stage_bins", fitted["bins"])
+        return fitted
 
     def moves_stages(self, key: str, was: Any, now: Any) -> bool:
         return key == "bins"
 
     def reads_alike(self, key: str, was: Any) -> bool:
-        """A baseline that splits its bins can still read draws on bins that are whole."""
-        whole = present_value(self.params[-1], "stage_bins")
-        return key == "default_bins" or np.array_equal(was, whole)
+        """Accept a trace whose bins are the model's before splitting, since `_aligned` reads it."""
+        unsplit = present_value(self.params[-1], "stage_bins")
+        return key == "default_bins" or np.array_equal(was, unsplit)
 
     @property
     def any_length(self) -> list[Variable]:
         return self.baseline if self.derived("stage_bins") is not None else []
 
     def term(self) -> Term:
-        (eta, gamma, bins), stage_bins = self.params[:3], self.params[-1]
+        eta, gamma, bins, *_, stage_bins = self.params
         if present_shape(stage_bins)[0] not in (0, present_shape(bins)[0]):
             eta = _by_bin(eta, bins, stage_bins)
         return _PiecewiseExponentialTerm(eta, gamma, **self.data)
@@ -379,7 +402,7 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         return _distribution()
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        times, n = _checked(data), len(data["bins"])
+        times, n = _read_rows(data), len(data["bins"])
         stage_bins = present_value(self.params[-1], "stage_bins")
         edges = stage_bins if len(stage_bins) else data["bins"]
         if self.record.get("default_bins"):
@@ -389,11 +412,14 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
 
 
 def _padded(edges: np.ndarray, n: int, times: FollowUp) -> np.ndarray:
-    """Some rows may need fewer bins than the model has. Idle ones after the last make it up."""
+    """Extend the edges to ``n``, with bins that lie beyond all the ``times``.
+
+    A subset of the rows may give fewer bins than the model has, but the model's shapes are fixed.
+    """
     end = 2 * max(times.upper[times.weights > 0].max(initial=0), edges[-1]) + 1
     return np.append(edges, end * np.arange(1, n - len(edges) + 1))
 
 
 class _PiecewiseExponentialTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
-        self.follow(_read_bins(data["bins"], int(data["stages"]), None), _checked(data))
+        self.follow(_read_bins(data["bins"], int(data["stages"]), None), _read_rows(data))

@@ -1,4 +1,7 @@
-"""The distributions with stages, in NumPy. See `general.Predictive`."""
+"""The predictive distributions of the likelihoods with stages, in NumPy.
+
+`Predictive` describes their methods, and the shapes that those take and return.
+"""
 
 from copy import copy
 from typing import Any
@@ -7,48 +10,62 @@ import numpy as np
 
 from pymc_cloglog.families.predictive import Predictive, take_last
 
-# Log hazards are clipped here, so that a hazard times no time at all is 0, not NaN.
+# Log hazards are clipped to this size. An infinite hazard times no time at risk would be NaN.
 _LIMIT = 300.0
 
 
 def with_rows(values: np.ndarray, ndim: int = 3) -> np.ndarray:
+    """Insert an axis of one row after the draws, unless there are ``ndim`` axes already."""
     return values if values.ndim == ndim else values[:, None]
 
 
-def _running(values: np.ndarray) -> np.ndarray:
-    """The sums of the first none, one, two and so on along the last axis."""
+def _partial_sums(values: np.ndarray) -> np.ndarray:
+    """Return cumulative sums from 0 along the last axis: ``[1, 2, 3]`` gives ``[0, 1, 3, 6]``."""
     return np.concatenate([np.zeros((*values.shape[:-1], 1)), values], -1).cumsum(-1)
 
 
-def _before(values: np.ndarray) -> np.ndarray:
-    """The sum of the earlier entries along the last axis."""
-    return _running(values[..., :-1])
+def _sums_before(values: np.ndarray) -> np.ndarray:
+    """Sum the earlier entries along the last axis: ``[1, 2, 3]`` gives ``[0, 1, 3]``."""
+    return _partial_sums(values[..., :-1])
 
 
 class Stages(Predictive):
-    """Hazards ``exp(eta + gamma)`` on a sequence of stages."""
+    """A sequence of stages, with the hazards ``exp(eta + gamma)``.
+
+    Attributes
+    ----------
+    rate : ndarray
+        ``exp(eta)``, as (draws, rows or 1, stages), or with a last axis of 1 if it is proportional.
+    base : ndarray
+        ``exp(gamma)``, as (draws, rows or 1, stages).
+    """
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray) -> None:
         self.rate, self.base = (np.exp(with_rows(x).clip(-_LIMIT, _LIMIT)) for x in (eta, gamma))
 
     @property
     def hazards(self) -> np.ndarray:
+        """The hazard of every stage, as (draws, rows, stages)."""
         return self.rate * self.base
 
     def hazard_in(self, stage: np.ndarray) -> np.ndarray:
+        """Return the hazard in the given stages, whose indices are shaped like points."""
         rate = self.rate if self.rate.shape[-1] == 1 else take_last(self.rate, stage)
         return rate * take_last(self.base, stage)
 
     def stop_probabilities(self) -> np.ndarray:
-        """Of stopping at each stage, and last of passing them all."""
+        """Return the probabilities of stopping in each stage, and last of passing them all."""
         hazards = self.hazards
         certain = np.full_like(hazards[..., :1], np.inf)
         hazards = np.concatenate([hazards, certain], axis=-1)
-        return np.exp(-_before(hazards)) * -np.expm1(-hazards)
+        return np.exp(-_sums_before(hazards)) * -np.expm1(-hazards)
 
 
 class Categories(Stages):
-    """Ordered classes, of which the stages may run down from the last."""
+    """Ordered classes. A row's class is the number of stages that it passes.
+
+    With ``reverse``, the stages run down from the last class.
+    """
 
     def __init__(self, *values: np.ndarray, levels: list[Any], reverse: bool) -> None:
         super().__init__(*values)
@@ -59,7 +76,9 @@ class Categories(Stages):
 
     def log_proba(self) -> np.ndarray:
         hazards = np.append(self.hazards, np.full_like(self.hazards[..., :1], np.inf), axis=-1)
-        return (np.log(-np.expm1(-hazards)) - _before(hazards))[..., :: -1 if self.reverse else 1]
+        return (np.log(-np.expm1(-hazards)) - _sums_before(hazards))[
+            ..., :: -1 if self.reverse else 1
+        ]
 
     def mean(self) -> np.ndarray:
         if any(isinstance(level, str) for level in self.levels):
@@ -68,7 +87,7 @@ class Categories(Stages):
 
 
 class Periods(Stages):
-    """Survival in whole periods."""
+    """Survival in whole periods. Periods count from 1, so period ``k`` is stage ``k - 1``."""
 
     discrete = True
 
@@ -79,22 +98,22 @@ class Periods(Stages):
     def given(self, start: np.ndarray) -> "Periods":
         if start.max() >= self.last:
             raise ValueError(f"The model ends with period {self.last}, so given must be below it.")
-        later = copy(self)
+        later = copy(self)  # The periods that are known to be survived get no hazard.
         later.base = self.base * (np.arange(1, self.last + 1) > start)
         return later
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        passed = self._whole(times)
+        passed = self._periods_passed(times)
         if self.rate.shape[-1] == 1:
-            return -self.rate * take_last(_running(self.base), passed)
-        return -take_last(_running(self.hazards), passed)
+            return -self.rate * take_last(_partial_sums(self.base), passed)
+        return -take_last(_partial_sums(self.hazards), passed)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        """The probability of the event in a period, given survival to it."""
-        periods = self._whole(times)
+        """Return the probability of the event in a period, given survival to that period."""
+        periods = self._periods_passed(times)
         if np.any((periods != times) | (periods < 1)):
             raise ValueError("The hazard of DiscreteSurvival needs whole periods, counting from 1.")
         return -np.expm1(-self.hazard_in(periods - 1))
@@ -103,15 +122,16 @@ class Periods(Stages):
         return self.hazard(times) * self.survival(times - 1)
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        k, reached = self._whole(times), np.exp(-_running(self.hazards))
-        return take_last(_before(reached), k) + take_last(reached, k) * (times - k)
+        k, reached = self._periods_passed(times), np.exp(-_partial_sums(self.hazards))
+        return take_last(_sums_before(reached), k) + take_last(reached, k) * (times - k)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        """Infinite where the quantile lies beyond the last period."""
-        short = self.hazards.cumsum(-1)[..., None, :] < -np.log1p(-q)[..., None]
-        return np.where(short[..., -1], np.inf, short.sum(-1) + 1)
+        """Return each quantile's period, or infinity if it lies beyond the last period."""
+        is_below = self.hazards.cumsum(-1)[..., None, :] < -np.log1p(-q)[..., None]
+        return np.where(is_below[..., -1], np.inf, is_below.sum(-1) + 1)
 
-    def _whole(self, times: np.ndarray) -> np.ndarray:
+    def _periods_passed(self, times: np.ndarray) -> np.ndarray:
+        """Return the number of whole periods that have ended by each time."""
         if times.max(initial=0) > self.last:
             raise ValueError(
                 f"The model ends with period {self.last}, so times may not exceed that."
@@ -120,14 +140,18 @@ class Periods(Stages):
 
 
 class Bins(Stages):
-    """Survival in continuous time."""
+    """Survival in continuous time, where the stages are bins and the last bin has no end.
+
+    ``edges`` holds the bins' left edges. It comes with an axis of draws, but does not vary along
+    it.
+    """
 
     edges: np.ndarray
 
     def __init__(self, eta: np.ndarray, gamma: np.ndarray, edges: np.ndarray) -> None:
         super().__init__(eta, gamma)
         self.edges = edges[0]
-        self._start = np.zeros(1)
+        self._start = np.zeros(1)  # the time up to which survival is given
 
     def given(self, start: np.ndarray) -> "Bins":
         later = copy(self)
@@ -135,9 +159,11 @@ class Bins(Stages):
         return later
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        k, part = self._locate(times)
+        k, time_in_bin = self._locate(times)
+        # With proportional hazards, only the baseline needs summing over the bins.
         factor, steps = (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
-        return -factor * (take_last(_before(steps * self._widths), k) + take_last(steps, k) * part)
+        in_earlier_bins = take_last(_sums_before(steps * self._widths), k)
+        return -factor * (in_earlier_bins + take_last(steps, k) * time_in_bin)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
@@ -149,28 +175,31 @@ class Bins(Stages):
         return np.where(times < self._start, 0.0, self.hazard(times) * self.survival(times))
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        hazards, (k, part) = self.hazards, self._locate(times)
-        reached, own = np.exp(-_before(hazards * self._widths)), take_last(hazards, k)
+        """Integrate the survival curve: over each whole bin, and over part of the time's bin."""
+        hazards = self.hazards
+        k, time_in_bin = self._locate(times)
+        reached, last_hazard = np.exp(-_sums_before(hazards * self._widths)), take_last(hazards, k)
         whole = reached * -np.expm1(-hazards * self._widths) / hazards
-        in_last = take_last(reached, k) * -np.expm1(-own * part) / own
-        return np.minimum(times, self._start) + take_last(_before(whole), k) + in_last
+        in_last = take_last(reached, k) * -np.expm1(-last_hazard * time_in_bin) / last_hazard
+        return np.minimum(times, self._start) + take_last(_sums_before(whole), k) + in_last
 
     def mean(self) -> np.ndarray:
         return self.rmst(np.array([np.inf]))[..., 0]
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
+        """Find the bin where the cumulative hazard reaches ``-log(1 - q)``, and solve within it."""
         hazards, target = self.hazards, -np.log1p(-q)
-        before = _before(hazards * self._widths)
+        before = _sums_before(hazards * self._widths)
         k = (before[..., None, 1:] < target[..., None]).sum(-1)
         left = np.maximum(self.edges[k], self._start)
         return left + (target - take_last(before, k)) / take_last(hazards, k)
 
     @property
     def _widths(self) -> np.ndarray:
-        """Of what is left of each bin after the start."""
+        """The length of the part of each bin that lies after the start."""
         return np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
 
     def _locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bin of each time, and the time at risk in that bin."""
+        """Return the bin that holds each time, and the time at risk within that bin."""
         k = (np.searchsorted(self.edges, times) - 1).clip(min=0)
         return k, (times - np.maximum(self.edges[k], self._start)).clip(min=0)
