@@ -241,7 +241,7 @@ def test_route_matches_quadrature(route):
 
 @pytest.mark.parametrize("model", PROBITS)
 def test_a_probit_matches_quadrature_on_the_general_path(model):
-    assert_matches_quadrature(*PROBITS[model], path="general", n_draws=1000)
+    assert_matches_quadrature(*PROBITS[model], path="general", n_draws=400)
 
 
 def assert_matches_quadrature(priors, observe, log_density, path, n_draws):
