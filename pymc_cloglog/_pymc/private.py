@@ -47,7 +47,6 @@ from pymc.stats.log_density import compute_log_likelihood
 from pymc.tuning.starting import find_MAP
 from pytensor.graph import Variable
 
-from pymc_cloglog._pymc.records import RecordConstant as WatchedConstant  # noqa: F401
 from pymc_cloglog.data.messages import warn
 
 Arguments = dict[str, Any]  # by the name of the parameter

@@ -16,8 +16,7 @@ from pytensor.graph import Variable, ancestors
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._pymc.graphs import arguments, dist_params, present_shape, present_value
-from pymc_cloglog._pymc.private import WatchedConstant
-from pymc_cloglog._pymc.records import Trace, group_of, model_record, trace_constant
+from pymc_cloglog._pymc.records import RecordConstant, Trace, group_of, model_record, trace_constant
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.values import column_name, label_array
 from pymc_cloglog.expressions.axes import follow
@@ -90,7 +89,7 @@ class _Reading:
         self.n_draws = self.posterior.sizes["chain"] * self.posterior.sizes["draw"]
         if not self.n_draws:
             raise ValueError("idata holds no draws.")
-        data = [v for v in model.data_vars if not isinstance(v, WatchedConstant)]
+        data = [v for v in model.data_vars if not isinstance(v, RecordConstant)]
         self.present = {v.name: present_value(v, v.name) for v in data}
         self.in_fit: Mapping[str, np.ndarray] = Lazy(self._in_fit)
         self.nodes = {v: _new_leaf("data", v) for v in data}

@@ -11,7 +11,7 @@ from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
 from pymc_cloglog.trees.prior.grid import Grid, expected_nodes, for_one_thread, make_grid
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind, draw_sigma
-from pymc_cloglog.trees.prior.rules import draw_forest, draw_width_chances, share_of_room
+from pymc_cloglog.trees.prior.rules import draw_forest, draw_width_chances, share_of_capacity
 from pymc_cloglog.trees.stored.table import Header, table_size
 
 
@@ -153,7 +153,7 @@ class ForestSpec:
             if header.smooth:
                 draw_width_chances(rng, grid, forest)
             draw_forest(rng, grid, self.kind.prior(header.sigma or sigma, m), forest, uses)
-            if share_of_room(grid, m, uses) <= 1:
+            if share_of_capacity(grid, m, uses) <= 1:
                 return encode_forest(header, forest, grid, rng)
         raise ValueError(f"Prior draws of {self.label!r} do not fit its table. Raise max_nodes.")
 

@@ -37,7 +37,7 @@ from pymc_cloglog.sampling.plan import Plan
 from pymc_cloglog.sampling.refusals import check_model, require_memory_for_trace
 from pymc_cloglog.sampling.request import is_quiet, model_of, threads_for_each_chain
 from pymc_cloglog.sampling.schedule import Schedule
-from pymc_cloglog.trees.prior.rules import share_of_room
+from pymc_cloglog.trees.prior.rules import share_of_capacity
 from pymc_cloglog.trees.sampler.sweeps import Threads
 
 _log = logging.getLogger("pymc")
@@ -188,7 +188,9 @@ def _concerns(chain: Chain) -> Iterator[tuple[str, float]]:
     for forest in chain.forests:
         spec, sampler = forest.spec, forest.sampler
         # With alpha=0 no tree ever splits, so a full table does no harm.
-        fullness = share_of_room(sampler.grid, spec.header.m, sampler.uses) if spec.alpha else 0.0
+        fullness = (
+            share_of_capacity(sampler.grid, spec.header.m, sampler.uses) if spec.alpha else 0.0
+        )
         yield (
             f"The table of trees of {spec.name!r} is nearly full, which stops trees from growing. "
             f"Build the forest with a max_nodes above {spec.max_nodes}.",

@@ -78,14 +78,18 @@ def test_the_same_by_the_conjugate_route_of_the_logit():
 
 
 @pytest.mark.parametrize(
-    ("link", "cdf", "smooth"),
-    [(pt.sigmoid, special.expit, True), (pm.math.invprobit, special.ndtr, False)],
+    ("link", "cdf", "smooth", "path"),
+    [
+        (pt.sigmoid, special.expit, True, "conjugate"),
+        (pt.sigmoid, special.expit, False, "conjugate"),
+        (pm.math.invprobit, special.ndtr, False, "general"),
+    ],
 )
-def test_normal_leaves_by_the_conjugate_routes_of_logit_and_probit(link, cdf, smooth):
+def test_normal_leaves_under_logit_and_probit(link, cdf, smooth, path):
     with pm.Model() as model:
         r = pc.NormalBART("r", X, m=3, sigma=1.0, smooth=smooth)
         pm.Binomial("y", 3, link(r), observed=outcome(dtype=int))
-    assert gibbs(model, 1).paths == {"r": "conjugate"}
+    assert gibbs(model, 1).paths == {"r": path}
     check(model, {"r": r}, lambda v: stats.binom(3, cdf(v["r"])), tune=0)
 
 

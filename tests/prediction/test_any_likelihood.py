@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families.laws.law import invert_cdf
+from pymc_cloglog.families.numerics import invert_cdf
 from pymc_cloglog.families.protocol import family_of
 from tests.analyst import trace_of
 

@@ -17,7 +17,7 @@ from pymc_cloglog.data import read_event
 from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.tables import read_vector_with_missing, unwrap_numbers
-from pymc_cloglog.families.laws.law import log_difference
+from pymc_cloglog.families.numerics import log_difference
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.fit.contents import Fitted, FittedOutcome
 from pymc_cloglog.prediction.competing_risks import predict_cumulative_incidence

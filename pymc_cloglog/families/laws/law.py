@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_cloglog.families.numerics import invert_cdf, log_difference  # noqa: F401 (re-exported)
 from pymc_cloglog.families.predictive import LogSpacePredictive, Predictive
 
 

@@ -140,9 +140,9 @@ def _update_rates(given: Given, shape: Workspace | None, latent: Latent, units: 
             for i in range(len(eta)):
                 eta[i] = fixed[i]
         else:
-            values = shape.room.values[min(stage, len(shape.room.values) - 1)]
+            values = shape.buffers.values[min(stage, len(shape.buffers.values) - 1)]
             for i, row in enumerate(latent.rows):
-                eta[i] = fixed[i] + values[shape.room.places[row]]
+                eta[i] = fixed[i] + values[shape.buffers.places[row]]
         for i in range(len(eta)):
             rates[i] = exp(eta[i])
 
@@ -155,7 +155,7 @@ def _update_residuals(
     for i, row in enumerate(latent.rows):
         units.residual[i] = given.residual[i]
         if location is not None:
-            units.residual[i] -= location.room.values[0, location.room.places[row]]
+            units.residual[i] -= location.buffers.values[0, location.buffers.places[row]]
 
 
 @kernel
@@ -163,7 +163,7 @@ def _add_location_statistics(
     units: Units, components: np.ndarray, latent: Latent, location: Workspace
 ) -> None:
     """Add each unit's precision, and that times its error, to its cell of the location forest."""
-    precision, buffers = latent.by_component[0], location.room
+    precision, buffers = latent.by_component[0], location.buffers
     for k in range(len(components)):
         precision[k] = 1 / (components[k].variance + units.floor)
     for i, k in enumerate(latent.allocation):
@@ -181,7 +181,7 @@ def _add_shape_statistics(
     A unit in component ``k`` adds the whole hazard of each earlier stage. At stage ``k`` it adds an
     event, and ``stop_time`` times the hazard. A forest without stages takes them all in one cell.
     """
-    base, buffers, last = latent.by_component[0], shape.room, len(shape.room.count) - 1
+    base, buffers, last = latent.by_component[0], shape.buffers, len(shape.buffers.count) - 1
     for k in range(len(components) - 1):
         base[k] = np.exp(components[k].gamma)
     for i, k in enumerate(latent.allocation):

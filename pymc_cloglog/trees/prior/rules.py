@@ -241,7 +241,7 @@ def has_capacity_for(grid: Grid, uses: np.ndarray, column: int) -> bool:
     return subset_words(grid, uses) + n_words(grid.n_levels[column]) <= grid.max_words
 
 
-def share_of_room(grid: Grid, m: int, uses: np.ndarray) -> float:
+def share_of_capacity(grid: Grid, m: int, uses: np.ndarray) -> float:
     """Return the share of its table that a forest fills, in nodes or in words, if that is more."""
     words = subset_words(grid, uses) / grid.max_words if grid.max_words else 0.0
     return max((m + 2 * uses[-1]) / grid.max_nodes, words)

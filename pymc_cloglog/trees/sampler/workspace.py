@@ -45,7 +45,7 @@ class Buffers(NamedTuple):
 class Workspace(NamedTuple):
     """All that `sweep_once` needs. `ForestSampler.workspace` makes it."""
 
-    room: Buffers
+    buffers: Buffers
     state: SweepState
     soft: SoftCells | None  # None for a hard forest
 
@@ -78,7 +78,7 @@ def sweep_once(rng: np.random.Generator, work: Workspace) -> None:
 
     Afterwards the buffers' counts and weights are zero, and their values are up to date.
     """
-    buffers = work.room
+    buffers = work.buffers
     work.state.counted[:] = False
     total_count = _add_up_stages(buffers, work.state.leaves.normal)
     _sweep(rng, work.state, buffers.rows, work.soft, total_count)
