@@ -1,4 +1,9 @@
-"""What each operation computes. Files of fits hold these names, so none may change its meaning."""
+"""Compute the value of each kind of node with NumPy.
+
+Every operation takes the node and its inputs' values. Those may have batch axes in front (see
+`Node`), so the operations count axes from the end. Saved fits hold the names of the operations, so
+no name may change its meaning.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
@@ -9,16 +14,23 @@ from scipy import special
 
 from pymc_cloglog.expressions.node import Node, in_order
 
-Operation = Callable[..., Any]  # of the node, and of its inputs' values
+Operation = Callable[..., Any]  # takes the node, and then the value of each input
+# What stands between the brackets of `table[...]`. A whole number is a position among the node's
+# index inputs. A slice is three such positions, for its start, stop and step, with None for any
+# that is left out. So `table[i:, group]` has the indices (i, group) and ((0, None, None), 1).
 Entries = tuple[int | tuple[int | None, ...], ...]
 
 
 class BrokenRule(ValueError):
-    """A condition of a "check" does not hold."""
+    """Raised if a condition of a "check" node does not hold, such as ``sigma > 0``."""
 
 
 def evaluate(outputs: Sequence[Node], given: Mapping[Node, np.ndarray]) -> list[np.ndarray]:
-    """``given`` holds the value of each leaf but the constants, and may hold any other node's."""
+    """Return the value of each of ``outputs``.
+
+    ``given`` must hold the value of each leaf that is not a constant. It may also hold the value of
+    any other node, which is then used and not computed.
+    """
     values = dict(given)
     with np.errstate(all="ignore"):  # Both sides of each switch are computed.
         for node in in_order(outputs, given):
@@ -28,17 +40,18 @@ def evaluate(outputs: Sequence[Node], given: Mapping[Node, np.ndarray]) -> list[
 
 
 def apply(node: Node, values: Sequence[np.ndarray]) -> np.ndarray:
+    """Return a node's value, in the node's dtype, from the values of its inputs."""
     operation = _opaque if node.op == "opaque" else OPERATIONS[node.op]
     return np.asarray(operation(node, *values)).astype(node.dtype, copy=False)
 
 
 def _looped(operation: Operation) -> Operation:
-    """For an operation that knows nothing of batch axes."""
+    """Wrap an operation that cannot handle batch axes, so that it runs once per batch entry."""
 
     def looped(node: Node, *values: np.ndarray) -> np.ndarray:
         batch, values = _with_one_batch_shape(node, values)
-        found = [operation(node, *(v[i] for v in values)) for i in np.ndindex(batch)]
-        return np.reshape(found, batch + np.shape(found[0]))
+        results = [operation(node, *(v[i] for v in values)) for i in np.ndindex(batch)]
+        return np.reshape(results, batch + np.shape(results[0]))
 
     return looped
 
@@ -46,19 +59,22 @@ def _looped(operation: Operation) -> Operation:
 def _with_one_batch_shape(
     node: Node, values: Sequence[np.ndarray]
 ) -> tuple[tuple[int, ...], tuple[np.ndarray, ...]]:
+    """Return the common batch shape of a node's input values, and those values broadcast to it."""
     pairs = list(zip(node.inputs, values, strict=True))
     batch = np.broadcast_shapes(*(x.batch_shape(v) for x, v in pairs))
     return batch, tuple(np.broadcast_to(v, batch + x.own_shape(v)) for x, v in pairs)
 
 
-# Entry by entry
+# Elementwise operations
 
 
 def _fold(function: np.ufunc) -> Callable[..., np.ndarray]:
+    """Extend a function of two arrays to any number, since PyTensor's ``add`` may have many."""
     return lambda *values: reduce(function, values)
 
 
 def _log1mexp(x: np.ndarray) -> np.ndarray:
+    """Return ``log(1 - exp(x))`` for negative ``x``, accurately both near 0 and far from it."""
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
@@ -84,7 +100,8 @@ ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
 
 
 def _elementwise(node: Node, *values: np.ndarray) -> np.ndarray:
-    # NumPy would work on small integers in half precision, or overflow them.
+    # Widen the inputs first. NumPy would take exp of an int8 in half precision, for example, and
+    # arithmetic on small integers could overflow.
     if node.dtype != "bool" and node.op not in ("where", "fill"):
         values = tuple(v.astype(np.promote_types(v.dtype, node.dtype), copy=False) for v in values)
     return ELEMENTWISE[node.op](*values)
@@ -96,7 +113,7 @@ def _check(node: Node, value: np.ndarray, *conditions: np.ndarray) -> np.ndarray
     return value
 
 
-# Along axes
+# Operations on axes and shapes
 
 REDUCTIONS = {name: getattr(np, name) for name in ("sum", "prod", "max", "min", "all", "any")}
 ALONG_AN_AXIS = {name: getattr(np, name) for name in ("cumsum", "cumprod", "sort", "argsort")}
@@ -112,7 +129,11 @@ def _along(node: Node, x: np.ndarray) -> np.ndarray:
 
 
 def _transpose(node: Node, x: np.ndarray) -> np.ndarray:
-    """``order`` gives each axis's source. None adds an axis, and one left out is dropped."""
+    """Reorder, add and drop axes, as PyTensor's ``DimShuffle`` does.
+
+    ``order`` gives the input's axis for each axis of the result. None adds an axis of length 1, and
+    an axis that is not listed has length 1 and is dropped.
+    """
     [source], order = node.inputs, node.args["order"]
     batch, shape = source.batch_shape(x), source.own_shape(x)
     kept = [axis for axis in order if axis is not None]
@@ -126,7 +147,9 @@ def _join(node: Node, *parts: np.ndarray) -> np.ndarray:
 
 
 def _alloc(node: Node, x: np.ndarray, *lengths: np.ndarray) -> np.ndarray:
-    [source, *_], shape = node.inputs, tuple(int(n.item()) for n in lengths)
+    """Broadcast ``x`` to the shape ``lengths``, behind its batch axes."""
+    source = node.inputs[0]
+    shape = tuple(int(n.item()) for n in lengths)
     batch, padding = source.batch_shape(x), (1,) * (node.ndim - source.ndim)
     return np.broadcast_to(x.reshape(batch + padding + source.own_shape(x)), batch + shape)
 
@@ -135,10 +158,11 @@ def _reshape(node: Node, x: np.ndarray, shape: np.ndarray) -> np.ndarray:
     return x.reshape(node.inputs[0].batch_shape(x) + tuple(shape.tolist()))
 
 
-# Indexing. An entry is the place of an input among the indices, or three such places for a slice.
+# Indexing
 
 
 def _key(entries: Entries, indices: Sequence[np.ndarray]) -> tuple[Any, ...]:
+    """Return the tuple of indices and slices that NumPy takes between brackets."""
     return tuple(
         indices[entry]
         if isinstance(entry, int)
@@ -148,24 +172,32 @@ def _key(entries: Entries, indices: Sequence[np.ndarray]) -> tuple[Any, ...]:
 
 
 def are_adjacent(entries: Entries) -> bool:
-    """If a slice lies between two indices, NumPy puts the axes that they give first."""
+    """Return whether no slice lies between two indices.
+
+    If one does, as in ``x[i, :, j]``, NumPy moves the axes that the indices give to the front.
+    """
     places = [k for k, entry in enumerate(entries) if isinstance(entry, int)]
     return not places or places[-1] - places[0] < len(places)
 
 
 def _index(node: Node, x: np.ndarray, *indices: np.ndarray) -> np.ndarray:
-    [source, *nodes], entries = node.inputs, node.args["entries"]
-    batched = any(index.ndim > own.ndim for own, index in zip(nodes, indices, strict=True))
-    if not batched and are_adjacent(entries):
+    """Return ``x[...]``, leaving the batch axes in front."""
+    source, *index_nodes = node.inputs
+    entries = node.args["entries"]
+    batched = any(v.ndim > index.ndim for index, v in zip(index_nodes, indices, strict=True))
+    if not batched and are_adjacent(entries):  # One key serves the whole batch.
         return x[(slice(None),) * (x.ndim - source.ndim) + _key(entries, indices)]
-    if entries == (0,) and nodes[0].dtype != "bool":
+    if entries == (0,) and index_nodes[0].dtype != "bool":
+        # This is x[index] with a different index in each draw, such as a sampled class.
         batch, (x, index) = _with_one_batch_shape(node, (x, *indices))
-        return x[(*(grid[(..., *[None] * nodes[0].ndim)] for grid in np.indices(batch)), index)]
-    return _looped(lambda _, one, *own: one[_key(entries, own)])(node, x, *indices)
+        new_axes = (None,) * index_nodes[0].ndim
+        return x[(*(grid[(..., *new_axes)] for grid in np.indices(batch)), index)]
+    return _looped(lambda _, table, *picks: table[_key(entries, picks)])(node, x, *indices)
 
 
 @_looped
 def _write(node: Node, x: np.ndarray, y: np.ndarray, *indices: np.ndarray) -> np.ndarray:
+    """Return a copy of ``x`` after ``x[...] = y`` or ``x[...] += y``. Repeated indices add up."""
     result, key = np.array(x), _key(node.args["entries"], indices)
     if node.op == "set":
         result[key] = y
@@ -175,6 +207,7 @@ def _write(node: Node, x: np.ndarray, y: np.ndarray, *indices: np.ndarray) -> np
 
 
 def _solve(node: Node, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Solve ``a @ x = b``. A triangular solve reads only one triangle of ``a``."""
     parts: dict[str, Operation] = {"lower": np.tril, "upper": np.triu, "whole": np.asarray}
     a = parts[node.args["part"]](a)
     return (
@@ -189,7 +222,7 @@ def _diagonal(node: Node, x: np.ndarray) -> np.ndarray:
 
 @_looped
 def _opaque(node: Node, *values: np.ndarray) -> np.ndarray:
-    """Any other operation of PyTensor, which works in memory but cannot be saved."""
+    """Call PyTensor for an operation that has no entry here. Such a node cannot be saved."""
     return node.args["function"](*values)
 
 

@@ -1,4 +1,8 @@
-"""From a graph of PyTensor to nodes."""
+"""Translate a PyTensor graph into nodes.
+
+An Op that has a counterpart in `operations` becomes a node of that name. Any other becomes an
+"opaque" node, which calls PyTensor. That works in memory, but cannot be saved.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -24,12 +28,18 @@ from pymc_cloglog.expressions.node import Node, constant
 from pymc_cloglog.expressions.operations import ELEMENTWISE, apply
 from pymc_cloglog.expressions.stabilising import stabilised, unstable_part
 
+# The name and the arguments of an operation, or None if the Op has no counterpart.
+Translation = tuple[str, dict[str, Any]] | None
+
+# These Ops return their first input as it is.
 _UNCHANGED = {"ViewOp", "Identity", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar"}
 _UNCHANGED |= {"DeepCopyOp", "ZeroGrad", "DisconnectedGrad", "SpecifyAssumptions"}
-# The scalar operations for which PyTensor names no function of NumPy or SciPy, or another one.
+# Most scalar Ops name their NumPy or SciPy function in `nfunc_spec`. These name none, or one that
+# is not the name used here.
 _SCALARS = {"Cast": "cast", "Clip": "clip", "Second": "fill", "Log1mexp": "log1mexp"}
 _SCALARS |= {"Softplus": "softplus", "TriGamma": "trigamma", "RoundHalfToEven": "rint"}
 _SCALARS |= {"RoundHalfAwayFromZero": "round_away"}
+# The name of a reduction, by the scalar Op that it repeats.
 _REDUCED = {"Add": "sum", "Mul": "prod", "Maximum": "max", "Minimum": "min", "AND": "all"}
 _REDUCED |= {"OR": "any"}
 
@@ -39,27 +49,27 @@ def _entries(op: Any) -> dict[str, Any]:
     return {"entries": tuple(parts)}
 
 
-def _written(op: Any) -> tuple[str, dict[str, Any]] | None:
+def _translate_write(op: Any) -> Translation:
     if getattr(op, "ignore_duplicates", False) and not op.set_instead_of_inc:
         return None
     return "set" if op.set_instead_of_inc else "increment", _entries(op)
 
 
-def _solved(op: Any, part: str) -> tuple[str, dict[str, Any]] | None:
+def _translate_solve(op: Any, part: str) -> Translation:
     plain = getattr(op, "assume_a", "gen") == "gen" and not getattr(op, "unit_diagonal", False)
     return ("solve", {"part": part, "vector": op.b_ndim == 1}) if plain else None
 
 
-# By the class of the Op: the operation and its arguments, or None if this Op is not one.
-_SPELLINGS: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
+# The function that translates an Op, by the name of the Op's class.
+_TRANSLATIONS: dict[str, Callable[[Any], Translation]] = {
     "DimShuffle": lambda op: (
         "transpose",
         {"order": tuple(None if axis == "x" else int(axis) for axis in op.new_order)},
     ),
     "Subtensor": lambda op: ("index", _entries(op)),
     "AdvancedSubtensor": lambda op: ("index", _entries(op)),
-    "IncSubtensor": _written,
-    "AdvancedIncSubtensor": _written,
+    "IncSubtensor": _translate_write,
+    "AdvancedIncSubtensor": _translate_write,
     "Join": lambda op: ("join", {"axis": op.axis}),
     "Alloc": lambda _: ("alloc", {}),
     "Reshape": lambda _: ("reshape", {}),
@@ -73,20 +83,28 @@ _SPELLINGS: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
     "SearchsortedOp": lambda op: ("searchsorted", {"side": op.side}),
     "ExtractDiag": lambda op: ("diagonal", {"offset": op.offset, "axes": (op.axis1, op.axis2)}),
 }
-# These take any axes in front of their own, so they serve within a Blockwise too.
-_LINEAR_ALGEBRA: dict[str, Callable[[Any], tuple[str, dict[str, Any]] | None]] = {
+# These operations broadcast over leading axes, so they also translate a Blockwise of the Op.
+_LINEAR_ALGEBRA: dict[str, Callable[[Any], Translation]] = {
     "Dot": lambda _: ("matmul", {}),
     "Cholesky": lambda op: ("cholesky", {"lower": op.lower}),
     "MatrixInverse": lambda _: ("inverse", {}),
-    "Solve": lambda op: _solved(op, "whole"),
-    "SolveTriangular": lambda op: _solved(op, "lower" if op.lower else "upper"),
+    "Solve": lambda op: _translate_solve(op, "whole"),
+    "SolveTriangular": lambda op: _translate_solve(op, "lower" if op.lower else "upper"),
 }
 
 
 class Reader:
-    """Reads variables as nodes. Equal operations on the same inputs become one node.
+    """A callable that translates PyTensor variables into nodes.
 
-    ``leaf`` gives the node of a variable whose value comes from outside, and otherwise None.
+    Equal operations on the same inputs become one node, also across calls.
+
+    Parameters
+    ----------
+    leaf : callable
+        Returns the node of a variable whose value comes from outside, such as a ``pm.Data``, and
+        None for any other variable.
+    stabilise : bool
+        Whether to apply the rewrites of `stabilising`.
     """
 
     def __init__(self, leaf: Callable[[Variable], Node | None], stabilise: bool = True) -> None:
@@ -96,23 +114,27 @@ class Reader:
         self._made: dict[tuple[Any, ...], Node] = {}
 
     def __call__(self, variable: Variable) -> Node:
-        waiting = [variable]
+        waiting = [variable]  # A deep graph would exceed Python's limit on recursion.
         while waiting:
             if (v := waiting[-1]) in self._nodes:
                 waiting.pop()
-            elif (node := self._leaf(v) or self._without_inputs(v)) is not None:
+            elif (node := self._leaf(v) or self._read_specially(v)) is not None:
                 self._nodes[v] = node
             elif unread := [x for x in _array_inputs(v) if x not in self._nodes]:
                 waiting += unread
             else:
-                self._nodes[v] = self._applied(v, [self._nodes[x] for x in _array_inputs(v)])
+                self._nodes[v] = self._read_op(v, [self._nodes[x] for x in _array_inputs(v)])
         return self._nodes[variable]
 
-    def _without_inputs(self, variable: Variable) -> Node | None:
-        """The node of a variable that is not read through its own inputs."""
+    def _read_specially(self, variable: Variable) -> Node | None:
+        """Return the node of a variable that is not simply its Op applied to its inputs, or None.
+
+        These are constants, variables of ``pymc.dims``, arithmetic that needs stabilising, and the
+        shapes of random variables that are not leaves.
+        """
         if isinstance(variable, Constant | SharedVariable):
             value = variable.data if isinstance(variable, Constant) else variable.get_value()
-            return self._shared(constant(value))
+            return self._deduplicated(constant(value))
         if variable.owner is None or isinstance(variable.owner.op, RNGConsumerOp):
             refuse_minibatch([variable])
             raise ValueError(f"{variable} is neither data nor a random variable of the model.")
@@ -120,7 +142,7 @@ class Reader:
             return self._lowered(variable)
         if self._stabilise and (part := unstable_part(variable, self._leaf, self._stable)):
             output, bound = stabilised(part, self)
-            return self._within(output, bound, stabilise=False)  # type: ignore[arg-type]
+            return self._read_subgraph(output, bound, stabilise=False)  # type: ignore[arg-type]
         if type(variable.owner.op).__name__ == "Shape":
             [shaped] = variable.owner.inputs
             if (
@@ -132,19 +154,20 @@ class Reader:
                     return self(resolve_shapes([variable])[0])
         return None
 
-    def _applied(self, variable: Variable, inputs: list[Node]) -> Node:
+    def _read_op(self, variable: Variable, inputs: list[Node]) -> Node:
+        """Return the node of a variable whose inputs have been read as ``inputs``."""
         op = variable.owner.op
         kind = type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
         if kind in _UNCHANGED:
             return inputs[0]
         if isinstance(op, OpFromGraph):
             bound = dict(zip(_arrays(op.fgraph.inputs), inputs, strict=True))
-            return self._within(op.fgraph.outputs[variable.index], bound, self._stabilise)
+            return self._read_subgraph(op.fgraph.outputs[variable.index], bound, self._stabilise)
         if kind == "Shape":
             inputs = [self._length(inputs[0], axis) for axis in range(inputs[0].ndim)]
         if kind in ("Shape", "MakeVector"):
             return self._vector(inputs, variable.dtype)
-        name, args = _spelling(variable) or ("opaque", {"function": _Opaque(variable)})
+        name, args = _translate(variable) or ("opaque", {"function": _Opaque(variable)})
         return self.make(name, inputs, getattr(variable, "broadcastable", ()), variable.dtype, args)
 
     def make(
@@ -155,11 +178,15 @@ class Reader:
         dtype: str,
         args: Mapping[str, Any],
     ) -> Node:
+        """Return a simplified node for this operation, reusing an equal node if there is one."""
         node = _simplified(Node(op, tuple(inputs), tuple(broadcastable), dtype, args))
-        return self._shared(node)
+        return self._deduplicated(node)
 
-    def _shared(self, node: Node) -> Node:
-        """Return an equal node that was made before, if there is one. Arrays are not compared."""
+    def _deduplicated(self, node: Node) -> Node:
+        """Return an equal node that was made before, or else this one.
+
+        Constants are compared only if they hold a single number.
+        """
         if node.op != "constant":
             key = (node.op, node.inputs, node.dtype, *node.args.items())
             return self._made.setdefault(key, node)
@@ -169,37 +196,43 @@ class Reader:
 
     def _length(self, node: Node, axis: int) -> Node:
         if node.broadcastable[axis]:
-            return self._shared(constant(1))
+            return self._deduplicated(constant(1))
         return self.make("length", [node], (), "int64", {"axis": axis})
 
     def _vector(self, scalars: list[Node], dtype: str) -> Node:
+        """Return the node that joins single numbers into a vector. `vector_entry` undoes it."""
         parts = [self.make("transpose", [x], (True,), x.dtype, {"order": (None,)}) for x in scalars]
         if not parts:
             return constant(np.empty(0, dtype))
         return self.make("join", parts, (len(parts) == 1,), dtype, {"axis": 0})
 
-    def _within(
+    def _read_subgraph(
         self, output: Variable, bound: Mapping[Variable, Node], stabilise: bool = True
     ) -> Node:
+        """Read a separate graph, such as an ``OpFromGraph``'s, with inputs ``bound`` to nodes."""
         inner = Reader(bound.get, stabilise)
         inner._made = self._made
         return inner(output)
 
     def _lowered(self, variable: Variable) -> Node:
-        """Of ``pymc.dims``, whose operations PyTensor can respell without their dimensions."""
+        """Read a variable of ``pymc.dims``, by having PyTensor rewrite it with plain tensors.
+
+        Only the connected part of the graph that has named dimensions is rewritten. Its inputs are
+        replaced by new plain variables for the rewrite, and are read separately.
+        """
         from pytensor.xtensor import as_xtensor
 
         def is_inside(v: Variable) -> bool:
             return v is variable or bool(_has_dims(v) and v.owner and not self._leaf(v))
 
-        found = walk([variable], lambda v: v.owner.inputs if is_inside(v) else [])
-        ends = [v for v in _arrays(list(found)) if not is_inside(v)]
+        reached = walk([variable], lambda v: v.owner.inputs if is_inside(v) else [])
+        ends = [v for v in _arrays(list(reached)) if not is_inside(v)]
         plain = {v: pt.tensor(dtype=v.dtype, shape=v.type.shape) for v in ends}
         swaps = {v: as_xtensor(x, v.type.dims) if _has_dims(v) else x for v, x in plain.items()}
         with REWRITING:
             output = graph_replace(as_plain(variable), swaps)
             output = rewrite_graph(output, include=("lower_xtensor",), clone=False)
-        return self._within(output, {x: self(v) for v, x in plain.items()})
+        return self._read_subgraph(output, {x: self(v) for v, x in plain.items()})
 
 
 def _has_dims(variable: Variable) -> bool:
@@ -207,6 +240,7 @@ def _has_dims(variable: Variable) -> bool:
 
 
 def _arrays(variables: Sequence[Variable]) -> list[Variable]:
+    """Return the variables that hold numbers, leaving out such things as random generators."""
     return [v for v in variables if hasattr(v.type, "dtype")]
 
 
@@ -214,7 +248,8 @@ def _array_inputs(variable: Variable) -> list[Variable]:
     return _arrays(variable.owner.inputs)
 
 
-def _spelling(variable: Variable) -> tuple[str, dict[str, Any]] | None:
+def _translate(variable: Variable) -> Translation:
+    """Return the name and the arguments of the operation that computes a variable, or None."""
     op = variable.owner.op
     if isinstance(op, CheckAndRaise):
         return "check", {"message": op.msg}
@@ -228,13 +263,18 @@ def _spelling(variable: Variable) -> tuple[str, dict[str, Any]] | None:
         name = _SCALARS.get(type(scalar).__name__, function)
         return (name, {}) if name in ELEMENTWISE else None
     core = getattr(op, "core_op", op)
-    spell = _LINEAR_ALGEBRA.get(type(core).__name__) or _SPELLINGS.get(type(op).__name__)
+    translate = _LINEAR_ALGEBRA.get(type(core).__name__) or _TRANSLATIONS.get(type(op).__name__)
     # A class of the same name from another package may mean anything.
-    return spell(core) if spell and type(core).__module__.startswith("pytensor.") else None
+    return translate(core) if translate and type(core).__module__.startswith("pytensor.") else None
 
 
 def _simplified(node: Node) -> Node:
-    """Work out what is constant, and undo the spellings that would hide an axis."""
+    """Return an equivalent node through which axes are easier to follow.
+
+    An operation on constants becomes a constant. One entry of a shape, such as ``x.shape[0]``,
+    becomes that length alone. A reshape that only adds or drops axes of length 1 around one long
+    axis becomes a transpose.
+    """
     first = node.inputs[0] if node.inputs else node
     if all(x.op == "constant" for x in node.inputs) and node.op != "check":
         with np.errstate(all="ignore"):
@@ -247,13 +287,13 @@ def _simplified(node: Node) -> Node:
         return number or node
     if node.op == "reshape" and {x.broadcastable.count(False) for x in (node, first)} == {1}:
         source = first.broadcastable.index(False)
-        order = tuple(None if one else source for one in node.broadcastable)
+        order = tuple(None if is_one else source for is_one in node.broadcastable)
         return Node("transpose", (first,), node.broadcastable, node.dtype, {"order": order})
     return node
 
 
 class _Opaque:
-    """One output of an Op, as a function of the Op's inputs."""
+    """A callable that has PyTensor compute one output of an Op from the Op's inputs."""
 
     def __init__(self, variable: Variable) -> None:
         node, op = variable.owner, variable.owner.op
@@ -267,7 +307,7 @@ class _Opaque:
         return interpret_in(_array_inputs(self._output), [self._output])
 
     def __call__(self, *values: np.ndarray) -> np.ndarray:
-        with REWRITING:  # A function of PyTensor keeps its state in itself.
+        with REWRITING:  # A PyTensor function has state, so threads must take turns.
             return np.array(self._function(*values)[0])
 
     def __getstate__(self) -> dict[str, Any]:

@@ -22,9 +22,9 @@ from pytensor.tensor.special import Softmax
 
 from pymc_cloglog._pymc.graphs import REWRITING
 
-# These overflow, or round to 0 or 1,
+# These functions can overflow, or round to 0 or 1.
 _SATURATING = (ps.Exp, ps.Sigmoid, ps.Erf, ps.Erfc, Softmax)
-# and these may then make a finite result infinite or undefined, or lose all its digits.
+# Applied to such a value, these can make a finite result infinite or undefined, or lose its digits.
 _SENSITIVE = (ps.Log, ps.Log1p, ps.TrueDiv, ps.Reciprocal, ps.Sub, ps.Sqrt, ps.Sqr, ps.Pow)
 _ARITHMETIC = (*_SENSITIVE, ps.Add, ps.Mul, ps.Neg, ps.Cast, ps.Identity, Sum, DimShuffle, ViewOp)
 
@@ -35,17 +35,22 @@ def unstable_part(
     """Return the arithmetic that leads from saturating functions to ``output``, inputs first.
 
     The list is empty unless that arithmetic is at risk, as it is in ``exp(x) / (1 + exp(x))``.
-    What is found to be safe is added to ``stable``, so that a long sum is walked only once.
+    It is at risk if it has a sensitive operation, or multiplies two saturating terms. Variables
+    that prove safe are added to ``stable``, so that a long sum is walked only once.
     """
     if output in stable or not _is(output, _ARITHMETIC) or _is(output, (DimShuffle, ViewOp, Sum)):
         return []
-    found, waiting = {output}, [output]
+    # Walk back through the arithmetic, and stop at each saturating function.
+    reached, waiting = {output}, [output]
     while waiting:
-        if not _is(variable := waiting.pop(), _SATURATING):
-            own = (x for x in variable.owner.inputs if _is(x, _ARITHMETIC + _SATURATING))
-            waiting += (new := [x for x in own if x not in found and not is_leaf(x)])
-            found.update(new)
-    outside = {x for variable in found for x in variable.owner.inputs} - found
+        variable = waiting.pop()
+        if not _is(variable, _SATURATING):
+            inputs = (x for x in variable.owner.inputs if _is(x, _ARITHMETIC + _SATURATING))
+            new = [x for x in inputs if x not in reached and not is_leaf(x)]
+            waiting += new
+            reached.update(new)
+    # Keep the saturating functions, and what is computed from them.
+    outside = {x for variable in reached for x in variable.owner.inputs} - reached
     part: dict[Variable, None] = {}
     for node in toposort([output], outside):
         if _is(node.out, _SATURATING) or not part.keys().isdisjoint(node.inputs):
@@ -53,7 +58,7 @@ def unstable_part(
     is_product = any(_is(v, (ps.Mul,)) and len(part.keys() & v.owner.inputs) > 1 for v in part)
     if is_product or any(_is(variable, _SENSITIVE) for variable in part):
         return list(part)
-    stable.update(found)
+    stable.update(reached)
     return []
 
 
@@ -63,6 +68,10 @@ def stabilised(
     """Rewrite an `unstable_part` over new inputs. Return its output, and the key of each input.
 
     Inputs with the same key become one input, so that PyTensor sees that they are equal.
+
+    The part is first written as a list of steps, which is the key of the cache in `_rewritten`. A
+    step is an input, a number, or an Op with the positions of the steps that it reads. So
+    ``1 + exp(x)`` is ``[("input", type), (exp, 0), ("number", type, 1), (add, 2, 1)]``.
     """
     steps: list[tuple[Any, ...]] = []
     places: dict[Variable, int] = {}
@@ -88,7 +97,10 @@ def stabilised(
 
 @lru_cache(maxsize=256)
 def _rewritten(steps: tuple[tuple[Any, ...], ...]) -> tuple[Variable, list[Variable]]:
-    """Build and rewrite a graph. A trace is read again at each call, so the result is kept."""
+    """Build the graph of ``steps``. Return its rewritten output, and the variable of each step.
+
+    The result is cached, because each prediction from a bare trace reads the model again.
+    """
     variables: list[Variable] = []
     for op, *arguments in steps:
         if op == "input":
@@ -99,11 +111,12 @@ def _rewritten(steps: tuple[tuple[Any, ...], ...]) -> tuple[Variable, list[Varia
         else:
             variables.append(op(*(variables[place] for place in arguments)))
     rewrites = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
-    fused = ("local_pow_to_nested_squaring",)  # It makes an operation that no file can hold.
+    fused = ("local_pow_to_nested_squaring",)  # This makes a fused Op, which cannot be saved.
     return rewrite_graph(variables[-1], rewrites, exclude=fused, clone=False), variables
 
 
 def _single_number(variable: Variable) -> Any:
+    """Return the value of a constant that holds one number, and None for any other variable."""
     while _is(variable, (DimShuffle,)):
         variable = variable.owner.inputs[0]
     is_number = isinstance(variable, Constant) and variable.data.size == 1
@@ -111,6 +124,7 @@ def _single_number(variable: Variable) -> Any:
 
 
 def _is(variable: Variable, kinds: tuple[type, ...]) -> bool:
+    """Return whether a tensor is computed by an Op, or an elementwise Op, of these ``kinds``."""
     if variable.owner is None or not isinstance(variable.type, pt.TensorType):
         return False
     op = variable.owner.op

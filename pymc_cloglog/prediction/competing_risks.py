@@ -1,4 +1,4 @@
-"""Cumulative incidence, from one survival likelihood for each cause."""
+"""Predict cumulative incidence under competing risks, from one likelihood for each cause."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,8 @@ from pymc_cloglog.prediction.lookup import (
 from pymc_cloglog.prediction.outcomes import Outcomes, over_quadrature, read_points, with_points
 from pymc_cloglog.prediction.rows.checks import warn_if_nobody_at_risk
 
-# Smooth hazards are taken as constant on so many even steps, and as many that shrink toward 0.
+# A smooth hazard is treated as constant between the points of a grid. The grid has this many evenly
+# spaced points, and as many geometrically spaced ones, since a hazard may change fast near time 0.
 _STEPS = 150
 
 
@@ -37,7 +38,7 @@ def predict_cumulative_incidence(
     var_names: Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The probability of having failed from each cause by each time.
+    """Predict the probability of having failed from each cause by each time.
 
     Each cause has its own likelihood, in which the other causes' events count as censoring.
 
@@ -79,10 +80,10 @@ def predict_cumulative_incidence(
     def incidence(batch: Batch) -> np.ndarray:
         risks = _Risks(outcomes.distributions(batch), max(times.max(), start.max()))
         since = batch.take(start)[:, None]
-        found = risks.incidence(batch.take(times)[:, None] if per_row else times, since)
-        if (cases := over_quadrature(risks, batch)) is not None:
-            found = cases.among_survivors(since).average(found)
-        return found[..., 0, :] if per_row else found
+        by_cause = risks.incidence(batch.take(times)[:, None] if per_row else times, since)
+        if (averaged := over_quadrature(risks, batch)) is not None:
+            by_cause = averaged.among_survivors(since).average(by_cause)
+        return by_cause[..., 0, :] if per_row else by_cause
 
     coords = {"cause": names} if per_row else {"time": times, "cause": names}
     width = len(names) * (1 if all(cause.primary for cause in causes) else 2 * _STEPS)
@@ -92,33 +93,52 @@ def predict_cumulative_incidence(
 
 
 class _Risks(FirstEvent):
-    """With each cause's share of the first event within steps of time."""
+    """The first of competing events, with each cause's share of it in each step of time.
+
+    Within a step the hazards are constant, so each cause takes a fixed share of the failures. The
+    incidence of a cause is the sum, over the steps, of its share times the probability of failing
+    in that step. This is exact for piecewise constant hazards and for whole periods. For smooth
+    hazards, only the shares are approximate. ``end`` is the last time that will be asked about.
+
+    With constant hazards of 0.1 and 0.3, the shares are 1/4 and 3/4. The probability of failing by
+    time 2 is ``1 - exp(-0.8) = 0.551``, so the incidences are 0.138 and 0.413.
+    """
 
     def __init__(self, causes: list[Predictive], end: float) -> None:
         super().__init__(causes)
+        # `_edges` holds the left edge of each step, and `inside` a time within that step.
         if self.discrete:
             self._edges = np.arange(max(np.floor(end), 1.0), dtype=float)
             inside = self._edges + 1
         else:
             self._edges = np.unique(np.concatenate([_steps(cause, end) for cause in causes]))
             inside = self._edges + np.diff(self._edges, append=2 * self._edges[-1] + 1) / 2
-        self._shares = self.shares(inside)
+        self._shares = self.shares(inside)  # (causes, draws, rows, steps)
 
     def incidence(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """Return the probability of failing from each cause by ``times``, given ``start``.
+
+        ``times`` has the shape (times,) or (rows or 1, 1), and ``start`` has (rows or 1, 1). The
+        result has the shape (draws, rows, times, causes).
+        """
+
         def failed(t: np.ndarray) -> np.ndarray:
             return -np.expm1(self.log_survival(np.maximum(t, start)) - self.log_survival(start))
 
         times = np.floor(times) if self.discrete else times
-        k, at_edges = (np.searchsorted(self._edges, times) - 1).clip(min=0), failed(self._edges)
-        in_last, found = failed(times) - take_last(at_edges, k), []
+        k = (np.searchsorted(self._edges, times) - 1).clip(min=0)  # the step of each time
+        at_edges = failed(self._edges)
+        in_last_step = failed(times) - take_last(at_edges, k)
+        by_cause = []
         for share in self._shares:
+            # Difference j is the failures of the step that ends at edge j, which is step j - 1.
             steps = np.diff(at_edges, prepend=0) * np.roll(share, 1, axis=-1)
-            found.append(take_last(steps.cumsum(-1), k) + take_last(share, k) * in_last)
-        return np.stack(found, axis=-1)
+            by_cause.append(take_last(steps.cumsum(-1), k) + take_last(share, k) * in_last_step)
+        return np.stack(by_cause, axis=-1)
 
 
 def _steps(cause: Predictive, end: float) -> np.ndarray:
-    """The left edges of steps in which a hazard is constant, or nearly."""
+    """Return the left edges of steps in which a cause's hazard is constant, or nearly so."""
     if cause.edges is not None:
         return cause.edges
     return end * np.append(np.linspace(0, 1, _STEPS), np.geomspace(1e-8, 1, _STEPS))

@@ -1,4 +1,21 @@
-"""Predictions over times, values or quantiles of the outcome, draw by draw."""
+"""Predict curves over the times, values or quantiles of the outcome, under each draw.
+
+Each function finds the likelihood, reads the points, and calls `Outcome.predict`, which asks the
+outcome's distribution for the method of that name. The formulas are in `families`.
+
+The survival curves all follow from ``S(t) = P(T > t)``. Take a constant hazard of 0.1, so that
+``S(t) = exp(-0.1 * t)``, and ask about ``t = 5``:
+
+- The survival is ``S(5) = 0.607``. With ``given=2`` it is ``S(5) / S(2) = 0.741``, since times
+  still count from 0.
+- The cumulative hazard is ``-log S(5) = 0.5``. With ``given=2`` it is ``0.5 - 0.2 = 0.3``.
+- The restricted mean is the area under ``S`` from 0 to 5, which is 3.93.
+
+With ``new_groups="average"``, it is ``S`` that is averaged over the groups' effects, and the other
+curves follow from that average. Frail groups fail early, so the hazard among survivors falls over
+time, even if each group's hazard is constant. Under ``recurrent=True`` nobody leaves, so the
+hazards themselves are averaged.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -36,15 +53,16 @@ def predict_survival(
     var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The probability of surviving beyond each time, ``P(T > t)``, or ``P(T > t | T > given)``.
+    """Predict the probability of surviving beyond each time, ``P(T > t)``.
 
-    Of a ``pm.Censored`` variable, it is that of the uncensored value.
+    With ``given`` it is ``P(T > t | T > given)``. For a ``pm.Censored`` variable, ``T`` is the
+    uncensored value.
 
     Parameters
     ----------
     var_name : str or list of str, optional
-        The likelihood, if the model has more than one that fits. Several are competing risks, and
-        give the time to the first event of any cause.
+        The name of the likelihood, if the model has more than one that fits. A list names competing
+        risks, and the prediction is then for the time to the first event of any cause.
 
     Returns
     -------
@@ -82,7 +100,7 @@ def predict_hazard(
     var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The hazard at each time, the cumulative hazard, or the expected number of events.
+    """Predict the hazard at each time, the cumulative hazard, or the expected number of events.
 
     For `DiscreteSurvival` it is the probability of the event in a period, given survival to it.
 
@@ -91,14 +109,14 @@ def predict_hazard(
     cumulative : bool
         Give the hazard's integral up to each time, or its sum over the periods.
     recurrent : bool
-        The event can recur, so the frail stay at risk. With ``cumulative`` the result is the
-        expected number of events. The numbers differ only in an average: under
-        ``new_groups="average"``, and in `average` and `effect`.
+        Whether the event can recur, so that those who have had it stay at risk. With ``cumulative``
+        the result is then the expected number of events. This changes the numbers only where they
+        are averaged: under ``new_groups="average"``, and in `average` and `effect`.
     given : float or array_like, optional
         With ``cumulative``, count from this time: one time, or one for each row.
     var_name : str or list of str, optional
-        The likelihood, if the model has more than one that fits. Several are competing risks, and
-        give the time to the first event of any cause.
+        The name of the likelihood, if the model has more than one that fits. A list names competing
+        risks, and the prediction is then for the time to the first event of any cause.
 
     Returns
     -------
@@ -127,9 +145,9 @@ def predict_hazard(
     if recurrent:
         return outcome.predict("event_rate", points, mean, per_row)
     hazard = outcome.predict("hazard", points, mean, per_row)
-    # `average` weights hazards by who survives, and needs to know whose they are.
-    whose = list(var_name) if isinstance(var_name, list | tuple) else outcome.likelihood.name
-    return hazard.assign_attrs(hazard_of=whose, new_groups=new_groups or "")
+    # `average` weights each row's hazard by its survival, so it must know the likelihood.
+    hazard_of = list(var_name) if isinstance(var_name, list | tuple) else outcome.likelihood.name
+    return hazard.assign_attrs(hazard_of=hazard_of, new_groups=new_groups or "")
 
 
 def predict_rmst(
@@ -144,7 +162,10 @@ def predict_rmst(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Restricted mean survival time, ``E[min(T, t)]``, or ``E[min(T, t) | T > given]``.
+    """Predict the restricted mean survival time, ``E[min(T, t)]``.
+
+    It is the area under the survival curve up to each time ``t``. With ``given`` it is
+    ``E[min(T, t) | T > given]``.
 
     Returns
     -------
@@ -179,7 +200,7 @@ def predict_density(
     var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The outcome's conditional density, or its probability if it is a whole number.
+    """Predict the outcome's conditional density, or its probability if it is a whole number.
 
     Parameters
     ----------
@@ -188,8 +209,8 @@ def predict_density(
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
     var_name : str or list of str, optional
-        The likelihood, if the model has more than one that fits. Several are competing risks, and
-        give the time to the first event of any cause.
+        The name of the likelihood, if the model has more than one that fits. A list names competing
+        risks, and the prediction is then for the time to the first event of any cause.
 
     Returns
     -------
@@ -225,10 +246,10 @@ def predict_cdf(
     var_name: str | Sequence[str] | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The outcome's conditional distribution function, ``P(Y <= value)``.
+    """Predict the outcome's conditional distribution function, ``P(Y <= value)``.
 
-    Of `Ordinal` and `Binary`, it is the probability of a level or of any before it, and ``values``
-    are levels.
+    For `Ordinal` and `Binary`, ``values`` are levels, and the result is the probability of that
+    level or an earlier one.
 
     Parameters
     ----------
@@ -237,8 +258,8 @@ def predict_cdf(
     per_row : bool
         Whether ``values`` holds one for each row. The result then has no dimension for them.
     var_name : str or list of str, optional
-        The likelihood, if the model has more than one that fits. Several are competing risks, and
-        give the time to the first event of any cause.
+        The name of the likelihood, if the model has more than one that fits. A list names competing
+        risks, and the prediction is then for the time to the first event of any cause.
 
     Returns
     -------
@@ -264,8 +285,8 @@ def predict_cdf(
         raise ValueError("given is for times and other numbers, and not for classes.")
     reader = partial(read_positions, outcome.likelihood.levels)
     positions = (outcome.by_row if per_row else read_points)(values, "values", reader)
-    found, labels = outcome.predict("cdf", positions, mean, per_row), np.atleast_1d(values)
-    return with_points(found, "cdf", labels) if per_row else found.assign_coords(value=labels)
+    cdf, labels = outcome.predict("cdf", positions, mean, per_row), np.atleast_1d(values)
+    return with_points(cdf, "cdf", labels) if per_row else cdf.assign_coords(value=labels)
 
 
 def predict_quantiles(
@@ -282,7 +303,7 @@ def predict_quantiles(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The outcome's conditional quantiles under each draw, or its predictive quantiles.
+    """Predict the outcome's conditional quantiles under each draw, or its predictive quantiles.
 
     ``mean=True`` averages each draw's quantile. For limits on a new outcome, which are wider,
     pass ``predictive=True`` or see `predict_interval`.
@@ -292,8 +313,8 @@ def predict_quantiles(
     q : float or array_like
         Probabilities, strictly between 0 and 1.
     predictive : bool
-        Give the quantiles of the posterior predictive distribution, which hold the uncertainty
-        of the fit too. The result then has no chain and draw.
+        Give the quantiles of the posterior predictive distribution, which also include the
+        uncertainty of the fit. The result then has no chain and draw.
     per_row : bool
         Whether ``q`` holds one for each row. The result then has no dimension for them.
 
@@ -301,7 +322,8 @@ def predict_quantiles(
     -------
     xarray.DataArray
         Over chain, draw, row and quantile. For `DiscreteSurvival`, a quantile beyond the last
-        period is infinite. xarray's own ``quantile`` method needs that dimension renamed.
+        period is infinite. Rename the dimension "quantile" before calling xarray's ``quantile``
+        method, which makes a dimension of the same name.
 
     Examples
     --------
@@ -332,7 +354,7 @@ def predict_interval(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """An interval for each row's outcome, from the posterior predictive distribution.
+    """Predict an interval for each row's outcome, from the posterior predictive distribution.
 
     Parameters
     ----------
@@ -375,6 +397,7 @@ def _outcome(
     model: pm.Model | None,
     censored: bool = False,
 ) -> Outcome:
+    """Find the likelihood that can predict ``quantity``, and return it at the rows of ``data``."""
     fitted = as_fitted(idata, model, var_name)
     likelihood = find_predicted(fitted, var_name, quantity)
     return Outcome(fitted, likelihood, data, given, new_groups, censored)
@@ -390,7 +413,12 @@ def _curve(
 def _accumulated(
     outcome: Outcome, quantity: str, times: Any, per_row: bool, mean: bool
 ) -> xr.DataArray:
-    """From the outcome's start. To condition on it would leave the frail out of recurrences."""
+    """Return the cumulative hazard, or the expected events, from `Outcome.start` to each time.
+
+    This is the total up to the time, less the total up to the start, or 0 for earlier times. The
+    distribution is not conditioned on surviving to the start. In an average over new groups, that
+    would give less weight to frail groups, although they stay at risk of a recurring event.
+    """
     points = _checked_points(outcome, "survival", times, per_row)
     start, outcome.start = outcome.start, None
     total = outcome.predict(quantity, points, mean, per_row)
@@ -400,19 +428,26 @@ def _accumulated(
 
 
 def _predictive_quantiles(outcome: Outcome, q: Any, per_row: bool) -> xr.DataArray:
+    """Return the labelled quantiles of the posterior predictive distribution."""
     q = _checked_points(outcome, "quantiles", q, per_row)
-    found = pooled_quantiles(outcome, outcome.column(q) if per_row else q)
+    quantiles = pooled_quantiles(outcome, outcome.column(q) if per_row else q)
     coords = {"row": outcome.evaluation.row_labels()}
     coords |= outcome.coords("quantiles", None if per_row else q)
-    result = xr.DataArray(found[..., 0] if per_row else found, coords, list(coords), "quantiles")
+    result = xr.DataArray(
+        quantiles[..., 0] if per_row else quantiles, coords, list(coords), "quantiles"
+    )
     return with_points(result, "quantiles", q) if per_row else result
 
 
-def _checked_points(outcome: Outcome, quantity: Quantity, given: Any, per_row: bool) -> np.ndarray:
+def _checked_points(outcome: Outcome, quantity: Quantity, values: Any, per_row: bool) -> np.ndarray:
+    """Read the user's times, values or probabilities as a vector.
+
+    Warn if the prediction depends on times at which nobody in the training data was at risk.
+    """
     argument, reader = _ARGUMENTS.get(quantity, ("times", read_times))
-    points = (outcome.by_row if per_row else read_points)(given, argument, reader)
+    points = (outcome.by_row if per_row else read_points)(values, argument, reader)
     start, end = outcome.start, points if per_row else points.max()
-    if quantity == "hazard":  # It rests on the instant before each time alone.
+    if quantity == "hazard":  # A hazard depends only on the instant before each time.
         start, end = points * (1 - 1e-9), points
     warn_if_nobody_at_risk(outcome.likelihood, start, np.inf if argument == "q" else end)
     return points
@@ -425,6 +460,7 @@ def _read_probabilities(given: Any, argument: str) -> np.ndarray:
     return q
 
 
+# The name and the reader of the argument that holds a quantity's points, unless they are times.
 _ARGUMENTS: dict[Quantity, tuple[str, Reader]] = {
     "density": ("values", read_continuous),
     "cdf": ("values", read_continuous),

@@ -1,5 +1,19 @@
-"""Expressions of a fit at some rows, under each of its draws, in blocks of bounded memory."""
+"""Compute a fit's expressions at some rows, under each of its draws, in bounded memory.
 
+The values of all rows under all draws may not fit in memory, so the work is cut in two ways. The
+rows are cut into *blocks*, and each block is prepared for the trees once. The draws of each block
+are then cut into *batches*. `Evaluation.batches` is that double loop, and `Evaluation.collect` puts
+the results together.
+
+For example, take 100,000 rows, 4,000 draws and a survival curve at 50 times. The rows make three
+blocks of 32,768 and one of 1,696. A batch may hold about 500,000 numbers. So the large blocks take
+one draw at a time, and the small one takes six.
+
+With ``new_groups="average"``, the rows that have a new group or level get blocks of their own.
+Their values have a further axis, of quadrature nodes, which follows the draws. See `groups`.
+"""
+
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import product
@@ -10,6 +24,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_cloglog.data import Column, require_memory
+from pymc_cloglog.data.memory import BLOCK_NUMBERS, blocks
 from pymc_cloglog.data.messages import first_few, name_rows, warn
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
@@ -26,48 +41,60 @@ from pymc_cloglog.prediction.rows.reading import Rows, SameRows, read_rows, with
 from pymc_cloglog.trees.stored.draws import RowsToRoute
 from pymc_cloglog.trees.stored.new_levels import N_COIN_SETS, NewLevels
 
-# A batch holds about so many numbers, in at most so many rows.
-_BATCH, _MOST_ROWS = 2**19, 2**15
-# An average over new groups is refined on so many draws, until it changes by less than this share.
-_PILOT_DRAWS, _TOLERANCE, _TOLERANCE_WITH_LEVELS = 12, 1e-3, 2e-2
+_MOST_ROWS = 2**15  # in one block
+# A pilot run tests the quadrature over new groups on this many draws, and on enough rows to give
+# about this many numbers for each draw.
+_PILOT_DRAWS, _PILOT_NUMBERS = 12, 64
+# The relative error that the quadrature may have. It is larger if a forest has new levels too.
+_TOLERANCE, _TOLERANCE_WITH_LEVELS = 1e-3, 2e-2
 
 Index = slice | np.ndarray
 
 
 class Batch(NamedTuple):
-    """The expressions at some rows, under some draws."""
+    """The values of the expressions at one block of rows, under some draws."""
 
-    rows: Index
+    rows: Index  # positions among the rows of the evaluation
     n_rows: int
-    draws: Index
-    values: list[np.ndarray]  # by draw, then by case if there are any
-    log_weights: np.ndarray | None  # (draws or 1, cases), if new groups are averaged over
+    draws: Index  # positions among the draws of all chains
+    # For each expression, (draws, *its shape), or (draws, quadrature nodes, *its shape) if this
+    # batch averages over new groups.
+    values: list[np.ndarray]
+    log_weights: np.ndarray | None  # (draws or 1, quadrature nodes), or None if it does not
 
     def take(self, by_row: np.ndarray) -> np.ndarray:
-        """Its own rows of an array that has all the rows, or one for all."""
+        """Return this batch's rows of an array. An array with one row for all is returned whole."""
         return by_row if len(by_row) == 1 else by_row[self.rows]
 
     def split(self, width: int) -> Iterator["Batch"]:
-        """For a caller that needs ``width`` numbers for each row. It must have no cases."""
-        draws = len(self.values[0])
-        step = max(1, _BATCH // max(self.n_rows * width, 1))
-        for start in range(0, draws, step):
-            yield self._replace(values=[x[start : start + step] for x in self.values])
+        """Yield parts with fewer draws, for a caller that needs ``width`` numbers for each row.
+
+        The batch must have no quadrature nodes. Only `values` is cut, so a part's `draws` is still
+        that of the whole batch.
+        """
+        for draws in _draw_batches(len(self.values[0]), self.n_rows * width):
+            yield self._replace(values=[x[draws] for x in self.values])
 
 
 class Evaluation:
-    """Evaluates expressions. ``data`` and ``new_groups`` are those of the prediction functions.
+    """Some expressions of a fit, with the checked rows at which to compute them.
+
+    ``data`` and ``new_groups`` are the arguments of the prediction functions. ``data`` may also be
+    `Rows` that have already been read.
 
     Attributes
     ----------
     fitted : Fitted
     needs : Needs
+        What the expressions read.
     rows : Rows
+        The value of each input.
     n_rows : int
     has_rows : bool
-        False if all rows are alike. `n_rows` may then be set.
+        Whether any input differs by row. If none does, the caller may set `n_rows`.
     whole : bool
-        Whether every batch has all the rows. It may be set to True.
+        Whether every batch has all the rows, as it must if one row's result depends on others. A
+        caller that combines rows may set it to True.
     """
 
     def __init__(
@@ -82,19 +109,22 @@ class Evaluation:
             or (isinstance(new_groups, str) and new_groups in ("draw", "average"))
         ):
             raise ValueError(f"new_groups must be 'draw' or 'average', but is {new_groups!r}.")
-        self.fitted, self._expressions, self._how = fitted, expressions, new_groups
+        self.fitted, self._expressions, self._new_groups = fitted, expressions, new_groups
         self.needs = needs = needs_of(fitted, expressions)
         rows = read_rows(fitted, needs, data)
         if new_groups == "average" and rows.is_new:
             rows = with_unknown_groups(fitted, needs, rows, count_rows(fitted, needs, rows))
         self.rows = rows
         self.n_rows = check_rows(fitted, needs, rows, isinstance(data, Rows))
-        self.has_rows, self.whole = bool(needs.by_row), not (needs.separable and needs.by_row)
+        self.has_rows = bool(needs.by_row)
+        self.whole = not (needs.separable and self.has_rows)
         self._new_levels = self._find_new_levels()
-        self._groups = UnseenGroups(fitted, needs.lookups, new_groups, self._first, rows.labels)
+        self._groups = UnseenGroups(
+            fitted, needs.lookups, new_groups, self._first_value, rows.labels
+        )
         if not needs.separable:
             self.n_rows = self._count_rows()
-        if not isinstance(data, Rows | SameRows):  # Those come from effects, which have warned.
+        if not isinstance(data, Rows | SameRows):  # Callers that pass these do their own warning.
             warn_of_extrapolation(fitted, rows)
 
     @property
@@ -103,13 +133,15 @@ class Evaluation:
 
     @property
     def is_averaged(self) -> bool:
-        return self._how == "average" and bool(self._new_levels or self._groups.masks)
+        """Whether there is a new group or level, and the user asked to average over it."""
+        return self._new_groups == "average" and bool(self._new_levels or self._groups.masks)
 
     def row_labels(self) -> np.ndarray:
-        """The index of the frame that the rows came from, their coordinate, or their number."""
+        """Return the index of the rows' frame, or else their coordinate, or else their numbers."""
         candidates = [self.rows.index]
-        for name in () if self.rows.is_new else self.needs.forests:
-            candidates += self.fitted.row_labels.get(name, ())
+        if not self.rows.is_new:
+            for name in self.needs.forests:
+                candidates += self.fitted.row_labels.get(name, ())
         for labels in candidates:
             if (
                 labels is not None
@@ -122,15 +154,24 @@ class Evaluation:
     def batches(
         self, width: int = 1, rows: np.ndarray | None = None, first_only: bool = False
     ) -> Iterator[Batch]:
-        """``width`` is the caller's need for each row. It may want only some rows or draws."""
-        for block in self._blocks(width, rows):
-            step = max(
-                1,
-                _BATCH // max(block.n_rows * block.n_quadrature_nodes * max(width, self.width), 1),
-            )
-            step = min(step, _PILOT_DRAWS) if first_only else step
-            for start in range(0, 1 if first_only else self.n_draws, step):
-                yield block.batch(slice(start, min(start + step, self.n_draws)))
+        """Yield the values for each block of rows and, within it, for each batch of draws.
+
+        Parameters
+        ----------
+        width : int
+            How many numbers the caller will make for each row and draw, such as one for each time.
+            The larger it is, the smaller the batches are.
+        rows : ndarray, optional
+            The positions of the rows that are wanted. It is ignored if the batches are `whole`.
+        first_only : bool
+            Yield only one batch for each block, of at most `_PILOT_DRAWS` draws.
+        """
+        n_draws = min(self.n_draws, _PILOT_DRAWS) if first_only else self.n_draws
+        for block in self._row_blocks(width, rows):
+            per_draw = block.n_rows * block.n_quadrature_nodes * max(width, self.width)
+            batches = _draw_batches(n_draws, per_draw)
+            for draws in batches[:1] if first_only else batches:
+                yield block.batch(draws)
 
     def collect(
         self,
@@ -141,9 +182,23 @@ class Evaluation:
         width: int = 1,
         rows: np.ndarray | None = None,
     ) -> xr.DataArray:
-        """Apply ``function`` to each batch. It must return (draws, rows, *coords).
+        """Apply ``function`` to every batch, and put the results together in one labelled array.
 
-        If batches are `whole`, ``coords`` may give other rows. ``rows`` chooses some, in order.
+        Parameters
+        ----------
+        function : callable
+            Takes a batch, and returns an array of shape (draws, rows or 1, *coords).
+        name : str
+            The name of the result.
+        coords : mapping
+            The labels of each dimension that follows the rows. If the batches are `whole`, an entry
+            "row" may replace the rows, as when spells are combined into subjects.
+        mean : bool
+            Whether to average over the draws, which are then never all held at once.
+        width : int
+            As in `batches`. It matters only if ``function`` needs more than its result holds.
+        rows : ndarray, optional
+            The positions of the rows that are wanted, in increasing order.
         """
         labels = {"row": self.row_labels(), **coords}
         picked = slice(None) if rows is None else rows
@@ -157,9 +212,10 @@ class Evaluation:
         for batch in self.batches(max(width, int(np.prod(shape[1:]))), rows):
             with np.errstate(all="ignore"):  # Formulas compute both sides of each switch.
                 values = function(batch)
-            place = batch.rows
+            place = batch.rows  # where the batch's rows go in the result
             if self.whole:
-                place, values = slice(None), values if values.shape[1] == 1 else values[:, picked]
+                place = slice(None)
+                values = values if values.shape[1] == 1 else values[:, picked]
             elif rows is not None:
                 place = np.searchsorted(rows, np.asarray(place))
             if mean:
@@ -173,71 +229,93 @@ class Evaluation:
     def refine(
         self, function: Callable[[Batch], np.ndarray], width: int = 1, logs: bool = False
     ) -> None:
-        """Take enough nodes to average this, or with ``logs`` its ``exp``, over new groups."""
+        """Choose enough quadrature nodes for an accurate average over new groups.
+
+        Call this before `collect`. It does nothing unless there are effects to integrate over.
+        ``function`` returns the averaged quantity for a batch, with ``width`` numbers for each row,
+        and ``logs`` says that those are logarithms.
+
+        A pilot run computes the quantity on a few draws and rows, at one level of the quadrature
+        after another. It stops when two coarser levels agree with the latest one, and keeps the
+        coarsest that agrees. So if levels 1 and 2 agree with level 3, but level 0 does not, the
+        prediction uses level 1. If no level agrees even with the finest, it warns.
+        """
         groups = self._groups
         if not (self.is_averaged and groups.n_scores) or groups.level == FINEST:
             return
-        groups.level = max(groups.level, int(bool(self._new_levels)))
+        if self._new_levels:  # They need a multiple of N_COIN_SETS nodes, so level 0 is not used.
+            groups.level = max(groups.level, 1)
         tolerance = _TOLERANCE_WITH_LEVELS if self._new_levels else _TOLERANCE
         draws = np.unique(np.linspace(0, self.n_draws - 1, _PILOT_DRAWS).astype(int))
-        rows = np.flatnonzero(self._unseen)
-        rows = rows[:: -(-len(rows) * width // 64) or 1]
-        block = _Block(self, slice(None) if self.whole else rows, True)
+        rows = np.flatnonzero(self._unseen_rows)
+        stride = max(1, math.ceil(len(rows) * width / _PILOT_NUMBERS))
+        block = _RowBlock(self, slice(None) if self.whole else rows[::stride], averaged=True)
 
         def pilot() -> np.ndarray:
             with np.errstate(all="ignore"):
                 return np.concatenate([function(block.batch(draw[None])) for draw in draws])
 
-        found = {groups.level: pilot()}
+        by_level = {groups.level: pilot()}
         while groups.level < FINEST:
             groups.level += 1
-            found[groups.level] = fine = pilot()
-            agreeing = [level for level, x in found.items() if _agree(x, fine, tolerance, logs)]
-            # Where the function has a jump, two levels may agree by chance.
-            if len(agreeing) > 1 + (groups.level < FINEST):
+            by_level[groups.level] = fine = pilot()
+            agreeing = [level for level, x in by_level.items() if _agree(x, fine, tolerance, logs)]
+            # The latest level agrees with itself. If the function has a jump, a second level may
+            # agree by chance, so ask for a third while there are finer levels to try.
+            if len(agreeing) >= (3 if groups.level < FINEST else 2):
                 groups.level = agreeing[0]
                 return
         warn(
             "The average over new groups may be inaccurate, since the outcome's noise is tiny "
-            "beside the spread of the groups. Use new_groups='draw', and average over the draws."
+            "compared with the spread of the groups. Use new_groups='draw', and average over the "
+            "draws."
         )
 
     @cached_property
     def width(self) -> int:
-        """The most numbers that an expression holds for each row."""
+        """The most numbers that any expression holds for one row and draw.
+
+        It is measured by computing one draw. A small job skips that, and takes the width as 1.
+        """
         if self.n_rows * self.n_draws < 2**12 and not self.is_averaged:
             return 1
-        block = _Block(self, slice(None) if self.whole else slice(1), False, drawn=True)
+        block = _RowBlock(self, slice(None) if self.whole else slice(1), averaged=False, drawn=True)
         return max(x.size // max(block.n_rows, 1) for x in block.batch(slice(1)).values) or 1
 
-    def _blocks(self, width: int, rows: np.ndarray | None) -> Iterator["_Block"]:
+    def _row_blocks(self, width: int, rows: np.ndarray | None) -> Iterator["_RowBlock"]:
+        """Yield the wanted rows in blocks: first the plain rows, and then those to be averaged."""
         if self.whole:
-            yield _Block(self, slice(None), self.is_averaged)
+            yield _RowBlock(self, slice(None), self.is_averaged)
             return
-        width, wanted = max(width, self.width), np.ones(self.n_rows, bool)
+        width = max(width, self.width)
+        wanted = np.ones(self.n_rows, bool)
         if rows is not None:
             wanted = np.isin(np.arange(self.n_rows), rows)
-        unseen = self._unseen if self.is_averaged else ~wanted
+        needs_average = self._unseen_rows if self.is_averaged else np.zeros(self.n_rows, bool)
         for averaged in (False, True):
-            own = np.flatnonzero(wanted & (unseen == averaged))
-            cases = self.n_quadrature_nodes if averaged else 1
-            step = int(np.clip(4 * _BATCH // (width * cases), 1, _MOST_ROWS))
-            for start in range(0, len(own), step):
-                part = own[start : start + step]
+            positions = np.flatnonzero(wanted & (needs_average == averaged))
+            n_nodes = self.n_quadrature_nodes if averaged else 1
+            # Under one draw, a block holds at most half of BLOCK_NUMBERS, in at most _MOST_ROWS.
+            per_row = max(2 * width * n_nodes, BLOCK_NUMBERS / _MOST_ROWS)
+            for block in blocks(len(positions), per_row):
+                part = positions[block]
+                # Consecutive rows become a slice, which indexes without copying.
                 is_run = part[-1] - part[0] < len(part) and rows is None
-                yield _Block(self, slice(part[0], part[-1] + 1) if is_run else part, averaged)
+                yield _RowBlock(self, slice(part[0], part[-1] + 1) if is_run else part, averaged)
 
     @property
     def n_quadrature_nodes(self) -> int:
-        return (
-            self._groups.n_quadrature_nodes(N_COIN_SETS if self._new_levels else 1)
-            if self.is_averaged
-            else 1
-        )
+        """The number of nodes at which a row with a new group or level is computed."""
+        return self._groups.n_quadrature_nodes(self._n_coin_sets) if self.is_averaged else 1
+
+    @property
+    def _n_coin_sets(self) -> int:
+        """The number of ways in which an average sends a forest's new levels down the trees."""
+        return N_COIN_SETS if self._new_levels else 1
 
     @cached_property
-    def _unseen(self) -> np.ndarray:
-        """The rows that have a new group or level."""
+    def _unseen_rows(self) -> np.ndarray:
+        """A mask of the rows that depend on a new group or level."""
         masks = [(self._is_by_row(x.groups), mask) for x, mask in self._groups.masks.items()]
         for name, levels in self._new_levels.items():
             X = self.rows.tables[name].X
@@ -246,37 +324,48 @@ class Evaluation:
             )
         unseen = np.zeros(self.n_rows, bool)
         for by_row, mask in masks:
-            unseen |= mask.reshape(len(mask), -1).any(axis=1) if by_row and not self.whole else True
+            if by_row and not self.whole:
+                unseen |= mask.reshape(len(mask), -1).any(axis=1)
+            else:  # Any row may depend on it.
+                unseen[:] = True
         return unseen
 
     def _is_by_row(self, index: Node) -> bool:
+        """Return whether the first axis of an index of groups runs over the rows."""
         ends = [self.needs.by_row.get(leaf) for leaf in leaves([index], "data") if leaf.ndim]
         return bool(ends) and set(ends) == {0} and not index.broadcastable[0]
 
     def _find_new_levels(self) -> dict[str, NewLevels]:
-        found = {}
+        """Return the levels that had no training rows, for each forest whose rows hold some.
+
+        Without ``new_groups``, only levels that the training column declared are accepted.
+        """
+        new_levels = {}
         for name in set(self.needs.forests) & self.rows.tables.keys():
             schema, X = self.rows.tables[name]
             if keys := schema.spare_keys(X):
-                found[name] = NewLevels.of(schema.n_known, keys)
-            for j in keys if self._how is None else ():
-                _require_declared(
-                    self.fitted.forests[name].schema.columns[j], schema.columns[j], X[:, j]
-                )
-        return found
+                new_levels[name] = NewLevels.of(schema.n_known, keys)
+            if self._new_groups is None:
+                trained = self.fitted.forests[name].schema
+                for j in keys:
+                    _require_declared(trained.columns[j], schema.columns[j], X[:, j])
+        return new_levels
 
-    def _first(self, node: Node) -> np.ndarray:
-        """Its value at all the rows, under the first draw."""
-        given = _Block(self, slice(None), False).leaf_values(
-            slice(1), leaves([node], "data", "draws", "forest")
-        )
+    def _first_value(self, node: Node) -> np.ndarray:
+        """Return a node's value at all the rows, under the first draw."""
+        block = _RowBlock(self, slice(None), averaged=False)
+        given = block.leaf_values(slice(1), leaves([node], "data", "draws", "forest"))
         return _evaluate([node], given)[0]
 
     def first_values(self) -> list[np.ndarray]:
-        """The expressions at all the rows, under the first draw."""
-        return _Block(self, slice(None), False, drawn=True).batch(slice(1)).values
+        """Return each expression at all the rows under the first draw, as (1, *its shape)."""
+        return _RowBlock(self, slice(None), averaged=False, drawn=True).batch(slice(1)).values
 
     def _count_rows(self) -> int:
+        """Count the rows of the result by computing one draw.
+
+        If the model combines rows, the lengths of the inputs do not tell how many the result has.
+        """
         values = self.first_values()
         lengths = [
             x.shape[1:2] for x, (_, by_row) in zip(values, self._expressions, strict=True) if by_row
@@ -286,93 +375,135 @@ class Evaluation:
         return np.broadcast_shapes((1,), *lengths)[0]
 
 
-class _Block:
-    """Some rows of an `Evaluation`, made ready for many batches of draws."""
+class _RowBlock:
+    """Some rows of an `Evaluation`, prepared once and then computed for many batches of draws.
 
-    def __init__(self, of: Evaluation, rows: Index, averaged: bool, drawn: bool = False) -> None:
-        self._of, self._rows, self._averaged = of, rows, averaged
-        self._drawn = drawn or of._how != "average"
+    If ``averaged``, the values have an axis of quadrature nodes. Otherwise the effects of new
+    groups are drawn, except under ``new_groups="average"``, where such a block has no new groups.
+    ``drawn`` asks to draw them even then, for callers that want one plain value at any row.
+    """
+
+    def __init__(
+        self, evaluation: Evaluation, rows: Index, averaged: bool, drawn: bool = False
+    ) -> None:
+        self._evaluation, self._rows, self._averaged = evaluation, rows, averaged
+        self._drawn = drawn or evaluation._new_groups != "average"
         self._routes: dict[str, tuple[RowsToRoute, NewLevels | None]] = {}
-        self.n_quadrature_nodes = of.n_quadrature_nodes if averaged else 1
+        self.n_quadrature_nodes = evaluation.n_quadrature_nodes if averaged else 1
 
     @property
     def n_rows(self) -> int:
         rows = self._rows
-        return len(range(self._of.n_rows)[rows] if isinstance(rows, slice) else rows)
+        return len(range(self._evaluation.n_rows)[rows] if isinstance(rows, slice) else rows)
 
     def batch(self, draws: Index) -> Batch:
-        of, groups, log_weights = self._of, self._of._groups, None
-        constants = [node for node in of.needs.by_row if node.op == "constant"]
-        given = self.leaf_values(draws, [*of.needs.leaves, *groups.leaves, *constants])
-        batch: tuple[int, ...] = (len(of.fitted.draws.positions[draws]),)
+        """Compute the expressions at these rows, under ``draws``."""
+        evaluation = self._evaluation
+        needs, groups = evaluation.needs, evaluation._groups
+        # A constant with an entry for each row must be cut to the block, as the data are.
+        constants = [node for node in needs.by_row if node.op == "constant"]
+        given = self.leaf_values(draws, [*needs.leaves, *groups.leaves, *constants])
+        batch_shape: tuple[int, ...] = (len(evaluation.fitted.draws.positions[draws]),)
+        log_weights = None
         if self._averaged:
-            log_weights = groups.average(given, N_COIN_SETS if of._new_levels else 1)
-            batch += log_weights.shape[1:]
+            log_weights = groups.average(given, evaluation._n_coin_sets)
+            batch_shape += log_weights.shape[1:]
         elif self._drawn and groups.masks:
-            groups.draw(given, [self._keys[k] for k in np.arange(of.n_draws)[draws]])
-        nodes = [node for node, _ in of._expressions]
+            groups.draw(given, [self._seeds[k] for k in np.arange(evaluation.n_draws)[draws]])
+        nodes = [node for node, _ in evaluation._expressions]
         pairs = zip(nodes, _evaluate(nodes, given), strict=True)
-        values = [np.broadcast_to(x, batch + node.own_shape(x)) for node, x in pairs]
+        values = [np.broadcast_to(x, batch_shape + node.own_shape(x)) for node, x in pairs]
         return Batch(self._rows, self.n_rows, draws, values, log_weights)
 
     def leaf_values(self, draws: Index, nodes: Sequence[Node]) -> Values:
-        of, given = self._of, {}
-        positions = of.fitted.draws.positions[draws]
+        """Return the value of each of the leaves ``nodes``, cut to these rows.
+
+        Random variables and forests have a first axis of draws. In an averaged block, an axis for
+        the quadrature nodes follows it. Data and constants have neither.
+        """
+        evaluation, given = self._evaluation, {}
+        positions = evaluation.fitted.draws.positions[draws]
         for node in nodes:
             if node.op == "forest":
                 given[node] = self._forest(node, draws, positions)
                 continue
             if node.op == "draws":
-                value = of.fitted.draws.values[node.name][positions]
+                value = evaluation.fitted.draws.values[node.name][positions]
                 value = value[:, None] if self._averaged else value
             else:
-                value = node.args["value"] if node.op == "constant" else of.rows.data[node.name]
-            if (axis := of.needs.by_row.get(node)) is not None:
-                value = value[(..., self._rows, *[slice(None)] * (node.ndim - 1 - axis))]
+                value = (
+                    node.args["value"] if node.op == "constant" else evaluation.rows.data[node.name]
+                )
+            if (axis := evaluation.needs.by_row.get(node)) is not None:
+                later_axes = (slice(None),) * (node.ndim - 1 - axis)
+                value = value[(..., self._rows, *later_axes)]
             given[node] = value
         return given
 
     def _forest(self, node: Node, draws: Index, positions: np.ndarray) -> np.ndarray:
-        of = self._of
-        rows = self._rows if node.name in of.needs.row_forests else slice(None)
-        if (supplied := of.rows.supplied.get(forest_key(node))) is not None:
+        """Return a forest's values as (draws, rows), with a last axis of stages if it has any.
+
+        In an averaged block, a second axis runs over the quadrature nodes. It has length 1 unless
+        the rows have new levels.
+        """
+        evaluation = self._evaluation
+        rows = self._rows if node.name in evaluation.needs.row_forests else slice(None)
+        if (supplied := evaluation.rows.supplied.get(forest_key(node))) is not None:
             values = supplied[draws][:, rows]
             return values[:, None] if self._averaged else values
-        stored = of.fitted.draws.values[draws_key(node)]
+        stored = evaluation.fitted.draws.values[draws_key(node)]
         if node.name not in self._routes:
-            hard_trees = 0 if stored.smooth else int(stored.first_tree[1]) * of.n_draws
+            hard_trees = 0 if stored.smooth else int(stored.first_tree[1]) * evaluation.n_draws
             self._routes[node.name] = self._route(node.name, rows, hard_trees)
         routed, levels = self._routes[node.name]
         values = stored.values(positions, routed, levels)
         if not self._averaged:
             return values
-        by_case = values.reshape(len(values), N_COIN_SETS if levels else 1, -1, *values.shape[2:])
-        return by_case[:, np.arange(of.n_quadrature_nodes) % N_COIN_SETS] if levels else by_case
+        if levels is None:
+            return values[:, None]
+        # The quadrature nodes take the coin sets in turn.
+        by_coin_set = values.reshape(len(values), N_COIN_SETS, -1, *values.shape[2:])
+        return by_coin_set[:, np.arange(evaluation.n_quadrature_nodes) % N_COIN_SETS]
 
     def _route(self, name: str, rows: Index, trees: int) -> tuple[RowsToRoute, NewLevels | None]:
-        schema, X = self._of.rows.tables[name]
+        """Prepare a forest's rows for its trees, and return them with any new levels among them.
+
+        ``trees`` is the number of hard trees in all draws, which decides the quickest form for the
+        rows. A new level takes a random side of each split, by the toss of a coin. To average over
+        the coins, the rows are repeated `N_COIN_SETS` times, and each copy has one set of tosses.
+        """
+        schema, X = self._evaluation.rows.tables[name]
         X, keys = X[rows], {}
-        if name in self._of._new_levels:
+        if name in self._evaluation._new_levels:
             keys = schema.spare_keys(X)
         if not keys:
             return RowsToRoute(X, schema.n_levels, trees), None
         levels = NewLevels.of(schema.n_known, keys, self._averaged)
-        if self._averaged:  # Each row is repeated for each case, with that in place of a new level.
+        if self._averaged:  # In copy k of the rows, each new level gets the code of coin set k.
             is_new = (levels.known <= X) & (levels.counts > 0)
-            cases = np.arange(N_COIN_SETS)[:, None, None]
-            X = np.where(is_new, levels.known + cases, X).reshape(-1, X.shape[1])
+            coin_sets = np.arange(N_COIN_SETS)[:, None, None]
+            X = np.where(is_new, levels.known + coin_sets, X).reshape(-1, X.shape[1])
         return RowsToRoute(X, np.maximum(schema.n_levels, levels.counts), trees), levels
 
     @cached_property
-    def _keys(self) -> list[bytes]:
-        """A seed for each draw, which it keeps in any part of the trace."""
-        draws = self._of.fitted.draws
+    def _seeds(self) -> list[bytes]:
+        """A seed for each draw, made from its labels, so that thinning does not change it."""
+        draws = self._evaluation.fitted.draws
         return [
             repr(label).encode() for label in product(draws.chain.tolist(), draws.draw.tolist())
         ]
 
 
+def _draw_batches(n_draws: int, numbers_per_draw: int) -> list[slice]:
+    """Cut the draws into batches that each hold about an eighth of `BLOCK_NUMBERS` numbers.
+
+    That leaves memory for the intermediate arrays that a distribution makes from a batch.
+    """
+    return blocks(n_draws, 8 * numbers_per_draw)
+
+
 def _require_declared(trained: Column, column: Column, x: np.ndarray) -> None:
+    """Raise if the codes ``x`` of a new ``column`` hold a level that ``trained`` does not list."""
     if (unseen := x >= len(trained.all_levels)).any():
         labels = [column.all_levels[int(code)] for code in np.unique(x[unseen])]
         raise ValueError(
@@ -383,6 +514,7 @@ def _require_declared(trained: Column, column: Column, x: np.ndarray) -> None:
 
 
 def _evaluate(nodes: Sequence[Node], given: Values) -> list[np.ndarray]:
+    """Evaluate the nodes, and turn a failure into an error that tells the user what is wrong."""
     try:
         return evaluate(nodes, given)
     except BrokenRule as rule:
@@ -392,6 +524,11 @@ def _evaluate(nodes: Sequence[Node], given: Values) -> list[np.ndarray]:
 
 
 def _agree(coarse: np.ndarray, fine: np.ndarray, tolerance: float, logs: bool) -> bool:
+    """Return whether two pilot runs agree, within a relative ``tolerance``.
+
+    Logarithms are compared by their difference. Other values also pass if their difference is tiny
+    compared with the largest value.
+    """
     if logs:
         return np.allclose(coarse, fine, 0, 5 * tolerance, equal_nan=True)
     largest = np.abs(fine[np.isfinite(fine)]).max(initial=0)

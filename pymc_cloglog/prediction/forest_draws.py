@@ -1,4 +1,7 @@
-"""One function of a forest at given rows, for summaries that read its trees."""
+"""Give the values and the trees of a forest at some rows, for summaries that read the trees.
+
+A forest with several outputs has one sum of trees for each. Each such sum is called a *function*.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,12 +17,15 @@ from pymc_cloglog.trees.stored.new_levels import NewLevels
 
 
 def functions_of(forest: Named) -> list[Node]:
-    """A node for each of its outputs, or its only one."""
+    """Return the node of each of a forest's functions."""
     return leaves([forest.expression.node], "forest")
 
 
 def join_outputs(name: str, forest: Named, parts: Sequence[xr.DataArray]) -> xr.DataArray:
-    """One array from that of each of the forest's functions, with any outputs last."""
+    """Join one array for each of the forest's functions along a last dimension, "output".
+
+    A forest without outputs has one array, which is returned as it is.
+    """
     if forest.expression.node.op == "forest":
         return parts[0]
     joined = xr.concat(parts, "output").assign_coords(dict(forest.dims)).transpose(..., "output")
@@ -29,21 +35,25 @@ def join_outputs(name: str, forest: Named, parts: Sequence[xr.DataArray]) -> xr.
 def trees_of(
     fitted: Fitted, function: Node, levels: NewLevels | None = None
 ) -> Iterator[tuple[Forest, float]]:
-    """Each draw's trees, and the constant that is added to their sum."""
+    """Yield each draw's trees, and the constant that is added to their sum."""
     return fitted.draws.values[draws_key(function)].trees(fitted.draws.positions, levels)
 
 
 class ForestDraws(Evaluation):
-    """The values and the trees of one function.
+    """One function of a forest at the rows of ``data``, under each draw.
 
     Attributes
     ----------
     name : str
+        The function's name, such as "f" or "f[0]".
     stages : int
-        0 for a proportional forest.
+        The number of stages, or 0 for a proportional forest.
+    label : callable
+        The fit's `Draws.label`, which gives an array the dimensions chain and draw.
     schema : Schema
+        The forest's columns, with any further levels that the rows hold.
     X : ndarray
-        The encoded rows.
+        The encoded rows, of shape (rows, columns).
     """
 
     def __init__(self, fitted: Fitted, function: Node, data: Any) -> None:
@@ -59,11 +69,12 @@ class ForestDraws(Evaluation):
         return {"stage": np.arange(self.stages)} if self.stages else {}
 
     def values(self) -> np.ndarray:
-        """By draw and row, and by stage if there are stages."""
-        found = self.collect(lambda batch: batch.values[0], self.name, self.stage_coords, False)
-        return found.values.reshape(-1, *found.shape[2:])
+        """Return the values as (draws, rows), or as (draws, rows, stages) if there are stages."""
+        labelled = self.collect(lambda batch: batch.values[0], self.name, self.stage_coords, False)
+        return labelled.values.reshape(-1, *labelled.shape[2:])
 
     def trees(self) -> Iterator[tuple[Forest, float]]:
+        """Yield each draw's trees and constant, with sides for levels that had no training rows."""
         keys = self.schema.spare_keys()
         levels = NewLevels.of(self.schema.n_known, keys) if keys else None
         return trees_of(self.fitted, self._function, levels)

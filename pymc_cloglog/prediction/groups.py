@@ -1,4 +1,18 @@
-"""Rows whose group the fit never saw, in a term such as ``effect[group]``."""
+"""Predict for rows whose group the fit never saw, in a term such as ``effect[group]``.
+
+The trace has no effect for a new group, so it comes from the prior that all groups share, with that
+prior's parameters taken from each draw. Every effect is written as a function of standard normal
+*scores*. For example, ``effect = pm.Normal("effect", mu, sigma, shape=6)`` gives a new group the
+effect ``mu + sigma * z``. The user chooses where ``z`` comes from:
+
+- With ``new_groups="draw"``, each new group gets one random ``z`` under each draw.
+- With ``new_groups="average"``, ``z`` is integrated out by quadrature. The prediction is computed
+  at the nodes ``z_1, ..., z_K``, and the results are averaged with the weights ``w_k``. So a
+  probability under one draw is ``sum(w_k * expit(f + mu + sigma * z_k)) / sum(w_k)``.
+
+This module supplies the value of ``effect[group]``, and the weights. `Evaluation.refine` chooses
+the number of nodes, and `outcomes.over_quadrature` takes the average.
+"""
 
 import math
 import zlib
@@ -15,19 +29,29 @@ from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import apply, evaluate
 from pymc_cloglog.fit.contents import Fitted, GroupPrior, Lookup
 
-# Standard normal scores for the effects of new groups: drawn, or as the nodes of an average.
+NewGroups = Literal["draw", "average"] | None
+Values = dict[Node, np.ndarray]
 
-# The first rule has so many Gauss-Hermite nodes along each axis, by the number of effects.
-_NODES = {1: 20, 2: 9, 3: 5}
-_FIRST_POINTS = 128
-FINEST = 8
+# Every error about a new group or level ends with this advice.
+CURE = (
+    "pass new_groups='draw' to draw its effect from the prior, or new_groups='average' to average "
+    "over it."
+)
+# The number of Gauss-Hermite nodes along each axis at level 0, by the number of scores.
+_HERMITE_NODES = {1: 20, 2: 9, 3: 5}
+_FIRST_POINTS = 128  # in the coarsest lattice or Sobol rule
+FINEST = 8  # the last level of the quadrature
+# An average sums over the values of whole-number effects, if they have at most this many joint
+# values. It leaves out this much probability in each tail.
+_MOST_VALUES, _TAIL = 256, 1e-9
 
 
 def random_scores(keys: Iterable[bytes], groups: np.ndarray, size: int) -> np.ndarray:
-    """By key, group and entry: independent scores that depend on nothing but those.
+    """Return independent standard normal scores, of shape (keys, groups, ``size``).
 
-    So a group has the same effect in every call, whatever other groups are there. The bits are
-    those of the generator SplitMix64.
+    Each score is a hash of its key, its group's code and its position. So a group has the same
+    effect in every call, whichever other groups are present. The hash is that of the generator
+    SplitMix64 (Steele, Lea and Flood, 2014).
     """
     bits = np.array([zlib.crc32(key) for key in keys], np.uint64)[:, None, None]
     for counter in (groups.astype(np.int64)[:, None], np.arange(size)):
@@ -39,16 +63,24 @@ def random_scores(keys: Iterable[bytes], groups: np.ndarray, size: int) -> np.nd
 
 @cache
 def quadrature(size: int, level: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes of shape (nodes, ``size``), and log weights. Each level doubles the nodes.
+    """Return a rule for averaging over ``size`` independent standard normal scores.
 
-    Level 0 is enough for a smooth function. But an outcome with little noise is a narrow ridge in
-    the effects, which only evenly spread nodes find: those of a lattice, under a wider normal.
+    The nodes have the shape (nodes, ``size``). The log weights have the shape (nodes,), and are not
+    normalised. From level 1 on, each level has twice the nodes of the one before.
+
+    - For up to three scores, level 0 is a Gauss-Hermite grid, which is enough for a smooth
+      function. One score has 20 nodes, and two have 9 x 9.
+    - An outcome with little noise has a density that is a narrow ridge in the scores, which only
+      evenly spread nodes find. So the higher levels use a lattice, of 128 nodes at level 1. The
+      lattice is mapped to a normal that is wider than the standard one, to cover the tails, and the
+      weights are the ratio of the two densities.
+    - For four scores or more, every level is a Sobol sequence with equal weights.
     """
-    if level == 0 and size in _NODES:
-        nodes, weights = special.roots_hermitenorm(_NODES[size])
+    if level == 0 and size in _HERMITE_NODES:
+        nodes, weights = special.roots_hermitenorm(_HERMITE_NODES[size])
         nodes, weights = (np.array(list(product(x, repeat=size))) for x in (nodes, weights))
         return nodes, np.log(weights).sum(axis=1)
-    if size not in _NODES:
+    if size not in _HERMITE_NODES:
         points = stats.qmc.Sobol(size, rng=0).random(_FIRST_POINTS * 2**level)
         return special.ndtri(points), np.zeros(len(points))
     n, width = _FIRST_POINTS * 2 ** (level - 1), 1 + 1 / size
@@ -57,56 +89,53 @@ def quadrature(size: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, (nodes**2).sum(axis=1) * (width**-2 - 1) / 2
 
 
-# Rows whose group the fit never saw, in a term such as ``effect[group]``.
-
-NewGroups = Literal["draw", "average"] | None
-Values = dict[Node, np.ndarray]
-
-CURE = (
-    "pass new_groups='draw' to draw its effect from the prior, or new_groups='average' to average "
-    "over it."
-)
-# Effects that are whole numbers are summed over, if they have no more joint values than this.
-_MOST_VALUES, _TAIL = 256, 1e-9
-
-
 class Effect(NamedTuple):
     """A random variable that has an entry for each group, along ``axis``."""
 
     node: Node
     axis: int
     prior: GroupPrior
-    rest: tuple[int, ...]  # its shape for one group
+    rest: tuple[int, ...]  # the shape of one group's entry, such as (2,) for intercept and slope
 
     def from_scores(self, scores: np.ndarray, given: Values) -> np.ndarray:
-        """From scores that end in the groups and the entries, the variable for those groups."""
+        """Turn standard normal scores into the variable's values for some new groups.
+
+        ``scores`` has the shape (*batch, groups, numbers for one group), and the result is laid out
+        as in `arranged`. ``given`` holds the leaves that the prior's parameters read. A prior that
+        is not normal is reached through its quantile function.
+        """
         z, params = self.arranged(scores), self.parameters(given)
         if self.prior.law == "normal":
             return params[0] + params[1] * z
         if self.prior.law == "vector normal":
             return params[0] + (np.linalg.cholesky(params[1]) @ z[..., None])[..., 0]
-        levels = special.ndtr(z).clip(np.finfo(float).tiny, np.nextafter(1, 0))
+        probabilities = special.ndtr(z).clip(np.finfo(float).tiny, np.nextafter(1, 0))
         with np.errstate(all="ignore"):
-            return self.prior.law(*params).icdf(levels)
+            return self.prior.law(*params).icdf(probabilities)
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
+        """Reshape (*batch, groups, numbers for one group) to (*batch, *the variable's axes)."""
         by_group = values.reshape(*values.shape[:-1], *self.rest)
         return np.moveaxis(by_group, -self.node.ndim, self.axis - self.node.ndim)
 
     def parameters(self, given: Values) -> list[np.ndarray]:
+        """Return the prior's parameters for the first group. All groups have the same ones."""
         pairs = zip(evaluate(self.prior.parameters, given), self.prior.parameters, strict=True)
         return [values.take([0], self.axis - node.ndim) for values, node in pairs]
 
 
 class UnseenGroups:
-    """The lookups that meet a new group, and their values under some draws.
+    """The terms ``table[index]``, or *lookups*, whose index holds a new group.
+
+    The constructor finds them, and raises if their effects cannot be had from a prior. `draw` or
+    `average` then computes their values for each batch of draws.
 
     Attributes
     ----------
     masks : dict of ndarray
-        By lookup, where its index is new.
+        For each such lookup, a mask in the shape of its index that marks the new groups.
     level : int
-        Of the `quadrature` of an average.
+        The level of the `quadrature` that an average uses. `Evaluation.refine` sets it.
     """
 
     def __init__(
@@ -117,10 +146,14 @@ class UnseenGroups:
         value_of: Callable[[Node], np.ndarray],
         labels: Mapping[int, Any],
     ) -> None:
-        """``value_of`` gives a node's value under the first draw."""
+        """Find the new groups of ``lookups``.
+
+        ``how`` is the user's ``new_groups``. ``value_of`` returns a node's value under the first
+        draw. ``labels`` maps the codes of new groups to the user's labels, for error messages.
+        """
         self._fitted, self._how, self.level = fitted, how, 0
         self.masks: dict[Lookup, np.ndarray] = {}
-        self._sizes: dict[Lookup, int] = {}
+        self._sizes: dict[Lookup, int] = {}  # the number of groups that the fit saw
         self._effects: dict[Node, Effect] = {}
         self._indexes: dict[Node, np.ndarray] = {}
         for lookup in lookups:
@@ -134,16 +167,17 @@ class UnseenGroups:
 
     @property
     def leaves(self) -> list[Node]:
-        """Those that the priors read."""
+        """The leaves that the parameters of the effects' priors read."""
         params = [node for effect in self._effects.values() for node in effect.prior.parameters]
         return leaves(params, "data", "draws")
 
     @property
     def n_scores(self) -> int:
-        """How many numbers an average integrates over."""
+        """The dimension of the integral. It leaves out effects whose values are summed over."""
         return sum(math.prod(e.rest) for x, e in self._effects.items() if x not in self._supports)
 
     def _add(self, lookup: Lookup, index: np.ndarray, problem: str) -> None:
+        """Record the effects behind a lookup, or raise an error that begins with ``problem``."""
         if self._how is None:
             raise ValueError(
                 f"{problem} Code the groups as in training. For a group that is new, {CURE}"
@@ -160,41 +194,62 @@ class UnseenGroups:
             if (prior := self._fitted.priors[node.name, axis]) is None:
                 raise ValueError(
                     f"{problem} A new group needs a proper prior that all groups share, "
-                    f"independently, and {node.name!r} has none: an order or a pm.Potential ties "
-                    "them too. Write it as a scale times standard normal variables, and put what "
-                    "describes a group among the rows' covariates."
+                    f"independently, and {node.name!r} has none. (An ordering or a pm.Potential "
+                    "also makes the groups dependent.) Write it as a scale times standard normal "
+                    "variables, and put what describes a group among the rows' covariates."
                 )
             shape = self._fitted.draws.values[node.name].shape[1:]
             self._effects[node] = Effect(node, axis, prior, shape[:axis] + shape[axis + 1 :])
-            # In one case all new groups have one effect, so no row may take it for two of them.
+            # At one quadrature node, all new groups have the same effect. That would be wrong for
+            # a row that reads two of them, as in ability[home] - ability[away].
             first = self._indexes.setdefault(node, index.ravel())
             if self._how == "average" and not np.array_equal(first, index.ravel()):
-                raise ValueError(f"{node.name!r} has two indexes. Use new_groups='draw'.")
+                raise ValueError(
+                    f"{node.name!r} has two indexes that hold new groups, and an average cannot "
+                    "treat those as independent. Use new_groups='draw'."
+                )
 
     def _find_supports(self, value_of: Callable[[Node], np.ndarray]) -> dict[Node, np.ndarray]:
-        """For each effect that is a whole number, every value that one group may have."""
-        draws, supports, total = self._fitted.draws.values, {}, 1
+        """Return the values that a new group may have, for each effect that is a whole number.
+
+        Each array has the shape (values, numbers for one group), and covers the prior under all the
+        draws. A Bernoulli effect has ``[[0], [1]]``. An effect with too many values is left out,
+        and is integrated through its scores like any other.
+        """
+        draws = self._fitted.draws.values
         given = {x: draws[x.name] if x.op == "draws" else value_of(x) for x in self.leaves}
+        supports, n_joint_values = {}, 1
         for node, effect in self._effects.items():
             if "int" in node.dtype:
-                scores = np.full((1, size := math.prod(effect.rest)), special.ndtri(_TAIL))
-                low, high = (effect.from_scores(sign * scores, given) for sign in (1, -1))
+                size = math.prod(effect.rest)
+                lowest = np.full((1, size), special.ndtri(_TAIL))
+                low, high = effect.from_scores(lowest, given), effect.from_scores(-lowest, given)
                 values = np.arange(low.min(), high.max() + 1)
-                if (total := total * len(values) ** size) <= _MOST_VALUES:
+                n_joint_values *= len(values) ** size
+                if n_joint_values <= _MOST_VALUES:
                     supports[node] = np.array(list(product(values, repeat=size)))
         return supports
 
-    def n_quadrature_nodes(self, least: int) -> int:
-        """``least`` is the number of which the nodes of the quadrature must be a multiple."""
-        return len(self._rule(least)[1]) * math.prod(map(len, self._supports.values()))
+    def n_quadrature_nodes(self, multiple_of: int) -> int:
+        """Return the number of nodes that `average` uses."""
+        return len(self._rule(multiple_of)[1]) * math.prod(map(len, self._supports.values()))
 
-    def _rule(self, least: int) -> tuple[np.ndarray, np.ndarray]:
+    def _rule(self, multiple_of: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `quadrature` of the scores, with a multiple of ``multiple_of`` nodes.
+
+        ``multiple_of`` is 1, or the number of coin sets for a forest's new levels. That divides the
+        number of nodes at every level from 1 on.
+        """
         if not self.n_scores:
-            return np.empty((least, 0)), np.zeros(least)
-        return quadrature(self.n_scores, max(self.level, least > 1))
+            return np.empty((multiple_of, 0)), np.zeros(multiple_of)
+        return quadrature(self.n_scores, max(self.level, 1) if multiple_of > 1 else self.level)
 
     def draw(self, given: Values, keys: Sequence[bytes]) -> None:
-        """Add the lookups to ``given``. ``keys`` has a seed for each of its draws."""
+        """Draw an effect for each new group, and add the lookups' values to ``given``.
+
+        ``given`` holds the leaves' values under a batch of draws, and ``keys`` has a seed for each
+        of those draws.
+        """
         for lookup in self.masks:
             [index] = evaluate([lookup.groups], given)
             groups = np.unique(index[_is_new(lookup, index, self._sizes[lookup])])
@@ -202,33 +257,48 @@ class UnseenGroups:
                 continue
             effects = {}
             for node, effect in self._effects_of(lookup):
-                own = (
+                # The name and the drawn values keep the scores of different variables, and of
+                # different fits, independent.
+                seeds = (
                     key + node.name.encode() + x.tobytes()
                     for key, x in zip(keys, given[node], strict=True)
                 )
                 effects[node] = effect.from_scores(
-                    random_scores(own, groups, math.prod(effect.rest)), given
+                    random_scores(seeds, groups, math.prod(effect.rest)), given
                 )
-            self._look_up(
-                lookup, given, effects, np.searchsorted(groups, index).clip(max=len(groups) - 1)
-            )
+            entries = np.searchsorted(groups, index).clip(max=len(groups) - 1)
+            self._look_up(lookup, given, effects, entries)
 
-    def average(self, given: Values, least: int) -> np.ndarray:
-        """Add the lookups to ``given``, by draw and case. Return the cases' log weights."""
-        scores, log_weights = self._rule(least)
+    def average(self, given: Values, multiple_of: int) -> np.ndarray:
+        """Add the lookups' values at every quadrature node to ``given``. Return the log weights.
+
+        The values have the batch axes (draws, nodes). The log weights have the shape (draws or 1,
+        nodes), and are not normalised. At each node, one effect serves all the new groups.
+
+        The nodes are all combinations of the whole-number effects' values with the nodes for the
+        scores. A Bernoulli effect with probability ``p``, beside a normal effect, gives 2 x 20
+        nodes at level 0. The first 20 have the Gauss-Hermite weights times ``1 - p``, and the
+        others have them times ``p``. The weights then differ by draw, because ``p`` does.
+        """
+        scores, log_weights = self._rule(multiple_of)
         sizes = [*map(len, self._supports.values()), len(log_weights)]
-        *choices, nodes = np.indices(sizes).reshape(len(sizes), -1)
-        effects, log_weights, start = {}, log_weights[None, nodes], 0
+        # For each combination, these give each whole-number effect's value, and the scores' node.
+        *choices, score_nodes = np.indices(sizes).reshape(len(sizes), -1)
+        log_weights = log_weights[None, score_nodes]
+        effects = {}
         for (node, values), chosen in zip(self._supports.items(), choices, strict=True):
             effect = self._effects[node]
             effects[node] = effect.arranged(values[None, chosen, None])
             with np.errstate(all="ignore"):
                 logp = effect.prior.law(*effect.parameters(given)).logp(effects[node])  # type: ignore[operator]
             log_weights = log_weights + logp.reshape(*logp.shape[:2], -1).sum(axis=-1)
+        start = 0  # Each of the other effects takes the next columns of the scores.
         for node, effect in self._effects.items():
             if node not in self._supports:
-                own = scores[None, nodes, None, start : (start := start + math.prod(effect.rest))]
-                effects[node] = effect.from_scores(own, given)
+                stop = start + math.prod(effect.rest)
+                effect_scores = scores[None, score_nodes, None, start:stop]
+                effects[node] = effect.from_scores(effect_scores, given)
+                start = stop
         for lookup in self.masks:
             self._look_up(lookup, given, {x: effects[x] for x, _ in self._effects_of(lookup)}, 0)
         return log_weights
@@ -237,30 +307,46 @@ class UnseenGroups:
         return [(node, self._effects[node]) for node, _ in lookup.ends if node.op == "draws"]
 
     def _look_up(self, lookup: Lookup, given: Values, effects: Values, entries: Any) -> None:
-        """The rows of new groups take these ``entries`` of the table that the effects give."""
+        """Compute ``table[index]`` for known and new groups together, and add it to ``given``.
+
+        The table may be an expression, such as ``sigma * z``. It is computed a second time with the
+        new groups' ``effects`` in place of the random variables. Rows of new groups take their
+        ``entries`` of that second table, and the other rows index the first as usual.
+
+        With 3 known groups and the index ``[0, 7, 2, 9]``, `draw` makes effects for the groups 7
+        and 9. The result is ``[known[0], new[0], known[2], new[1]]``.
+        """
         node, table = lookup.node, lookup.node.inputs[0]
-        seen, *indices = evaluate(node.inputs, given)
+        known, *indices = evaluate(node.inputs, given)
         index = indices[lookup.place]
         is_new = _is_new(lookup, index, self._sizes[lookup])
-        alike = {x: x.args["value"].take([0], k) for x, k in lookup.ends if x.op == "constant"}
+        # Constants are the same for every group, so the first group's entry serves the new ones.
+        constants = {x: x.args["value"].take([0], k) for x, k in lookup.ends if x.op == "constant"}
         [new] = evaluate(
-            [table], given | alike | {x: v.astype(x.dtype) for x, v in effects.items()}
+            [table], given | constants | {x: v.astype(x.dtype) for x, v in effects.items()}
         )
 
-        def pick(values: np.ndarray, own: np.ndarray) -> np.ndarray:
+        def pick(values: np.ndarray, positions: np.ndarray) -> np.ndarray:
             return apply(
-                node, [values, *indices[: lookup.place], own, *indices[lookup.place + 1 :]]
+                node, [values, *indices[: lookup.place], positions, *indices[lookup.place + 1 :]]
             )
 
-        # Indexing a table of 0 and 1 alike lays the mask out as the result is.
-        shape = list(table.own_shape(seen))
+        # Index a table of 0 and 1 in the same way, to get a mask with the axes of the result.
+        shape = list(table.own_shape(known))
         shape[lookup.axis] = 2
         mask = pick(np.indices(shape)[lookup.axis], is_new.astype(int))
-        given[node] = np.where(mask, pick(new, is_new * entries), pick(seen, ~is_new * index))
+        # Each table is read at position 0 for the rows that belong to the other.
+        from_new = pick(new, np.where(is_new, entries, 0))
+        from_known = pick(known, np.where(is_new, 0, index))
+        given[node] = np.where(mask, from_new, from_known)
 
 
 def _is_new(lookup: Lookup, index: np.ndarray, size: int) -> np.ndarray:
-    """pandas codes an unknown level as -1, which would pick the last group."""
+    """Return a mask of the entries of ``index`` that are not among the ``size`` known groups.
+
+    pandas codes an unknown level as -1, which would silently pick the last group. So a negative
+    index counts as new, unless the model itself was fitted with negative indexes.
+    """
     return (index >= size) | (index < (-size if lookup.wraps else 0))
 
 
@@ -272,14 +358,14 @@ def _describe(
     size: int,
     labels: Mapping[int, Any],
 ) -> str:
+    """Return the start of an error, which names the new groups by label or code, and their rows."""
     data, codes = [leaf.name for leaf in leaves([lookup.groups], "data")], np.unique(index[mask])
     rows = name_rows(np.atleast_1d(mask).reshape(len(np.atleast_1d(mask)), -1).any(axis=1))
     if new := [labels[code] for code in codes.tolist() if code in labels]:
-        own = fitted.inputs[data[0]]
-        known = f" The fit knows {first_few(own.levels)}." if own.levels else ""
-        return (
-            f"{own.dimension or data[0]!r} has the unseen level {first_few(new)} in {rows}.{known}"
-        )
+        index_input = fitted.inputs[data[0]]
+        known = f" The fit knows {first_few(index_input.levels)}." if index_input.levels else ""
+        name = index_input.dimension or data[0]
+        return f"{name!r} has the unseen level {first_few(new)} in {rows}.{known}"
     return (
         f"{' or '.join(map(repr, data))} gives the index {first_few(codes)} in {rows}, but the fit "
         f"saw only the groups 0 to {size - 1}."

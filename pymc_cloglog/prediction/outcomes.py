@@ -1,4 +1,8 @@
-"""From a fit's likelihoods to their distributions under each draw."""
+"""Make the distributions of a fit's outcomes at some rows, and compute predictions from them.
+
+`Outcome.predict` gives a quantity under each draw. The functions with "pooled" in their names give
+it for the posterior predictive distribution, which is the mean of the draws' distributions.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -16,27 +20,32 @@ from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome
 from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
 
-# The dimension of each quantity's points.
+# The name of the dimension of each quantity's points. For all other quantities it is "time".
 _DIMENSIONS = {"density": "value", "cdf": "value", "quantiles": "quantile"}
-_NAMES = {"proba": "probability"}
-# Parameters of up to so many numbers are kept between passes over the draws.
-_KEPT = 2**24
+_NAMES = {"proba": "probability"}  # the name of the result, where it is not that of the quantity
+# The parameters are kept between passes over the draws, if they hold at most this many numbers.
+_MOST_NUMBERS_KEPT = 2**24
+# The quadrature of a distribution function is tested at the quantiles of these probabilities.
 _PROBES = np.array([0.05, 0.25, 0.6, 0.9])
 
+# A function that checks and converts an argument. It takes the value and the argument's name.
 Reader = Callable[[Any, str], np.ndarray]
+# A function of a distribution, and of the batch's rows of any further arrays. It returns an array
+# of shape (draws, rows, ...).
+Method = Callable[..., np.ndarray]
 
 
 class NoMean(ValueError):
-    """The outcome's tails are too heavy."""
+    """Raised if the outcome's tails are so heavy that it has no mean."""
 
 
 class Outcomes:
-    """Likelihoods at some rows.
+    """Several likelihoods of a fit at the same rows, such as the causes of competing risks.
 
     Attributes
     ----------
     evaluation : Evaluation
-        Of the parameters of them all, and then of ``beside``.
+        It computes the parameters of each likelihood in turn, and then the expressions ``beside``.
     """
 
     def __init__(
@@ -47,53 +56,64 @@ class Outcomes:
         new_groups: NewGroups = None,
         beside: Sequence[Expression] = (),
     ) -> None:
-        own = [likelihood.parameters for likelihood in likelihoods]
-        self._parts = list(
-            zip(likelihoods, pairwise(accumulate(map(len, own), initial=0)), strict=True)
-        )
-        expressions = [*(x for parameters in own for x in parameters), *beside]
+        by_likelihood = [likelihood.parameters for likelihood in likelihoods]
+        # Each likelihood's parameters are one run of the expressions, with a start and a stop.
+        runs = pairwise(accumulate(map(len, by_likelihood), initial=0))
+        self._parts = list(zip(likelihoods, runs, strict=True))
+        expressions = [*(x for parameters in by_likelihood for x in parameters), *beside]
         self.evaluation = Evaluation(fitted, expressions, data, new_groups)
 
     def distributions(self, batch: Batch) -> list[Predictive]:
-        """If new groups are averaged over, each node counts as a draw. See `over_quadrature`."""
-        values = _by_case(batch)
+        """Return each likelihood's distribution under a batch of draws.
+
+        If the batch has quadrature nodes, each pair of a draw and a node counts as one draw of the
+        distribution. `over_quadrature` then averages over the nodes.
+        """
+        values = _nodes_as_draws(batch)
         return [y.distribution(*values[a:b]) for y, (a, b) in self._parts if y.distribution]
 
     def by_row(self, values: Any, argument: str, reader: Reader = read_continuous) -> np.ndarray:
-        """Read an argument that is one value, or one for each row. The result has one axis."""
-        found, evaluation = read_points(values, argument, reader), self.evaluation
+        """Read an argument that is one value, or one for each row, as shape (1,) or (rows,).
+
+        If nothing in the model differs by row, the argument's length sets the number of rows.
+        """
+        points, evaluation = read_points(values, argument, reader), self.evaluation
         if np.ndim(values) == 0:
-            return found
+            return points
         if not evaluation.has_rows and evaluation.n_rows == 1:
-            evaluation.n_rows = len(found)
-        if len(found) != evaluation.n_rows:
+            evaluation.n_rows = len(points)
+        if len(points) != evaluation.n_rows:
             raise ValueError(
-                f"{argument} has {len(found):,} values, but there are {evaluation.n_rows:,} rows. "
+                f"{argument} has {len(points):,} values, but there are {evaluation.n_rows:,} rows. "
                 "Give one value for each row, or a single number for all."
             )
         require_same_index(evaluation.rows.index, argument, values)
-        return found
+        return points
 
 
-def over_quadrature(cases: Predictive, batch: Batch) -> Averaged | None:
-    """None if there is nothing to average over."""
-    return None if batch.log_weights is None else Averaged(cases, batch.log_weights[..., None])
+def over_quadrature(at_nodes: Predictive, batch: Batch) -> Averaged | None:
+    """Return the average of a distribution over the batch's quadrature nodes, if it has any."""
+    return None if batch.log_weights is None else Averaged(at_nodes, batch.log_weights[..., None])
 
 
-def _by_case(batch: Batch) -> list[np.ndarray]:
+def _nodes_as_draws(batch: Batch) -> list[np.ndarray]:
+    """Return the batch's values, with any axes (draws, quadrature nodes) merged into one."""
     if batch.log_weights is None:
         return batch.values
     return [x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for x in batch.values]
 
 
 class Outcome(Outcomes):
-    """One likelihood at some rows. With ``censored``, as it is recorded within its bounds.
+    """One likelihood of a fit at some rows.
+
+    With ``censored``, the outcome is taken as it is recorded, within the bounds of ``pm.Censored``.
+    With ``given``, it is conditioned on exceeding that value.
 
     Attributes
     ----------
     likelihood : FittedOutcome
     start : ndarray or None
-        What the outcome is known to exceed: one value, or one for each row.
+        The value that the outcome is known to exceed, of shape (1,) or (rows,).
     """
 
     def __init__(
@@ -107,7 +127,8 @@ class Outcome(Outcomes):
     ) -> None:
         if censored:
             require_bounds(likelihood)
-        super().__init__(fitted, [likelihood], data, new_groups, likelihood.bounds * censored)
+        bounds = likelihood.bounds if censored else ()
+        super().__init__(fitted, [likelihood], data, new_groups, bounds)
         self.likelihood = likelihood
         self._outputs = dict(likelihood.outputs)
         self._censored = censored
@@ -115,22 +136,31 @@ class Outcome(Outcomes):
         self._kept: list[Batch] = []
 
     def condition_on(self, start: Any, argument: str) -> None:
-        reader = (
-            read_times
-            if self.likelihood.has_events and self.likelihood.is_time
-            else read_continuous
-        )
+        """Set `start` from the user's value. ``argument`` is its name in error messages."""
+        is_event_time = self.likelihood.has_events and self.likelihood.is_time
+        reader = read_times if is_event_time else read_continuous
         self.start = None if start is None else self.by_row(start, argument, reader)
 
     def distribution(self, batch: Batch) -> Predictive:
-        [cases] = self.distributions(batch)
+        """Return the distribution under a batch of draws.
+
+        It is censored, averaged over new groups and conditioned on `start`, in that order, as far
+        as each applies.
+        """
+        [at_nodes] = self.distributions(batch)
         if self._censored:
-            cases = cases.censored(*_by_case(batch)[-2:])
-        whole = over_quadrature(cases, batch) or cases
-        return whole if self.start is None else whole.given(self.column(batch.take(self.start)))
+            at_nodes = at_nodes.censored(*_nodes_as_draws(batch)[-2:])
+        averaged = over_quadrature(at_nodes, batch) or at_nodes
+        return (
+            averaged if self.start is None else averaged.given(self.column(batch.take(self.start)))
+        )
 
     def column(self, values: np.ndarray) -> np.ndarray:
-        """One value for each row, as a distribution takes its points."""
+        """Reshape one value for each row to (rows, 1), the shape in which a distribution takes it.
+
+        An outcome with several outputs gets a further axis of length 1 for each of their
+        dimensions.
+        """
         return values.reshape(-1, 1, *(1,) * len(self._outputs))
 
     def predict(
@@ -141,12 +171,31 @@ class Outcome(Outcomes):
         per_row: bool = False,
         rows: np.ndarray | None = None,
     ) -> xr.DataArray:
-        """By draw and row, and then by class or, unless there is one for each row, by point."""
+        """Return a quantity under each draw, as a labelled array.
+
+        Parameters
+        ----------
+        quantity : str
+            The distribution's method, such as "survival" or "proba".
+        points : ndarray or None
+            The times, values or probabilities to pass to it, as a vector. None if it takes none.
+        mean : bool
+            Whether to average over the draws.
+        per_row : bool
+            Whether ``points`` has one entry for each row. The result then has no dimension for it.
+        rows : ndarray, optional
+            The positions of the rows that are wanted, in increasing order.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over chain, draw and row, then any outputs, and then the classes or the points.
+        """
 
         def compute(batch: Batch) -> np.ndarray:
             method = getattr(self.distribution(batch), quantity)
             if points is None:
-                return self._checked(method()) if quantity == "mean" else method()
+                return self._checked_means(method()) if quantity == "mean" else method()
             return method(self.column(batch.take(points)))[..., 0] if per_row else method(points)
 
         coords = self.coords(quantity, None if per_row else points)
@@ -159,7 +208,7 @@ class Outcome(Outcomes):
         )
         return with_points(result, quantity, points) if per_row else result
 
-    def _checked(self, means: np.ndarray) -> np.ndarray:
+    def _checked_means(self, means: np.ndarray) -> np.ndarray:
         if np.isnan(means).any():
             raise NoMean(
                 f"{self.likelihood.name!r} has no mean under some of the draws, since its tails "
@@ -168,7 +217,11 @@ class Outcome(Outcomes):
         return means
 
     def refine_cdf(self) -> None:
-        """Take enough nodes for the distribution function, if new groups are averaged over."""
+        """Choose enough quadrature nodes for the distribution function, as quantiles need.
+
+        Each pilot draw's quantiles are found once, with the first rule. The finer rules are then
+        compared by their distribution function at those points, which needs no further search.
+        """
         probes: dict[int, np.ndarray] = {}
 
         def cdf(batch: Batch) -> np.ndarray:
@@ -180,22 +233,24 @@ class Outcome(Outcomes):
         self.evaluation.refine(cdf, len(_PROBES))
 
     def coords(self, quantity: str, points: np.ndarray | None) -> dict[str, Any]:
-        """The dimensions of a prediction that follow the rows."""
+        """Return the labels of each dimension of a prediction that follows the rows."""
         if quantity == "proba":
             return {**self._outputs, "category": list(self.likelihood.levels)}
         return self._outputs | ({} if points is None else {dimension_of(quantity): points})
 
     def batches(self, width: int, first_only: bool = False) -> Iterator[Batch]:
-        """A pass over the draws and the rows, of each of which ``width`` points will be asked.
+        """Yield one pass over the rows and draws, in batches sized for ``width`` points in a row.
 
-        The forests are evaluated only once, if their values fit in memory.
+        A search for quantiles makes many passes. So the parameters are kept after the first pass,
+        if they are small enough and have no quadrature nodes, and the forests are evaluated only
+        once. ``first_only`` is as in `Evaluation.batches`.
         """
         evaluation, width = self.evaluation, width * math.prod(map(len, self._outputs.values()))
         if first_only:
             return evaluation.batches(width, first_only=True)
         if (
             evaluation.is_averaged
-            or evaluation.n_draws * evaluation.n_rows * evaluation.width > _KEPT
+            or evaluation.n_draws * evaluation.n_rows * evaluation.width > _MOST_NUMBERS_KEPT
         ):
             return evaluation.batches(width)
         if not self._kept:
@@ -204,6 +259,7 @@ class Outcome(Outcomes):
 
 
 def require_bounds(likelihood: FittedOutcome) -> None:
+    """Raise unless the outcome is under ``pm.Censored``, with bounds that the fit holds."""
     if not likelihood.bounds:
         raise ValueError(
             f"censored=True is for an outcome under pm.Censored, which {likelihood.name!r} is not."
@@ -216,6 +272,7 @@ def require_bounds(likelihood: FittedOutcome) -> None:
 
 
 def has_known_bounds(likelihood: FittedOutcome) -> bool:
+    """Return False if a file left out the training rows' bounds, and holds NaN in their place."""
     return not any(
         x.op == "constant" and np.isnan(x.args["value"]).any() for x, _ in likelihood.bounds
     )
@@ -226,60 +283,69 @@ def dimension_of(quantity: str) -> str:
 
 
 def with_points(result: xr.DataArray, quantity: str, points: Any) -> xr.DataArray:
-    """Label each row with its own point."""
+    """Add a coordinate that gives each row's point, to a result made with ``per_row=True``."""
     points = np.broadcast_to(points, result.sizes["row"])
     return result.assign_coords({dimension_of(quantity): ("row", points)})
 
 
 def read_points(points: Any, argument: str, reader: Reader = read_continuous) -> np.ndarray:
-    """One point or several."""
+    """Read an argument that is one point or several, and return a vector that is not empty."""
     values = reader([np.asarray(points)[()]] if np.ndim(points) == 0 else points, argument)
     if not len(values):
         raise ValueError(f"{argument} is empty.")
     return values
 
 
-# The posterior predictive distribution: the mean over draws of each draw's distribution.
-#
-# Each ``method`` takes a distribution, and the same rows of each of the ``columns``.
-
-Method = Callable[..., np.ndarray]
+# The posterior predictive distribution
 
 
 def pooled(outcome: Outcome, method: Method, width: int = 1) -> np.ndarray:
-    """The mean over the draws of something that takes ``width`` numbers for each row."""
+    """Return the mean of ``method`` over the draws. It makes ``width`` numbers for each row."""
     outcome.evaluation.refine(partial(_call, outcome, method, ()), width)
-    return _total(outcome, np.add, method, (), width) / outcome.evaluation.n_draws
+    return _sum_over_draws(outcome, np.add, method, (), width) / outcome.evaluation.n_draws
 
 
 def log_pooled(outcome: Outcome, method: Method, *columns: np.ndarray) -> np.ndarray:
-    """As `pooled`, of one logarithm for each row."""
+    """Return the log of the mean of ``exp(method(...))`` over the draws, for each row.
+
+    Each of ``columns`` has an entry for each row, and is passed on to ``method``.
+    """
     outcome.evaluation.refine(partial(_call, outcome, method, columns), logs=True)
-    return _total(outcome, np.logaddexp, method, columns, 1) - np.log(outcome.evaluation.n_draws)
+    return _sum_over_draws(outcome, np.logaddexp, method, columns, 1) - np.log(
+        outcome.evaluation.n_draws
+    )
 
 
 def pooled_cdf(outcome: Outcome, values: np.ndarray) -> np.ndarray:
-    """``values`` are by row. Call `Outcome.refine_cdf` first."""
-    total = _total(outcome, np.add, lambda d, x: d.cdf(x), (values,), values.shape[-1])
+    """Return the posterior predictive distribution function at ``values``, of shape (rows, points).
+
+    Call `Outcome.refine_cdf` first.
+    """
+    total = _sum_over_draws(outcome, np.add, lambda d, x: d.cdf(x), (values,), values.shape[-1])
     return total / outcome.evaluation.n_draws
 
 
 def pooled_quantiles(outcome: Outcome, q: np.ndarray) -> np.ndarray:
-    """By row and level. Each step of the search is a pass over the draws."""
+    """Return the posterior predictive quantiles, of shape (rows, probabilities).
+
+    ``q`` is a vector, or has one row for each row. The quantiles are found by inverting
+    `pooled_cdf`, so each step of the search is a pass over the draws. The search starts from the
+    median of the quantiles under the first few draws.
+    """
     outcome.refine_cdf()
     first, guesses = first_distribution(outcome), []
     with np.errstate(all="ignore"):
         for batch in outcome.batches(q.shape[-1], first_only=True):
-            found = outcome.distribution(batch).quantiles(batch.take(q) if q.ndim > 1 else q)
-            guesses.append((batch.rows, np.median(found, axis=0)))
-        guess = np.empty((outcome.evaluation.n_rows, *found.shape[2:]))
-        for rows, own in guesses:
-            guess[rows] = own
+            by_draw = outcome.distribution(batch).quantiles(batch.take(q) if q.ndim > 1 else q)
+            guesses.append((batch.rows, np.median(by_draw, axis=0)))
+        guess = np.empty((outcome.evaluation.n_rows, *by_draw.shape[2:]))
+        for rows, medians in guesses:
+            guess[rows] = medians
         return invert_mixed(partial(pooled_cdf, outcome), q, guess, first)
 
 
 def first_distribution(outcome: Outcome) -> Predictive:
-    """To ask whether it is discrete, and where it ends."""
+    """Return the first batch's distribution, to ask whether it is discrete and where it ends."""
     for batch in outcome.batches(1, first_only=True):
         return outcome.distribution(batch)
     raise ValueError("data has no rows.")
@@ -291,9 +357,10 @@ def _call(
     return method(outcome.distribution(batch), *map(batch.take, columns))
 
 
-def _total(
+def _sum_over_draws(
     outcome: Outcome, add: np.ufunc, method: Method, columns: tuple[np.ndarray, ...], width: int
 ) -> np.ndarray:
+    """Sum ``method`` over all the draws, for each row. ``add`` is `np.add` or `np.logaddexp`."""
     total = None
     with np.errstate(all="ignore"):
         for batch in outcome.batches(width):

@@ -1,4 +1,4 @@
-"""Survival along a path of covariates that change over time."""
+"""Predict survival along a path of covariates that change over time."""
 
 from typing import Any
 
@@ -32,18 +32,19 @@ def predict_survival_path(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The probability of surviving beyond each time, as covariates change along a known path.
+    """Predict the probability of surviving beyond each time, as covariates follow a known path.
 
-    ``data`` has a row for each spell, as the fit had. The hazard at each time is that of the row
-    which then holds. A curve is 1 until its subject's first start.
+    ``data`` has a row for each *spell*, which is a stretch of time in which a subject's covariates
+    are constant. The hazard at each time is that of the spell that the subject is then in. A curve
+    is 1 until its subject's first start.
 
     Parameters
     ----------
     start : array_like
-        The time from which each row's covariates hold, until the subject's next row. In periods,
-        the number already survived, like ``entry``.
+        The time from which each row's covariates hold, until the subject's next row. In discrete
+        time, it is the number of periods already survived, like ``entry``.
     subject : array_like, optional
-        Whose row each is. By default all are one subject's.
+        The subject of each row. By default all the rows belong to one subject.
     given : float or array_like, optional
         Predict for those who have survived beyond this time: one time, or one for each subject.
 
@@ -67,18 +68,20 @@ def predict_survival_path(
     """
     fitted = as_fitted(idata, model, var_name)
     outcome = Outcome(fitted, find_likelihood(fitted, var_name, "survival"), data, None, new_groups)
-    times, outcome.evaluation.whole = read_points(times, "times", read_times), True
+    times = read_points(times, "times", read_times)
+    outcome.evaluation.whole = True  # A subject's spells must all be in one batch.
     paths = _Paths(outcome, start, subject)
     since = paths.first if given is None else np.maximum(paths.first, paths.by_subject(given))
     warn_if_nobody_at_risk(outcome.likelihood, since, times.max())
-    # The first column is the time to which each subject is known to have survived.
+    # The first column is the time to which each subject is known to have survived. The curve is
+    # divided by the survival to that time, after any average over new groups.
     points = np.column_stack([since, np.maximum(times, since[:, None])])
 
     def survival(batch: Batch) -> np.ndarray:
         [spells] = outcome.distributions(batch)
         logs = paths.log_survival(spells, points)
-        if (cases := over_quadrature(spells, batch)) is not None:
-            logs = cases.log_average(logs)
+        if (averaged := over_quadrature(spells, batch)) is not None:
+            logs = averaged.log_average(logs)
         return np.exp(logs[..., 1:] - logs[..., :1])
 
     outcome.evaluation.refine(survival)
@@ -88,18 +91,22 @@ def predict_survival_path(
 
 
 def _read_subjects(subject: Any, argument: str) -> np.ndarray:
+    """Return a numeric code for each row's subject."""
     return read_vector(subject, argument).as_labelled().floats
 
 
 class _Paths:
-    """Rows as the spells of subjects.
+    """The rows of a prediction, arranged as the spells of subjects.
+
+    A spell lasts until the subject's next one starts, and the last has no end. So the starts ``[0,
+    2]`` give one subject the spells from 0 to 2, and from 2 on.
 
     Attributes
     ----------
     labels : ndarray
-        Of the subjects.
+        The label of each subject, in the order of first appearance.
     first : ndarray
-        Each subject's first start.
+        The start of each subject's first spell.
     """
 
     def __init__(self, outcome: Outcome, start: Any, subject: Any) -> None:
@@ -110,15 +117,19 @@ class _Paths:
             codes = outcome.by_row(subject, "subject", _read_subjects)
             self._subject = pd.factorize(np.broadcast_to(codes, self._start.shape))[0]
             self.labels = np.atleast_1d(subject)[np.unique(self._subject, return_index=True)[1]]
+        # `_order` sorts the rows by subject and then by start. `_firsts` says where each subject
+        # begins in that order, so the position before it is another subject's last spell.
         self._order = np.lexsort([self._start, self._subject])
         self._firsts = np.flatnonzero(np.diff(self._subject[self._order], prepend=-1))
-        self.first, self._stop = self._start[self._order[self._firsts]], np.empty(len(self._start))
+        self.first = self._start[self._order[self._firsts]]
+        self._stop = np.empty(len(self._start))
         self._stop[self._order[:-1]] = self._start[self._order[1:]]
         self._stop[self._order[self._firsts - 1]] = np.inf
         cure = "Give each row the time from which it holds, and subject= if there are several."
         refuse_rows(self._stop == self._start, "start repeats within a subject", cure)
 
     def by_subject(self, given: Any) -> np.ndarray:
+        """Read ``given``, which is one time, or one for each subject."""
         times = read_points(given, "given", read_times)
         if np.ndim(given) and len(times) != len(self.labels):
             raise ValueError(
@@ -127,7 +138,15 @@ class _Paths:
         return times
 
     def log_survival(self, spells: Predictive, times: np.ndarray) -> np.ndarray:
-        """By draw, subject and time, for ``times`` by subject."""
+        """Return the log probability of surviving from each subject's first start to ``times``.
+
+        ``spells`` is the distribution of each row, as if its covariates never changed. ``times``
+        has the shape (subjects, times), and the result has (draws, subjects, times).
+
+        A spell from ``a`` to ``b`` adds ``log S(min(t, b)) - log S(a)`` once it has begun, where
+        ``S`` is that row's survival function. With a hazard of 0.1 until time 2 and 0.3 after it,
+        the result at ``t = 5`` is ``-(0.1 * 2 + 0.3 * 3) = -1.1``.
+        """
         ends = np.minimum(times[self._subject], self._stop[:, None])
         starts = np.minimum(self._start[:, None], ends)
         logs = np.where(ends > starts, spells.log_survival(ends) - spells.log_survival(starts), 0)

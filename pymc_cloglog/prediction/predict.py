@@ -1,4 +1,4 @@
-"""A forest's values, class probabilities and means, draw by draw. See also `curves`."""
+"""Predict a forest's values, class probabilities and means under each draw. See also `curves`."""
 
 import math
 from typing import Any
@@ -25,17 +25,17 @@ def predict(
     mean: bool = False,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The values of a forest, or of any ``pm.Deterministic``.
+    """Predict the values of a forest, or of any ``pm.Deterministic``.
 
     Parameters
     ----------
     name : str
-        Its name.
+        The name of the forest or the deterministic.
     data : table or dict, optional
-        A frame, a dict of columns or a list of records. By name, it gives the forests' columns and
-        every per-row ``pm.Data``, and groups by their labels, under the name of their dimension.
-        Single values repeat. A dict may also hold a forest's table under the forest's name. By
-        default the model's present rows. The model is left as it was.
+        A frame, a dict of columns or a list of records. It gives the forests' columns and every
+        per-row ``pm.Data`` by name. Give groups by their labels, under the name of their dimension.
+        A single value is repeated for all rows. A dict may also hold a forest's table under the
+        forest's name. By default the model's present rows are used. The model is not changed.
 
     Returns
     -------
@@ -66,17 +66,22 @@ def predict(
             coords[dim] = labels if labels is not None and len(labels) == n else np.arange(n)
 
     def values(batch: Batch) -> np.ndarray:
-        [found] = batch.values
-        if batch.log_weights is not None:
-            found = np.einsum("dc,dc...->d...", special.softmax(batch.log_weights, axis=1), found)
-        return found if by_row else found[:, None]
+        [result] = batch.values
+        if batch.log_weights is not None:  # Average over the quadrature nodes.
+            weights = special.softmax(batch.log_weights, axis=1)
+            result = np.einsum("dn,dn...->d...", weights, result)
+        return result if by_row else result[:, None]
 
     evaluation.refine(values)
     if by_row:
         return evaluation.collect(values, name, coords, mean)
-    own = {f"axis {k}": labels for k, labels in enumerate(coords.values())}  # One may be "row".
-    found = evaluation.collect(values, name, {"row": [0], **own}, mean).isel(row=0, drop=True)
-    return found.rename(dict(zip(own, coords, strict=True)))
+    # `collect` needs rows, so give it one and drop it afterwards. The variable's dimensions get
+    # temporary names meanwhile, since one of them may be called "row".
+    renamed = {f"axis {k}": labels for k, labels in enumerate(coords.values())}
+    collected = evaluation.collect(values, name, {"row": [0], **renamed}, mean).isel(
+        row=0, drop=True
+    )
+    return collected.rename(dict(zip(renamed, coords, strict=True)))
 
 
 def predict_proba(
@@ -88,7 +93,7 @@ def predict_proba(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """Class probabilities: of `Ordinal`, `Binary`, and PyMC's categorical and binary outcomes.
+    """Predict class probabilities, for `Ordinal`, `Binary` and PyMC's outcomes with classes.
 
     Returns
     -------
@@ -108,9 +113,8 @@ def predict_proba(
     (2, 3)
     """
     fitted = as_fitted(idata, model, var_name)
-    return Outcome(
-        fitted, find_likelihood(fitted, var_name, "proba"), data, None, new_groups
-    ).predict("proba", None, mean)
+    likelihood = find_likelihood(fitted, var_name, "proba")
+    return Outcome(fitted, likelihood, data, None, new_groups).predict("proba", None, mean)
 
 
 def predict_mean(
@@ -124,7 +128,7 @@ def predict_mean(
     var_name: str | None = None,
     model: pm.Model | None = None,
 ) -> xr.DataArray:
-    """The outcome's conditional mean.
+    """Predict the outcome's conditional mean.
 
     For `PiecewiseExponential` it extends the last bin's hazard for ever, so prefer
     `predict_rmst`. For classes it is the mean of the levels, which must be numbers, or of

@@ -1,4 +1,4 @@
-"""`set_data`."""
+"""Put new rows into a model, so that PyMC's own functions can predict them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -30,7 +30,7 @@ def set_data(
     ----------
     data : table or dict
         As in `predict`: a table, or a dict by the names of ``pm.Data`` and of forests. Frames are
-        matched by column name and encoded as in training. What it does not give stays as it is.
+        matched by column name and encoded as in training. Other inputs keep their values.
     coords : dict, optional
         New coordinates for the data's dimensions. Rows take the frame's index by default.
     model : pm.Model, optional
@@ -58,7 +58,7 @@ def set_data(
     ]
     new = read_given(fitted, needs_of(fitted, expressions), data)
     contents = dict(_contents(model, fitted, new))
-    # All is checked before anything is set, so that an error leaves the model as it was.
+    # Everything is checked before anything is set, so an error leaves the model as it was.
     coords = dict(coords or {})
     if unknown := [dim for dim in coords if dim not in model.coords]:
         raise ValueError(f"coords names {unknown}, but the dimensions are {list(model.coords)}.")
@@ -75,7 +75,7 @@ def set_data(
 
 
 def _contents(model: pm.Model, fitted: Fitted, new: Rows) -> Iterator[tuple[Variable, np.ndarray]]:
-    """Each ``pm.Data`` that is given, and what it must hold."""
+    """Yield each ``pm.Data`` that the new rows give, with its new value in its own dtype."""
     for name, (schema, _) in new.tables.items():
         if fitted.forests[name].data is None:
             raise ValueError(
@@ -88,9 +88,11 @@ def _contents(model: pm.Model, fitted: Fitted, new: Rows) -> Iterator[tuple[Vari
             raise ValueError(
                 "These data are frozen. Set them in the model from before it was frozen."
             )
-        if (own := fitted.inputs[name]).is_index:
-            _refuse_unseen(own.dimension or name, [x for c, x in new.labels.items() if c in values])
-        yield model[name], fitting(own._replace(is_index=False), values, allow_missing=True)
+        if (data_input := fitted.inputs[name]).is_index:
+            _refuse_unseen(
+                data_input.dimension or name, [x for c, x in new.labels.items() if c in values]
+            )
+        yield model[name], fitting(data_input._replace(is_index=False), values, allow_missing=True)
 
 
 def _refuse_unseen(name: str, labels: Any) -> None:
@@ -102,7 +104,7 @@ def _refuse_unseen(name: str, labels: Any) -> None:
 
 
 def _new_lengths(model: pm.Model, contents: Mapping[Variable, np.ndarray]) -> dict[str, int]:
-    """The dimensions of the data being set, and the rows of the variables that follow them."""
+    """Return the new length of each dimension that the data affect. Raise if it gets two."""
     lengths: dict[str, int] = {}
     for dim, length in _dims_reached(model, contents):
         if lengths.setdefault(dim, length) != length:
@@ -115,6 +117,11 @@ def _new_lengths(model: pm.Model, contents: Mapping[Variable, np.ndarray]) -> di
 def _dims_reached(
     model: pm.Model, contents: Mapping[Variable, np.ndarray]
 ) -> Iterator[tuple[str, int]]:
+    """Yield a dimension and its new length, for each variable that the new ``contents`` affect.
+
+    These are all the dimensions of the ``pm.Data`` being set, and the first dimension of each
+    deterministic or random variable whose length follows from them.
+    """
     for container, values in contents.items():
         dims = model.named_vars_to_dims.get(container.name, ())
         yield from ((dim, n) for dim, n in zip(dims, values.shape, strict=False) if dim)
@@ -128,7 +135,12 @@ def _dims_reached(
 def _labels(
     model: pm.Model, dim: str, n: int, index: pd.Index | None, coords: Mapping[str, Any]
 ) -> Any:
-    """The given coordinates. Else columns keep theirs, and rows take their index or number."""
+    """Return the coordinates of a dimension whose new length is ``n``, or None if it has none.
+
+    The user's ``coords`` come first. A dimension that is never a first axis, such as a matrix's
+    columns, keeps its labels if its length is unchanged. Any other takes the frame's ``index`` if
+    that fits, or else the numbers from 0.
+    """
     if dim in coords:
         if len(coords[dim]) != n:
             raise ValueError(f"coords has {len(coords[dim])} labels for the {n} of {dim!r}.")

@@ -1,4 +1,8 @@
-"""Whether some rows give a prediction all that it needs, and nothing stale."""
+"""Check that some rows suit a prediction.
+
+It is an error if they lack an input, or if the result would mix them with the training rows. There
+is a warning if they lie outside the training data, in their covariates or in time.
+"""
 
 from collections.abc import Container, Iterator
 
@@ -16,9 +20,22 @@ from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
 from pymc_cloglog.prediction.rows.reading import Rows, replaced_inputs
 from pymc_cloglog.trees.stored.table import digest
 
+# Values beyond a column's range count as extrapolation if a random split into training and test
+# rows would give as many with less than this probability.
+_CHANCE = 1e-5
+# A value that is beyond the range by less than this share of it counts as inside.
+_MARGIN = 0.02
+# This share of a curve's time may have had nobody at risk, without a warning. Entry is seldom at
+# exactly 0, and a bin of the hazard spans short gaps.
+_TOLERATED = 0.05
+
 
 def check_rows(fitted: Fitted, needs: Needs, rows: Rows, quiet: bool) -> int:
-    """Return the number of rows, if they are separable. ``quiet`` accepts data that go unused."""
+    """Raise unless the rows suit the prediction, and return their number.
+
+    The number is that of the inputs, so it is the result's only if ``needs.separable``. ``quiet``
+    accepts data of which the prediction uses nothing.
+    """
     require_complete(fitted, needs, rows)
     _require_priors_unchanged(fitted, needs, rows)
     if rows.is_new and needs.fixed:
@@ -35,15 +52,15 @@ def check_rows(fitted: Fitted, needs: Needs, rows: Rows, quiet: bool) -> int:
 
 
 def count_rows(fitted: Fitted, needs: Needs, rows: Rows) -> int:
-    """Return the length of the first per-row input that the rows have."""
+    """Return the length of the first per-row input, or else the number of new rows, or else 1."""
     lengths = (n for _, n in _lengths(fitted, needs, rows))
     return next(lengths, rows.n if rows.is_new and rows.n is not None else 1)
 
 
 def _require_rows_apart(fitted: Fitted, needs: Needs, rows: Rows) -> None:
-    """A model that combines its rows can predict only the rows that it was fitted to."""
+    """Raise if the model combines its rows, and these are not the rows that it was fitted to."""
     if fitted.is_loaded:
-        # Only the files of releases up to 0.6.0 hold such a model, without its training values.
+        # Only a file from release 0.6.0 or earlier can lack the summary of the training rows.
         if needs.combining and not _have_training_spans(fitted, needs, rows):
             raise ValueError(
                 f"The model combines its rows (by {needs.combining}), and this file does not hold "
@@ -59,24 +76,34 @@ def _require_rows_apart(fitted: Fitted, needs: Needs, rows: Rows) -> None:
 
 
 def _have_training_spans(fitted: Fitted, needs: Needs, rows: Rows) -> bool:
-    """Whether each column has the same range and number of distinct values as in the fit."""
+    """Return whether each column has the same range and number of distinct values as in the fit.
+
+    A loaded fit holds no training rows, so this is how it recognises them.
+    """
     columns = {(name, -1): rows.data[name] for name in needs.row_inputs if name in rows.data}
     for name in rows.tables.keys() & needs.row_forests:
         columns |= {(name, j): x for j, x in enumerate(rows.tables[name].X.T)}
-    found = {key: np.unique(x[~np.isnan(x)]) for key, x in columns.items() if key in fitted.spans}
-    return bool(found) and all(
+    distinct = {
+        key: np.unique(x[~np.isnan(x)]) for key, x in columns.items() if key in fitted.spans
+    }
+    return bool(distinct) and all(
         len(x) == (span := fitted.spans[key]).distinct and np.allclose(x[[0, -1]], span[:2])
-        for key, x in found.items()
+        for key, x in distinct.items()
         if len(x)
     )
 
 
 def mismatch(why: str, is_sentence: bool = False) -> ValueError:
+    """Return the error for new data that do not replace all the model's per-row parts.
+
+    ``why`` is a clause without a full stop, unless ``is_sentence``.
+    """
     start = "The model has per-row parts that the new data do not all replace"
     return ValueError(f"{start}. {why}" if is_sentence else f"{start}: {why}.")
 
 
 def require_complete(fitted: Fitted, needs: Needs, rows: Rows) -> None:
+    """Raise unless the rows give every ``pm.Data`` and every forest that the prediction reads."""
     supplied = {x.name for x in needs.leaves if x.op == "forest" and forest_key(x) in rows.supplied}
     lacking = [_what_gives(fitted, name) for name in needs.inputs if name not in rows.data]
     lacking += [
@@ -93,20 +120,25 @@ def require_complete(fitted: Fitted, needs: Needs, rows: Rows) -> None:
 
 
 def _what_gives(fitted: Fitted, name: str) -> str:
-    own = fitted.inputs[name]
+    """Describe how the user can give the ``pm.Data`` called ``name``, for an error message."""
+    data_input = fitted.inputs[name]
     if labelled := input_table(fitted).label_column(name):
         return f"{labelled!r} (or its codes, as {name!r})"
-    if own.node.ndim > 1:
-        columns = f"the columns {first_few(own.columns)}, or " if own.columns else ""
+    if data_input.node.ndim > 1:
+        columns = f"the columns {first_few(data_input.columns)}, or " if data_input.columns else ""
         return f"{name!r} ({columns}an array under that name in a dict)"
     return repr(name)
 
 
 def _require_priors_unchanged(fitted: Fitted, needs: Needs, rows: Rows) -> None:
-    """Data that act only through a variable that was sampled at them would be ignored."""
+    """Raise if the rows change data that a random variable's entries were sampled at.
+
+    A latent Gaussian process is an example. The trace holds its values at the old rows, so the
+    prediction would silently ignore the new ones.
+    """
     for variable in (leaf.name for leaf in needs.leaves if leaf.op == "draws"):
-        for name, was in fitted.sampled_at[variable].items():
-            if name in rows.data and digest(rows.data[name]) != was:
+        for name, old_digest in fitted.sampled_at[variable].items():
+            if name in rows.data and digest(rows.data[name]) != old_digest:
                 raise ValueError(
                     f"{variable!r} was sampled at the old rows of {name!r}, and cannot be carried "
                     "to new ones here. Use pm.set_data and pm.sample_posterior_predictive, and "
@@ -115,6 +147,7 @@ def _require_priors_unchanged(fitted: Fitted, needs: Needs, rows: Rows) -> None:
 
 
 def _lengths(fitted: Fitted, needs: Needs, rows: Rows) -> Iterator[tuple[str, int]]:
+    """Yield a description and the number of rows, for each per-row leaf that has a value."""
     for node, axis in needs.by_row.items():
         if node.op == "forest" and forest_key(node) in rows.supplied:
             yield repr(node.name), len(rows.supplied[forest_key(node)][0])
@@ -128,21 +161,18 @@ def _lengths(fitted: Fitted, needs: Needs, rows: Rows) -> Iterator[tuple[str, in
             yield "a plain array", node.args["value"].shape[axis]
 
 
-# Warn of rows unlike any in training: beyond a column's range, or without its values.
-
-# A random split puts so many values beyond one end of a column less often than this,
-_CHANCE = 1e-5
-# and values within this share of the range from its ends are as good as inside.
-_MARGIN = 0.02
-
-
 def warn_of_extrapolation(fitted: Fitted, *rows: Rows, ignored: Container[str] = ()) -> None:
-    found, empty = {}, dict[str, None]()
-    for name, (schema, X) in (pair for own in rows for pair in own.tables.items()):
+    """Warn of forests' columns that go beyond their training range, or that are wholly missing.
+
+    The columns named in ``ignored`` are not checked.
+    """
+    beyond: dict[str, str] = {}  # a description of each column that is out of range
+    empty: dict[str, None] = {}  # the columns without values, as an ordered set
+    for name, (schema, X) in (pair for part in rows for pair in part.tables.items()):
         for j, column in enumerate(schema.columns):
             if column.name in ignored:
                 continue
-            # One row may well lack a value. The grid ends with NaN if any training row did.
+            # A single row may well lack a value. The grid holds NaN if any training row lacked one.
             is_empty = len(X) > 1 and np.isnan(X[:, j]).all()
             if is_empty and not np.isnan(fitted.spans[name, j].grid).any():
                 empty[column.name] = None
@@ -151,35 +181,44 @@ def warn_of_extrapolation(fitted: Fitted, *rows: Rows, ignored: Container[str] =
             if _is_beyond(span := fitted.spans[name, j], X[:, j]):
                 new = _range(column, np.nanmin(X[:, j]), np.nanmax(X[:, j]))
                 fit = _range(column, span.low, span.high)
-                found[column.name] = f"{column.name!r} was fitted on {fit}, and is asked for {new}"
+                beyond[column.name] = f"{column.name!r} was fitted on {fit}, and is asked for {new}"
     if empty:
         warn(
             f"Column {first_few(list(empty))} is missing in every row, but had no missing value in "
             "training. The trees have not learned what that means, so these predictions ignore the "
             "column, and their intervals are wider. Check how the column was read or joined."
         )
-    if found:
+    if beyond:
         warn(
-            f"Column {'; column '.join(found.values())}. Trees are flat beyond their rows, so "
+            f"Column {'; column '.join(beyond.values())}. Trees are flat beyond their rows, so "
             "these predictions ignore any trend, and their intervals are too narrow. To "
             "extrapolate, add a linear term in that column: pm.Normal('slope') * pm.Data('t', t)."
         )
 
 
 def _is_beyond(span: Span, x: np.ndarray) -> bool:
+    """Return whether the values ``x`` leave a column's training range by more than chance would.
+
+    Held-out rows often have a few values just outside the range, which deserve no warning. So
+    either most values must be far outside, or too many must be beyond one end. With 100 distinct
+    training values and 20 new ones, the 7 largest are all new with a probability of 1.3e-6, which
+    is below `_CHANCE`. A column that also has a linear term never counts.
+    """
     margin = _MARGIN * (span.high - span.low)
     sides = x < span.low - margin, x > span.high + margin
     if span.is_linear or span.distinct < 2 or not (sides[0] | sides[1]).any():
         return False
     if 2 * np.count_nonzero((x < span.far[0]) | (x > span.far[1])) > len(x):
         return True
-    # The chance that the k largest of all the values are new ones, if they were dealt at random.
+    # This is the chance that the k most extreme of all the distinct values are new ones, if the
+    # values were split at random: C(new, k) / C(new + distinct, k).
     new, k = len(np.unique(x)), max(len(np.unique(x[side])) for side in sides)
     log_chance = special.betaln(new + span.distinct - k + 1, k) - special.betaln(new - k + 1, k)
     return bool(log_chance < np.log(_CHANCE))
 
 
 def _range(column: Column, low: float, high: float) -> str:
+    """Format a range of encoded values in the column's own terms, such as dates."""
     ends = pd.Series(decode_column(column, np.array([low, high])))
     texts = [
         f"{x:.6g}" if column.kind == "number" else str(x).removesuffix(" 00:00:00") for x in ends
@@ -187,27 +226,27 @@ def _range(column: Column, low: float, high: float) -> str:
     return " to ".join(dict.fromkeys(texts))
 
 
-# Warn of a prediction that rests on times at which the fit saw nobody.
-
-# Entry is seldom at exactly 0, and bins span short gaps. So this share of a curve may be unseen.
-_TOLERATED = 0.05
-
-
 def warn_if_nobody_at_risk(
     likelihood: FittedOutcome, start: np.ndarray | None, end: np.ndarray | float
 ) -> None:
-    """``start`` and ``end`` are one time, or one for each row.
+    """Warn if a prediction from ``start`` to ``end`` runs through times with nobody at risk.
 
-    Times after `FittedOutcome.last_time` do not count, since few rows were followed for so long.
+    With delayed entry, the training data may have nobody at risk before age 60, say. Survival from
+    birth then rests on the model alone. ``start`` and ``end`` are each one time, or one for each
+    row. Times after `FittedOutcome.last_time` do not count, since few rows were followed for so
+    long.
     """
     if likelihood.gaps is None:
         return
-    (left, right), last = likelihood.gaps.T, likelihood.last_time
-    start, end = np.broadcast_arrays(0.0 if start is None else start, np.minimum(end, last))
+    left, right = likelihood.gaps.T
+    end = np.minimum(end, likelihood.last_time)
+    start, end = np.broadcast_arrays(0.0 if start is None else start, end)
+    # The total time in gaps up to t is piecewise linear in t, and bends at the ends of the gaps.
     corners = np.column_stack([left, right]).ravel()
     lengths = np.cumsum(np.column_stack([0 * left, right - left]).ravel())
     unseen = np.atleast_1d(np.interp(end, corners, lengths) - np.interp(start, corners, lengths))
     if (rows := np.flatnonzero((end > start) & (unseen > _TOLERATED * (end - start)))).size:
+        # Name the gap that takes the most time from the first such row.
         k = np.argmax(np.minimum(right, end.flat[rows[0]]) - np.maximum(left, start.flat[rows[0]]))
         warn(
             f"Nobody in the data of {likelihood.name!r} was at risk between the times {left[k]:g} "
