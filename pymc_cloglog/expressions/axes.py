@@ -10,7 +10,6 @@ is written ``(node, number)``.
 
 from collections import deque
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from itertools import zip_longest
 from typing import NamedTuple
 
 from pymc_cloglog.expressions.node import LEAVES, Node, constant, in_order
@@ -230,7 +229,10 @@ def _index_sources(table: Node, indices: Sequence[Node], entries: Entries) -> li
         else:
             index_axes = [[(index, k)] for k in reversed(range(index.ndim))]
             table_axis += 1
-        picked = [old + new for old, new in zip_longest(picked, index_axes, fillvalue=[])]
+        for k, sources in enumerate(index_axes):
+            if k == len(picked):
+                picked.append([])
+            picked[k] += sources
     sliced += [[(table, k)] for k in range(table_axis, table.ndim)]
     first_index = next((k for k, entry in enumerate(entries) if isinstance(entry, int)), 0)
     place = first_index if are_adjacent(entries) else 0

@@ -32,7 +32,7 @@ from pymc_cloglog.fit.contents import Fitted, GroupPrior, Lookup
 NewGroups = Literal["draw", "average"] | None
 Values = dict[Node, np.ndarray]
 
-# Every error about a new group or level ends with this advice.
+# The advice in an error about a new group or level, when the user has not passed new_groups.
 CURE = (
     "pass new_groups='draw' to draw its effect from the prior, or new_groups='average' to average "
     "over it."
