@@ -133,6 +133,8 @@ def _other_inputs(node: Node, axis: int, aligned: set[Node]) -> list[Axis]:
     """
     if node.op == "arange":
         return []
+    if node.op in ("index", "searchsorted", "matmul") and node.inputs[0] in node.inputs[1:]:
+        return _whole_inputs(node)  # In ``x[x]``, one node is both aligned and read as a whole.
     if node.op == "alloc":  # The inputs are a value, and then the length of each axis.
         aligned = aligned | {node.inputs[1 + axis]}
     elif node.op == "reshape":  # The inputs are a value and the new shape.

@@ -182,14 +182,6 @@ class LogSpacePredictive(Predictive):
     def cdf(self, values: np.ndarray) -> np.ndarray:
         return np.exp(self.log_cdf(values))
 
-    # `prediction.groups` calls `log_density` and `quantiles` by these two names.
-
-    def logp(self, values: np.ndarray) -> np.ndarray:
-        return self.log_density(values)
-
-    def icdf(self, q: np.ndarray) -> np.ndarray:
-        return self.quantiles(q)
-
 
 class Truncated(LogSpacePredictive):
     """The distribution ``base``, given that ``low < Y <= high``. The bounds are like points."""

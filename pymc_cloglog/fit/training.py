@@ -11,7 +11,7 @@ from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import ALONG_AN_AXIS, evaluate
 from pymc_cloglog.fit.contents import Expression, Fitted, ForestInput, draws_key
 from pymc_cloglog.fit.needs import Needs, needs_of
-from pymc_cloglog.trees.stored.draws import RowsToRoute
+from pymc_cloglog.trees.stored.routing import RowsToRoute
 
 # Whether rows stay apart is tried on so many rows and draws.
 _TRIAL_ROWS, _TRIAL_DRAWS = 7, 3
@@ -35,7 +35,7 @@ def evaluate_draws(
     given |= {x: draws[x.name][positions] for x in leaves(nodes, "draws")}
     for x in leaves(nodes, "forest"):
         forest = forests[x.name]
-        rows = RowsToRoute(forest_rows(forest, data), forest.schema.n_levels, 0)
+        rows = RowsToRoute(forest_rows(forest, data))
         given[x] = draws[draws_key(x)].values(positions, rows)
     pairs = zip(nodes, evaluate(nodes, given), strict=True)
     return [np.broadcast_to(values, (len(positions), *x.own_shape(values))) for x, values in pairs]

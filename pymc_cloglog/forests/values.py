@@ -20,8 +20,9 @@ from pymc_cloglog.trees.prior.leaves import (
     leaves_logp_slope,
 )
 from pymc_cloglog.trees.prior.monotone import stored_in_order
-from pymc_cloglog.trees.stored.draws import RowsToRoute, from_tables
+from pymc_cloglog.trees.stored.draws import from_tables
 from pymc_cloglog.trees.stored.new_levels import NewLevels
+from pymc_cloglog.trees.stored.routing import RowsToRoute
 from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, digest
 
 _IMPOSSIBLE = (-np.inf, 0.0)  # a log density and its slope
@@ -64,8 +65,7 @@ class TableReader:
             return table_values(table, self.header.layout, X)
         # Some rows have levels that the fit never saw. The reader of stored draws routes those.
         stored, levels = from_tables(table[None], self.header.layout), self.schema.n_known
-        rows = RowsToRoute(X, levels, 0)
-        return stored.values(np.zeros(1, np.int64), rows, NewLevels.of(levels, keys))[0]
+        return stored.values(np.zeros(1, np.int64), RowsToRoute(X), NewLevels.of(levels, keys))[0]
 
     def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
         """Return the trees' log density as a function of ``sigma``, and its slope in ``sigma``.

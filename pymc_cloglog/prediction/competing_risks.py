@@ -87,7 +87,7 @@ def predict_cumulative_incidence(
 
     coords = {"cause": names} if per_row else {"time": times, "cause": names}
     width = len(names) * (1 if all(cause.primary for cause in causes) else 2 * _STEPS)
-    outcomes.evaluation.refine(incidence, width)
+    outcomes.evaluation.choose_quadrature(incidence, width)
     result = outcomes.evaluation.collect(incidence, "incidence", coords, mean, width)
     return with_points(result, "incidence", times) if per_row else result
 

@@ -38,8 +38,8 @@ from pymc_cloglog.prediction.rows.checks import (
     warn_of_extrapolation,
 )
 from pymc_cloglog.prediction.rows.reading import Rows, SameRows, read_rows, with_unknown_groups
-from pymc_cloglog.trees.stored.draws import RowsToRoute
 from pymc_cloglog.trees.stored.new_levels import N_COIN_SETS, NewLevels
+from pymc_cloglog.trees.stored.routing import RowsToRoute
 
 _MOST_ROWS = 2**15  # in one block
 # A pilot run tests the quadrature over new groups on this many draws, and on enough rows to give
@@ -226,7 +226,7 @@ class Evaluation:
             return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
         return self.fitted.draws.label(result, labels, name)
 
-    def refine(
+    def choose_quadrature(
         self, function: Callable[[Batch], np.ndarray], width: int = 1, logs: bool = False
     ) -> None:
         """Choose enough quadrature nodes for an accurate average over new groups.
@@ -453,8 +453,7 @@ class _RowBlock:
             return values[:, None] if self._averaged else values
         stored = evaluation.fitted.draws.values[draws_key(node)]
         if node.name not in self._routes:
-            hard_trees = 0 if stored.smooth else int(stored.first_tree[1]) * evaluation.n_draws
-            self._routes[node.name] = self._route(node.name, rows, hard_trees)
+            self._routes[node.name] = self._route(node.name, rows)
         routed, levels = self._routes[node.name]
         values = stored.values(positions, routed, levels)
         if not self._averaged:
@@ -465,25 +464,20 @@ class _RowBlock:
         by_coin_set = values.reshape(len(values), N_COIN_SETS, -1, *values.shape[2:])
         return by_coin_set[:, np.arange(evaluation.n_quadrature_nodes) % N_COIN_SETS]
 
-    def _route(self, name: str, rows: Index, trees: int) -> tuple[RowsToRoute, NewLevels | None]:
-        """Prepare a forest's rows for its trees, and return them with any new levels among them.
-
-        ``trees`` is the number of hard trees in all draws, which decides the quickest form for the
-        rows. A new level takes a random side of each split, by the toss of a coin. To average over
-        the coins, the rows are repeated `N_COIN_SETS` times, and each copy has one set of tosses.
-        """
+    def _route(self, name: str, rows: Index) -> tuple[RowsToRoute, NewLevels | None]:
+        """Prepare a forest's rows for its trees, and return them with any new levels among them."""
         schema, X = self._evaluation.rows.tables[name]
         X, keys = X[rows], {}
         if name in self._evaluation._new_levels:
             keys = schema.spare_keys(X)
         if not keys:
-            return RowsToRoute(X, schema.n_levels, trees), None
+            return RowsToRoute(X), None
         levels = NewLevels.of(schema.n_known, keys, self._averaged)
         if self._averaged:  # In copy k of the rows, each new level gets the code of coin set k.
             is_new = (levels.known <= X) & (levels.counts > 0)
             coin_sets = np.arange(N_COIN_SETS)[:, None, None]
             X = np.where(is_new, levels.known + coin_sets, X).reshape(-1, X.shape[1])
-        return RowsToRoute(X, np.maximum(schema.n_levels, levels.counts), trees), levels
+        return RowsToRoute(X), levels
 
     @cached_property
     def _seeds(self) -> list[bytes]:

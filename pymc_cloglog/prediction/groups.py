@@ -10,8 +10,8 @@ effect ``mu + sigma * z``. The user chooses where ``z`` comes from:
   at the nodes ``z_1, ..., z_K``, and the results are averaged with the weights ``w_k``. So a
   probability under one draw is ``sum(w_k * expit(f + mu + sigma * z_k)) / sum(w_k)``.
 
-This module supplies the value of ``effect[group]``, and the weights. `Evaluation.refine` chooses
-the number of nodes, and `outcomes.over_quadrature` takes the average.
+This module supplies the value of ``effect[group]``, and the weights. The number of nodes comes from
+`Evaluation.choose_quadrature`, and `outcomes.over_quadrature` takes the average.
 """
 
 import math
@@ -111,7 +111,7 @@ class Effect(NamedTuple):
             return params[0] + (np.linalg.cholesky(params[1]) @ z[..., None])[..., 0]
         probabilities = special.ndtr(z).clip(np.finfo(float).tiny, np.nextafter(1, 0))
         with np.errstate(all="ignore"):
-            return self.prior.law(*params).icdf(probabilities)
+            return self.prior.law(*params).quantiles(probabilities)
 
     def arranged(self, values: np.ndarray) -> np.ndarray:
         """Reshape (*batch, groups, numbers for one group) to (*batch, *the variable's axes)."""
@@ -135,7 +135,7 @@ class UnseenGroups:
     masks : dict of ndarray
         For each such lookup, a mask in the shape of its index that marks the new groups.
     level : int
-        The level of the `quadrature` that an average uses. `Evaluation.refine` sets it.
+        The level of the `quadrature` that an average uses. `Evaluation.choose_quadrature` sets it.
     """
 
     def __init__(
@@ -290,7 +290,7 @@ class UnseenGroups:
             effect = self._effects[node]
             effects[node] = effect.arranged(values[None, chosen, None])
             with np.errstate(all="ignore"):
-                logp = effect.prior.law(*effect.parameters(given)).logp(effects[node])  # type: ignore[operator]
+                logp = effect.prior.law(*effect.parameters(given)).log_density(effects[node])  # type: ignore[operator]
             log_weights = log_weights + logp.reshape(*logp.shape[:2], -1).sum(axis=-1)
         start = 0  # Each of the other effects takes the next columns of the scores.
         for node, effect in self._effects.items():

@@ -202,7 +202,7 @@ class Outcome(Outcomes):
         if quantity == "quantiles":
             self.refine_cdf()
         else:
-            self.evaluation.refine(compute, math.prod(map(len, coords.values())))
+            self.evaluation.choose_quadrature(compute, math.prod(map(len, coords.values())))
         result = self.evaluation.collect(
             compute, _NAMES.get(quantity, quantity), coords, mean, rows=rows
         )
@@ -230,7 +230,7 @@ class Outcome(Outcomes):
                 probes[draw] = np.nan_to_num(distribution.quantiles(_PROBES), posinf=0.0)
             return distribution.cdf(probes[draw])
 
-        self.evaluation.refine(cdf, len(_PROBES))
+        self.evaluation.choose_quadrature(cdf, len(_PROBES))
 
     def coords(self, quantity: str, points: np.ndarray | None) -> dict[str, Any]:
         """Return the labels of each dimension of a prediction that follows the rows."""
@@ -301,7 +301,7 @@ def read_points(points: Any, argument: str, reader: Reader = read_continuous) ->
 
 def pooled(outcome: Outcome, method: Method, width: int = 1) -> np.ndarray:
     """Return the mean of ``method`` over the draws. It makes ``width`` numbers for each row."""
-    outcome.evaluation.refine(partial(_call, outcome, method, ()), width)
+    outcome.evaluation.choose_quadrature(partial(_call, outcome, method, ()), width)
     return _sum_over_draws(outcome, np.add, method, (), width) / outcome.evaluation.n_draws
 
 
@@ -310,7 +310,7 @@ def log_pooled(outcome: Outcome, method: Method, *columns: np.ndarray) -> np.nda
 
     Each of ``columns`` has an entry for each row, and is passed on to ``method``.
     """
-    outcome.evaluation.refine(partial(_call, outcome, method, columns), logs=True)
+    outcome.evaluation.choose_quadrature(partial(_call, outcome, method, columns), logs=True)
     return _sum_over_draws(outcome, np.logaddexp, method, columns, 1) - np.log(
         outcome.evaluation.n_draws
     )

@@ -84,7 +84,7 @@ def predict_survival_path(
             logs = averaged.log_average(logs)
         return np.exp(logs[..., 1:] - logs[..., :1])
 
-    outcome.evaluation.refine(survival)
+    outcome.evaluation.choose_quadrature(survival)
     return outcome.evaluation.collect(
         survival, "survival", {"row": paths.labels, "time": times}, mean
     )

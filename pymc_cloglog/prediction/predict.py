@@ -72,7 +72,7 @@ def predict(
             result = np.einsum("dn,dn...->d...", weights, result)
         return result if by_row else result[:, None]
 
-    evaluation.refine(values)
+    evaluation.choose_quadrature(values)
     if by_row:
         return evaluation.collect(values, name, coords, mean)
     # `collect` needs rows, so give it one and drop it afterwards. The variable's dimensions get

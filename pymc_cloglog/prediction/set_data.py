@@ -17,7 +17,7 @@ from pymc_cloglog.fit.fit import given_model
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.fit.reading import read_fit
 from pymc_cloglog.forests.handle import forest_handles
-from pymc_cloglog.prediction.rows.data_values import fitting
+from pymc_cloglog.prediction.rows.data_values import cast_to_input
 from pymc_cloglog.prediction.rows.reading import Rows, read_given
 
 
@@ -92,7 +92,10 @@ def _contents(model: pm.Model, fitted: Fitted, new: Rows) -> Iterator[tuple[Vari
             _refuse_unseen(
                 data_input.dimension or name, [x for c, x in new.labels.items() if c in values]
             )
-        yield model[name], fitting(data_input._replace(is_index=False), values, allow_missing=True)
+        yield (
+            model[name],
+            cast_to_input(data_input._replace(is_index=False), values, allow_missing=True),
+        )
 
 
 def _refuse_unseen(name: str, labels: Any) -> None:

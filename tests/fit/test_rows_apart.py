@@ -65,6 +65,7 @@ UNFIXABLE = {
     "position": lambda x, _: x + pt.arange(x.shape[0]),
     "late change": lambda x, _: x + (pt.arange(x.shape[0]) > 15),
     "reversed": lambda x, _: x[::-1],
+    "place among all": lambda x, _: pt.searchsorted(x, x),
     "similarity": lambda x, _: pt.exp(-((x[:, None] - x) ** 2)).sum(axis=1),
 }
 STEPS = FIXABLE | UNFIXABLE

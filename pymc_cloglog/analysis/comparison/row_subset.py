@@ -27,7 +27,7 @@ from pymc_cloglog._pymc.graphs import (
 )
 from pymc_cloglog._pymc.models import add_variables, as_plain, copied, empty_like
 from pymc_cloglog.expressions.axes import follow
-from pymc_cloglog.expressions.node import Node, in_order
+from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.expressions.reader import Reader
 from pymc_cloglog.families.protocol import Family, family_of
 from pymc_cloglog.forests.ops import forests_in
@@ -226,10 +226,6 @@ def _reads_across_rows(likelihoods: Sequence[Variable], source: Variable) -> boo
     leaf, nodes = _as_functions_of(source, [v for v, _ in parameters])
     if not nodes:
         return False
-    # `follow` sees only the aligned use of a node that an operation takes twice, as in ``y[y]``.
-    picks = (x for x in in_order(nodes.values()) if x.op in ("index", "searchsorted", "matmul"))
-    if any(x.inputs[0] in x.inputs[1:] for x in picks):
-        return True
     rows = follow((nodes[v], 0 if has_rows else None) for v, has_rows in parameters if v in nodes)
     return not (rows.separable and rows.ends.get(leaf) == 0)
 

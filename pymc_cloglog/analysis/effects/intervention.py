@@ -15,7 +15,7 @@ from pymc_cloglog.data.schema import Encoded
 from pymc_cloglog.fit.inputs import DataPlace, Places
 from pymc_cloglog.fit.needs import inputs_behind
 from pymc_cloglog.prediction.rows.checks import require_complete
-from pymc_cloglog.prediction.rows.data_values import NewLabels, fitting, group_codes, recoded
+from pymc_cloglog.prediction.rows.data_values import NewLabels, cast_to_input, group_codes, recoded
 from pymc_cloglog.prediction.rows.reading import Rows, with_tables
 
 
@@ -136,7 +136,7 @@ class Intervention:
         # A forest's column can be set to missing, but a pm.Data of the same name cannot. It keeps
         # its own values in those rows.
         np.copyto(target, numbers, where=~np.isnan(numbers) if places.columns else True)
-        data[place.name] = fitting(variable, content)
+        data[place.name] = cast_to_input(variable, content)
 
     def _broadcast(self, places: Places, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
         if values.ndim and values.shape != shape[-values.ndim :]:

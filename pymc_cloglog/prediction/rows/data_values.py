@@ -41,7 +41,7 @@ def from_columns(
         else:
             values = None
         if values is not None:
-            by_name[name] = fitting(data_input, values)
+            by_name[name] = cast_to_input(data_input, values)
     return by_name, reader.labels
 
 
@@ -170,8 +170,8 @@ def read_array(fitted: Fitted, name: str, given: Any) -> np.ndarray:
     if isinstance(given, np.ma.MaskedArray) and np.ma.is_masked(given):
         given = np.ma.filled(given.astype(float), np.nan)
     if data_input.node.ndim != 2 or not hasattr(given, "columns"):
-        return fitting(data_input, np.asarray(given))
-    return fitting(
+        return cast_to_input(data_input, np.asarray(given))
+    return cast_to_input(
         data_input,
         np.column_stack(read_columns(name, data_input.columns, split_table(given, name))),
     )
@@ -207,7 +207,7 @@ def read_columns(name: str, known: Sequence[str], table: Table) -> list[Any]:
     )
 
 
-def fitting(data_input: Input, values: np.ndarray, allow_missing: bool = False) -> np.ndarray:
+def cast_to_input(data_input: Input, values: np.ndarray, allow_missing: bool = False) -> np.ndarray:
     """Return ``values`` in the dtype of a ``pm.Data``, or raise if they do not fit it.
 
     They must be numbers, with the right number of dimensions, and whole if the dtype is. An integer

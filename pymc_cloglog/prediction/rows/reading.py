@@ -26,7 +26,7 @@ from pymc_cloglog.fit.needs import Needs, inputs_behind
 from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.values import check_rows
 from pymc_cloglog.prediction.rows.data_values import (
-    fitting,
+    cast_to_input,
     from_columns,
     new_code,
     read_array,
@@ -122,7 +122,7 @@ def with_unknown_groups(fitted: Fitted, needs: Needs, rows: Rows, n_rows: int) -
         name, data_input = index.name, fitted.inputs[index.name]
         is_misspelt = not columns.isdisjoint(map(simplify, [name, *inputs.names_of(name)]))
         if name not in data and data_input.is_index and index.ndim == 1 and not is_misspelt:
-            data[name] = fitting(data_input, np.full(n_rows, new_code("(not given)", labels)))
+            data[name] = cast_to_input(data_input, np.full(n_rows, new_code("(not given)", labels)))
     return replace(rows, data=data, labels=labels)
 
 

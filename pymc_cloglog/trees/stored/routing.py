@@ -25,10 +25,10 @@ _FEW_ROWS = 12
 class RowsToRoute:
     """Encoded rows, transposed once so that many batches of draws can share the copy.
 
-    ``X`` has shape (rows, columns). ``n_levels`` and ``trees`` are ignored.
+    ``X`` has shape (rows, columns).
     """
 
-    def __init__(self, X: np.ndarray, n_levels: np.ndarray | None = None, trees: int = 0) -> None:
+    def __init__(self, X: np.ndarray) -> None:
         self.X = X
         self.columns = np.require(X.T, np.float64, ["C", "W"])
 
