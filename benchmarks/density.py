@@ -75,7 +75,7 @@ def _score(draws: np.ndarray) -> float:
     return float(np.log(draws.mean(axis=(0, 1))).mean())
 
 
-def accounts(options: Options) -> None:
+def modes(options: Options) -> None:
     """Separate clusters and heaped values, under three models."""
     settings, faithful = options.settings(store=False), _table("datasets", "faithful", "eruptions")
     folds = datasets.fold_labels(len(faithful[1]), 5)
@@ -205,4 +205,4 @@ def _boosted_density(family: str, train: Sample, test: Sample) -> Scored:
 
 
 if __name__ == "__main__":
-    main(__doc__, [speed, dunson, accounts, bmi])
+    main(__doc__, [speed, dunson, modes, bmi])

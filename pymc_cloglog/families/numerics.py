@@ -54,7 +54,9 @@ def integrate_quantiles(quantiles: Curve, start: np.ndarray, end: np.ndarray) ->
 def invert_cdf(
     cdf: Curve, q: np.ndarray, *, discrete: bool, near: tuple[Any, Any] = (0.0, 1.0)
 ) -> np.ndarray:
-    """Return the least ``x`` with ``cdf(x) >= q`` for each entry, or infinity if there is none.
+    """Return the least ``x`` with ``cdf(x) >= q`` for each entry.
+
+    The result is plus or minus infinity if the search gives up, and NaN where ``cdf`` is NaN.
 
     ``cdf`` takes an array with one value for each entry of the result, and ``q`` broadcasts against
     it. The search starts from the range ``near``, which need not contain the answer.

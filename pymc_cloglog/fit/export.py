@@ -185,7 +185,7 @@ class _Export:
             return span
         step = 10 ** np.floor(np.log10((span.high - span.low or abs(span.low)) / 20))
         low, high, far_low, far_high = (
-            np.round(np.array([*span[:2], *span.far]) / step) * step
+            np.round(np.array([span.low, span.high, *span.far]) / step) * step
         ).tolist()
         grid = np.unique(np.round(span.grid / step) * step)
         return span._replace(low=low, high=high, far=(far_low, far_high), grid=grid)

@@ -24,9 +24,11 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
 
     If it draws the trees alone, return the forest's rows in the open model, or None without one.
     """
-    for client, _ in fgraph.clients[node.outputs[1]]:
+    _next_rng, trees = node.outputs
+    for client, _ in fgraph.clients[trees]:
         if isinstance(client.op, ForestValues):
             return client.inputs[1]
+    # PyMC may hide the open model from code that it calls, so we ask for it all the same.
     model = pm.Model.get_context(error_if_none=False, allow_block_model_access=True)
     for rv in getattr(model, "free_RVs", ()):
         if is_forest(rv) and rv.owner.op.spec is node.op.spec:
@@ -36,12 +38,16 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
 
 @node_rewriter([ForestValues, TreesLogp, TreesRV])
 def _call_back_from_jax(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
-    """Replace an Op by a `Callback`. For `TreesRV` the import is enough: it registers a sampler."""
+    """Replace an Op by a `Callback`, through which JAX calls our compiled code.
+
+    A `TreesRV` is left in place. Importing `jax_backend` tells JAX how to draw from it.
+    """
     from pymc_cloglog.forests.jax_backend import Callback  # JAX is optional, and slow to import.
 
     return None if isinstance(node.op, TreesRV) else [Callback(node)(*node.inputs)]
 
 
+# This runs late, so that the other rewrites still see our Ops.
 optdb.register("pymc_cloglog_jax", in2out(_call_back_from_jax), "jax", position=99)
 # This position comes after the rewrites that remove a draw of which only the shape is needed.
 optdb.register(

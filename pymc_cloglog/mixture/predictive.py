@@ -126,6 +126,7 @@ class Mixture(Stages):
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         # The mixture's quantile lies between the least and the greatest of its components'.
         by_component = self.means[..., None] + self.sds[..., None] * special.ndtri(q)[..., None, :]
+        # A margin keeps the root inside that range, also when the components coincide.
         margin = self.sds.min(-1, keepdims=True)
         w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
 

@@ -82,7 +82,7 @@ def test_trees_out_of_order_are_impossible():
         wrong, right = (each["f_trees"].owner.op.spec.draw(rng, 1.0) for each in (free, model))
         assert value_of(pm.logp(model["f_trees"], right)) == 0
         assert value_of(pm.logp(model["f_trees"], wrong)) == -np.inf
-        with pytest.raises(ValueError, match="splits or order differ"):
+        with pytest.raises(ValueError, match="leaves out of order"):
             fit(initvals={"f_trees": wrong})
 
 

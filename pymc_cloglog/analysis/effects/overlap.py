@@ -53,7 +53,8 @@ def warn_of_no_overlap(
         asked = inputs.observed(treatment, arms[0])
         if arm is None or asked is None:
             continue
-        n_rows = len(asked[1])
+        _, treated = asked
+        n_rows = len(treated)
         covariates = [
             covariate
             for covariate in _covariates(inputs, treatments, trained, arms[0])
@@ -92,29 +93,30 @@ def _observed_arm(
     values = [given[0] for given in (first, second) if np.ptp(given) == 0]
     if len(values) == 2:
         return np.select([x == values[0], x == values[1]], [1.0, 0.0], np.nan)
-    return (x == (values[0] if values else np.nanmax(x))).astype(float)
+    # Otherwise one value is compared with all the others.
+    return np.where(np.isnan(x), np.nan, x == (values[0] if values else np.nanmax(x)))
 
 
 def _covariates(
     inputs: Inputs, treatments: Sequence[Places], trained: Rows, asked: Rows
 ) -> Iterator[_Covariate]:
     """Yield every per-row input, except the treatments and what is computed from them."""
-    set_data = {x for places in treatments for x in (*places.data, *map(DataPlace, places.groups))}
+    treated = {x for places in treatments for x in (*places.data, *map(DataPlace, places.groups))}
     for forest in inputs.needs.row_forests:
-        is_computed = {x.name for x in set_data} & set(inputs_behind(inputs.forests[forest]))
+        is_computed = {x.name for x in treated} & set(inputs_behind(inputs.forests[forest]))
         if forest in trained.tables and forest in asked.tables and not is_computed:
             (schema, old), new = trained.tables[forest], asked.tables[forest].X
             for j, column in enumerate(schema.columns):
                 if all(places.columns.get(forest) != j for places in treatments):
                     yield _Covariate(old[:, j], new[:, j], column.has_levels)
     for name in inputs.needs.inputs:
-        is_by_row = inputs.needs.row_inputs.get(name) == 0
+        is_by_row = inputs.needs.row_inputs.get(name) == 0  # The rows are its first axis.
         if is_by_row and name in trained.data and name in asked.data and asked.data[name].ndim < 3:
             old, new = trained.data[name].astype(float), asked.data[name].astype(float)
             is_index = inputs.fitted.inputs[name].is_index
             for k in range(old.shape[1]) if old.ndim == 2 else [None]:
                 place = DataPlace(name, k)
-                if set_data.isdisjoint([DataPlace(name), place]):
+                if treated.isdisjoint([DataPlace(name), place]):
                     yield _Covariate(place.of(old), place.of(new), is_index, is_index)
 
 
@@ -197,5 +199,5 @@ def _terms(x: np.ndarray, has_levels: bool) -> list[Callable[[np.ndarray], np.nd
         centre, scale = np.nanmean(x), np.nanstd(x)
         terms.append(lambda x: np.nan_to_num((x - centre) / scale))
         deciles = np.unique(np.nanquantile(x, np.arange(1, 10) / 10))
-        terms += [partial(np.less, cut) for cut in deciles]
+        terms += [partial(np.less, cut) for cut in deciles]  # Each is the step ``cut < x``.
     return [term for term in terms if term(x).std() > 0]

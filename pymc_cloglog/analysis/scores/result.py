@@ -32,7 +32,8 @@ class Scores:
         For survival, the Brier score at each time.
     calibration : xarray.Dataset or None
         What `plot_calibration` draws: the ``expected`` and ``observed`` shares in each bin, and
-        the ``lower`` and ``upper`` ends of a 95% interval.
+        the ``lower`` and ``upper`` ends of a 95% interval. That surrounds the observed share, or
+        in a PIT histogram the expected one.
     """
 
     table: pd.DataFrame

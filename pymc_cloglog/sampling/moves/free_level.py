@@ -5,7 +5,9 @@ Take ``pm.Normal("y", f, observed=y)``, with ``y`` near 300 and a forest whose p
 units. Such a forest gets an intercept, which is stored as the offset in its table of trees. The
 intercept has a wide Cauchy prior about the constant that fits the data best.
 
-`level_priors` decides which forests get one, by the rules in docs/composition.md.
+`level_priors` decides which forests get one, by the rules in docs/composition.md. It learns what
+else carries a level by experiment: `probe` nudges each variable, and sees whether the likelihood
+changes as it does when a constant is added to the forest.
 """
 
 import math
@@ -32,7 +34,8 @@ _WIDTH = 10.0
 # If the user gave sigma, the forest gets an intercept only if its best level is over `_FAR` sigmas
 # from the prior's centre, and has a log density `_CLEARLY` higher than at that distance.
 _FAR, _CLEARLY = 4.0, 10.0
-# Fixed effects can carry the level only if the prior deviation of their mean is this many sigmas.
+# Fixed effects can carry the level only if the prior deviation of their mean is over this many
+# sigmas. The level must also be within `_FAR` of those deviations.
 _WIDE = 2.0
 # The user is warned if their own priors put the best level this many standard deviations away.
 _OUT_OF_REACH = 10.0
@@ -82,7 +85,9 @@ def level_priors(
 ) -> dict[str, LevelPrior]:
     """Return the intercept's prior for each of ``forests`` that needs one, by its trees' name."""
     model = analysis.model
-    slopes = analysis.slopes(beside_base=True)  # The prior of a slope is meant to be about 0.
+    # A forest such as `gain` in `base + gain * dose` is a slope. Its prior is meant to be centred
+    # on 0, so it gets no intercept. The base may be another forest, or a free scalar.
+    slopes = analysis.slopes(beside_base=True)
     data = {rv: _data_factors(analysis, rv) for rv in analysis.forests if rv not in slopes}
     data = {rv: reached for rv, reached in data.items() if reached}
     if data.keys().isdisjoint(forests):
@@ -174,7 +179,9 @@ class _LevelSearch:
         for factor in forest.data:
             comparison = Comparison(self.probe, factor, self.nudges, forest.key, forest.sigma)
             if not np.isfinite(comparison.before).any():
-                return None  # The test values are out of range, so an intercept cannot be found.
+                # The likelihood is not finite at any of the random test points, so we cannot tell
+                # what carries the level.
+                return None
             variables = list(comparison.influences())
             forests = [
                 comparison.influence(other.key, np.array(True), other.sigma)

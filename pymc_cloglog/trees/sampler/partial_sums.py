@@ -38,6 +38,7 @@ def make_partial_sums(n_cells: int) -> np.ndarray:
     chunks = -(-n_cells // CHUNK) if n_cells > _LARGEST_WHOLE else 0
     if not chunks:
         return np.empty((2, 0, 0))
+    # One extra entry holds the turn. Seven more make a chunk fill whole cache lines of 64 bytes.
     partial_sums = aligned((2, chunks, 2 * MAX_LEAVES + 8), np.dtype(float))
     partial_sums[..., 0] = 0
     return partial_sums

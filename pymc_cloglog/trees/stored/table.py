@@ -23,7 +23,7 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 
 # A node's code is KINDS * column + kind. In version 2, SOFTNESSES * column + softness takes the
-# place of the column.
+# place of the column. The softness is the index of the split's width in `prior.grid.WIDTHS`.
 KINDS = 4
 SOFTNESSES = 8
 _CHECKSUM_RANGE = 2**48
@@ -45,14 +45,19 @@ class Header(NamedTuple):
 
     layout: Layout
     m: int  # the number of trees
-    words: int  # the number of words in the largest subset
+    words: int  # the number of 32-bit words in the largest subset, which has a bit for each level
     offset: float  # added to the sum of the trees
-    sigma: float = 0.0  # the value of `sigma` if the forest learns it by itself, and otherwise 0
+    # If the forest learns `sigma` by itself, a table holds its present value here, and a spec holds
+    # its prior median. Otherwise this is 0.
+    sigma: float = 0.0
     smooth: bool = False
 
     def has_prior_of(self, other: "Header") -> bool:
-        """Return whether both describe the same forest, whatever their offset and ``sigma``."""
-        alike = self[:3] == other[:3] and self.smooth == other.smooth
+        """Return whether both describe the same forest.
+
+        Their offsets and sigmas may differ, but both or neither must learn ``sigma``.
+        """
+        alike = self._replace(offset=other.offset, sigma=other.sigma) == other
         return alike and bool(self.sigma) == bool(other.sigma)
 
     def numbers(self) -> tuple[float, ...]:
@@ -67,7 +72,8 @@ def table_size(max_nodes: int, header: Header) -> int:
     """Return the length of a table for ``max_nodes`` nodes, of which under half are splits.
 
     Every node takes two numbers. A split may also take two for its gate, or the words of a subset.
-    The last number is the checksum.
+    No split has both, so gates share the space of narrow subsets. Only some splits have space for a
+    wide subset, so gates then need their own. The last number is the checksum.
     """
     gates, words = 2 * header.smooth * (max_nodes // 2), subset_capacity(max_nodes, header.words)
     extra = gates + words if header.words > _WIDE else max(gates, words)
@@ -77,8 +83,8 @@ def table_size(max_nodes: int, header: Header) -> int:
 def subset_capacity(max_nodes: int, words: int) -> int:
     """Return the number of words that a table sets aside for subsets.
 
-    Every split may have a narrow subset. Only 48% of them may have a wide one, because the trace
-    would otherwise be mostly padding.
+    Every split may have a narrow subset. Just under half of them (6 for every 25 nodes) may have a
+    wide one, because the trace would otherwise be mostly padding.
     """
     return words * (max_nodes // 2 if words <= _WIDE else max(6 * max_nodes // 25, 1))
 
@@ -106,7 +112,10 @@ def checksum(numbers: np.ndarray) -> float:
 
 
 def table_seed(table: np.ndarray) -> int:
-    """Return a table's checksum, as a seed that stays with the draw if the trace is sliced."""
+    """Return a table's checksum, as a seed that stays with the draw if the trace is sliced.
+
+    The checksum is the last entry that is not NaN, since padding may stand anywhere.
+    """
     return int(table[~np.isnan(table)][-1] if np.isnan(table[-1]) else table[-1])
 
 
