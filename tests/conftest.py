@@ -29,6 +29,8 @@ def pytest_configure():
     # to fold a constant. The variable reaches the processes that tests start.
     pytensor.config.cxx = ""
     os.environ["PYTENSOR_FLAGS"] = f"cxx=,{os.environ.get('PYTENSOR_FLAGS', '')}"
+    # PyTensor records where each variable was made, which takes a twentieth of most tests' time.
+    pytensor.config.traceback__limit = 0
 
 
 def pytest_collection_modifyitems(items):
