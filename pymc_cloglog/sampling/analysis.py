@@ -185,7 +185,7 @@ class ModelAnalysis:
             raise NotConjugate("it is used in a prior, or for values that are not observed")
         if child not in self.terms:
             family = getattr(child.owner.op, "name", None) or type(child.owner.op).__name__
-            raise NotConjugate(f"the likelihood {family} has no conjugate form")
+            raise NotConjugate(f"the likelihood {family} has no conjugate form as it is written")
         term = self.terms[child]
         uses = []
         for name, slot in term.slots.items():
