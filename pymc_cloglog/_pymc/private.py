@@ -35,6 +35,8 @@ from collections.abc import Callable
 from types import CodeType, FrameType
 from typing import Any, NamedTuple
 
+import numpy as np
+import pandas as pd
 import pymc as pm
 from pymc.backends.arviz import find_constants
 from pymc.distributions.distribution import _support_point
@@ -109,7 +111,8 @@ def after_call(name: str, listener: Callable[[Arguments, Any], None]) -> None:
 def arguments_of(name: str) -> Arguments:
     """Return the arguments of the running call of a watched function, or ``{}`` if there is none.
 
-    They are as the caller gave them, except that ``model=None`` is replaced by the open model.
+    They are as the caller gave them, except that ``model=None`` is replaced by the open model, and
+    an array of variables' names by a list.
     """
     frame: FrameType | None = sys._getframe()
     while frame is not None and _NAMES.get(frame.f_code) != name:
@@ -129,6 +132,9 @@ def _on_start(code: CodeType, offset: int) -> None:
         )
         return
     arguments = {parameter: given[parameter] for parameter in parameters}
+    for key in arguments.keys() & {"var_names", "sample_vars"}:
+        if isinstance(names := arguments[key], np.ndarray | pd.Index | pd.Series):
+            arguments[key] = list(names)  # These have no truth value, and a list has.
     if arguments["model"] is None:
         arguments["model"] = pm.Model.get_context(error_if_none=False)
     if arguments["model"] is None:

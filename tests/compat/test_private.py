@@ -7,6 +7,8 @@ import threading
 from functools import partial
 
 import arviz as az
+import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
@@ -259,3 +261,14 @@ def test_a_wrapper_in_the_place_of_pm_sample(monkeypatch):
     with pm.Model():
         pc.Binary("y", pc.LogGammaBART("r", X, m=2), observed=EVENT)
         assert fit(2).posterior.sizes["draw"] == 2
+
+
+@pytest.mark.parametrize("container", [np.array, pd.Index, pd.Series])
+def test_variables_may_be_named_in_an_array(container):
+    with pm.Model():
+        mu = pm.Normal("mu")
+        pm.Normal("y", mu, observed=[0.0])
+        pc.Binary("z", pc.LogGammaBART("r", [[0.0], [1.0]], m=2), observed=[0, 1])
+        idata = fit(2, var_names=container(["mu", "r_trees", "z_gamma"]))
+        drawn = predictive(idata, var_names=container(["y", "z"]))
+    assert set(drawn.posterior_predictive.data_vars) == {"y", "z"}
