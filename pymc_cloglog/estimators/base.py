@@ -59,7 +59,8 @@ class BARTEstimator(BaseEstimator):
         Warns
         -----
         sklearn.exceptions.ConvergenceWarning
-            If the chains disagree. That check needs two chains of 100 draws.
+            If the chains disagree, which is checked with two chains of 100 draws or more. Also if
+            they diverge, or if the forests' sampler reports trouble.
         """
         if hasattr(self, "fit_"):
             # If this call fails, the old fit must not predict under the new columns and classes.

@@ -108,7 +108,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         classes are unordered, even if they are numbers.
     proportional : bool
         Give ordered classes one function, with proportional odds. That is faster and easier to
-        read, but predicts worse unless the classes are cuts of one score.
+        read, but predicts worse unless the classes are ranges of one latent number.
     smooth : bool
         Let splits be soft. False is faster, and allows a monotone forest.
 
@@ -203,7 +203,6 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
             self._add_softmax(X, y, weights)
 
     def _add_one_function(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        """Add the model of two classes, or of ordered classes with proportional odds."""
         levels = self._labels.levels
         f = NormalBART("f", X, **self._forest_options(m=100, sigma=1.0, smooth=self.smooth))
         likelihood: Any = Binary if len(levels) == 2 else Ordinal
@@ -226,7 +225,6 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         Ordinal("y", eta, gamma, levels=levels, weights=weights, observed=label_array(levels)[y])
 
     def _add_softmax(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        """Add the model of unordered classes, with one function for each."""
         counts = self._counts(y, weights)
         f = self._forest_with_outputs(
             X, "class", self._labels.levels, np.log(counts / counts.sum())

@@ -35,7 +35,10 @@ def read_covariates(X: Any) -> Any:
 
 
 def read_column(y: Any) -> Any:
-    """Return a series unchanged, since its type may declare an order, and all else as a vector."""
+    """Return ``y`` as a vector. A series keeps its type, which may declare an order.
+
+    A frame of one column gives its series, and a masked array is returned unchanged.
+    """
     if isinstance(y, pd.Series | pd.Categorical) or nw.dependencies.is_into_series(y):
         return y
     frame = nw.from_native(y, eager_only=True, pass_through=True)

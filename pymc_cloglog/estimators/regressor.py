@@ -33,7 +33,7 @@ def find_outliers(y: np.ndarray) -> np.ndarray:
     distances = abs(y - np.median(y))
     most = min(max(3, len(y) // 100), len(y) // 10)
     farthest = np.sort(distances)[::-1][: most + 1]
-    # If all the other rows are tied, the few that differ are the only signal.
+    # If all the other rows are tied, the few that differ are the only signal, and are not marked.
     gaps = np.flatnonzero((farthest[:-1] > _GAP * farthest[1:]) & (farthest[1:] > 0))
     return distances >= (farthest[gaps[-1]] if len(gaps) else np.inf)
 
@@ -141,8 +141,8 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         centre, spread = _centre_and_spread(y[~far], weights[~far])
         options = self._forest_options(mu=centre, sigma=spread, smooth=self.smooth)
         f = NormalBART("f", X, **options)
-        # This is the prior of Chipman, George and McCulloch (2010). It gives a probability of 90%
-        # that the errors vary less than y does.
+        # This is the prior of Chipman, George and McCulloch (2010). With 3 degrees of freedom, it
+        # gives a probability of 90% that the errors vary less than y does without its outliers.
         precision = pm.Gamma("precision", 3 / 2, spread**2 * chi2.ppf(0.1, 3) / 2)
         if far.any():
             share, reach = np.average(far, weights=weights), abs(y - centre).max()

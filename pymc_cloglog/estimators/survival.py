@@ -26,7 +26,8 @@ _OUTCOME = np.dtype([("event", bool), ("time", float)])
 class StepFunction:
     """One row's curve over time, in the form that scikit-survival's tools expect.
 
-    Its value is ``start`` before the first of the times ``x``, and ``y[k]`` from ``x[k]`` on.
+    Its value is ``start`` before the first of the times ``x``, and ``y[k]`` from ``x[k]`` on. A
+    time below 0 or after the last of ``x`` is refused.
     """
 
     x: np.ndarray
@@ -166,7 +167,8 @@ class BARTSurvival(BARTEstimator):
         y = _read_structured(y)
         inputs.require_length(risks, y)
         weights = inputs.read_sample_weight(sample_weight, len(y))
-        c_index = concordance(Times(np.zeros(len(y)), y["time"], y["event"], weights), risks)
+        rows = Times(entry=np.zeros(len(y)), time=y["time"], event=y["event"], weights=weights)
+        c_index = concordance(rows, risks)
         if np.isnan(c_index):
             raise ValueError("y has no event that another row outlives. Score more rows.")
         return float(c_index)
@@ -189,7 +191,8 @@ class BARTSurvival(BARTEstimator):
             raise ValueError("y has no event after time 0. Its first field is True for an event.")
         self._horizon = time[event].max()
         self.unique_times_ = _thinned(np.unique(time))
-        bins = equal_event_bins(FollowUp(0 * time, time, time, event, weights), None)
+        follow_up = FollowUp(entry=0 * time, time=time, upper=time, event=event, weights=weights)
+        bins = equal_event_bins(follow_up, None)
         stages = None if self.proportional or len(bins) == 1 else len(bins)
         f = LogGammaBART("f", X, stages=stages, **self._forest_options())
         PiecewiseExponential("y", f, bins=bins, event=event, weights=weights, observed=time)

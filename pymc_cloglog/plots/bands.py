@@ -42,7 +42,8 @@ def summarise(values: xr.DataArray, along: str, ci_prob: float) -> Bands:
     """Return the means and equal-tailed bands of draws, at each point of the dimension ``along``.
 
     Each combination of the other dimensions is a series. So an array over (chain, draw, row, time),
-    summarised along "time", gives one series for each row.
+    summarised along "time", gives one series for each row. Of too many stages, only those that
+    `_thin_stages` keeps are used.
     """
     if not 0 < ci_prob < 1:
         raise ValueError(f"ci_prob must lie strictly between 0 and 1, but is {ci_prob!r}.")
@@ -99,7 +100,7 @@ def _series_labels(coords: Sequence[np.ndarray]) -> list[str]:
 
 
 def short(label: object) -> str:
-    """Format a label briefly: a float with six digits, and a date without a time of midnight."""
+    """Format a label briefly: a float to six figures, and a date without a time of midnight."""
     return f"{label:g}" if isinstance(label, float) else str(label).removesuffix(" 00:00:00")
 
 
@@ -157,9 +158,9 @@ def _draw_points(
 
 
 def _label_levels(canvas: Canvas, target: Any, labels: list[str]) -> None:
-    """Label the horizontal axis at 0, 1, 2 and so on. Long labels are wrapped or slanted."""
+    """Put labels at 0, 1, 2 and so on. Long ones are wrapped or slanted, and many are thinned."""
     places = np.arange(len(labels))[:: math.ceil(len(labels) / _MOST_TICKS)]
-    letters = (30 if len(canvas.targets) > 1 else 50) // len(places)
+    letters = (30 if len(canvas.targets) > 1 else 50) // len(places)  # the room for each label
     wrapped = [textwrap.wrap(labels[i], max(letters, 1), break_long_words=False) for i in places]
     fits = all(len(lines) <= 3 and max(map(len, lines), default=0) <= letters for lines in wrapped)
     if fits:

@@ -19,8 +19,8 @@ def plot_calibration(
 ) -> "PlotCollection":
     """Plot held-out outcomes against what was predicted for them.
 
-    For each class, or each of three times, rows are binned by their predicted probability. The
-    observed shares, with 95% intervals, should lie along the diagonal.
+    For each class, or each of up to three times, rows are binned by their predicted probability.
+    The observed shares, with 95% intervals, should lie along the diagonal.
 
     For other numbers it is the histogram of the probability integral transform (PIT), the
     predicted probability below each outcome. It should stay flat, within the grey 95% band. A U

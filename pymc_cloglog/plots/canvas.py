@@ -41,8 +41,6 @@ class Canvas:
 
     Parameters
     ----------
-    n_panels : int
-        The number of panels.
     inches : tuple of float
         The width and height of each panel.
     legend : bool
@@ -91,7 +89,7 @@ class Canvas:
         return str(label)
 
     def next_colors(self, n: int) -> list[str]:
-        """Return the next ``n`` colours, after those that earlier plots on this figure used."""
+        """Return ``n`` colours after those that this figure has used. They repeat after ten."""
         attrs = self.collection.viz.attrs
         first = attrs.get("colors_used", 0)
         attrs["colors_used"] = first + n
@@ -147,7 +145,6 @@ class Canvas:
                 self.draw.ylim((low - margin, high + margin), target)
 
     def add_legend(self, title: str, labels: Sequence[str], colors: Sequence[str]) -> None:
-        """Add a legend that pairs each label with its colour."""
         series = {"series": [self.text(label) for label in labels]}
         mapping = xr.DataArray(np.array(colors, object), coords=series)
         self.collection.update_aes_from_dataset("color", xr.Dataset({"mapping": mapping}))

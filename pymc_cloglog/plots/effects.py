@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # Unless an array has rows, the first of these dimensions that varies is the horizontal axis.
 _CURVES = ("time", "value", "quantile")
 _SIDE_BY_SIDE = ("group", "category")
-_PERCENTS = np.arange(100) + 0.5
+_PERCENTS = np.arange(100) + 0.5  # the middle of each percent of the rows
 # A covariate with more distinct values than this is binned. Rows differ in their other covariates
 # too, so a curve through every value would show mostly noise.
 _MOST_POINTS = 30
@@ -45,7 +45,7 @@ def plot_effect(
 
     Rows are put in the order of their posterior mean effect, and those at each percent are drawn
     with their own intervals. Any other dimensions get colours, but of two classes only the second
-    is shown. A line marks no effect.
+    is shown. For a result of `effect`, a line marks no effect.
 
     Parameters
     ----------

@@ -153,6 +153,7 @@ def _jitter(x: np.ndarray, span: float) -> np.ndarray:
     """Return a vertical offset for each dot, which is larger where the dots are crowded.
 
     ``span`` is the range of the horizontal axis. Crowding is counted in bins of a fiftieth of it.
+    The strips are 1 apart, so offsets of up to 0.38 leave a gap between them.
     """
     bins = np.unique_inverse((50 * x / (span or 1)).round()).inverse_indices
     crowd = np.bincount(bins)[bins]
@@ -163,7 +164,7 @@ def _thirds(values: pd.Series | None, n: int) -> np.ndarray:
     """Return the position in `_SHADES` of each of ``n`` rows' colours.
 
     It is 0, 1 or 2 for the low, middle or high third of the ranks. It is 3 for a value that is
-    missing, not given, or an unordered level.
+    missing, not given, or an unordered level. If all the values are equal, they are in the middle.
     """
     if values is None or not (
         values.dtype.kind in "biufMm" or getattr(values.dtype, "ordered", False)

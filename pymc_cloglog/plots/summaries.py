@@ -136,7 +136,8 @@ def _read_panels(effects: Any, columns: Any, center: bool | None) -> dict[str, x
         return panels
     if len(panels) > 1:
         raise ValueError(f"A pair is drawn alone. Choose it, as in columns=[{pairs[0]}].")
-    return {panels[pairs[0]].attrs["column"]: _few_curves(panels[pairs[0]])}
+    [pair] = panels.values()
+    return {pair.attrs["column"]: _few_curves(pair)}
 
 
 def _few_curves(pair: xr.DataArray) -> xr.DataArray:
@@ -160,14 +161,17 @@ def _few_curves(pair: xr.DataArray) -> xr.DataArray:
 
 
 def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
-    """Centre an effect if it should be centred, and rename it to the label of its vertical axis."""
+    """Centre an effect if it should be centred, and rename it to the label of its vertical axis.
+
+    `ColumnGrid.describe`, in `analysis.explain.grids`, sets the attributes that are read here.
+    """
     require_dim(effect, "at", "partial_dependence")
     name, scale, meaning = effect.name, effect.attrs.get("scale"), effect.attrs.get("larger_means")
     if center or (center is None and scale == "predictor"):
         shares = effect.coords.get("share", xr.ones_like(effect["at"], float))
         average = effect.mean("row") if "row" in effect.dims else effect
-        level = average.weighted(shares).mean(shares.dims)
-        effect, scale = (effect - level).assign_attrs(effect.attrs), "effect"
+        middle = average.weighted(shares).mean(shares.dims)
+        effect, scale = (effect - middle).assign_attrs(effect.attrs), "effect"
     gap = "\n" if len(str(name)) > _MOST_LETTERS else " "
     label = f"effect on{gap}{name}" if scale == "effect" else name
     if meaning:

@@ -147,9 +147,8 @@ def kfold(
     tasks = list_folds(labels)
     running = _run_here(refitter, tasks) if executor is None else _run_on(executor, pickled, tasks)
     scores = _gather(running, len(tasks), progressbar)
-    return _result(
-        scores, labels, group_codes, in_sample, _row_coordinate(model, scored[0], n_rows)
-    )
+    rows = _row_coordinate(model, scored[0], n_rows)
+    return _result(scores, labels, group_codes, in_sample, rows)
 
 
 def _gather(running: _FoldScores, n_folds: int, progressbar: bool) -> list[tuple[Fold, _FoldScore]]:
@@ -202,7 +201,6 @@ def _run_on(executor: Executor, pickled: bytes, folds: list[Fold]) -> _FoldScore
 
 @contextmanager
 def _naming_failure(fold: Fold) -> Iterator[None]:
-    """Raise any error as a RuntimeError that says which fold failed."""
     try:
         yield
     except Exception as error:
@@ -237,11 +235,12 @@ def _result(
             _log.warning(f"{fold.title} had {score.divergences} divergences. Raise target_accept.")
     elpd = by_repeat.mean(axis=0)
     coords = {rows.name: rows.values}
+    _, first_score = scores[0]
     return KFoldResult(
         elpd=float(elpd.sum()),
         se=float(np.linalg.norm(np.bincount(group_codes, elpd - elpd.mean()))),
         p=float(np.sum(in_sample - elpd)),
-        n_samples=scores[0][1].n_samples,
+        n_samples=first_score.n_samples,
         n_data_points=len(elpd),
         scale="log",
         warning=any(score.divergences for _, score in scores),

@@ -18,7 +18,6 @@ from pymc_cloglog.forests.handle import ForestHandle, forest_handles, handles_in
 _log = logging.getLogger("pymc")
 _TRIAL = {"chains": 2, "tune": 200, "draws": 200}
 _MOST_HELD_OUT = 2000
-# A trial's R-hat is this quantile of the R-hats of its held-out rows.
 _R_HAT_QUANTILE = 0.99
 # Chains with a higher R-hat than this may be on their way to a worse fit than the trial shows.
 _HIGHEST_R_HAT = 1.2
@@ -29,7 +28,7 @@ _MOST_LOSS = 0.01
 class _Trial(NamedTuple):
     """How well a short run converged and predicted, judged by the held-out rows."""
 
-    r_hat: float  # of their log likelihoods
+    r_hat: float  # the quantile `_R_HAT_QUANTILE` of the R-hats of their log likelihoods
     score: float  # their mean log predictive density
 
 
@@ -45,7 +44,7 @@ def grow_forest(
     When the signal is strong, any change to a tree fits much worse, so the chains mix slowly. A
     larger forest shares the signal among smaller leaves, which move more freely. But it is slower
     on a weak signal, and can overfit classes that are nearly separable. So two short chains first
-    fit the model without a third of the rows. If they disagree about those rows, two more chains
+    fit the model without a third of the rows. If their R-hat is over 1.05, two more chains
     try four times the trees, with ``beta`` at most 1.
 
     The larger forest wins if its chains agree better, with an R-hat under 1.2, and its held-out
@@ -112,7 +111,10 @@ def _find_forest(model: pm.Model, name: str | None) -> ForestHandle:
 
 
 def _held_out(model: pm.Model, forest: ForestHandle, seed: int) -> tuple[list[str], np.ndarray]:
-    """Return the likelihoods that have the forest's rows, and a random set of rows to hold out."""
+    """Return the likelihoods to hold rows out of, and a random third of the rows, up to a limit.
+
+    They are all those with as many rows as the longest likelihood that the forest enters.
+    """
     likelihoods = [
         rv for rv in model.observed_RVs if forest.name in [f.name for f in handles_in([rv])]
     ]

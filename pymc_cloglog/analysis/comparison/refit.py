@@ -92,7 +92,7 @@ def list_folds(labels: np.ndarray) -> list[Fold]:
 
 
 def _read_labels(values: Any, n_rows: int, argument: str) -> np.ndarray:
-    """Return one label for each row, after checking that none is missing and that they differ."""
+    """Return one label for each row, after checking that none is missing and not all are equal."""
     # NumPy would turn a NaN in a list of text into the label "nan".
     labels = np.asarray(pd.Series(values) if np.ndim(values) == 1 else values)
     if labels.shape != (n_rows,):
@@ -163,7 +163,7 @@ class Refitter:
 
     @cached_property
     def _logp(self) -> tuple[list[str], Callable[..., np.ndarray]]:
-        """Compile the chosen rows' log likelihood, and return it after its arguments' names."""
+        """Return some free variables' names, and the chosen rows' log likelihood given those."""
         logp = sum(self._subset.logps[name] for name in self._scored)
         free = self._subset.model.free_RVs
         used = set(ancestors([logp], blockers=free))
@@ -221,7 +221,6 @@ def _sample_options(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, 
 
 
 def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
-    """Return the numbers of chains, draws and tuning steps that gave this posterior."""
     return {
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
@@ -230,7 +229,10 @@ def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
 
 
 def _check_training_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
-    """Raise or warn if the model holds other data than its fit's, as after ``set_data``."""
+    """Raise if a likelihood has more or fewer rows than outcomes, and warn of changed data.
+
+    Both can follow ``set_data``. The model's data are compared with those that the trace records.
+    """
     cure = "Set the model's data back to those it was fitted to."
     observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     for name in held:

@@ -180,8 +180,8 @@ def _refuse_leaks(model: pm.Model, cut: list[Variable], n_rows: int) -> None:
     held_out = {*cut, *_data_behind(list(outcomes.values()))}
     leaks = {v: sources([v]) & held_out for v in [*model.basic_RVs, *model.potentials]}
     for rv, outcome in outcomes.items():
-        # Data with other rows than the outcome's may hold covariates too, as ``series`` does when
-        # ``series[1:]`` is predicted from ``series[:-1]``.
+        # Data with other rows than the outcome's are not checked. They may hold covariates too, as
+        # ``series`` does when ``series[1:]`` is predicted from ``series[:-1]``.
         leaks[rv] = {
             data
             for data in _data_behind([outcome])
@@ -233,7 +233,7 @@ def _reads_across_rows(likelihoods: Sequence[Variable], source: Variable) -> boo
 def _parameters(rv: Variable) -> Iterator[tuple[Variable, bool]]:
     """Yield each input of a random variable, and whether its first axis is that variable's.
 
-    A distribution of single numbers inside it, as in ``pm.Censored``, is replaced by its inputs.
+    An unnamed distribution of one number a row, as in ``pm.Censored``, is replaced by its inputs.
     """
     for v in rv.owner.inputs:
         has_rows = getattr(v, "ndim", 0) >= max(rv.ndim - joint_axes(rv), 1)
@@ -258,8 +258,8 @@ def _as_functions_of(
 ) -> tuple[Node, dict[Variable, Node]]:
     """Return a leaf for ``source``, and the node of each variable that reads its values.
 
-    Every part of the graph that does not read ``source`` becomes a leaf of its own. So `follow`
-    reports on the rows of ``source`` alone, whatever the model does with its other inputs.
+    Every part of the graph that does not read ``source`` becomes a leaf of its own. So
+    `expressions.axes.follow`, which traces an axis back, reports on the rows of ``source`` alone.
     """
     readers = {source}
     for step in toposort(variables):

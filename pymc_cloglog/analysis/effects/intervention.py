@@ -87,7 +87,7 @@ class Intervention:
         return replace(rows, tables=tables, given=given)
 
     def _with_column(self, places: Places, table: Encoded, j: int, value: Any) -> Encoded:
-        """Return a copy of a forest's table, with its column ``j`` set to ``value``."""
+        """Return a copy of a forest's encoded rows, with the column ``j`` set to ``value``."""
         columns, X = list(table.schema.columns), table.X.copy(order="F")
         columns[j], x = read_column(columns[j], _as_column(value))
         X[:, j] = self._broadcast(places, _shaped_like(value, x), (len(X),))
@@ -123,7 +123,10 @@ class Intervention:
     def _set_data(
         self, data: dict[str, np.ndarray], places: Places, place: DataPlace, numbers: np.ndarray
     ) -> None:
-        """Replace an entry of ``data`` by a copy that holds ``numbers`` at ``place``."""
+        """Replace an entry of ``data`` by a copy that holds ``numbers`` at ``place``.
+
+        If ``data`` lacks the entry, it is made only for a vector over a known number of rows.
+        """
         variable, rows = self._fitted.inputs[place.name], self._inputs.rows
         if place.name in data:
             content = data[place.name].astype(float)

@@ -23,13 +23,13 @@ from pymc_cloglog.prediction.rows.reading import Rows
 _LEAST_RELATIVE_CHANCE = 0.05
 # We warn if more than this share of the rows lack overlap.
 _TOLERATED_SHARE = 0.1
-# With fewer training rows we check nothing, and of more we use an evenly spaced sample.
+# With fewer training rows than the first we check nothing. More than the second are thinned.
 _FEWEST_ROWS, _MOST_ROWS = 30, 3000
-# A covariate needs this many distinct values to be taken for the label of a subject.
+# Unless it indexes groups, a covariate needs this many values to be taken for a subject's label.
 _FEWEST_SUBJECTS = 20
-# The regression ignores levels with fewer rows than the first number. The second limits its terms.
-_FEWEST_ROWS_OF_LEVEL, _MOST_TERMS = 5, 50
-# This penalty keeps the regression's weights finite when a rule decides the treatment.
+_FEWEST_ROWS_OF_LEVEL = 5  # A category's level with fewer rows gets no indicator in `_terms`.
+_MOST_TERMS = 50
+# This penalty keeps the regression's coefficients finite when a rule decides the treatment.
 _RIDGE = 0.2
 
 
@@ -76,11 +76,11 @@ def _observed_arm(
 ) -> np.ndarray | None:
     """Return 1 for each training row in one arm, 0 for those in the other, and NaN for the rest.
 
-    A dose is split at its median. Return None if the treatment does not have one value for each
-    row, or is the same in both arms.
+    A number with over two values, such as a dose, is split at its median, whatever the arms give
+    it. Return None if the treatment does not have one value for each row, or is the same in both.
     """
     observed = [inputs.observed(treatment, rows) for rows in (trained, *arms)]
-    if not all(pair and pair[1].ndim == 1 for pair in observed):
+    if not all(observed) or any(x.ndim != 1 for _, x in filter(None, observed)):
         return None
     [(column, x), (_, first), (_, second)] = filter(None, observed)
     if np.array_equal(first, second, equal_nan=True):
@@ -100,7 +100,10 @@ def _observed_arm(
 def _covariates(
     inputs: Inputs, treatments: Sequence[Places], trained: Rows, asked: Rows
 ) -> Iterator[_Covariate]:
-    """Yield every per-row input, except the treatments and what is computed from them."""
+    """Yield each per-row input, except the treatments and the forests computed from them.
+
+    A ``pm.Data`` is used only if it is a vector or a matrix whose first axis is the rows.
+    """
     treated = {x for places in treatments for x in (*places.data, *map(DataPlace, places.groups))}
     for forest in inputs.needs.row_forests:
         is_computed = {x.name for x in treated} & set(inputs_behind(inputs.forests[forest]))
@@ -110,7 +113,7 @@ def _covariates(
                 if all(places.columns.get(forest) != j for places in treatments):
                     yield _Covariate(old[:, j], new[:, j], column.has_levels)
     for name in inputs.needs.inputs:
-        is_by_row = inputs.needs.row_inputs.get(name) == 0  # The rows are its first axis.
+        is_by_row = inputs.needs.row_inputs.get(name) == 0
         if is_by_row and name in trained.data and name in asked.data and asked.data[name].ndim < 3:
             old, new = trained.data[name].astype(float), asked.data[name].astype(float)
             is_index = inputs.fitted.inputs[name].is_index
@@ -121,7 +124,10 @@ def _covariates(
 
 
 def _count_without_overlap(covariates: list[_Covariate], arm: np.ndarray) -> int:
-    """Return the number of the effect's rows that had almost no chance of one of the arms."""
+    """Return the number of the effect's rows that had almost no chance of one of the arms.
+
+    It is 0 if there are too few training rows, or no covariates, or if only one arm occurs.
+    """
     rows = np.flatnonzero(~np.isnan(arm))
     if len(rows) < _FEWEST_ROWS or not covariates:
         return 0
@@ -162,8 +168,8 @@ def _propensity_scores(
 ) -> np.ndarray:
     """Return the chance of arm 1 at each of the effect's rows, by ridge logistic regression.
 
-    ``arm`` is that of the training ``rows``. The regression uses only the terms whose correlation
-    with it is beyond chance, so in a randomised experiment it usually has none.
+    ``arm`` is that of the training ``rows``. The regression uses only those of the `_terms` whose
+    correlation with it is beyond chance, so in a randomised experiment it usually has none.
     """
     terms = [(c, term) for c in covariates for term in _terms(c.trained[rows], c.has_levels)]
     correlations = np.array([np.corrcoef(term(c.trained[rows]), arm)[0, 1] for c, term in terms])
@@ -172,9 +178,9 @@ def _propensity_scores(
     terms = [terms[k] for k in np.argsort(-z_scores)[:_MOST_TERMS] if z_scores[k] > beyond_chance]
     design = np.column_stack([np.ones(len(rows)), *(term(c.trained[rows]) for c, term in terms)])
 
-    def loss_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        logits, penalty = design @ weights, _RIDGE * np.append(0, weights[1:])
-        loss = np.logaddexp(0, logits).sum() - arm @ logits + penalty @ weights / 2
+    def loss_and_gradient(coefficients: np.ndarray) -> tuple[float, np.ndarray]:
+        logits, penalty = design @ coefficients, _RIDGE * np.append(0, coefficients[1:])
+        loss = np.logaddexp(0, logits).sum() - arm @ logits + penalty @ coefficients / 2
         return loss, (special.expit(logits) - arm) @ design + penalty
 
     start = np.zeros(design.shape[1])

@@ -30,7 +30,7 @@ class Population:
     membership : ndarray
         (rows,) The position of each row's group.
     weights : ndarray or None
-        (rows,)
+        (rows,) The user's weights, if any.
     title : str
         The names of the columns in ``by``, for the axis of a plot.
     """
@@ -74,7 +74,7 @@ class Population:
     def _mean(
         self, block: xr.DataArray, at_risk: np.ndarray | None, rng: np.random.Generator | None
     ) -> xr.DataArray:
-        """Average a (chain, draw, row, ...) block. ``at_risk`` further weights each entry."""
+        """Average (chain, draw, row, ...) predictions, also weighted by `Predictor.at_risk`."""
         n_chains, n_draws, n_rows = block.shape[:3]
         values = np.moveaxis(block.values, 2, 0).reshape(n_rows, n_chains * n_draws, -1)
         factors = np.ones((n_rows, 1, 1))
@@ -99,7 +99,7 @@ class Population:
         return like.expand_dims(group=self.groups, axis=2).copy(data=values)
 
     def _summing_matrix(self) -> sparse.csr_array:
-        """Return the sparse (groups, rows) matrix that takes each group's weighted sum.
+        """Return the sparse (groups, rows) matrix of the weights, divided by the largest.
 
         A row of zero weight has no entry, so it does no harm if its prediction is infinite.
         """
@@ -198,7 +198,7 @@ def _combine(parts: list[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np
 
     Only the combinations that occur are kept. They are sorted by the first part, then the second.
     """
-    codes, membership = np.unique([part[0] for part in parts], axis=1, return_inverse=True)
+    codes, membership = np.unique([of_rows for of_rows, _ in parts], axis=1, return_inverse=True)
     texts = [pd.Index(groups)[k].map(str) for (_, groups), k in zip(parts, codes, strict=True)]
     labels = [", ".join(x).replace(" 00:00:00", "") for x in zip(*texts, strict=True)]
     if len(set(labels)) < len(labels):

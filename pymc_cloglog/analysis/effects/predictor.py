@@ -62,7 +62,6 @@ class Inputs:
 
     Attributes
     ----------
-    fitted : Fitted
     needs : Needs
         What the expressions read, and which of that has an entry for each row.
     rows : Rows
@@ -134,8 +133,8 @@ class Inputs:
         """The labels of the rows, if they came from pandas."""
         if self.rows.is_new:
             return self.rows.index
-        labels = self.fitted.row_labels
-        indexes = [self.rows.index, *(labels[name][1] for name in self.forests if name in labels)]
+        labels = [self.fitted.row_labels[x] for x in self.forests if x in self.fitted.row_labels]
+        indexes = [self.rows.index, *(frame_index for _, frame_index in labels)]
         return next((index for index in indexes if index is not None), None)
 
     def _require_one_meaning(self, name: str, columns: dict[str, int]) -> None:
@@ -143,7 +142,8 @@ class Inputs:
         tables = self.rows.tables
         uses = [(tables[x].schema, tables[x].X[:, j]) for x, j in columns.items() if x in tables]
         for schema, values in uses[1:]:
-            if not (schema.named or np.array_equal(values, uses[0][1], equal_nan=True)):
+            _, first_values = uses[0]
+            if not (schema.named or np.array_equal(values, first_values, equal_nan=True)):
                 raise ValueError(
                     f"The forests have different columns called {name!r}. Build them on "
                     "data frames, so that each covariate has a name of its own."
@@ -166,7 +166,7 @@ class Predictor:
         Whether an argument other than the data, such as ``given``, has a value for each row.
     accepts_any_rows : bool
         Whether it is one of our functions, and only its data have an entry for each row. It can
-        then be given any number of rows, and a forest's values in place of the forest's table.
+        then be given any number of rows, and a forest's values in place of its columns.
     """
 
     def __init__(
@@ -216,7 +216,7 @@ class Predictor:
         return result.squeeze("time") if self._is_default and "time" in result.dims else result
 
     def require_people(self) -> None:
-        """Refuse to average a survival curve over training rows that may not be people.
+        """Refuse to average a survival prediction over training rows that may not be people.
 
         With ``entry=``, a person may have a row for each spell of their follow-up. They would
         count once for each, and those who live longest have the most spells.

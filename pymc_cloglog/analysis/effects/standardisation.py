@@ -215,7 +215,6 @@ class _Arm:
     ----------
     places : list of Places
         Where each name in ``at`` occurs.
-    rows : Rows
     example : xarray.DataArray
         The prediction under the first draw of each chain, which shows its shape and its labels.
     """
@@ -241,7 +240,7 @@ class _Arm:
 
 
 def _bootstrap_seed(population: bool, random_seed: Any) -> int | None:
-    """Return a whole number, so that both arms can draw the same weights even from a Generator."""
+    """Return one integer seed for both arms, even from a Generator, or None for no bootstrap."""
     return int(np.random.default_rng(random_seed).integers(2**63)) if population else None
 
 

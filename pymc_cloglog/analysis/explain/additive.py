@@ -8,7 +8,7 @@ from scipy import linalg
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.fit.columns import spread_over
 
-# An eigenvalue this small, beside the largest, marks a direction that the rows do not determine.
+# An eigenvalue or a squared singular value this small, on its own scale, is taken for zero.
 _NEGLIGIBLE = 1e-10
 
 # A basis turns (points,) encoded values of one column into a (points, functions) matrix.
@@ -25,7 +25,8 @@ class Additive:
     Attributes
     ----------
     design : ndarray
-        (rows, functions) The basis functions at the rows. Each column has an orthonormal block.
+        (rows, functions) The basis functions at the rows. Those of one column of ``X`` are
+        adjacent and orthonormal, and are called its block.
     rank : int
         The number of linearly independent functions.
     """
@@ -78,7 +79,7 @@ def _orthonormal(column: Column, x: np.ndarray, knots: int) -> _Basis:
 
 
 def _levels_or_spline(column: Column, seen: np.ndarray, knots: int) -> _Basis:
-    """Return an indicator for each distinct value, or a natural cubic spline if there are many.
+    """Return an indicator for each value, or for over ``knots`` numbers a natural cubic spline.
 
     The functions sum to 1 at every value that is ``seen``, and are all 0 at a missing value. Once
     they are centred, a missing value therefore has a level of its own.

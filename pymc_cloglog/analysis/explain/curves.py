@@ -1,12 +1,12 @@
 """Compute the curves of partial dependence.
 
 By definition, a curve sets one input to each of its values, predicts every row, and averages.
-`Curve.by_prediction` does just that, and works for any model. `compute_curves` takes one of two
-short cuts where it gives the same answer:
+`Curve.by_prediction` does just that, and works for any model. For an unweighted mean over the
+rows, `compute_curves` takes one of two short cuts where it gives the same answer:
 
 1. The mean of a forest's own values is read from its trees, for all the columns in one pass.
 2. The mean of a smooth function of one forest is interpolated. The forest is evaluated at every row
-   and value, which is cheap, and the function at only a few hundred nodes.
+   and value, which is cheap, and the function at far fewer nodes. See `interpolation`.
 """
 
 from dataclasses import replace
@@ -51,9 +51,10 @@ def compute_curves(
         grid.column.name in inputs.column_names and not grid.column.spare for grid in grids
     )
     if forest and is_plain_mean and trees_know_grids:
-        outputs = (ForestDraws(inputs.fitted, x, inputs.rows) for x in functions_of(forest[1]))
+        name, named = forest
+        outputs = (ForestDraws(inputs.fitted, x, inputs.rows) for x in functions_of(named))
         by_output = [_from_trees(output, grids) for output in outputs]
-        return [join_outputs(*forest, parts) for parts in zip(*by_output, strict=True)]
+        return [join_outputs(name, named, parts) for parts in zip(*by_output, strict=True)]
 
     curves = [Curve(predictor, grid) for grid in grids]
     size = curves[0].example.size / (1 if individual else curves[0].n_rows)
@@ -88,7 +89,7 @@ def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArr
 
 
 class _TooRough(Exception):
-    """The prediction is not smooth enough to be interpolated with this number of panels."""
+    """The prediction is not finite, or is too rough to interpolate with this number of panels."""
 
 
 class Curve:
@@ -98,7 +99,6 @@ class Curve:
     ----------
     example : xarray.DataArray
         The prediction at the first value, under the first draw of each chain.
-    n_rows : int
     """
 
     def __init__(self, predictor: Predictor, grid: ColumnGrid) -> None:
@@ -146,7 +146,8 @@ class Curve:
         """Return whether the input reaches each row's prediction through a single number.
 
         That number is the row's value of the only forest. The prediction must be a function of it
-        and of the row's other ``pm.Data``, which we can then evaluate at made-up rows.
+        and of the row's other ``pm.Data``, which we can then evaluate at made-up rows. The answer
+        is also False for a hazard, and if the grid or the rows have a level that the fit never saw.
         """
         needs, intervention, grid = self._inputs.needs, self._intervention, self._grid
         forests = [node for node in needs.leaves if node.op == "forest"]
@@ -207,7 +208,7 @@ class Curve:
             forest = ForestDraws(self._inputs.fitted.some_draws(draws), function, first)
             nodes, weights = [], []
             for trees, offset in forest.trees():
-                # `distinct` is (profiles, rows), and the point k has the profile `profile_of[k]`.
+                # The forest's values at the rows, under point k, are `distinct[profile_of[k]]`.
                 distinct, profile_of = profiles(trees, columns, j, points, 0)
                 rule = rule_for(distinct + offset, kinds, len(representatives), n_panels)
                 nodes.append(rule.nodes)

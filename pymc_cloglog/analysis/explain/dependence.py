@@ -99,8 +99,8 @@ def partial_dependence(
     forest = None
     if predict is None:
         idata = as_fitted(idata, model)
-        forest = find_forest(idata, var_name)
-        predict, var_name = partial(predict_named, name=forest[0]), None
+        forest = forest_name, named = find_forest(idata, var_name)
+        predict, var_name = partial(predict_named, name=forest_name), None
     predictor = Predictor(idata, model, predict, var_name, data)
     inputs = predictor.inputs
     keys, grids = _read_grids(inputs, columns, grid)
@@ -111,7 +111,7 @@ def partial_dependence(
             raise ValueError("weights are for an average over the rows. Drop individual=True.")
         weights = _read_weights(predictor, grids, weights)
     scale = "predictor" if forest else "outcome"
-    meaning = larger_means(inputs.fitted, forest[1], data) if forest else ""
+    meaning = larger_means(inputs.fitted, named, data) if forest else ""
     compute = partial(compute_curves, forest=forest, individual=individual, weights=weights)
     grids = {name: _with_weights(inputs, grids[name], weights) for name in grids}
     results: dict[Any, xr.DataArray] = {}
@@ -121,7 +121,8 @@ def partial_dependence(
         for name, curve in zip(singles, curves, strict=True):
             results[name] = grids[name].describe(curve, scale, meaning)
     for pair in (key for key in keys if isinstance(key, tuple)):
-        results[pair] = _surface(predictor, grids[pair[0]], grids[pair[1]], compute, scale, meaning)
+        first, second = (grids[name] for name in pair)
+        results[pair] = _surface(predictor, first, second, compute, scale, meaning)
     return {key: results[key] for key in keys}
 
 
@@ -197,19 +198,21 @@ def _with_weights(inputs: Inputs, grid: ColumnGrid, weights: np.ndarray | None) 
     if weights is None or weights.shape != grid.x.shape:
         return grid
     observed = inputs.observed(inputs.places(grid.column.name, "columns"), inputs.rows)
-    is_of_these_rows = observed and np.array_equal(observed[1], grid.x, equal_nan=True)
-    return grid._replace(weights=weights) if is_of_these_rows else grid
+    if observed is None:
+        return grid
+    _, x = observed
+    return grid._replace(weights=weights) if np.array_equal(x, grid.x, equal_nan=True) else grid
 
 
 def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
     """Return an input's description, and the encoded values from which its grid is chosen.
 
-    These are its values in the rows, unless those are new and too few to span a curve. Then they
-    are its values in the training rows.
+    These are its values in the rows. New rows give way to the training rows if they lack the input,
+    or have fewer than `DEFAULT_POINTS` values of it, or if those are all equal.
     """
     observed = inputs.observed(places, inputs.rows)
     if observed:
-        x = observed[1]
+        _, x = observed
         if not inputs.rows.is_new or (x.size >= DEFAULT_POINTS and len(np.unique(x)) > 1):
             return observed
     if trained := inputs.observed(places, inputs.training_rows):
@@ -221,7 +224,7 @@ def _values_of(inputs: Inputs, places: Places) -> tuple[Column, np.ndarray]:
     for name in places.groups:
         column = group_column(fitted.inputs[name])
         return column, np.arange(float(len(column.levels)))
-    span = fitted.spans.get((places.data[0].name, -1))
+    span = fitted.spans.get((places.data[0].name, -1))  # A pm.Data has -1 in place of a column.
     if span and span.distinct:
         return Column(places.name, "number"), span.grid
     require_complete(fitted, inputs.needs, inputs.rows)

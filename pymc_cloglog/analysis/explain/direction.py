@@ -1,6 +1,6 @@
 """Say which way a forest moves the outcome, in words for the axis of a plot.
 
-The direction is easy to mistake: under the cloglog link, a larger value means a lower class.
+The direction is easy to mistake: in a cloglog `Ordinal`, a larger value means a lower class.
 """
 
 from dataclasses import replace
@@ -63,8 +63,9 @@ def _direction_by_trial(first: Fitted, likelihood: FittedOutcome, function: Node
 def _change(likelihood: FittedOutcome, before: Predictive, after: Predictive) -> np.ndarray:
     """Return how far the outcome rises from ``before`` to ``after``, in a measure with no unit.
 
-    For classes that is the fall in each cumulative probability. For other outcomes it is the
-    relative change in the mean, or failing that the fall in the CDF at the old median.
+    For classes that is the fall in each cumulative probability. For an outcome with a mean, and no
+    events or bounds, it is the relative change in the mean. For any other it is the fall in the CDF
+    at the old median, or 0 if there is no CDF.
     """
     if "proba" in likelihood.quantities:
         return (before.proba() - after.proba()).cumsum(axis=-1)[..., :-1]

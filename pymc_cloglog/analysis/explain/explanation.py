@@ -59,8 +59,8 @@ def explain(
         times=365)``, to explain on the outcome's scale. Every per-row input then contributes, also
         outside the forests. It costs about ``samples`` predictions for each row and input.
     samples : int
-        With ``predict``, the number of random orders, each with a background row. The values are
-        exact if that takes no more predictions. They always have the exact sum.
+        With ``predict``, the least number of random orders, each with a background row. The values
+        are exact if that takes no more predictions. They always have the exact sum.
     random_seed : int or numpy.random.Generator
         The seed of those samples, which all the rows and draws share.
     var_name : str, optional
@@ -114,7 +114,7 @@ def _explain_forest(
 
 def _from_trees(forest: ForestDraws, background: Rows, mean: bool) -> xr.DataArray:
     """Return the exact Shapley values of one output of a forest."""
-    # The background's schema is used for both tables, since it knows the new levels of both.
+    # The background's schema is used for both sets of rows, since it has the new levels of both.
     forest.schema, others = background.tables[forest.needs.forests[0]]
     shapley, X = Shapley(others, forest.stages), np.asfortranarray(forest.X)
     values = np.zeros((1 if mean else forest.n_draws, *X.shape, max(forest.stages, 1)))

@@ -45,13 +45,17 @@ class ColumnGrid(NamedTuple):
         return names[np.nan_to_num(self.points, nan=-1).astype(int)]
 
     def describe(self, effect: xr.DataArray, scale: str, larger_means: str) -> xr.DataArray:
-        """Label the dimension ``at`` of an effect, and add the attributes that a plot needs."""
+        """Label the dimension ``at`` of an effect, and add the attributes that a plot needs.
+
+        ``scale`` is "predictor" for a forest's own values, "outcome" for another prediction, or
+        "effect" for a curve that is centred. ``larger_means`` comes from `direction.larger_means`.
+        """
         effect = effect.assign_coords(at=self.labels(), share=("at", shares([self])))
         return effect.assign_attrs(column=self.column.name, scale=scale, larger_means=larger_means)
 
 
 def default_grid(column: Column, x: np.ndarray, most: int) -> ColumnGrid:
-    """Return a grid of the levels in ``x``, or of its numbers, thinned to ``most`` quantiles."""
+    """Return a grid of the values in ``x``, as `fit.columns.grid_points` thins them."""
     return ColumnGrid(column, grid_points(column, x, most), x)
 
 

@@ -65,12 +65,14 @@ def explain_predictions(
         return xr.DataArray(np.array(parts), {**like.coords, "draw": block["draw"]}, dims)
 
     values, errors = [], []
-    # A hybrid's need is overstated, so that each call can predict a block under many draws.
+    # A hybrid counts as at least 128 numbers. That overstates it, to keep each block of rows small
+    # enough to be predicted under many draws at once.
     for explained in blocks(example.sizes["row"], n_hybrids * max(n_inputs, 128)):
         rows = hybrids.rows(explained, design.background_rows, design.from_row)
         parts = predictor.in_blocks(partial(of_block, rows), 4 * like.size * (rows.n or 1))
-        values.append(parts[0].mean(("chain", "draw"), skipna=False) if mean else parts[0])
-        errors.append(parts[1].mean(("chain", "draw"), skipna=False) ** 0.5)
+        shapley, squared_errors = parts
+        values.append(shapley.mean(("chain", "draw"), skipna=False) if mean else shapley)
+        errors.append(squared_errors.mean(("chain", "draw"), skipna=False) ** 0.5)
     result = xr.concat(values, "row").assign_coords(error=xr.concat(errors, "row"))
     result = result.assign_coords(row=example["row"].values, column=hybrids.names)
     return result.transpose(..., "row", "column", *like.dims[2:]).rename(example.name)
@@ -173,12 +175,12 @@ class _Hybrids:
         rows, needs = inputs.rows, inputs.needs
         _require_same_constants(inputs, background)
         # If a forest's rows are computed from some pm.Data, those are mixed and the forest follows.
-        # Its own columns are mixed only if the user gave its rows directly.
+        # Its own columns are mixed if its rows are themselves a pm.Data, or if the user gave them.
         given = rows.given | background.given
         forests = [x for x in needs.row_forests if inputs.forests[x].data or x in given]
         forest_data = {inputs.forests[name].data for name in forests}
         data = [x for x in needs.row_inputs if x in rows.data and x in background.data]
-        # These give the names of the inputs in each forest's table, and in each other pm.Data.
+        # These give the names of the inputs in each forest's columns, and in each other pm.Data.
         self._tables = {name: self._column_names(name) for name in forests}
         self._data = {name: self._data_names(name) for name in data if name not in forest_data}
         all_names = [*self._tables.values(), *self._data.values()]
@@ -223,7 +225,7 @@ class _Hybrids:
         )
 
     def _column_names(self, name: str) -> list[str]:
-        """Return the names of a forest's columns. One on a single vector takes that vector's."""
+        """Return the names of a forest's columns. An unnamed vector takes its data's name."""
         fitted, forest = self._inputs.fitted, self._inputs.forests[name]
         if forest.data and fitted.inputs[forest.data].node.ndim == 1 and not forest.schema.named:
             return [fitted.short_name(forest.data)]

@@ -3,7 +3,8 @@
 `importance` and `interactions` judge *terms*. A term is the Shapley contribution of a column, of a
 pair or of a group, and has a value in each row and draw. Its *signal* is the variance over the rows
 of its posterior mean. A draw's *noise* is the variance over the rows of that draw's difference from
-the mean. A draw supports a term if the noise is less than the signal.
+the mean. A draw supports a term if its noise, in the term or in the whole forest, is less than the
+term's signal.
 
 `variable_inclusion` only counts the splits on each column.
 """
@@ -32,7 +33,7 @@ from pymc_cloglog.trees.forest import Forest
 from pymc_cloglog.trees.stored.dependence import splits_by_tree
 from pymc_cloglog.trees.stored.shapley import Shapley
 
-# The draws are thinned to about the first number. With fewer than the second, we warn.
+# The draws are thinned to at most about the first number. With fewer than the second, we warn.
 _DRAWS, _FEWEST_DRAWS = 400, 20
 # A term is selected if at least this share of the draws support it.
 _SELECTED = 0.95
@@ -40,7 +41,8 @@ _SELECTED = 0.95
 _RELATED = 0.3
 # If they correlate above this, and neither column is selected, the two are judged as a group.
 _RIVALS = 0.8
-# Two columns are near copies if their ranks correlate above this, in a sample of so many rows.
+# Two columns are near copies if their ranks correlate above the first number, with either sign, in
+# at most the second number of rows. They are grouped unless both are selected.
 _COPIES, _COMPARED_ROWS = 0.95, 2000
 # A near copy stays out of the group if its size is under this fraction of the other column's.
 _NEGLIGIBLE_SIZE = 0.02
@@ -53,7 +55,7 @@ def importance(
 ) -> pd.DataFrame:
     """Rank a forest's columns, and say which of them the data establish.
 
-    It rests on the contributions that `explain` finds, under about 400 of the draws. A column that
+    It rests on the contributions that `explain` finds, under up to 400 or so draws. A column that
     only fits noise contributes differently in each draw, however many values it has. So a column
     counts as far as the draws agree on it. Columns between which the draws cannot choose, such as
     near copies, are judged as a group. Stages are pooled, and so are outputs, each on its own
@@ -95,7 +97,8 @@ def importance(
     ['share', 'selected', 'support', 'size']
     """
     forests = _read_forests(idata, data, var_name, model)
-    table = _of_columns(forests)[0].set_axis(pd.Index(forests[0].schema.names, name="column"))
+    table, _ = _of_columns(forests)
+    table = table.set_axis(pd.Index(forests[0].schema.names, name="column"))
     weights = table["share"]
     if not weights.any():
         # No draw supports any column, so rank by size. If every size is 0, share equally.
@@ -176,7 +179,7 @@ def _read_forests(idata: Trained, data: Any, var_name: Any, model: Any) -> list[
 
 
 def _of_columns(forests: list[ForestDraws]) -> tuple[pd.DataFrame, list[_Spread]]:
-    """Return the columns' table, and the spread of each output's whole forest."""
+    """Return the `_table` of the columns, and each output's spread as a whole forest."""
     names = np.array(forests[0].schema.names)
     p = len(names)
     # The first p terms are the columns. The last is their sum, which is the whole forest, centred.
@@ -281,10 +284,7 @@ def _spread(
 
 
 def _support(terms: _Spread, whole: _Spread) -> np.ndarray:
-    """Return the share of the draws that support each term.
-
-    A draw does so if its noise, in the term or in the ``whole`` forest, is under the term's signal.
-    """
+    """Return the share of the draws that support each term. ``whole`` is the forest's spread."""
     # In a draw that ignores a column, the noise equals the signal. The margin stops rounding from
     # counting that draw as support.
     bound = terms.signal * (1 - 1e-6) - 1e-20 * (whole.signal + whole.noise.mean())
@@ -304,10 +304,10 @@ def _variance(terms: _Spread) -> np.ndarray:
 
 
 def _table(parts: Sequence[_Spread], wholes: Sequence[_Spread], supports: Any) -> pd.DataFrame:
-    """Return a table with a line for each term, pooled over the forest's outputs.
+    """Return a frame with a line for each term, pooled over the forest's outputs.
 
     Each argument has an entry for each output: the terms' spread, the whole forest's spread, and
-    the terms' support.
+    the terms' support. Shares and signals are averaged, and the highest support is kept.
     """
     shares = [
         _variance(terms) * support / ((whole.signal + whole.noise.mean()) or 1)
@@ -359,7 +359,7 @@ def variable_inclusion(
 
 
 def _split_shares(fitted: Fitted, function: Node) -> xr.DataArray:
-    """Return each column's share of the splits, in one output of a forest."""
+    """Return each column's share of one output's splits, leaving out those on the stage."""
     names = list(fitted.forests[function.name].schema.names)
     uses = [splits_by_tree(x, len(names)).sum(axis=0)[:-1] for x, _ in trees_of(fitted, function)]
     shares = np.array(uses) / np.sum(uses, axis=1, keepdims=True).clip(min=1)

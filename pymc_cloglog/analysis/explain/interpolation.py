@@ -51,11 +51,11 @@ def rule_for(numbers: np.ndarray, kinds: np.ndarray, n_kinds: int, n_panels: int
 
 
 def apply_rules(weights: np.ndarray, values: np.ndarray) -> np.ndarray | None:
-    """Return the (draws, sets, outputs) means, or None if they are not good to about ten digits.
+    """Return the (draws, sets, outputs) means, or None if a value is not finite or too rough.
 
     Each draw has its own rule. ``weights`` stacks their weights, and ``values`` has shape (draws,
     nodes, outputs). The error is estimated from the polynomials' highest Chebyshev terms, which are
-    tiny if the function is smooth on the scale of a panel.
+    tiny if the function is smooth on the scale of a panel. It must leave about ten good digits.
     """
     if not np.isfinite(values).all():
         return None
@@ -85,8 +85,8 @@ def _add_moments(
             position = (numbers[k, i] - low) * scale
             panel = max(min(int(position), n_panels - 1), 0)
             x = 2 * (position - panel) - 1
-            cell = kinds[i] * n_panels + panel
+            entry = kinds[i] * n_panels + panel
             power = 1.0
             for degree in range(ORDER):
-                moments[k, cell, degree] += power
+                moments[k, entry, degree] += power
                 power *= x

@@ -88,11 +88,11 @@ def _variances(
 
     ``forest`` is one draw, and ``columns`` has shape (columns, rows). A column's part is half the
     variance of the change in the interaction when that column is shuffled. It is halved because the
-    difference of two independent copies has twice the variance of one.
+    difference of two independent copies has twice the variance of one. If no tree splits on both a
+    column and the stage, all three results are 0, even the variance between rows.
     """
     uses = splits_by_tree(forest, len(columns)) > 0
-    # This has shape (trees, columns). Only a tree that splits on both a column and the stage can
-    # make them interact.
+    # This says, by (trees, columns), whether the tree splits on both the column and the stage.
     mixed = uses[:, :-1] & uses[:, -1:]
     by_column = np.zeros(len(columns))
     if not mixed.any():

@@ -24,7 +24,7 @@ from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.prediction.lookup import find_forest
 
-# An effect is reported at about this many values of its column.
+# An effect is reported at up to about this many values of a column of numbers.
 _POINTS = 50
 # We warn if there are fewer rows than this for each coefficient.
 _ROWS_PER_FUNCTION = 3
@@ -126,7 +126,8 @@ def project(
 def _forests_behind(fitted: Fitted, var_name: str | None, data: Any) -> list[ForestDraws]:
     """Return the forests whose columns a projection of given values may use.
 
-    That is the forest ``var_name``, or else every forest that has a row for each outcome.
+    That is the forest ``var_name``, or else every forest that has a row for each outcome, or else
+    the only forest.
     """
     all_needs = (needs_of(fitted, y.parameters) for y in fitted.likelihoods.values())
     by_row = {name for needs in all_needs for name in needs.row_forests}

@@ -40,7 +40,7 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     levels = list(outcome.likelihood.levels)
     p = pooled(outcome, lambda batch: batch.proba(), len(levels))
     happened = codes[:, None] == np.arange(len(levels))
-    # With two classes one probability fixes the other, so only the second class is scored.
+    # Of two classes one fixes the other, so the Brier score, calibration and AUC use the second.
     shown = slice(1 if len(levels) == 2 else 0, None)
     with np.errstate(divide="ignore"):
         by_row = {"log_score": np.log(p[happened])}
@@ -51,8 +51,8 @@ def score_classes(outcome: Outcome, codes: np.ndarray, weights: np.ndarray) -> S
     by_row["brier"] = ((p - happened)[:, shown] ** 2).sum(axis=1)
     by_row["ranked_probability"] = ((p - happened).cumsum(axis=1)[:, :-1] ** 2).mean(axis=1)
     p, happened = p[:, shown], happened[:, shown]
-    cell_weights = np.broadcast_to(weights[:, None], p.shape)
-    calibration = reliability(p, happened, cell_weights, "category", levels[shown])
+    weights_by_class = np.broadcast_to(weights[:, None], p.shape)
+    calibration = reliability(p, happened, weights_by_class, "category", levels[shown])
     areas = [_area_under_roc(x, y, weights) for x, y in zip(p.T, happened.T, strict=True)]
     overall = {"auc": float(pd.Series(areas).mean())}  # This skips the NaN of an absent class.
     tables = tabulate(by_row, outcome.evaluation.row_labels(), weights, overall)
@@ -83,7 +83,7 @@ def _warn_if_too_sure(likelihood: FittedOutcome, p: np.ndarray, weights: np.ndar
 
     ``p`` is the predicted probability of each row's observed class.
     """
-    # If the probabilities were right, at most one table in a thousand would have a row below this.
+    # If the probabilities were right, at most one data set in 1,000 would have a row below this.
     least = min(1e-6, 1e-3 / (len(p) * len(likelihood.levels)))
     if likelihood.thin_tail and (surprising := (p < least) & (weights > 0)).any():
         warn(
@@ -93,7 +93,7 @@ def _warn_if_too_sure(likelihood: FittedOutcome, p: np.ndarray, weights: np.ndar
 
 
 def _class_codes(likelihood: FittedOutcome, observed: Any, argument: str) -> np.ndarray:
-    """Match the observed classes to the levels: by code if the model took codes, else by label."""
+    """Match classes to levels: by code if the model took codes and none is text, else by label."""
     values = read_vector(observed, argument).as_labelled()
     levels = list(likelihood.levels)
     cure = f"The model was fitted with the levels {first_few(levels)}."
@@ -117,7 +117,7 @@ def score_numbers(
 
     ``thinned`` is ``outcome`` with fewer draws. It is used for the CRPS, which evaluates each
     draw's distribution function at many points. ``prob`` is the probability of the central interval
-    whose coverage is reported.
+    whose coverage is reported. An outcome with no distribution function gets only the log score.
     """
     column, labels = y[:, None], outcome.evaluation.row_labels()
     by_row = {"log_score": log_pooled(outcome, lambda d, y: d.log_density(y), column)[:, 0]}
@@ -156,6 +156,7 @@ def _crps(outcome: Outcome, y: np.ndarray, discrete: bool) -> np.ndarray:
     lies beyond.
     """
     low, middle, high = pooled_quantiles(outcome, _RANGE).T[..., None]
+    # A normal's outer quantiles lie about three standard deviations from its middle.
     scale = np.maximum(np.minimum(high - middle, middle - low) / 3, (high - low) / 100)
     scale = np.maximum(scale, 1.0 if discrete else np.finfo(float).tiny ** 0.5)
     rule = _sum_rule if discrete else _integration_rule

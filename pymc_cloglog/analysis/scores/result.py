@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import stats
 
 _HIGHER_IS_BETTER = {"log_score", "concordance", "auc"}
-_MOST_BINS = 10
+_MOST_BINS = 10  # A PIT histogram always has this many.
 _ROWS_IN_A_BIN = 30
 _Z = stats.norm.ppf(0.975)
 _FIGURES = ("expected", "observed", "lower", "upper")
@@ -73,7 +73,10 @@ def tabulate(
 
 
 def _mean_and_error(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Return the weighted mean and its standard error. Rows of weight 0 are left out."""
+    """Return the weighted mean and its standard error, over the rows of positive weight.
+
+    The error is NaN if there is only one such row, or if the mean is not finite.
+    """
     values, shares = values[weights > 0], weights[weights > 0] / weights.sum()
     mean = shares @ values
     if len(values) < 2 or not np.isfinite(mean):

@@ -34,7 +34,7 @@ from pymc_cloglog.prediction.lookup import find_likelihood, first_event
 from pymc_cloglog.prediction.outcomes import Outcome, has_known_bounds
 from pymc_cloglog.prediction.rows.reading import read_rows
 
-# The CRPS is slow, so the draws are thinned to about this many for it.
+# The CRPS is slow, so the draws are thinned to at most about this many for it.
 _CRPS_DRAWS = 150
 
 
@@ -59,7 +59,8 @@ def score(
 
     - classes get ``brier``, ``ranked_probability`` and ``auc``, the area under the ROC curve;
     - survival times get ``integrated_brier``, with censoring weights, and ``concordance``;
-    - other numbers get ``crps`` and the ``coverage`` of the predictive interval.
+    - other single numbers get ``crps`` and the ``coverage`` of the predictive interval, if their
+      likelihood has a distribution function.
 
     Parameters
     ----------
@@ -166,12 +167,14 @@ def _read_censoring(
 ) -> tuple[Outcome | None, Any]:
     """Decide how to score an outcome under ``pm.Censored``, from its bounds and from ``event``.
 
-    A time that is censored only from above is scored as a survival time. The result is then
-    ``(None, event)``, where ``event`` is the user's, or else marks the rows below their upper
-    bound. Any other outcome is scored as a number that has a point mass at each bound. The result
-    is then ``(outcome, None)``, where ``outcome`` is that censored distribution.
+    The result ``(None, event)`` means a survival time. That is so if the user gives ``event`` and
+    no row is known to lie at or below a lower bound. It is also so for a continuous time with no
+    lower bound above 0, and ``event`` then marks the rows below their upper bound.
+
+    Any other outcome is scored as a number that has a point mass at each bound. The result is then
+    ``(outcome, None)``, where ``outcome`` is that censored distribution.
     """
-    lower = likelihood.bounds[0].node
+    lower, _ = (bound.node for bound in likelihood.bounds)
     has_lower_bound = lower.op != "constant" or np.isfinite(lower.args["value"]).any()
     if not _has_bounds(fitted, likelihood, data):
         if event is None:
@@ -207,13 +210,15 @@ def _has_bounds(fitted: Fitted, likelihood: FittedOutcome, data: Any) -> bool:
 
 def _bounds(recorded: Outcome) -> list[np.ndarray]:
     """Return the rows' lower and upper bounds, under the first draw."""
-    return [values[0, :, 0] for values in recorded.evaluation.first_values()[-2:]]
+    *_, lower, upper = recorded.evaluation.first_values()
+    return [lower[0, :, 0], upper[0, :, 0]]
 
 
 def _is_survival(likelihood: FittedOutcome, **arguments: Any) -> bool:
     """Return whether to score a survival time: the likelihood has events, or an argument asks so.
 
-    ``arguments`` are those of `score` that only survival times take.
+    ``arguments`` are those of `score` that only survival times take. They are refused if the
+    likelihood has no survival curve, or has several numbers in each row.
     """
     _refuse_survival_arguments(
         "survival" in likelihood.quantities and not likelihood.outputs, likelihood, **arguments

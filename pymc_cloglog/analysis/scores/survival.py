@@ -1,7 +1,7 @@
 """Score survival curves, with censoring, delayed entry and competing risks.
 
 The measures come first: `concordance` and `brier_errors` need only arrays. The functions after them
-read the user's follow-up, and get those arrays from a fit.
+read the user's follow-up, and get those arrays from a fit, through `prediction.outcomes.Outcome`.
 """
 
 from collections.abc import Callable
