@@ -269,6 +269,6 @@ def test_variables_may_be_named_in_an_array(container):
         mu = pm.Normal("mu")
         pm.Normal("y", mu, observed=[0.0])
         pc.Binary("z", pc.LogGammaBART("r", [[0.0], [1.0]], m=2), observed=[0, 1])
-        idata = fit(2, var_names=container(["mu", "r_trees", "z_gamma"]))
+        idata = fit(2, var_names=np.array(["mu", "r_trees", "z_gamma"]))
         drawn = predictive(idata, var_names=container(["y", "z"]))
     assert set(drawn.posterior_predictive.data_vars) == {"y", "z"}

@@ -53,6 +53,12 @@ def warn_of_no_overlap(
         asked = inputs.observed(treatment, arms[0])
         if arm is None or asked is None:
             continue
+        if inputs.training_rows and _is_constant(inputs, treatment, trained):
+            warn(
+                f"There is no overlap: {treatment.name!r} has one value in all the training rows, "
+                "so the fit knows nothing of its effect. Fit the model to rows of both arms."
+            )
+            return
         _, treated = asked
         n_rows = len(treated)
         covariates = [
@@ -69,6 +75,11 @@ def warn_of_no_overlap(
                 "value. If another input is a copy of this one, set both."
             )
             return
+
+
+def _is_constant(inputs: Inputs, treatment: Places, rows: Rows) -> bool:
+    observed = inputs.observed(treatment, rows)
+    return observed is not None and len(np.unique(observed[1])) == 1
 
 
 def _observed_arm(

@@ -105,3 +105,10 @@ def test_a_randomised_experiment_with_repeated_measures_is_silent(n_pigs, share,
 def test_a_rule_is_noticed_among_repeated_measures():
     with pytest.warns(UserWarning, match="little overlap"):
         pc.effect(fitted_to_pigs(72, lambda pigs, _: pigs["x0"] > 0), *ARMS)
+
+
+@pytest.mark.parametrize("as_column", [False, True])
+def test_a_treatment_that_nobody_had_is_noticed(as_column):
+    X, _ = covariates(100)
+    with pytest.warns(UserWarning, match="no overlap: 'treated' has one value"):
+        pc.effect(fitted(X, np.zeros(100), as_column), *ARMS)
