@@ -396,7 +396,7 @@ def _as_matrix(X: Variable) -> Variable:
 
 
 def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
-    """Return the coordinates of the columns of ``pm.Data``, which forgets a frame's own names."""
+    """Return the columns' coordinates if all are strings. ``pm.Data`` forgets a frame's names."""
     dims: Sequence[str] = (
         model.named_vars_to_dims.get(X.name, ()) if isinstance(X, Variable) else ()
     )

@@ -83,6 +83,7 @@ class ForestHandle:
 
     @property
     def sigma(self) -> Variable:
+        """The input ``sigma``. If the forest learns its own, this is only the prior's median."""
         return self.trees.owner.inputs[-1]
 
     @property
@@ -122,7 +123,8 @@ def handles_in(expressions: Sequence[Variable]) -> list[ForestHandle]:
 def trees_behind(variable: Variable) -> list[Variable]:
     """Given a forest's values, return its tables of trees. Given another variable, return that.
 
-    This lets a user write ``BARTGibbs([f])``, although the free variable is ``f_trees``.
+    This lets a user write ``BARTGibbs([f])``, although the free variable is ``f_trees``. Views,
+    transposes and joins are looked through first.
     """
     source = variable
     while source.owner and isinstance(source.owner.op, ViewOp | DimShuffle):

@@ -44,7 +44,8 @@ def _compile_callback(op: Callback, node: Apply, **_: Any) -> Callable[..., Any]
     def call(*inputs: Any) -> Any:
         shape = op.output_type.shape
         if isinstance(op.op, ForestValues):
-            shape = (len(inputs[1]), *shape[1:])
+            _trees, X, _reader = inputs
+            shape = (len(X), *shape[1:])
         return jax.pure_callback(perform, _doubles(shape), *inputs, vmap_method="sequential")
 
     return call

@@ -95,7 +95,8 @@ class ForestValues(_ForestOp):
         outputs[0][0] = _values(*inputs)
 
     def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[tuple[Any, ...]]:
-        return [(shapes[1][0], *node.outputs[0].type.shape[1:])]
+        _trees, X_shape, _reader = shapes
+        return [(X_shape[0], *node.outputs[0].type.shape[1:])]
 
     def pullback(self, inputs: Sequence[Variable], *_: Any) -> list[Variable]:
         return [grad_undefined(self, i, x, _NO_GRADIENT) for i, x in enumerate(inputs)]
@@ -104,9 +105,10 @@ class ForestValues(_ForestOp):
 class TreesLogp(_ForestOp):
     """Compute the trees' log density and its derivative in ``sigma``, as a vector of length 2.
 
-    The inputs are the table of trees, ``sigma``, and whether ``sigma`` is random. Terms that do not
-    depend on ``sigma`` are left out, so with a fixed ``sigma`` any valid table gives 0. The result
-    is all that a step for ``sigma`` needs, but it cannot be used to compare two tables.
+    The inputs are the table of trees, ``sigma``, whether ``sigma`` is random, and the `_reader`,
+    which `make_node` adds. With a fixed ``sigma``, a table gives 0, or minus infinity unless
+    `TableReader.allows` it. Otherwise `TableReader.logp` gives all that a step for ``sigma`` needs,
+    which is not enough to compare two tables.
     """
 
     def make_node(self, *inputs: Variable) -> Apply:
@@ -126,7 +128,8 @@ class TreesLogp(_ForestOp):
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], grads: Sequence[Variable]
     ) -> list[Variable]:
         in_trees = grad_undefined(self, 0, inputs[0], _NO_GRADIENT)
-        return [in_trees, grads[0][0] * outputs[0][1], disconnected_type(), disconnected_type()]
+        in_logp, slope = grads[0][0], outputs[0][1]
+        return [in_trees, in_logp * slope, disconnected_type(), disconnected_type()]
 
 
 class _StartingTrees(_ForestOp):

@@ -27,7 +27,8 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
     _next_rng, trees = node.outputs
     for client, _ in fgraph.clients[trees]:
         if isinstance(client.op, ForestValues):
-            return client.inputs[1]
+            _trees, X, _reader = client.inputs
+            return X
     # PyMC may hide the open model from code that it calls, so we ask for it all the same.
     model = pm.Model.get_context(error_if_none=False, allow_block_model_access=True)
     for rv in getattr(model, "free_RVs", ()):

@@ -30,7 +30,7 @@ class ForestSpec:
     header : Header
         What each stored table starts with, including the number of trees and the prior mean.
     alpha, beta : float
-        A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
+        A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``, if ``d < 7``.
     weights : ndarray of shape (columns + 1,)
         The Dirichlet weights of the columns, and then of the stage.
     stage_decay : float
@@ -78,9 +78,9 @@ class ForestSpec:
         return spec
 
     def grown(self, X: np.ndarray) -> "ForestSpec":
-        """Return a copy with four times as many trees, and deeper ones, for the encoded rows ``X``.
+        """Return a copy with four times as many trees, for the encoded rows ``X``.
 
-        The sum of the trees keeps its prior variance.
+        A ``beta`` above 1 falls to 1, which deepens the trees. Their sum keeps its prior variance.
         """
         spec = copy.copy(self)
         spec.header, spec.beta = self.header._replace(m=4 * self.header.m), min(self.beta, 1.0)
@@ -139,6 +139,7 @@ class ForestSpec:
         """Draw a table from the prior, with cuts from ``X``, or else from the first rows.
 
         The prior is truncated to forests that fit the table, so one that does not is drawn again.
+        A forest that learns its scale draws that too, and only checks ``sigma``.
         """
         if not sigma > 0:
             raise ValueError(f"sigma of {self.label!r} must be positive, but is {sigma}.")
@@ -146,7 +147,7 @@ class ForestSpec:
         grid = for_one_thread(self._first_grid if X is None else self.grid(X))
         # This receives the number of splits on each column and on the stage, and then their total.
         uses = np.zeros(len(self.weights) + 1, np.int64)
-        if header.sigma:  # The forest learns its scale, and this is the median of its prior.
+        if header.sigma:  # This is the median of the learned scale's prior.
             header = header._replace(sigma=draw_sigma(rng, header.sigma))
         for _ in range(1000):
             forest = stumps(m, header.words, header.smooth)

@@ -31,7 +31,7 @@ _IMPOSSIBLE = (-np.inf, 0.0)  # a log density and its slope
 class LastAnswer[T]:
     """A cache of one entry."""
 
-    _last: tuple[Hashable, T] | None = None
+    _last: tuple[Hashable, T] | None = None  # the key, and then its answer
 
     def get(self, key: Hashable, compute: Callable[[], T]) -> T:
         last = self._last
@@ -72,7 +72,7 @@ class TableReader:
 
         A term that is free of ``sigma`` is left out. It sums over hundreds of nodes, and would
         drown every other prior in a check of prior sensitivity. What remains is near 0 where the
-        leaves fit ``sigma``.
+        leaves fit ``sigma``. An extreme ``sigma``, or a refused table, gives minus infinity.
         """
         summary = self._leaves.get(digest(table), lambda: self._summarise(table))
         if summary is None or not 1e-100 < sigma < 1e100:
@@ -85,9 +85,9 @@ class TableReader:
         return logp - reference, leaves_logp_slope(leaves, sums, sigma)
 
     def allows(self, table: np.ndarray) -> bool:
-        """Return whether this forest's prior could have given the table.
+        """Return whether the table's header suits this forest, and its leaves obey ``monotone``.
 
-        It must have the same number of trees and kind of ``sigma``, and obey ``monotone``.
+        Its splits are not checked against the prior. A damaged table raises ValueError.
         """
         return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
 
@@ -95,7 +95,7 @@ class TableReader:
         """Return the leaves' sufficient statistics, and the reference for their log density.
 
         The reference is their log density under the ``sigma`` that they themselves suggest. Return
-        None if the prior does not allow the table.
+        None for a table that `allows` refuses.
         """
         header, forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header):
@@ -147,6 +147,6 @@ def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:
 
 
 def rows_key(X: np.ndarray) -> Hashable:
-    """Return a key for caching by the contents of ``X``. It avoids a copy in Fortran order."""
+    """Return a key for the contents of ``X``. Fortran order is read transposed, to save a copy."""
     flipped = X.flags.f_contiguous
     return X.shape, flipped, digest(X.T if flipped else X)

@@ -36,7 +36,7 @@ def scratch_for(
 
 @kernel
 def _next_change(tree: np.ndarray, stage_column: int, stage: int, stages: int) -> int:
-    """Return the first stage after ``stage`` at which the tree may differ, or ``stages``."""
+    """Return the next stage, counted from 0, at which the tree may change, or else ``stages``."""
     change, node = stages, ROOT
     while node:
         rule = tree[node]
@@ -61,7 +61,8 @@ def add_steps(
     5 in the first two stages and 7 in the third adds 5, 0 and 2. So a tree costs a pass only at the
     stages where it may change.
 
-    ``shares`` is None for a hard forest, and numba compiles only the branch that is taken.
+    `scratch_for` allocates the last three arguments. ``shares`` is None for a hard forest, and
+    numba then leaves out the code for a smooth one, which has no stages.
     """
     if shares is None:
         _add_hard(forest, columns, steps, scratch, table)

@@ -38,7 +38,7 @@ ABOVE_ALL = float(np.finfo(np.float64).max)
 # kind           One of the kinds above.
 # softness       The index of a split's width in `prior.grid.WIDTHS`, or 0 for a hard split.
 # column         The column that a split reads. The stage is the column after the last.
-# threshold      A split's threshold. It is a bin while sampling, and otherwise a value.
+# threshold      A bin of `prior.grid` while sampling, and otherwise a value. A subset ignores it.
 # value          A leaf's value. For a soft split, it is the threshold as a value.
 # count, weight  A leaf's sums over its cells, which `prior.leaves` defines.
 # width, skew    The shape of a soft split, which `soft.gate` uses. A hard split has width 0.
@@ -88,11 +88,11 @@ def n_words(n_levels: int) -> int:
 
 @kernel
 def depth(node: int) -> int:
-    levels = 0
+    steps = 0
     while node > ROOT:
         node >>= 1
-        levels += 1
-    return levels
+        steps += 1
+    return steps
 
 
 @kernel
@@ -148,7 +148,10 @@ def is_idle(rule: np.record) -> bool:
 
 @kernel
 def tally_splits(tree: np.ndarray, uses: np.ndarray, step: int) -> None:
-    """Add ``step`` to ``uses[column]`` for each split, and to ``uses[-1]``, their total."""
+    """Add ``step`` to ``uses[column]`` for each split, and to ``uses[-1]``, their total.
+
+    Idle splits are skipped if the thresholds are values. With bins, they count as the stage's.
+    """
     node = ROOT
     while node:
         if tree[node].kind != LEAF and not is_idle(tree[node]):

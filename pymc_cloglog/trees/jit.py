@@ -35,7 +35,7 @@ _FOLDERS_KEPT = 5
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that allocates no arrays.
 
-    Such a function needs no reference counts, which would cost more than a pass over a small table.
+    Such a function needs no reference counts, which would cost more than a pass over a few rows.
     The compiler may reorder sums, so that they vectorise. NaN and infinity keep their meaning.
     """
     # A call passes every field of every array in a record, which is slow, so helpers are inlined.

@@ -5,7 +5,7 @@ the compiler can vectorise it.
 
 ``ranks`` (rows,) holds each row's leaf as a byte: 0 for the tree's leftmost leaf, 1 for the next,
 and so on. It is not kept between visits to a tree, because routing a shallow tree again costs less
-than fetching the ranks from memory.
+than fetching the ranks from memory. A ``table`` here has one number for each rank.
 """
 
 import math
@@ -64,7 +64,7 @@ def _above_or_missing(x: Any, cut: Any) -> bool:
 
 @kernel
 def _level_bit(x: float) -> np.uint32:
-    """Return a level's bit in a subset: 0 if it is missing, and otherwise its code plus 1.
+    """Return a level's bit in a subset: its code plus 1, or 0 if it is NaN or out of range.
 
     A bin is that number already.
     """
@@ -261,7 +261,7 @@ def tabulate(tree: np.ndarray, sign: float, exponential: bool, table: np.ndarray
 def multiply(x: np.ndarray, table: np.ndarray, n: int, ranks: np.ndarray) -> None:
     """Do ``x *= table[ranks]``, for a table of ``n`` leaves.
 
-    A table of at most `LANES` leaves takes the vector loop, and a scalar loop does the rows left.
+    A table of at most `LANES` leaves takes the vector loop, and a scalar loop does the rest.
     """
     if n <= LANES:
         multiply_lanes(x, table, ranks, x)
@@ -334,9 +334,10 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) ->
         bits, table, marks = (
             context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
         )
+        _, _, kept_bits, _, first_bit = values
         lanes = marks.nitems.type(LANES)
-        steps, offset = builder.udiv(marks.nitems, lanes), _broadcast(builder, values[4])
-        entries, mask = _first_words(builder, table), _broadcast(builder, values[2])
+        steps, offset = builder.udiv(marks.nitems, lanes), _broadcast(builder, first_bit)
+        entries, mask = _first_words(builder, table), _broadcast(builder, kept_bits)
         with cgutils.for_range(builder, steps) as step:
             start = builder.mul(step.index, lanes)
             bit, old = (builder.load(_lanes_at(builder, a, start), align=1) for a in (bits, marks))

@@ -35,7 +35,7 @@ class Shares(NamedTuple):
     """The values that soft splits read, and a buffer for the shares of one block of rows."""
 
     values: np.ndarray  # (columns, rows) each value less its column's origin
-    origins: np.ndarray  # (columns,) chosen near the values, so that single precision is enough
+    origins: np.ndarray  # (columns,) 0, or near the values if they are in single precision
     by_node: np.ndarray  # (nodes, over SOFT_BLOCK) the share of each row that reaches each node
 
 

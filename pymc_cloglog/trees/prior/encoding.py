@@ -122,7 +122,10 @@ def _scatter(rng: np.random.Generator, table: np.ndarray, used: int) -> None:
 
 @kernel
 def _snap(grid: Grid, rule: np.record) -> None:
-    """Replace a rule's threshold with the bin of the first gap that is not wholly below it."""
+    """Replace a rule's threshold with the bin of the first gap that is not wholly below it.
+
+    The rule also takes that cut's gate, and its side for missing values if the prior fixes one.
+    """
     first, n = grid.first_cut[rule.column], n_cuts(grid, rule.column)
     cut, last = 0, n - 1
     # This is a bisection. np.searchsorted would take longer to compile than all the rest.
@@ -143,7 +146,8 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
     """Turn each threshold from a value into a bin, and return whether the prior allows the forest.
 
     A threshold from a fit to other rows may lie in no gap of this grid, and then takes the next one
-    up. The prior must allow every split, the order of the leaves, and the forest's size.
+    up, or else the last. The prior must allow every split, the order of the leaves, and the size of
+    the forest. A forest that is refused may be left half converted.
     """
     n_nodes = words = 0
     for t in range(n_trees(forest)):

@@ -15,9 +15,9 @@ from pymc_cloglog.trees.stored.table import subset_capacity
 MAX_CUTS = 254
 # Every value lies above this cut, so it separates the missing values from the rest.
 BELOW_ALL = float(np.finfo(np.float64).min)
-# A column with soft splits has this many cuts.
+# A column with soft splits has up to this many cuts, besides the one for missing values.
 SOFT_CUTS = 1024
-# A soft split's gate opens over one of these shares of the cuts, on each side.
+# A soft split's gate opens over one of these shares of the cuts, on each side. 0 is a hard split.
 WIDTHS = (0.0, 0.02, 0.05, 0.12, 0.25, 0.5, 1.0)
 # These are the weights of each column's Dirichlet prior on the probabilities of those widths.
 WIDTH_WEIGHTS = (1.0, 0.5, 0.5, 0.5, 1.0, 1.5, 2.0)
@@ -29,7 +29,8 @@ class Grid(NamedTuple):
     The stage counts as one more column, after the last. The cuts of all the columns are joined in
     one array, and those of column ``j`` are ``cuts[first_cut[j] : first_cut[j + 1]]``. A column's
     cut number ``c``, counted from 0, sends its bins 1 to ``c + 1`` left. A cut stands for a gap
-    between two training values, and any threshold in that gap splits the training rows alike.
+    between two training values, and any threshold in that gap splits the training rows alike. The
+    cuts of the stage and of a soft column are single points, so both ends of their gaps are equal.
     """
 
     split_probability: np.ndarray  # (MAX_DEPTH + 2,) the chance that a node splits, by depth
@@ -47,7 +48,7 @@ class Grid(NamedTuple):
     soft: np.ndarray  # (columns + 1,) whether splits on the column may be soft
     widths: np.ndarray  # (widths,) `WIDTHS` as numbers of cuts; a split's softness indexes it
     width_weights: np.ndarray  # (widths,) `WIDTH_WEIGHTS`
-    width_chances: np.ndarray  # (columns + 1, widths) redrawn each sweep; empty if all is hard
+    width_chances: np.ndarray  # (columns + 1, widths) redrawn each sweep; empty in a hard forest
 
 
 class Cuts(NamedTuple):
@@ -73,9 +74,9 @@ def expected_nodes(alpha: float, beta: float) -> float:
 def candidate_cuts(x: np.ndarray, may_be_soft: bool) -> Cuts:
     """Return the cuts of the column ``x``, and the chance that each sends missing values left.
 
-    If the column has missing values, that chance is 1/2, and one more cut separates them from the
-    rest. If it has none, the data cannot choose a side, so the chance is the share of rows on the
-    left.
+    If some but not all values are missing, that chance is 1/2, and one more cut, `BELOW_ALL`, sends
+    only them left. If none is, the data cannot choose a side, so the chance is the share of rows on
+    the left.
     """
     seen = x[~np.isnan(x)]
     values, counts = np.unique(seen, return_counts=True)

@@ -16,7 +16,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, leaf_prior, leaves_logp
 from pymc_cloglog.trees.prior.rules import forest_sums
 
-Cells = tuple[np.ndarray, np.ndarray]  # counts and weights
+Cells = tuple[np.ndarray, np.ndarray]  # only the counts and weights, unlike `sampler.cells.Cells`
 
 
 class LeafKind(ABC):
@@ -67,7 +67,7 @@ class LeafKind(ABC):
 
     @abstractmethod
     def curvature(self, cells: Cells) -> np.ndarray:
-        """Return the curvature of each cell's log likelihood: its weight, or else its count."""
+        """Return the log likelihood's curvature: the weights, or a normal's counts, uncopied."""
 
     @abstractmethod
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
@@ -89,8 +89,8 @@ class LeafKind(ABC):
     def information(self, prior: LeafPrior, cells: Cells, lowest_leaf: float) -> float:
         """Return the information that an average cell gives about a leaf.
 
-        It decides whether float32 is precise enough, and is infinite if float32 cannot hold the
-        cells at all.
+        `sampler.cells` decides from it whether float32 is precise enough. It is infinite if the
+        prior, a weight or the lowest leaf is too extreme for float32.
         """
 
 
@@ -107,13 +107,16 @@ class _LogGamma(LeafKind):
         return slope + curvature, curvature * np.exp(rise)
 
     def gain(self, cells: Cells, rise: np.ndarray) -> np.ndarray:
-        return cells[0] * rise - cells[1] * np.expm1(rise)
+        count, weight = cells
+        return count * rise - weight * np.expm1(rise)
 
     def rise(self, cells: Cells, before: np.ndarray) -> np.ndarray:
-        return np.log(cells[1] / before)
+        _, weight = cells
+        return np.log(weight / before)
 
     def curvature(self, cells: Cells) -> np.ndarray:
-        return cells[1]
+        _, weight = cells
+        return weight
 
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.sinh(reach), np.cosh(reach) - 1
@@ -125,10 +128,11 @@ class _LogGamma(LeafKind):
         return rng.standard_gamma(count, size)
 
     def information(self, prior: LeafPrior, cells: Cells, lowest_leaf: float) -> float:
+        count, weight = cells
         # Taking out a very low leaf multiplies its rows' weights by a huge factor. Their rounding
         # errors would then swamp the other rows.
-        fits = 0.3 < prior.rate < 1e12 and cells[1].max() < 1e8 and lowest_leaf >= -8
-        return np.abs(cells[0]).mean() if fits else math.inf
+        fits = 0.3 < prior.rate < 1e12 and weight.max() < 1e8 and lowest_leaf >= -8
+        return np.abs(count).mean() if fits else math.inf
 
 
 class _Normal(LeafKind):
@@ -144,13 +148,16 @@ class _Normal(LeafKind):
         return curvature, slope - curvature * rise
 
     def gain(self, cells: Cells, rise: np.ndarray) -> np.ndarray:
-        return rise * (cells[1] - 0.5 * cells[0] * rise)
+        count, weight = cells
+        return rise * (weight - 0.5 * count * rise)
 
     def rise(self, cells: Cells, before: np.ndarray) -> np.ndarray:
-        return (before - cells[1]) / cells[0]
+        count, weight = cells
+        return (before - weight) / count
 
     def curvature(self, cells: Cells) -> np.ndarray:
-        return cells[0]
+        count, _ = cells
+        return count
 
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, float]:
         return reach, 0.0
@@ -162,7 +169,8 @@ class _Normal(LeafKind):
         return math.sqrt(count) * rng.standard_normal(size)
 
     def information(self, prior: LeafPrior, cells: Cells, lowest_leaf: float) -> float:
-        return cells[0].mean() / prior.rate if 1e-12 < prior.rate < 1e12 else math.inf
+        count, _ = cells
+        return count.mean() / prior.rate if 1e-12 < prior.rate < 1e12 else math.inf
 
 
 LOG_GAMMA, NORMAL = _LogGamma(), _Normal()
@@ -177,7 +185,7 @@ KINDS_OF_LEAF = LOG_GAMMA, NORMAL
 # The prior is log-normal. This is its median for a log-gamma forest. For a smooth forest, the
 # median is the `sigma` that the user gave.
 MEDIAN = 0.8
-LOG_SD = 0.6
+LOG_SD = 0.6  # So 95% of the prior lies within a factor of 3.2 of the median.
 
 
 def draw_sigma(rng: np.random.Generator, median: float) -> float:

@@ -51,7 +51,7 @@ def leaf_prior(normal: bool, sigma: float, m: int, sign: float = 1.0) -> LeafPri
 @kernel
 def _inverse_trigamma(target: float) -> float:
     """Return the ``x`` at which ``trigamma(x) = target``."""
-    # 1 / trigamma is convex and nearly linear, so Newton's method on it converges at once.
+    # 1 / trigamma is convex and nearly linear, so Newton's method on it converges quickly.
     x = 1 / target + 0.5 - min(target / 12, 0.4)
     for _ in range(100):
         _, trigamma, tetragamma = polygammas(x)
@@ -112,8 +112,8 @@ def leaves_logp_slope(prior: LeafPrior, sums: LeafSums, sigma: float) -> float:
 def log_marginal(prior: LeafPrior, count: float, weight: float) -> float:
     """Return the log likelihood of a leaf's cells, with the leaf's value integrated out.
 
-    ``count`` and ``weight`` are the sums over the cells, with this tree taken out. The result is 0
-    for an empty leaf.
+    ``count`` and ``weight`` are the sums over the cells, with this tree taken out. A constant that
+    all trees share is left out. The result is 0 for an empty leaf, and NaN for an improper one.
     """
     if prior.normal:
         return 0.5 * (weight**2 / (prior.rate + count) - np.log1p(count / prior.rate))

@@ -2,8 +2,8 @@
 
 A logit model uses this when it takes the failures as its events: see docs/maths.md. The leaf's
 value ``v`` then has the unnormalised density ``exp(order * v - up * e^v - down * e^-v)``, so
-``e^v`` is generalised inverse Gaussian. At a distance ``t`` from the mode, the log density is
-``_fall(t, p, q)`` below its peak.
+``e^v`` is generalised inverse Gaussian. In the words of `leaves`, ``order`` is the prior's shape
+less the leaf's count, ``up`` is the prior's rate, and ``down`` is the leaf's weight.
 """
 
 import math
@@ -26,7 +26,7 @@ def _mode(order: float, up: float, down: float) -> tuple[float, float, float]:
 
 @kernel
 def _fall(t: float, p: float, q: float) -> float:
-    """Return how far the log density is below its peak, at ``t`` from the mode."""
+    """Return how far the log density is below its peak, at ``t`` from the `_mode`."""
     t_up, t_down = min(t, 700.0), min(-t, 700.0)  # The limit prevents 0 times infinity.
     return p * (math.expm1(t_up) - t) + q * (math.expm1(t_down) + t)
 

@@ -3,8 +3,8 @@
 The shape of a tree has the prior of Chipman, George and McCulloch (2010), and the choice of columns
 has the Dirichlet prior of Linero (2018). docs/maths.md gives the whole prior.
 
-Thresholds are bins of a `Grid` here. ``uses`` (columns + 2,) holds the forest's number of splits on
-each column, then on the stage, and then in total.
+Thresholds are bins of a `Grid` here, so a column's cut number ``c`` is the threshold ``c + 1``.
+``uses`` (columns + 2,) counts the forest's splits on each column, on the stage, and in total.
 """
 
 import numpy as np
@@ -49,7 +49,7 @@ def stage_column(grid: Grid) -> int:
 
 @kernel
 def has_idle_splits(grid: Grid) -> bool:
-    """Return whether the stage's column is used for idle splits, as `make_grid` describes."""
+    """Return whether the stage's column is used for idle splits, as `grid.make_grid` explains."""
     return len(grid.cuts) > 0 and grid.cuts[-1] == ABOVE_ALL
 
 

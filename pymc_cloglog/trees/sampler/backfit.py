@@ -125,6 +125,7 @@ def _take_out(
     """Take tree ``t`` out of the weights, and sum its leaves' cells. Return its number of leaves.
 
     The counts are summed only if ``recount`` is true, since they do not depend on the other trees.
+    Normal leaves also leave their scores in ``cells.scores``, for `_put_back`: see `branches`.
     """
     if soft is not None:
         return take_out(leaves, forest, t, cells, soft, soft.terms[current])
@@ -148,7 +149,7 @@ def _draft_odds(
     soft: SoftCells | None,
     current: int,
 ) -> float:
-    """Return the likelihood's part of the log acceptance ratio of the draft."""
+    """Return the part of the draft's log acceptance ratio that `propose` leaves out."""
     if soft is not None:
         terms = soft.terms
         return draft_odds(
@@ -202,7 +203,7 @@ def _route_and_sum(
 
     The first of those leaves is the node ``leaf``, and has the given ``rank``. Each cell's leaf is
     written to ``cells.ranks[buffer]``. Unless the tree is the draft, it is also taken out of the
-    weights. A large table is done chunk by chunk, and the chunks' sums are then added up.
+    weights. Many cells are done chunk by chunk, as `partial_sums` describes.
     """
     tree, partial_sums = forest.nodes[t], cells.partial_sums
     turn = next_turn(partial_sums, cells.start // CHUNK) if partial_sums.size else 0
@@ -259,9 +260,9 @@ def _sum_draft(
     while leaf != first:
         rank, leaf = rank + 1, next_leaf(draft, leaf, ROOT)
     n = n_leaves(draft, top)
-    # Subtraction is unsafe in two cases. Cells are in double precision when their sums differ
-    # hugely in size, and a difference may then be mere rounding. And a mirrored leaf needs its
-    # weight to a relative accuracy, however small that weight is.
+    # Subtraction is unsafe in two cases. Cells may be in double precision because their sums differ
+    # hugely in size, and a difference may then be mere rounding. And a leaf of `prior.mirrored`
+    # needs its weight to a relative accuracy, however small that weight is.
     summed = n if n > 1 and (cells.weight.itemsize == 8 or leaves.sign < 0) else n - 1
     if summed:  # After pruning, the only leaf has the total, and no pass is needed.
         _route_and_sum(leaves, forest, n_trees(forest), leaf, rank, summed, cells, buffer, True)
@@ -303,7 +304,10 @@ def _odds(
     draft: np.ndarray,
     top: int,
 ) -> float:
-    """Return the log likelihood ratio of the draft to the tree, from their leaves' sums."""
+    """Return the log ratio of the draft's marginal likelihood to the tree's.
+
+    In a monotone forest, return the `ordered_odds` instead, which also sets the draft's leaves.
+    """
     if signs is None:
         return branch_marginal(leaves, draft, top) - branch_marginal(leaves, tree, top)
     return ordered_odds(rng, grid, signs, leaves, tree, draft, top)

@@ -1,8 +1,8 @@
 """The marginal likelihood and the draws of a hard tree's leaves, given the sums that they hold.
 
-Normal leaves are overrelaxed (Adler 1981): a new value tends to lie on the other side of the
-conditional mean from the old one, which mixes faster than an independent draw. A leaf's *score* is
-its distance from that mean, in standard deviations.
+Unless the forest is monotone, normal leaves are overrelaxed (Adler 1981): a new value tends to lie
+on the other side of the conditional mean from the old one, which mixes faster than an independent
+draw. A leaf's *score* is its distance above that mean, in standard deviations.
 """
 
 import numpy as np

@@ -34,7 +34,7 @@ class Cells(NamedTuple):
     weight: np.ndarray  # (cells,) kept up to date as the trees change
     ranks: np.ndarray  # (2 or more, cells) scratch: each cell's leaf in the tree and the draft
     table: np.ndarray  # (MAX_LEAVES,) scratch: a value for each leaf
-    scores: np.ndarray  # (MAX_LEAVES,) scratch: the whitened leaves of the tree that is taken out
+    scores: np.ndarray  # (MAX_LEAVES,) scratch: the leaves' scores, which `branches` defines
     partial_sums: np.ndarray  # where the chunks' sums are added up: see `make_partial_sums`
     start: int  # This thread works on the cells from `start` up to `stop`.
     stop: int
@@ -140,9 +140,9 @@ def bin_pairs(bins: np.ndarray, stages: np.ndarray, rows: np.ndarray, out: np.nd
 def _single_precision_will_do(information: float, n: int) -> bool:
     """Return whether float32, which is twice as fast, keeps log acceptance ratios right to 0.01.
 
-    A block's sum is off by about 1e-7 of itself, and the blocks' errors are independent. The error
-    of the ratio is the relative error of a sum, times the leaf's information. ``information`` is
-    that of an average cell, of which there are ``n``.
+    A sum of `BLOCK` cells is off by about 1e-7 of itself, independently of the others. The error of
+    the ratio is the relative error of a total, times the leaf's information, so the limit is 0.01 /
+    1e-7. ``information`` is that of an average cell, of which there are ``n``.
     """
     return bool(information * math.sqrt(n * min(n, BLOCK)) < 1e5)
 

@@ -32,7 +32,7 @@ from pymc_cloglog.trees.stored.table import Header, decode_forest
 
 
 class Proposal(NamedTuple):
-    """New trees for a block of the forest, which the caller may accept or refuse."""
+    """Replacements for some of the trees, the *block*, which the caller may accept or refuse."""
 
     places: np.ndarray  # (size,) the positions of the block's trees in the forest
     block: Forest  # the trees that would replace them
@@ -85,7 +85,7 @@ class ForestSampler:
         self._count = self._pair_places = self._pair_bins = np.full(1, -1)
 
     def load(self, table: np.ndarray, sigma: float) -> None:
-        """Start from a table. If the forest learns its ``sigma``, the table's replaces this one."""
+        """Start from a table's trees and offset, and from its ``sigma`` if that is learned."""
         header, self.forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header) or not thresholds_to_bins(self.forest, self.grid):
             raise ValueError(
@@ -127,7 +127,8 @@ class ForestSampler:
         """Return the share of each distinct row that reaches each leaf.
 
         The shares have shape (leaves, distinct rows), in the order of `leaf_values`. The second
-        result, of shape (rows,), gives each row's index among the distinct rows.
+        result, of shape (rows,), gives each row's index among the distinct rows. No tree may split
+        on the stage's column, which idle splits also use.
         """
         shares = np.empty((self.header.m + self.uses[-1], len(self._rows)))
         scratch = self._soft.double.shares if self._soft else make_shares(np.empty((0, 0)))
@@ -145,7 +146,7 @@ class ForestSampler:
     def sweep(
         self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray, times: int
     ) -> None:
-        """Update every tree ``times`` times. ``count`` and ``weight`` are shaped as `values`."""
+        """Sweep ``times`` times: see `run_sweeps`. The two arrays are shaped as `values`."""
         count, weight = self._rows.merge(count), self._rows.merge(weight)
         if not np.array_equal(count, self._count):
             self._counted[:] = False
@@ -161,7 +162,7 @@ class ForestSampler:
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
-        """Lend the forest to compiled code, which may then call `sweep_once`."""
+        """Lend the forest to compiled code, which may then call `workspace.sweep_once`."""
         buffers, state, offset = self._buffers, self._state(), self.header.offset
         by_stage = np.atleast_2d(self.values.T)
         buffers.values[:, : len(self._rows)] = self._rows.take(by_stage) - offset
@@ -313,7 +314,7 @@ class ForestSampler:
         if soft or not cells.partial_sums.size:
             run_sweeps(rng, state, cells, soft, times, True)
             self._read_results(state)
-        else:  # A sweep of a large table is long enough to start threads for.
+        else:  # A sweep of this many cells is long enough to start threads for.
             for _ in range(times):
                 state = self._state()
                 accepted, proposed = self.threads.backfit(rng, state, cells, None)
@@ -324,7 +325,7 @@ class ForestSampler:
         return self.kind.rise((cells.count[:n], cells.weight[:n]), before)
 
     def _state(self) -> SweepState:
-        """Gather the sampler's own arrays, not copies of them, for compiled code to change."""
+        """Gather the sampler's own arrays for compiled code. Only ``results`` is a new one."""
         return SweepState(
             grid=self.grid,
             leaves=self.leaves(),

@@ -17,7 +17,7 @@ from pymc_cloglog.trees.sampler.moves import LEAVES, choose
 
 # The slice sampler's first interval is this many standard deviations of the free posterior wide.
 _SLICE_WIDTH = 6.0
-_MOST_SHRINKS = 100
+_MOST_SHRINKS = 100  # After this many misses, the leaf keeps its value.
 
 
 @kernel
@@ -107,13 +107,13 @@ def _slice(
     rng: np.random.Generator, leaves: LeafPrior, leaf: np.record, lower: float, upper: float
 ) -> None:
     """Update a leaf between ``lower`` and ``upper`` by slice sampling (Neal 2003)."""
-    level = _leaf_logp(leaves, leaf, leaf.value) - rng.standard_exponential()
+    height = _leaf_logp(leaves, leaf, leaf.value) - rng.standard_exponential()
     width = _SLICE_WIDTH * _spread(leaves, leaf)
     left = leaf.value - width * rng.random()
     left, right = max(left, lower), min(left + width, upper)
     for _ in range(_MOST_SHRINKS):
         value = left + (right - left) * rng.random()
-        if _leaf_logp(leaves, leaf, value) > level and lower <= value <= upper:
+        if _leaf_logp(leaves, leaf, value) > height and lower <= value <= upper:
             leaf.value = value
             return
         left, right = (value, right) if value < leaf.value else (left, value)

@@ -82,7 +82,7 @@ def _split_odds(grid: Grid, node: int) -> float:
 def _grow(
     rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
 ) -> tuple[int, float]:
-    """Split a leaf in two, if the table of trees has the capacity."""
+    """Split a leaf in two, if its depth and the capacity of the table of trees allow it."""
     draft = forest.nodes[-1]
     node, n_leaves = choose(rng, draft, LEAVES)
     odds = _split_odds(grid, node)
@@ -140,6 +140,7 @@ def _nudge(rng: np.random.Generator, grid: Grid, forest: Forest) -> tuple[int, f
     if grid.soft[rule.column] and rng.random() < 1 / 3:
         return _nudge_width(rng, grid, rule, node)
     # The size of the step is log-uniform, since we do not know how closely the data fix this cut.
+    # It runs from a sixteenth of the gate's width, plus 1, up to a quarter of the cuts.
     old, n = int(rule.threshold) - 1, n_cuts(grid, rule.column)
     least = 1 + grid.widths[rule.softness] // 16
     step = int(least * max(n / 4 / least, 1) ** rng.random())

@@ -1,4 +1,4 @@
-"""The sums over the chunks of a large table, which one thread or several may compute.
+"""The sums over many cells, taken in chunks, which one thread or several may compute.
 
 A thread posts each of its chunks' sums to a shared array. Every thread then adds up all the chunks,
 in their order. So the totals are the same to the last bit, however the chunks were shared out. One
@@ -20,7 +20,7 @@ from pymc_cloglog.trees.passes import BLOCK, aligned
 
 # A chunk of this many cells stays in the processor's cache through all the passes of one turn.
 CHUNK = 2 * BLOCK
-# A table of at most this many cells is not divided into chunks.
+# Up to this many cells are taken whole, and not in chunks.
 _LARGEST_WHOLE = 4 * CHUNK
 # Threads need a way to give up their core while they wait, which not every system has.
 CAN_WAIT = hasattr(os, "sched_yield")
@@ -29,7 +29,7 @@ _SPINS = 20_000
 
 
 def make_partial_sums(n_cells: int) -> np.ndarray:
-    """Return the shared array, of shape (2, chunks, entries). A small table has no chunks.
+    """Return the shared array, of shape (2, chunks, entries). Few cells need no chunks.
 
     A chunk's entries are the number of the turn, and then a count and a weight for each leaf. Turns
     alternate between the two halves of the array, because a thread can be one turn ahead of
@@ -68,7 +68,7 @@ def collect(
 ) -> None:
     """Wait for every chunk's sums, and store the totals in the ``n`` leaves from ``first`` on.
 
-    If ``counts`` is false, only the weights are stored.
+    If ``counts`` is false, only the weights are stored. Without chunks, this does nothing.
     """
     for chunk in range(partial_sums.shape[1]):
         entries, leaf, spins = partial_sums[turn % 2, chunk], first, 0

@@ -27,9 +27,9 @@ def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) ->
     """Raise each tree and lower a random other one by as much, in a Metropolis step.
 
     The forest's sum stays the same, so only the leaves' prior decides. Backfitting barely moves a
-    tree's level, because the data fix it given the other trees. Without this move, the levels would
-    take thousands of sweeps to spread out under their prior, and a learned ``sigma`` would mix as
-    slowly.
+    tree's level, or constant part, because the data fix it given the other trees. Without this
+    move, the levels would take thousands of sweeps to spread out under their prior, and a learned
+    ``sigma`` would mix as slowly.
     """
     m = n_trees(forest)
     for t in range(m if m > 1 else 0):
@@ -92,13 +92,14 @@ def trade_with_baseline(
 ) -> None:
     """Raise each branch that is only a range of stages, and lower those stages' baseline to match.
 
-    The likelihood is unchanged. The shift is drawn from the leaves' own prior, so the baseline's
-    prior alone decides whether it is accepted.
+    The likelihood is unchanged. The shift, of either sign, is drawn from the leaves' own log-gamma
+    prior, so the baseline's prior alone decides whether it is accepted.
 
     ``baseline`` has shape (2, stages). For a baseline ``gamma`` with a log-gamma prior, its rows
     are the prior's ``shape`` and ``rate * exp(gamma)``. ``taken`` (stages,) accumulates what the
     caller must subtract from ``gamma``.
     """
+    shapes, scaled_rates = baseline[0], baseline[1]
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         node = next_node(tree, ROOT, ROOT)
@@ -109,8 +110,8 @@ def trade_with_baseline(
                 shift = draw_log_gamma(rng, leaves.shape * n, leaves.rate * curved)
                 loss = 0.0
                 for k in range(first, stop):
-                    loss += baseline[0, k] * shift
-                    loss += baseline[1, k] * np.exp(-taken[k]) * np.expm1(-shift)
+                    loss += shapes[k] * shift
+                    loss += scaled_rates[k] * np.exp(-taken[k]) * np.expm1(-shift)
                 if rng.standard_exponential() > loss:
                     _shift_branch(tree, node, shift)
                     for k in range(first, stop):

@@ -29,7 +29,7 @@ _VECTOR, _MATRIX = (MAX_LEAVES,), (MAX_LEAVES, MAX_LEAVES + 1)
 # nodes         Each term's node: the root, and then each split's right child, in preorder.
 # pull          For each term, the sum over the cells of share * weight.
 # gram          For two terms, the sum of share * share * count. Only the lower half is filled.
-# cholesky      The lower Cholesky factor L of the factors' posterior precision.
+# cholesky      The lower triangular L for which L @ L.T is the factors' posterior precision.
 # mean          The whitened posterior mean, which solves L @ mean = pull.
 TERMS = np.dtype(
     [
@@ -213,7 +213,7 @@ def draft_odds(
     """
     spare = len(forest.nodes) - 1
     first = _list_terms(forest.nodes[spare], top, new)
-    # The draft's new terms run from `first` to `stop`. Later ones were `moved` places further on.
+    # The draft's new terms run from `first` to `stop`. A later term `k` is `k + moved` in `old`.
     stop, moved = first + n_leaves(forest.nodes[spare], top) - 1, old.n - new.n
     for k in range(new.n):
         is_new, was = first <= k < stop, k + moved * (k >= stop)

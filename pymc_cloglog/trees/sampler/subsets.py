@@ -1,4 +1,4 @@
-"""A Gibbs draw of the sides of all the levels in a split on a subset.
+"""A Gibbs draw of the sides of all the levels of a category, in a split on a subset.
 
 The moves in `moves` change one level at a time, or draw from the prior. That is too slow for a
 column with hundreds of levels.
@@ -24,7 +24,7 @@ from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, add_soft_tree
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, spread
 
 # The draw does not vectorise, so it is not always made. A rule with fewer levels than this gets it
-# with a chance in proportion to its levels. It is also made less often with under eight rows to a
+# with a chance in proportion to its levels. It is also made less often with under eight cells to a
 # level, where a draw from the prior does nearly as well.
 _ALWAYS_FROM = 100
 
@@ -102,7 +102,7 @@ def redraw_subsets(
     soft: SoftCells | None,
     gain: np.ndarray,
 ) -> None:
-    """Choose a split of each tree at random, and redraw it if it is on a subset.
+    """Choose a split of each tree at random, and perhaps redraw its subset: see `_ALWAYS_FROM`.
 
     Given the leaves, the sides of the levels are independent, and each has prior odds of 1.
     ``gain`` is scratch, with an entry for each level and for the missing value. `backfit` describes

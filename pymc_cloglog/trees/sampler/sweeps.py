@@ -1,7 +1,7 @@
 """One sweep of a forest, given its cells.
 
 `run_sweeps` is the sweep. Python calls it through `ForestSampler.sweep`, and compiled code calls it
-through `workspace.sweep_once`. On a large table, `Threads` can share out the backfitting.
+through `workspace.sweep_once`. With many cells, `Threads` can share out the backfitting.
 """
 
 import threading
@@ -58,9 +58,9 @@ def run_sweeps(
 ) -> None:
     """Sweep the forest ``times`` times, and record the outcome in ``state.results``.
 
-    A sweep visits each tree, redraws rules on subsets of levels, and updates a learned ``sigma``.
-    ``soft`` is None for a hard forest. ``backfits`` is False if the caller has already visited the
-    trees, with `Threads`.
+    A sweep draws a smooth forest's chances of the widths, visits each tree, redraws rules on
+    subsets, and updates a learned ``sigma``. ``soft`` is None for a hard forest. ``backfits`` is
+    False if the caller has already visited the trees, with `Threads`.
     """
     grid, leaves, forest, uses, counted, gain, median, results = state
     for _ in range(times):
@@ -91,7 +91,7 @@ class Threads:
     """Backfits on up to ``most`` threads, for as long as that is faster than one thread.
 
     The draws do not depend on the number of threads. On a busy machine, threads mostly wait for
-    each other, so both ways are timed.
+    each other, so both ways are timed. A smooth forest always takes one thread.
     """
 
     def __init__(self, most: int = 1) -> None:
@@ -136,9 +136,9 @@ def shared_backfit(
 ) -> tuple[int, int]:
     """Visit each tree once, with the cells divided among ``n_threads`` threads.
 
-    Each thread has its own copy of the forest and of the generator, so all make the same proposals.
-    They get the same totals from `partial_sums`, so they also make the same decisions. The calling
-    thread only waits, so that an interrupt cannot leave a thread waiting for a partner.
+    The first thread changes ``rng`` and ``state``, and the others have copies, so all make the same
+    proposals. They get the same totals from `partial_sums`, so they also make the same decisions.
+    The calling thread only waits, so that an interrupt cannot leave a thread waiting for a partner.
     """
     # The threads share the grid, which is large and is only read.
     copies = [deepcopy((rng, state), {id(state.grid): state.grid}) for _ in range(1, n_threads)]

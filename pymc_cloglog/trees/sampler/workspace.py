@@ -1,6 +1,6 @@
 """Sweeps of a forest for a caller that is itself compiled, such as the mixture.
 
-On a small table, a sweep that is called from Python spends most of its time in Python. Compiled
+With few cells, a sweep that is called from Python spends most of its time in Python. Compiled
 code cannot allocate, so a `Workspace` holds every array in advance. Its cells are always in double
 precision, and one thread takes them whole.
 """
@@ -20,7 +20,7 @@ from pymc_cloglog.trees.sampler.sweeps import SweepState, run_sweeps
 
 # Empty cells pad the pairs to a multiple of this, so that no pass ends in a scalar loop.
 _PADDING = 64
-# This is added to each cell's exposure, so that it is safe to divide by.
+# This is added to each cell's weight under log-gamma leaves, so that it is safe to divide by.
 _NEGLIGIBLE = 1e-100
 
 

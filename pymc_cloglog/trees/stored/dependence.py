@@ -49,7 +49,7 @@ def average_over_rows(
 
 
 def splits_by_tree(forest: Forest, n_columns: int) -> np.ndarray:
-    """Return each tree's splits on each column and then on the stage, as (m, columns + 1)."""
+    """Count each tree's splits, but not idle ones, by column and stage, as (m, columns + 1)."""
     uses = np.zeros((n_trees(forest), n_columns + 2), np.int64)
     _tally_trees(forest, uses)
     return uses[:, :-1]
@@ -57,7 +57,7 @@ def splits_by_tree(forest: Forest, n_columns: int) -> np.ndarray:
 
 def select_trees(forest: Forest, chosen: np.ndarray) -> Forest:
     """Return the forest of the trees for which ``chosen`` (m,) is true."""
-    kept = np.append(chosen, True)
+    kept = np.append(chosen, True)  # A forest ends with its spare tree.
     return forest._replace(nodes=forest.nodes[kept], subsets=forest.subsets[kept])
 
 
@@ -183,7 +183,7 @@ def _point_passes(tree: np.ndarray, node: int, column: int, sides: np.ndarray, p
 
 @kernel
 def _plus(total: Any, share: Any) -> Any:
-    """Add a share to a total. Bytes are summed in 16 bits, which is enough and is fast."""
+    """Add a share to a total. Bytes are summed in 16 bits, which is fast and holds `_CHUNK`."""
     return total + share if isinstance(share, float) else np.uint16(total + share)
 
 
@@ -281,6 +281,7 @@ def _add_changes(
     tree's values at the point where it last changed.
     """
     for t in range(n_trees(forest)):
+        # The second tree of this slice only stands in for the spare one.
         alone = Forest(forest.nodes[t : t + 2], forest.subsets[t : t + 2], forest.smooth)
         n_changes = 0
         for point in range(len(points)):

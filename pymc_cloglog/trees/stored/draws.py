@@ -48,7 +48,7 @@ class StoredForest(NamedTuple):
     offsets: np.ndarray  # (draws,) added to the sum of the trees
     seeds: np.ndarray  # (draws,) decide the sides that a new level takes: see `new_levels`
     n_columns: int
-    stages: int  # 0 for a proportional forest
+    stages: int  # 0 if the forest does not vary over stages
     gates: np.ndarray  # (nodes, 2) each split's width and skew; empty for a hard forest
 
     @property
@@ -86,8 +86,8 @@ def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
         # A split on a subset and one leaf take at least five numbers of the table.
         words = np.empty((len(codes) // 5, header.words), np.uint32)
         n_nodes, n_subsets = _pack(forest, codes, numbers, words)
-        width = 3 if header.smooth else 1
-        packed = codes[:n_nodes].copy(), numbers[:n_nodes, :width].copy(), words[:n_subsets].copy()
+        kept = 3 if header.smooth else 1  # Only a smooth forest needs the width and the skew.
+        packed = codes[:n_nodes].copy(), numbers[:n_nodes, :kept].copy(), words[:n_subsets].copy()
         draws.append((*packed, header.m, header.offset, table_seed(table)))
     all_codes, all_numbers, subsets, sizes, offsets, seeds = zip(*draws, strict=True)
     return _linked(
@@ -261,7 +261,7 @@ def _link(nodes: np.ndarray, roots: np.ndarray, path: np.ndarray) -> bool:
 
 @kernel
 def _unpack(stored: StoredForest, at: int, forest: Forest) -> None:
-    """Fill ``forest`` with the stored trees that begin at the node ``at``."""
+    """Fill ``forest`` with the stored trees that begin at ``at``. ``softness`` is left unset."""
     nodes, subsets = stored.nodes, stored.subsets
     for t in range(n_trees(forest)):
         tree, node = forest.nodes[t], ROOT

@@ -24,8 +24,8 @@ from pymc_cloglog.trees.forest import (
 )
 from pymc_cloglog.trees.jit import kernel
 
-# To average over the coins, a new level is replaced by this many quadrature nodes. Each node is one
-# fixed set of coins.
+# To average over the coins, a column's new levels are replaced by this many quadrature nodes. These
+# are not nodes of a tree: each is a stand-in level, with one fixed set of coins.
 N_COIN_SETS = 64
 
 
@@ -51,7 +51,7 @@ class NewLevels(NamedTuple):
     known: np.ndarray  # (columns,) the number of levels that the trees were fitted on
     first: np.ndarray  # (columns + 1,) where each column's part of `keys` starts
     keys: np.ndarray  # (new levels,) an integer that identifies each level, and seeds its coins
-    are_quadrature_nodes: bool  # whether they are the N_COIN_SETS nodes of one level
+    are_quadrature_nodes: bool  # whether N_COIN_SETS stand-ins replace the new levels
 
     @classmethod
     def of(
@@ -76,7 +76,8 @@ class NewLevels(NamedTuple):
     def place(self, forest: Forest, seed: np.uint64) -> None:
         """Give the new levels a side in each split on their columns, by editing ``forest``.
 
-        A split on a threshold becomes one on a subset. ``seed`` is that of the forest's draw.
+        A split on a threshold becomes one on a subset, unless it is idle or only sets the missing
+        values apart. ``seed`` is that of the forest's draw.
         """
         _place(forest, self, np.uint64(seed), _SIDES)
 
@@ -103,7 +104,7 @@ def _place(forest: Forest, levels: NewLevels, seed: np.uint64, sides: np.ndarray
         tree, node, tree_hash = forest.nodes[t], ROOT, _hash(seed, t)
         while node:
             rule, words = tree[node], forest.subsets[t, node]
-            # A split with a threshold beyond all values is idle, or sets only missing values apart.
+            # This leaves out the thresholds `ABOVE_ALL` and `prior.grid.BELOW_ALL`.
             separates_levels = rule.kind != LEAF and abs(rule.threshold) < ABOVE_ALL
             if separates_levels and rule.column < len(levels.known):
                 known, first = levels.known[rule.column], levels.first[rule.column]

@@ -1,7 +1,8 @@
 """The values of a forest's stored draws at given rows.
 
 Many rows go through one draw at a time, in the vectorised passes of `trees.evaluate`. For a few
-rows it is quicker to read the stored nodes where they are, one row at a time.
+rows it is quicker to read the stored nodes where they are, one row at a time. Only the first way
+can place new levels.
 """
 
 from typing import TYPE_CHECKING
@@ -93,7 +94,7 @@ def _walk_hard(stored: "StoredForest", draws: np.ndarray, X: np.ndarray, steps: 
                 while stage < stages:
                     at, until = stored.roots[t], stages
                     while nodes[at].code:
-                        node, column = nodes[at], nodes[at].code >> 2
+                        node, column = nodes[at], nodes[at].code >> 2  # KINDS is 4.
                         if column < X.shape[1]:
                             right = _goes_right(stored, node, X[i, column])
                         else:
@@ -112,7 +113,7 @@ def _walk_smooth(
 
     The nodes are read from the last to the first. A leaf pushes its value on ``stack``. A split
     pops the values of its two branches, and pushes their mean, weighted by its gate. At the end,
-    the stack holds one value for each tree, from index 2 on.
+    the stack holds one value for each tree, from index 2 on. The first two entries are padding.
     """
     nodes, gates, roots = stored.nodes, stored.gates, stored.roots
     for k, draw in enumerate(draws):

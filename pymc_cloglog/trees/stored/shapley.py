@@ -6,7 +6,7 @@ others from the rows of a background (Lundberg and others 2020).
 A leaf adds its value times a product of shares, one for each distinct column on its path. So its
 part of a set's worth is the row's product over the set, times the background's mean product over
 the other columns. One pass over the background thus serves all the rows. Columns off the path
-change nothing, so each leaf is a game of at most `MAX_DEPTH` players.
+change nothing, so each leaf is a game of at most `MAX_DEPTH` players. The stage is never a player.
 
 For example, take a leaf of value 1 that needs ``a > 0`` and ``b > 0``, and a row that passes both
 rules. If half of the background passes each rule and a quarter passes both, the worths are 1/4 for
@@ -49,7 +49,7 @@ _WEIGHTS = np.array(
 class _Work(NamedTuple):
     """Scratch for one tree and one chunk of rows."""
 
-    shares: np.ndarray  # (splits, chunk) the share of each row that each split sends right
+    shares: np.ndarray  # (nodes, chunk) the share of each row that each split sends right
     path: np.ndarray  # (MAX_DEPTH,) the distinct columns above the present leaf
     products: np.ndarray  # (sets, chunk) the product of a set's shares on the way to that leaf
     means: np.ndarray  # (nodes, sets) for each leaf, the mean of `products` over the background
@@ -74,7 +74,7 @@ class Shapley:
     def of_pairs(self, forest: Forest, X: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """Return the Shapley interaction indices, as (rows, pairs, stages or 1).
 
-        The pairs are those of the ``chosen`` columns, in the order of ``np.tril_indices(n, -1)``.
+        The pairs of the ``chosen`` columns are in the order ``np.tril_indices(len(chosen), -1)``.
         """
         places = np.full(X.shape[1], -1)
         places[chosen] = np.arange(len(chosen))
@@ -116,14 +116,14 @@ def _add_trees(
         for start in range(0, rows.shape[1], _CHUNK):
             n, leaf = _find_shares(forest, t, rows, start, work), first_leaf(tree, ROOT)
             while leaf:
-                width = _multiply(tree, leaf, len(rows), n, work)
-                for a in range(width):
+                n_path = _multiply(tree, leaf, len(rows), n, work)
+                for a in range(n_path):
                     # For pairs, `b` is each earlier column. Otherwise it is only `a` itself.
                     for b in range(0 if pairs else a, a if pairs else a + 1):
                         term = _term(places[work.path[a]], places[work.path[b]], pairs)
                         if term >= 0:
                             players, out = 1 << a | 1 << b, steps[term]
-                            _add_leaf(tree, leaf, len(rows), width, players, work, out, start)
+                            _add_leaf(tree, leaf, len(rows), n_path, players, work, out, start)
                 leaf = next_leaf(tree, leaf, ROOT)
 
 
@@ -162,24 +162,24 @@ def _find_shares(forest: Forest, t: int, columns: np.ndarray, start: int, work: 
 @kernel
 def _multiply(tree: np.ndarray, node: int, stage_column: int, n: int, work: _Work) -> int:
     """Fill ``work.path`` and ``work.products`` for a leaf, and return its number of columns."""
-    width = 0
+    n_path = 0
     while node > ROOT:
         column, right = tree[node >> 1].column, work.shares[node >> 1]
         if column != stage_column:
             k = 0
-            while k < width and work.path[k] != column:
+            while k < n_path and work.path[k] != column:
                 k += 1
-            before = work.products[1 << k if k < width else 0]
+            before = work.products[1 << k if k < n_path else 0]
             _times_side(before, right, node & 1, n, work.products[1 << k])
-            work.path[k], width = column, max(width, k + 1)
+            work.path[k], n_path = column, max(n_path, k + 1)
         node >>= 1
     # A larger set's product is that of its lowest column times that of the rest.
-    for members in range(3, 1 << width):
+    for members in range(3, 1 << n_path):
         rest = members & (members - 1)
         if rest:
             first = work.products[members - rest]
             _times_side(work.products[rest], first, 1, n, work.products[members])
-    return width
+    return n_path
 
 
 @kernel
@@ -203,7 +203,7 @@ def _add_leaf(
     tree: np.ndarray,
     leaf: int,
     stage_column: int,
-    width: int,
+    n_path: int,
     players: int,
     work: _Work,
     steps: np.ndarray,
@@ -211,13 +211,13 @@ def _add_leaf(
 ) -> None:
     """Add a leaf's part of one term to ``steps`` (stages or 1, rows), for the chunk at ``start``.
 
-    ``players`` is the set of the term's one or two columns, among the ``width`` on the leaf's path.
+    ``players`` is the set of the term's one or two columns, among the ``n_path`` in ``work.path``.
     Each set's worth counts with a minus sign if it lacks exactly one of them.
     """
     first, stop = stages_of(tree, leaf, stage_column, len(steps))
-    everyone = (1 << width) - 1
+    everyone = (1 << n_path) - 1
     for members in range(everyone + 1 if first < stop else 0):
-        weight = _WEIGHTS[width - _SIZES[players], _SIZES[members & ~players]]
+        weight = _WEIGHTS[n_path - _SIZES[players], _SIZES[members & ~players]]
         sign = 1 - 2 * (_SIZES[players & ~members] & 1)
         factor = sign * weight * tree[leaf].value * work.means[leaf, everyone - members]
         _add_scaled(factor, work.products[members], steps[first][start:])

@@ -26,8 +26,8 @@ from pymc_cloglog.trees.jit import kernel
 # place of the column. The softness is the index of the split's width in `prior.grid.WIDTHS`.
 KINDS = 4
 SOFTNESSES = 8
-_CHECKSUM_RANGE = 2**48
-_MOST_WORDS = 1024
+_CHECKSUM_RANGE = 2**48  # A float64 holds every such integer exactly.
+_MOST_WORDS = 1024  # A header that claims more words for a subset counts as damaged.
 _WIDE = 32  # A subset of more words than this is wide: see `subset_capacity`.
 
 
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
     fingerprint: int  # a hash of the columns' names, kinds and levels
     n_columns: int
-    stages: int  # 0 for a proportional forest
+    stages: int  # 0 if the forest does not vary over stages
     leaves: int  # the index of the leaves' kind in `prior.kinds.KINDS_OF_LEAF`
 
 
@@ -122,7 +122,7 @@ def table_seed(table: np.ndarray) -> int:
 def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
     """Read a table into a forest whose thresholds are values.
 
-    Raise ValueError if the table is damaged, or if its layout is not the ``expected`` one.
+    Raise ValueError if the table is damaged or too new, or if it lacks the ``expected`` layout.
     """
     numbers = np.asarray(table, np.float64)
     numbers = numbers[~np.isnan(numbers)]
