@@ -199,11 +199,11 @@ def keeping_rvs(
 
 
 def before_indexing(p: Variable) -> tuple[Variable, AtRows]:
-    """Undo ``whole[rows]``. Return ``whole``, and a function that takes those rows of any tensor.
+    """Undo ``whole[rows]``. Return ``whole``, and an `AtRows` that takes the same rows.
 
     Cross-validation indexes a likelihood's parameters in this way. Given ``softmax(f)[rows]``, a
     caller can recognise the softmax in ``whole``, and then get ``f[rows]`` as ``at_rows(f, 2)``.
-    If ``p`` is not indexed, it is returned with a function that changes nothing.
+    If ``p`` is not indexed by one vector, it is returned with a function that changes nothing.
     """
     node = viewed(p).owner
     is_indexed = node and isinstance(node.op, AdvancedSubtensor) and node.op.idx_list == (0,)

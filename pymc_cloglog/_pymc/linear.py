@@ -37,7 +37,7 @@ REARRANGING = (
     Repeat,
 )
 ABSENT = -1  # In an index, this marks an entry of the expression that is free of the variable.
-# The power to which each Op raises its input, which is positive.
+# The power to which each Op raises a positive input.
 _POWERS = {ps.Reciprocal: -1.0, ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Abs: 1.0, ps.Sign: 0.0}
 
 
@@ -48,7 +48,7 @@ class NotConjugate(ValueError):
 class Linear(NamedTuple):
     """The form ``coefficient * variable.ravel()[index]``, plus terms free of the variable.
 
-    ``index`` is an integer tensor with the shape of the expression that was read.
+    ``index`` is an integer tensor with the shape of the expression, and may hold `ABSENT`.
     """
 
     coefficient: float
@@ -69,7 +69,7 @@ class LinearReader:
     random : collection of Variable
         The model's random variables.
     fixed : collection of Variable
-        The random variables that may nevertheless serve as indices.
+        The random variables that may nevertheless serve as indices. See `Extension.indices`.
     """
 
     def __init__(

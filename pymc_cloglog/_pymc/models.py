@@ -43,7 +43,7 @@ def as_observed(values: np.ndarray) -> np.ndarray:
 
 
 def without_dims(value: Any) -> Any:
-    """Turn a scalar or vector of ``pymc.dims`` into a plain tensor. Leave other values alone."""
+    """If ``value`` is of ``pymc.dims``, make it a plain tensor, or raise if it has several axes."""
     if not isinstance(value, Variable) or not hasattr(value.type, "dims"):
         return value
     if value.ndim > 1:
@@ -92,7 +92,7 @@ def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
 
 
 def empty_like(model: pm.Model, name: str = "") -> pm.Model:
-    """Return a model with the same options, no variables, and no parent."""
+    """Return a model with the same ``check_bounds``, no variables, and no parent."""
     return pm.Model(name, model=None, check_bounds=model.check_bounds)
 
 

@@ -62,7 +62,7 @@ def group_of(idata: Trace | None, group: str) -> xr.Dataset:
 
 
 def constants_of(idata: Trace) -> xr.Dataset:
-    """Return the ``constant_data`` of a trace, or of the trace that a group belongs to."""
+    """Return the ``constant_data`` of a trace or of a group's parent. A Dataset has none."""
     parent = idata.parent if isinstance(idata, xr.DataTree) else None
     return group_of(idata, "constant_data") or group_of(parent, "constant_data")
 

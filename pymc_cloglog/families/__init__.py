@@ -3,7 +3,7 @@
 A *family* describes one kind of likelihood to the rest of the package (`protocol`). It gives the
 sampler a *term*, which is the likelihood in conjugate form (`terms`), and it gives predictions a
 distribution in NumPy (`predictive`). The families of PyMC's likelihoods are in `conjugate` and
-`classes`, and those of our own are in `likelihoods`.
+`classes`, and `laws` predicts from them. Ours are in `likelihoods`, and in the package `mixture`.
 """
 
 # Importing these modules registers their families, and their hooks into PyMC.

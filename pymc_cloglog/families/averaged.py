@@ -51,7 +51,7 @@ class Averaged(Predictive):
         The frailest subjects leave first, so this is not the plain average that `event_rate` is.
         """
         times = self._for_nodes(times)
-        alive = self._at_nodes.log_survival(times - self.discrete)
+        alive = self._at_nodes.log_survival(times - self.discrete)  # to the period before, if any
         failing = np.where(alive > -np.inf, alive + np.log(self._at_nodes.hazard(times)), -np.inf)
         return np.exp(self.log_average(failing) - self.log_average(alive))
 
@@ -62,7 +62,7 @@ class Averaged(Predictive):
         return self.average(self._at_nodes.expected_events(self._for_nodes(times)))
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        by_node = self._unstack(self._at_nodes.quantiles(q))[0]
+        by_node, _ = self._unstack(self._at_nodes.quantiles(q))
         at_middle_node = by_node[:, by_node.shape[1] // 2]
         return invert_mixed(self.cdf, q, at_middle_node, self)
 
@@ -71,7 +71,7 @@ class Averaged(Predictive):
 
     def among_survivors(self, start: np.ndarray) -> "Averaged":
         """Return the same nodes, with the weights that they have among survivors to ``start``."""
-        alive = self._unstack(self._at_nodes.log_survival(start)[..., 0])[0]
+        alive, _ = self._unstack(self._at_nodes.log_survival(start)[..., 0])
         return Averaged(self._at_nodes, self._log_weights + alive)
 
     def average(self, values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 These Ops receive only probabilities. So each family looks at how the graph computes them. If it
 finds a logit, an ordered logit or a softmax, it returns a term from `thresholds`. Under any other
-link it returns none, and forests take the general path.
+link, or if the outcomes or trials are random, it returns none, and forests take the general path.
 """
 
 from functools import reduce
@@ -62,8 +62,7 @@ class _SoftmaxTerm(ThresholdTerm):
         others = [current[x] for x in self.slots if x != slot]
         cut = np.log(sum(other.exp for other in others))
         if not np.all(abs(cut) < 700):
-            # The exponentials are near overflow or underflow. This is safe, but several times
-            # slower.
+            # `exp` overflows or underflows near here. `logaddexp` is safe, but much slower.
             cut = reduce(np.logaddexp, (other.value for other in others))
         return [
             Interval(self._chosen[slot], cut, np.inf),
@@ -109,14 +108,14 @@ class CategoricalFamily(_ThresholdFamily):
     def term(self) -> Term | None:
         p, at_rows = before_indexing(self.params[0])
         fixed = self._values_if_fixed(self.observed)
-        if not fixed or p.ndim != 2 or fixed[0].ndim != 1:
+        if not fixed or p.ndim != 2 or (y := fixed[0]).ndim != 1:
             return None
         n_classes = present_shape(p)[-1]
-        counts = np.bincount(fixed[0].astype(int).clip(0, n_classes - 1), minlength=n_classes)
+        counts = np.bincount(y.astype(int).clip(0, n_classes - 1), minlength=n_classes)
         return self._softmax(p, at_rows, counts) or self._ordered(p, at_rows, counts)
 
     def _softmax(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:
-        """Return a term if ``p``, of shape (rows, classes), is a softmax over its classes.
+        """Return a term if ``p``, of shape (rows, classes), is a softmax over two or more classes.
 
         ``at_rows`` applies any indexing that the model applied to ``p``, and ``counts`` holds the
         number of observations in each class.
@@ -130,7 +129,7 @@ class CategoricalFamily(_ThresholdFamily):
             if should_mirror(share, 1 - share):
                 kinds += ("mirrored",)
             name = f"logit of class {k}"
-            slots[name] = Slot(at_rows(column(logits, k), 1), kinds, name)
+            slots[name] = Slot(at_rows(column(logits, k), 1), kinds, level=name)
         return _SoftmaxTerm(slots, observed=self.observed)
 
     def _ordered(self, p: Variable, at_rows: AtRows, counts: np.ndarray) -> Term | None:

@@ -60,7 +60,7 @@ class NormalTerm(Term):
     def __init__(self, mu: Variable, sigma: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
         self.slots = {
-            "mean": Slot(mu, ("normal",), "mean"),
+            "mean": Slot(mu, ("normal",), level="mean"),
             "precision": Slot(-2 * pt.log(sigma.astype("float64")), ("log-gamma", "gamma")),
         }
 
@@ -121,7 +121,7 @@ class LaplaceTerm(Term):
     def __init__(self, mu: Variable, rate: Variable, tilt: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
         self.slots = {
-            "location": Slot(mu, ("normal",), "mean"),
+            "location": Slot(mu, ("normal",), level="mean"),
             "rate": Slot(rate),
             "tilt": Slot(tilt),
         }
@@ -172,7 +172,7 @@ class StudentTerm(Term):
     def __init__(self, nu: Variable, mu: Variable, sigma: Variable, observed: Variable) -> None:
         self.data = {"observed": observed}
         self.slots = {
-            "location": Slot(mu, ("normal",), "mean"),
+            "location": Slot(mu, ("normal",), level="mean"),
             "nu": Slot(nu.astype("float64")),
             "sigma": Slot(sigma.astype("float64")),
         }

@@ -10,11 +10,12 @@ from scipy.optimize import elementwise
 # A function that is applied entry by entry. Each entry may belong to a different distribution.
 Curve = Callable[[np.ndarray], np.ndarray]
 
-# A discrete distribution function counts as reaching a level that it misses only by rounding.
+# A discrete distribution function counts as reaching a probability that it misses only by rounding.
 _ROUNDING = 1e-13
 # The search for a quantile multiplies its step by this factor each time that it falls short.
 _GROWTH = 4
-# Beyond these values the search gives up, and calls the quantile infinite.
+# Beyond these values the search gives up, and calls the quantile infinite. Two counts below 2 ** 52
+# have an exact sum in a float64, which `_bisect` needs.
 _LARGEST_COUNT, _LARGEST_NUMBER = 2.0**52, 1e300
 
 # The nodes and weights of tanh-sinh quadrature on (0, 1). The rule stays accurate where the
@@ -26,7 +27,7 @@ _WEIGHTS /= _WEIGHTS.sum()
 
 
 def log_difference(larger: Any, smaller: Any) -> np.ndarray:
-    """Return ``log(exp(larger) - exp(smaller))``, without leaving the log scale."""
+    """Return ``log(exp(larger) - exp(smaller))`` stably, or -inf if ``smaller >= larger``."""
     gap = np.minimum(smaller - larger, 0)
     rest = np.where(gap < -np.log(2), np.log1p(-np.exp(gap)), np.log(-np.expm1(gap)))
     return np.where(larger == -np.inf, -np.inf, larger + rest)
@@ -36,8 +37,8 @@ def integrate_quantiles(quantiles: Curve, start: np.ndarray, end: np.ndarray) ->
     """Integrate a quantile function from the probability ``start`` to the probability ``end``.
 
     From 0 to 1, the integral is the mean. If an outermost node contributes more than 1% of the
-    terms' total size, the tail is taken to be too heavy for the integral to exist, and the result
-    is NaN.
+    sum of absolute values, the tail is taken to be too heavy for the integral to exist, and the
+    result is NaN. It is 0 unless ``start < end``, and so also if either is NaN.
     """
     total: Any = 0.0
     total_size: Any = 0.0
@@ -56,7 +57,7 @@ def invert_cdf(
 ) -> np.ndarray:
     """Return the least ``x`` with ``cdf(x) >= q`` for each entry.
 
-    The result is plus or minus infinity if the search gives up, and NaN where ``cdf`` is NaN.
+    The result is infinite if the search gives up, and NaN where ``cdf`` is NaN at ``near``.
 
     ``cdf`` takes an array with one value for each entry of the result, and ``q`` broadcasts against
     it. The search starts from the range ``near``, which need not contain the answer.
@@ -74,7 +75,7 @@ def _bracket(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Move each range down or up, in growing steps, until ``cdf(low) < q <= cdf(high)``.
 
-    An end that passes ``largest`` becomes infinite. Both ends are NaN where ``cdf`` is NaN.
+    An end that passes ``largest`` becomes infinite. Both are NaN where ``cdf`` starts as NaN.
     """
     below, above = cdf(np.atleast_1d(low)), cdf(np.atleast_1d(high))
     low, high, below, above, q = np.broadcast_arrays(low, high, below, above, q)

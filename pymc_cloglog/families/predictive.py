@@ -208,11 +208,11 @@ class Truncated(LogSpacePredictive):
         return np.minimum(above - self._log_mass, 0)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        # If little probability lies between the bounds, the sum in `level` loses it to rounding.
+        # If little probability lies between the bounds, the sum in `base_q` loses it to rounding.
         if self.discrete or self._log_mass.min() < np.log(1e-6):
             return super().quantiles(q)
-        level = self._base.cdf(self._low) + q * np.exp(self._log_mass)
-        return self._clip(self._base.quantiles(np.minimum(level, np.nextafter(1, 0))))
+        base_q = self._base.cdf(self._low) + q * np.exp(self._log_mass)
+        return self._clip(self._base.quantiles(np.minimum(base_q, np.nextafter(1, 0))))
 
     def mean(self) -> np.ndarray:
         above_zero = self.discrete and np.isposinf(self._high).all() and not self._low.any()

@@ -20,7 +20,7 @@ from pymc_cloglog.families.laws.formulas import has_fixed_mean
 from pymc_cloglog.families.predictive import Predictive
 from pymc_cloglog.families.terms import Term
 
-# What can be predicted. Each name is a method of `Predictive`, and has a `predict_` function.
+# What can be predicted. Each is a method of `Predictive`, and has a function `predict_{name}`.
 Quantity = Literal["proba", "mean", "density", "cdf", "quantiles", "survival", "hazard", "rmst"]
 CURVES: frozenset[Quantity] = frozenset({"density", "cdf", "quantiles"})
 SURVIVAL_CURVES: frozenset[Quantity] = CURVES | {"survival", "hazard", "rmst"}
@@ -67,12 +67,13 @@ class Family:
     # For each slot of the `term`, how the outcome changes as that slot rises, such as "higher".
     directions: ClassVar[Mapping[str, str]] = {}
     # Whether a prediction that names no likelihood prefers this one to those that are not primary.
+    # A primary likelihood is also read if it is unobserved, and its `check` is never the mean.
     primary: ClassVar[bool] = False
     # The keys of the `derived` data without which the draws cannot be read, such as the edges of
     # bins. Predictions take their values from the trace, and not from the model.
     from_trace: ClassVar[tuple[str, ...]] = ()
     # The keys, of `from_trace` or of the `record`, in which a model may differ from its trace.
-    # Predictions then follow the trace. A difference in any other key is an error.
+    # `settings.follow_trace` then follows the trace if it can. Any other difference is an error.
     followed: ClassVar[frozenset[str]] = frozenset()
     # The values to assume for the keys that an older trace's record lacks.
     unrecorded: ClassVar[Mapping[str, Any]] = {}
@@ -151,7 +152,7 @@ class Family:
 
     @property
     def baseline(self) -> list[Variable]:
-        """The parameters that set the level of the predictor, as an intercept does."""
+        """The parameters that supply the predictor's constant part, as an intercept does."""
         return []
 
     # Prediction
@@ -214,7 +215,7 @@ class Family:
         return self._form is not None and self._form.is_time
 
     def follow_up(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """Return when each training row's time at risk starts and ends, if rows may enter late."""
+        """If rows may enter late, return the entry and exit time of each row of positive weight."""
         return None
 
     def parameters(self) -> list[Parameter]:
@@ -294,7 +295,7 @@ class Family:
     def direction(self, slot: str, sign: float) -> str:
         """Return how the outcome changes as a variable rises, such as "higher", or "" if unknown.
 
-        The variable is added to ``slot`` with the given ``sign``.
+        The variable is added to ``slot`` with this ``sign``. Only "higher" and "lower" reverse.
         """
         word = self.directions.get(slot, "")
         return word if sign > 0 else {"lower": "higher", "higher": "lower"}.get(word, "")

@@ -3,7 +3,7 @@
 They can differ when the model is built again for a saved trace: on other rows, with other
 arguments, or under a release with other defaults. Our own predictions then use the trace's settings
 where they can. ``pm.sample_posterior_predictive`` and ``pm.compute_log_likelihood`` cannot, and
-would misread the draws, so they are refused.
+would misread the draws, so they are refused unless `Family.reads_alike` accepts the difference.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,7 +39,7 @@ def follow_trace(idata: Trace, family: Family) -> bool:
 
 
 def _differences(idata: Trace, family: Family) -> Iterator[tuple[str, Any, Any]]:
-    """Yield the name, the trace's value and the model's value of each setting that differs."""
+    """Yield the name, the trace's value and the model's of each shared setting that differs."""
     record = trace_record(idata, family.name)
     in_trace = {**family.unrecorded, **record} if record else {}
     in_model = model_record(family.model, family.name)
@@ -64,7 +64,8 @@ def _stages_are_all_sampled(family: Family) -> bool:
     """Return whether everything that varies over the stages is sampled, and so is in the trace.
 
     A fixed offset for each of the model's bins, for example, means nothing for the trace's bins.
-    Any fixed array whose last axis is as long as the stages is taken to be of that kind.
+    Any fixed array whose last axis is as long as the stages is taken to be of that kind, unless
+    there is only one stage, or the array is itself taken from the trace.
     """
     n_stages = present_shape(family.baseline[0])[-1]
     taken_from_trace = set(map(family.derived, family.from_trace))

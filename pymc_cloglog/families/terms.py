@@ -20,8 +20,8 @@ from pytensor.tensor.random.basic import GammaRV
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import refuse_rows
 
-# A row of whole weight w can be treated as w rows, each with its own latent variables. Beyond this
-# weight, that costs too much.
+# A row with the whole number w in `weights=` can be treated as w rows, each with latent variables.
+# Beyond this, that costs too much. `can_repeat` limits the mean w, and `SpellTerm.follow` each w.
 MOST_REPEATS = 8
 STEP_NEEDS_WHOLE_WEIGHTS = (
     "The step method was created when the weights were whole numbers, and it relies on that. "
@@ -30,11 +30,11 @@ STEP_NEEDS_WHOLE_WEIGHTS = (
 
 # The kinds of prior that can be conjugate. "log-gamma" and "normal" are the two kinds of leaf, and
 # "gamma" is a prior on a precision. "mirrored" is a log-gamma forest that is given the counts and
-# weights of the negated slot, which mixes faster under a logit if failures are the rarer outcome.
+# weights of the negated slot, for a logit with rare failures. See `thresholds.should_mirror`.
 Kind = Literal["log-gamma", "normal", "gamma", "mirrored"]
-# A count and a weight for each cell. For a log-gamma prior, they are the number of events and the
-# exposure times the present rate. For a normal prior, they are the precision and the precision
-# times the residual. See `trees.prior.leaves`.
+# A count and a weight for each cell. For a normal prior, they are the precision and the precision
+# times the residual. For the other kinds, they are the number of events and the exposure times the
+# present rate. See `trees.prior.leaves`.
 Statistics = tuple[np.ndarray, np.ndarray]
 
 
@@ -44,12 +44,12 @@ class Slot(NamedTuple):
     expression: Variable
     # The kinds of prior that are conjugate here. With none, the term only reads the slot's value.
     accepts: tuple[Kind, ...] = ()
-    # Slots have the same level if the likelihood depends only on their sum, as with eta + gamma.
+    # A label that slots share if the likelihood depends only on their sum, as with eta + gamma.
     level: str = "log rate"
 
 
 class SlotValue(Protocol):
-    """The present value of a slot during a sweep, and its exponential."""
+    """The present value of a slot during sampling, and its exponential."""
 
     @property
     def value(self) -> np.ndarray: ...
@@ -64,8 +64,8 @@ SlotValues = Mapping[str, SlotValue]  # by the slot's name
 class Term:
     """The conjugate form of one observed variable.
 
-    The sampler calls `prepare` once for each chain, and `augment` at the start of each sweep. To
-    update a variable, it calls `renew` and then `statistics` for the slot that holds it.
+    The sampler calls `prepare` once for each chain, and `augment` in each round, before the
+    conjugate updates. For each of those, it calls `renew` and then `statistics` on the slot.
 
     Attributes
     ----------
@@ -106,7 +106,7 @@ class Term:
         ]
 
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
-        """Draw the latent variables that all the updates of a sweep share."""
+        """Draw the latent variables that all the conjugate updates of a round share."""
 
     def renew(self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues) -> None:
         """Draw the latent variables that serve only the next update, of a ``kind`` in ``slot``."""
@@ -130,7 +130,7 @@ class ConjugatePrior(NamedTuple):
 
     kind: Kind
     # The type that the variable's transform must have, so that its value in PyMC's point is the
-    # logarithm of a gamma variable.
+    # logarithm of a gamma variable. It is `type(None)` if the variable needs no transform.
     transform: type
     # This maps the parameters of the variable's Op to the shape and rate of that gamma variable.
     shape_and_rate: Callable[..., tuple[Variable, Variable]]
@@ -148,9 +148,9 @@ def conjugate_prior(rv: Variable) -> ConjugatePrior | None:
 
 
 def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.ndarray:
-    """Draw one mixture component for each cell, and return their indices.
+    """Draw one mixture component for each column of ``log_weights``, and return their indices.
 
-    ``log_weights`` has shape (components, cells), need not be normalised, and is overwritten.
+    ``log_weights`` has shape (components, columns), need not be normalised, and is overwritten.
     """
     log_weights -= log_weights.max(axis=0)
     weights = np.exp(log_weights, out=log_weights)
@@ -162,7 +162,7 @@ def draw_components(rng: np.random.Generator, log_weights: np.ndarray) -> np.nda
 def repeated_rows(weights: np.ndarray) -> np.ndarray:
     """Return each row's index as many times as its weight: ``[2, 0, 1]`` gives ``[0, 0, 2]``.
 
-    Each repeat then gets latent variables of its own.
+    Each repeat then gets latent variables of its own, for which 200 bytes of memory must be free.
     """
     refuse_rows(weights % 1 != 0, "weights is not a whole number", STEP_NEEDS_WHOLE_WEIGHTS)
     cure = "Each unit of weight needs a latent variable: give smaller weights."
@@ -171,5 +171,5 @@ def repeated_rows(weights: np.ndarray) -> np.ndarray:
 
 
 def can_repeat(weights: np.ndarray) -> bool:
-    """Return whether the weights are whole, and small enough for `repeated_rows` to be cheap."""
+    """Return whether the rows' weights are whole, and on average at most `MOST_REPEATS`."""
     return bool(np.all(weights % 1 == 0) and np.mean(weights) <= MOST_REPEATS)

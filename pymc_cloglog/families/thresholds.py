@@ -1,4 +1,4 @@
-"""Conjugate updates for likelihoods with a logit link. See docs/maths.md.
+"""Conjugate updates for likelihoods with a logit link. See "Logit and softmax" in docs/maths.md.
 
 Each of them says that the predictor, plus logistic noise, fell between two cutpoints. Up to a
 constant, the chance of that is the chance of a success at the lower cutpoint times the chance of a
@@ -30,7 +30,7 @@ from pymc_cloglog.trees.jit import kernel
 
 # Beyond these precision ratios, the general path mixes faster. See `kinds_that_gain`.
 _MOST_PRECISION_RATIO = {"log-gamma": 10, "mirrored": 10, "normal": 8}
-# Log odds of this size or more count as certainty.
+# An event counts as certain if its log odds are at least this, and they are capped here.
 _CERTAIN = 1e6
 
 
@@ -48,7 +48,7 @@ class Interval(NamedTuple):
 class ThresholdTerm(Term):
     """A likelihood with a logit link. A subclass describes its data by `intervals`.
 
-    Its slots should accept the kinds of prior that `kinds_that_gain` returns.
+    `kinds_that_gain` can choose the kinds of prior that its slots accept.
     """
 
     def __init__(self, slots: dict[str, Slot], **data: Variable) -> None:
@@ -65,7 +65,7 @@ class ThresholdTerm(Term):
         intervals = self.intervals(slot, current)
         if kind == "mirrored":  # The noise is symmetric, so failures can serve as the events.
             intervals = [Interval(n, -upper, -lower) for n, lower, upper in intervals]
-        # Drop the successes that a huge offset makes certain. They carry no information, and
+        # Drop the events that a huge offset makes certain. They carry no information, and
         # rounding errors would swamp their exposure.
         eta = _signed(kind, current[slot].value)
         if (certain := eta >= _CERTAIN).any():
@@ -80,15 +80,15 @@ class ThresholdTerm(Term):
         if kind != "normal":
             return self._count, np.exp(self._log_exposure + _signed(kind, eta))
         shape = self.shape(slot)
-        sums = np.zeros((2, np.prod(shape, dtype=int)))
+        precision, slope = np.zeros((2, np.prod(shape, dtype=int)))
         for n, lower, upper in self.intervals(slot, current):
             cells = np.empty((3, *shape))
             cells[0], cells[1], cells[2] = _require_whole(n), lower, upper
             # Leave infinite bounds alone. An offset of minus infinity, which rules a class out,
             # would turn them into NaN.
             np.subtract(cells[1:], eta, out=cells[1:], where=np.isfinite(cells[1:]))
-            add_polya_gammas(rng, *cells.reshape(3, -1), *sums)
-        return sums[0].reshape(shape), sums[1].reshape(shape)
+            add_polya_gammas(rng, *cells.reshape(3, -1), precision, slope)
+        return precision.reshape(shape), slope.reshape(shape)
 
 
 def _signed(kind: Kind, eta: np.ndarray) -> np.ndarray:
@@ -100,7 +100,7 @@ def should_mirror(highest: float, lowest: float) -> bool:
     """Return whether log-gamma leaves should take failures, and not successes, as their events.
 
     ``highest`` and ``lowest`` are the shares of the highest and lowest class. Fewer events mix
-    better, but a sweep of mirrored leaves takes longer. So mirroring must halve the events.
+    better, but a sweep of mirrored leaves takes longer. So it must more than halve the events.
     """
     return 1 - highest < 0.5 * (1 - lowest)
 
@@ -109,7 +109,8 @@ def kinds_that_gain(counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:
     """Return the kinds of leaf that mix faster with latent variables than on the general path.
 
     ``counts`` holds the number of observations in each class, from the lowest. ``trials`` holds the
-    number of trials that each row stands for.
+    number of trials that each row stands for. Normal leaves also need `can_repeat` of those, and
+    mirrored ones need `should_mirror`.
 
     The choice rests on the *precision ratio*: the precision that the latent variables give the
     predictor, divided by the Fisher information in the data. Both are taken at the classes' overall
@@ -118,7 +119,7 @@ def kinds_that_gain(counts: np.ndarray, trials: np.ndarray) -> tuple[Kind, ...]:
     Log-gamma leaves then have a ratio of 1.03, but with 97% successes it would be 33.
     """
     shares = (counts + 0.5) / np.sum(counts + 0.5)
-    cutpoints = abs(special.logit(shares.cumsum()[:-1])) + 1e-9
+    cutpoints = abs(special.logit(shares.cumsum()[:-1])) + 1e-9  # `means` divides by these.
     information = (1 - np.sum(shares**3)) / 3
     # A log-gamma leaf's precision is its count of events, and every class but the lowest is one.
     precisions: dict[Kind, float] = {"log-gamma": 1 - shares[0]}
@@ -155,7 +156,8 @@ def _draw_log_exposures(
 
     With ``h = exp(eta)``, each finite bound gives the likelihood a factor ``(1 + c h) ** -n``,
     where ``c = exp(-bound)``. That factor is the mean of ``exp(-u c h)`` over ``u ~ Gamma(n, 1)``,
-    so ``u c`` acts as an exposure. Its full conditional is ``Gamma(n, exp(bound) + h)``.
+    so ``u c`` acts as an exposure. Its full conditional is ``Gamma(n, rate=exp(bound) + h)``. A
+    finite lower bound also gives ``h ** n``, which `ThresholdTerm.renew` counts as events.
     """
     with np.errstate(divide="ignore"):  # A cell of no trials has no exposure.
         parts = [
@@ -215,7 +217,7 @@ def add_polya_gammas(
     precision: np.ndarray,
     slope: np.ndarray,
 ) -> None:
-    """Draw a Pólya-Gamma variable for each trial, and add its effect to a normal leaf's sums.
+    """Draw a Pólya-Gamma variable for each trial and bound, and add its effect to the cell's sums.
 
     Every array has shape (cells,). Cell ``i`` has ``n[i]`` trials, whose logistic noise fell
     between ``lower[i]`` and ``upper[i]``. These bounds are the cutpoints minus the predictor. Each

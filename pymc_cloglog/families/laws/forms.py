@@ -38,11 +38,14 @@ class Form(NamedTuple):
     cores: Sequence[int]  # how many core axes each parameter has: 0 for a number, 1 for a vector
     law: Recipe  # makes the `Predictive`
     has: frozenset[str] = _ALL  # which of "logp", "logcdf" and "mean" can be computed
-    is_time: bool = False  # whether the outcome is positive, and so has survival curves
+    is_time: bool = False  # whether the outcome is a positive real, and so has survival curves
 
 
 def form_of(rv: Variable) -> Form | None:
-    """Return a variable's form, or None if its Op, like a time series, declares no parameters."""
+    """Return a variable's form, or None if its Op, like a time series, declares no parameters.
+
+    It is also None for a mixture of vectors, and for a censored or truncated law that has no cdf.
+    """
     return _form(rv.owner.op, rv)
 
 
@@ -155,14 +158,14 @@ def _summed(op: Any, rv: Variable) -> Form:
 @_form.register(pm.Categorical.rv_type)
 @_form.register(pm.Geometric.rv_type)
 def _with_log_probabilities(op: Any, rv: Variable) -> Form | None:
-    """Add ``log(p)`` and ``log(1 - p)`` to the parameters, for the log density to read.
+    """Add ``log(p)`` to the parameters, and ``log(1 - p)`` unless ``p`` is a vector, for the logp.
 
     At a logit of 40, ``p`` rounds to 1, and ``log(1 - p)`` is lost. As expressions of the model,
     both logarithms are rewritten in terms of the logit itself, as they are in PyMC.
     """
     form = _form.dispatch(object)(op, rv)
     assert form is not None
-    p, core = form.params[-1].astype("float64"), form.cores[-1]  # A categorical's `p` is a vector.
+    p, core = form.params[-1].astype("float64"), form.cores[-1]
     logs = [pt.log(p)] if core else [pt.log(p), pt.log(1 - p)]
     cores = (0, *form.cores, *[core] * len(logs))
     formulas = {**form.law.settings["formulas"], "logp": logp_from_logs(op.name)}
@@ -228,7 +231,7 @@ def _mixture_law(
     """
     if len(parts) == 1:  # The components lie along the last batch axis of one distribution.
         pairs = list(zip(values, cores[0], strict=True))
-        places = range(weights.shape[-1])
+        places = range(weights.shape[-1])  # "clip" serves a parameter that the components share.
         laws = [parts[0](*(v.take(k, -1 - n, mode="clip") for v, n in pairs)) for k in places]
     else:
         ends = pairwise(accumulate(map(len, cores), initial=0))

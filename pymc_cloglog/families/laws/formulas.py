@@ -166,7 +166,7 @@ def _wide_dtype(param: Variable) -> str:
 
 
 def has_fixed_mean(rv: Variable, random: Collection[Variable]) -> bool:
-    """Return whether PyMC's formula for the mean reads none of the ``random`` variables."""
+    """Return whether PyMC has a formula for the mean that reads none of ``random``."""
     try:
         return sources([mean(rv)], random).isdisjoint(random)
     except (NotImplementedError, UndefinedMomentException):
@@ -202,18 +202,18 @@ def _derive_from_graph(formula: _Formula, op: Any, x: Variable, params: list[Var
     size, *others = graph.inputs
     inner, rngs = others[: len(params)], others[len(params) :]
     drawn = graph.outputs[0]
-    value, *cells = (
+    value, *singles = (
         pt.tensor(dtype=new.dtype, shape=(1,) * old.ndim)
         for old, new in zip([drawn, *inner], [x, *params], strict=True)
     )
-    swaps = dict(zip(inner, cells, strict=True)) | {r: pt.random.shared_rng(seed=0) for r in rngs}
+    swaps = dict(zip(inner, singles, strict=True)) | {r: pt.random.shared_rng(seed=0) for r in rngs}
     if isinstance(size.type, pt.TensorType):
         swaps[size] = pt.constant(np.ones(size.type.shape, "int64"))
     output = formula(clone_replace(drawn, swaps, rebuild_strict=False), value)
     # Fold the shapes into constants first. Otherwise they would be vectorised like the values.
     output = rewrite_graph(output, include=("ShapeOpt", "canonicalize"), clone=False)
-    pairs = zip([value, *cells], [x, *params], strict=True)
-    batched = {cell: new[(..., *[None] * cell.ndim)] for cell, new in pairs}
+    pairs = zip([value, *singles], [x, *params], strict=True)
+    batched = {single: new[(..., *[None] * single.ndim)] for single, new in pairs}
     return vectorize_graph(output, batched)[(..., *[0] * value.ndim)]
 
 
@@ -259,7 +259,9 @@ def parameters_read(formula: Node | None) -> set[int]:
 
 
 class FormulaLaw(LogSpacePredictive):
-    """A distribution that evaluates PyMC's formulas. Where there is none, it uses the default.
+    """A distribution that evaluates PyMC's formulas.
+
+    The survival function, quantiles and mean fall back on the base class. The logp and cdf cannot.
 
     Parameters
     ----------
@@ -319,8 +321,8 @@ class FormulaLaw(LogSpacePredictive):
             return super().mean()
         core = self._cores[0]
         if self._formulas.get("logp") and not core:
-            # The mean's formula does not check its parameters, but the density's does. One draw
-            # is enough to catch an input that is out of range.
+            # The mean's formula does not check its parameters, but the density's does. Only the
+            # first draw is checked, which catches data that are out of range.
             self._evaluate("logp", np.zeros(1), [param[:1] for param in self._params])
         return self._evaluate("mean", np.zeros((1,) * core)).squeeze(axis=-1 - core)
 

@@ -6,5 +6,6 @@ Op that draws, the distribution that users call, a `Family`, and its `Term`.
 All but the last are built from *stages*, which are ordered classes, periods, or bins of time. A row
 passes through the stages in order until it stops, and each stage has a hazard of stopping.
 `hazards` has the formulas for that in PyTensor, `stages` has them in NumPy for predictions,
-`spells` has the conjugate update, and `baselines` has the default priors.
+`spells` has the conjugate update of log hazards, and `baselines` has the default priors.
+`cumulative` has the formulas of an ordinal outcome under logit and probit.
 """

@@ -40,6 +40,7 @@ def exposure_per_event(at_risk: np.ndarray, event: np.ndarray, weights: np.ndarr
     """Return the total time at risk for each event, which is the inverse of the average hazard.
 
     A prior that is scaled by it does not depend on the unit of time. Each array has shape (rows,).
+    At least one event is counted, and the result is 1 if no time is at risk.
     """
     return np.array((weights @ at_risk) / max(weights @ event, 1) or 1.0)
 
@@ -61,12 +62,12 @@ def categories(name: str, link: Link, labels: Sequence[Any], counts: np.ndarray)
     """Add the default baseline of an ordinal outcome to the model, and return it as ``gamma``.
 
     That is the stages' log hazards, or the cutpoints if the link is symmetric. ``labels`` names the
-    stages. ``counts`` holds the total weight of each class. It only chooses the transform for NUTS,
-    and does not affect the prior.
+    stages. ``counts`` holds the total weight of each class. Under a symmetric link it chooses the
+    transform for NUTS. It never affects the prior.
     """
     events = events_per_stage(len(labels), EVENTS_IN_CLASSES)
     # These exposures come close to a symmetric Dirichlet prior on the classes' probabilities. With
-    # one event for each stage, they give it exactly.
+    # one event for each stage they give it exactly, but cloglog and loglog then use exposures of 1.
     exposures = events * np.arange(len(labels), 0, -1)
     if not link.symmetric:
         return _log_hazards(f"{name}_gamma", events, exposures if events < 1 else 1.0, name, labels)
@@ -106,7 +107,7 @@ def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
     unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
     exposure = events[0] * unit
     # The last bin has no end. With less than one event, its hazard could be near 0 if the data have
-    # no event there, and predicted times would be astronomical.
+    # no event there, and predicted times would be astronomical. Its exposure stays as it is.
     events[-1] = 1
     # This mask keeps every entry, but it hides the length from PyTensor. The variable can then take
     # the draws of a trace that has fewer bins.

@@ -1,7 +1,8 @@
 """`DiscreteSurvival`, for survival in whole periods, with its family and terms.
 
-Periods count from 1 and stages from 0, so period ``k`` is stage ``k - 1``. The cloglog and logit
-links are conjugate, and forests take the general path under any other.
+Periods count from 1 and stages from 0, so period ``k`` is stage ``k - 1``. The cloglog link is
+conjugate, and so is logit where `DiscreteSurvivalFamily._kinds` finds that it pays. Otherwise
+forests take the general path.
 """
 
 from collections.abc import Mapping
@@ -42,7 +43,7 @@ from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Term
 from pymc_cloglog.families.thresholds import Interval, ThresholdTerm, kinds_that_gain
 from pymc_cloglog.forests.ops import forests_in
 
-MAX_PERIODS = 10_000
+MAX_PERIODS = 10_000  # It applies only if the number of periods is taken from the data.
 # Under a logit, hard normal trees are sampled conjugately only if the average row is at risk for at
 # most this many periods.
 _FEW_PERIODS = 3
@@ -130,7 +131,8 @@ class DiscreteSurvival(pm.Discrete):
         entry = rows.read("entry", 0 if entry is None else entry, _read_entry)
         weights = rows.read_weights(weights)
         if observed is not None:
-            periods = _count_periods(_read_rows(rows.values)[0], periods)
+            period, happened, _, weight = _read_rows(rows.values)
+            periods = _count_periods(period, periods)
         elif periods is None:
             raise ValueError("Without observed data, give a gamma with one entry for each period.")
         if gamma is None:
@@ -138,7 +140,6 @@ class DiscreteSurvival(pm.Discrete):
             counts = np.ones(periods)
             if observed is not None:
                 per_event = add_data(f"{name}_exposure_per_event", _exposure_per_event(rows.values))
-                period, happened, _, weight = _read_rows(rows.values)
                 counts = np.bincount(period.astype(int), weight * happened, periods + 1)[1:]
             gamma = baselines.periods(name, read_link(link), counts, per_event)
         add_record(name, {"periods": periods, "link": link})
@@ -229,14 +230,13 @@ def _distribution(*values: np.ndarray, link: LinkName) -> Periods:
 
 @register_family(DiscreteSurvivalRV)
 class DiscreteSurvivalFamily(hazards.HazardFamily):
-    """The family of `DiscreteSurvival`."""
-
     data_names = ("event", "entry", "weights")
     followed = frozenset({"periods", "link"})
 
     @property
     def link(self) -> Link:
-        return link_of(self.params[5])
+        *_, code = self.params
+        return link_of(code)
 
     def term(self) -> Term | None:
         if self.link is CLOGLOG:
@@ -275,7 +275,8 @@ class DiscreteSurvivalFamily(hazards.HazardFamily):
     def parameters(self) -> list[Parameter]:
         if self.link is CLOGLOG:
             return super().parameters()
-        by_period = self.params[0] + self.params[1]
+        eta, gamma, *_ = self.params
+        by_period = eta + gamma
         return [Parameter(by_period, by_period.ndim == 2)]
 
     def moves_stages(self, key: str, was: Any, now: Any) -> bool:

@@ -180,7 +180,7 @@ def log_stage_weights(eta: Variable, gamma: Variable) -> Variable:
 
 
 def as_log_hazards(hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return an ``eta`` and a ``gamma`` of zeros that give these hazards under the cloglog link.
+    """Return the ``eta`` that gives these hazards under cloglog, and a ``gamma`` of zeros.
 
     ``hazards`` has shape (draws, rows, stages). This lets `stages.Stages` predict for any link.
     """

@@ -37,14 +37,15 @@ class FamilyRV(SymbolicRandomVariable):
     """The base class of our likelihoods' Ops. A subclass defines `draw`.
 
     The draws take their size from the predictor. Events, entry times and weights are inputs too,
-    but only the density reads them. So new rows of covariates are enough to predict.
+    but the draws ignore them. So new rows of covariates are enough to predict.
     """
 
     # The positions of the constant parameters that choose which graph is built, such as the link's
     # code. `draw` receives these as constants, and all the others as symbolic inputs.
     options: tuple[int, ...] = ()
-    # The parameters that say how a row was observed, and that only the density reads. Each name
-    # maps to the parameter's position, and to its usual value, which predictions use.
+    # The parameters that say how a row was observed, and that `draw` ignores. Each name maps to
+    # the parameter's position and its usual value, for `laws.forms` and the check of pm.Truncated.
+    # The Ops of `Ordinal`, `Binary` and `DiscreteSurvival` need neither, and list none.
     row_data: ClassVar[Mapping[str, tuple[int, float]]] = {}
 
     @staticmethod
@@ -128,7 +129,7 @@ class RowArguments:
     """A reader of a likelihood's per-row arguments, which checks that they describe the same rows.
 
     They must have the same length as each other and as the ``predictors``. Those that have a pandas
-    index must have the same one, which must also be that of a forest's table.
+    index must have the same one, which must also be that of a forest's ``X``.
 
     Attributes
     ----------
@@ -185,7 +186,7 @@ class RowArguments:
         return observed
 
     def read_weights(self, weights: Any) -> Any:
-        """Read the weights, which are 1 by default, and warn if they add up to 1."""
+        """Read the weights, which are 1 by default. Warn if ten or more nonzero ones sum to 1."""
         weights = self.read("weights", 1 if weights is None else weights, read_weights)
         values = self.values["weights"]
         if np.count_nonzero(values) >= 10 and np.isclose(values.sum(), 1):
@@ -267,7 +268,8 @@ def as_codes(value: Variable, labels: Variable) -> Variable:
     random draws are. ``labels`` is the result of `numeric_labels`.
 
     With the levels 1, 2 and 3, the values ``[1, 3]`` can only be labels, and ``[0, 2]`` can only be
-    codes. The values ``[1, 2]`` could be either, so they are refused.
+    codes. The values ``[1, 2]`` could be either, so they are refused. Values that are not all
+    labels are returned unchanged.
     """
     if not (isinstance(labels, Constant) and labels.data.size and _is_unmarked_data(value)):
         return value

@@ -27,7 +27,7 @@ class Link:
         What users pass as ``link=``.
     conjugate : bool
         Whether ``exp(x)`` is the hazard of the event or of its absence, as under cloglog and
-        loglog.
+        loglog. It does not decide the sampler: each family's `term` does.
     symmetric : bool
         Whether ``1 - F(x) = F(-x)``.
     increasing : bool
@@ -65,7 +65,7 @@ class Link:
         return self.log_event(-x)
 
     def log_density(self, x: Variable) -> Variable:
-        """Return ``log F'(x)``. Only a symmetric link needs this method."""
+        """Return ``log F'(x)``. The transforms in `baselines` read it."""
         raise NotImplementedError
 
     def hazard(self, x: np.ndarray) -> np.ndarray:
@@ -164,6 +164,7 @@ class Probit(Link):
         return -special.log_ndtr(-x)
 
     def at_log_hazard(self, log_hazard: Variable) -> Variable:
+        # The floor keeps the hazard from underflowing to 0.
         return -pt.ndtri_exp(-pt.exp(pt.maximum(log_hazard, -600.0)))
 
 

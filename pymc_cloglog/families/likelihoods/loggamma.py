@@ -179,7 +179,7 @@ class _LogGammaTerm(Term):
 
     The slot "rate" holds that log rate, which is ``log(beta) - loc``. Log-gamma leaves are exactly
     conjugate there. For normal leaves, the errors are approximated by `loggamma_mixture`, which
-    needs one fixed ``alpha`` and small whole weights.
+    needs one fixed ``alpha`` and small whole weights. It raises if ``alpha`` is outside its range.
     """
 
     def __init__(self, observed: Variable, *params: Variable) -> None:
@@ -220,7 +220,7 @@ class _LogGammaTerm(Term):
 
 # Below this z, the lower function equals the first term of its series.
 _SERIES_BELOW = -40.0
-# The tails begin where the log density of z falls below this.
+# The tails begin where the log density of z falls below this, and on the left by `_SERIES_BELOW`.
 _LOG_OF_TINY = -200.0
 # The number of terms in each continued fraction.
 _TERMS = 5

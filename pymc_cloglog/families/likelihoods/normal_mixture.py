@@ -102,9 +102,9 @@ def _convolution_mixture(alpha: float) -> np.ndarray:
     theirs. Those are then merged into fewer.
     """
     exponential, _ = _read_table()
-    first = _interpolated_mixture(alpha + 1)[:, :, None]
-    second = _with_moments(exponential, 1 / alpha, 1 / alpha**2)[:, None, :]
-    pairs = np.array([first[0] * second[0], first[1] - second[1], first[2] + second[2]])
+    weight1, mean1, var1 = _interpolated_mixture(alpha + 1)[:, :, None]
+    weight2, mean2, var2 = _with_moments(exponential, 1 / alpha, 1 / alpha**2)[:, None, :]
+    pairs = np.array([weight1 * weight2, mean1 - mean2, var1 + var2])
     return _reduce(pairs.reshape(3, -1), _MERGED_COMPONENTS)
 
 
@@ -131,11 +131,11 @@ def _reduce(mixture: np.ndarray, size: int) -> np.ndarray:
 
 def _merge(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return, for each pair of components, one with the pair's weight, mean and variance."""
-    weight = first[0] + second[0]
-    share = second[0] / weight
-    gap = second[1] - first[1]
-    variance = (1 - share) * first[2] + share * second[2] + share * (1 - share) * gap**2
-    return np.array([weight, first[1] + share * gap, variance])
+    (weight1, mean1, var1), (weight2, mean2, var2) = first, second
+    weight = weight1 + weight2
+    share, gap = weight2 / weight, mean2 - mean1
+    variance = (1 - share) * var1 + share * var2 + share * (1 - share) * gap**2
+    return np.array([weight, mean1 + share * gap, variance])
 
 
 def _merge_cost(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> np.ndarray:
@@ -144,5 +144,5 @@ def _merge_cost(first: np.ndarray, second: np.ndarray, merged: np.ndarray) -> np
     The bound alone would merge the light components in the tails first. So it is divided by the
     square root of the merged weight.
     """
-    loss = first[0] * np.log(merged[2] / first[2]) + second[0] * np.log(merged[2] / second[2])
-    return loss / np.sqrt(merged[0])
+    (weight1, _, var1), (weight2, _, var2), (weight, _, var) = first, second, merged
+    return (weight1 * np.log(var / var1) + weight2 * np.log(var / var2)) / np.sqrt(weight)

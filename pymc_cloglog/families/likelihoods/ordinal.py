@@ -3,9 +3,10 @@
 ``K`` classes have ``K - 1`` stages, and a row's class says how many of them it passes. A binary
 outcome is the case of one stage. The link decides how the likelihood is sampled:
 
-- Under cloglog and loglog, it is conjugate with log-gamma priors, through `OrdinalTerm`.
-- Under logit, it is conjugate with both kinds of leaf if it is proportional. See `thresholds`.
-- Under any other link, forests take the general path.
+- Under cloglog and loglog, it is conjugate with log-gamma priors, through `OrdinalTerm`. The
+  exception is a model that is written as a sequential logit. See `OrdinalFamily._sequential_term`.
+- Under logit, if it is proportional, it is conjugate for the leaves that `kinds_that_gain` names.
+- Otherwise forests take the general path.
 """
 
 from typing import Any
@@ -361,8 +362,6 @@ def _binary(*values: np.ndarray, link: LinkName, levels: list[Any]) -> Categorie
 
 @register_family(OrdinalRV)
 class OrdinalFamily(hazards.HazardFamily):
-    """The family of `Ordinal`."""
-
     data_names = ("weights",)
     followed = frozenset({"levels", "link"})
     # The link under which the stages run down from the last class.
@@ -370,11 +369,13 @@ class OrdinalFamily(hazards.HazardFamily):
 
     @property
     def link(self) -> Link:
-        return link_of(self.params[3])
+        *_, code, _labels = self.params
+        return link_of(code)
 
     @property
     def observed(self) -> Variable:
-        return as_codes(super().observed, self.params[4])
+        *_, labels = self.params
+        return as_codes(super().observed, labels)
 
     def term(self) -> Term | None:
         if self.link.symmetric:
@@ -400,10 +401,12 @@ class OrdinalFamily(hazards.HazardFamily):
 
         With ``eta = log(softplus(-f))`` and a baseline of zeros, a row passes a stage with
         probability ``exp(-softplus(-f))``, which is ``sigmoid(f)``. So ``f``, of shape (rows,
-        stages), holds the log odds of going on, and normal leaves are conjugate in it.
+        stages), holds the log odds of going on, and normal leaves are conjugate in it. The data
+        must be fixed, and the weights must pass `can_repeat`.
         """
         eta, at_rows = before_indexing(self.params[0])
         gamma = self.params[1]
+        # The search needs to see only four variables: `eta`, the softplus, `-f` and `f`.
         logits = next((x for x in nearest(eta, 4) if is_built(eta, _log_hazard_of_logits, x)), None)
         if logits is None or logits.broadcastable != (False, False) or not _is_constant(gamma):
             return None
@@ -418,7 +421,8 @@ class OrdinalFamily(hazards.HazardFamily):
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
         """Return the predictor and the cutpoints of the model, written as an ordered logit."""
-        return self.params[0][..., 0], self.params[1]
+        eta, gamma, *_ = self.params
+        return eta[..., 0], gamma
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -461,12 +465,11 @@ class OrdinalFamily(hazards.HazardFamily):
 
 @register_family(BinaryRV)
 class BinaryFamily(OrdinalFamily):
-    """The family of `Binary`."""
-
     reversed_link = CLOGLOG  # Under cloglog, stopping in the only stage is a success.
 
     def _eta_and_cutpoints(self) -> tuple[Variable, Variable]:
-        return (self.params[0] + self.params[1])[..., 0], pt.zeros(1)
+        eta, gamma, *_ = self.params
+        return (eta + gamma)[..., 0], pt.zeros(1)
 
     @property
     def distribution(self) -> Recipe:
@@ -532,7 +535,7 @@ class OrdinalTerm(SpellTerm):
         rate, base = self.rates(current), current["gamma"].exp
         passed, weights, stopped = self._passed, self._weights, self._stopped
         # `before` is each row's cumulative hazard over the stages that it passes. `last` is the
-        # rate in the final stage, for each row that stops.
+        # rate of each row that stops, in the stage where it does.
         if len(rate) == 1:
             before, last = np.append(0.0, base.cumsum())[passed] * rate[0], rate[0, stopped]
         else:

@@ -47,7 +47,7 @@ class PiecewiseExponentialRV(FamilyRV):
     """The Op of `PiecewiseExponential`.
 
     Its parameters are ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``
-    and ``stage_bins``. The last is empty if the stages of ``eta`` are simply the ``bins``.
+    and ``stage_bins``. If the last is empty or equals ``bins``, ``eta`` has those same bins.
     """
 
     name = "piecewise_exponential"
@@ -148,7 +148,7 @@ class PiecewiseExponential(pm.Continuous):
         data = {"event": event, "entry": entry, "upper": upper, "weights": weights}
         if times is not None:
             warn_of_ties(times)
-        finer = edges  # Only default bins are split. Edges that the user chose are left alone.
+        finer = edges  # Edges that the user gave are split only if they equal the default ones.
         if times is not None and (bins is None or _are_default(edges, times)):
             finer = split_uneven_bins(edges, times, len(edges) + 1)
         if gamma is None:
@@ -214,11 +214,12 @@ class PiecewiseExponential(pm.Continuous):
         return pt.switch((value < entry) | pt.isinf(value), -np.inf, weights * logp)
 
     def logccdf(value: Any, *params: Any) -> Variable:
-        weights = params[6]
+        *_, weights, _stage_bins = params
         return pt.switch(pt.isposinf(value), -np.inf, -weights * _hazard_until(value, *params))
 
     def logcdf(value: Any, *params: Any) -> Variable:
-        weights, hazard = params[6], _hazard_until(value, *params)
+        *_, weights, _stage_bins = params
+        hazard = _hazard_until(value, *params)
         logcdf = weights * CLOGLOG.log_event(pt.log(pt.switch(hazard > 0, hazard, 1)))
         return pt.switch(pt.isposinf(value), 0, pt.switch(hazard > 0, logcdf, -np.inf))
 
@@ -227,7 +228,7 @@ def _hazard_until(value: Variable, *params: Variable) -> Variable:
     """Return the cumulative hazard from entry to ``value``, or 0 for an infinite ``value``."""
     eta, gamma, bins = _aligned(params)
     value = pt.switch(pt.isinf(value), 0, value)
-    entry = params[4]
+    *_, entry, _upper, _weights, _stage_bins = params
     return hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
 
 
@@ -248,7 +249,7 @@ def _aligned(params: Sequence[Variable]) -> tuple[Variable, Variable, Variable]:
 
 
 def _by_bin(eta: Variable, bins: Variable, stage_bins: Variable) -> Variable:
-    """Repeat each stage of ``eta`` for each of the ``bins`` that lie within that stage."""
+    """Repeat each stage of ``eta`` for the ``bins`` within it, unless the two are equally many."""
     if hazards.is_proportional(eta):
         return eta
     n, stage = bins.shape[0], (bins[:, None] >= stage_bins).sum(axis=1) - 1
@@ -357,8 +358,6 @@ _distribution = recipe("piecewise exponential")(Bins)
 
 @register_family(PiecewiseExponentialRV)
 class PiecewiseExponentialFamily(hazards.HazardFamily):
-    """The family of `PiecewiseExponential`."""
-
     directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
     data_names = ("bins", "event", "entry", "upper", "weights")
     from_trace = ("bins", "stage_bins")
@@ -375,7 +374,7 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         return key == "bins"
 
     def reads_alike(self, key: str, was: Any) -> bool:
-        """Accept a trace whose bins are the model's before splitting, since `_aligned` reads it."""
+        """Accept any ``default_bins``, and the model's unsplit bins, which `_aligned` can read."""
         unsplit = present_value(self.params[-1], "stage_bins")
         return key == "default_bins" or np.array_equal(was, unsplit)
 

@@ -1,4 +1,4 @@
-"""The conjugate update of every likelihood with stages.
+"""The conjugate update of the likelihoods whose stages have the hazards ``exp(eta + gamma)``.
 
 Each row is a *spell*: a stretch of time at risk, across bins that each have a constant hazard.
 Given its spell, a row's likelihood is a product of ``hazard ** events * exp(-hazard * exposure)``
@@ -7,10 +7,10 @@ interval, its time is first drawn as a latent variable.
 
 Discrete stages are the special case of bins of width 1. An ordinal outcome ``y`` is an event
 somewhere in the bin ``y``, and its latent time is the truncated exponential variable of Alam and
-Linero (2025). See docs/maths.md.
+Linero (2025). The last class survives every bin. See "One likelihood" in docs/maths.md.
 
-Throughout, ``rate`` is ``exp(eta)`` as (bins, rows), or as (1, rows) if the hazards are
-proportional. ``base`` is ``exp(gamma)``, with shape (bins,).
+Unless a function says otherwise, ``rate`` is ``exp(eta)`` as (bins, rows), or as (1, rows) if the
+hazards are proportional. ``base`` is ``exp(gamma)``, with shape (bins,).
 """
 
 from typing import Any, NamedTuple
@@ -59,7 +59,7 @@ class WeightedIntervals:
       count acts as that many further rows that survive the interval.
 
     ``edges`` holds the bins' left edges. The other arguments have shape (intervals,), and give each
-    interval's row, its ends ``(lower, upper]``, and its weight. A *cell* is the part of one
+    interval's row, its ends ``(lower, upper]``, and its weight. Here a *cell* is the part of one
     interval that lies in one bin.
 
     Attributes
@@ -160,8 +160,8 @@ def _untruncated(rng: np.random.Generator, n: np.ndarray, rate: np.ndarray) -> n
     return rng.standard_gamma(n) / rate
 
 
-# A moment is a time, held as its bin and the part of that bin that has passed. With the edges [0,
-# 2, 5], the time 3.5 is (bin=1, part=1.5).
+# A moment is a time, held as its bin and the part of that bin that has passed. With the edges
+# [0, 2, 5], the time 3.5 is (bin=1, part=1.5).
 MOMENT = np.dtype([("bin", np.int64), ("part", np.float64)])
 
 
@@ -287,7 +287,7 @@ def _stage_totals(spells: Spells, rate: np.ndarray, totals: np.ndarray) -> None:
     are:
 
     0. The events in the bin.
-    1. The risk of the spells that end in the bin, less that of those that start late in it.
+    1. The risk of the spells that end in the bin, less that of those that start in it after time 0.
     2. The same, with each risk multiplied by how far into the bin the spell ends or starts.
 
     A bin's exposure is then its third sum, plus its width times the second sums of all later bins.
@@ -347,7 +347,7 @@ class SpellTerm(Term):
         """Set the rows' follow-up, in bins with these left edges.
 
         An event in an interval gets one latent time for each unit of its weight, if that weight is
-        small and whole. Otherwise it goes to `WeightedIntervals`.
+        whole and at most `MOST_REPEATS`. Otherwise it goes to `WeightedIntervals`.
         """
         entry, time, upper, event, weights = rows
         pooled = (upper > time) & ((weights > MOST_REPEATS) | (weights % 1 != 0))
@@ -397,7 +397,7 @@ class SpellTerm(Term):
         return count, exposure
 
     def _totals(self, slot: str, rate: np.ndarray, base: np.ndarray) -> Statistics:
-        """Return the counts and weights of the `spells`, without those of the `intervals`.
+        """Return the `Statistics` of the `spells`, without those of the `intervals`.
 
         For ``gamma`` they have shape (stages,). For ``eta`` they have shape (rows, stages), or
         (rows, 1) if the hazards are proportional.

@@ -10,7 +10,8 @@ import numpy as np
 
 from pymc_cloglog.families.predictive import Predictive, take_last
 
-# Log hazards are clipped to this size. An infinite hazard times no time at risk would be NaN.
+# `eta` and `gamma` are each clipped to this size, so that exp(eta + gamma) is finite. An infinite
+# hazard times no time at risk would be NaN.
 _LIMIT = 300.0
 
 
