@@ -1,4 +1,4 @@
-"""The sentences of a diagnosis that need a look at the predictions, and not only at the table.
+"""The sentences of a diagnosis that need a look at the predictions, beyond R-hat and ESS.
 
 `cautions` says what may be wrong with a fit even if its chains agree. `consequences` says, when
 they disagree, at which rows they do so and how much it matters.
@@ -36,7 +36,7 @@ _ABSURD_SHARE = 0.2
 _SIGMA_OVER_SPREAD = 15
 # It is far too small if that spread, or the outcome's noise, is over this many times sigma.
 _SPREAD_OVER_SIGMA, _NOISE_OVER_SIGMA = 4, 5
-# The check of sigma uses about this many draws of each chain.
+# The check of sigma uses at most this many draws of each chain.
 _DRAWS = 10
 # A condition on a column is named if its correlation with the disagreement between the chains is
 # over this many standard errors. A numeric column is cut at these quantiles.
@@ -109,7 +109,7 @@ def _noise_over_signal(fitted: Fitted, forest: ForestHandle, rows: int, checked:
     """Return the least ratio of noise to the spread of predictions, among the forest's outcomes.
 
     The noise is half the distance between a row's 16th and 84th percentiles, which for a normal is
-    its standard deviation. Return 0 if any of those outcomes has no such measure.
+    its standard deviation. Return 0 if any outcome has no such measure, or constant predictions.
     """
     ratios = []
     for y in fitted.likelihoods.values():
@@ -136,7 +136,7 @@ def _spread(values: xr.DataArray) -> float:
 def consequences(fitted: Fitted, line: Line) -> str:
     """Say at which rows the chains disagree about an outcome, and how far its predictions may move.
 
-    Return "" if the line is not of an outcome, or if the chains agree at all its rows.
+    Return "" if the line is not of an outcome with rows, or if no row's R-hat is over `FAR_APART`.
     """
     name, quantity, draws = line
     if name not in fitted.likelihoods or "row" not in draws.dims:

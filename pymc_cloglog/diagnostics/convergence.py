@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_cloglog._pymc.private import Arguments, after_call
 from pymc_cloglog._pymc.records import group_of
 from pymc_cloglog.diagnostics.advice import consequences
-from pymc_cloglog.diagnostics.figures import FAR_APART, MOST_R_HAT, worst_r_hat
+from pymc_cloglog.diagnostics.figures import FAR_APART, FEWEST_DRAWS, MOST_R_HAT, worst_r_hat
 from pymc_cloglog.diagnostics.quantities import of_forests
 from pymc_cloglog.fit.fit import as_fitted
 from pymc_cloglog.fit.traces import posterior_of, with_draws
@@ -24,8 +24,6 @@ _log = logging.getLogger("pymc")
 # So many draws a chain, and so many rows, are enough to see chains that are far apart. The check
 # then takes a small part of the time that sampling took.
 _DRAWS, _ROWS = 200, 50
-# As in PyMC, shorter chains are not checked, since they give a high R-hat by chance.
-_FEWEST_DRAWS = 100
 
 
 class _Finding(NamedTuple):
@@ -38,7 +36,7 @@ class _Finding(NamedTuple):
 
 
 def convergence_warning(idata: xr.DataTree, model: pm.Model) -> str | None:
-    """Return a warning about the worst disagreement between the chains, or None if they agree."""
+    """Return a warning if an R-hat is over `FAR_APART`, or else None. A failed check is logged."""
     findings = []
     try:
         fitted = as_fitted(_thinned(idata), model)
@@ -70,13 +68,13 @@ def _thinned(idata: xr.DataTree) -> xr.DataTree:
 
 
 def _warn_after_sampling(call: Arguments, idata: Any) -> None:
-    """Log the warning, in the cases in which PyMC would log those of its own check."""
+    """Log the warning, if the model has a forest and PyMC's own check would compare chains."""
     if call["quiet"] or not call["compute_convergence_checks"]:
         return
     if not any(map(is_forest, call["model"].free_RVs)):
         return
     sizes = group_of(idata, "posterior").sizes
-    if sizes.get("chain", 0) < 2 or sizes["draw"] < _FEWEST_DRAWS:
+    if sizes.get("chain", 0) < 2 or sizes["draw"] < FEWEST_DRAWS:
         return
     if message := convergence_warning(idata, call["model"]):
         _log.warning(message)

@@ -88,7 +88,8 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     - class probabilities, the outcome's mean, or survival probabilities or densities at its 10th,
       50th and 90th percentiles;
     - each forest's values. Beside a baseline, their mean over the rows is subtracted first, since
-      it is not identified. Under a softmax, their mean over the outputs is subtracted;
+      it is not identified, unless the forest is a varying slope. Under a softmax, their mean over
+      the outputs is subtracted;
     - the other parameters, but not a baseline beside a forest.
 
     A mixture's components and forests are not identified, so only its density is checked.
@@ -172,7 +173,7 @@ def _convergence_advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> 
 
 
 def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
-    """Yield what to try, given the lines of the table whose R-hat or ESS misses its limit."""
+    """Yield what to try, given the lines of `Diagnosis.table` whose R-hat or ESS falls short."""
     r_hat, ess = poor.r_hat_max.max(), poor[["ess_bulk_min", "ess_tail_min"]].min(axis=None)
     names = first_few(list(poor.index))
     # ESS grows in proportion to the draws, and R-hat's excess over 1 shrinks about as fast.

@@ -25,7 +25,7 @@ FORMATS = {
 
 
 def r_hats(values: xr.DataArray) -> np.ndarray:
-    """Return each value's R-hat, in the shape ``values.shape[2:]``. It is NaN for a constant."""
+    """Return each value's R-hat, as ``values.shape[2:]``. It is NaN for constant or NaN draws."""
     draws = _by_value(values)
     varies = np.ptp(draws, axis=(1, 2)) != 0
     r_hat = np.full(len(draws), np.nan)

@@ -50,7 +50,7 @@ def of_model(fitted: Fitted, rows: int) -> Iterator[Line]:
 
 
 def of_forests(fitted: Fitted, rows: int) -> Iterator[Line]:
-    """Yield a line for each forest, and for each outcome that depends on a forest."""
+    """Yield a line for each identified forest, and for each outcome that depends on a forest."""
     _, model = fitted.require_source("diagnose")
     yield from _forests(fitted, model, rows)
     yield from _outcomes(fitted, [f for f in _families(model) if handles_in([f.rv])], rows)
@@ -61,7 +61,7 @@ def _families(model: pm.Model) -> list[Family]:
 
 
 def _outcomes(fitted: Fitted, families: list[Family], rows: int) -> Iterator[Line]:
-    """Yield, for each outcome, the prediction that its `Family.check` asks for."""
+    """Yield what each outcome's `Family.check` asks for, or its median if it has no mean."""
     for family in families:
         if (check := family.check()) and _is_in_trace(fitted, family):
             likelihood = find_likelihood(fitted, family.name, check.quantity)
@@ -93,7 +93,7 @@ def _is_in_trace(fitted: Fitted, family: Family) -> bool:
 
 
 def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:
-    """Yield the part of each forest's values that the model identifies."""
+    """Yield the identified part of each forest's values. A mixture's forests have none."""
 
     def names_in(expressions: list[Variable]) -> set[str]:
         return {forest.name for forest in handles_in(expressions)}
@@ -110,7 +110,7 @@ def _forests(fitted: Fitted, model: pm.Model, rows: int) -> Iterator[Line]:
             yield Line(name, "contrasts of outputs", values - values.mean("output"))
         elif name not in beside_baseline or name in slopes:
             yield Line(name, "forest", values)
-        elif (values != values.isel(row=0)).any():
+        elif (values != values.isel(row=0)).any():  # Centring a flat forest would leave nothing.
             yield Line(name, "centred forest", values - values.mean("row"))
 
 
@@ -155,7 +155,7 @@ def slope_names(model: pm.Model) -> set[str]:
 
 
 def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[Line]:
-    """Yield the free variables other than trees, without those that are not identified."""
+    """Yield the identified free variables that the trace holds, other than trees."""
     unidentified = []
     for family in _families(model):
         unidentified += family.unidentified

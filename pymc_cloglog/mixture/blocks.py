@@ -27,11 +27,11 @@ class ComponentBlock(Block):
         assert isinstance(likelihood.term, StickBreakingTerm)
         self.hyper, self.likelihood, self.term = hyper, likelihood, likelihood.term
         self.shape = self.term.shape(self.slot)
-        self.sums = np.empty((2, *self.shape))
+        self.sums = np.empty((2, *self.shape))  # scratch space for the kernels
 
 
 class MeansBlock(ComponentBlock):
-    """The components' means, and the ``precision`` of their normal prior."""
+    """The components' means, whose normal prior has the precision ``precision / scale**2``."""
 
     slot = "mu"
 
@@ -64,6 +64,7 @@ class ScalesBlock(ComponentBlock):
     """The components' standard deviations, and the ``rate`` of the gamma prior on their precisions.
 
     A point holds the log precisions. ``variance`` leaves the floor out, and ``values`` includes it.
+    ``floor`` is a standard deviation here, as in `priors`, but `Units.floor` is a variance.
     """
 
     slot = "sigma"

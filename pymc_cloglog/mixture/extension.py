@@ -51,7 +51,7 @@ class MixtureExtension(Extension):
         The key of ``{name}_order``. It is set only if that is a free variable.
     """
 
-    fewest_sweeps = 9
+    fewest_sweeps = 9  # See "Why these defaults" in docs/performance.md.
 
     def __init__(self, analysis: ModelAnalysis, likelihood: Variable) -> None:
         super().__init__(analysis, likelihood)
@@ -84,18 +84,19 @@ class MixtureExtension(Extension):
         return (MeansBlock if slot == "mu" else ScalesBlock)(values, hyper, likelihood)
 
     def moves(self, likelihood: BoundTerm, offsets: Mapping[str, np.ndarray]) -> Iterator[Move]:
-        """Yield the mixture's own moves, if ``gamma``, ``mu`` and ``sigma`` are each one block."""
+        """Yield the mixture's moves, if ``gamma`` is one block and ``mu`` and ``sigma`` default."""
         links = [likelihood.current[slot].links for slot in ("gamma", "mu", "sigma")]
         if any(len(in_slot) != 1 for in_slot in links):
             return
         # The moves reorder the sticks, so gamma must be the whole of a block that nothing else
         # uses, with nothing added to it. An offset that can change is absent from `offsets`.
-        link, offset = links[0][0], offsets.get("gamma")
+        [link], [mu_link], [sigma_link] = links
+        offset = offsets.get("gamma")
         if link.block.links != [link] or not link.is_whole:
             return
         if offset is None or offset.shape != link.block.shape or offset.any():
             return
-        match [in_slot[0].block for in_slot in links]:
+        match [link.block, mu_link.block, sigma_link.block]:
             case [LogGammaBlock() as sticks, MeansBlock() as means, ScalesBlock() as scales]:
                 sweeps = MixtureSweeps(sticks, means, scales)
                 yield sweeps
@@ -149,8 +150,8 @@ class _Defaults:
     def shuffled(self, order: Variable) -> list[Variable]:
         """Return the free variables that hold the components in a random order.
 
-        Raise if the user has fixed one of them, or if the model reads one of them or ``order``
-        directly. Shuffling would then change the model.
+        Raise if the user has fixed one of them, if the model reads one of them or ``order``
+        directly, or if ``order`` has a transform. Shuffling would then change the model.
         """
         shuffled, ordered = [], set()
         for suffix, in_order in priors.SHUFFLED.items():

@@ -1,7 +1,7 @@
 """Two moves for the location forest, which can explain the same shifts as the rest of a mixture.
 
 `draw_leaves_and_means` lets the forest trade with the components' means. `TwoStarts` chooses, in
-tuning, whether the forest or the weights explain a shift.
+tuning, whether the forest or the components' weights explain a shift.
 """
 
 from dataclasses import dataclass, field
@@ -22,8 +22,8 @@ _MOST_LEAVES, _MOST_SHARES = 1000, 2e7
 # width, rounding errors swamp the prior.
 _MOST_INFORMATION = 1e10
 
-# Each start gets a quarter of the tuning draws, up to the second number. With fewer than the first
-# it could not be judged, so the chain starts only once.
+# Each start gets a quarter of the tuning draws, up to `_MOST_DRAWS`. With under `_FEWEST_DRAWS` it
+# could not be judged, so the chain starts only once.
 _FEWEST_DRAWS, _MOST_DRAWS = 50, 200
 _FLAT = 0.01  # While the location is kept flat, its sigma is this share of its initial value.
 
@@ -45,7 +45,7 @@ def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: 
     too_large = n_leaves > _MOST_LEAVES or n_leaves * term.n_rows > _MOST_SHARES
     if too_large or forest.spec.signs is not None:
         return
-    # Rows that the trees cannot tell apart share a cell. `shares` has shape (leaves, cells).
+    # A cell is a distinct row. `shares`, as (leaves, cells), is how much of it reaches each leaf.
     shares, cell_of_row = sampler.leaf_shares()
     n_cells = shares.shape[1]
     trees = forest.values - sampler.header.offset
@@ -59,8 +59,8 @@ def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: 
         for x in (precision, precision * outcome)
     )
 
-    # Draw the leaves with the means integrated out. That is cheap, because the means' block of the
-    # joint precision matrix is diagonal. `cross` is the (leaves, components) block.
+    # Draw the leaves with the means integrated out. That is cheap, because the means' part of the
+    # joint precision matrix is diagonal. `cross` is the (leaves, components) part.
     mean_precision = count.sum(axis=1) + means.precision / means.scale**2
     cross = shares @ count.T
     linear = shares @ weight.sum(axis=0) - cross @ (weight.sum(axis=1) / mean_precision)
@@ -126,7 +126,7 @@ class TwoStarts(Move):
     - Draws 0 to 199 are the first start. The second half of them is scored.
     - Draws 200 to 399 are the second start, from the same initial point. The location is flat for
       the first third of them, and the second half is scored.
-    - Draw 400 goes on from the end of the better start.
+    - Draw 400 goes on from the end of the first start, unless `_second_wins` by its WAIC.
 
     All this happens in tuning, so the move need not leave the posterior invariant.
     """
@@ -195,7 +195,8 @@ def _second_wins(trials: Trials) -> bool:
 
     In a near tie the first start is safer, since its location has had more time to grow.
     """
-    gain = waic(trials.sums[1]) - waic(trials.sums[0])
+    first, second = trials.sums
+    gain = waic(second) - waic(first)
     return bool(gain.sum() > gain.std() * np.sqrt(len(gain)))
 
 
@@ -206,5 +207,6 @@ def waic(sums: np.ndarray) -> np.ndarray:
     densities over them, and the sum of their squares. WAIC is the log of the mean density, minus
     the variance of the log density. To second order, the first term is ``mean + variance / 2``.
     """
-    mean = sums[1] / sums[0]
-    return mean - (sums[2] / sums[0] - mean**2) / 2
+    n_draws, total, squares = sums
+    mean = total / n_draws
+    return mean - (squares / n_draws - mean**2) / 2

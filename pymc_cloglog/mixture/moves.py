@@ -63,7 +63,7 @@ class MixtureSweeps(Move):
 
     def _write_blocks(self, components: np.ndarray, hyper: np.ndarray) -> None:
         """Give the kernels' results back to the blocks, and the allocations to the term."""
-        self.sticks.values = components["gamma"][:-1].copy()
+        self.sticks.values = components["gamma"][:-1].copy()  # The last component has no stick.
         self.means.values = components["mu"].copy()
         self.scales.set_variance(components["variance"].copy())
         self.means.precision, self.scales.rate = hyper
@@ -76,7 +76,7 @@ class MixtureSweeps(Move):
         components: np.ndarray,
         hyper: np.ndarray,
     ) -> None:
-        """Propose to turn ``forest`` upside down, and restore its leaves if that is rejected."""
+        """Propose to turn ``forest`` upside down, as `reflect` explains. Undo that if rejected."""
         leaves, values = forest.sampler.leaf_values(), forest.values
         mirrored, log_ratio = reflect_leaves(forest.leaves(), leaves)
         if not np.isfinite(log_ratio):

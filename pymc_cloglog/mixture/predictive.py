@@ -130,14 +130,14 @@ class Mixture(Stages):
         margin = self.sds.min(-1, keepdims=True)
         w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
 
-        def excess(x: np.ndarray, cell: np.ndarray, level: np.ndarray) -> np.ndarray:
-            k = cell.astype(int)  # A cell is a pair of a draw and a row.
-            return (w[k] * special.ndtr((x[..., None] - m[k]) / sd[k])).sum(-1) - level
+        def excess(x: np.ndarray, pair: np.ndarray, probability: np.ndarray) -> np.ndarray:
+            k = pair.astype(int)  # the number of a pair of a draw and a row
+            return (w[k] * special.ndtr((x[..., None] - m[k]) / sd[k])).sum(-1) - probability
 
-        cells = np.arange(len(w)).reshape(margin.shape)
+        pairs = np.arange(len(w)).reshape(margin.shape)
         bracket = by_component.min(-2) - margin, by_component.max(-2) + margin
         return elementwise.find_root(
-            excess, bracket, args=(cells, q), tolerances={"fatol": 1e-13}
+            excess, bracket, args=(pairs, q), tolerances={"fatol": 1e-13}
         ).x
 
     def _components(self) -> zip:
@@ -181,7 +181,7 @@ def _mean_of_expit(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """Return the mean of ``expit(Z)``, where ``Z`` is normal with this mean and sd.
 
     That is the chance that ``Z`` exceeds a standard logistic variable, so it can be integrated over
-    either of the two. The integrand is smoother if the narrower one is chosen.
+    either of the two. The integrand is smoother over the narrower one, so a small sd takes ``Z``.
     """
     narrow = sum(w * special.expit(mean + sd * z) for z, w in zip(*_NORMAL_RULE, strict=True))
     wide = sum(w * special.ndtr((mean - x) / sd) for x, w in zip(*_LOGISTIC_RULE, strict=True))
@@ -191,7 +191,7 @@ def _mean_of_expit(mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
 def _warn_of_almost_empty_components(weights: np.ndarray, parts: np.ndarray) -> None:
     """Warn if components that hold almost no rows dominate the posterior mean of any row.
 
-    Such a component takes its width from the prior, under which ``exp(width ** 2)`` has no mean.
+    Such a component takes its sd from the prior, under which ``exp(sd**2 / 2)`` has no mean.
     ``parts`` holds what each component adds to the mean, as (draws, rows, components).
     """
     from_almost_empty = np.where(weights < _ALMOST_EMPTY, parts, 0.0).sum(-1).mean(axis=0)

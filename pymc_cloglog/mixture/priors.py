@@ -39,7 +39,7 @@ def outcome_scales(y: np.ndarray) -> dict[str, np.ndarray]:
     """Return the outcome's mean (``center``), its standard deviation (``scale``), and ``floor``.
 
     The floor is the least standard deviation that a component may have. It is 0 unless ``y`` has
-    ties, onto which a component could otherwise shrink. With ties it is the larger of two widths:
+    ties, onto which a component could otherwise shrink. With ties it is the larger of:
 
     - Half the median gap between distinct values. Data rounded to whole numbers get at least 0.5.
     - The outcome's spread times the share of rows that repeat the commonest value, up to a tenth. A
@@ -75,15 +75,15 @@ def add_components(
     """Return ``gamma``, ``mu`` and ``sigma``, adding a default to the model for each that is None.
 
     ``n`` is the number of components. ``scales`` is from `outcome_scales`, or None if there is no
-    observed outcome. ``shuffle`` says whether the mixture's own sampler will update the components.
+    observed outcome. ``shuffle`` is False if the rows' weights rule out the mixture's own sampler.
     """
     if all(given is not None for given in (gamma, mu, sigma)):
         return gamma, mu, sigma
     scales = scales or {"center": np.array(0.0), "scale": np.array(1.0), "floor": np.array(0.0)}
     center, scale, floor = (add_data(f"{name}_{key}", value) for key, value in scales.items())
     level = _starting_level(loc)
-    # NUTS cannot cross a change of order. So if it is to sample the components, the keys' prior
-    # means are set so far apart that their order never changes.
+    # NUTS cannot cross a change of order. So if it is to sample the components, the entries
+    # of `order` get prior means 100 standard deviations apart, so that they never change places.
     order = pm.Normal(f"{name}_{ORDER}", 0 if shuffle else 100 * np.arange(n), shape=n)
 
     def add(suffix: str, shuffled: Variable) -> Variable:

@@ -12,7 +12,7 @@ from pymc_cloglog.mixture.predictive import read_bounds
 from pymc_cloglog.mixture.priors import outcome_scales
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
-_TREES = 50
+_TREES = 50  # Few will do, since the allocations, and not the trees, limit a mixture's mixing.
 # The prior median of a smooth location's sigma, as a share of the outcome's standard deviation.
 # With a much smaller one the weights take over the location's work, and the chains mix more slowly.
 _MEDIAN_SCALE = 0.5

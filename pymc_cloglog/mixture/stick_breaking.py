@@ -79,8 +79,8 @@ def stick_breaking_weights(eta: Any, gamma: Any) -> Variable:
 class StickBreakingRV(FamilyRV):
     """The mixture's random variable.
 
-    Its parameters are ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma``, ``weights``, and the lower
-    and upper bounds, in that order.
+    Its parameters are ``eta``, ``gamma``, ``loc``, ``mu``, ``sigma``, the rows' ``weights``, and
+    the lower and upper bounds, in that order.
     """
 
     name = "StickBreakingMixture"
@@ -100,13 +100,13 @@ class StickBreakingRV(FamilyRV):
 class StickBreakingMixture(pm.Continuous):
     """A conditional density: ``y ~ sum_k w_k Normal(loc + mu_k, sigma_k)``.
 
-    The weights are `stick_breaking_weights` of ``eta`` and ``gamma``. The components' labels are
+    The ``w_k`` are `stick_breaking_weights` of ``eta`` and ``gamma``. The components' labels are
     not identified: diagnose and report the predicted density, not ``mu``, ``sigma`` or ``gamma``.
 
     Parameters
     ----------
     eta : tensor_like
-        The weights' predictor, of shape ``(rows,)`` or ``(rows, components - 1)``.
+        The predictor of the ``w_k``, of shape ``(rows,)`` or ``(rows, components - 1)``.
     gamma : tensor_like, optional
         The sticks' baseline. By default ``{name}_gamma``, which is ``LogGamma(1, 1)``.
     loc : tensor_like
@@ -298,9 +298,10 @@ class StickBreakingFamily(hazards.HazardFamily):
         return Bounds(*(present_value(bound, "bounds").item() for bound in self.params[6:]))
 
     def term(self) -> "StickBreakingTerm | None":
-        if not can_repeat(present_value(self.params[5], "weights")):
+        *params, weights, _lower, _upper = self.params
+        if not can_repeat(present_value(weights, "weights")):
             return None
-        return StickBreakingTerm(self.observed, self.limits, *self.params[:6])
+        return StickBreakingTerm(self.observed, self.limits, *params, weights)
 
     @property
     def quantities(self) -> frozenset[Quantity]:
@@ -386,7 +387,7 @@ class StickBreakingTerm(SpellTerm):
         """Return the mixture's log density at each unit's ``observed``, up to a constant."""
         units, components = self.units(current)
         log_likelihood(units, components)
-        return np.log(units.onward[0]) + units.peak
+        return np.log(units.onward[0]) + units.peak  # `Units` explains both arrays.
 
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
         """Draw each unit's component, and then the time at which it stopped in that stage."""

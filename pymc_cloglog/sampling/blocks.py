@@ -89,7 +89,7 @@ class Placement:
     is_whole : bool
         Whether the cells take every entry once and in order, so that no indexing is needed.
     level : tuple of str
-        The name of the likelihood, and of the level in it that a shift of the block changes.
+        The likelihood's name, and the `Slot.level` in it that a shift of the block changes.
     """
 
     def __init__(
@@ -129,7 +129,8 @@ class Placement:
         cells, shape = broadcast_sum(cells, self.index.shape), self.block.shape
         if not self.is_whole:
             size = np.prod(shape, dtype=int)
-            cells = np.bincount(self.index.ravel() - ABSENT, cells.ravel(), size + 1)[1:]
+            cells = np.bincount(self.index.ravel() - ABSENT, cells.ravel(), size + 1)
+            cells = cells[1:]  # The first bin holds the `ABSENT` cells.
         return cells.reshape(shape)
 
 
@@ -248,7 +249,7 @@ class ForestBlock(Block):
     def __init__(self, name: str, kind: Kind, spec: ForestSpec, X: np.ndarray) -> None:
         super().__init__(name)
         self.spec, self.kind = spec, kind
-        sign = -1.0 if kind == "mirrored" else 1.0
+        sign = -1.0 if kind == "mirrored" else 1.0  # See `Kind`.
         self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
@@ -295,7 +296,7 @@ class ForestBlock(Block):
             self._rescale(rng, self.statistics(rng), self.values)
 
     def _rescale(self, rng: np.random.Generator, cells: Statistics, before: np.ndarray) -> None:
-        """Propose to scale a smooth forest and its learned ``sigma`` by one factor.
+        """If the forest is smooth and learns its ``sigma``, propose to scale both by one factor.
 
         ``cells`` are the counts and weights that were computed at the values ``before``.
         """

@@ -142,9 +142,9 @@ class Chain:
         yield from find_stretches(conjugate)
         yield from from_factories[Reads.PREDICTORS]
 
-        # 3. Draw the latent variables, and then each conjugate block that no extension updates.
-        # The forests go last, because a baseline can find the predictor's level in one draw. Trees
-        # that went first would absorb that level.
+        # 3. Draw the latent variables, and then each conjugate block that no extension updates. If
+        # extensions update them all, skip both. The forests go last, because a baseline can find
+        # the predictor's level in one draw. Trees that went first would absorb that level.
         left = [b for b in conjugate if not any(b in move.updates for move in extension_moves)]
         if left or not extension_moves:
             yield Augmentation(list(self.likelihoods.values()))
@@ -157,7 +157,8 @@ class Chain:
         # the ridges on which no predictor changes.
         yield from from_extensions[Reads.PRIOR]
         for name, graphs in plan.sigma_priors.items():
-            yield ScaleUpdate(name, [forests[key] for key in graphs.keys[1:]], graphs)
+            _, *scaled = graphs.keys
+            yield ScaleUpdate(name, [forests[key] for key in scaled], graphs)
         yield from find_ridges(conjugate)
         yield from from_factories[Reads.PRIOR]
         for name, prior in plan.levels.items():
@@ -182,8 +183,8 @@ class Chain:
     def _longest_run(self, sweeps: int) -> int:
         """Return the most sweeps that a forest may take before the other moves get a turn.
 
-        A sampled ``sigma``, a second conjugate forest, or latent variables that mix slowly need a
-        turn after every sweep.
+        A variable behind a ``sigma`` always needs a turn after every sweep. So do a second forest
+        and latent variables that mix slowly, except in the cases at the top of this module.
         """
         if self.plan.sigma_priors:
             return 1
@@ -200,7 +201,7 @@ class Chain:
         return _LONE_FOREST_RUN
 
     def _load(self, point: Point, tunings: dict[str, Any], tune: bool) -> State:
-        """Set the blocks from a copy of ``point``, and add the forests' values to that copy."""
+        """Load the blocks, start new intercepts, and copy ``point`` with the forests' values."""
         state = State(dict(point), list(self.blocks.values()), tune, tunings)
         for extension in self.plan.extensions.values():
             extension.load(state.point)
@@ -236,7 +237,7 @@ class Chain:
         return point
 
     def watched(self) -> list[np.ndarray]:
-        """Return the arrays, with rows on their first axis, by which tuning judges the mixing."""
+        """Return the arrays, by row or by a mixture's unit, on which `Schedule` judges mixing."""
         from_extensions = [
             values
             for extension, likelihood in self.extensions
@@ -295,7 +296,6 @@ class Chain:
 
 
 def _by_density(moves: Iterable[Move]) -> dict[Reads, list[Move]]:
-    """Group moves by the density that they read."""
     groups: dict[Reads, list[Move]] = {reads: [] for reads in Reads}
     for move in moves:
         groups[move.reads].append(move)

@@ -29,8 +29,8 @@ class Extension:
         Free variables that are sampled only in `store`, such as the order of a mixture's
         components. They are fixed from `load` until then, so they may index conjugate variables.
     fewest_sweeps : int
-        The default number of sweeps in a draw, before tuning adjusts it. If it is above 0, each
-        sweep gets new latent variables.
+        If above 0, `Schedule` starts from this many sweeps in a draw, whatever the number of rows,
+        and asks for a smaller effective sample size. Each sweep then gets new latent variables.
     """
 
     fewest_sweeps = 0
@@ -60,7 +60,7 @@ class Extension:
         return iter(())
 
     def concerns(self, likelihood: BoundTerm) -> Iterator[tuple[str, float]]:
-        """Yield pairs of a warning and a score after each draw, as `Move.concerns` does."""
+        """Yield each warning with a measure of the need for it, as `Move.concerns` does."""
         return iter(())
 
     def load(self, point: Point) -> None:

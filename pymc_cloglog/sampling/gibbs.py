@@ -43,7 +43,7 @@ from pymc_cloglog.trees.sampler.sweeps import Threads
 _log = logging.getLogger("pymc")
 # A warning skips the frames in these folders, so that it points at the user's own call.
 _LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm.__file__).parent))
-_NEARLY_FULL = 0.95  # of a table of trees
+_NEARLY_FULL = 0.95  # the share of a table of trees in use, above which the user is warned
 # The extra statistics of a step that has a forest on the general path.
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
 
@@ -55,7 +55,7 @@ class GibbsState(StepMethodState):
     tune: bool
     draws_left: int  # of the kept draws
     tunings: dict[str, Any]  # what the schedule of sweeps and each move have learned in tuning
-    concerns: dict[str, float]  # for each possible warning, the sum over draws of its measure - 1
+    concerns: dict[str, float]  # by warning, the sum over kept draws of (its measure - 1)
 
 
 class _Gibbs(BlockedStep):
@@ -365,7 +365,8 @@ class TruncatedExponentialGibbs(_Gibbs):
         compile_kwargs: dict[str, Any] | None = None,
         rng: Any = None,
     ) -> None:
-        super().__init__(vars, 2, model, initial_point, compile_kwargs, rng)
+        sweeps = 2  # With no trees, this is how often a draw updates each block.
+        super().__init__(vars, sweeps, model, initial_point, compile_kwargs, rng)
 
 
 STEP_METHODS.extend([BARTGibbs, TruncatedExponentialGibbs])

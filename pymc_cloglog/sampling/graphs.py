@@ -136,7 +136,7 @@ class LogDensity:
 
     def __call__(self, point: Point) -> float:
         logp = float(self._logp(point)[0])
-        return logp if logp < np.inf else -np.inf  # NaN counts as impossible.
+        return logp if logp < np.inf else -np.inf  # NaN and plus infinity count as impossible.
 
     def slope(self, point: Point, key: str, step: np.ndarray) -> np.ndarray:
         """Return the slope in the forest's values ``point[key]``, in the shape of those values.

@@ -34,7 +34,8 @@ def sample_to_the_end(
         if callback is not None:
             callback(trace=trace, draw=draw)
 
-    # A model without forests may go to an external sampler, which takes no callback.
+    # A model without forests may go to an external sampler, which takes no callback. So for such a
+    # model, an interruption raises only if it leaves no draws at all.
     is_watched = any(map(is_forest, model.free_RVs))
     try:
         idata = pm.sample(model=model, callback=watch if is_watched else callback, **settings)

@@ -58,7 +58,8 @@ class NUTS(pm.NUTS):
         if isinstance(self.potential, JumpVariance):
             self.potential.start = q0.data
             if self.tune and self.iter_count == _WINDOW + 2:
-                # The step size was tuned for the initial mass matrix, which has just been replaced.
+                # PyMC replaces the initial mass matrix at the end of draw `_WINDOW + 1`, counted
+                # from 0. The step size was tuned for the old one.
                 self.step_adapt.reset()
         return super().astep(q0)
 

@@ -71,12 +71,13 @@ class Plan:
     densities : dict of LogDensity
         The log density that each forest on the general path is sampled under.
     scales : dict of float
-        Each forest's ``sigma`` at the initial point.
+        Each forest's ``sigma`` at the initial point, or its prior median if the forest learns it.
     levels : dict of LevelPrior
-        The prior of the intercept, for each forest that has its own. The step fills this in.
+        The intercept's prior, for each forest that has one. The step sets it by `level_priors`.
     level_shifts : list of LevelShiftPlan
+        Which blocks are shifted with which variables of other steps. See `moves.level_shift`.
     logp : Graphs
-        The log density that the level shifts need, under the key 0.
+        The log density that the level shifts need, under the key 0. It is empty if there are none.
     sigma_priors : dict of Graphs
         For each variable that `ScaleUpdate` samples, its log prior and the sigmas that it gives.
     """
@@ -153,7 +154,8 @@ def _groups(
 
 def _changes_with_draw(key: Key, graph: Variable) -> bool:
     """Return whether a graph's value can change from one draw to the next."""
-    return key[0] in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
+    role, *_ = key
+    return role in ("offset", "prior") and any(True for _ in explicit_graph_inputs([graph]))
 
 
 def _sampled(analysis: ModelAnalysis, rv: Variable) -> Sampled:
@@ -206,7 +208,7 @@ def _without_blocks(
     """Return ``graphs`` as functions of a point, with the conjugate blocks taken out.
 
     Each such block is replaced by zeros, or a gamma precision by ones. That turns a slot into its
-    offset: ``r + b * x`` becomes ``0 + b * x``.
+    offset: ``r + b * x`` becomes ``0 + b * x``. `Extension.indices` take their fixed values too.
     """
     neutral = {
         rv: pt.constant(values.astype(rv.dtype))
@@ -217,7 +219,8 @@ def _without_blocks(
         if not block.uses:
             continue
         if is_forest(block.rv):
-            shape = (block.root.owner.inputs[1].shape[0], *block.root.type.shape[1:])
+            _, X, *_ = block.root.owner.inputs
+            shape = (X.shape[0], *block.root.type.shape[1:])
         else:
             shape = point[block.name].shape
         neutral[block.root] = pt.full(shape, float(block.kind == "gamma"), block.root.dtype)

@@ -92,7 +92,7 @@ def require_memory_for_trace(forests: list[ForestBlock]) -> None:
     trace = requested_trace()
     if trace is None or not forests:
         return
-    # These count the numbers in one draw.
+    # These count the numbers in one draw, at 8 bytes each. The tables of trees always count.
     values = sum(np.prod(f.shape, dtype=float) for f in forests if f.spec.name in trace.kept)
     tables = sum(forest.spec.table_size for forest in forests)
     # PyMC holds the tuning draws too, and copies the kept draws when it builds the result.
@@ -107,7 +107,7 @@ def _cure(forests: list[ForestBlock], values_take_most: bool) -> str:
         return "Build the forests with store=False, which loses no prediction, or take fewer draws."
     cure = "Take fewer draws, with more sweeps for each: pm.sample(step=pc.BARTGibbs(sweeps=...))."
     spec = max((forest.spec for forest in forests), key=lambda spec: spec.table_size)
-    if spec.header.words <= 8:  # A split's subset of levels takes little space.
+    if spec.header.words <= 8:  # With up to 256 categories, a split's subset takes little space.
         return cure
     column = spec.schema.names[int(spec.schema.n_levels.argmax())]
     return (

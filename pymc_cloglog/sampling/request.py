@@ -47,7 +47,7 @@ def is_quiet() -> bool:
 def threads_for_each_chain() -> int | None:
     """Return each running chain's share of ``blas_cores``, which is ``cores`` by default.
 
-    For example, ``chains=2, cores=8`` gives 4. Return None if no number was asked for.
+    For example, ``chains=2, cores=8`` gives 4. Return None if ``blas_cores`` is None.
     """
     call = arguments_of("sample")
     if not call or call["blas_cores"] is None:
@@ -63,7 +63,7 @@ def requested_trace() -> TraceRequest | None:
     if not call or call["trace"] is not None:
         return None
     chains, _ = _chains_and_cores(call)
-    tune = 1000 if call["tune"] is None else call["tune"]
+    tune = 1000 if call["tune"] is None else call["tune"]  # 1000 is PyMC's default.
     return TraceRequest(chains, call["draws"], tune, call["var_names"] or call["model"].named_vars)
 
 

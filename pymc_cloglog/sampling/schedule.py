@@ -1,4 +1,4 @@
-"""How many sweeps a draw gets by default. The figures behind it are in docs/performance.md."""
+"""How many sweeps a draw gets by default, from the size of the problem and what tuning saw."""
 
 from dataclasses import dataclass, field
 
@@ -8,9 +8,9 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.sampling.chain import Chain
 
-# The usual number of sweeps lies between these, and depends on the rows and the acceptance rate.
+# The limits of the usual number of sweeps, before it is lowered for a forest with many nodes.
 _FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 24, 15
-# The sweeps grow with the rows above `_SMALL`. A table of `_LARGE` rows or more is large.
+# The sweeps grow with the rows above `_SMALL`. From `_LARGE` rows, `_MOST_WHEN_LARGE` is the limit.
 _SMALL, _LARGE = 500, 20_000
 # Under a weak signal, about this share of the proposed changes to trees is accepted.
 _WEAK_SIGNAL_ACCEPT = 0.5
@@ -20,11 +20,11 @@ _MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
 # A mixture is judged by its density at single outcomes. That is a far stricter test than a
 # forest's value, so less is asked of it.
 _WANTED_ESS_OF_DENSITY = 0.15
-# Tuning watches this many values of each forest, and judges by this quantile of their ESS.
+# Tuning watches up to this many values of each array, and judges by this quantile of their ESS.
 _WATCHED, _ESS_QUANTILE = 64, 0.1
 # A forest that expects more nodes than this does more work in a sweep, and so takes fewer sweeps.
 _USUAL_NODES = 1000
-# Tuning needs this many draws to judge the mixing, and remembers at most that many.
+# Tuning needs `_LEAST_DRAWS` draws to judge the mixing, and remembers the last `_MOST_DRAWS`.
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
 
@@ -35,7 +35,7 @@ class Schedule(DataClassState):
     Attributes
     ----------
     accept : float
-        A running mean of the share of changes to trees that were accepted.
+        The share of changes to trees that were accepted, as a running mean over about 20 draws.
     watched : list of ndarray
         For each tuning draw, a vector of some of the values from `Chain.watched`.
     needed : float
@@ -47,7 +47,6 @@ class Schedule(DataClassState):
     needed: float = 0.0
 
     def observe(self, chain: Chain, accept: float) -> None:
-        """Take note of a tuning draw."""
         self.accept += (accept - self.accept) / 20
         if watched := chain.watched():
             self.watched.append(np.concatenate([_some_rows(values) for values in watched]))
@@ -69,7 +68,9 @@ class Schedule(DataClassState):
     def _usual(self, chain: Chain) -> int:
         """Return the sweeps that the number of rows and the acceptance rate call for.
 
-        With more rows or a stronger signal, the data accept fewer changes to the trees.
+        With more rows or a stronger signal, the data accept fewer changes to the trees. Rounded to
+        a multiple of 3, the power of the rows gives 9 sweeps from about 1,100 rows. At 2,000 rows,
+        6 sweeps leave the worst R-hat on either side of 1.01.
         """
         n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
         if chain.fewest_sweeps:
@@ -101,7 +102,7 @@ def _some_rows(values: np.ndarray) -> np.ndarray:
 def _autocorrelation_time(draws: np.ndarray) -> float:
     """Return the draws per effective draw, for the slower columns of a (draws, values) array.
 
-    Columns that vary only by rounding error are left out.
+    Columns that vary only by rounding error are left out. If none remains, return 0.
     """
     draws = draws[:, draws.std(axis=0) > 1e-5 * draws.std(axis=0).max(initial=0) + 1e-12]
     if not draws.size:

@@ -47,7 +47,7 @@ def perturb(
     proposal: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Make two random-walk proposals for each component: one for its normal, and one for its stick.
+    """Make a random-walk proposal for each component's normal, and one for its stick if it has one.
 
     At component ``k``, a unit's likelihood is::
 
@@ -111,13 +111,13 @@ def _likelihood_ratios(
     """
     earlier, reached, ratio = scratch[0], scratch[1], scratch[2]
     later = units.onward[k + 1]
-    bases = np.exp(new_gamma), np.exp(old_gamma)
-    normals = normal_of(units, new), normal_of(units, old)
+    new_base, old_base = np.exp(new_gamma), np.exp(old_gamma)
+    new_normal, old_normal = normal_of(units, new), normal_of(units, old)
     for i in range(len(ratio)):
-        stop, passed = stop_or_pass(bases[0] * rate_at(units, k, i))
-        after = stop * density(units, normals[0], i) + passed * later[i]
-        stop, passed = stop_or_pass(bases[1] * rate_at(units, k, i))
-        before = stop * density(units, normals[1], i) + passed * later[i]
+        stop, passed = stop_or_pass(new_base * rate_at(units, k, i))
+        after = stop * density(units, new_normal, i) + passed * later[i]
+        stop, passed = stop_or_pass(old_base * rate_at(units, k, i))
+        before = stop * density(units, old_normal, i) + passed * later[i]
         ratio[i] = (earlier[i] + reached[i] * after) / (earlier[i] + reached[i] * before)
 
 
@@ -144,7 +144,7 @@ def split_or_merge(
     proposal[sticks] = components[sticks]
     for _ in range(times if sticks > 1 else 0):
         k, splits = early_index(rng, sticks - 1), rng.random() < 0.5
-        # Weights vary by unit, so they can be kept at only one, which is chosen at random.
+        # A component's weight varies by unit, so the move keeps it for one unit, chosen at random.
         rate = rate_at(units, k, below(rng, len(units.residual)))
         fewer, more = (components, proposal) if splits else (proposal, components)
         for j in range(sticks - 1):

@@ -119,7 +119,7 @@ def draw_variances(
             error = share * error + np.sqrt(share * units.floor) * rng.standard_normal()
         sizes[k] += 1
         squares[k] += error**2
-    shape = rate = 1.0
+    shape = rate = 1.0  # The hyperparameter's prior is Gamma(1, 1).
     for k in range(len(components)):
         if sizes[k]:
             shape, rate = shape + PRECISION_SHAPE, rate + scale**2 / components[k].variance
@@ -150,7 +150,7 @@ def draw_means(
     for i, k in enumerate(allocation):
         sizes[k] += 1
         totals[k] += units.residual[i] - center
-    shape = rate = 1.0
+    shape = rate = 1.0  # The hyperparameter's prior is Gamma(1, 1).
     for k in range(len(components)):
         if sizes[k]:
             shape, rate = shape + 0.5, rate + ((components[k].mu - center) / scale) ** 2 / 2

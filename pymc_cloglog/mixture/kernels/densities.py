@@ -33,7 +33,7 @@ class Units(NamedTuple):
         all the unit's log densities, so that those of an outlier do not underflow.
     onward : ndarray of shape (components + 1, units)
         `log_likelihood` fills row ``k`` with each unit's likelihood, given that it reaches
-        component ``k``. So row 0 is the whole likelihood.
+        component ``k``. So row 0 is the whole likelihood. All are divided by ``exp(peak)``.
     """
 
     rates: np.ndarray
@@ -114,7 +114,8 @@ def normal_of(units: Units, component: np.record) -> tuple[float, float, float]:
 
 @kernel
 def _log_density(units: Units, normal: tuple[float, float, float], i: int) -> float:
-    return normal[1] * (units.residual[i] - normal[0]) ** 2 + normal[2]
+    mu, a, b = normal
+    return a * (units.residual[i] - mu) ** 2 + b
 
 
 @kernel
@@ -147,7 +148,7 @@ def log_product(factors: np.ndarray) -> float:
 
 @kernel
 def log_likelihood(units: Units, components: np.ndarray) -> float:
-    """Return the log likelihood with the allocations summed out, up to a constant.
+    """Return the log likelihood with the allocations summed out, less the sum of ``units.peak``.
 
     It works back from the last component, and leaves each step in ``units.onward``::
 

@@ -22,6 +22,8 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import below
 
+_IF_PASSING, _IF_STOPPING, _LOG_RATES = 0, 1, 2  # the three totals in `SwapBuffers.sums`
+
 
 class SwapBuffers(NamedTuple):
     """The buffers in which `swap_labels` works."""
@@ -92,9 +94,9 @@ def _sum_by_component(
     for i, k in enumerate(allocation):
         buffers.sizes[k] += 1
         for stage in range(len(rates)):
-            buffers.sums[0, k, stage] += rates[stage, i]
-            buffers.sums[1, k, stage] += rates[stage, i] * stop_time[i]
-            buffers.sums[2, k, stage] += log_rates[stage, i]
+            buffers.sums[_IF_PASSING, k, stage] += rates[stage, i]
+            buffers.sums[_IF_STOPPING, k, stage] += rates[stage, i] * stop_time[i]
+            buffers.sums[_LOG_RATES, k, stage] += log_rates[stage, i]
 
 
 @kernel
@@ -108,10 +110,11 @@ def _order_logp(buffers: SwapBuffers, prior: Prior, last_rate: int, first: int, 
     logp, sums, order = 0.0, buffers.sums, buffers.order
     for stage in range(first, min(last + 1, len(order) - 1)):
         k, at = order[stage], min(stage, last_rate)
-        shape, rate = prior.alpha[stage] + buffers.sizes[k], prior.beta[stage] + sums[1, k, at]
+        shape = prior.alpha[stage] + buffers.sizes[k]
+        rate = prior.beta[stage] + sums[_IF_STOPPING, k, at]
         for later in order[stage + 1 :]:
-            rate += sums[0, later, at]
-        logp += math.lgamma(shape) - shape * np.log(rate) + sums[2, k, at]
+            rate += sums[_IF_PASSING, later, at]
+        logp += math.lgamma(shape) - shape * np.log(rate) + sums[_LOG_RATES, k, at]
     return logp
 
 

@@ -1,7 +1,7 @@
 """Whole sweeps of a mixture, with its forests, in one call from Python.
 
 The *location* forest is the one in ``loc``, and the *shape* forest is the one in ``eta``, which
-sets the weights. Either may be None.
+sets the components' weights. Either may be None.
 """
 
 from typing import NamedTuple

@@ -83,7 +83,7 @@ class Move:
         The density that the move targets.
     changes_offsets : bool
         Whether it changes something from which the predictors' offsets or the blocks' priors are
-        computed. If so, the chain computes them again before the next move.
+        computed. If so, the chain computes them again before the round's next move.
     period : int
         The move runs in rounds 0, ``period``, ``2 * period`` and so on of each draw.
     updates : sequence of Block
@@ -100,9 +100,9 @@ class Move:
         raise NotImplementedError
 
     def concerns(self) -> Iterator[tuple[str, float]]:
-        """Yield pairs of a warning and a score, after each draw.
+        """Yield each warning with a measure of the need for it, after each kept draw.
 
-        When the chain ends, the user sees each warning whose mean score is above 1.
+        When the chain ends, the user sees each warning whose mean measure is above 1.
         """
         return iter(())
 
@@ -121,7 +121,7 @@ class Augmentation(Move):
 
 @dataclass
 class ConjugateUpdate(Move):
-    """Draw a block from its full conditional."""
+    """Let each term `renew` its latent variables, and then run a block's `Block.update`."""
 
     block: Block
     reads = Reads.LATENT

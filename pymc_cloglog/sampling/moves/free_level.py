@@ -31,11 +31,11 @@ from pymc_cloglog.sampling.moves.probe import Comparison, Influence, Probe
 
 # The scale of the intercept's prior is this many times the forest's sigma.
 _WIDTH = 10.0
-# If the user gave sigma, the forest gets an intercept only if its best level is over `_FAR` sigmas
-# from the prior's centre, and has a log density `_CLEARLY` higher than at that distance.
+# Unless it `has_default_sigma`, a forest gets an intercept only if its best level is over `_FAR`
+# sigmas from the prior's centre, and has a log density `_CLEARLY` higher than at that distance.
 _FAR, _CLEARLY = 4.0, 10.0
 # Fixed effects can carry the level only if the prior deviation of their mean is over this many
-# sigmas. The level must also be within `_FAR` of those deviations.
+# sigmas. The level must also be within `_FAR` prior deviations of a single effect.
 _WIDE = 2.0
 # The user is warned if their own priors put the best level this many standard deviations away.
 _OUT_OF_REACH = 10.0
@@ -207,7 +207,7 @@ class _LevelSearch:
     def _fit_levels(self) -> None:
         """Find each forest's best level in turn.
 
-        A forest gets no nudge if the data do not bound its level, or if the user gave its ``sigma``
+        A forest gets no nudge if the data do not bound its level, or if it has no default ``sigma``
         and the prior's centre fits better than the levels `_FAR` sigmas to each side.
         """
         for forest in self.forests:
@@ -271,7 +271,7 @@ def _out_of_reach(forest: _Candidate, level: float, deviation: float) -> str:
 
 
 def _maximum(logp: Callable[[float], float], scale: float) -> float | None:
-    """Return the mode of ``logp``, or None if it never falls again on the uphill side of 0.
+    """Return the mode of ``logp``, or None if it never falls by 1 on the uphill side of 0.
 
     Steps that start at ``scale`` and double bracket the mode, and SciPy then refines it.
     """

@@ -29,7 +29,7 @@ _STUCK_ACCEPT, _STUCK_SIZE = 0.05, 0.02
 _MOST_BLOCKS = 6
 # In the first tuning draws, every proposal that fits the data better is accepted.
 _GREEDY_DRAWS = 15
-_LEAST_LOG_SIZE = -25.0
+_LEAST_LOG_SIZE = -25.0  # of `BlockTuning.log_size`
 # Negative counts can put some forests out of a proposal's reach. This share of the surrogates has
 # none, so that the chain can still reach every forest.
 _CAUTIOUS_SHARE = 0.03
@@ -55,7 +55,8 @@ class GeneralMove(Move):
     Attributes
     ----------
     accept, size : float
-        The share of blocks accepted, and their number of trees, in the last update.
+        The blocks' mean chance of acceptance in the last update, and the size that `BlockTuning`
+        holds, up to the forest's number of trees. Without tuning, the real sizes are random.
     """
 
     reads = Reads.MODEL
@@ -68,7 +69,7 @@ class GeneralMove(Move):
         self.key, self.m = values_key(forest.name), forest.spec.header.m
         # The density reads these forests' tables of trees, as when this one is in their sigma.
         self._tables = [other for other in forests if other.name in density.inputs]
-        # It also reads these forests' values, on which the surrogate's centre is regressed.
+        # It reads these forests' values, of the same shape. `Region` regresses this one on them.
         self._others = [
             other
             for other in forests

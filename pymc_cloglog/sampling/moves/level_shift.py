@@ -85,6 +85,7 @@ class LevelShift(Move):
 
     A direction has one coordinate for each entry of the variables, and then one for each block's
     level. With a scalar ``a``, a vector ``b`` and a forest ``f``, it is ``[a, b[0], b[1], f]``.
+    If `added_level` is given, its value takes the place of the block's level.
 
     Attributes
     ----------
@@ -260,7 +261,7 @@ class ShiftPlanner:
         """
         terms = {y.name: term for y, term in self.analysis.terms.items()}
         uses = {b.name: [(u.likelihood.name, u.slot, u.sign) for u in b.uses] for b in self.blocks}
-        uses |= {names[0]: [(y, slot, 1.0)] for (y, slot), names in groups.items()}
+        uses |= {block: [(y, slot, 1.0)] for (y, slot), (block, *_) in groups.items()}
         seen = set()
         for block, places in uses.items():
             offsets: dict[Hashable, float] = {}

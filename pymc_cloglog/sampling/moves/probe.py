@@ -35,7 +35,7 @@ Nudges = Mapping[str, Any]
 _MOST_ENTRIES = 64
 # Two results count as the same if their relative difference is below this.
 _SAME = 1e-4
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # of rescaling, in `Comparison._matching_step`
 
 
 class Probe:
@@ -133,7 +133,7 @@ class Influence(NamedTuple):
 
     name: str
     entries: np.ndarray  # a boolean mask, in the shape of the variable
-    deviation: float  # the prior deviation of one entry, converted to the forest's units
+    deviation: float  # the prior deviation of one entry, in the forest's units; 0 if no effect
     is_level: bool  # whether it changes the likelihood just as raising the forest does
 
 

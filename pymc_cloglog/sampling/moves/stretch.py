@@ -40,7 +40,8 @@ class StretchTuning(DataClassState):
 class Stretch(Move):
     """Propose to multiply the leaves, a learned ``sigma`` and the baseline by one factor.
 
-    The Metropolis-Hastings test uses the likelihood with the latent times summed out.
+    Beside a forest without stages, it is the baseline's cutpoints that are multiplied. The
+    Metropolis-Hastings test uses the likelihood with the latent times summed out.
     """
 
     forest: ForestBlock

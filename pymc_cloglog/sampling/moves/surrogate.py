@@ -27,7 +27,8 @@ _NODE = np.sqrt(3)
 _MOST_SECANT_STEPS = 6
 # The slope may change at most this many times as much on one side of the centre as on the other.
 _MOST_SKEW = 8.0
-# A forest's values vary at least as much as those of a regression with this many parameters.
+# A forest's values vary at least as much as those of a regression with this many parameters, or
+# with one for every 8 cells if that is fewer.
 _FEW_PARAMETERS = 25
 
 
@@ -107,7 +108,8 @@ class Region(DataClassState):
     def given(self, others: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Return the values' centre, their standard deviations, and the variance of their level.
 
-        All are conditional on ``others``, the present sum of the other forests.
+        All are conditional on ``others``, the present sum of the other forests. The level's
+        variance is widened by the mean of all the variances.
         """
         # A few draws give wild slopes and too small a variance. So the slopes are shrunk towards 0,
         # and the variance has a floor.
@@ -115,8 +117,9 @@ class Region(DataClassState):
         beta = trust * self.covariance / np.maximum(self.others_variance, 1e-300)
         mean = self.mean + beta * (_centred_and_level(others) - self.others_mean)
         variance = np.maximum(self.variance - beta * self.covariance, self._least_variance)
+        level, level_variance = mean[-1], variance[-1]
         center, spread = (x.reshape(others.shape) for x in (mean[:-1], np.sqrt(variance[:-1])))
-        return center + mean[-1], spread, variance[-1] + variance.mean()
+        return center + level, spread, level_variance + variance.mean()
 
     @property
     def _least_variance(self) -> float:
