@@ -133,7 +133,7 @@ def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarra
     Suppose that 300 events happen before time 5, and 50 more rows survive to time 80. The last bin
     then spreads its events over the long plateau, so an edge is added at the last event. If nothing
     happens until time 10, an edge is added just before the first event. Times from a constant
-    hazard get no new edge.
+    hazard seldom get a new edge.
 
     Edges are added one at a time, each at the point that raises the likelihood most. A point must
     pass two tests, in the terms of `_effect_of_splitting`:

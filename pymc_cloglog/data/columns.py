@@ -40,7 +40,7 @@ class Column:
     levels : tuple of str
         In the order of their codes: as declared if ordered, otherwise sorted.
     spare : tuple of str
-        Levels that no training row had. Their codes follow those of the `levels`.
+        Levels that no training row had. Their codes follow the `levels`, and ``==`` ignores them.
     """
 
     name: str
@@ -131,7 +131,7 @@ def encode_column(column: Column, values: Values) -> np.ndarray:
 
 
 def _from_labels(column: Column, values: Values) -> Values:
-    """Read text or categories as the dates or numbers that they spell, if they all do."""
+    """Read labels as dates if all are ISO dates, or as numbers if none of them is text."""
     if column.kind != "date":
         return unwrap_numbers(values)
     values = values.as_labelled()

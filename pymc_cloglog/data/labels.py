@@ -52,7 +52,8 @@ def match_labels(known: Sequence[Label], labels: Sequence[Label]) -> list[int]:
 def require_really_new(what: str, known: Sequence[Label], labels: Sequence[Label]) -> None:
     """Raise if one of these unmatched labels is probably a known one in another form.
 
-    Such a label must not be taken for a new level. ``what`` names the column in the error.
+    That includes a label of another kind, such as the code 2 where the levels are text. ``what``
+    names the column in the error.
     """
     if not (known and labels):
         return
@@ -117,8 +118,9 @@ def _value(label: Label) -> Hashable:
     if _NUMBER.fullmatch(label):  # Codes such as "007" and "1.10" are no numbers.
         number = int(label) if label.lstrip("-").isdigit() else float(label)
         return _value(number) if str(number) == label else label
-    if ends := _INTERVAL.fullmatch(label):
-        return ends[1], _value(ends[2]), _value(ends[3]), ends[4]
+    if interval := _INTERVAL.fullmatch(label):
+        opening, low, high, closing = interval.groups()
+        return opening, _value(low), _value(high), closing
     return read_iso_date(label) or label
 
 

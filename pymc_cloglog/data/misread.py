@@ -46,7 +46,7 @@ _FEWEST_ROWS = 10  # A shorter column shows too little of its range to judge by.
 
 
 def warn_if_misread(name: str, levels: Sequence[str], values: Values) -> None:
-    """Give every warning that applies to one covariate. A column of numbers has no ``levels``."""
+    """Warn if one covariate seems to be misread. A column of numbers has no ``levels``."""
     if separator := _unsplit_separator(name, levels):
         warn(
             f"Column {name!r} looks like several columns in one. "
@@ -187,7 +187,7 @@ def missing_codes(numbers: np.ndarray) -> np.ndarray:
     else:
         # The rule for the low end is the mirror image of that for the high end.
         low = -_beyond_a_gap(-below[::-1], counts[:first][::-1], -ordinary[::-1])[::-1]
-        # Where ordinary values can be negative, -1 to -6 are ordinary too, even beyond a gap.
+        # Where ordinary values can be negative, -1 to -6 count only beside a lower code.
         if ordinary[0] < 0 and low.min(initial=0) > -7:
             low = np.empty(0)
     return np.append(_if_convincing(low, numbers), _if_convincing(high, numbers))

@@ -182,7 +182,7 @@ def _read_levels(levels: Any) -> Levels:
 
 
 def _infer_levels(values: Values, n_categories: int | None) -> Levels:
-    """Return the levels of an outcome that declares none: its distinct whole numbers, sorted."""
+    """Return an outcome's distinct whole numbers, sorted, and filled up to ``n_categories``."""
     if values.is_labelled:
         raise ValueError(
             f"observed holds text ({first_few(_distinct(values))}), whose order is unknown. "

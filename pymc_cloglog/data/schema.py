@@ -36,7 +36,7 @@ class Schema:
     ----------
     columns : tuple of Column
     named : bool
-        False for an array, whose columns are called "x0", "x1", and so on.
+        False for an array without names, whose columns are called "x0", "x1", and so on.
     """
 
     columns: tuple[Column, ...]
@@ -107,7 +107,7 @@ class Schema:
         return pd.DataFrame({column.name: decode_column(column, x) for column, x in pairs})
 
     def to_record(self) -> dict[str, Any]:
-        """Give the schema in the types of JSON, for a trace."""
+        """Give the schema in the types of JSON, for a trace. Spare levels are left out."""
         columns = [{"name": c.name, "kind": c.kind, "levels": [*c.levels]} for c in self.columns]
         return {"version": _RECORD_VERSION, "named": self.named, "columns": columns}
 
@@ -132,7 +132,7 @@ class Schema:
             require_column_covers(fitted, rebuilt)
 
     def _select(self, table: Table) -> list[Any]:
-        """Return the table's columns in the schema's order: by name if both have names."""
+        """Return the columns in the schema's order: by name, else `by_number`, else by position."""
         names = self.names
         if (self.named and table.named) or set(names) <= set(table.names):
             return _select_by_name(table, names)

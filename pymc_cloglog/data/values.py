@@ -28,7 +28,7 @@ def datetimes_to_floats(values: np.ndarray) -> np.ndarray:
 def floats_to_datetimes(values: np.ndarray, kind: str) -> np.ndarray:
     """Invert `datetimes_to_floats`. ``kind`` is NumPy's "M" for dates or "m" for durations.
 
-    The result counts microseconds, unless it takes nanoseconds to hold the values exactly.
+    The result counts microseconds, unless nanoseconds are needed and can reach every value.
     """
     seconds = values * _SECONDS_PER_UNIT[kind]
     coarse = _to_ticks(seconds, f"{kind}8[us]", 10**6)

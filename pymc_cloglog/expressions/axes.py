@@ -85,7 +85,8 @@ def follow(starts: Iterable[Axis]) -> Followed:
 def combining(outputs: Iterable[Node], ends: Iterable[Node]) -> str:
     """Return the name of an operation that combines the first axis of any of ``ends``, or "".
 
-    For ``x - x.max()`` and the end ``x``, the result is "max". Errors quote it to the user.
+    For ``x - x.max()`` and the end ``x``, the result is "max". Only reductions of numbers, running
+    totals and sorts are found, so "" does not prove that the axis is separable.
     """
     wanted = {(end, 0) for end in ends}
     for node in in_order(outputs):

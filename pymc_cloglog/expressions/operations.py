@@ -17,7 +17,7 @@ from pymc_cloglog.expressions.node import Node, in_order
 Operation = Callable[..., Any]  # takes the node, and then the value of each input
 # What stands between the brackets of `table[...]`. A whole number is a position among the node's
 # index inputs. A slice is three such positions, for its start, stop and step, with None for any
-# that is left out. So `table[i:, group]` has the indices (i, group) and ((0, None, None), 1).
+# left out. So `table[i:, group]` has the indices (i, group) and the entries ((0, None, None), 1).
 Entries = tuple[int | tuple[int | None, ...], ...]
 
 
@@ -197,7 +197,7 @@ def _index(node: Node, x: np.ndarray, *indices: np.ndarray) -> np.ndarray:
 
 @_looped
 def _write(node: Node, x: np.ndarray, y: np.ndarray, *indices: np.ndarray) -> np.ndarray:
-    """Return a copy of ``x`` after ``x[...] = y`` or ``x[...] += y``. Repeated indices add up."""
+    """Return a copy of ``x`` after ``x[...] = y`` or ``x[...] += y``, in which repeats add up."""
     result, key = np.array(x), _key(node.args["entries"], indices)
     if node.op == "set":
         result[key] = y

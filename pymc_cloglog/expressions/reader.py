@@ -129,8 +129,8 @@ class Reader:
     def _read_specially(self, variable: Variable) -> Node | None:
         """Return the node of a variable that is not simply its Op applied to its inputs, or None.
 
-        These are constants, variables of ``pymc.dims``, arithmetic that needs stabilising, and the
-        shapes of random variables that are not leaves.
+        These are constants, shared variables at their present values, variables of ``pymc.dims``,
+        arithmetic that needs stabilising, and the shapes of random variables that are not leaves.
         """
         if isinstance(variable, Constant | SharedVariable):
             value = variable.data if isinstance(variable, Constant) else variable.get_value()
@@ -271,9 +271,9 @@ def _translate(variable: Variable) -> Translation:
 def _simplified(node: Node) -> Node:
     """Return an equivalent node through which axes are easier to follow.
 
-    An operation on constants becomes a constant. One entry of a shape, such as ``x.shape[0]``,
-    becomes that length alone. A reshape that only adds or drops axes of length 1 around one long
-    axis becomes a transpose.
+    An operation on constants, other than a check, becomes a constant. One entry of a shape, such as
+    ``x.shape[0]``, becomes that length alone. A reshape that only adds or drops axes of length 1
+    around one long axis becomes a transpose.
     """
     first = node.inputs[0] if node.inputs else node
     if all(x.op == "constant" for x in node.inputs) and node.op != "check":

@@ -2,8 +2,8 @@
 
 As written, ``log(1 + exp(x))`` is infinite at ``x = 1200``. PyTensor rewrites it as ``softplus(x)``
 when it compiles. We compile nothing, so we ask for the same rewrites. They are applied only to the
-few operations between an exponential and a logarithm or a quotient, which is quick, and leaves the
-indexing and the rows of the rest of the graph as the user wrote them.
+few operations that `unstable_part` picks, which is quick, and leaves the indexing and the rows of
+the rest of the graph as the user wrote them.
 """
 
 from collections.abc import Callable, Hashable, Sequence

@@ -59,7 +59,7 @@ def _to_digits(values: np.ndarray, digits: int) -> np.ndarray:
 def grid_points(column: Column, x: np.ndarray, most: int) -> np.ndarray:
     """Return the points at which to show a column: its distinct values, and NaN if any is missing.
 
-    A numeric column with more than ``most`` distinct values gets that many quantiles.
+    A column without levels that has more than ``most`` distinct values is thinned by `spread_over`.
     """
     seen = x[~np.isnan(x)]
     points = np.unique(seen)
@@ -100,9 +100,9 @@ def coding_of(column: Column, x: np.ndarray, held: np.ndarray) -> Coding:
     elif np.allclose(x[seen], held[seen], rtol=1e-6, atol=0):
         return Coding(column, "same", nothing)
     elif on_a_line(x, held):
-        centre, level = x[seen].mean(), held[seen].mean()
-        slope = (x[seen] - centre) @ (held[seen] - level) / np.sum((x[seen] - centre) ** 2)
-        return Coding(column, "line", np.array([centre, level, slope]))
+        centre, value = x[seen].mean(), held[seen].mean()
+        slope = (x[seen] - centre) @ (held[seen] - value) / np.sum((x[seen] - centre) ** 2)
+        return Coding(column, "line", np.array([centre, value, slope]))
     return Coding(column, "unrelated", nothing)
 
 
@@ -116,7 +116,7 @@ def on_a_line(x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def follows(x: np.ndarray, y: np.ndarray) -> bool:
-    """Return whether ``y`` is a strictly monotone function of ``x``, as its logarithm is."""
+    """Return whether ``y`` is a strictly monotone function of ``x``, over four values or more."""
     seen = np.isfinite(x) & np.isfinite(y)
     steps = np.diff(y[seen][np.argsort(x[seen])].astype(float))
     x_rises = np.diff(np.sort(x[seen])) > 0

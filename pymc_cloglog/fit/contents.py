@@ -97,7 +97,7 @@ class FittedOutcome(NamedTuple):
     bounds: tuple[Expression, ...] = ()  # the lower and upper limits of censoring
     thin_tail: str = ""
     gaps: np.ndarray | None = None  # shape (gaps, 2): the periods in which nobody was at risk
-    last_time: float = np.inf  # a time late in the follow-up, which is the default horizon
+    last_time: float = np.inf  # the default horizon, late in the follow-up; inf if there is none
     is_mismatch: bool = False  # whether the refusal is that the trace is of another model
     spells: int = 0  # the number of the model's rows if some enter late, and otherwise 0
 
@@ -106,7 +106,7 @@ class FittedOutcome(NamedTuple):
         """Whether the outcome is a time that may be censored from above."""
         if self.has_events or not (self.is_time and self.bounds):
             return self.has_events
-        upper = self.bounds[1].node
+        _, (upper, _) = self.bounds
         return not (upper.op == "constant" and np.isposinf(upper.args["value"]).all())
 
 
@@ -128,7 +128,7 @@ class Lookup(NamedTuple):
 
     @property
     def axis(self) -> int:
-        """The axis of the indexed table that runs over the groups."""
+        """The axis of ``effect`` that runs over the groups."""
         return self.node.args["entries"].index(self.place)
 
 
@@ -147,8 +147,8 @@ class Span(NamedTuple):
     high: float
     distinct: int  # the number of distinct values
     far: tuple[float, float]  # a new value beyond these limits is too extreme to be chance
-    grid: np.ndarray  # a few values that cover the range
-    is_linear: bool = False  # whether the model also uses the column outside the forests
+    grid: np.ndarray  # a few values that cover the range, and then NaN if any row lacked a value
+    is_linear: bool = False  # whether an outcome reads a monotone function of it outside forests
 
 
 class Coding(NamedTuple):
@@ -162,7 +162,8 @@ class Coding(NamedTuple):
     def apply(self, x: np.ndarray) -> np.ndarray:
         """Return the values of the ``pm.Data`` for the encoded column ``x``, or NaN if unknown."""
         if self.kind == "line":
-            return self.numbers[1] + self.numbers[2] * (x - self.numbers[0])
+            centre, value, slope = self.numbers
+            return value + slope * (x - centre)
         if self.kind == "levels":
             known = np.where(x < len(self.numbers), x, -1).astype(int)
             return np.append(self.numbers, np.nan)[known]
@@ -222,7 +223,7 @@ class Fitted:
         that of a Gaussian process does. The draws hold only for those data.
     spans : mapping by forest and column number, or by input and -1
     codings : mapping by input and column name
-        None if no forest has a column of that name.
+        None if no forest has a named column of that name, other than a forest on this very input.
     directions : mapping by forest, and then by outcome
         The family's words for what a larger value of the forest does to the outcome.
     row_labels : mapping by forest

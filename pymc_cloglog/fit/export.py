@@ -1,8 +1,8 @@
 """Choose what the file of a fit holds: all that predicts new rows, and nothing of the old ones.
 
 The training outcomes can enter a model in many ways: as a plain array or a ``pm.Data``, whole or in
-part, raw or transformed. They cannot be recognised in all those forms. So an array is kept only if
-an outcome's prediction needs it, or if it is lined up with a parameter, as a contrast is.
+part, raw or transformed. They cannot be recognised in all those forms. So an array that varies is
+kept only if an outcome's prediction needs it, or it is lined up with a parameter, as a contrast is.
 """
 
 from collections.abc import Iterable, Sequence
@@ -74,14 +74,14 @@ class _Export:
             data=data,
             spans=spans,
             codings={
-                key: coding
-                for key, coding in kept.codings.items()
-                if not self._has_row_labels(fitted.inputs[key[0]])
+                (name, column): coding
+                for (name, column), coding in kept.codings.items()
+                if not self._has_row_labels(fitted.inputs[name])
             },
         )
 
     def _likelihood(self, y: FittedOutcome) -> FittedOutcome:
-        """Return an outcome without its rows' own bounds and labels. Raise if it needs the rows."""
+        """Drop an outcome's per-row bounds and labels. Raise or refuse it if it needs the rows."""
         if y.refusal:
             return y._replace(refusal=_unreadable(y.name))
         if reason := self._why_tied_to_rows(y.name, y.parameters):
@@ -156,7 +156,7 @@ class _Export:
         return len(np.unique(value)) > 1 and not is_lined_up
 
     def _picks_parameters(self, node: Node) -> Iterable[Node]:
-        """Return the constant indices in ``b[[0, 2]]``, which name each entry at most once."""
+        """Return the constant indices into a parameter, as in ``b[[0, 2]]``, that never repeat."""
         if not looked_up(node) or not self._dims.of(looked_up(node)) <= self._parameter_dims:
             return []
         indices = [x for x in node.inputs[1:] if x.op == "constant"]
@@ -203,7 +203,7 @@ def _priors(fitted: Fitted) -> list[Node]:
 def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:
     """Round the gaps in the follow-up, since each begins at some row's own time.
 
-    Both ends are rounded up, by at most 1% of the follow-up.
+    Both ends are rounded up, by at most 1% of ``y.last_time``. A gap that closes is dropped.
     """
     if y.gaps is None:
         return None

@@ -48,7 +48,7 @@ _RECORDS: dict[str, Any] = {
     "draws": contents.Draws,
 }
 _TAGS = {kind: tag for tag, kind in _RECORDS.items()}
-_NOT_WRITTEN = {
+_NOT_WRITTEN = {  # fields of `FittedOutcome` and `Fitted`, which take their defaults on loading
     "is_mismatch",
     "spells",
     "row_labels",
@@ -159,8 +159,8 @@ def _require_draws_to_agree(fitted: Fitted) -> None:
 class _Writer:
     """Turns records into JSON's types.
 
-    Each array and each node is listed once, and a record refers to it by its position in that list,
-    as in ``{"array": 3}``.
+    Arrays and nodes go into two lists, and a record refers to one by its position, as in
+    ``{"array": 3}``. A node is listed only once, but an array is listed each time that it is met.
     """
 
     def __init__(self, compression: int) -> None:

@@ -93,7 +93,8 @@ class Fit:
         return cloudpickle.dumps((in_order(nodes_of(fitted)), fitted))
 
     def __setstate__(self, state: bytes) -> None:
-        self._fitted, self._whole_source = cloudpickle.loads(state)[1], None
+        _, self._fitted = cloudpickle.loads(state)
+        self._whole_source = None
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -129,7 +130,7 @@ Trained = Trace | Fit | Fitted  # The public functions take any of these as idat
 
 
 def as_fitted(idata: Trained, model: pm.Model | None, var_name: Any = None) -> Fitted:
-    """Return the contents of a `Fit`, or read them from a trace and its model."""
+    """Return the contents of a `Fit`, or read a trace. ``var_name`` is `read_fit`'s ``also``."""
     if not isinstance(idata, Fit | Fitted):
         return read_fit(idata, thawed(given_model(model)), var_name)
     fitted = idata._fitted if isinstance(idata, Fit) else idata

@@ -20,7 +20,7 @@ Read = Callable[[Variable], Node]
 
 
 def find_lookups(outputs: Sequence[Node], fitted: Mapping[str, np.ndarray]) -> Iterator[Lookup]:
-    """Yield each term that indexes a table by data. ``fitted`` holds each ``pm.Data`` in training.
+    """Yield each node that indexes an array by data. ``fitted`` holds the training ``pm.Data``.
 
     For ``(mu + sigma * z)[group]``, the axis of groups is followed back to ``z``. A new group then
     needs only a new entry of ``z``, which can be drawn from the prior of ``z``.
@@ -66,7 +66,7 @@ def group_prior(
     """Return the proper prior that the groups along ``axis`` of ``rv`` share independently, if any.
 
     ``read`` turns a PyTensor variable into a node. ``read_prior`` does the same, and also fixes any
-    summary of the rows at its training value.
+    summary of the rows at its training value. A ``pm.ZeroSumNormal`` vector counts as independent.
     """
     law: Any
     op = rv.owner.op

@@ -86,7 +86,7 @@ class InputTable:
     def label_column(self, data: str) -> str | None:
         """Return the name under which labels may give an index of groups.
 
-        That is the groups' dimension, unless it has several indexes, any of which could be meant.
+        That is the groups' dimension, or None if it has no labels or has several indexes.
         """
         index = self._fitted.inputs[data]
         is_only_index = index.levels and self.places[index.dimension].groups == [data]
@@ -116,7 +116,7 @@ class InputTable:
         return pd.DataFrame(table, pd.Index(list(lines), name="name"), columns)
 
     def _uses(self) -> Iterator[tuple[str, str, dict[str, Any]]]:
-        """Yield a name, a forest or an outcome that reads it, and its line in the table."""
+        """Yield a name, a forest, outcome or deterministic that reads it, and the name's line."""
         fitted, read = self._fitted, list[tuple[str, str]]()
         for name, forest in fitted.forests.items():
             if forest.schema.named or forest.own_data or forest.rows.op == "data":

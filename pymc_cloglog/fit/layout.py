@@ -42,8 +42,9 @@ class DimensionRoles:
         for lookup in (node for node in dims.nodes if looked_up(node)):
             if self.has_rows(lookup) and not self.has_rows(lookup.inputs[0]):
                 units |= dims.of(looked_up(lookup))
-        # A parameter's last axis runs over classes, stages or components. A sum over those is a
-        # part of the distribution, even where the classes are the rows of a forest.
+        # A parameter's last axis runs over classes, stages or components, unless the outcome is a
+        # continuous vector. A sum over those is a part of the distribution, even where the classes
+        # are the rows of a forest.
         classes = dims.of(
             (x.node, x.node.ndim - 1)
             for y, x in outcomes

@@ -18,7 +18,7 @@ from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.families.protocol import Family, Quantity, family_of
 from pymc_cloglog.fit.contents import Expression, FittedOutcome
 
-# The default horizon of a restricted mean lies among these quantiles of the follow-up times.
+# The default horizon of a restricted mean is the mean of these quantiles of the follow-up times.
 _LATE = np.linspace(0.85, 0.95, 11)
 
 LabelsAlong = Callable[[Node, int], tuple[str, tuple[Any, ...]]]
@@ -99,7 +99,7 @@ def read_likelihood(
     if family.classes is not None:
         classes = read(family.classes)
         _require_own_axis(family, classes)
-        class_labels = labels(classes, classes.ndim - 1)[1]
+        _, class_labels = labels(classes, classes.ndim - 1)
     likelihood = FittedOutcome(
         name=family.name,
         quantities=tuple(sorted(family.quantities)),
@@ -120,7 +120,7 @@ def read_likelihood(
 
 
 def training_outcomes(family: Family, idata: Trace | None) -> np.ndarray:
-    """Return the outcomes of the fit as one vector. The model may hold other rows by now."""
+    """Return the trace's outcomes as one vector, or else the model's. It is empty if unobserved."""
     if family.name in (stored := group_of(idata, "observed_data")):
         values = stored[family.name].isel(chain=0, draw=0, missing_dims="ignore").values
     else:

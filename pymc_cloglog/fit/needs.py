@@ -30,7 +30,8 @@ class Needs(NamedTuple):
         The ``pm.Data`` that they read outside the forests.
     forests : list of str
     by_row : dict
-        Each node at which the axis of rows ends when it is followed back, with that node's axis.
+        Each node at which `follow` finds that the axis of rows ends, with that node's axis. If no
+        expression has rows, it lists each forest and per-row ``pm.Data``, and `separable` is False.
     row_inputs : dict
         The axis of rows in each ``pm.Data`` that has one, also in those behind `row_forests`.
     row_forests : list of str
@@ -56,7 +57,7 @@ class Needs(NamedTuple):
 
     @property
     def fixed(self) -> list[Node]:
-        """The constants and random variables that have an entry for each training row.
+        """The constants, random variables and other nodes that have an entry per training row.
 
         New data cannot replace these, so they tie a prediction to the training rows.
         """

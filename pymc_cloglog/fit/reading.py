@@ -56,7 +56,8 @@ _ROWS = 2000
 def read_fit(idata: Trace | None, model: pm.Model, also: Any = None) -> Fitted:
     """Read the model with the draws in ``idata``, or with no draws if that is None.
 
-    ``also`` may name an unobserved random variable, which is then read as if it were an outcome.
+    Without draws, the summaries of the rows are not fixed (see `statistics`). ``also`` may name an
+    unobserved random variable, which is then read as if it were an outcome.
     """
     return _Reading(idata, model).fitted(also)
 
@@ -173,7 +174,8 @@ class _Reading:
             )
         args = {"name": spec.name, "output": spec.output}
         node = Node("forest", (), function.values.broadcastable, "float64", args)
-        return self.functions.setdefault(spec.label, (node, function))[0]
+        node, _ = self.functions.setdefault(spec.label, (node, function))
+        return node
 
     def _follow(self, family: Family) -> str:
         """Give the family the levels, link and bins of the trace. Return why not, or else ""."""
@@ -247,9 +249,10 @@ class _Reading:
         return node if self.idata is None else self.statistics.fixed_in_prior(node)
 
     def _prior(self, key: tuple[str, int]) -> contents.GroupPrior | None:
-        if key[0] in self.statistics.by_draw:
+        name, axis = key
+        if name in self.statistics.by_draw:
             return None
-        return group_prior(self.model, self.model[key[0]], key[1], self.read, self._read_prior)
+        return group_prior(self.model, self.model[name], axis, self.read, self._read_prior)
 
     # Labels
 
@@ -257,14 +260,14 @@ class _Reading:
         return tuple(self.model.named_vars_to_dims.get(name) or [None] * ndim)
 
     def _labels(self, dim: str | None) -> np.ndarray | None:
-        """Return a dimension's labels. Those in the trace come first, as its draws follow them."""
+        """Return a dimension's labels. The trace's are preferred, since its draws follow them."""
         labels = self.model.coords.get(dim)
         if labels is not None and dim in self.posterior.coords:
             labels = self.posterior.indexes.get(dim, labels)  # An index keeps its time zone.
         return None if labels is None else label_array(labels)
 
     def _labels_along(self, node: Node, axis: int) -> tuple[str, tuple[Any, ...]]:
-        """Return the dimension that the model gives to this axis, and its labels, if all differ."""
+        """Return this axis's dimension and labels, or ``("", ())`` if it has no distinct labels."""
         for source, k in follow([(node, axis)]).path:
             is_named = source.op in ("data", "draws")
             dims = self._dims_of(source.name, source.ndim) if is_named else ()
@@ -330,7 +333,8 @@ class _Reading:
         """Return the draws under a `draws_key`: an array of shape (draws, ...), or a forest's."""
         key = name.removeprefix("trees of ")
         if key != name and key in self.functions:
-            return self._stored_forest(self.functions[key][1])
+            _, function = self.functions[key]
+            return self._stored_forest(function)
         if name in self.statistics.by_draw:
             return self.statistics.draws(name)
         rv, draws = self.model[name], self._all_draws(name)
@@ -374,7 +378,8 @@ class _Reading:
 
     def _directions(self, key: str) -> dict[str, str]:
         """Say, for each outcome, what a larger value of this function of a forest does to it."""
-        analysis, trees = ModelAnalysis(self.model), self.functions[key][1].trees
+        _, function = self.functions[key]
+        analysis, trees = ModelAnalysis(self.model), function.trees
         if trees.owner is None:
             return {}
         return {
@@ -385,15 +390,16 @@ class _Reading:
     # The training rows
 
     def _column(self, name: str, j: int) -> tuple[Column, np.ndarray]:
-        """Return a forest's column ``j`` and its training values. With -1, ``name`` is data."""
+        """Return a forest's column ``j``, or for -1 a whole ``pm.Data``, with training values."""
         if j < 0:
             return Column(name, "number"), self.in_fit[name].astype(float).ravel()
         forest = self.forests[name]
         return forest.schema.columns[j], forest_rows(forest, self.in_fit)[:, j]
 
     def _span(self, key: tuple[str, int]) -> contents.Span:
-        column, x = self._column(*key)
-        is_number = key[1] >= 0 and not column.has_levels
+        name, j = key
+        column, x = self._column(name, j)
+        is_number = j >= 0 and not column.has_levels
         is_linear = is_number and any(follows(x[:_ROWS], y[:_ROWS]) for y in self._linear(len(x)))
         return span_of(column, x, is_linear)
 

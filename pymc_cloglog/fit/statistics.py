@@ -90,7 +90,7 @@ class Statistics:
     def draws(self, name: str) -> np.ndarray:
         """Compute one of `by_draw` at the training rows, under every draw."""
         statistic = self.by_draw[name]
-        data, _, draws, n_draws, _ = self._training
+        data, draws, n_draws = self._training.data, self._training.draws, self._training.n_draws
         of_forests = [self._forests[x.name].rows for x in leaves([statistic], "forest")]
         size = max((data[x.name].size for x in leaves([statistic, *of_forests], "data")), default=1)
         positions = [np.arange(n_draws)[block] for block in blocks(n_draws, size)]
@@ -163,7 +163,7 @@ class _Rewriter:
         )
         self._made: dict[tuple[Node, tuple[Node, ...]], Node] = {}
         self._model_statistics: set[Node] = set()
-        # What has become of the model's terms, and of the deterministics that have rows.
+        # The new node for each part of the model's expressions, and each deterministic with rows.
         self._terms: dict[Node, Node] = {}
 
     def in_model(self, expressions: Sequence[Expression]) -> tuple[Expression, ...]:
@@ -178,7 +178,7 @@ class _Rewriter:
     def in_deterministic(self, node: Node) -> Node:
         """Fix the statistics of a deterministic that has rows, or that repeats the model's.
 
-        Any other, such as ``f.std()``, summarises the rows that it is given. Only the terms that it
+        Any other, such as ``f.std()``, summarises the rows that it is given. Only the parts that it
         takes from the model keep their statistics, as the model's mean does in ``mu.mean()``.
         """
         kept = self._kept_by([node])
@@ -269,4 +269,4 @@ def _gives_shape(node: Node, place: int) -> bool:
         return place >= first and place - first not in node.args["entries"]  # A slice's bound.
     if node.op in ("alloc", "reshape", "repeat", "check"):
         return place >= 1  # Only the first input gives values.
-    return node.op in ("arange", "eye", "opaque")
+    return node.op in ("arange", "eye", "opaque")  # `_rewrite` never takes a float for a shape.

@@ -16,7 +16,7 @@ from pymc_cloglog.forests.spec import ForestSpec
 def posterior_of(idata: Trace) -> xr.Dataset:
     """Return the draws, with the dimensions chain and draw.
 
-    They are the posterior group, or else the prior group, or ``idata`` itself if it has no groups.
+    They are the posterior group, or else the prior group, or ``idata`` itself if it has neither.
     """
     if not isinstance(idata, xr.DataTree | xr.Dataset):
         raise TypeError(
@@ -57,7 +57,7 @@ def count_divergences(idata: Trace) -> int:
 
 
 def fitted_schema(idata: Trace, spec: ForestSpec) -> Schema:
-    """Return a forest's columns as they were when it was sampled.
+    """Return a forest's columns as they were sampled, or the model's if the trace has no record.
 
     The trace records them, because a model that is rebuilt on a few rows may lack some levels.
     """

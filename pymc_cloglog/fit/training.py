@@ -87,8 +87,8 @@ def _passes_trial(fitted: Fitted, needs: Needs, nodes: list[Node]) -> bool:
 def _is_local(at: Callable[[Any], np.ndarray], n: int) -> bool:
     """Return whether each outcome follows from its own row, or from its own set of rows.
 
-    ``at(rows)`` gives an expression's values, of shape (draws, outcomes, ...), from those of the
-    ``n`` rows. ``at(None)`` uses all the rows.
+    An outcome is here one entry of the result. ``at(rows)`` computes an expression from those of
+    the ``n`` rows, as (draws, outcomes, ...). ``at(None)`` uses all the rows.
     """
     whole = at(None)
     n_outcomes = whole.shape[1]

@@ -1,7 +1,8 @@
 """Predict curves over the times, values or quantiles of the outcome, under each draw.
 
 Each function finds the likelihood, reads the points, and calls `Outcome.predict`, which asks the
-outcome's distribution for the method of that name. The formulas are in `families`.
+outcome's distribution for the method of that name. The formulas are in `families`. Predictive
+quantiles and intervals come from `pooled_quantiles` instead.
 
 The survival curves all follow from ``S(t) = P(T > t)``. Take a constant hazard of 0.1, so that
 ``S(t) = exp(-0.1 * t)``, and ask about ``t = 5``:

@@ -6,11 +6,12 @@ are then cut into *batches*. `Evaluation.batches` is that double loop, and `Eval
 the results together.
 
 For example, take 100,000 rows, 4,000 draws and a survival curve at 50 times. The rows make three
-blocks of 32,768 and one of 1,696. A batch may hold about 500,000 numbers. So the large blocks take
-one draw at a time, and the small one takes six.
+blocks of 32,768 and one of 1,696. A batch holds about 500,000 numbers, but at least one draw. So
+the large blocks take one draw at a time, and the small one takes six.
 
 With ``new_groups="average"``, the rows that have a new group or level get blocks of their own.
-Their values have a further axis, of quadrature nodes, which follows the draws. See `groups`.
+Their values have a further axis, of quadrature nodes, which follows the draws. See `groups` for new
+groups, and `trees.stored.new_levels` for the *coin sets* that route a category's new level.
 """
 
 import math
@@ -60,7 +61,7 @@ class Batch(NamedTuple):
     # For each expression, (draws, *its shape), or (draws, quadrature nodes, *its shape) if this
     # batch averages over new groups.
     values: list[np.ndarray]
-    log_weights: np.ndarray | None  # (draws or 1, quadrature nodes), or None if it does not
+    log_weights: np.ndarray | None  # (draws or 1, quadrature nodes), or None without an average
 
     def take(self, by_row: np.ndarray) -> np.ndarray:
         """Return this batch's rows of an array. An array with one row for all is returned whole."""
@@ -93,8 +94,8 @@ class Evaluation:
     has_rows : bool
         Whether any input differs by row. If none does, the caller may set `n_rows`.
     whole : bool
-        Whether every batch has all the rows, as it must if one row's result depends on others. A
-        caller that combines rows may set it to True.
+        Whether every batch has all the rows, as it must if one row's result depends on others, or
+        if no input has rows. A caller that combines rows may set it to True.
     """
 
     def __init__(
@@ -238,12 +239,12 @@ class Evaluation:
         A pilot run computes the quantity on a few draws and rows, at one level of the quadrature
         after another. It stops when two coarser levels agree with the latest one, and keeps the
         coarsest that agrees. So if levels 1 and 2 agree with level 3, but level 0 does not, the
-        prediction uses level 1. If no level agrees even with the finest, it warns.
+        prediction uses level 1. At `FINEST`, one is enough. With none, it warns and uses `FINEST`.
         """
         groups = self._groups
         if not (self.is_averaged and groups.n_scores) or groups.level == FINEST:
             return
-        if self._new_levels:  # They need a multiple of N_COIN_SETS nodes, so level 0 is not used.
+        if self._new_levels:  # New categories need a multiple of N_COIN_SETS quadrature nodes.
             groups.level = max(groups.level, 1)
         tolerance = _TOLERANCE_WITH_LEVELS if self._new_levels else _TOLERANCE
         draws = np.unique(np.linspace(0, self.n_draws - 1, _PILOT_DRAWS).astype(int))
@@ -520,8 +521,8 @@ def _evaluate(nodes: Sequence[Node], given: Values) -> list[np.ndarray]:
 def _agree(coarse: np.ndarray, fine: np.ndarray, tolerance: float, logs: bool) -> bool:
     """Return whether two pilot runs agree, within a relative ``tolerance``.
 
-    Logarithms are compared by their difference. Other values also pass if their difference is tiny
-    compared with the largest value.
+    Logarithms may differ by five times the tolerance. Other values also pass if their difference is
+    tiny compared with the largest value.
     """
     if logs:
         return np.allclose(coarse, fine, 0, 5 * tolerance, equal_nan=True)

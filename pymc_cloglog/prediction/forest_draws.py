@@ -35,7 +35,7 @@ def join_outputs(name: str, forest: Named, parts: Sequence[xr.DataArray]) -> xr.
 def trees_of(
     fitted: Fitted, function: Node, levels: NewLevels | None = None
 ) -> Iterator[tuple[Forest, float]]:
-    """Yield each draw's trees, and the constant that is added to their sum."""
+    """Yield each draw's trees, which the next draw overwrites, and the constant added to them."""
     return fitted.draws.values[draws_key(function)].trees(fitted.draws.positions, levels)
 
 
@@ -74,7 +74,7 @@ class ForestDraws(Evaluation):
         return labelled.values.reshape(-1, *labelled.shape[2:])
 
     def trees(self) -> Iterator[tuple[Forest, float]]:
-        """Yield each draw's trees and constant, with sides for levels that had no training rows."""
+        """Yield as `trees_of` does. Levels that had no training rows get a side at each split."""
         keys = self.schema.spare_keys()
         levels = NewLevels.of(self.schema.n_known, keys) if keys else None
         return trees_of(self.fitted, self._function, levels)

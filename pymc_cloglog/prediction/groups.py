@@ -10,6 +10,8 @@ effect ``mu + sigma * z``. The user chooses where ``z`` comes from:
   at the nodes ``z_1, ..., z_K``, and the results are averaged with the weights ``w_k``. So a
   probability under one draw is ``sum(w_k * expit(f + mu + sigma * z_k)) / sum(w_k)``.
 
+An average sums over a whole-number effect's values instead, if they are few.
+
 This module supplies the value of ``effect[group]``, and the weights. The number of nodes comes from
 `Evaluation.choose_quadrature`, and `outcomes.over_quadrature` takes the average.
 """
@@ -66,7 +68,7 @@ def quadrature(size: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a rule for averaging over ``size`` independent standard normal scores.
 
     The nodes have the shape (nodes, ``size``). The log weights have the shape (nodes,), and are not
-    normalised. From level 1 on, each level has twice the nodes of the one before.
+    normalised. ``level`` says how fine the rule is. After level 1, each step doubles the nodes.
 
     - For up to three scores, level 0 is a Gauss-Hermite grid, which is enough for a smooth
       function. One score has 20 nodes, and two have 9 x 9.
@@ -83,10 +85,10 @@ def quadrature(size: int, level: int) -> tuple[np.ndarray, np.ndarray]:
     if size not in _HERMITE_NODES:
         points = stats.qmc.Sobol(size, rng=0).random(_FIRST_POINTS * 2**level)
         return special.ndtri(points), np.zeros(len(points))
-    n, width = _FIRST_POINTS * 2 ** (level - 1), 1 + 1 / size
+    n, scale = _FIRST_POINTS * 2 ** (level - 1), 1 + 1 / size
     steps = np.array([1 / n, (5**0.5 - 1) / 2, 2**0.5 - 1])[:size]
-    nodes = width * special.ndtri((np.arange(n)[:, None] + 0.5) * steps % 1)
-    return nodes, (nodes**2).sum(axis=1) * (width**-2 - 1) / 2
+    nodes = scale * special.ndtri((np.arange(n)[:, None] + 0.5) * steps % 1)
+    return nodes, (nodes**2).sum(axis=1) * (scale**-2 - 1) / 2
 
 
 class Effect(NamedTuple):
@@ -106,9 +108,11 @@ class Effect(NamedTuple):
         """
         z, params = self.arranged(scores), self.parameters(given)
         if self.prior.law == "normal":
-            return params[0] + params[1] * z
+            mu, sigma = params
+            return mu + sigma * z
         if self.prior.law == "vector normal":
-            return params[0] + (np.linalg.cholesky(params[1]) @ z[..., None])[..., 0]
+            mu, covariance = params
+            return mu + (np.linalg.cholesky(covariance) @ z[..., None])[..., 0]
         probabilities = special.ndtr(z).clip(np.finfo(float).tiny, np.nextafter(1, 0))
         with np.errstate(all="ignore"):
             return self.prior.law(*params).quantiles(probabilities)
@@ -213,8 +217,8 @@ class UnseenGroups:
         """Return the values that a new group may have, for each effect that is a whole number.
 
         Each array has the shape (values, numbers for one group), and covers the prior under all the
-        draws. A Bernoulli effect has ``[[0], [1]]``. An effect with too many values is left out,
-        and is integrated through its scores like any other.
+        draws. A Bernoulli effect has ``[[0], [1]]``. Once the joint values exceed `_MOST_VALUES`,
+        that effect and all later ones are left out, and are integrated through their scores.
         """
         draws = self._fitted.draws.values
         given = {x: draws[x.name] if x.op == "draws" else value_of(x) for x in self.leaves}
@@ -232,7 +236,8 @@ class UnseenGroups:
 
     def n_quadrature_nodes(self, multiple_of: int) -> int:
         """Return the number of nodes that `average` uses."""
-        return len(self._rule(multiple_of)[1]) * math.prod(map(len, self._supports.values()))
+        _, log_weights = self._rule(multiple_of)
+        return len(log_weights) * math.prod(map(len, self._supports.values()))
 
     def _rule(self, multiple_of: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the `quadrature` of the scores, with a multiple of ``multiple_of`` nodes.

@@ -44,7 +44,8 @@ def find_forest(fitted: Fitted, name: str | None) -> tuple[str, Named]:
 def find_named(fitted: Fitted, name: str | None) -> Named:
     """Return the forest or the ``pm.Deterministic`` called ``name``, or else the only forest."""
     if name is None:
-        return find_forest(fitted, None)[1]
+        _, forest = find_forest(fitted, None)
+        return forest
     named = fitted.named[_choose(fitted, fitted.named, name, "forest or pm.Deterministic")]
     if isinstance(named, str):  # The fit holds the reason why it cannot be predicted.
         raise ValueError(named)
@@ -156,12 +157,12 @@ class FirstEvent(Predictive):
         return np.minimum(total, 1) if self.discrete else total
 
     def shares(self, times: np.ndarray) -> np.ndarray:
-        """Return each cause's share of the hazard, of shape (causes, draws, rows, times)."""
+        """Return each cause's share of any hazard, or else 0, as (causes, draws, rows, times)."""
         hazards = self._hazards(times)
         return np.nan_to_num(hazards / hazards.sum(axis=0))
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        """Return the log probability that no cause has had its event by ``times``.
+        """Return the log probability that no cause has had its event by the finite ``times``.
 
         In continuous time, the causes' survival functions multiply. In whole periods, their risks
         add within each period. So risks of 0.1 and 0.2 give a survival of ``0.7 ** 2`` after two.

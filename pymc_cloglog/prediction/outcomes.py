@@ -189,7 +189,7 @@ class Outcome(Outcomes):
         Returns
         -------
         xarray.DataArray
-            Over chain, draw and row, then any outputs, and then the classes or the points.
+            Over chain and draw unless ``mean``, then row, any outputs, and the classes or points.
         """
 
         def compute(batch: Batch) -> np.ndarray:
@@ -272,7 +272,7 @@ def require_bounds(likelihood: FittedOutcome) -> None:
 
 
 def has_known_bounds(likelihood: FittedOutcome) -> bool:
-    """Return False if a file left out the training rows' bounds, and holds NaN in their place."""
+    """Return False if `fit.export` left out the training rows' bounds, and saved NaN for them."""
     return not any(
         x.op == "constant" and np.isnan(x.args["value"]).any() for x, _ in likelihood.bounds
     )

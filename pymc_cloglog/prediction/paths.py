@@ -118,7 +118,7 @@ class _Paths:
             self._subject = pd.factorize(np.broadcast_to(codes, self._start.shape))[0]
             self.labels = np.atleast_1d(subject)[np.unique(self._subject, return_index=True)[1]]
         # `_order` sorts the rows by subject and then by start. `_firsts` says where each subject
-        # begins in that order, so the position before it is another subject's last spell.
+        # begins in that order, so the position before it, wrapping round, is a last spell.
         self._order = np.lexsort([self._start, self._subject])
         self._firsts = np.flatnonzero(np.diff(self._subject[self._order], prepend=-1))
         self.first = self._start[self._order[self._firsts]]

@@ -140,7 +140,7 @@ def _labels(
 ) -> Any:
     """Return the coordinates of a dimension whose new length is ``n``, or None if it has none.
 
-    The user's ``coords`` come first. A dimension that is never a first axis, such as a matrix's
+    The user's ``coords`` are preferred. A dimension that is never a first axis, such as a matrix's
     columns, keeps its labels if its length is unchanged. Any other takes the frame's ``index`` if
     that fits, or else the numbers from 0.
     """

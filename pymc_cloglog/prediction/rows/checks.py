@@ -87,7 +87,8 @@ def _have_training_spans(fitted: Fitted, needs: Needs, rows: Rows) -> bool:
         key: np.unique(x[~np.isnan(x)]) for key, x in columns.items() if key in fitted.spans
     }
     return bool(distinct) and all(
-        len(x) == (span := fitted.spans[key]).distinct and np.allclose(x[[0, -1]], span[:2])
+        len(x) == (span := fitted.spans[key]).distinct
+        and np.allclose(x[[0, -1]], (span.low, span.high))
         for key, x in distinct.items()
         if len(x)
     )
@@ -202,7 +203,7 @@ def _is_beyond(span: Span, x: np.ndarray) -> bool:
     Held-out rows often have a few values just outside the range, which deserve no warning. So
     either most values must be far outside, or too many must be beyond one end. With 100 distinct
     training values and 20 new ones, the 7 largest are all new with a probability of 1.3e-6, which
-    is below `_CHANCE`. A column that also has a linear term never counts.
+    is below `_CHANCE`. A column that also has a linear term, or was constant, never counts.
     """
     margin = _MARGIN * (span.high - span.low)
     sides = x < span.low - margin, x > span.high + margin

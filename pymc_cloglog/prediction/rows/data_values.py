@@ -13,8 +13,8 @@ from pymc_cloglog.data.values import read_values
 from pymc_cloglog.fit.contents import Coding, Fitted, Input
 from pymc_cloglog.fit.inputs import input_table
 
-# A new group's code is this number plus a hash of its label. So the code is the same in every call,
-# and is never that of a known group.
+# A new group's code is this number plus a 48-bit hash of its label. So the code is the same in
+# every call, is never that of a known group, and is exact as a float64.
 _FIRST_NEW_CODE = 2**48
 NewLabels = dict[int, Any]  # the label of each new group, by its code
 
@@ -133,8 +133,8 @@ def group_codes(data_input: Input, column: Any, labels: NewLabels) -> np.ndarray
     groups, codes = read_column(group_column(data_input), column)
     cure = "Give every row its group. An unknown one may have any new label."
     refuse_rows(np.isnan(codes), f"Column {data_input.dimension!r} is missing", cure)
-    table = [*range(len(data_input.levels)), *(new_code(label, labels) for label in groups.spare)]
-    return np.array(table, float)[codes.astype(int)]
+    by_code = [*range(len(data_input.levels)), *(new_code(label, labels) for label in groups.spare)]
+    return np.array(by_code, float)[codes.astype(int)]
 
 
 def group_column(data_input: Input) -> Column:
@@ -210,8 +210,8 @@ def read_columns(name: str, known: Sequence[str], table: Table) -> list[Any]:
 def cast_to_input(data_input: Input, values: np.ndarray, allow_missing: bool = False) -> np.ndarray:
     """Return ``values`` in the dtype of a ``pm.Data``, or raise if they do not fit it.
 
-    They must be numbers, with the right number of dimensions, and whole if the dtype is. An integer
-    index becomes int64, so that it can hold the codes of new groups.
+    They must be numbers with the right number of dimensions, whole if the dtype is, and not NaN
+    unless ``allow_missing``. An integer index becomes int64, to hold the codes of new groups.
     """
     name, ndim = data_input.node.name, data_input.node.ndim
     try:

@@ -48,7 +48,7 @@ class Rows:
     is_new: bool = False  # False for the training rows, even if some of their values are changed
     n: int | None = None  # the number of rows, if the user's data tell it
     index: pd.Index | None = None  # the index of the user's frame
-    table: Table | None = None  # the user's columns, including those that nothing reads
+    table: Table | None = None  # the user's columns, even unread ones; None if all were repeated
     labels: dict[int, Any] = field(default_factory=dict)  # the label of each new group, by code
     # Forests' values that the caller has already computed, as (draws, rows), by `forest_key`.
     supplied: dict[str, np.ndarray] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class SameRows(dict[str, Any]):
 def read_rows(fitted: Fitted, needs: Needs, data: Any) -> Rows:
     """Read the ``data`` of a prediction function, and fill in the fit's values for the rest.
 
-    New rows never take the fit's value of a per-row input.
+    New rows never take the fit's value of a per-row input, and `Rows` take none of its values.
     """
     if isinstance(data, Rows):
         return with_tables(fitted, needs, data)
@@ -71,7 +71,7 @@ def read_rows(fitted: Fitted, needs: Needs, data: Any) -> Rows:
 
 
 def with_tables(fitted: Fitted, needs: Needs, rows: Rows) -> Rows:
-    """Compute the table of each forest that has none yet, if the rows hold the data behind it."""
+    """Add each forest that `Rows.tables` lacks, if the rows hold the data behind its X."""
     tables = dict(rows.tables)
     for name in set(needs.forests) - tables.keys():
         forest = fitted.forests[name]
@@ -221,7 +221,8 @@ class _Given:
         """Take a plain table as the ``pm.Data`` from which a forest's rows are computed.
 
         For a forest on ``(X - X.mean(0)) / X.std(0)``, the user's rows are those of ``X``. This
-        does not apply if the table names the forest's columns, or the ``pm.Data`` behind them.
+        does not apply if the table names the forest's columns, or the ``pm.Data`` behind them. Nor
+        does it if those columns are only rearranged data, unless the table `_may_be_whole`.
         """
         for name in self._needs.row_forests:
             forest = self._fitted.forests[name]
@@ -274,7 +275,7 @@ class _Given:
         return has_all or not self._is_dict or bool(columns & present - self._other_names())
 
     def _gives_all(self, names: Collection[str]) -> bool:
-        """Return whether each per-row ``pm.Data`` among ``names`` has a column or an entry."""
+        """Return whether each per-row ``pm.Data`` has an array, or a column that can give it."""
         return all(
             name in self._arrays
             or name not in self._needs.row_inputs
@@ -342,7 +343,8 @@ class _Given:
         This also decides whether the rows are new. A dict changes the training rows, and does not
         replace them, in any of these situations:
 
-        - It gives nothing for the forests, and has single values or as many as the training rows.
+        - There are `Needs.row_forests`, it gives nothing for them, and it has single values or as
+          many as the training rows.
         - It gives no per-row input at all.
         - It is a `SameRows`.
         """
