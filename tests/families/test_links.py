@@ -17,7 +17,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.families.likelihoods import cumulative
 from pymc_cloglog.families.likelihoods.baselines import Cutpoints, Intercepts, ShortTail
-from pymc_cloglog.families.likelihoods.links import LINKS, LOGIT, PROBIT
+from pymc_cloglog.families.likelihoods.links import LINKS, LOGIT, LOGLOG, PROBIT
 from tests.analyst import fit, interpreted, trace_of, value_of
 
 CDF = {
@@ -133,7 +133,12 @@ def test_a_log_hazard_is_carried_to_the_scale_of_the_link(link):
 
 @pytest.mark.parametrize(
     "transform",
-    [ShortTail(-5.0), *map(Intercepts, [LOGIT, PROBIT]), Cutpoints(LOGIT, 2), Cutpoints(PROBIT, 2)],
+    [
+        ShortTail(-5.0),
+        *map(Intercepts, [LOGIT, PROBIT, LOGLOG]),
+        Cutpoints(LOGIT, 2),
+        Cutpoints(PROBIT, 2),
+    ],
 )
 def test_the_baselines_transforms_have_their_inverse_and_jacobian(transform):
     z = pt.dvector()
@@ -206,3 +211,14 @@ def test_labels_whose_codes_look_like_labels_keep_their_draws(link, held):
         idata = fit(2, nuts={"max_treedepth": 2}) if link in SYMMETRIC else fit(2)
     assert idata.observed_data["y"].values.tolist() == [1, 2, 4, 3, 1]
     assert idata.observed_data["z"].values.tolist() == [0, 1, 1]
+
+
+@pytest.mark.parametrize("link", CDF)
+@pytest.mark.parametrize("outcomes", [[1, 2, 3, 3], [1, 3, 3, 4]], ids=["all seen", "one empty"])
+@pytest.mark.parametrize("family", ["DiscreteSurvival", "Ordinal"])
+def test_every_default_baseline_has_a_density_under_every_link(family, outcomes, link):
+    options = {"levels": range(1, max(outcomes) + 1)} if family == "Ordinal" else {"event": True}
+    with pm.Model() as model:
+        getattr(pc, family)("y", np.zeros(4), link=link, observed=outcomes, **options)
+    point = interpreted(model.initial_point)
+    assert np.isfinite(interpreted(model.compile_logp)(point))

@@ -65,7 +65,7 @@ class Link:
         return self.log_event(-x)
 
     def log_density(self, x: Variable) -> Variable:
-        """Return ``log F'(x)``. The transforms in `baselines` read it."""
+        """Return ``log |F'(x)|``. The transforms in `baselines` read it."""
         raise NotImplementedError
 
     def hazard(self, x: np.ndarray) -> np.ndarray:
@@ -87,6 +87,9 @@ class _Conjugate(Link):
 
     def intercept(self, name: str) -> Variable:
         return LogGamma(name, 1.0)
+
+    def log_density(self, x: Variable) -> Variable:
+        return x - pt.exp(x)
 
 
 class CLogLog(_Conjugate):

@@ -57,6 +57,7 @@ def test_so_is_a_dose_that_follows_a_covariate():
 def test_ordinary_confounding_is_silent(n, columns, level, slope):
     X, rng = covariates(n, columns)
     treated = rng.random(n) < special.expit(level + slope * X["x0"])
+    treated[0] = True  # At the lowest rate, nobody might be treated otherwise.
     assert pc.effect(fitted(X, treated), *ARMS).size == 1
 
 
