@@ -54,7 +54,7 @@ def test_a_new_group_is_drawn_from_its_prior_or_averaged_over(effect):
 
 def test_the_arms_of_an_effect_share_a_new_group():
     with pm.Model():
-        pm.Normal("y", term() + 2 * pm.Data("treated", np.zeros(4)), observed=Y)
+        pm.Normal("y", term() + 2 * pm.Data("treated", np.arange(4) % 2), observed=Y)
         new = {"clinic": [5, 6], "treated": [0, 0]}
         drawn = partial(pc.predict_mean, new_groups="draw")
         assert_allclose(

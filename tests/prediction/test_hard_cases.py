@@ -117,6 +117,7 @@ def test_a_count_at_its_ceiling_is_that_or_more():
     assert_allclose(found, [stats.poisson.logsf(2, 2), stats.poisson.logpmf(2, 2)])
 
 
+@pytest.mark.filterwarnings("ignore:There is no overlap")  # The treatment's coefficient is fixed.
 def test_an_effect_is_latent_unless_it_is_asked_for_as_recorded():
     def floored(mu):
         return (mu * stats.norm.cdf(mu) + stats.norm.pdf(mu)).mean()

@@ -56,7 +56,8 @@ def warn_of_no_overlap(
         if inputs.training_rows and _is_constant(inputs, treatment, trained):
             warn(
                 f"There is no overlap: {treatment.name!r} has one value in all the training rows, "
-                "so the fit knows nothing of its effect. Fit the model to rows of both arms."
+                "so its effect comes from the model and its prior, and not from the data. Fit the "
+                "model to rows of both arms."
             )
             return
         _, treated = asked
