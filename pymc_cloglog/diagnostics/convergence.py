@@ -14,7 +14,7 @@ import xarray as xr
 from pymc_cloglog._pymc.private import Arguments, after_call
 from pymc_cloglog._pymc.records import group_of
 from pymc_cloglog.diagnostics.advice import consequences
-from pymc_cloglog.diagnostics.figures import FAR_APART, FEWEST_DRAWS, MOST_R_HAT, worst_r_hat
+from pymc_cloglog.diagnostics.figures import FAR_APART, MOST_R_HAT, can_compare_chains, worst_r_hat
 from pymc_cloglog.diagnostics.quantities import of_forests
 from pymc_cloglog.fit.fit import as_fitted
 from pymc_cloglog.fit.traces import posterior_of, with_draws
@@ -73,8 +73,7 @@ def _warn_after_sampling(call: Arguments, idata: Any) -> None:
         return
     if not any(map(is_forest, call["model"].free_RVs)):
         return
-    sizes = group_of(idata, "posterior").sizes
-    if sizes.get("chain", 0) < 2 or sizes["draw"] < FEWEST_DRAWS:
+    if not can_compare_chains(group_of(idata, "posterior").sizes):
         return
     if message := convergence_warning(idata, call["model"]):
         _log.warning(message)

@@ -3,6 +3,7 @@
 Every function here takes ``values`` with the dimensions (chain, draw, ...).
 """
 
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -79,3 +80,8 @@ def _by_value(values: xr.DataArray) -> np.ndarray:
         return draws
     half = draws.shape[2] // 2
     return draws[..., : 2 * half].reshape(len(draws), 2, half)
+
+
+def can_compare_chains(sizes: Mapping[Hashable, int]) -> bool:
+    """Return whether draws of these ``sizes`` have enough chains, and long enough, for R-hat."""
+    return sizes.get("chain", 0) >= 2 and sizes["draw"] >= FEWEST_DRAWS

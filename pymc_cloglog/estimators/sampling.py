@@ -16,7 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from pymc_cloglog.diagnostics.convergence import convergence_warning
-from pymc_cloglog.diagnostics.figures import FEWEST_DRAWS
+from pymc_cloglog.diagnostics.figures import can_compare_chains
 from pymc_cloglog.sampling.interruption import sample_to_the_end
 
 # Dask runs fits in threads, which share PyTensor's settings and compiler. So fits take turns.
@@ -69,7 +69,7 @@ def _seed(random_state: Any) -> int:
 def _disagreement(idata: xr.DataTree, model: pm.Model) -> list[str]:
     """Return a list that holds the warning that the chains disagree, or is empty."""
     sizes = idata["posterior"].sizes
-    if sizes["chain"] < 2 or sizes["draw"] < FEWEST_DRAWS:
+    if not can_compare_chains(sizes):
         return []
     message = convergence_warning(idata, model)
     # The advice names calls on `idata`, which an estimator's user knows as `fit_`.

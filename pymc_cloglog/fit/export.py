@@ -16,7 +16,7 @@ from pymc_cloglog.expressions.node import Node, in_order, leaves
 from pymc_cloglog.fit.columns import are_outcomes, span_of_nothing
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Input, Named, Span
 from pymc_cloglog.fit.layout import DimensionRoles
-from pymc_cloglog.fit.needs import describe_fixed, needs_of, nodes_of, trimmed
+from pymc_cloglog.fit.needs import describe_fixed, needs_of, nodes_of, nodes_of_priors, trimmed
 from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
 
 # This stands for bounds of censoring that were the training rows' own times.
@@ -39,7 +39,10 @@ class _Export:
         with np.errstate(all="ignore"):  # A model often has its outcome on the other scale too.
             self._outcomes = np.concatenate([outcomes, np.log(outcomes), np.exp(outcomes)])
         self._roles = DimensionRoles(
-            fitted.likelihoods.values(), fitted.named.values(), fitted.forests, _priors(fitted)
+            fitted.likelihoods.values(),
+            fitted.named.values(),
+            fitted.forests,
+            nodes_of_priors(fitted.priors),
         )
         self._dims = dims = self._roles.dimensions
         self._parameter_dims = dims.of_leaves("draws", "forest") - self._roles.units
@@ -59,8 +62,8 @@ class _Export:
         needed = set(in_order(core))
         named = {name: self._named(name, x, needed) for name, x in fitted.named.items()}
         kept = trimmed(replace(fitted, likelihoods=likelihoods, named=named, cache={}))
-        needed |= set(in_order(_priors(kept)))
-        used = leaves([*nodes_of(kept), *_priors(kept)], "data")
+        needed |= set(in_order(nodes_of_priors(kept.priors)))
+        used = leaves([*nodes_of(kept), *nodes_of_priors(kept.priors)], "data")
         data = {x.name: fitted.data[x.name] for x in used if self._keeps_value(x, x in needed)}
         # What only a deterministic or a bound of censoring reads may well be an outcome.
         covariates = {x.name for x in used if x in needed or x.name in data}
@@ -194,10 +197,6 @@ class _Export:
 def _unreadable(name: str) -> str:
     """Return a message to save in the place of an error's own, which may quote the data."""
     return f"{name!r} was not saved, since the fit could not predict it either."
-
-
-def _priors(fitted: Fitted) -> list[Node]:
-    return [node for prior in fitted.priors.values() if prior for node in prior.parameters]
 
 
 def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:

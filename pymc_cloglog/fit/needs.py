@@ -11,6 +11,7 @@ from pymc_cloglog.fit.contents import (
     Expression,
     Fitted,
     ForestInput,
+    GroupPrior,
     Lookup,
     Named,
     draws_key,
@@ -137,14 +138,19 @@ def nodes_of(fitted: Fitted) -> list[Node]:
     return [*(node for node, _ in expressions), *(f.rows for f in fitted.forests.values())]
 
 
+def nodes_of_priors(priors: Mapping[tuple[str, int], GroupPrior | None]) -> list[Node]:
+    """Return the parameters of the groups' priors, which are given as in `Fitted.priors`."""
+    return [node for prior in priors.values() if prior for node in prior.parameters]
+
+
 def trimmed(fitted: Fitted) -> Fitted:
     """Return the fit with just what its expressions need, worked out and held in plain dicts."""
     nodes = in_order(nodes_of(fitted))
-    lookups = tuple(lookup for lookup in fitted.lookups if lookup.node in set(nodes))
+    reached = set(nodes)
+    lookups = tuple(lookup for lookup in fitted.lookups if lookup.node in reached)
     effects = [(x.name, axis) for lookup in lookups for x, axis in lookup.ends if x.op == "draws"]
     priors = {key: fitted.priors[key] for key in effects}
-    of_priors = [node for prior in priors.values() if prior for node in prior.parameters]
-    used = leaves([*nodes, *of_priors], "data", "draws", "forest")
+    used = leaves([*nodes, *nodes_of_priors(priors)], "data", "draws", "forest")
     values = {draws_key(x): fitted.draws.values[draws_key(x)] for x in used if x.op != "data"}
     inputs = [x.name for x in used if x.op == "data"]
     spans = [(name, -1) for name in inputs if fitted.inputs[name].node.ndim < 2]

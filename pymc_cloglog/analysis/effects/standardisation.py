@@ -19,7 +19,7 @@ from pymc_cloglog.analysis.effects.predictor import FIRST_DRAW, Predictor
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.values import column_name
-from pymc_cloglog.diagnostics.figures import FAR_APART, FEWEST_DRAWS, r_hats, rerun_distance
+from pymc_cloglog.diagnostics.figures import FAR_APART, can_compare_chains, r_hats, rerun_distance
 from pymc_cloglog.fit.fit import Trained
 from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
 
@@ -272,7 +272,7 @@ def _warn_unless_converged(result: xr.DataArray) -> None:
 
     It needs its own check, since an average may converge where the rows do not, and the reverse.
     """
-    if result.sizes["chain"] < 2 or result.sizes["draw"] < FEWEST_DRAWS:
+    if not can_compare_chains(result.sizes):
         return
     judged = result.mean("row") if "row" in result.dims else result
     r_hat = r_hats(judged)
