@@ -240,6 +240,24 @@ def late_entry():
     return _curves
 
 
+def own_groups():
+    """One group for each row."""
+    pm.modelcontext(None).add_coord("person", [f"person-{k}" for k in ROW])
+    effect = pm.Normal("effect", dims="person")[pm.Data("person_index", ROW[::-1])]
+    f = pc.NormalBART("f", X, mu=1.0, sigma=1.0, **TREES)
+    pm.Poisson("y", pm.math.exp(f + effect), observed=np.floor(SCORE))
+    new = NEW.assign(person=["person-3", "person-23", "stranger", "person-0", "person-3"])
+    return lambda idata: [pc.predict_mean(idata, new, new_groups="draw")]
+
+
+def default_forests():
+    """Forests that leave every setting that they can to its default."""
+    f, r = pc.NormalBART("f", X, sigma=2.0), pc.LogGammaBART("r", X)
+    pm.Normal("y", f, 1.0, observed=SCORE)
+    pc.Binary("high", r, observed=SCORE > 4)
+    return lambda idata: [pc.predict(idata, "f", NEW), pc.predict_proba(idata, NEW)]
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -264,7 +282,7 @@ MODELS = {
         *(logit_ordinal, many_levels, mean_and_scale, bounded_mixture, density_regression),
         *(grouped_counts, linear_terms, causal_forest, competing_risks),
         *(failure_time, softmax, extra_zeros, gumbel, smooth_mean),
-        *(typed_labels, derived_terms, late_entry),
+        *(typed_labels, derived_terms, late_entry, own_groups, default_forests),
     )
 }
 # Each release saved the models that there were at the time.
@@ -274,6 +292,9 @@ RELEASES["0.5.0"] = ["density_regression"]  # No other model and no format chang
 RELEASES["0.6.0"] = [
     *("ordinal", "default_bins", "density_regression", "grouped_counts", "causal_forest"),
     *("failure_time", "softmax", "smooth_mean", "typed_labels", "derived_terms", "late_entry"),
+]
+RELEASES["0.7.0"] = [
+    *("default_bins", "chosen_bins", "derived_terms", "own_groups", "default_forests"),
 ]
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
@@ -304,6 +325,8 @@ def write(folder, names):
                 predict = MODELS[name]()
                 idata = fit(2, tune=20)
                 idata["predicted"] = predictions(idata, predict)
+            for draws in idata["posterior"].data_vars.values():
+                draws.encoding["zlib"] = draws.size > 5000  # A large table is mostly padding.
             idata.to_netcdf(folder / f"{name}.nc")
         if not (folder / f"{name}.fit").exists():
             with pm.Model():
