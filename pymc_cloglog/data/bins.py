@@ -2,6 +2,9 @@
 
 The default bins are chosen in two steps. `equal_event_bins` puts edges at quantiles of the event
 times. `split_uneven_bins` then adds an edge wherever the hazard changes sharply inside a bin.
+
+A saved fit holds its edges, so an edge must not be some row's own time. Both steps therefore put
+their edges in the gaps between the times, by `_gaps_around`.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +26,10 @@ _LEAST_GAIN = 15.0
 # It must also correct enough events, in units of the square root of all the events, or else of the
 # events so far. See `split_uneven_bins`.
 _LEAST_SHIFT_OF_ALL, _LEAST_SHIFT_SO_FAR = 0.35, 2.5
+# An edge may lie on a time of the grid of recording, if this many rows share that time.
+_LEAST_SHARED = 5
+# The usual gap on one side of a time is estimated from this many other times.
+_NEIGHBOURS = 4
 
 
 class FollowUp(NamedTuple):
@@ -82,14 +89,16 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
 
     Notes
     -----
-    The edges after 0 are observed event times, so each row falls in the same bin whatever the
-    unit of time. Every bin holds an event. Where the hazard changes sharply within one of the
-    default bins, the default baseline of `PiecewiseExponential` splits it further.
+    Each edge after 0 lies in a gap between two event times, so that a saved fit holds no row's own
+    time. Where times are on a grid, such as whole years, an edge may instead be a time that five or
+    more events share. Each row falls in the same bin whatever the unit of time, and every bin holds
+    an event. Where the hazard changes sharply within one of the default bins, the default baseline
+    of `PiecewiseExponential` splits it further.
 
     Examples
     --------
-    >>> pc.time_bins([2, 3, 5, 7, 11, 13, 20], [1, 1, 1, 1, 1, 1, 0], n=3)
-    array([0., 3., 7.])
+    >>> pc.time_bins([2, 3, 5, 7, 11, 13, 20], [1, 1, 1, 1, 1, 1, 0], n=3).round(2)
+    array([0.  , 3.57, 7.95])
     """
     times = read_times(time, "time")
     events = np.ones(len(times), dtype=bool) if event is None else read_event(event)
@@ -104,9 +113,9 @@ def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
 def equal_event_bins(rows: FollowUp, n: int | None) -> np.ndarray:
     """Return the left edges of up to ``n`` bins that hold about equal numbers of events.
 
-    Events at 2, 3, 5, 7, 11 and 13 give the edges 0, 3 and 7 for ``n=3``. Censored times do not
-    move the edges. A row of weight 2 gives the same bins as two copies of it, and cutting a row's
-    time at risk into two rows changes nothing.
+    Events at 2, 3, 5, 7, 11 and 13 give bins that end a little after 3 and 7, for ``n=3``. Censored
+    times do not move the edges. A row of weight 2 gives the same bins as two copies of it, and
+    cutting a row's time at risk into two rows changes nothing.
     """
     counts = rows.counts
     events = np.flatnonzero(counts * rows.event)
@@ -121,19 +130,76 @@ def equal_event_bins(rows: FollowUp, n: int | None) -> np.ndarray:
     n = int(min(n, max(total, len(events))))
     if n < 2:
         return np.zeros(1)
-    # Edge k is the first event at which so_far / total reaches k / n. Both sides are multiplied
-    # out, because the rounding of a division could pick the neighbouring event.
-    edges = times[np.searchsorted(so_far * n, np.arange(1, n) * total)]
-    return np.union1d([0.0], edges[(edges > 0) & (edges < times[-1])])
+    # Bin k ends with the first event at which so_far / total reaches k / n. Both sides are
+    # multiplied out, because the rounding of a division could pick the neighbouring event.
+    ends = times[np.searchsorted(so_far * n, np.arange(1, n) * total)]
+    ends = np.unique(ends[(ends > 0) & (ends < times[-1])])
+    gaps = _gaps_around(times, counts[events])
+    k = np.searchsorted(gaps.times, ends)
+    # Tied times that differ only by the rounding of floats can end several bins, which stay apart.
+    is_last_of_tie = np.diff(k, append=len(gaps.times) - 1) > 0
+    return np.append(0.0, np.where(is_last_of_tie, gaps.after[k], ends))
+
+
+class _Gaps(NamedTuple):
+    """The places for edges on each side of some times. Every field has shape (distinct times,)."""
+
+    times: np.ndarray  # increasing
+    before: np.ndarray  # in the gap before each time
+    after: np.ndarray  # in the gap after each time, or on the time if that is no row's own
+    counts: np.ndarray  # the number of rows at each time
+    ends_lull: np.ndarray  # whether the gap before a time is over 2.5 times the gap after it
+
+
+def _gaps_around(times: np.ndarray, counts: np.ndarray) -> _Gaps:
+    """Find a place for an edge on each side of these times, which hold ``counts`` rows each.
+
+    Each place is a summary of up to six neighbouring times (see `_steps`). If several rows share a
+    time, the step after it is divided by the square root of their number. The curve at that time
+    then lags by less than half of the sampling error in their number.
+
+    Times are on a grid if most gaps are alike. There, a time that `_LEAST_SHARED` rows share is
+    itself the place after it, and the place before a lull's end is one step of the grid earlier.
+    """
+    order = np.argsort(times)
+    times, so_far = times[order].astype(float), counts[order].cumsum()
+    # Times that differ only by the rounding of floats count as one, which is the last of them.
+    is_last = np.diff(times, append=np.inf) > 1e-12 * times
+    times, counts = times[is_last], np.diff(so_far[is_last], prepend=0)
+    behind, ahead = np.diff(times, prepend=0), np.diff(times, append=np.inf)
+    ends_lull = behind > (2.5 + 1e-9) * ahead
+    on_grid = np.mean(abs(behind - np.median(behind)) < 0.0625 * np.median(behind)) > 0.5
+    is_shared = on_grid & (counts >= _LEAST_SHARED)
+    forward = _steps(np.append(0, times), np.append(times[0], ahead))[1:]
+    forward /= np.sqrt(counts.clip(min=1))
+    back = _steps(-times[::-1], behind[::-1])[::-1]
+    before = times - np.where(is_shared & ends_lull, ahead, back)
+    return _Gaps(times, before, times + np.where(is_shared, 0, forward), counts, ends_lull)
+
+
+def _steps(times: np.ndarray, ahead: np.ndarray) -> np.ndarray:
+    """Return how far to step from each of the increasing times into the gap ``ahead`` of it.
+
+    The step is ``1 / (1 / usual + 2 / ahead)``, where ``usual`` is a mean of the gaps among the few
+    times before. So it is one usual gap into a long lull, a third of the way if all gaps are alike,
+    and always less than half of the way. The first time has no usual gap, and steps a third.
+    """
+    distances, n_gaps = np.zeros(len(times)), np.zeros(len(times))
+    for k in range(1, _NEIGHBOURS + 1):
+        distances[k:] += times[k:] - times[:-k]
+        n_gaps[k:] += k
+    usual = np.append(ahead[0], distances[1:] / n_gaps[1:])
+    with np.errstate(divide="ignore"):
+        return 1 / (1 / usual + 2 / ahead)
 
 
 def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarray:
     """Add up to ``most`` edges, each where a bin averages a high hazard with a low one.
 
     Suppose that 300 events happen before time 5, and 50 more rows survive to time 80. The last bin
-    then spreads its events over the long plateau, so an edge is added at the last event. If nothing
-    happens until time 10, an edge is added just before the first event. Times from a constant
-    hazard seldom get a new edge.
+    then spreads its events over the long plateau, so an edge is added just after the last event. If
+    nothing happens until time 10, an edge is added just before the first event. Times from a
+    constant hazard seldom get a new edge.
 
     Edges are added one at a time, each at the point that raises the likelihood most. A point must
     pass two tests, in the terms of `_effect_of_splitting`:
@@ -144,7 +210,7 @@ def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarra
       follow-up the curve is known better, so 10 are enough where only 14 events have happened.
     """
     end = rows.middle[rows.weights > 0].max(initial=0)
-    points = np.union1d(_possible_edges(rows), [*edges.clip(max=end), end])
+    points = np.unique(np.concatenate([_possible_edges(rows), edges, [end]]).clip(max=end))
     # Events at time 0 belong to the first bin, so they must not count as before its left edge.
     events, exposure = rows.events_by(points) * (points > 0), rows.exposure_by(points)
     least_misplaced = np.minimum(
@@ -163,23 +229,25 @@ def split_uneven_bins(edges: np.ndarray, rows: FollowUp, most: int) -> np.ndarra
 def _possible_edges(rows: FollowUp) -> np.ndarray:
     """Return the times at which a bin may be split.
 
-    These are the event times, both ends of each censoring interval, and a moment just before events
-    resume after a lull. A bin includes its right edge, so without that moment the first event after
-    a lull would have to share the lull's bin. Events at 10, 11 and 12 add the moment 9. Events at
-    1, 2 and 3 add none.
+    These lie just after each event time, and just before events resume after a lull. Without the
+    latter, the first event after a lull would have to share the lull's bin.
 
     No edge may lie strictly inside a row's censoring interval, because it is not known on which
-    side that row's event fell.
+    side that row's event fell. So an edge may also lie just before an interval, or on an end that
+    `_LEAST_SHARED` rows share, if one interval closes there and another opens.
     """
     events = rows.event & (rows.weights > 0)
-    times = np.union1d(rows.time[events], rows.upper[events])
-    gaps = np.diff(times, prepend=0)
-    # An event ends a lull if the gap before it is over 2.5 times the gap after it.
-    ends_lull = gaps[:-1] > 2.5 * gaps[1:]
-    points = np.append(times, (times[:-1] - gaps[1:])[ends_lull])
+    if not events.any():
+        return np.empty(0)
     has_interval = events & (rows.upper > rows.time)
-    n_begun = np.searchsorted(np.sort(rows.time[has_interval]), points, "left")
-    n_ended = np.searchsorted(np.sort(rows.upper[has_interval]), points, "right")
+    lower, upper = np.sort(rows.time[has_interval]), np.sort(rows.upper[has_interval])
+    counts = np.append(rows.counts[events], rows.counts[has_interval])
+    gaps = _gaps_around(np.append(rows.time[events], rows.upper[has_interval]), counts)
+    opens, closes = np.isin(gaps.times, lower), np.isin(gaps.times, upper)
+    visits = gaps.times[opens & closes & (gaps.counts >= _LEAST_SHARED)]
+    points = np.concatenate([gaps.after, gaps.before[gaps.ends_lull | opens], visits])
+    n_begun = np.searchsorted(lower, points, "left")
+    n_ended = np.searchsorted(upper, points, "right")
     return points[n_begun == n_ended]
 
 

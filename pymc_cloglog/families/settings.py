@@ -18,7 +18,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_cloglog._pymc.graphs import present_shape, present_value
 from pymc_cloglog._pymc.private import Arguments, before_call
-from pymc_cloglog._pymc.records import Trace, has_record, model_record, trace_record
+from pymc_cloglog._pymc.records import Trace, constants_of, has_record, model_record, trace_record
 from pymc_cloglog.families.protocol import Family, family_of
 from pymc_cloglog.forests.ops import is_forest_values
 
@@ -32,7 +32,7 @@ def follow_trace(idata: Trace, family: Family) -> bool:
     for key, in_trace, in_model in _differences(idata, family):
         moves_stages = family.moves_stages(key, in_trace, in_model)
         if key not in family.followed or (moves_stages and not _stages_are_all_sampled(family)):
-            raise _mismatch(family, key, in_trace, in_model)
+            raise _mismatch(idata, family, key, in_trace, in_model)
         stages_differ |= moves_stages
     family.fitted_record = trace_record(idata, family.name)
     return stages_differ
@@ -51,9 +51,12 @@ def _differences(idata: Trace, family: Family) -> Iterator[tuple[str, Any, Any]]
             yield key, value, in_model[key]
 
 
-def _mismatch(family: Family, key: str, in_trace: Any, in_model: Any) -> ValueError:
-    data = family.derived(key)
-    how = "." if data is None else f": {key}=idata.constant_data[{data.name!r}].values"
+def _mismatch(idata: Trace, family: Family, key: str, in_trace: Any, in_model: Any) -> ValueError:
+    """Return the error. If the setting is data, its cure names all such data that the trace has."""
+    keys = family.from_trace if key in family.from_trace else ()
+    names = {x: f"{family.name}_{x}" for x in keys if f"{family.name}_{x}" in constants_of(idata)}
+    arguments = ", ".join(f"{x}=idata.constant_data[{name!r}].values" for x, name in names.items())
+    how = f": {arguments}" if arguments else "."
     return ValueError(
         f"The trace and the model differ in the {key} of {family.name!r}: {in_trace} in the trace, "
         f"{in_model} in the model. Build the model with the {key} that it was sampled with{how}"
@@ -97,7 +100,7 @@ def _refuse_mismatch(idata: Any, model: pm.Model, wanted: str | Sequence[str] | 
         family = family_of(model, rv)
         for key, in_trace, in_model in _differences(idata, family):
             if not family.reads_alike(key, in_trace):
-                raise _mismatch(family, key, in_trace, in_model)
+                raise _mismatch(idata, family, key, in_trace, in_model)
 
 
 def _before_predicting(call: Arguments) -> None:

@@ -12,7 +12,23 @@ from pymc_cloglog.data.bins import FollowUp, equal_event_bins, split_uneven_bins
 
 def test_edges_are_quantiles_of_event_times_alone():
     time = [2, 3, 5, 7, 11, 13, 0.5, 0.6, 20]
-    assert_array_equal(time_bins(time, [1] * 6 + [0] * 3, n=3), [0, 3, 7])
+    edges = time_bins(time, [1] * 6 + [0] * 3, n=3)
+    assert_array_equal(edges, time_bins(time[:6], None, n=3))
+    # After 3, the usual gap is (1 + 3) / (1 + 2), and the gap ahead is 2.
+    assert edges[1] == pytest.approx(3 + 1 / (3 / 4 + 2 / 2))
+    assert 7 < edges[2] < 9
+
+
+@pytest.mark.parametrize(("tied", "on_grid"), [(5, True), (4, False)])
+def test_an_edge_stays_on_a_grid_only_where_five_events_share_the_time(tied, on_grid):
+    edges = time_bins(np.arange(1, 7).repeat(tied), None, n=3)
+    assert_array_equal(np.floor(edges), [0, 2, 4])
+    assert (edges[1:] % 1 == 0).tolist() == [on_grid] * 2
+
+
+def test_ties_that_floats_blur_give_edges_in_the_same_gaps():
+    time = np.arange(1.0, 7).repeat(4)
+    assert_allclose(time_bins(time + np.arange(24) % 2 * 1e-15, None, 3), time_bins(time, None, 3))
 
 
 @pytest.mark.parametrize(("n_events", "n_bins"), [(1043, 20), (30, 6), (3, 1), (0, 1)])
@@ -30,7 +46,7 @@ def test_bins_hold_events_whatever_the_unit(rows, n):
     assert (np.diff(edges) > 0).all()
     if event.any():
         assert set(np.searchsorted(edges[1:], time[event])) == set(range(len(edges)))
-    assert_array_equal(time_bins(time / 365.25, event, n), edges / 365.25)
+    assert_allclose(time_bins(time / 365.25, event, n), edges / 365.25, 1e-12)
     assert_array_equal(time_bins(time[event], None, n), edges)
 
 
@@ -60,9 +76,8 @@ def split(rows):
 def test_only_a_sharp_change_of_hazard_splits_a_bin():
     time = stats.expon.ppf(np.linspace(0.001, 0.99, 300))
     assert not len(split(follow_up(time, time > 0)))
-    assert_array_equal(
-        split(follow_up(np.append(time, [80] * 50), np.arange(350) < 300)), time[-1:]
-    )
+    [plateau] = split(follow_up(np.append(time, [80] * 50), np.arange(350) < 300))
+    assert 0 < plateau - time[-1] < time[-1] - time[-2]
     [onset] = split(follow_up(10 + time, time > 0))
     assert onset == pytest.approx(10, abs=0.01)
 
@@ -80,3 +95,19 @@ def test_splits_depend_neither_on_the_unit_nor_on_how_rows_are_cut(seed):
         np.append(0 * time, time / 3),
     )
     assert_allclose(split(follow_up(*halves)), expected)
+
+
+@given(st.integers(0, 1000), st.sampled_from([None, 1]))
+def test_no_split_lies_inside_an_interval_whatever_the_unit(seed, decimals):
+    rng = np.random.default_rng(seed)
+    time, event = 5 + rng.exponential(size=200), np.arange(200) < 150
+    time[~event] = 80
+    time = time.round(decimals) if decimals else time
+    upper = time + event * rng.integers(3, size=200) / 10
+    edges, in_days = (
+        split(FollowUp(0 * time, unit * time, unit * upper, event, np.ones(200)))
+        for unit in (1, 365.25)
+    )
+    assert len(edges) >= 2
+    assert not ((time[:, None] + 1e-9 < edges) & (edges < upper[:, None] - 1e-9)).any()
+    assert_allclose(in_days, 365.25 * edges)

@@ -14,7 +14,8 @@ from benchmarks.defaults import cases, plain
 from benchmarks.defaults.cases import Case
 from benchmarks.defaults.fitting import distance
 from pymc_cloglog.families.likelihoods import baselines
-from tests.analyst import fit, log_likelihood, predictive, trace_of
+from pymc_cloglog.families.protocol import family_of
+from tests.analyst import fit, log_likelihood, predictive, trace_of, value_of
 
 pytestmark = pytest.mark.slow
 
@@ -137,3 +138,21 @@ def test_other_bins_are_kept_and_another_prior_is_warned():
             pc.PiecewiseExponential("u", 0.0, gamma, event=event, observed=time)
     assert_array_equal(model["t_bins"].get_value(), [0, 1, 2])
     assert_array_equal(model["u_bins"].get_value(), bins)
+
+
+@pytest.mark.parametrize("gamma", [None, np.array([0.0, -1.0, -2.0])], ids=["default", "own"])
+def test_both_sets_of_bins_may_be_given_and_a_refit_keeps_them(gamma):
+    time, eta = PLATEAU.y, np.array([[0.5, 2.0]])
+    build = partial(pc.PiecewiseExponential, "t", eta, gamma, observed=time)
+    with pm.Model() as model:
+        with pytest.raises(ValueError, match="stage_bins needs bins"):
+            build(stage_bins=[0, 2])
+        with pytest.raises(ValueError, match=r"among the bins, which lack \[3"):
+            build(bins=[0, 1, 2], stage_bins=[0, 3])
+        with pytest.raises(ValueError, match=r"3 stage_bins, but .* 2 stages"):
+            build(bins=[0, 1, 2], stage_bins=[0, 1, 2])
+        family = family_of(model, build(bins=[0, 1, 2], stage_bins=[0, 2]))
+        found = pc.predict_hazard(trace_of(t_gamma=[[0.0, -1.0, -2.0]]), [0.5, 1.5, 2.5])
+    assert_allclose(found.values.ravel(), np.exp([0.5, -0.5, 0]))
+    data = {key: value_of(x) for key, x in family.data.items()}
+    assert list(family.defaults(data)) == ["exposure_per_event"]

@@ -19,7 +19,7 @@ from pymc_cloglog.trees.stored.draws import from_tables
 from pymc_cloglog.trees.stored.routing import RowsToRoute
 from pymc_cloglog.trees.stored.table import Layout
 from tests import saved_traces
-from tests.analyst import predictive, trace_of
+from tests.analyst import log_likelihood, predictive, trace_of
 
 nan = np.nan
 FINGERPRINT = 91754902442658
@@ -68,12 +68,34 @@ def predicted(table):
     ("release", "name"),
     [(release, name) for release, names in saved_traces.RELEASES.items() for name in names],
 )
-def test_a_released_trace_predicts_as_it_did(release, name):
-    with xr.open_datatree(saved_traces.FOLDER / release / f"{name}.nc") as idata, pm.Model():
+def test_a_released_trace_predicts_as_it_did(release, name, monkeypatch):
+    idata = xr.load_datatree(saved_traces.FOLDER / release / f"{name}.nc")
+    expected = idata["predicted"].to_dataset()
+    if "y_bins" in idata.constant_data:
+        follow_the_cure_for_other_bins(idata, saved_traces.MODELS[name], monkeypatch)
+    with pm.Model():
         found = saved_traces.predictions(idata, saved_traces.MODELS[name]())
-        xr.testing.assert_allclose(found, idata["predicted"].to_dataset(), rtol=1e-9, atol=1e-11)
+        xr.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-11)
         # PyMC would warn here if the default priors were no longer those of the trace.
         assert predictive(idata).posterior_predictive["y"].shape == (1, 2, len(saved_traces.X))
+
+
+def follow_the_cure_for_other_bins(idata, build, monkeypatch):
+    """Check our predictions under today's default bins, and then do what PyMC's refusal says."""
+    with pm.Model():
+        for found in build()(idata):
+            xr.testing.assert_allclose(found, idata["predicted"][found.name], rtol=1e-9, atol=1e-11)
+        with pytest.raises(ValueError, match="differ in the bins"):
+            log_likelihood(idata)
+        with pytest.raises(ValueError, match="differ in the bins of 'y'") as error:
+            predictive(idata)
+    arguments = str(error.value).partition("sampled with: ")[2]
+    cure, likelihood = eval(f"dict({arguments})", {"idata": idata}), pc.PiecewiseExponential
+
+    def cured(name, *args, **kwargs):
+        return likelihood(name, *args, **kwargs | (cure if name == "y" else {}))
+
+    monkeypatch.setattr(pc, "PiecewiseExponential", cured)
 
 
 def test_the_frozen_table_predicts_as_it_always_has():

@@ -84,6 +84,10 @@ class PiecewiseExponential(pm.Continuous):
         Left edges, from 0. By default from `time_bins`. The model keeps the edges of
         ``gamma`` as ``{name}_bins``, and where they may differ those of the stages as
         ``{name}_stage_bins``.
+    stage_bins : array_like, optional
+        The left edges of the stages of ``eta``, if ``gamma`` has finer ``bins``. They must be among
+        the ``bins``, and no bin is then split. With both from a trace's ``constant_data``, the
+        model has the very bins that the trace was sampled with.
     event : array_like of bool, optional
         False where the row is right-censored. By default every row is an event, except those
         whose ``upper`` is infinite or missing.
@@ -122,6 +126,7 @@ class PiecewiseExponential(pm.Continuous):
         gamma: Any = None,
         *,
         bins: Any = None,
+        stage_bins: Any = None,
         event: Any = None,
         entry: Any = None,
         upper: Any = None,
@@ -129,7 +134,6 @@ class PiecewiseExponential(pm.Continuous):
         observed: Any = None,
         dims: Any = None,
     ) -> Variable:
-        stages = hazards.stages_implied(hazards.with_stage_axis(eta), gamma)
         rows = hazards.rows_of(observed, eta, gamma)
         given_upper = upper is not None
         upper = rows.read("upper", upper if given_upper else np.inf, _read_upper)
@@ -142,22 +146,23 @@ class PiecewiseExponential(pm.Continuous):
         entry = rows.read("entry", 0.0 if entry is None else entry, _read_entry)
         weights = rows.read_weights(weights)
         times = None if observed is None else _read_rows(rows.values)
-        edges = _read_bins(bins, stages, times)
+        edges, finer = _both_bins(hazards.with_stage_axis(eta), gamma, bins, stage_bins, times)
 
-        add_record(name, {"default_bins": bins is None})
+        has_both = stage_bins is not None
+        add_record(name, {"default_bins": bins is None} | ({"both_bins": True} if has_both else {}))
         data = {"event": event, "entry": entry, "upper": upper, "weights": weights}
         if times is not None:
             warn_of_ties(times)
-        finer = edges  # Edges that the user gave are split only if they equal the default ones.
-        if times is not None and (bins is None or _are_default(edges, times)):
-            finer = split_uneven_bins(edges, times, len(edges) + 1)
         if gamma is None:
             gamma, data["bins"] = _default_baseline(name, edges, finer, times)
-            if len(finer) > len(edges) or stages is not None:
-                data["stage_bins"] = add_data(f"{name}_stage_bins", edges.copy())
+            has_both |= len(finer) > len(edges)
+            has_both |= hazards.stages_implied(hazards.with_stage_axis(eta), None) is not None
         else:
-            data["bins"] = add_data(f"{name}_bins", edges)
-            _warn_of_uneven_bins(as_float(gamma), np.setdiff1d(finer, edges))
+            data["bins"] = add_data(f"{name}_bins", finer if has_both else edges)
+            if not has_both:
+                _warn_of_uneven_bins(as_float(gamma), np.setdiff1d(finer, edges))
+        if has_both:
+            data["stage_bins"] = add_data(f"{name}_stage_bins", edges.copy())
         rv = cls.dist(eta, gamma, size=rows.size, **data)
         return register(name, rv, observed, dims)
 
@@ -290,6 +295,30 @@ def _read_rows(data: Mapping[str, np.ndarray]) -> FollowUp:
     )
 
 
+def _both_bins(
+    eta: Variable, gamma: Any, bins: Any, stage_bins: Any, times: FollowUp | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the left edges of the stages, and the finer ones that a baseline should have.
+
+    Edges that the user gave are split only if they equal the default ones, and come alone.
+    """
+    if stage_bins is None:
+        edges = _read_bins(bins, hazards.stages_implied(eta, gamma), times)
+        if times is not None and (bins is None or _are_default(edges, times)):
+            return edges, split_uneven_bins(edges, times, len(edges) + 1)
+        return edges, edges
+    if bins is None:
+        raise ValueError("stage_bins needs bins too. If the two are the same, give only bins.")
+    edges = _read_bins(stage_bins, hazards.stages_implied(eta, None), None, "stage_bins")
+    finer = _read_bins(bins, hazards.stages_implied(hazards.with_stage_axis(0.0), gamma), None)
+    if not np.isin(edges, finer).all():
+        raise ValueError(
+            f"Every edge of stage_bins must be among the bins, which lack "
+            f"{np.setdiff1d(edges, finer)}. Pass bins=np.union1d(bins, stage_bins)."
+        )
+    return edges, finer
+
+
 def _are_default(edges: np.ndarray, times: FollowUp) -> bool:
     """Return whether these edges are the default bins, or those of ``time_bins(time, event)``.
 
@@ -325,7 +354,9 @@ def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
         )
 
 
-def _read_bins(bins: Any, stages: int | None, times: FollowUp | None) -> np.ndarray:
+def _read_bins(
+    bins: Any, stages: int | None, times: FollowUp | None, argument: str = "bins"
+) -> np.ndarray:
     """Return the checked left edges: the user's ``bins``, or else the default for these ``times``.
 
     ``stages`` is the number of bins that the shapes of ``eta`` and ``gamma`` require, if they do.
@@ -335,16 +366,16 @@ def _read_bins(bins: Any, stages: int | None, times: FollowUp | None) -> np.ndar
     if bins is None and times is not None:
         bins = equal_event_bins(times, stages)
     if isinstance(bins, Integral):
-        raise TypeError(f"bins must be left edges: pass pc.time_bins(time, event, {bins}).")
-    edges = read_times(present_value(bins, "bins"), "bins")
+        raise TypeError(f"{argument} must be left edges: pass pc.time_bins(time, event, {bins}).")
+    edges = read_times(present_value(bins, argument), argument)
     if not len(edges) or edges[0] != 0 or np.any(np.diff(edges) <= 0):
         raise ValueError(
-            f"bins must be left edges that start with 0 and increase, but are {edges}."
+            f"{argument} must be left edges that start with 0 and increase, but are {edges}."
         )
     if stages not in (None, len(edges)):
         raise ValueError(
-            f"There are {len(edges)} bins, but eta or gamma has {stages} stages. Make the bins "
-            "first, with bins = pc.time_bins(time, event), and use len(bins) stages."
+            f"There are {len(edges)} {argument}, but eta or gamma has {stages} stages. Make the "
+            "bins first, with bins = pc.time_bins(time, event), and use len(bins) stages."
         )
     return edges
 
@@ -402,6 +433,8 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         times, n = _read_rows(data), len(data["bins"])
+        if self.record.get("both_bins"):  # The user chose every edge.
+            return {"exposure_per_event": _exposure_per_event(times)}
         stage_bins = present_value(self.params[-1], "stage_bins")
         edges = stage_bins if len(stage_bins) else data["bins"]
         if self.record.get("default_bins"):
