@@ -1,6 +1,7 @@
 """The base class of the estimators, which builds a model from a table, samples it and predicts."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +14,7 @@ from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.data.schema import Schema
 from pymc_cloglog.estimators import inputs, sampling
-from pymc_cloglog.fit.fit import Fit, as_fitted
+from pymc_cloglog.fit.fit import Fit, as_fit, as_fitted
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
 from pymc_cloglog.prediction.rows.reading import read_rows
@@ -147,6 +148,13 @@ class BARTEstimator(BaseEstimator):
         warn_of_extrapolation(fitted, rows)  # A prediction skips this for rows already read.
         _warn_of_new_levels(fitted.forests["f"].schema, rows.tables["f"].schema)
         return prediction
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the training outcomes and the frame's index out of a pickled ``fit_``."""
+        state = dict(super().__getstate__())
+        if "fit_" in state:
+            state["fit_"] = as_fit(replace(as_fitted(self.fit_, None), outcomes={}, row_labels={}))
+        return state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "fit_")

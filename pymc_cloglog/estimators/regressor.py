@@ -145,7 +145,10 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         # gives a probability of 90% that the errors vary less than y does without its outliers.
         precision = pm.Gamma("precision", 3 / 2, spread**2 * chi2.ppf(0.1, 3) / 2)
         if far.any():
-            share, reach = np.average(far, weights=weights), abs(y - centre).max()
+            share = np.average(far, weights=weights)
+            # A saved fit holds the centre and the reach. So the reach is rounded to a power of two
+            # times the spread, or the two would add up to the farthest row's outcome.
+            reach = spread * 2 ** np.round(np.log2(abs(y - centre).max() / spread))
             outcome = _with_gross_errors(f, precision, share, reach, y)
             _warn_of_outliers(y[far])
         else:

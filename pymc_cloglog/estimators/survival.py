@@ -64,6 +64,7 @@ class BARTSurvival(BARTEstimator):
     ----------
     unique_times_ : numpy.ndarray
         The times of the curves: the distinct training times, or 1,000 spread evenly among them.
+        A pickle of the estimator holds them, and the file of ``fit_.save`` does not.
     fit_ : Fit
         For every function of the package. Its forest is "f", and its likelihood "y".
     n_features_in_ : int
