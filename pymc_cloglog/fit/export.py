@@ -15,6 +15,7 @@ from pymc_cloglog.expressions.dimensions import looked_up
 from pymc_cloglog.expressions.node import Node, in_order, leaves
 from pymc_cloglog.fit.columns import are_outcomes, span_of_nothing
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Input, Named, Span
+from pymc_cloglog.fit.identifiers import without_identifiers
 from pymc_cloglog.fit.layout import DimensionRoles
 from pymc_cloglog.fit.needs import describe_fixed, needs_of, nodes_of, nodes_of_priors, trimmed
 from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
@@ -71,7 +72,7 @@ class _Export:
             (name, j): self._rounded(span) if j >= 0 or name in covariates else span_of_nothing()
             for (name, j), span in kept.spans.items()
         }
-        return replace(
+        kept = replace(
             kept,
             inputs={x.name: self._input(fitted.inputs[x.name]) for x in used},
             data=data,
@@ -82,6 +83,7 @@ class _Export:
                 if not self._has_row_labels(fitted.inputs[name])
             },
         )
+        return without_identifiers(kept, fitted.trained)
 
     def _likelihood(self, y: FittedOutcome) -> FittedOutcome:
         """Drop an outcome's per-row bounds and labels. Raise or refuse it if it needs the rows."""
@@ -170,6 +172,9 @@ class _Export:
         if labels is None or len(labels) in self._row_counts:
             return labels is not None
         dims = self._dims
+        are_groups = dims.carried(node, [axis]) & self._roles.units
+        if are_groups and 2 * len(labels) > max(self._row_counts, default=np.inf):
+            return True  # The groups have fewer than two rows each.
         of_parameters = self._parameter_dims | dims.of_leaves("draws") - self._roles.rows
         return bool(dims.carried(node, [axis]) & dims.of_leaves("data", "forest") - of_parameters)
 
@@ -202,10 +207,13 @@ def _unreadable(name: str) -> str:
 def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:
     """Round the gaps in the follow-up, since each begins at some row's own time.
 
-    Both ends are rounded up, by at most 1% of ``y.last_time``. A gap that closes is dropped.
+    Both ends are rounded up, by at most 1% of ``y.last_time``. A gap that closes is dropped. The
+    end is an entry, which a warning tells the user to type, so it becomes a round number. The start
+    does not, unless it is a period, because a time in whole days would then stay as it is.
     """
     if y.gaps is None:
         return None
-    step = 10 ** np.floor(np.log10(y.last_time / 100))
-    gaps = np.ceil(y.gaps / step - 1e-9) * step
-    return gaps[gaps[:, 0] < gaps[:, 1]] if np.diff(gaps).any() else None
+    decimal = 10 ** np.floor(np.log10(y.last_time / 100))
+    steps = np.array([decimal if y.discrete else y.last_time / (100 + np.pi), decimal])
+    gaps = np.ceil(y.gaps / steps - 1e-9) * steps
+    return gaps[gaps[:, 0] < gaps[:, 1]] if (np.diff(gaps) > 0).any() else None

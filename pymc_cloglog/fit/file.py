@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 
 from pymc_cloglog.data import Column, Schema, require_memory
+from pymc_cloglog.data.labels import HiddenLabel
 from pymc_cloglog.data.values import label_array, plain_label
 from pymc_cloglog.expressions.node import LEAVES, Node, in_order
 from pymc_cloglog.expressions.operations import OPERATIONS
@@ -27,7 +28,8 @@ from pymc_cloglog.fit import contents
 from pymc_cloglog.fit.contents import Fitted
 from pymc_cloglog.trees.stored.draws import StoredForest, from_nodes, to_nodes
 
-FILE_VERSION = 1
+# A file is of version 2 if it holds a `HiddenLabel`. Any other is written as version 1.
+FILE_VERSION = 2
 _MAGIC = b"\x89PCFIT\r\n"
 # The magic bytes, the version, the lengths of the JSON and of the arrays, and their SHA-256.
 _PREAMBLE = struct.Struct("<8sIQQ32s")
@@ -82,7 +84,7 @@ def write_file(fitted: Fitted, path: str | os.PathLike[str]) -> None:
     text = json.dumps(header, allow_nan=False, separators=(",", ":")).encode()
     body = b"".join([text, *writer.blobs])
     sizes = len(text), len(body) - len(text)
-    preamble = _PREAMBLE.pack(_MAGIC, FILE_VERSION, *sizes, hashlib.sha256(body).digest())
+    preamble = _PREAMBLE.pack(_MAGIC, writer.version, *sizes, hashlib.sha256(body).digest())
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -164,7 +166,7 @@ class _Writer:
     """
 
     def __init__(self, compression: int) -> None:
-        self._compression = compression
+        self._compression, self.version = compression, 1
         self.nodes: list[Any] = []
         self.arrays: list[Any] = []
         self.blobs: list[bytes] = []
@@ -174,6 +176,9 @@ class _Writer:
         value = value.item() if isinstance(value, np.number | np.bool_) else value
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": str(value)}
+        if isinstance(value, HiddenLabel):
+            self.version = 2
+            return {"hidden": [value, value.salt, value.keys]}
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, Node):
@@ -264,6 +269,8 @@ class _Reader:
             case "labels":
                 labels, unit = self.decode(content)
                 return label_array(labels) if unit is None else _as_times(labels, unit)
+            case "hidden":
+                return HiddenLabel(*content)
             case "map":
                 return dict(self.decode(content))
             case "trees":

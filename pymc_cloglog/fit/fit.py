@@ -73,7 +73,9 @@ class Fit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file for `load`. It holds no training rows and no code.
 
-        If that fails, a file that was at ``path`` stays as it was.
+        Labels that identify rows, such as the people's if each has one row, are saved as digests.
+        The loaded fit recognises them, but cannot list them. If saving fails, a file that was at
+        ``path`` stays as it was.
 
         Parameters
         ----------

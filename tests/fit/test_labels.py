@@ -1,6 +1,7 @@
 """A label that the fit knows is always recognised, whatever its type."""
 
 import datetime
+import hashlib
 from decimal import Decimal
 
 import numpy as np
@@ -13,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
-from pymc_cloglog.data.labels import match_labels
+from pymc_cloglog.data.labels import hide_label, match_labels
 from tests.analyst import fit
 from tests.prior_forests import prior_trace
 
@@ -174,10 +175,30 @@ def test_the_groups_of_a_sampled_trace_keep_their_labels(labels):
     ],
 )
 @pytest.mark.parametrize("name", ["level", "group"])
-def test_a_known_label_in_disguise_is_not_taken_for_a_new_one(known, given, message, name):
+def test_a_known_label_in_disguise_is_not_taken_for_a_new_one(
+    known, given, message, name, tmp_path
+):
     fitted, rows = fitted_on(pd.Series(known)), {"level": known[0], "group": known[0]}
     with pytest.raises(ValueError, match=f"{name!r}.*{message}"):
         pc.predict_mean(fitted, rows | {name: given}, new_groups="average")
+    fitted.save(tmp_path / "a.fit")  # Each row has its own label, so the file hides them all.
+    message = message.replace("'north'", "'#").replace("'007'", "'#").replace("'2020-02'", "'#")
+    with pytest.raises(ValueError, match=f"{name!r}.*{message}"):
+        pc.predict_mean(pc.load(tmp_path / "a.fit"), rows | {name: given}, new_groups="average")
+
+
+@pytest.mark.parametrize(
+    ("label", "value"),
+    [
+        ("süd", r'"s\u00fcd"'),
+        ("17.0", '{"number": ["0x11", "0x1"]}'),
+        ("2020-01-31T08:00:00+01:00", '{"date": "2020-01-31T07:00:00"}'),
+        ("(0.5, inf]", '["(", {"number": ["0x1", "0x2"]}, "inf", "]"]'),
+    ],
+)
+def test_the_digests_in_a_file_are_those_of_the_manual(label, value):
+    digest = hashlib.sha256(f"5a17{value}".encode()).hexdigest()
+    assert hide_label(label, "5a17").keys[0] == f"#{digest[:16]}"
 
 
 def test_labels_that_differ_stay_apart():

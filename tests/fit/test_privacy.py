@@ -1,7 +1,9 @@
 """A saved fit holds no training outcome and no row's label."""
 
 import json
+import pickle
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
+from pymc_cloglog.estimators import BARTRegressor
 from tests import saved_traces
-from tests.fit.test_file import parts_of
+from tests.analyst import interpreted
+from tests.fit.test_file import PREAMBLE, parts_of
 from tests.prior_forests import prior_trace
 
 N = 30
@@ -78,8 +82,10 @@ OUTCOMES = {
     "a seasonal lag": lambda y, f: pm.Normal(
         "y", f * part("lag", np.append(np.arange(12), y[:-12])), observed=np.log(y)
     ),
-    "late entry": lambda y, f: pc.PiecewiseExponential(
-        "y", f, bins=[0, 1e3], entry=y - 1e3 * np.e, observed=y
+    "default bins": lambda y, f: pc.PiecewiseExponential("y", f, observed=y),
+    "late entry": lambda y, f: pc.PiecewiseExponential("y", f, entry=y - 1e3 * np.e, observed=y),
+    "a mixture": lambda y, f: pc.StickBreakingMixture(
+        "y", 0.0, loc=f, components=2, bounds=(0, None), observed=np.append(y[1:], y[1])
     ),
     "people in columns": lambda y, f: pm.Normal(
         "y",
@@ -167,3 +173,137 @@ def test_a_smoother_over_the_training_outcomes_is_not_saved(tmp_path):
         pm.Normal("y", nearness @ y, observed=y)
         with pytest.raises(ValueError, match="holds no training rows"):
             pc.Fit(prior_trace(model)).save(tmp_path / "a.fit")
+
+
+# Each gives a likelihood's further arguments, from the times and the events.
+FOLLOW_UPS = {
+    "plain": lambda y, event: {},
+    "late entry": lambda y, event: {"entry": np.where(event, y / 2, y - 5e3)},
+    "intervals": lambda y, event: {"upper": np.where(event & TREATED, y + 2e3, np.inf)},
+    "survey weights": lambda y, event: {"weights": 5.5 + np.arange(N)},
+}
+
+
+@pytest.mark.parametrize("staged", [False, True], ids=["proportional", "staged"])
+@pytest.mark.parametrize("follow_up", FOLLOW_UPS)
+def test_no_time_is_saved_under_default_bins(follow_up, staged, tmp_path):
+    """The times are whole days. There is a lull before the events, and a plateau after them."""
+    event = np.arange(N) < 24
+    y = (marked(1) * np.where(event, 1, 10)).round()
+    given = FOLLOW_UPS[follow_up](y, event)
+    with pm.Model() as model:
+        bins = pc.time_bins(y, event) if staged else None
+        r = pc.LogGammaBART("r", {"x": np.arange(N) % 4}, m=3, stages=len(bins) if staged else None)
+        pc.PiecewiseExponential("y", r, bins=bins, event=event, observed=y, **given)
+        pc.Fit(prior_trace(model)).save(tmp_path / "a.fit")
+    assert len(model["y_bins"].get_value()) > len(model["y_stage_bins"].get_value()) > 1
+    upper = given.get("upper", y)
+    assert leaks((tmp_path / "a.fit").read_bytes(), np.r_[y, upper, (y + upper) / 2]) == []
+
+
+def test_the_search_finds_the_times_that_older_bins_held():
+    content = (saved_traces.FOLDER / "0.7.0" / "chosen_bins.fit").read_bytes()
+    assert leaks(content, saved_traces.FOLLOWED[saved_traces.FOLLOWED % 1 > 0])
+
+
+def test_a_gap_in_the_follow_up_does_not_begin_on_a_row_s_day(tmp_path):
+    with pm.Model() as model:
+        entry, time = [0, 0, 200, 200, 200], [31, 137, 410, 523, 600]
+        pc.PiecewiseExponential("y", 0.0, entry=entry, observed=time)
+        pc.Fit(prior_trace(model)).save(tmp_path / "a.fit")
+    assert leaks((tmp_path / "a.fit").read_bytes(), np.array(time)) == []
+    with pytest.warns(UserWarning, match=r"between the times 1[34]\d\.\d+ and 200"):
+        pc.predict_survival(pc.load(tmp_path / "a.fit"), 300)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:There .* divergence")
+def test_an_estimator_gives_away_no_outcome_in_its_file_or_its_pickle(tmp_path):
+    X, y = pd.DataFrame({"x": np.linspace(0, 1, N)}, PEOPLE), marked(0)
+    y[4] *= 100
+    estimator = BARTRegressor(smooth=False, forest_options={"m": 3}, draws=2, tune=2, chains=1)
+    with pytest.warns(UserWarning, match="far from all the others"):
+        interpreted(estimator.set_params(random_state=0).fit, X, y)
+    pickled = pickle.dumps(estimator)
+    assert y[0].tobytes() in pickle.dumps(estimator.fit_)
+    assert not any(x in pickled for x in [*(x.tobytes() for x in y), *map(str.encode, PEOPLE)])
+    restored = pickle.loads(pickled)
+    assert_allclose(restored.predict(X), estimator.predict(X))
+    assert_allclose(pc.predict_mean(restored.fit_), pc.predict_mean(estimator.fit_))
+    restored.fit_.save(tmp_path / "a.fit")
+    # The file holds the mean of the other rows, so the outlier's distance from it would tell.
+    assert (
+        leaks((tmp_path / "a.fit").read_bytes(), np.append(y, y[4] - np.delete(y, 4).mean())) == []
+    )
+
+
+def with_people(people, index, path):
+    """Return a fit that has the people both as groups and as a forest's column, and its file."""
+    with pm.Model(coords={"person": people}) as model:
+        table = pd.DataFrame({"who": pd.Categorical.from_codes(index, people), "site": "north"})
+        with warnings.catch_warnings(action="ignore"):  # The column looks like an identifier.
+            f = pc.NormalBART("f", table, sigma=1.0, m=10)
+        effect = pm.Deterministic("effect", 2 * pm.Normal("z", dims="person"), dims="person")
+        coded = pm.Normal("b", shape=N)[pm.Data("who", index)]
+        pm.Normal("y", f + effect[pm.Data("index", index)] + coded, observed=np.ones(len(index)))
+        (fitted := pc.Fit(prior_trace(model))).save(path)
+    return fitted, pc.load(path)
+
+
+def means(fitted, labels, **options):
+    return pc.predict_mean(fitted, {"who": labels, "person": labels, "site": "north"}, **options)
+
+
+@pytest.mark.parametrize(
+    ("index", "kept"),
+    [
+        (np.arange(N)[::-1], []),
+        (np.arange(N - 5), []),
+        (np.append(np.arange(N), [7, 7]), ["patient-7"]),
+        (np.arange(2 * N) % N, PEOPLE),
+    ],
+    ids=["once each", "some held out", "one came back", "twice each"],
+)
+def test_only_labels_that_rows_share_are_listed_and_all_are_recognised(index, kept, tmp_path):
+    fitted, loaded = with_people(PEOPLE, index, tmp_path / "a.fit")
+    loaded.save(tmp_path / "again.fit")
+    content = (tmp_path / "again.fit").read_bytes()
+    assert content == (tmp_path / "a.fit").read_bytes()
+    assert set(re.findall(r"patient-\d+", json.dumps(parts_of(content)[0]))) == set(kept)
+    assert PREAMBLE.unpack_from(content)[1] == (1 if kept == PEOPLE else 2)
+    assert loaded.inputs.loc["site", "levels"] == ("north",)
+    for each in (loaded, pickle.loads(pickle.dumps(loaded))):
+        assert means(each, PEOPLE[:25]).identical(means(fitted, PEOPLE[:25]))
+    new = ["patient-3", "stranger"]
+    assert means(loaded, new, new_groups="draw").identical(means(fitted, new, new_groups="draw"))
+    with pytest.raises(ValueError, match="unseen level 'stranger'"):
+        means(loaded, new)
+    with pytest.raises(ValueError, match="'Patient-3', which looks like the known level"):
+        means(loaded, ["Patient-3"], new_groups="draw")
+    with pytest.raises(ValueError, match="of another kind"):
+        means(loaded, [3], new_groups="draw")
+
+
+@pytest.mark.parametrize("in_data", [True, False], ids=["codes from 1", "a plain index"])
+def test_a_deterministic_does_not_list_people_whom_no_label_looks_up(in_data, tmp_path):
+    with pm.Model(coords={"person": [*PEOPLE, "absent"]}) as model:
+        effect = pm.Deterministic("effect", 2 * pm.Normal("z", dims="person"), dims="person")
+        index = pm.Data("index", np.arange(N) + 1) - 1 if in_data else np.arange(N)
+        pm.Normal("y", effect[index], observed=np.ones(N))
+        pc.Fit(prior_trace(model)).save(tmp_path / "a.fit")
+    assert leaks((tmp_path / "a.fit").read_bytes(), marked(0)) == []
+
+
+def test_two_files_cannot_be_linked_by_their_digests(tmp_path):
+    first, second = (with_people(PEOPLE, np.arange(N), tmp_path / x)[1].inputs for x in "ab")
+    assert set(first.loc["person", "levels"]).isdisjoint(second.loc["person", "levels"])
+
+
+def test_a_column_of_dummies_for_each_row_is_not_named(tmp_path):
+    with pm.Model(coords={"person": PEOPLE}) as model:
+        Z = pm.Data("Z", np.eye(N), dims=(None, "person"))
+        pm.Normal("y", Z @ pm.Normal("u", dims="person"), observed=np.ones(N))
+        (fitted := pc.Fit(prior_trace(model))).save(tmp_path / "a.fit")
+    assert leaks((tmp_path / "a.fit").read_bytes(), marked(0)) == []
+    new = {"Z": np.eye(N)[:3]}
+    assert_allclose(pc.predict_mean(pc.load(tmp_path / "a.fit"), new), pc.predict_mean(fitted, new))
