@@ -4,7 +4,6 @@ from importlib.metadata import version
 
 from pymc_cloglog._docstrings import add_shared_parameters
 from pymc_cloglog.analysis.comparison.cross_validation import kfold
-from pymc_cloglog.analysis.comparison.growth import grow_forest
 from pymc_cloglog.analysis.comparison.ranking import effect_by_rank
 from pymc_cloglog.analysis.comparison.refit import sampling_wrapper
 from pymc_cloglog.analysis.effects.standardisation import average, effect
@@ -65,7 +64,6 @@ __all__ = [
     "effect",
     "effect_by_rank",
     "explain",
-    "grow_forest",
     "importance",
     "interactions",
     "kfold",

@@ -1,10 +1,8 @@
 """Build PyMC models: add variables to the open one, and make copies and drafts of a whole one."""
 
 import functools
-import io
-import pickle
 import types
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import cloudpickle
@@ -130,25 +128,9 @@ def add_variables(
             target.set_initval(new, source.rvs_to_initial_values[variable])
 
 
-def copied(model: pm.Model, old: Sequence[object] = (), new: Sequence[object] = ()) -> pm.Model:
-    """Return a deep copy of the model, in which each object of ``old`` is replaced by its ``new``.
-
-    The copy is made by pickling, since PyMC's own cloning refuses a model with initial values.
-    """
-    places = {id(x): place for place, x in enumerate(old)}
-    file = io.BytesIO()
-
-    class Writer(cloudpickle.Pickler):
-        def persistent_id(self, x: object) -> int | None:
-            return places.get(id(x))
-
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, place: int) -> object:
-            return new[place]
-
-    Writer(file).dump(model)
-    file.seek(0)
-    return Reader(file).load()
+def copied(model: pm.Model) -> pm.Model:
+    """Return a deep copy, by pickling. PyMC's own cloning refuses a model with initial values."""
+    return cloudpickle.loads(cloudpickle.dumps(model))
 
 
 def all_or_nothing[**P, R](constructor: Callable[P, R]) -> Callable[P, R]:

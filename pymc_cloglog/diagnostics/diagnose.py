@@ -24,11 +24,10 @@ _MANY_TIMES = 10
 _LEAST_DRAWS = 8
 _ALL_IS_WELL = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
 _WHEN_FITS_DIFFER = (
-    "The chains are far apart. If they are already long, more draws will help little, because a "
-    "strong signal keeps each chain's trees from changing. Sample the model that pc.grow_forest() "
-    "returns, which has more and deeper trees if a trial finds that they help. If the outcome is "
-    "a class, you can also try a NormalBART with sigma=3 under the logit link. Check on held-out "
-    "rows that it predicts no worse."
+    "The chains are far apart. If they stay so when they are longer, a strong signal is keeping "
+    "each chain's trees from changing. Then build the forest with a larger m, such as twice as "
+    "many trees, and sample again. Each tree then carries less of the signal, and moves more "
+    "freely. Check on held-out rows that the larger forest predicts no worse."
 )
 _WHEN_DENSITIES_DIFFER = (
     "The chains are far apart. A mixture can explain the same data in several ways, and even a "

@@ -62,7 +62,7 @@ def test_independent_draws_pass_and_a_stray_chain_fails():
         idata["y_gamma"][0] -= 2
         found = pc.diagnose(idata, rows=3)
     assert list(found.table["ok"]) == [False, True]
-    assert "grow_forest" in " ".join(found.advice)
+    assert "larger m" in " ".join(found.advice)
 
 
 def test_composed_model_reports_its_other_parameters():
@@ -211,4 +211,4 @@ def test_a_mixture_whose_chains_differ_is_not_told_to_add_trees():
         idata = independent_draws(model, mu=(2,))
         idata["mu"][0] -= 2
         advice = " ".join(pc.diagnose(idata, rows=3).advice)
-    assert "several ways" in advice and "grow_forest" not in advice
+    assert "several ways" in advice and "larger m" not in advice

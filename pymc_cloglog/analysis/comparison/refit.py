@@ -1,7 +1,7 @@
 """Split a model's rows into folds, fit it again without a fold, and score the held-out rows.
 
-`kfold`, `effect_by_rank` and `grow_forest` all refit through `Refitter`. `sampling_wrapper` offers
-the same refits to ArviZ.
+`kfold` and `effect_by_rank` both refit through `Refitter`. `sampling_wrapper` offers the same
+refits to ArviZ.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -112,13 +112,13 @@ class Refitter:
     """Fits a model without some rows, and computes the log likelihood of any rows.
 
     Held-out rows leave all the likelihoods named in ``held``. A row's log likelihood is the sum
-    over those named in ``scored``. ``idata`` is the fit to all the rows, if there is one, and
-    refits take its numbers of chains, draws and tuning steps.
+    over those named in ``scored``. ``idata`` is the fit to all the rows, and refits take its
+    numbers of chains, draws and tuning steps.
     """
 
     def __init__(
         self,
-        idata: Trace | None,
+        idata: Trace,
         model: pm.Model,
         held: Sequence[str],
         scored: Sequence[str],
@@ -211,12 +211,12 @@ def whole_seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _sample_options(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
+def _sample_options(idata: Trace, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of ``pm.sample`` for a refit: the user's, over our defaults."""
     for argument, cure in _REFUSED.items():
         if given.get(argument) is not None:
             raise ValueError(f"Refits cannot take {argument}=. {cure}")
-    lengths = {} if idata is None else _lengths(posterior_of(idata))
+    lengths = _lengths(posterior_of(idata))
     return {**lengths, "quiet": True, "compute_convergence_checks": False, **given}
 
 
@@ -228,7 +228,7 @@ def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
     }
 
 
-def _check_training_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
+def _check_training_data(idata: Trace, model: pm.Model, held: Sequence[str]) -> None:
     """Raise if a likelihood has more or fewer rows than outcomes, and warn of changed data.
 
     Both can follow ``set_data``. The model's data are compared with those that the trace records.
