@@ -13,6 +13,7 @@ from pymc_cloglog.analysis.explain.importance import importance, interactions, v
 from pymc_cloglog.analysis.explain.nonproportionality import nonproportionality
 from pymc_cloglog.analysis.explain.projection import project
 from pymc_cloglog.analysis.scores.score import score
+from pymc_cloglog.continuation.extend import extend
 from pymc_cloglog.data import time_bins
 from pymc_cloglog.diagnostics.diagnose import diagnose
 from pymc_cloglog.families.likelihoods.discrete_survival import DiscreteSurvival
@@ -64,6 +65,7 @@ __all__ = [
     "effect",
     "effect_by_rank",
     "explain",
+    "extend",
     "importance",
     "interactions",
     "kfold",

@@ -67,16 +67,19 @@ def _thinned(idata: xr.DataTree) -> xr.DataTree:
     return with_draws(idata, posterior.isel(draw=slice(None, None, every)))
 
 
-def _warn_after_sampling(call: Arguments, idata: Any) -> None:
+def warn_if_chains_disagree(idata: Any, model: pm.Model) -> None:
     """Log the warning, if the model has a forest and PyMC's own check would compare chains."""
-    if call["quiet"] or not call["compute_convergence_checks"]:
-        return
-    if not any(map(is_forest, call["model"].free_RVs)):
+    if not any(map(is_forest, model.free_RVs)):
         return
     if not can_compare_chains(group_of(idata, "posterior").sizes):
         return
-    if message := convergence_warning(idata, call["model"]):
-        _log.warning(message)
+    if message := convergence_warning(idata, model):
+        _log.warning(f"{message} To take more draws and keep these, use pc.extend(idata, draws).")
+
+
+def _warn_after_sampling(call: Arguments, idata: Any) -> None:
+    if call["compute_convergence_checks"] and not call["quiet"]:
+        warn_if_chains_disagree(idata, call["model"])
 
 
 after_call("sample", _warn_after_sampling)

@@ -24,7 +24,7 @@ _MANY_TIMES = 10
 _LEAST_DRAWS = 8
 _ALL_IS_WELL = f"Every R-hat is at most {MOST_R_HAT}, and every ESS at least {LEAST_ESS}."
 _WHEN_FITS_DIFFER = (
-    "The chains are far apart. If they stay so when they are longer, a strong signal is keeping "
+    "The chains are far apart. If they stay so after pc.extend, a strong signal is keeping "
     "each chain's trees from changing. Then build the forest with a larger m, such as twice as "
     "many trees, and sample again. Each tree then carries less of the signal, and moves more "
     "freely. Check on held-out rows that the larger forest predicts no worse."
@@ -123,7 +123,10 @@ def diagnose(idata: Trained, *, rows: int = 100, model: pm.Model | None = None) 
     if group_of(trace, "prior") and not group_of(trace, "posterior"):
         raise ValueError("idata holds only draws from the prior. Diagnose what pm.sample returns.")
     if len(fitted.draws.draw) < _LEAST_DRAWS:
-        raise ValueError(f"R-hat and ESS need at least {_LEAST_DRAWS} draws in each chain.")
+        raise ValueError(
+            f"R-hat and ESS need at least {_LEAST_DRAWS} draws in each chain. Add some with "
+            "pc.extend."
+        )
     lines = list(of_model(fitted, rows))
     if not lines:
         raise ValueError(
@@ -157,7 +160,8 @@ def _describe_paths(paths: Mapping[str, Path]) -> Iterator[str]:
 
 def _convergence_advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> Iterator[str]:
     """Yield advice for each sign that the chains have not converged."""
-    if posterior_of(idata).sizes["chain"] == 1:
+    sizes = posterior_of(idata).sizes
+    if sizes["chain"] == 1:
         yield "There is only one chain, so R-hat can only compare its halves. Sample with chains=4."
     if n := count_divergences(idata):
         yield f"NUTS diverged {n:,} times. Raise target_accept, or reparameterise its variables."
@@ -168,10 +172,10 @@ def _convergence_advice(table: pd.DataFrame, idata: Trace, has_forest: bool) -> 
         )
     poor = table[~table.ok & table.r_hat_max.notna()]
     if len(poor):
-        yield from _cures(poor, has_forest)
+        yield from _cures(poor, sizes["draw"], has_forest)
 
 
-def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
+def _cures(poor: pd.DataFrame, n_draws: int, has_forest: bool) -> Iterator[str]:
     """Yield what to try, given the lines of `Diagnosis.table` whose R-hat or ESS falls short."""
     r_hat, ess = poor.r_hat_max.max(), poor[["ess_bulk_min", "ess_tail_min"]].min(axis=None)
     names = first_few(list(poor.index))
@@ -180,12 +184,13 @@ def _cures(poor: pd.DataFrame, has_forest: bool) -> Iterator[str]:
     yield (
         f"R-hat is above {MOST_R_HAT}, or the effective sample size (ESS) is below {LEAST_ESS}, "
         f"for {names}. Take {'about' if factor < _MANY_TIMES else 'at least'} {factor:.0f} times "
-        "as many draws."
+        "as many draws. This adds them to the trace that pm.sample returned: "
+        f"idata = pc.extend(idata, {max(factor - 1, 1) * n_draws:.0f}, model=model)."
     )
     if has_forest and (poor.quantity != "parameter").any():
         yield (
             "Or multiply the sweeps over the trees in each draw by that factor, which takes no "
-            "more memory: pm.sample(step=pc.BARTGibbs(sweeps=...))."
+            "more memory, and sample again: pm.sample(step=pc.BARTGibbs(sweeps=...))."
         )
         if r_hat > FAR_APART:
             only_densities = (poor.quantity == "density").all()

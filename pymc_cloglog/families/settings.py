@@ -81,7 +81,7 @@ def _stages_are_all_sampled(family: Family) -> bool:
     return n_stages == 1 or all(shape[-1] != n_stages for shape in fixed_shapes)
 
 
-def _refuse_mismatch(idata: Any, model: pm.Model, wanted: str | Sequence[str] | None) -> None:
+def refuse_mismatch(idata: Any, model: pm.Model, wanted: str | Sequence[str] | None) -> None:
     """Raise if PyMC would misread ``idata`` in computing the variables named in ``wanted``.
 
     With no names, every likelihood is checked.
@@ -101,11 +101,11 @@ def _refuse_mismatch(idata: Any, model: pm.Model, wanted: str | Sequence[str] | 
 
 
 def _before_predicting(call: Arguments) -> None:
-    _refuse_mismatch(call["trace"], call["model"], call["var_names"] or call["sample_vars"])
+    refuse_mismatch(call["trace"], call["model"], call["var_names"] or call["sample_vars"])
 
 
 def _before_log_likelihood(call: Arguments) -> None:
-    _refuse_mismatch(call["idata"], call["model"], call["var_names"])
+    refuse_mismatch(call["idata"], call["model"], call["var_names"])
 
 
 before_call("sample_posterior_predictive", _before_predicting)

@@ -53,6 +53,7 @@ class GibbsState(StepMethodState):
     """The attributes of a step that PyMC saves, and restores to start or resume a chain."""
 
     tune: bool
+    is_new: bool  # whether the chain has yet to make its first draw
     draws_left: int  # of the kept draws
     tunings: dict[str, Any]  # what the schedule of sweeps and each move have learned in tuning
     concerns: dict[str, float]  # by warning, the sum over kept draws of (its measure - 1)
@@ -112,7 +113,7 @@ class _Gibbs(BlockedStep):
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        self.tune, self.draws_left = tune > 0, draws
+        self.tune, self.is_new, self.draws_left = tune > 0, True, draws
         self.tunings: dict[str, Any] = {"sweeps": Schedule(), TUNING_DRAWS: tune}
         self.concerns: dict[str, float] = {}
         # The plan is bound anew for each chain, since the data may have been replaced.
@@ -126,6 +127,9 @@ class _Gibbs(BlockedStep):
         """Make one draw. Return the new point, and the draw's statistics."""
         with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
             chain = self._current_chain(point)
+            if self.is_new and any(f.sampler.n_nodes > f.spec.header.m for f in chain.forests):
+                self.tunings[TUNING_DRAWS] = 0
+            self.is_new = False
             moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
         stats = self._statistics(chain)

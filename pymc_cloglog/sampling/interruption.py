@@ -1,6 +1,5 @@
-"""Run ``pm.sample`` for an estimator or a refit, in such a way that Ctrl-C raises."""
+"""Run ``pm.sample`` for one of our own functions, in such a way that Ctrl-C raises."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import xarray as xr
 
 from pymc_cloglog._pymc.private import means_no_draws
 from pymc_cloglog.forests.ops import is_forest
+from pymc_cloglog.sampling.request import default_cores
 
 
 def sample_to_the_end(
@@ -21,10 +21,11 @@ def sample_to_the_end(
     """
     started: set[int] = set()
     unfinished: set[int] = set()
+    cores = settings.get("cores") or default_cores()
 
     def watch(trace: Any, draw: Any) -> None:
         # If a chain starts while every core has an unfinished one, that one was interrupted.
-        if draw.chain not in started and len(unfinished) >= (settings.get("cores") or math.inf):
+        if draw.chain not in started and len(unfinished) >= cores:
             raise KeyboardInterrupt
         started.add(draw.chain)
         if len(trace) < trace.draws:
@@ -34,11 +35,11 @@ def sample_to_the_end(
         if callback is not None:
             callback(trace=trace, draw=draw)
 
-    # A model without forests may go to an external sampler, which takes no callback. So for such a
-    # model, an interruption raises only if it leaves no draws at all.
-    is_watched = any(map(is_forest, model.free_RVs))
+    # A model without forests may go to an external sampler, which takes no callback. Unless one
+    # was given anyway, an interruption of such a model raises only if it leaves no draws at all.
+    is_watched = callback is not None or any(map(is_forest, model.free_RVs))
     try:
-        idata = pm.sample(model=model, callback=watch if is_watched else callback, **settings)
+        idata = pm.sample(model=model, callback=watch if is_watched else None, **settings)
     except ValueError as error:
         if means_no_draws(error):
             raise KeyboardInterrupt from None

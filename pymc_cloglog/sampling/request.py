@@ -67,8 +67,13 @@ def requested_trace() -> TraceRequest | None:
     return TraceRequest(chains, call["draws"], tune, call["var_names"] or call["model"].named_vars)
 
 
+def default_cores() -> int:
+    """Return PyMC's default for ``cores``. It takes half of the processors to be real cores."""
+    return min(4, max((os.cpu_count() or 2) // 2, 1))
+
+
 def _chains_and_cores(call: Arguments) -> tuple[int, int]:
-    """Fill in PyMC's defaults. It takes half of the processors to be real cores."""
-    cores = min(4, (os.cpu_count() or 2) // 2) if call["cores"] is None else call["cores"]
+    """Fill in PyMC's defaults."""
+    cores = default_cores() if call["cores"] is None else call["cores"]
     chains = max(2, cores) if call["chains"] is None else call["chains"]
     return chains, cores

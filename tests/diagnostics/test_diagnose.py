@@ -48,7 +48,8 @@ def test_figures_equal_those_of_arviz_on_a_fit_without_stored_values():
     assert_allclose(line["r_hat_max"], az.rhat(probabilities).max())
     assert_allclose(line["ess_bulk_min"], az.ess(probabilities).min())
     assert not found.ok
-    assert "times as many" in repr(found)
+    assert "at least 10 times as many" in found.advice[0]
+    assert "pc.extend(idata, 360, model=model)" in found.advice[0]
     assert "BARTGibbs(sweeps=" in repr(found)
 
 

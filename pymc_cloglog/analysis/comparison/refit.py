@@ -17,8 +17,9 @@ from arviz_stats.loo.wrapper import SamplingWrapper
 from pymc.pytensorf import compile, resolve_backend_compile_kwargs
 from pytensor.graph import Variable, ancestors, graph_replace
 
-from pymc_cloglog._pymc.graphs import present_shape, present_value
-from pymc_cloglog._pymc.records import Trace, group_of
+from pymc_cloglog._pymc.changes import changed_data
+from pymc_cloglog._pymc.graphs import present_shape
+from pymc_cloglog._pymc.records import Trace
 from pymc_cloglog.analysis.comparison.row_subset import RowSubset, joint_axes
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import refuse_rows, warn
@@ -234,29 +235,12 @@ def _check_training_data(idata: Trace, model: pm.Model, held: Sequence[str]) -> 
     Both can follow ``set_data``. The model's data are compared with those that the trace records.
     """
     cure = "Set the model's data back to those it was fitted to."
-    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     for name in held:
         rows, predicted = count_rows(model, model[name]), present_shape(model[name])[0]
         if predicted != rows:
             raise ValueError(f"{name!r} has {rows:,} outcomes, but {predicted:,} rows. {cure}")
-    constants = {data.name: data for data in model.data_vars}
-    changed = _changed_names(group_of(idata, "constant_data"), constants)
-    changed += _changed_names(group_of(idata, "observed_data"), observed)
-    if changed:
+    if changed := changed_data(idata, model):
         warn(f"The model's {changed} differ from the trace's, and refits use the model's. {cure}")
-
-
-def _changed_names(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
-    """Return the names of the variables whose present values differ from the stored ones."""
-    return [
-        name
-        for name, data in variables.items()
-        if name in stored and not _same(stored[name].values, present_value(data, name))
-    ]
-
-
-def _same(stored: np.ndarray, present: np.ndarray) -> bool:
-    return np.array_equal(np.ravel(stored), np.ravel(present), equal_nan=True)
 
 
 class _Wrapper(SamplingWrapper):

@@ -281,5 +281,5 @@ def _warn_unless_converged(result: xr.DataArray) -> None:
         warn(
             f"This result has not converged: its R-hat reaches {r_hat.flat[worst]:.2f}, and "
             f"another run would move it by about {rerun_distance(judged).flat[worst]:.2g}. Call "
-            "pc.diagnose to see what to change."
+            "pc.diagnose to see what to change, or take more draws with pc.extend."
         )

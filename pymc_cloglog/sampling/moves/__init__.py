@@ -12,6 +12,8 @@ from pymc_cloglog.sampling.blocks import Block, BoundTerm, Point
 # A move with this `Move.period` runs only in the first round of each draw.
 ONCE_A_DRAW = 10**9
 # Under this key, `State.tunings` holds the number of tuning draws that the chain was asked for.
+# Moves may use them to search for the posterior by inexact means. It is 0 for a chain that starts
+# from grown trees, as in `pc.extend`, because such a search would throw that position away.
 TUNING_DRAWS = "draws"
 # Running means remember about this many draws, and so forget the way in from the starting point.
 _MEMORY = 200

@@ -14,7 +14,7 @@ from pymc.step_methods.state import DataClassState
 from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.graphs import LogDensity
-from pymc_cloglog.sampling.moves import Move, Reads, State, running_weight
+from pymc_cloglog.sampling.moves import TUNING_DRAWS, Move, Reads, State, running_weight
 from pymc_cloglog.sampling.moves.surrogate import Region, Surrogate, fit_surrogate, rows_are_coupled
 from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
 
@@ -91,9 +91,10 @@ class GeneralMove(Move):
         sampler = self.forest.sampler
         logp = self.density(point)
         chances = []
+        may_search = state.tune and state.tunings.get(TUNING_DRAWS) != 0
         for sizes in self._sweeps(rng, tuning):
             for size in sizes:
-                greedy = state.tune and tuning.region.n <= _GREEDY_DRAWS
+                greedy = may_search and tuning.region.n <= _GREEDY_DRAWS
                 logp, chance = self._try_block(rng, point, surrogate, logp, size, greedy)
                 chances.append(chance)
                 if state.tune:
