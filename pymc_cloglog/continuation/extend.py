@@ -14,6 +14,7 @@ import xarray as xr
 from pymc.backends.base import BaseTrace
 from pymc.stats.convergence import log_warnings, run_convergence_checks
 
+from pymc_cloglog._pymc.records import group_of
 from pymc_cloglog.continuation.groups import (
     UNFINISHED,
     as_run,
@@ -27,6 +28,7 @@ from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.diagnostics.convergence import warn_if_chains_disagree
 from pymc_cloglog.fit.fit import given_model
 from pymc_cloglog.fit.traces import posterior_of
+from pymc_cloglog.sampling.gibbs import EARLIER_SWEEPS
 from pymc_cloglog.sampling.interruption import sample_to_the_end
 
 _log = logging.getLogger("pymc")
@@ -55,8 +57,8 @@ def extend(
     """Return a new trace: the old draws, unchanged, and then ``draws`` more in every chain.
 
     Each chain goes on from its own last draw. A trace does not hold what the steps learned in
-    tuning, so they first tune again briefly, and those draws are discarded. Convergence is then
-    checked on the whole trace.
+    tuning, so they first tune again briefly, and those draws are discarded. The new draws get at
+    least as many sweeps over the trees as the old ones. Convergence is checked on the whole trace.
 
     ``sample_stats``, ``log_likelihood`` and ``log_prior`` grow with the posterior. Every other
     group stays as it is, so draw ``posterior_predictive`` again if you need it for all the draws.
@@ -146,7 +148,7 @@ def continue_chains(
     try:
         if behind:
             options |= {"draws": max(lacking), "chains": len(behind), "initvals": points}
-            with _without_warning_of_few_draws():
+            with _without_warning_of_few_draws(), _with_earlier_sweeps(idata):
                 sample_to_the_end(model, recorder, random_seed=rng, **options)
     except KeyboardInterrupt:
         was_interrupted = True
@@ -246,6 +248,19 @@ def _without_warning_of_few_draws() -> Iterator[None]:
             yield
     finally:
         logger.removeFilter(is_shown)
+
+
+@contextmanager
+def _with_earlier_sweeps(idata: xr.DataTree) -> Iterator[None]:
+    """Have new steps take at least the sweeps of the last draws, on average over the chains."""
+    stats, sweeps = group_of(idata, "sample_stats"), 0.0
+    if "sweeps" in stats and stats["sweeps"].size:  # Older releases did not record them.
+        sweeps = float(stats["sweeps"].isel(draw=-1, missing_dims="ignore").fillna(0).mean())
+    token = EARLIER_SWEEPS.set(round(sweeps))
+    try:
+        yield
+    finally:
+        EARLIER_SWEEPS.reset(token)
 
 
 def _check_convergence(idata: xr.DataTree, model: pm.Model) -> None:

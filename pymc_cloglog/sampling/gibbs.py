@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -46,6 +47,10 @@ _LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm._
 _NEARLY_FULL = 0.95  # the share of a table of trees in use, above which the user is warned
 # The extra statistics of a step that has a forest on the general path.
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
+# A step that is built while this is set takes at least so many sweeps in a kept draw, unless it is
+# given `sweeps`. `pc.extend` sets it to the earlier run's, since its own short tuning sees less of
+# the slow mixing, and would choose too few.
+EARLIER_SWEEPS = ContextVar("earlier_sweeps", default=0)
 
 
 @dataclass_state
@@ -81,6 +86,7 @@ class _Gibbs(BlockedStep):
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
         self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
+        self._earlier_sweeps = EARLIER_SWEEPS.get()
         forests = [rv for rv in rvs if is_forest(rv)]
         factors = Factors(model, forests)
         self._plan = Plan(analysis, factors, rvs, point, compile_kwargs or {})
@@ -130,9 +136,10 @@ class _Gibbs(BlockedStep):
             if self.is_new and any(f.sampler.n_nodes > f.spec.header.m for f in chain.forests):
                 self.tunings[TUNING_DRAWS] = 0
             self.is_new = False
-            moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
+            sweeps = self._sweeps(chain)
+            moved = chain.draw(self.rng, point, sweeps, self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
-        stats = self._statistics(chain)
+        stats = self._statistics(chain, sweeps)
         if self.tune and not self.sweeps:
             self.tunings["sweeps"].observe(chain, stats.get("tree_accept", 1.0))
         return moved, [{"warning": self._final_warning(chain), **stats}]
@@ -149,9 +156,10 @@ class _Gibbs(BlockedStep):
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:
-        return self.sweeps or self.tunings["sweeps"].sweeps(chain, self.tune)
+        least = 0 if self.tune else self._earlier_sweeps
+        return self.sweeps or max(self.tunings["sweeps"].sweeps(chain, self.tune), least)
 
-    def _statistics(self, chain: Chain) -> dict[str, float]:
+    def _statistics(self, chain: Chain, sweeps: int) -> dict[str, float]:
         return {}
 
     def _final_warning(self, chain: Chain) -> SamplerWarning | None:
@@ -251,10 +259,11 @@ class BARTGibbs(_Gibbs):
 
     Notes
     -----
-    ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
-    ``leaves_per_tree``, both over all the step's forests. On the general path it also gains
-    ``block_accept``, the share of blocks of trees that were accepted, and ``block_size``, the
-    number of trees in a block. With several such forests, each statistic is the least among them.
+    ``sample_stats`` gains each draw's ``sweeps``. It gains ``tree_accept``, the share of changes to
+    trees that were accepted, and ``leaves_per_tree``, both over all the step's forests. On the
+    general path it also gains ``block_accept``, the share of blocks of trees that were accepted,
+    and ``block_size``, the number of trees in a block. With several such forests, each of those is
+    the least among them.
 
     References
     ----------
@@ -277,6 +286,7 @@ class BARTGibbs(_Gibbs):
     name = "bart_gibbs"
     takes_forests = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "sweeps": (np.int64, []),
         "tree_accept": (np.float64, []),
         "leaves_per_tree": (np.float64, []),
         "warning": (SamplerWarning, None),
@@ -304,11 +314,12 @@ class BARTGibbs(_Gibbs):
             self.stats_dtypes_shapes = stats  # type: ignore[misc]
             self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
 
-    def _statistics(self, chain: Chain) -> dict[str, float]:
+    def _statistics(self, chain: Chain, sweeps: int) -> dict[str, float]:
         samplers = [forest.sampler for forest in chain.forests]
         trees, nodes = sum(s.header.m for s in samplers), sum(s.n_nodes for s in samplers)
         accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
         stats = {
+            "sweeps": sweeps,
             "tree_accept": accepted / max(proposed, 1),
             # A binary tree of n nodes has (n + 1) / 2 leaves.
             "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,

@@ -117,6 +117,15 @@ def test_the_default_tuning_is_enough_to_choose_the_sweeps(short, monkeypatch):
     assert seen[-1].needed > 0
 
 
+def test_the_new_draws_get_no_fewer_sweeps_than_the_old():
+    with ordinal_model():
+        idata = fit(2, bart_gibbs={"sweeps": 60})
+        assert extend(idata, 1).sample_stats["sweeps"].values.tolist() == [[60, 60, 60]]
+        own = extend(idata, 1, step=interpreted(pc.BARTGibbs, sweeps=2))
+        assert own.sample_stats["sweeps"][0, -1] == 2
+        assert fit(2).sample_stats["sweeps"].max() < 60
+
+
 def test_a_seed_repeats_a_call_but_never_an_earlier_runs_numbers():
     with pm.Model():
         pc.LogGamma("g", 2.0)  # Each draw depends on nothing but the random numbers.
@@ -146,10 +155,8 @@ def test_every_group_grows_or_stays_and_the_argument_is_untouched(short, caplog)
         assert not any(x.isnull().all(x.dims[2:]).any() for x in longer[name].data_vars.values())
     for name in set(idata.children) - grown:
         xr.testing.assert_identical(longer[name].to_dataset(), idata[name].to_dataset())
-    assert [message.split("'")[1] for message in caplog.messages] == [
-        "log_prior",
-        "posterior_predictive",
-    ]
+    left = [message.split("'")[1] for message in caplog.messages if "earlier draws" in message]
+    assert left == ["log_prior", "posterior_predictive"]
     assert longer.sample_stats.attrs["tuning_steps"] == 6
     assert longer.sample_stats.attrs["sampling_time"] > idata.sample_stats.attrs["sampling_time"]
     longer.posterior["r"][:] = longer.prior["r"][:] = 0

@@ -125,7 +125,7 @@ def test_the_model_may_be_passed_outside_its_context():
         inside = pm.sample(model=model, compile_kwargs=INTERPRETED, **QUICKLY)
     outside = pm.sample(model=model, compile_kwargs=INTERPRETED, **QUICKLY)
     for idata in (inside, outside):
-        assert set(idata.sample_stats) == {"tree_accept", "leaves_per_tree"}
+        assert set(idata.sample_stats) == {"sweeps", "tree_accept", "leaves_per_tree"}
 
 
 PREDICTORS = {
