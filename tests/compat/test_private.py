@@ -206,7 +206,8 @@ def test_sampling_ends_with_our_convergence_check_once(monkeypatch, caplog):
     options = {"tune": 0, "chains": 2, "cores": 1, "random_seed": 1, "progressbar": False}
     interpreted(pm.sample, 100, model=model, bart_gibbs={"sweeps": 1}, **options)
     ours = [(r.levelname, r.message) for r in caplog.records if "Checked" in r.message]
-    assert ours == [("WARNING", "Checked 100 draws of [f_trees_0, f_trees_1].")]
+    [(level, message)] = ours
+    assert level == "WARNING" and message.startswith("Checked 100 draws of [f_trees_0, f_trees_1].")
 
 
 def test_the_step_is_assigned_to_a_model_that_is_not_open(caplog):

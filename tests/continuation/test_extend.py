@@ -9,6 +9,7 @@ import pymc.dims as pmd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.mixture.location import TwoStarts
@@ -83,11 +84,12 @@ def test_the_new_draws_on_the_general_path_have_the_exact_posterior():
     """Trees that never split add up to one normal variable, whose posterior is a sum on a grid."""
     y, grid = np.array([0.5, 2.0, 3.5]), np.linspace(-6, 6, 2001)
     with pm.Model():
-        pm.Laplace("y", pc.NormalBART("f", y, m=2, sigma=1.0, mu=0.0, alpha=0), 1.0, observed=y)
+        pm.Gumbel("y", pc.NormalBART("f", y, m=2, sigma=1.0, mu=0.0, alpha=0), 1.0, observed=y)
         step = interpreted(pc.BARTGibbs, sweeps=1)
+        assert step.paths == {"f": "general"}
         idata = fit(2, step=step)
         draws = extend(idata, 500, step=step, tune=30).posterior["f"].values[0, 2:, 0]
-    density = np.exp(-(grid**2) / 2 - np.abs(grid[:, None] - y).sum(axis=1))
+    density = stats.norm.pdf(grid) * stats.gumbel_r.pdf(y, grid[:, None]).prod(axis=1)
     for power in (1, 2):
         mean, error = mean_and_error(draws**power)
         assert abs(mean - np.average(grid**power, weights=density)) < 4 * error
