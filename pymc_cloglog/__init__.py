@@ -4,7 +4,6 @@ from importlib.metadata import version
 
 from pymc_cloglog._docstrings import add_shared_parameters
 from pymc_cloglog.analysis.comparison.cross_validation import kfold
-from pymc_cloglog.analysis.comparison.growth import grow_forest
 from pymc_cloglog.analysis.comparison.ranking import effect_by_rank
 from pymc_cloglog.analysis.comparison.refit import sampling_wrapper
 from pymc_cloglog.analysis.effects.standardisation import average, effect
@@ -14,6 +13,7 @@ from pymc_cloglog.analysis.explain.importance import importance, interactions, v
 from pymc_cloglog.analysis.explain.nonproportionality import nonproportionality
 from pymc_cloglog.analysis.explain.projection import project
 from pymc_cloglog.analysis.scores.score import score
+from pymc_cloglog.continuation.extend import extend
 from pymc_cloglog.data import time_bins
 from pymc_cloglog.diagnostics.diagnose import diagnose
 from pymc_cloglog.families.likelihoods.discrete_survival import DiscreteSurvival
@@ -65,7 +65,7 @@ __all__ = [
     "effect",
     "effect_by_rank",
     "explain",
-    "grow_forest",
+    "extend",
     "importance",
     "interactions",
     "kfold",

@@ -10,6 +10,7 @@ import multiprocessing
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -46,6 +47,10 @@ _LIBRARIES = tuple(f"{p}{os.sep}" for p in (Path(__file__).parents[1], Path(pm._
 _NEARLY_FULL = 0.95  # the share of a table of trees in use, above which the user is warned
 # The extra statistics of a step that has a forest on the general path.
 _GENERAL_STATS: dict[str, Any] = {"block_accept": (np.float64, []), "block_size": (np.float64, [])}
+# A step that is built while this is set takes at least so many sweeps in a kept draw, unless it is
+# given `sweeps`. `pc.extend` sets it to the earlier run's, since its own short tuning sees less of
+# the slow mixing, and would choose too few.
+EARLIER_SWEEPS = ContextVar("earlier_sweeps", default=0)
 
 
 @dataclass_state
@@ -53,6 +58,7 @@ class GibbsState(StepMethodState):
     """The attributes of a step that PyMC saves, and restores to start or resume a chain."""
 
     tune: bool
+    is_new: bool  # whether the chain has yet to make its first draw
     draws_left: int  # of the kept draws
     tunings: dict[str, Any]  # what the schedule of sweeps and each move have learned in tuning
     concerns: dict[str, float]  # by warning, the sum over kept draws of (its measure - 1)
@@ -80,6 +86,7 @@ class _Gibbs(BlockedStep):
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
         self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
+        self._earlier_sweeps = EARLIER_SWEEPS.get()
         forests = [rv for rv in rvs if is_forest(rv)]
         factors = Factors(model, forests)
         self._plan = Plan(analysis, factors, rvs, point, compile_kwargs or {})
@@ -112,7 +119,7 @@ class _Gibbs(BlockedStep):
 
     def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        self.tune, self.draws_left = tune > 0, draws
+        self.tune, self.is_new, self.draws_left = tune > 0, True, draws
         self.tunings: dict[str, Any] = {"sweeps": Schedule(), TUNING_DRAWS: tune}
         self.concerns: dict[str, float] = {}
         # The plan is bound anew for each chain, since the data may have been replaced.
@@ -126,9 +133,13 @@ class _Gibbs(BlockedStep):
         """Make one draw. Return the new point, and the draw's statistics."""
         with np.errstate(all="ignore"):  # Blocks check for themselves what must be finite.
             chain = self._current_chain(point)
-            moved = chain.draw(self.rng, point, self._sweeps(chain), self.tunings, self.tune)
+            if self.is_new and any(f.sampler.n_nodes > f.spec.header.m for f in chain.forests):
+                self.tunings[TUNING_DRAWS] = 0
+            self.is_new = False
+            sweeps = self._sweeps(chain)
+            moved = chain.draw(self.rng, point, sweeps, self.tunings, self.tune)
         moved = {name: np.asarray(value, point[name].dtype) for name, value in moved.items()}
-        stats = self._statistics(chain)
+        stats = self._statistics(chain, sweeps)
         if self.tune and not self.sweeps:
             self.tunings["sweeps"].observe(chain, stats.get("tree_accept", 1.0))
         return moved, [{"warning": self._final_warning(chain), **stats}]
@@ -145,9 +156,10 @@ class _Gibbs(BlockedStep):
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:
-        return self.sweeps or self.tunings["sweeps"].sweeps(chain, self.tune)
+        least = 0 if self.tune else self._earlier_sweeps
+        return self.sweeps or max(self.tunings["sweeps"].sweeps(chain, self.tune), least)
 
-    def _statistics(self, chain: Chain) -> dict[str, float]:
+    def _statistics(self, chain: Chain, sweeps: int) -> dict[str, float]:
         return {}
 
     def _final_warning(self, chain: Chain) -> SamplerWarning | None:
@@ -247,10 +259,11 @@ class BARTGibbs(_Gibbs):
 
     Notes
     -----
-    ``sample_stats`` gains ``tree_accept``, the share of changes to trees that were accepted, and
-    ``leaves_per_tree``, both over all the step's forests. On the general path it also gains
-    ``block_accept``, the share of blocks of trees that were accepted, and ``block_size``, the
-    number of trees in a block. With several such forests, each statistic is the least among them.
+    ``sample_stats`` gains each draw's ``sweeps``. It gains ``tree_accept``, the share of changes to
+    trees that were accepted, and ``leaves_per_tree``, both over all the step's forests. On the
+    general path it also gains ``block_accept``, the share of blocks of trees that were accepted,
+    and ``block_size``, the number of trees in a block. With several such forests, each of those is
+    the least among them.
 
     References
     ----------
@@ -273,6 +286,7 @@ class BARTGibbs(_Gibbs):
     name = "bart_gibbs"
     takes_forests = True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "sweeps": (np.int64, []),
         "tree_accept": (np.float64, []),
         "leaves_per_tree": (np.float64, []),
         "warning": (SamplerWarning, None),
@@ -300,11 +314,12 @@ class BARTGibbs(_Gibbs):
             self.stats_dtypes_shapes = stats  # type: ignore[misc]
             self.stats_dtypes = [{name: dtype for name, (dtype, _) in stats.items()}]
 
-    def _statistics(self, chain: Chain) -> dict[str, float]:
+    def _statistics(self, chain: Chain, sweeps: int) -> dict[str, float]:
         samplers = [forest.sampler for forest in chain.forests]
         trees, nodes = sum(s.header.m for s in samplers), sum(s.n_nodes for s in samplers)
         accepted, proposed = sum(s.accepted for s in samplers), sum(s.proposed for s in samplers)
         stats = {
+            "sweeps": sweeps,
             "tree_accept": accepted / max(proposed, 1),
             # A binary tree of n nodes has (n + 1) / 2 leaves.
             "leaves_per_tree": (nodes / max(trees, 1) + 1) / 2,

@@ -48,7 +48,8 @@ def test_figures_equal_those_of_arviz_on_a_fit_without_stored_values():
     assert_allclose(line["r_hat_max"], az.rhat(probabilities).max())
     assert_allclose(line["ess_bulk_min"], az.ess(probabilities).min())
     assert not found.ok
-    assert "times as many" in repr(found)
+    assert "at least 10 times as many" in found.advice[0]
+    assert "pc.extend(idata, 360, model=model)" in found.advice[0]
     assert "BARTGibbs(sweeps=" in repr(found)
 
 
@@ -62,7 +63,7 @@ def test_independent_draws_pass_and_a_stray_chain_fails():
         idata["y_gamma"][0] -= 2
         found = pc.diagnose(idata, rows=3)
     assert list(found.table["ok"]) == [False, True]
-    assert "grow_forest" in " ".join(found.advice)
+    assert "larger m" in " ".join(found.advice)
 
 
 def test_composed_model_reports_its_other_parameters():
@@ -211,4 +212,4 @@ def test_a_mixture_whose_chains_differ_is_not_told_to_add_trees():
         idata = independent_draws(model, mu=(2,))
         idata["mu"][0] -= 2
         advice = " ".join(pc.diagnose(idata, rows=3).advice)
-    assert "several ways" in advice and "grow_forest" not in advice
+    assert "several ways" in advice and "larger m" not in advice

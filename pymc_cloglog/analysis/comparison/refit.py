@@ -1,7 +1,7 @@
 """Split a model's rows into folds, fit it again without a fold, and score the held-out rows.
 
-`kfold`, `effect_by_rank` and `grow_forest` all refit through `Refitter`. `sampling_wrapper` offers
-the same refits to ArviZ.
+`kfold` and `effect_by_rank` both refit through `Refitter`. `sampling_wrapper` offers the same
+refits to ArviZ.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,8 +17,9 @@ from arviz_stats.loo.wrapper import SamplingWrapper
 from pymc.pytensorf import compile, resolve_backend_compile_kwargs
 from pytensor.graph import Variable, ancestors, graph_replace
 
-from pymc_cloglog._pymc.graphs import present_shape, present_value
-from pymc_cloglog._pymc.records import Trace, group_of
+from pymc_cloglog._pymc.changes import changed_data
+from pymc_cloglog._pymc.graphs import present_shape
+from pymc_cloglog._pymc.records import Trace
 from pymc_cloglog.analysis.comparison.row_subset import RowSubset, joint_axes
 from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.data.messages import refuse_rows, warn
@@ -112,13 +113,13 @@ class Refitter:
     """Fits a model without some rows, and computes the log likelihood of any rows.
 
     Held-out rows leave all the likelihoods named in ``held``. A row's log likelihood is the sum
-    over those named in ``scored``. ``idata`` is the fit to all the rows, if there is one, and
-    refits take its numbers of chains, draws and tuning steps.
+    over those named in ``scored``. ``idata`` is the fit to all the rows, and refits take its
+    numbers of chains, draws and tuning steps.
     """
 
     def __init__(
         self,
-        idata: Trace | None,
+        idata: Trace,
         model: pm.Model,
         held: Sequence[str],
         scored: Sequence[str],
@@ -211,12 +212,12 @@ def whole_seed(random_seed: Any) -> int:
     return int(np.random.default_rng(random_seed).integers(2**62))
 
 
-def _sample_options(idata: Trace | None, given: Mapping[str, Any]) -> dict[str, Any]:
+def _sample_options(idata: Trace, given: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arguments of ``pm.sample`` for a refit: the user's, over our defaults."""
     for argument, cure in _REFUSED.items():
         if given.get(argument) is not None:
             raise ValueError(f"Refits cannot take {argument}=. {cure}")
-    lengths = {} if idata is None else _lengths(posterior_of(idata))
+    lengths = _lengths(posterior_of(idata))
     return {**lengths, "quiet": True, "compute_convergence_checks": False, **given}
 
 
@@ -228,35 +229,18 @@ def _lengths(posterior: xr.Dataset) -> dict[str, int | None]:
     }
 
 
-def _check_training_data(idata: Trace | None, model: pm.Model, held: Sequence[str]) -> None:
+def _check_training_data(idata: Trace, model: pm.Model, held: Sequence[str]) -> None:
     """Raise if a likelihood has more or fewer rows than outcomes, and warn of changed data.
 
     Both can follow ``set_data``. The model's data are compared with those that the trace records.
     """
     cure = "Set the model's data back to those it was fitted to."
-    observed = {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
     for name in held:
         rows, predicted = count_rows(model, model[name]), present_shape(model[name])[0]
         if predicted != rows:
             raise ValueError(f"{name!r} has {rows:,} outcomes, but {predicted:,} rows. {cure}")
-    constants = {data.name: data for data in model.data_vars}
-    changed = _changed_names(group_of(idata, "constant_data"), constants)
-    changed += _changed_names(group_of(idata, "observed_data"), observed)
-    if changed:
+    if changed := changed_data(idata, model):
         warn(f"The model's {changed} differ from the trace's, and refits use the model's. {cure}")
-
-
-def _changed_names(stored: xr.Dataset, variables: Mapping[str, Variable]) -> list[str]:
-    """Return the names of the variables whose present values differ from the stored ones."""
-    return [
-        name
-        for name, data in variables.items()
-        if name in stored and not _same(stored[name].values, present_value(data, name))
-    ]
-
-
-def _same(stored: np.ndarray, present: np.ndarray) -> bool:
-    return np.array_equal(np.ravel(stored), np.ravel(present), equal_nan=True)
 
 
 class _Wrapper(SamplingWrapper):
