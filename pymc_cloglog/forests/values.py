@@ -26,6 +26,8 @@ from pymc_cloglog.trees.stored.routing import RowsToRoute
 from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, digest
 
 _IMPOSSIBLE = (-np.inf, 0.0)  # a log density and its slope
+# A reader may outlive its model, so it keeps prepared rows only up to this many entries.
+_MOST_ENTRIES_KEPT = 2**19
 
 
 class LastAnswer[T]:
@@ -52,20 +54,27 @@ class TableReader:
         self.label, self.schema, self.header, self.signs = label, schema, header, signs
         self.kind = KINDS_OF_LEAF[header.layout.leaves]
         self._checked, self._values = LastAnswer[None](), LastAnswer[np.ndarray]()
+        self._rows = LastAnswer[RowsToRoute]()
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
     def values(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Return the forest at the encoded rows ``X``, as ``(rows,)`` or ``(rows, stages)``."""
         rows = rows_key(X)
         self._checked.get(rows, lambda: check_rows(self.label, self.schema, X))
-        return self._values.get((digest(table), rows), lambda: self._evaluate(table, X))
+        return self._values.get((digest(table), rows), lambda: self._evaluate(table, X, rows))
 
-    def _evaluate(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
-        if not (keys := self.schema.spare_keys(X)):
+    def _evaluate(self, table: np.ndarray, X: np.ndarray, key: Hashable) -> np.ndarray:
+        """Compute `values`. ``key`` is the `rows_key` of ``X``."""
+        spare = self.schema.spare_keys(X)  # These are levels that the fit never saw.
+        if X.size <= _MOST_ENTRIES_KEPT:
+            rows = self._rows.get(key, lambda: RowsToRoute(X.copy()))
+        elif spare:
+            rows = RowsToRoute(X)
+        else:  # Sorting the rows would not pay for one table.
             return table_values(table, self.header.layout, X)
-        # Some rows have levels that the fit never saw. The reader of stored draws routes those.
-        stored, levels = from_tables(table[None], self.header.layout), self.schema.n_known
-        return stored.values(np.zeros(1, np.int64), RowsToRoute(X), NewLevels.of(levels, keys))[0]
+        levels = NewLevels.of(self.schema.n_known, spare) if spare else None
+        stored = from_tables(table[None], self.header.layout)
+        return stored.values(np.zeros(1, np.int64), rows, levels)[0]
 
     def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
         """Return the trees' log density as a function of ``sigma``, and its slope in ``sigma``.

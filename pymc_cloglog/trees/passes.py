@@ -86,7 +86,7 @@ def _send(ranks: np.ndarray, i: int, here: int, there: int, right: bool) -> None
 
 
 @kernel
-def _split_at(x: np.ndarray, rule: np.record, here: int, there: int, ranks: np.ndarray) -> None:
+def split_at(x: np.ndarray, rule: np.record, here: int, there: int, ranks: np.ndarray) -> None:
     """`_send` each row by comparing its entry of ``x`` with the rule's threshold."""
     cut = x.dtype.type(rule.threshold)
     if rule.kind == MISSING_LEFT:
@@ -98,12 +98,19 @@ def _split_at(x: np.ndarray, rule: np.record, here: int, there: int, ranks: np.n
 
 
 @kernel
+def split_alike(right: bool, here: int, there: int, ranks: np.ndarray) -> None:
+    """`_send` all the rows the same way, as a split on the stage does if they share one stage."""
+    for i in range(len(ranks)):
+        _send(ranks, i, here, there, right)
+
+
+@kernel
 def _goes_left(word: np.uint32, bit: np.uint32) -> np.uint8:
     return np.uint8(np.uint32(word >> np.uint32(bit & np.uint32(WORD_BITS - 1))) & np.uint32(1))
 
 
 @kernel
-def _split_levels(
+def split_levels(
     x: np.ndarray, words: np.ndarray, here: int, there: int, ranks: np.ndarray
 ) -> None:
     """`_send` each row by looking up its level, from ``x``, in the subset ``words``.
@@ -152,9 +159,9 @@ def split(
     """
     rule = forest.nodes[t, node]
     if rule.kind == SUBSET:
-        _split_levels(columns[rule.column, start:], forest.subsets[t, node], here, there, ranks)
+        split_levels(columns[rule.column, start:], forest.subsets[t, node], here, there, ranks)
     else:
-        _split_at(columns[rule.column, start:], rule, here, there, ranks)
+        split_at(columns[rule.column, start:], rule, here, there, ranks)
 
 
 @kernel
@@ -182,8 +189,7 @@ def route(
             here = -1 if node == ROOT else rank
             there = rank + n_leaves(tree, 2 * node)
             if rule.column >= len(columns):
-                for i in range(len(ranks)):
-                    _send(ranks, i, here, there, stage > rule.threshold)
+                split_alike(stage > rule.threshold, here, there, ranks)
             else:
                 split(forest, t, node, columns, start, here, there, ranks)
         node = next_node(tree, node, ROOT)

@@ -58,6 +58,30 @@ def sealed(numbers):
     return np.array([*numbers, total % 2**48], float)
 
 
+def packed(*fields):
+    """Pack pairs of an integer and its number of bits, as the documentation says."""
+    total = used = 0
+    for integer, width in fields:
+        total, used = total + (integer << used), used + width
+    return [total >> start & 2**53 - 1 for start in range(0, used, 53)]
+
+
+def shapes(preorder):
+    return packed(*((int(bit), 1) for bit in preorder.replace(" ", "")))
+
+
+# fmt: off
+PACKED = [  # the forest of FROZEN, in version 3
+    3, *FROZEN[1:9], 0,  # It is not smooth.
+    4, 3,  # splits; numbers for thresholds
+    1000, 1, 2, 3, 10, 20, 100, 200,
+    0.5, 0.75, 2,
+    *shapes("0 10100 100 100"),
+    *packed((1, 4), (2, 4), (7, 4), (2, 2), (0b101, 32), (0b10, 32), (9, 4)),
+]
+# fmt: on
+
+
 def predicted(table):
     with pm.Model():
         pc.LogGammaBART("r", pd.DataFrame({"x": 0.0, "shop": SHOPS * 2}), stages=3)
@@ -76,10 +100,55 @@ def test_a_released_trace_predicts_as_it_did(release, name):
         assert predictive(idata).posterior_predictive["y"].shape == (1, 2, len(saved_traces.X))
 
 
-def test_the_frozen_table_predicts_as_it_always_has():
-    assert_array_equal(sealed(FROZEN[:-1]), FROZEN)
-    assert_array_equal(predicted(np.array(FROZEN, float)), EXPECTED)
-    assert_array_equal(predicted(np.insert(np.array(FROZEN, float), [0, 3, 3, 20], nan)), EXPECTED)
+@pytest.mark.parametrize("name", ["ordinal", "survival", "softmax", "smooth_mean"])
+def test_a_released_trace_predicts_as_it_did_under_another_prior(name, monkeypatch):
+    def with_other_prior(forest):
+        def build(*args, **given):
+            kept = {key: x for key, x in given.items() if key not in saved_traces.TREES}
+            return forest(*args, **kept, m=350, beta=1.0, split_prior=8.0)
+
+        return build
+
+    with xr.open_datatree(saved_traces.FOLDER / "0.4.0" / f"{name}.nc") as idata:
+        with pm.Model():
+            saved_traces.MODELS[name]()
+            expected = predictive(idata).posterior_predictive["y"]
+        for forest in (pc.LogGammaBART, pc.NormalBART):
+            monkeypatch.setattr(pc, forest.__name__, with_other_prior(forest))
+        with pm.Model():
+            found = saved_traces.predictions(idata, saved_traces.MODELS[name]())
+            assert_allclose(predictive(idata).posterior_predictive["y"], expected)
+        xr.testing.assert_allclose(found, idata["predicted"].to_dataset(), rtol=1e-9, atol=1e-11)
+
+
+def test_a_released_trace_predicts_as_it_did_once_its_fixed_sigma_is_learned():
+    with xr.open_datatree(saved_traces.FOLDER / "0.4.0" / "proportional_mixture.nc") as idata:
+        simulated = []
+        for sigma in (1.0, None):
+            with pm.Model():
+                r = pc.LogGammaBART("r", saved_traces.X, sigma=sigma)
+                pc.StickBreakingMixture("y", r, observed=saved_traces.SCORE)
+                found = saved_traces.predictions(idata, saved_traces._distribution)
+                simulated.append(predictive(idata).posterior_predictive["y"])
+            xr.testing.assert_allclose(found, idata["predicted"].to_dataset(), rtol=1e-9)
+    assert_allclose(*simulated)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "checksum"), [(FROZEN[:-1], FROZEN[-1]), (PACKED, 170759934067826)], ids=["1", "3"]
+)
+def test_the_frozen_table_predicts_as_it_always_has(numbers, checksum):
+    table = sealed(numbers)
+    assert table[-1] == checksum
+    assert_array_equal(predicted(table), EXPECTED)
+    assert_array_equal(predicted(np.insert(table, [0, 3, 3, 20], nan)), EXPECTED)
+
+
+def test_draws_of_two_versions_may_be_joined():
+    old, new = sealed(FROZEN[:-1]), sealed(PACKED)
+    tables = np.array([old, np.append(new, [nan] * (len(old) - len(new)))])
+    rows = RowsToRoute(np.array([[0.5, 0], [0.6, 1], [0.8, 32], [nan, nan]]))
+    assert_array_equal(from_tables(tables, LAYOUT).values(np.arange(2), rows), [EXPECTED] * 2)
 
 
 AROUND_THE_CUTS = [np.nextafter(cut, to) for cut in (0.5, 0.75) for to in (0, cut, 1)]
@@ -120,30 +189,40 @@ SMOOTH = [
         0, 1000,
         0, 2000,
 ]
+PACKED_SMOOTH = [
+    3, *SMOOTH[1:9], 1,
+    3, 4,
+    0, 32, 64, 1000, 2000,
+    1.0, 2.0, 0.5, 2.5,
+    *shapes("10100 100"),
+    *packed((13, 7), (2, 7), (35, 7), (2, 2), (0b101, 32), (0b10, 32)),
+]
 # fmt: on
 
 
+@pytest.mark.parametrize("numbers", [SMOOTH, PACKED_SMOOTH], ids=["2", "3"])
 @pytest.mark.parametrize("repeats", [1, 3])
 @pytest.mark.filterwarnings("ignore:Column 'shop' is missing in every row")
-def test_the_frozen_table_of_version_2_predicts_as_it_always_has(repeats):
+def test_the_frozen_smooth_table_predicts_as_it_always_has(numbers, repeats):
     # At 3, d = 2 / (2 + 0.5 * 2), and the share is 1/2 + d (3/4 - d ** 2 / 4) = 25 / 27.
     x, expected = [-99, 0.2, 1, 3, 9, nan], [0, 5, 16, 64 * 25 / 27, 64, 32]
     with pm.Model():
         pc.NormalBART("r", pd.DataFrame({"x": 0.0, "shop": SHOPS * 2}), sigma=1.0, smooth=True)
         found = pc.predict(
-            trace_of(r_trees=[sealed(SMOOTH)]), "r", {"x": x * repeats, "shop": None}
+            trace_of(r_trees=[sealed(numbers)]), "r", {"x": x * repeats, "shop": None}
         )
     assert_allclose(found[0, 0], np.tile(expected, repeats) + 1000.5)
 
 
 def test_a_newer_table_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
-        predicted(sealed([3, *FROZEN[1:-1]]))
+    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
+        predicted(sealed([4, *FROZEN[1:-1]]))
 
 
-def test_a_change_to_any_one_number_is_noticed():
-    for place in range(len(FROZEN)):
-        table = np.array(FROZEN, float)
+@pytest.mark.parametrize("numbers", [FROZEN[:-1], PACKED], ids=["1", "3"])
+def test_a_change_to_any_one_number_is_noticed(numbers):
+    for place in range(len(numbers) + 1):
+        table = sealed(numbers)
         table[place] = np.nextafter(table[place], np.inf)
         with pytest.raises(ValueError, match="damaged"):
             table_values(table, LAYOUT, np.zeros((1, 2)))
@@ -168,15 +247,49 @@ def test_impossible_trees_are_refused_despite_their_checksum(tree):
         table_values(sealed([*FROZEN[:5], 1, *FROZEN[6:9], *tree]), LAYOUT, np.zeros((1, 2)))
 
 
+ONE_SPLIT = [1, 2, *shapes("100")]  # its leaves and its shape, if it has no threshold
+IMPOSSIBLE = {
+    "column": [1, 1, 1, 2, 0.5, *shapes("100"), 13],
+    "leaf": [1, 1, 1, 2, 0.5, *shapes("100"), 4],
+    "order": [1, 1, 1, 2, 0.5, *shapes("010"), 1],
+    "splits": [1, 1, 1, 2, 0.5, *shapes("110"), 1],
+    "fraction": [1, 1, 1, 2, 0.5, *shapes("100"), 1.5],
+    "no code": [1, 1, 1, 2, 0.5, *shapes("100")],
+    "spare code": [1, 1, 1, 2, 0.5, *shapes("100"), 1, 0],
+    "no threshold": [1, 0, *ONE_SPLIT, 1],
+    "spare threshold": [1, 2, 1, 2, 0.5, 0.5, *shapes("100"), 1],
+    "no words": [1, 0, *ONE_SPLIT, *packed((7, 4), (0, 2))],
+    "many words": [1, 0, *ONE_SPLIT, *packed((7, 4), (3, 2), (1, 96))],
+    "cut words": [1, 0, *ONE_SPLIT, *packed((7, 4), (2, 2), (1, 32))],
+    "stage subset": [1, 0, *ONE_SPLIT, *packed((11, 4), (1, 2), (1, 32))],
+    "depth": [8, 8, *[1] * 9, *[0.5] * 8, *shapes("1" * 8 + "0" * 9), *packed(*[(1, 4)] * 8)],
+}
+
+
+@pytest.mark.parametrize("tree", IMPOSSIBLE.values(), ids=IMPOSSIBLE)
+def test_impossible_packed_trees_are_refused_despite_their_checksum(tree):
+    header, row = [*PACKED[:5], 1, *PACKED[6:10]], np.zeros((1, 2))
+    possible = sealed([*header, 1, 1, 1, 2, 0.5, *shapes("100"), 1])
+    assert_array_equal(table_values(possible, LAYOUT, row), [[1.5] * 3])
+    with pytest.raises(ValueError, match="do not form trees"):
+        table_values(sealed([*header, *tree]), LAYOUT, row)
+
+
 NUMBERS = st.integers(-2, 13) | st.sampled_from([2**31, 2**32, 2**63, 1024]) | st.floats()
 EDITS = st.tuples(st.integers(0, len(FROZEN)), st.integers(0, 2), st.lists(NUMBERS, max_size=2))
 
 
 @pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=1000, database=None)
-@given(st.lists(EDITS, min_size=1, max_size=3), st.booleans())
-def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, smooth):
-    numbers, layout = (SMOOTH[:], Layout(FINGERPRINT, 2, 0, 1)) if smooth else (FROZEN[:-1], LAYOUT)
+@given(
+    st.lists(EDITS, max_size=3),
+    st.integers(0, 3 * 53 - 1),
+    st.sampled_from([FROZEN[:-1], SMOOTH, PACKED, PACKED_SMOOTH]),
+)
+def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, flipped, original):
+    numbers, layout, smooth = original[:], Layout(*original[1:5]), not original[3]
+    if not edits:  # Flip a bit of the last three numbers, which version 3 packs.
+        numbers[-1 - flipped // 53] ^= 1 << flipped % 53
     for place, removed, inserted in edits:
         numbers[place : place + removed] = inserted
     numbers = [x for x in numbers if x == x]
@@ -186,6 +299,9 @@ def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, smoo
         bound = np.abs(np.array(numbers[7:], float)).sum()
         assert values.shape == ((5,) if smooth else (5, 3))
         assert bound > 1e300 or np.abs(values).max() <= bound
+        stored = from_tables(sealed(numbers)[None], layout)
+        for X in (rows, np.tile(rows, (3, 1))):
+            assert bound > 1e300 or abs(stored.values(np.arange(1), RowsToRoute(X))).max() <= bound
 
 
 @given(st.sampled_from([3, 31, 32, 100, 255, 256, 700]), st.integers(0, 99), st.booleans())

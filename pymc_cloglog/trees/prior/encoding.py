@@ -13,6 +13,7 @@ from pymc_cloglog.trees.forest import (
     MISSING_RIGHT,
     ROOT,
     SUBSET,
+    WORD_BITS,
     Forest,
     depth,
     is_idle,
@@ -23,15 +24,10 @@ from pymc_cloglog.trees.forest import (
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.monotone import in_order
-from pymc_cloglog.trees.prior.rules import below, has_idle_splits, n_cuts, set_gate, stage_column
-from pymc_cloglog.trees.stored.table import (
-    HEADER_SIZE,
-    KINDS,
-    SOFTNESSES,
-    Header,
-    checksum,
-    table_size,
-)
+from pymc_cloglog.trees.prior.rules import has_idle_splits, n_cuts, set_gate, stage_column
+from pymc_cloglog.trees.stored.decoders import PACKED_BITS, SOFTNESSES, Fields, Parts, packed_size
+from pymc_cloglog.trees.stored.nodes import KINDS
+from pymc_cloglog.trees.stored.table import Header, checksum, table_size
 
 # A column's thresholds take at most this many values, so that the file of a fit stays small.
 _THRESHOLDS = 4096
@@ -43,20 +39,42 @@ def encode_forest(
     """Return the table of a forest whose thresholds are bins of ``grid``.
 
     The training rows say nothing of where in its gap a threshold lies, so ``rng`` draws that from
-    the prior. It also shuffles the trees, and scatters the NaN padding through the table. Neither
+    the prior. It also shuffles the trees, and puts the NaN padding in a random place. Neither
     changes the forest. They keep R-hat of the table's entries, which means nothing, from taking
     time and raising false alarms.
 
     If ``rng`` is None, each threshold is near the middle of its gap, and nothing is shuffled.
     """
-    table = np.full(table_size(grid.max_nodes, header), np.nan)
-    table[:HEADER_SIZE] = header.numbers()
+    size = table_size(grid.max_nodes, header)
     order = np.arange(header.m) if rng is None else rng.permutation(header.m)
     places = np.full(grid.max_nodes // 2, 0.5) if rng is None else rng.random(grid.max_nodes // 2)
-    used = _write_nodes(forest, grid, order, places, table)
-    table[-1] = checksum(table[:used])
-    if rng is not None:
-        _scatter(rng, table[:-1], used)
+    parts = Parts(*np.empty((2, size)), *np.zeros((2, size), np.int64))
+    n_splits, n_thresholds, n_bits = _write_nodes(
+        forest, grid, header.fields(), order, places, parts
+    )
+    numbers = np.concatenate(
+        [
+            (*header.numbers(), n_splits, n_thresholds),
+            parts.leaves[: header.m + n_splits],
+            parts.thresholds[:n_thresholds],
+            parts.shapes[: packed_size(header.m + 2 * n_splits)],
+            parts.codes[: packed_size(n_bits)],
+        ]
+    )
+    return _padded(numbers, size, len(numbers) if rng is None else int(rng.random() * (size - 1)))
+
+
+def _padded(numbers: np.ndarray, size: int, start: int) -> np.ndarray:
+    """Return a table of this ``size``, with the numbers in order and then their checksum.
+
+    The padding is one run of NaN from the entry ``start`` on, which wraps round to the first entry
+    if it meets the checksum. So under a uniform ``start``, all entries are as likely to be NaN.
+    """
+    table = np.full(size, np.nan)
+    end = start + size - 1 - len(numbers)
+    before = min(start, len(numbers))
+    table[start - before : start], table[end:-1] = numbers[:before], numbers[before:]
+    table[-1] = checksum(numbers)
     return table
 
 
@@ -72,52 +90,57 @@ def _threshold(grid: Grid, rule: np.record, place: float) -> float:
 
 
 @kernel
-def _write_nodes(
-    forest: Forest, grid: Grid, order: np.ndarray, places: np.ndarray, out: np.ndarray
-) -> int:
-    """Write the trees to ``out``, after its header. Return the number of entries then used.
+def _put(bits: np.ndarray, start: int, width: int, integer: int) -> int:
+    """Write ``integer`` to ``width`` bits from bit ``start`` on. Return the position after them."""
+    i, shift = start // PACKED_BITS, start % PACKED_BITS
+    bits[i] |= (integer << shift) & (2**PACKED_BITS - 1)
+    bits[i + 1] = integer >> (PACKED_BITS - shift)
+    return start + width
 
-    ``order`` (m,) is the order of the trees. ``places`` has a number from 0 to 1 for each
-    threshold.
+
+@kernel
+def _code(grid: Grid, rule: np.record, smooth: bool) -> int:
+    """Return a split's code. An idle split is stored on column 0, as there may be no stages."""
+    if rule.column == stage_column(grid) and has_idle_splits(grid):
+        return MISSING_LEFT
+    return KINDS * (SOFTNESSES * rule.column + rule.softness if smooth else rule.column) + rule.kind
+
+
+@kernel
+def _write_nodes(
+    forest: Forest, grid: Grid, fields: Fields, order: np.ndarray, places: np.ndarray, out: Parts
+) -> tuple[int, int, int]:
+    """Write the trees to ``out``, whose packed parts must start as integer zeros.
+
+    ``order`` (m,) is the order of the trees. ``places`` has a number from 0 to 1 for each split.
+    Return the number of splits, the entries used of ``out.thresholds``, and the bits of
+    ``out.codes``.
     """
-    softnesses = SOFTNESSES if forest.smooth else 1
-    at, n_splits = HEADER_SIZE, 0
+    n_leaves = n_splits = at = bit = 0
     for t in order:
         tree = forest.nodes[t]
         node = ROOT
         while node:
             rule = tree[node]
-            out[at] = KINDS * (softnesses * rule.column + rule.softness) + rule.kind
             if rule.kind == LEAF:
-                out[at], out[at + 1] = LEAF, rule.value
-            elif rule.kind == SUBSET:
-                out[at + 1] = words = n_words(grid.n_levels[rule.column])
-                for word in range(words):
-                    out[at + 2 + word] = forest.subsets[t, node, word]
-                at += words
+                out.leaves[n_leaves] = rule.value
+                n_leaves += 1
             else:
-                out[at + 1] = _threshold(grid, rule, places[n_splits])
+                _put(out.shapes, n_leaves + n_splits, 1, 1)
+                bit = _put(out.codes, bit, fields.code_bits, _code(grid, rule, fields.smooth))
+                if rule.kind == SUBSET:
+                    words = forest.subsets[t, node, : n_words(grid.n_levels[rule.column])]
+                    bit = _put(out.codes, bit, fields.count_bits, len(words))
+                    for word in words:
+                        bit = _put(out.codes, bit, WORD_BITS, np.int64(word))
+                else:
+                    out.thresholds[at] = _threshold(grid, rule, places[n_splits])
+                    if rule.softness:
+                        out.thresholds[at + 1], out.thresholds[at + 2] = rule.width, rule.skew
+                    at += 3 if rule.softness else 1
                 n_splits += 1
-                if rule.column == stage_column(grid) and has_idle_splits(grid):
-                    # An idle split is stored on column 0, since there may be no stages.
-                    out[at] = MISSING_LEFT
-                if rule.softness:
-                    out[at + 2], out[at + 3] = rule.width, rule.skew
-                    at += 2
-            at += 2
             node = next_node(tree, node, ROOT)
-    return at
-
-
-@kernel
-def _scatter(rng: np.random.Generator, table: np.ndarray, used: int) -> None:
-    """Spread the first ``used`` entries over the table at random, and keep their order."""
-    for place in range(len(table) - 1, -1, -1):
-        if below(rng, place + 1) < used:
-            used -= 1
-            table[place] = table[used]
-        else:
-            table[place] = np.nan
+    return n_splits, at, bit
 
 
 @kernel

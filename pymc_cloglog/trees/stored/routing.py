@@ -1,20 +1,22 @@
 """The values of a forest's stored draws at given rows.
 
-Many rows go through one draw at a time, in the vectorised passes of `trees.evaluate`. For a few
-rows it is quicker to read the stored nodes where they are, one row at a time. Only the first way
-can place new levels.
+There are three ways. A few rows walk down the stored trees, one row at a time. More rows take the
+vectorised passes of `binned`, if the forest is hard. For a smooth forest, or for new levels, each
+draw is unpacked and goes to `trees.evaluate`.
 """
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.forest import MAX_DEPTH, MISSING_LEFT, SUBSET, WORD_BITS
+from pymc_cloglog.trees.forest import MISSING_LEFT, SUBSET, WORD_BITS
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.soft import gate
+from pymc_cloglog.trees.stored.binned import BinnedRows, bin_rows, sum_binned
 from pymc_cloglog.trees.stored.new_levels import NewLevels
-from pymc_cloglog.trees.stored.table import KINDS
+from pymc_cloglog.trees.stored.nodes import KINDS
 
 if TYPE_CHECKING:
     from pymc_cloglog.trees.stored.draws import StoredForest
@@ -22,16 +24,26 @@ if TYPE_CHECKING:
 # With fewer rows than this, a walk for each row is quicker than a pass for each split.
 _FEW_ROWS = 12
 
+# A row reaches this node in the stages from `first` to before `stop`, counted from 0.
+_VISIT = np.dtype([("node", np.int64), ("first", np.int32), ("stop", np.int32)])
+
 
 class RowsToRoute:
-    """Encoded rows, transposed once so that many batches of draws can share the copy.
+    """Encoded rows, prepared once so that many batches of draws can share the work.
 
     ``X`` has shape (rows, columns).
     """
 
     def __init__(self, X: np.ndarray) -> None:
         self.X = X
-        self.columns = np.require(X.T, np.float64, ["C", "W"])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.require(self.X.T, np.float64, ["C", "W"])
+
+    @cached_property
+    def binned(self) -> list[BinnedRows]:
+        return bin_rows(self.X)
 
 
 def forest_values(
@@ -45,26 +57,27 @@ def forest_values(
     n_rows, n_columns = rows.X.shape
     if n_columns != stored.n_columns:
         raise ValueError(f"The forest needs {stored.n_columns} columns, not {n_columns}.")
-    if n_rows < _FEW_ROWS and levels is None:
+    if levels is None and n_rows < _FEW_ROWS:
         sums = _sum_row_by_row(stored, draws, np.array(rows.X, np.float64, order="C"))
+    elif levels is None and not stored.smooth:
+        sums = sum_binned(stored, draws, rows.binned)
     else:
-        shape = (n_rows, stored.stages) if stored.stages else (n_rows,)
-        sums = np.empty((len(draws), *shape))
+        sums = np.empty((len(draws), n_rows, max(stored.stages, 1)))
         for k, (forest, _) in enumerate(stored.trees(draws, levels)):
-            sums[k] = evaluate(forest, rows.columns, stored.stages)
-    offsets = stored.offsets[draws]
-    sums += offsets[:, None, None] if stored.stages else offsets[:, None]
-    return sums
+            sums[k] = evaluate(forest, rows.columns, sums.shape[2])
+    sums += stored.offsets[draws, None, None]
+    return sums if stored.stages else sums[..., 0]
 
 
 def _sum_row_by_row(stored: "StoredForest", draws: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """Return the sums of the trees at the rows ``X``, as (draws, rows, stages or 1)."""
     steps = np.zeros((len(draws), len(X), max(stored.stages, 1)))
+    most_nodes = stored.most_nodes(draws)
     if stored.smooth:
-        most_trees = np.diff(stored.first_tree).max()
-        _walk_smooth(stored, draws, X, np.zeros(most_trees + MAX_DEPTH + 3), steps)
+        _walk_smooth(stored, draws, X, np.zeros(most_nodes + 2), steps)
     else:
-        _walk_hard(stored, draws, X, steps)
-    return steps.cumsum(axis=-1) if stored.stages else steps[..., 0]
+        _walk_hard(stored, draws, X, np.empty(most_nodes + 1, _VISIT), steps)
+    return steps.cumsum(axis=-1)
 
 
 @kernel
@@ -79,30 +92,61 @@ def _goes_right(stored: "StoredForest", node: np.record, x: float) -> bool:
 
 
 @kernel
-def _walk_hard(stored: "StoredForest", draws: np.ndarray, X: np.ndarray, steps: np.ndarray) -> None:
+def _walk_hard(
+    stored: "StoredForest", draws: np.ndarray, X: np.ndarray, queue: np.ndarray, steps: np.ndarray
+) -> None:
     """Walk each row of ``X`` (rows, columns) down each tree of these draws.
 
-    ``steps`` (draws, rows, stages or 1) receives the change from each stage to the next. A walk
-    finds the stage ``until`` which its leaf holds, so a tree without splits on the stage is walked
-    only once.
+    ``steps`` (draws, rows, stages or 1) receives the change from each stage to the next.
     """
-    nodes, stages = stored.nodes, steps.shape[2]
     for k, draw in enumerate(draws):
-        for t in range(stored.first_tree[draw], stored.first_tree[draw + 1]):
-            for i in range(len(X)):
-                stage, before = 0, 0.0
-                while stage < stages:
-                    at, until = stored.roots[t], stages
-                    while nodes[at].code:
-                        node, column = nodes[at], nodes[at].code >> 2  # KINDS is 4.
-                        if column < X.shape[1]:
-                            right = _goes_right(stored, node, X[i, column])
-                        else:
-                            right = stage + 1 > node.value
-                            until = until if right else int(min(node.value, until))
-                        at += node.skip if right else 1
-                    steps[k, i, stage] += nodes[at].value - before
-                    stage, before = until, nodes[at].value
+        roots = stored.roots[stored.first_tree[draw] : stored.first_tree[draw + 1]]
+        for i in range(len(X)):
+            for t in range(len(roots)):
+                _enqueue(queue, t, roots[t], 0, steps.shape[2])
+            _visit_nodes(stored, X[i], queue, len(roots), steps[k, i])
+
+
+@kernel
+def _enqueue(queue: np.ndarray, place: int, node: int, first: int, stop: int) -> None:
+    visit = queue[np.uint64(place)]
+    visit.node, visit.first, visit.stop = node, first, stop
+
+
+@kernel
+def _visit_nodes(
+    stored: "StoredForest", x: np.ndarray, queue: np.ndarray, n: int, steps: np.ndarray
+) -> None:
+    """Visit the first ``n`` nodes of ``queue``, and all below them that the row ``x`` reaches.
+
+    A split appends a child to the queue, or both children if it divides the stages of its visit. A
+    leaf adds to ``steps`` (stages or 1,). The processor would often mispredict a test for a leaf or
+    for a side, so arithmetic takes their place.
+    """
+    done, in_all_stages = 0, 0.0
+    while done < n:
+        visit, done = queue[np.uint64(done)], done + 1
+        at, first, stop = visit.node, visit.first, visit.stop
+        node = stored.nodes[np.uint64(at)]
+        column, value = node.code >> 2, node.value * (node.code == 0)  # KINDS is 4.
+        if column < len(x):
+            right = _goes_right(stored, node, x[np.uint64(column)])
+        else:
+            cut = int(min(max(node.value, first), stop))  # The stages before it go left.
+            right = cut < stop
+            if first < cut < stop:
+                _enqueue(queue, n, at + 1, first, cut)
+                n, first = n + 1, cut
+        if stop - first == len(steps):
+            in_all_stages += value
+        else:
+            steps[first] += value
+            if stop < len(steps):
+                steps[stop] -= value
+        # For a row that goes left, the shift clears the distance between the two children.
+        _enqueue(queue, n, at + 1 + ((node.skip - 1) >> (16 * (1 - right))), first, stop)
+        n += node.code != 0
+    steps[0] += in_all_stages
 
 
 @kernel
@@ -115,13 +159,11 @@ def _walk_smooth(
     pops the values of its two branches, and pushes their mean, weighted by its gate. At the end,
     the stack holds one value for each tree, from index 2 on. The first two entries are padding.
     """
-    nodes, gates, roots = stored.nodes, stored.gates, stored.roots
+    nodes, gates = stored.nodes, stored.gates
     for k, draw in enumerate(draws):
-        first, stop = stored.first_tree[draw], stored.first_tree[draw + 1]
-        end = roots[stop] if stop < len(roots) else len(nodes)
         for i in range(len(X)):
             top = 1
-            for at in range(end - 1, roots[first] - 1, -1):
+            for at in range(stored.first_node[draw + 1] - 1, stored.first_node[draw] - 1, -1):
                 node, x = nodes[at], X[i, nodes[at].code >> 2]
                 # Leaves do the same arithmetic as splits, since a test for them would often be
                 # mispredicted.

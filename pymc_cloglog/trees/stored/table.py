@@ -1,31 +1,28 @@
 """The table of trees: one draw of a forest as a vector of floats, which a trace can hold.
 
-This module describes a table's header and size, and reads and checks tables. `prior.encoding`
-writes them, and docs/format.md defines the format.
+This module describes a table's header and size, and checks tables. `decoders` reads their nodes,
+`prior.encoding` writes them, and docs/format.md defines the format.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import (
-    LEAF,
-    MAX_DEPTH,
-    ROOT,
-    SUBSET,
-    WORD_BITS,
-    Forest,
-    depth,
-    n_trees,
-    next_node,
-    stumps,
-)
+from pymc_cloglog.trees.forest import WORD_BITS, Forest, stumps
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.stored.decoders import (
+    PACKED_BITS,
+    SOFTNESSES,
+    Fields,
+    packed_size,
+    read_packed,
+    read_plain,
+)
+from pymc_cloglog.trees.stored.nodes import KINDS, Trees, link, unpack
 
-# A node's code is KINDS * column + kind. In version 2, SOFTNESSES * column + softness takes the
-# place of the column. The softness is the index of the split's width in `prior.grid.WIDTHS`.
-KINDS = 4
-SOFTNESSES = 8
+VERSION = 3  # the version that is written
+# Each version has this many numbers in its header, and this decoder for the numbers that follow.
+_VERSIONS = {1: (9, read_plain), 2: (9, read_plain), 3: (10, read_packed)}
 _CHECKSUM_RANGE = 2**48  # A float64 holds every such integer exactly.
 _MOST_WORDS = 1024  # A header that claims more words for a subset counts as damaged.
 _WIDE = 32  # A subset of more words than this is wide: see `subset_capacity`.
@@ -61,23 +58,31 @@ class Header(NamedTuple):
         return alike and bool(self.sigma) == bool(other.sigma)
 
     def numbers(self) -> tuple[float, ...]:
-        """Return the header's entries. A hard forest gets version 1, which every release reads."""
-        return 2 if self.smooth else 1, *self.layout, self.m, self.words, self.offset, self.sigma
+        """Return the header's entries, as the present version has them."""
+        return VERSION, *self.layout, self.m, self.words, self.offset, self.sigma, self.smooth
 
-
-HEADER_SIZE = 9
+    def fields(self) -> Fields:
+        n_codes = KINDS * (SOFTNESSES if self.smooth else 1) * (self.layout.n_columns + 1)
+        code_bits = (n_codes - 1).bit_length()
+        return Fields(self.m, self.words, self.smooth, code_bits, self.words.bit_length())
 
 
 def table_size(max_nodes: int, header: Header) -> int:
-    """Return the length of a table for ``max_nodes`` nodes, of which under half are splits.
+    """Return the length of a table that holds any forest of at most ``max_nodes`` nodes.
 
-    Every node takes two numbers. A split may also take two for its gate, or the words of a subset.
-    No split has both, so gates share the space of narrow subsets. Only some splits have space for a
-    wide subset, so gates then need their own. The last number is the checksum.
+    A leaf takes a number, and so does a threshold, with two more if it has a gate. The shapes of
+    the trees, the codes of the splits and the subsets take packed bits. No split has both a
+    threshold and a subset, so narrow subsets share the thresholds' space. Only some splits have
+    space for a wide subset, so thresholds then need their own.
     """
-    gates, words = 2 * header.smooth * (max_nodes // 2), subset_capacity(max_nodes, header.words)
-    extra = gates + words if header.words > _WIDE else max(gates, words)
-    return HEADER_SIZE + 2 * max_nodes + extra + 1
+    fields, splits = header.fields(), (max_nodes - header.m) // 2
+    thresholds = splits * PACKED_BITS * (3 if header.smooth else 1)
+    words = min(subset_capacity(max_nodes, header.words), splits * header.words)
+    subsets = splits * fields.count_bits + words * WORD_BITS
+    rules = thresholds + subsets if header.words > _WIDE else max(thresholds, subsets)
+    trees = header.m + splits + packed_size(max_nodes)
+    # Besides the header, the trees and their rules, there are two counts and the checksum.
+    return len(header.numbers()) + 3 + trees + packed_size(splits * fields.code_bits + rules)
 
 
 def subset_capacity(max_nodes: int, words: int) -> int:
@@ -119,8 +124,8 @@ def table_seed(table: np.ndarray) -> int:
     return int(table[~np.isnan(table)][-1] if np.isnan(table[-1]) else table[-1])
 
 
-def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
-    """Read a table into a forest whose thresholds are values.
+def decode_trees(table: np.ndarray, expected: Layout) -> tuple[Header, Trees]:
+    """Read a table into flat, linked nodes.
 
     Raise ValueError if the table is damaged or too new, or if it lacks the ``expected`` layout.
     """
@@ -128,9 +133,23 @@ def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
     numbers = numbers[~np.isnan(numbers)]
     header = _read_header(numbers)
     _require_layout(header.layout, expected)
-    forest, decode = stumps(header.m, header.words, header.smooth), _DECODERS[int(numbers[0])]
-    if not decode(numbers[HEADER_SIZE:-1], expected, forest):
+    start, read = _VERSIONS[int(numbers[0])]
+    trees = read(numbers[start:-1], header.fields())
+    if trees is None or not link(trees, expected.n_columns, expected.stages):
         raise _damaged("its nodes do not form trees")
+    return header, trees
+
+
+def decode_forest(
+    table: np.ndarray, expected: Layout, reused: Forest | None = None
+) -> tuple[Header, Forest]:
+    """Read a table into a forest whose thresholds are values. It raises as `decode_trees` does.
+
+    If ``reused`` is a forest of the right size, it is overwritten, which saves allocating one.
+    """
+    header, trees = decode_trees(table, expected)
+    forest = stumps(header.m, header.words, header.smooth, reused)
+    unpack(trees, forest)
     return header, forest
 
 
@@ -143,21 +162,31 @@ def _damaged(why: str) -> ValueError:
 
 def _read_header(numbers: np.ndarray) -> Header:
     """Check the version and the checksum of an unpadded table, and return its header."""
-    if len(numbers) <= HEADER_SIZE or not np.isfinite(numbers).all():
+    # The shortest table has a header of nine numbers, a leaf of two, and the checksum.
+    if len(numbers) < 12 or not np.isfinite(numbers).all():
         raise _damaged("it is empty or not finite")
-    version, *counts, offset, sigma = numbers[:HEADER_SIZE].tolist()
-    if version > max(_DECODERS) and version.is_integer():
+    version, *counts, offset, sigma, smooth = numbers[:10].tolist()
+    if version > VERSION and version.is_integer():
         raise ValueError(
             f"The table of trees has format version {version:.0f}, but this release reads only up "
-            f"to {max(_DECODERS)}. Upgrade pymc-cloglog; if it is current, the table is damaged."
+            f"to {VERSION}. Upgrade pymc-cloglog; if it is current, the table is damaged."
         )
     if numbers[-1] != checksum(numbers[:-1]):
         raise _damaged("its checksum does not match")
-    *layout, m, words = map(int, counts)
-    whole = version in _DECODERS and all(count.is_integer() for count in counts)
-    if not (whole and 0 < m <= len(numbers) / 2 and 0 <= words <= _MOST_WORDS and sigma >= 0):
+    if version < 3:  # These headers end at sigma, and their version says what the forest is.
+        smooth = version == 2
+    fingerprint, n_columns, stages, leaves, m, words = map(int, counts)
+    if not (
+        version in _VERSIONS
+        and all(count.is_integer() for count in counts)
+        and 0 < m <= len(numbers)
+        and 0 <= words <= _MOST_WORDS
+        and sigma >= 0
+        and (smooth == 0 or (smooth == 1 and not stages))  # A smooth forest has no stages.
+    ):
         raise _damaged("its header is impossible")
-    return Header(Layout(*layout), m, words, offset, sigma, version == 2)
+    layout = Layout(fingerprint, n_columns, stages, leaves)
+    return Header(layout, m, words, offset, sigma, bool(smooth))
 
 
 def _require_layout(actual: Layout, expected: Layout) -> None:
@@ -174,73 +203,3 @@ def _require_layout(actual: Layout, expected: Layout) -> None:
         f"The forest in the trace does not fit this model: it {difference}. Build the model as it "
         "was for sampling, and give it new rows with pc.set_data."
     )
-
-
-@kernel
-def _is_index(x: float, size: int) -> bool:
-    return 0 <= x < size and x == np.floor(x)
-
-
-@kernel
-def _read_subset(numbers: np.ndarray, n: float, words: np.ndarray) -> bool:
-    """Copy ``n`` words from ``numbers`` to ``words``, and return whether they are valid."""
-    if n == 0 or not _is_index(n, min(len(words), len(numbers)) + 1):
-        return False
-    for word in range(len(words)):
-        if word < n and not _is_index(numbers[word], 2**WORD_BITS):
-            return False
-        words[word] = int(numbers[word]) if word < n else 0
-    return True
-
-
-@kernel
-def _read_nodes(
-    numbers: np.ndarray, n_columns: int, staged: bool, softnesses: int, forest: Forest
-) -> bool:
-    """Fill ``forest`` from a table's nodes, and return whether they form valid trees.
-
-    Every index is checked here, because no later pass checks its bounds.
-    """
-    at, n_codes = 0, KINDS * softnesses * (n_columns + staged)
-    for t in range(n_trees(forest)):
-        tree = forest.nodes[t]
-        node = ROOT
-        while node:
-            if at + 2 > len(numbers) or not _is_index(numbers[at], n_codes):
-                return False
-            rule = tree[node]
-            rest, rule.kind = divmod(int(numbers[at]), KINDS)
-            rule.column, rule.softness = divmod(rest, softnesses)
-            rule.value = rule.threshold = numbers[at + 1]
-            rule.width = rule.skew = 0.0
-            at += 2
-            if rule.kind == LEAF and rest:  # The code of a leaf must be 0.
-                return False
-            if rule.kind != LEAF and depth(node) == MAX_DEPTH:
-                return False
-            if rule.softness:
-                if rule.kind == SUBSET or at + 2 > len(numbers) or numbers[at] < 0:
-                    return False
-                rule.width, rule.skew = numbers[at], numbers[at + 1]
-                at += 2
-            if rule.kind == SUBSET:
-                words = forest.subsets[t, node]
-                if rule.column == n_columns or not _read_subset(numbers[at:], rule.value, words):
-                    return False
-                at += int(rule.value)
-            node = next_node(tree, node, ROOT)
-    return at == len(numbers)
-
-
-def _version_1(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
-    return _read_nodes(numbers, layout.n_columns, layout.stages > 0, 1, forest)
-
-
-def _version_2(numbers: np.ndarray, layout: Layout, forest: Forest) -> bool:
-    """Read a smooth forest, which cannot have stages."""
-    return not layout.stages and _read_nodes(numbers, layout.n_columns, False, SOFTNESSES, forest)
-
-
-# There is a decoder for each version of the format. Once released, it must never change how it
-# reads a table.
-_DECODERS = {1: _version_1, 2: _version_2}
