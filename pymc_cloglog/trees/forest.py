@@ -67,16 +67,10 @@ class Forest(NamedTuple):
     smooth: bool  # whether a split may be soft
 
 
-def stumps(m: int, words: int, smooth: bool = False, reused: Forest | None = None) -> Forest:
-    """Return ``m`` trees that are each one leaf of value 0. A subset may take ``words`` words.
-
-    A forest takes 14 kB for each tree. If ``reused`` has the right size, its memory is used again.
-    """
+def stumps(m: int, words: int, smooth: bool = False) -> Forest:
+    """Return ``m`` trees that are each one leaf of value 0. A subset may take ``words`` words."""
     shape = (m + 1, 2 * MAX_LEAVES)
-    if reused and reused.subsets.shape == (*shape, words):
-        forest = reused._replace(smooth=smooth)
-    else:
-        forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32), smooth)
+    forest = Forest(np.empty(shape, NODE), np.empty((*shape, words), np.uint32), smooth)
     forest.nodes[:, ROOT] = 0
     return forest
 

@@ -123,6 +123,32 @@ def test_a_node_takes_little_more_than_one_number(last):
     assert forest_of(table, m=350, max_nodes=3300)[0].table_size < 1.09 * 3300
 
 
+def test_a_table_may_be_padded_to_the_length_of_an_older_one():
+    spec, X = forest_of(pd.DataFrame(COLUMNS), m=12)
+    rng, grid = np.random.default_rng(0), spec.grid(X)
+    forest, _ = prior_forest(spec, grid, rng)
+    table = encode_forest(spec.header, forest, grid, rng, 2 * spec.table_size)
+    read = decode_forest(table, spec.header.layout)[1]
+    assert len(table) == 2 * spec.table_size
+    assert thresholds_to_bins(read, grid) and listed(read, grid) == listed(forest, grid)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_draws_of_unlike_forests_may_be_joined(order):
+    frame, rng = awkward_table(), np.random.default_rng(0)
+    with pm.Model():
+        specs = [
+            pc.NormalBART(f"f{m}", frame, sigma=1.0, m=m, smooth=m == 9, store=False).owner.op.spec
+            for m in (1, 9, 60)[::order]
+        ]
+    drawn = [spec.draw(rng, 1.0) for spec in specs]
+    tables = np.array([np.pad(x, (0, 9000 - len(x)), constant_values=np.nan) for x in drawn])
+    X, layout = specs[0].schema.encode(frame), specs[0].header.layout
+    for rows in (X[:3], X):
+        found = from_tables(tables, layout).values(np.arange(3), RowsToRoute(rows))
+        assert_allclose(found, [table_values(x, layout, rows) for x in drawn], atol=1e-12)
+
+
 def test_a_table_does_not_depend_on_the_units_of_a_column():
     x, predictions = np.random.default_rng(0).normal(size=(300, 2)), []
     for unit, origin in ((1.0, 0.0), (86_400.0, 1.7e9)):

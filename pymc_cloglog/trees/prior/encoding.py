@@ -34,7 +34,7 @@ _THRESHOLDS = 4096
 
 
 def encode_forest(
-    header: Header, forest: Forest, grid: Grid, rng: np.random.Generator | None
+    header: Header, forest: Forest, grid: Grid, rng: np.random.Generator | None, size: int = 0
 ) -> np.ndarray:
     """Return the table of a forest whose thresholds are bins of ``grid``.
 
@@ -44,8 +44,11 @@ def encode_forest(
     time and raising false alarms.
 
     If ``rng`` is None, each threshold is near the middle of its gap, and nothing is shuffled.
+
+    The table is padded to ``size`` if that is more than it needs. A chain's tables must all be as
+    long as its initial one, which may have an older version of the format.
     """
-    size = table_size(grid.max_nodes, header)
+    size = max(size, table_size(grid.max_nodes, header))
     order = np.arange(header.m) if rng is None else rng.permutation(header.m)
     places = np.full(grid.max_nodes // 2, 0.5) if rng is None else rng.random(grid.max_nodes // 2)
     parts = Parts(*np.empty((2, size)), *np.zeros((2, size), np.int64))

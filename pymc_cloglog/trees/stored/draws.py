@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pymc_cloglog.trees.forest import LEAF, SUBSET, Forest, stumps
+from pymc_cloglog.trees.forest import LEAF, SUBSET, Forest, n_trees, stumps
 from pymc_cloglog.trees.stored.new_levels import NewLevels
 from pymc_cloglog.trees.stored.nodes import KINDS, STORED_NODE, Trees, link, number_subsets, unpack
 from pymc_cloglog.trees.stored.routing import RowsToRoute, forest_values
@@ -50,10 +50,11 @@ class StoredForest(NamedTuple):
     ) -> Iterator[tuple[Forest, float]]:
         """Yield each draw as a `Forest`, with its offset. The next draw overwrites that forest."""
         words = max(self.subsets.shape[1], levels.words if levels else 0)
-        forest = None
+        forest = stumps(0, words)
         for draw in draws:
             roots = self.roots[self.first_tree[draw] : self.first_tree[draw + 1]]
-            forest = stumps(len(roots), words, self.smooth, forest)
+            if n_trees(forest) != len(roots):
+                forest = stumps(len(roots), words, self.smooth)
             unpack(Trees(self.nodes, self.subsets, self.gates, roots), forest)
             if levels:
                 levels.place(forest, self.seeds[draw])
@@ -62,26 +63,47 @@ class StoredForest(NamedTuple):
 
 def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
     """Decode the tables of trees that a trace holds. ``tables`` has shape (draws, numbers)."""
-    headers, draws = zip(*(decode_trees(table, layout) for table in tables), strict=True)
-    # NumPy joins arrays of bytes many times faster than arrays of records.
-    nodes = np.concatenate([draw.nodes.view(np.uint8) for draw in draws]).view(STORED_NODE)
+    nodes, gates, first_node, draws = np.zeros(0, STORED_NODE), np.zeros((0, 2)), [0], []
+    for k, table in enumerate(tables):
+        header, trees = decode_trees(table, layout)
+        start, end = first_node[-1], first_node[-1] + len(trees.nodes)
+        # Keeping each draw's nodes and then joining them would take twice the memory and the time.
+        expected = end * len(tables) // (k + 1)
+        nodes = _enlarged(nodes, end, expected)
+        # NumPy copies bytes many times faster than records.
+        nodes[start:end].view(np.uint8)[:] = trees.nodes.view(np.uint8)
+        if header.smooth or len(gates):  # Hard draws may have been joined to smooth ones.
+            gates = _enlarged(gates, end, expected)
+            gates[start : start + len(trees.gates)] = trees.gates
+        first_node.append(end)
+        draws.append((trees.subsets, start + trees.roots, header.offset, table_seed(table)))
+    subsets, roots, offsets, seeds = zip(*draws, strict=True)
+    nodes, gates = nodes[: first_node[-1]], gates[: first_node[-1]]
     number_subsets(nodes)
-    first_node = np.cumsum([0, *(len(draw.nodes) for draw in draws)])
-    gates = [draw.gates for draw in draws]
-    if any(map(len, gates)):  # A hard forest's draws may have been joined to a smooth one's.
-        gates = [x.gates if len(x.gates) else np.zeros((len(x.nodes), 2)) for x in draws]
     return StoredForest(
         nodes=nodes,
-        subsets=_stacked([draw.subsets for draw in draws]),
-        roots=np.concatenate([draw.roots + first_node[k] for k, draw in enumerate(draws)]),
-        first_tree=np.cumsum([0, *(header.m for header in headers)]),
-        first_node=first_node,
-        offsets=np.array([header.offset for header in headers]),
-        seeds=np.array([table_seed(table) for table in tables], np.uint64),
+        subsets=_stacked(subsets),
+        roots=np.concatenate(roots),
+        first_tree=np.cumsum([0, *map(len, roots)]),
+        first_node=np.array(first_node),
+        offsets=np.array(offsets),
+        seeds=np.array(seeds, np.uint64),
         n_columns=layout.n_columns,
         stages=layout.stages,
-        gates=np.concatenate(gates),
+        gates=gates,
     )
+
+
+def _enlarged(array: np.ndarray, needed: int, expected: int) -> np.ndarray:
+    """Return ``array`` if it has the length ``needed``, or else a copy that is padded with zeros.
+
+    The copy is a quarter longer than ``expected``, so that another is seldom needed.
+    """
+    if needed <= len(array):
+        return array
+    longer = np.zeros((expected + expected // 4, *array.shape[1:]), array.dtype)
+    longer[: len(array)] = array
+    return longer
 
 
 def _stacked(parts: Sequence[np.ndarray]) -> np.ndarray:

@@ -140,15 +140,10 @@ def decode_trees(table: np.ndarray, expected: Layout) -> tuple[Header, Trees]:
     return header, trees
 
 
-def decode_forest(
-    table: np.ndarray, expected: Layout, reused: Forest | None = None
-) -> tuple[Header, Forest]:
-    """Read a table into a forest whose thresholds are values. It raises as `decode_trees` does.
-
-    If ``reused`` is a forest of the right size, it is overwritten, which saves allocating one.
-    """
+def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
+    """Read a table into a forest whose thresholds are values. It raises as `decode_trees` does."""
     header, trees = decode_trees(table, expected)
-    forest = stumps(header.m, header.words, header.smooth, reused)
+    forest = stumps(header.m, header.words, header.smooth)
     unpack(trees, forest)
     return header, forest
 
