@@ -93,7 +93,7 @@ class ForestSampler:
                 "number of trees, too many nodes, a split that it does not allow, or leaves out of "
                 "order. Take them from a fit with the same options, or leave them out."
             )
-        self.sigma = header.sigma or sigma
+        self.sigma, self._table_size = header.sigma or sigma, len(table)
         self.header = self.header._replace(offset=header.offset)
         count_splits(self.forest, self.uses)
         # Whether each tree's leaves hold the sums of the present counts.
@@ -104,7 +104,7 @@ class ForestSampler:
     def table(self, rng: np.random.Generator) -> np.ndarray:
         """Return the present forest as a table of trees."""
         header = self.header._replace(sigma=self.sigma) if self.header.sigma else self.header
-        return encode_forest(header, self.forest, self.grid, rng)
+        return encode_forest(header, self.forest, self.grid, rng, self._table_size)
 
     def leaves(self, sigma: float | None = None) -> LeafPrior:
         """Return the leaves' prior, under this ``sigma`` or by default under the present one."""
