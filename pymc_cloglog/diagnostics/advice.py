@@ -27,6 +27,7 @@ from pymc_cloglog.diagnostics.quantities import (
 from pymc_cloglog.fit.contents import Fitted, forest_key
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
+from pymc_cloglog.trees.prior.kinds import NORMAL
 
 # No data set is large enough to show that a class has a probability as small as this.
 _ABSURD = 1e-9
@@ -72,9 +73,9 @@ def _too_sure(name: str, probabilities: xr.DataArray, cure: str) -> Iterator[str
 
 
 def _has_given_sigma(forest: ForestHandle) -> bool:
-    """Return whether the user gave ``sigma`` as a number. For a smooth forest, that is a median."""
-    header = forest.prior.header
-    return isinstance(forest.sigma, Constant) and bool(header.smooth or not header.sigma)
+    """Return whether the user gave ``sigma`` as a number. For a normal forest, that is a median."""
+    prior = forest.prior
+    return isinstance(forest.sigma, Constant) and (prior.kind is NORMAL or not prior.header.sigma)
 
 
 def _wrong_scale(

@@ -204,7 +204,8 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
 
     def _add_one_function(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         levels = self._labels.levels
-        f = NormalBART("f", X, **self._forest_options(m=100, sigma=1.0, smooth=self.smooth))
+        options = self._forest_options(m=self._trees(X), sigma=1.0, smooth=self.smooth)
+        f = NormalBART("f", X, **options)
         likelihood: Any = Binary if len(levels) == 2 else Ordinal
         observed = label_array(levels)[y]
         likelihood("y", f, levels=levels, link="logit", weights=weights, observed=observed)
@@ -242,5 +243,11 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
     ) -> Variable:
         """Add a forest with one output for each label, whose prior means are ``centres``."""
         pm.modelcontext(None).add_coord(dim, labels)
-        options = self._forest_options(m=50, mu=centres, sigma=1.0, smooth=self.smooth)
+        m = self._trees(X) // 2  # Each output has only a part of the signal to fit.
+        options = self._forest_options(m=m, mu=centres, sigma=1.0, smooth=self.smooth)
         return NormalBART("f", X, outputs=len(labels), dims=("f_row", dim), **options)
+
+    def _trees(self, X: Any) -> int:
+        """Return the number of trees for one function. `NormalBART`'s default suits a number."""
+        _, rows = read_table(X)
+        return _SMOOTH_TREES if self.smooth else trees_for_classes(rows)

@@ -19,12 +19,12 @@ from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.arguments import require_count, require_number
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
-from pymc_cloglog.forests import rewrites  # noqa: F401 (It registers its rewrites.)
+from pymc_cloglog.forests import defaults, rewrites  # noqa: F401 (`rewrites` registers itself.)
 from pymc_cloglog.forests.handle import ForestHandle
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
-from pymc_cloglog.trees.prior.grid import expected_nodes, subset_levels
+from pymc_cloglog.trees.prior.grid import subset_levels
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LOG_GAMMA, MEDIAN, NORMAL, LeafKind
 from pymc_cloglog.trees.stored.table import Header, Layout
 
@@ -33,22 +33,20 @@ MAX_OUTPUTS = 100
 _SIGNS = {"increasing": 1, "decreasing": -1}
 # The ratio of each stage cut's prior probability to that of the cut before it.
 _STAGE_DECAY = {"uniform": 1.0, "geometric": 2 / 3}
-# The columns' default Dirichlet weights sum to no more than this, however many there are.
-_TOTAL_WEIGHT = 10.0
 
 
 def LogGammaBART(
     name: str,
     X: Any,
     *,
-    m: int = 100,
+    m: int | None = None,
     sigma: Any = None,
     alpha: float = 0.95,
-    beta: float = 2.0,
+    beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     stages: int | None = None,
-    stage_weight: float = 0.3,
+    stage_weight: float | None = None,
     stage_split: Literal["uniform", "geometric"] = "uniform",
     store: bool = True,
     dims: str | Sequence[str] | None = None,
@@ -64,26 +62,30 @@ def LogGammaBART(
         The posterior holds the values as ``name`` and the trees as ``{name}_trees``.
     X : array, data frame or pm.Data
         The covariates. Text, categories, dates and missing values need no preparation.
-    m : int
-        The number of trees.
+    m : int, optional
+        The number of trees. The default is 3.5 times the square root of the number of distinct
+        rows, but between 100 and 450.
     sigma : float or scalar random variable, optional
         The prior standard deviation of the sum, whose prior mean is 0. By default it is learned,
-        under a log-normal prior with median 0.8 and 95% of its mass between 0.25 and 2.6.
+        under a log-normal prior with median 0.8 and 95% of its mass between 0.25 and 2.6. That
+        prior is cut off at 4, since classes that are nearly separable would drive it ever higher.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
-    beta : float
-        How fast that probability falls with depth.
+    beta : float, optional
+        How fast that probability falls with depth. By default 1.
     split_prior : float, or sequence or dict of float, optional
         The Dirichlet weights of the prior on which column a split uses. Give one number for all
         the columns, or one for each, in order or by name. Smaller weights favour fewer columns,
-        and 0 excludes a column. The default is 1 each, scaled down to a total of at most 10.
+        and 0 excludes a column. The default grows with the size of the forest. For every 150
+        splits that the prior expects, it is 1 for each column, but at most 10 in all.
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
     stages : int, optional
         Let the forest also vary over this many categories, time bins or mixture components.
-    stage_weight : float
-        The stage's Dirichlet weight. A smaller one shrinks harder toward proportional hazards.
+    stage_weight : float, optional
+        The stage's Dirichlet weight. A smaller one shrinks harder toward proportional hazards. The
+        default is 0.3 for every 150 splits that the prior expects.
     stage_split : {"uniform", "geometric"}
         The prior on where to cut the stages. "geometric" favours early cuts, as mixtures need.
     store : bool
@@ -112,7 +114,8 @@ def LogGammaBART(
     """
     if stages is not None:
         require_count("stages", stages, 1, MAX_STAGES)
-    require_number("stage_weight", stage_weight, 0)
+    if stage_weight is not None:
+        require_number("stage_weight", stage_weight, 0)
     if stage_split not in _STAGE_DECAY:
         raise ValueError(f"stage_split must be 'uniform' or 'geometric', but is {stage_split!r}.")
     learns_sigma = sigma is None
@@ -143,9 +146,9 @@ def NormalBART(
     mu: Any = None,
     outputs: int | None = None,
     smooth: bool = False,
-    m: int = 200,
+    m: int | None = None,
     alpha: float = 0.95,
-    beta: float = 2.0,
+    beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     store: bool = True,
@@ -164,9 +167,11 @@ def NormalBART(
     X : array, data frame or pm.Data
         The covariates. Text, categories, dates and missing values need no preparation.
     sigma : float or random variable, or one for each output
-        The prior standard deviation of the sum, in the predictor's units. That of a smooth forest
-        is about 0.9 times this. For the mean of a normal outcome, ``y.std()`` suits most data.
-        With outliers, take ``scipy.stats.iqr(y, scale="normal")``.
+        The prior standard deviation of the sum, in the predictor's units. A number is a first
+        guess: the forest learns its scale, under a log-normal prior with that median. A hard forest
+        stays below five times the guess. To fix the scale, give a ``pm.Data``. For the mean of a
+        normal outcome, ``y.std()`` suits most data. With outliers, take
+        ``scipy.stats.iqr(y, scale="normal")``.
     mu : float, or one for each output, optional
         The prior mean of the sum. By default 0.
     outputs : int, optional
@@ -174,15 +179,16 @@ def NormalBART(
         of a softmax, or a mean and a log scale.
     smooth : bool
         Let a split on a number or a date be soft, so that the function is a curve and not a
-        staircase. The data choose how soft each is, so steps stay steps. A number for ``sigma`` is
-        then the median of a learned scale, under a log-normal prior.
-    m : int
-        The number of trees. The default is higher than in `LogGammaBART`, because a continuous
-        outcome constrains each tree more tightly, and more trees then mix better.
+        staircase. The data choose how soft each is, so steps stay steps. The standard deviation of
+        such a forest is about 0.9 times its ``sigma``.
+    m : int, optional
+        The number of trees in each output. By default a hard forest has two for every three
+        distinct rows, up to 800, which its outputs share. Each gets at least 100. A smooth forest
+        has 200.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
-    beta : float
-        How fast that probability falls with depth.
+    beta : float, optional
+        How fast that probability falls with depth. By default 1, or 2 in a smooth forest.
     split_prior : float, or sequence or dict of float, optional
         The columns' Dirichlet weights, as in `LogGammaBART`.
     monotone : dict of str, optional
@@ -227,7 +233,7 @@ def NormalBART(
         mus, sigmas = _per_output("mu", mu, outputs), _per_output("sigma", sigma, outputs)
         given = list(zip(range(outputs), mus, sigmas, strict=True))
     functions = [
-        _Function(k, _read_mu(mean), _read_sigma(sd), smooth and not isinstance(sd, Variable))
+        _Function(k, _read_mu(mean), _read_sigma(sd), not isinstance(sd, Variable))
         for k, mean, sd in given
     ]
     return _forest(
@@ -263,9 +269,9 @@ def _forest(
     functions: list[_Function],
     *,
     kind: LeafKind,
-    m: int,
+    m: int | None,
     alpha: float,
-    beta: float,
+    beta: float | None,
     split_prior: Any,
     monotone: Any,
     store: bool,
@@ -273,16 +279,24 @@ def _forest(
     max_nodes: int | None,
     smooth: bool = False,
     stages: int = 0,
-    stage_weight: float = 0.0,
+    stage_weight: float | None = 0.0,
     stage_decay: float = 1.0,
 ) -> Variable:
     """Add a forest's data, record and trees to the open model, and return its values."""
     model = pm.modelcontext(None)
     outputs = 0 if functions[0].output is None else len(functions)
-    _check_options(m, alpha, beta, max_nodes, store)
     dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
-    weights = np.append(_split_weights(split_prior, schema), stage_weight)
+    if m is None:
+        m = _default_trees(kind, smooth, matrix, len(functions))
+    if beta is None:
+        beta = defaults.SHALLOW if smooth else defaults.DEEP
+    _check_options(m, alpha, beta, max_nodes, store)
+    for_column, for_stage = defaults.dirichlet_weights(m, alpha, beta, len(schema.columns))
+    weights = np.append(
+        _split_weights(split_prior, schema, for_column),
+        for_stage if stage_weight is None else stage_weight,
+    )
     signs = _read_monotone(monotone, schema)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
@@ -296,7 +310,7 @@ def _forest(
         beta=beta,
         weights=weights,
         stage_decay=stage_decay,
-        max_nodes=int(max_nodes or _default_max_nodes(m, alpha, beta, len(matrix))),
+        max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, len(matrix))),
         first_rows=matrix,
         signs=signs,
     )
@@ -307,6 +321,12 @@ def _forest(
         return forest.values
     fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages or outputs), strict=False)))
     return pm.Deterministic(name, forest.values, dims=dims)
+
+
+def _default_trees(kind: LeafKind, smooth: bool, X: np.ndarray, outputs: int) -> int:
+    if kind is LOG_GAMMA:
+        return defaults.trees_for_classes(X)
+    return defaults.SMOOTH_TREES if smooth else defaults.trees_for_numbers(X, outputs)
 
 
 def _header(schema: Schema, m: int, stages: int, kind: LeafKind, smooth: bool) -> Header:
@@ -325,11 +345,6 @@ def _add_trees(name: str, shared: ForestSpec, function: _Function, X: Variable) 
     # If the values are neither stored nor used, this is the only link from the trees to their rows.
     trees.owner.tag.X = X
     return ForestValues(spec)(register(f"{name}_trees{suffix}", trees), X)
-
-
-def _default_max_nodes(m: int, alpha: float, beta: float, n_rows: int) -> float:
-    """Return 1.5 times the nodes that the prior expects, plus a margin for what the data add."""
-    return 1.5 * m * expected_nodes(alpha, beta) + (600 if n_rows <= 50_000 else 3000)
 
 
 def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:
@@ -404,10 +419,9 @@ def _column_names(model: pm.Model, X: Any) -> Sequence[str] | None:
     return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def _split_weights(split_prior: Any, schema: Schema) -> np.ndarray:
+def _split_weights(split_prior: Any, schema: Schema, default: float) -> np.ndarray:
     """Return the Dirichlet weight of each column, of shape ``(columns,)``."""
     names = schema.names
-    default = min(1.0, _TOTAL_WEIGHT / len(names))
     if split_prior is None:
         return np.full(len(names), default)
     if isinstance(split_prior, Mapping | pd.Series):

@@ -10,7 +10,7 @@ from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
 from pymc_cloglog.trees.prior.grid import Grid, expected_nodes, for_one_thread, make_grid
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind, draw_sigma
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind, draw_sigma, sigma_prior
 from pymc_cloglog.trees.prior.rules import draw_forest, draw_width_chances, share_of_capacity
 from pymc_cloglog.trees.stored.table import Header, table_size
 
@@ -77,22 +77,6 @@ class ForestSpec:
         spec.header = self.header._replace(offset=mu or 0.0, sigma=median)
         return spec
 
-    def grown(self, X: np.ndarray) -> "ForestSpec":
-        """Return a copy with four times as many trees, for the encoded rows ``X``.
-
-        A ``beta`` above 1 falls to 1, which deepens the trees. Their sum keeps its prior variance.
-        """
-        spec = copy.copy(self)
-        spec.header, spec.beta = self.header._replace(m=4 * self.header.m), min(self.beta, 1.0)
-        added = spec.expected_nodes - self.expected_nodes
-        # The nodes beyond the roots number twice the splits.
-        before, after = self.expected_nodes - self.header.m, spec.expected_nodes - spec.header.m
-        # The columns' shares of the splits mix slowly unless their weights grow with the splits.
-        spec.weights = self.weights * (round(after / before) if before else 1)
-        spec.max_nodes = self.max_nodes + round(1.1 * added)
-        spec.__post_init__(X)
-        return spec
-
     @property
     def expected_nodes(self) -> float:
         """The prior mean of the number of nodes in all the trees."""
@@ -148,7 +132,9 @@ class ForestSpec:
         # This receives the number of splits on each column and on the stage, and then their total.
         uses = np.zeros(len(self.weights) + 1, np.int64)
         if header.sigma:  # This is the median of the learned scale's prior.
-            header = header._replace(sigma=draw_sigma(rng, header.sigma))
+            header = header._replace(
+                sigma=draw_sigma(rng, sigma_prior(header.sigma, header.smooth))
+            )
         for _ in range(1000):
             forest = stumps(m, header.words, header.smooth)
             if header.smooth:

@@ -13,17 +13,17 @@ _FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 24, 15
 # The sweeps grow with the rows above `_SMALL`. From `_LARGE` rows, `_MOST_WHEN_LARGE` is the limit.
 _SMALL, _LARGE = 500, 20_000
 # Under a weak signal, about this share of the proposed changes to trees is accepted.
-_WEAK_SIGNAL_ACCEPT = 0.5
+_WEAK_SIGNAL_ACCEPT = 0.75
 # A forest that mixes slowly gets up to `_MOST_WHEN_SLOW` times the usual sweeps, so that each draw
 # adds `_WANTED_ESS` to the effective sample size (ESS).
-_MOST_WHEN_SLOW, _WANTED_ESS = 2.2, 0.5
+_MOST_WHEN_SLOW, _WANTED_ESS = 2.5, 0.5
 # A mixture is judged by its density at single outcomes. That is a far stricter test than a
 # forest's value, so less is asked of it.
 _WANTED_ESS_OF_DENSITY = 0.15
 # Tuning watches up to this many values of each array, and judges by this quantile of their ESS.
 _WATCHED, _ESS_QUANTILE = 64, 0.1
 # A forest that expects more nodes than this does more work in a sweep, and so takes fewer sweeps.
-_USUAL_NODES = 1000
+_USUAL_NODES = 400
 # Tuning needs `_LEAST_DRAWS` draws to judge the mixing, and remembers the last `_MOST_DRAWS`.
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
@@ -55,7 +55,9 @@ class Schedule(DataClassState):
     def sweeps(self, chain: Chain, tune: bool) -> int:
         """Return the number of sweeps for the next draw."""
         usual = self._usual(chain)
-        in_tuning = usual // 2  # Reaching the posterior takes far fewer sweeps than mixing in it.
+        in_tuning = (
+            usual + 1
+        ) // 2  # Reaching the posterior takes far fewer sweeps than mixing in it.
         if tune:
             return in_tuning
         if len(self.watched) >= _LEAST_DRAWS:  # This happens once, at the first draw after tuning.
@@ -82,7 +84,7 @@ class Schedule(DataClassState):
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
         usual = min(3 * round(_FEWEST * factor / 3), most)
         nodes = max([_USUAL_NODES, *(forest.spec.expected_nodes for forest in chain.forests)])
-        return max(round(usual * (_USUAL_NODES / nodes) ** 0.5), 2)
+        return max(round(usual * (_USUAL_NODES / nodes) ** 0.65), 2)
 
 
 def _some_rows(values: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.graphs import Factors, Graphs, value_names
 from pymc_cloglog.sampling.moves.probe import Comparison, Influence, Probe
+from pymc_cloglog.trees.prior.kinds import LOG_GAMMA
 
 # The scale of the intercept's prior is this many times the forest's sigma.
 _WIDTH = 10.0
@@ -130,8 +131,8 @@ class _Candidate(NamedTuple):
 
     @property
     def has_default_sigma(self) -> bool:
-        """Whether it learns ``sigma`` under our prior. A smooth forest's prior is the user's."""
-        return bool(self.spec.header.sigma) and not self.spec.header.smooth
+        """Whether it learns ``sigma`` under our prior. A normal forest's prior is the user's."""
+        return bool(self.spec.header.sigma) and self.spec.kind is LOG_GAMMA
 
 
 class _LevelSearch:

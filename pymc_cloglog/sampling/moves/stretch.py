@@ -98,11 +98,11 @@ class Stretch(Move):
         """Return the present log density, up to a constant. ``leaves`` holds every leaf's value."""
         forest, baseline = self.forest, self.baseline
         _, term, current = self.likelihood
-        median = forest.spec.header.sigma  # of a learned sigma's prior, and otherwise 0
+        prior = forest.sampler.sigma_prior
         logp = leaves_logp(
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
-        logp += log_sigma_logp(math.log(forest.sigma), median) if median else 0.0
+        logp += log_sigma_logp(math.log(forest.sigma), prior) if prior.median else 0.0
         logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
         return float(logp + term.log_likelihood(current))
 

@@ -7,7 +7,7 @@ kinds compile the whole sampler twice. The module `leaves` defines a cell's coun
 
 import math
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -182,34 +182,52 @@ KINDS_OF_LEAF = LOG_GAMMA, NORMAL
 # that is too large for the data does real harm: the forest reduces its variance by spending splits
 # on columns where they change little, and the chains disagree about which. See docs/performance.md.
 
-# The prior is log-normal. This is its median for a log-gamma forest. For a smooth forest, the
-# median is the `sigma` that the user gave.
-MEDIAN = 0.8
+MEDIAN = 0.8  # for a log-gamma forest. A normal forest's median is the `sigma` that the user gave.
 LOG_SD = 0.6  # So 95% of the prior lies within a factor of 3.2 of the median.
+# Classes that are nearly separable drive `sigma` ever higher, until no tree can move. So a hard
+# forest's prior is cut off at this many times its median.
+MOST_OVER_MEDIAN = 5.0
 
 
-def draw_sigma(rng: np.random.Generator, median: float) -> float:
-    return median * math.exp(LOG_SD * rng.standard_normal())
+class SigmaPrior(NamedTuple):
+    """A log-normal prior on a learned ``sigma``, which is cut off above ``most``."""
+
+    median: float  # before the cut; 0 if the forest does not learn `sigma`
+    most: float
+
+
+def sigma_prior(median: float, smooth: bool) -> SigmaPrior:
+    """Return a forest's prior. A smooth forest has no limit, as steep curves need large leaves."""
+    return SigmaPrior(float(median), math.inf if smooth else MOST_OVER_MEDIAN * median)
+
+
+def draw_sigma(rng: np.random.Generator, prior: SigmaPrior) -> float:
+    while (sigma := prior.median * math.exp(LOG_SD * rng.standard_normal())) > prior.most:
+        pass
+    return sigma
 
 
 @kernel
-def log_sigma_logp(log_sigma: float, median: float) -> float:
-    z = (log_sigma - math.log(median)) / LOG_SD
+def log_sigma_logp(log_sigma: float, prior: SigmaPrior) -> float:
+    """Return the log prior density of ``log(sigma)``, up to a constant."""
+    if log_sigma > math.log(prior.most):
+        return -math.inf
+    z = (log_sigma - math.log(prior.median)) / LOG_SD
     return -0.5 * z**2 - math.log(LOG_SD * math.sqrt(2 * math.pi))
 
 
 @kernel
-def _logp(log_sigma: float, median: float, normal: bool, sums: LeafSums, m: int) -> float:
+def _logp(log_sigma: float, prior: SigmaPrior, normal: bool, sums: LeafSums, m: int) -> float:
     """Return the log posterior density of ``log(sigma)`` given the leaves, up to a constant."""
-    if abs(log_sigma - math.log(median)) > 50:
+    if abs(log_sigma - math.log(prior.median)) > 50:
         return -math.inf
     leaves = leaf_prior(normal, math.exp(log_sigma), m, 1.0)
-    return log_sigma_logp(log_sigma, median) + leaves_logp(leaves, sums)
+    return log_sigma_logp(log_sigma, prior) + leaves_logp(leaves, sums)
 
 
 @kernel
 def update_sigma(
-    rng: np.random.Generator, sigma: float, median: float, normal: bool, sums: LeafSums, m: int
+    rng: np.random.Generator, sigma: float, prior: SigmaPrior, normal: bool, sums: LeafSums, m: int
 ) -> float:
     """Return a new ``sigma``, after two Metropolis steps on its logarithm given the leaves.
 
@@ -219,12 +237,12 @@ def update_sigma(
     """
     squares = sums.curved if normal else 2 * (sums.curved - sums.total - sums.n)
     log_variance, x = math.log(max(m * squares / sums.n, 1e-300)), math.log(sigma)
-    here = _logp(x, median, normal, sums, m)
+    here = _logp(x, prior, normal, sums, m)
     for reflect in (True, False):
         proposal = (
             log_variance - x if reflect else x + rng.standard_normal() / math.sqrt(2 * sums.n)
         )
-        there = _logp(proposal, median, normal, sums, m)
+        there = _logp(proposal, prior, normal, sums, m)
         if rng.standard_exponential() > here - there:
             x, here = proposal, there
     return math.exp(x)

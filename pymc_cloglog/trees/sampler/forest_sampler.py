@@ -11,7 +11,7 @@ from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, copy_trees, count_splits, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
 from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
-from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
+from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, sigma_prior
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
 from pymc_cloglog.trees.prior.rules import draw_width_chances
 from pymc_cloglog.trees.sampler.cells import (
@@ -72,6 +72,7 @@ class ForestSampler:
     def __init__(self, header: Header, grid: Grid, X: np.ndarray, sign: float = 1.0) -> None:
         self.header, self.grid, self.sign = header, for_one_thread(grid), sign
         self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
+        self.sigma_prior = sigma_prior(header.sigma, header.smooth)
         self.uses = np.zeros(len(grid.weights) + 1, np.int64)
         bins = bin_columns(grid, X)
         self._rows = DistinctRows(distinguishing_keys(grid, X, bins) if header.smooth else bins)
@@ -87,11 +88,13 @@ class ForestSampler:
     def load(self, table: np.ndarray, sigma: float) -> None:
         """Start from a table's trees and offset, and from its ``sigma`` if that is learned."""
         header, self.forest = decode_forest(table, self.header.layout)
-        if not header.has_prior_of(self.header) or not thresholds_to_bins(self.forest, self.grid):
+        is_possible = header.has_prior_of(self.header) and header.sigma <= self.sigma_prior.most
+        if not is_possible or not thresholds_to_bins(self.forest, self.grid):
             raise ValueError(
                 "The initial trees are impossible under this forest's prior. They have another "
-                "number of trees, too many nodes, a split that it does not allow, or leaves out of "
-                "order. Take them from a fit with the same options, or leave them out."
+                "number of trees, too many nodes, too large a sigma, a split that it does not "
+                "allow, or leaves out of order. Take them from a fit with the same options, or "
+                "leave them out."
             )
         self.sigma, self._table_size = header.sigma or sigma, len(table)
         self.header = self.header._replace(offset=header.offset)
@@ -218,8 +221,8 @@ class ForestSampler:
 
     def update_sigma(self, rng: np.random.Generator) -> None:
         """Update ``sigma`` if the forest learns it. `sweep` does so by itself."""
-        if median := self.header.sigma:
-            self.sigma = learn_sigma(rng, self.forest, self.leaves(), self.sigma, median)
+        if self.sigma_prior.median:
+            self.sigma = learn_sigma(rng, self.forest, self.leaves(), self.sigma, self.sigma_prior)
 
     def shift(self, shift: float) -> None:
         """Raise the forest by ``shift`` everywhere, sharing it among the trees."""
@@ -333,7 +336,7 @@ class ForestSampler:
             uses=self.uses,
             counted=self._counted,
             gain=self._gain,
-            median=float(self.header.sigma),
+            sigma_prior=self.sigma_prior,
             results=np.array([self.sigma, 0.0, 0.0]),
         )
 

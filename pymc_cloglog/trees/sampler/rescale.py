@@ -54,5 +54,5 @@ def rescale(
 def _prior(sampler: ForestSampler, leaves: np.ndarray, sigma: float) -> float:
     """Return the log prior density of the normal ``leaves`` and of ``log(sigma)``."""
     sums = LeafSums(float(len(leaves)), leaves.sum(), leaves @ leaves)
-    scale = log_sigma_logp(math.log(sigma), sampler.header.sigma)
+    scale = log_sigma_logp(math.log(sigma), sampler.sigma_prior)
     return leaves_logp(sampler.leaves(sigma), sums) + scale

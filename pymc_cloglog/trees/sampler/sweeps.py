@@ -16,7 +16,7 @@ import numpy as np
 from pymc_cloglog.trees.forest import Forest, n_trees
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.prior.kinds import update_sigma
+from pymc_cloglog.trees.prior.kinds import SigmaPrior, update_sigma
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior
 from pymc_cloglog.trees.prior.rules import draw_width_chances, forest_sums
 from pymc_cloglog.trees.sampler.backfit import backfit
@@ -43,7 +43,7 @@ class SweepState(NamedTuple):
     uses: np.ndarray  # (columns + 2,) the splits on each column, on the stage, and in total
     counted: np.ndarray  # (m,) whether each tree's leaves hold the sums of the present counts
     gain: np.ndarray  # (most levels + 1,) scratch for `redraw_subsets`
-    median: float  # the median of the prior on `sigma`, or 0 if the forest does not learn it
+    sigma_prior: SigmaPrior
     results: np.ndarray  # (3,) `sigma`, and the numbers of proposals accepted and made
 
 
@@ -62,7 +62,7 @@ def run_sweeps(
     subsets, and updates a learned ``sigma``. ``soft`` is None for a hard forest. ``backfits`` is
     False if the caller has already visited the trees, with `Threads`.
     """
-    grid, leaves, forest, uses, counted, gain, median, results = state
+    grid, leaves, forest, uses, counted, gain, sigma_prior, results = state
     for _ in range(times):
         leaves = leaf_prior(leaves.normal, results[SIGMA], n_trees(forest), leaves.sign)
         if soft is not None:
@@ -73,18 +73,18 @@ def run_sweeps(
             results[PROPOSED] += proposed
         if forest.subsets.size:
             redraw_subsets(rng, grid, leaves, forest, counted, cells, soft, gain)
-        if median:
-            results[SIGMA] = learn_sigma(rng, forest, leaves, results[SIGMA], median)
+        if sigma_prior.median:
+            results[SIGMA] = learn_sigma(rng, forest, leaves, results[SIGMA], sigma_prior)
 
 
 @kernel
 def learn_sigma(
-    rng: np.random.Generator, forest: Forest, leaves: LeafPrior, sigma: float, median: float
+    rng: np.random.Generator, forest: Forest, leaves: LeafPrior, sigma: float, prior: SigmaPrior
 ) -> float:
     """Trade level between the trees, and then return a new ``sigma`` given the leaves."""
     trade_levels(rng, forest, leaves)
     sums = forest_sums(forest, leaves.normal)
-    return update_sigma(rng, sigma, median, leaves.normal, sums, n_trees(forest))
+    return update_sigma(rng, sigma, prior, leaves.normal, sums, n_trees(forest))
 
 
 class Threads:

@@ -1,0 +1,63 @@
+"""The default size of a forest, and the Dirichlet weights that go with that size.
+
+A tree is hard to move when it carries much of the signal, and chains then disagree. The more rows
+there are, the more closely they hold each tree. So a larger table gets more trees, each of which
+carries less. docs/performance.md has the measurements behind these numbers.
+"""
+
+import numpy as np
+import pandas as pd
+
+from pymc_cloglog.trees.prior.grid import expected_nodes
+
+# A hard forest's `beta`. Its trees have 3.8 leaves on average.
+DEEP = 1.0
+# A smooth forest's `beta` and `m`. Its trees have 2.5 leaves on average.
+SHALLOW, SMOOTH_TREES = 2.0, 200
+# The upper limits keep the trace small.
+_FEWEST_TREES, _MOST_FOR_CLASSES, _MOST_FOR_NUMBERS = 100, 450, 800
+
+# In a forest that expects up to `_SPLITS` splits, each column has a Dirichlet weight of 1, but the
+# columns have at most `_TOTAL_WEIGHT` in all. The stage has `_STAGE_WEIGHT`.
+_SPLITS, _TOTAL_WEIGHT, _STAGE_WEIGHT = 152, 10.0, 0.3
+
+
+def trees_for_classes(X: np.ndarray) -> int:
+    """Return the number of trees for classes, counts or survival times, at the encoded rows ``X``.
+
+    For example, 3,500 rows get 210.
+    """
+    return _rounded(min(3.5 * _distinct_rows(X) ** 0.5, _MOST_FOR_CLASSES))
+
+
+def trees_for_numbers(X: np.ndarray, outputs: int) -> int:
+    """Return the number of trees in each output, for a number, which says far more than a class.
+
+    For example, 3,500 rows get 800 trees, or 400 for each of two outputs.
+    """
+    return _rounded(min(2 * _distinct_rows(X) / 3, _MOST_FOR_NUMBERS) / outputs)
+
+
+def _distinct_rows(X: np.ndarray) -> int:
+    """Count each row once, so that a weight and repeated rows give the same prior."""
+    return int(np.count_nonzero(~pd.DataFrame(X).duplicated()))
+
+
+def _rounded(trees: float) -> int:
+    return max(10 * round(trees / 10), _FEWEST_TREES)
+
+
+def dirichlet_weights(m: int, alpha: float, beta: float, n_columns: int) -> tuple[float, float]:
+    """Return the Dirichlet weight of each column, and that of the stage.
+
+    Given many splits, the columns' shares are known closely, and so can change only slowly. Weights
+    that grow in proportion to the splits keep the shares moving as fast as in a small forest.
+    """
+    splits = m * (expected_nodes(alpha, beta) - 1) / 2
+    factor = max(splits / _SPLITS, 1.0)
+    return factor * min(1.0, _TOTAL_WEIGHT / n_columns), factor * _STAGE_WEIGHT
+
+
+def max_nodes(m: int, alpha: float, beta: float, n_rows: int) -> int:
+    """Return the nodes that the prior expects, plus a margin for chance and for what data add."""
+    return int(1.1 * m * expected_nodes(alpha, beta)) + (700 if n_rows <= 50_000 else 3000)
