@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from sklearn.base import ClassifierMixin
 
 from pymc_cloglog._pymc.records import add_record
+from pymc_cloglog.data import read_table
 from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few, refuse_rows
 from pymc_cloglog.data.tables import read_vector
@@ -18,8 +19,11 @@ from pymc_cloglog.data.values import Label, label_array, plain_label
 from pymc_cloglog.estimators.base import BARTEstimator
 from pymc_cloglog.estimators.inputs import read_column, require_flag, weigh
 from pymc_cloglog.families.likelihoods.ordinal import Binary, Ordinal
+from pymc_cloglog.forests.defaults import trees_for_classes
 from pymc_cloglog.forests.distributions import MAX_OUTPUTS, NormalBART
 from pymc_cloglog.prediction.predict import predict_proba
+
+_SMOOTH_TREES = 100
 
 
 class Classes(NamedTuple):
