@@ -8,15 +8,19 @@ from pymc.step_methods.state import DataClassState
 
 from pymc_cloglog.sampling.chain import Chain
 
-# The limits of the usual number of sweeps, before it is lowered for a forest with many nodes.
-_FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 24, 15
-# The sweeps grow with the rows above `_SMALL`. From `_LARGE` rows, `_MOST_WHEN_LARGE` is the limit.
+# The numbers of sweeps here are for a forest that expects up to `_SMALL_FOREST` nodes. A larger one
+# does more in each sweep, so it takes fewer, by the power `_SIZE_POWER` of its size.
+_SMALL_FOREST, _SIZE_POWER = 400, 0.65
+# The limits of the usual number of sweeps. From `_LARGE` rows, `_MOST_WHEN_LARGE` is the upper one.
+_FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 45, 15
+# The sweeps grow with the rows above `_SMALL`.
 _SMALL, _LARGE = 500, 20_000
-# Under a weak signal, about this share of the proposed changes to trees is accepted.
-_WEAK_SIGNAL_ACCEPT = 0.75
-# A forest that mixes slowly gets up to `_MOST_WHEN_SLOW` times the usual sweeps, so that each draw
-# adds `_WANTED_ESS` to the effective sample size (ESS).
-_MOST_WHEN_SLOW, _WANTED_ESS = 2.5, 0.5
+# Under a weak signal, trees of these mean numbers of nodes accept about these shares of the
+# proposed changes. Deeper trees accept more, because most of their changes affect few rows.
+_NODES, _WEAK_SIGNAL_ACCEPT = (4.0, 6.7), (0.5, 0.75)
+# A forest that mixes slowly gets more sweeps, so that each draw adds `_WANTED_ESS` to the effective
+# sample size (ESS). It gets at most `_TIMES_USUAL` times the usual, and at most `_MOST_WHEN_SLOW`.
+_WANTED_ESS, _TIMES_USUAL, _MOST_WHEN_SLOW = 0.5, 2.5, 60
 # A mixture is judged by its density at single outcomes. That is a far stricter test than a
 # forest's value, so less is asked of it.
 _WANTED_ESS_OF_DENSITY = 0.15
@@ -54,10 +58,9 @@ class Schedule(DataClassState):
 
     def sweeps(self, chain: Chain, tune: bool) -> int:
         """Return the number of sweeps for the next draw."""
-        usual = self._usual(chain)
-        in_tuning = (
-            usual + 1
-        ) // 2  # Reaching the posterior takes far fewer sweeps than mixing in it.
+        usual, for_size = self._usual(chain), _factor_for_size(chain)
+        # Reaching the posterior takes far fewer sweeps than mixing in it.
+        in_tuning = max(round(0.4 * usual * for_size), 2)
         if tune:
             return in_tuning
         if len(self.watched) >= _LEAST_DRAWS:  # This happens once, at the first draw after tuning.
@@ -65,26 +68,30 @@ class Schedule(DataClassState):
             self.watched = []
             wanted = _WANTED_ESS_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
             self.needed = in_tuning * wanted * _autocorrelation_time(second_half)
-        return round(min(max(self.needed, usual), _MOST_WHEN_SLOW * usual))
+        most = min(_TIMES_USUAL * usual, _MOST_WHEN_SLOW)
+        return max(round(np.clip(self.needed, usual * for_size, most * for_size)), 2)
 
-    def _usual(self, chain: Chain) -> int:
-        """Return the sweeps that the number of rows and the acceptance rate call for.
+    def _usual(self, chain: Chain) -> float:
+        """Return the sweeps that the rows and the acceptance rate call for, in a small forest.
 
-        With more rows or a stronger signal, the data accept fewer changes to the trees. Rounded to
-        a multiple of 3, the power of the rows gives 9 sweeps from about 1,100 rows. At 2,000 rows,
-        6 sweeps leave the worst R-hat on either side of 1.01.
+        With more rows or a stronger signal, the data accept fewer changes to the trees. The
+        acceptance rate also shows a slowness that `watched` can miss: a forest that nearly
+        interpolates mixes well at its training rows, and slowly between them.
         """
         n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
-        if chain.fewest_sweeps:
-            by_model = chain.fewest_sweeps / _FEWEST
-        else:
-            by_model = min((n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE / _FEWEST)
-        by_acceptance = (_WEAK_SIGNAL_ACCEPT / max(self.accept, 0.01)) ** 2
-        factor = max(by_model, by_acceptance, 1.0)
+        by_model = chain.fewest_sweeps or min(_FEWEST * (n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE)
+        trees = sum(forest.spec.header.m for forest in chain.forests)
+        nodes = sum(forest.spec.expected_nodes for forest in chain.forests)
+        if_weak = float(np.interp(nodes / max(trees, 1), _NODES, _WEAK_SIGNAL_ACCEPT))
+        by_acceptance = _FEWEST * (if_weak / max(self.accept, 0.01)) ** 3
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
-        usual = min(3 * round(_FEWEST * factor / 3), most)
-        nodes = max([_USUAL_NODES, *(forest.spec.expected_nodes for forest in chain.forests)])
-        return max(round(usual * (_USUAL_NODES / nodes) ** 0.65), 2)
+        return min(max(by_model, by_acceptance, _FEWEST), most)
+
+
+def _factor_for_size(chain: Chain) -> float:
+    """Return the share of a small forest's sweeps that the chain's largest forest takes."""
+    nodes = max([_SMALL_FOREST, *(forest.spec.expected_nodes for forest in chain.forests)])
+    return (_SMALL_FOREST / nodes) ** _SIZE_POWER
 
 
 def _some_rows(values: np.ndarray) -> np.ndarray:

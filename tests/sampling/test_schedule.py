@@ -9,14 +9,14 @@ from scipy.signal import lfilter
 from pymc_cloglog.sampling.schedule import Schedule
 
 
-def sweeps_after(values, nodes=800):
+def sweeps_after(values, nodes=400, trees=100, accept=0.6):
     """Return the sweeps that are chosen after tuning has seen these (draws, rows, ...) values."""
-    spec = SimpleNamespace(expected_nodes=nodes)
+    spec = SimpleNamespace(expected_nodes=nodes, header=SimpleNamespace(m=trees))
     forest, schedule = SimpleNamespace(shape=values.shape[1:], spec=spec), Schedule()
     chain = SimpleNamespace(forests=[forest], fewest_sweeps=0, watched=lambda: [forest.values])
     for draw in values:
         forest.values = draw
-        schedule.observe(chain, 0.6)
+        schedule.observe(chain, accept)
     found = schedule.sweeps(chain, tune=False)
     assert schedule.sweeps(chain, tune=False) == found
     return found
@@ -29,14 +29,21 @@ def autoregression(correlation, *shape):
 @pytest.mark.parametrize("stages", [(), (3,)])
 def test_only_slow_forests_get_more_sweeps(stages):
     fast, middling, slow = (
-        sweeps_after(autoregression(r, 1000, 90, *stages)) for r in (0, 0.63, 0.99)
+        sweeps_after(autoregression(r, 1000, 90, *stages)) for r in (0, 0.75, 0.99)
     )
-    assert 6 == fast < middling < slow == 13
+    assert 6 == fast < middling < slow == 15
 
 
-@pytest.mark.parametrize(("nodes", "sweeps"), [(10, 6), (4000, 3), (10**6, 2)])
+@pytest.mark.parametrize(("nodes", "sweeps"), [(10, 6), (1200, 3), (10**6, 2)])
 def test_a_large_forest_takes_fewer(nodes, sweeps):
-    assert sweeps_after(autoregression(0, 300, 90), nodes) == sweeps
+    assert sweeps_after(autoregression(0, 300, 90), nodes, trees=nodes // 4) == sweeps
+
+
+@pytest.mark.parametrize(
+    ("trees", "accept", "sweeps"), [(100, 0.5, 6), (60, 0.75, 6), (60, 0.5, 20), (60, 0.1, 45)]
+)
+def test_trees_that_accept_little_for_their_depth_take_more(trees, accept, sweeps):
+    assert sweeps_after(autoregression(0, 300, 90), trees=trees, accept=accept) == sweeps
 
 
 def test_a_wandering_level_costs_nothing():
