@@ -41,7 +41,7 @@ def _splits(options: Options) -> Iterator[tuple[str, list[Split]]]:
         names = [name for name in names if name in (options.sets or names)]
         return names[: options.size(len(names), 1)]
 
-    for name in wanted([name for name in real_sets.SETS if name != "flights"]):
+    for name in wanted(list(real_sets.TWENTY)):
         yield name, [real_sets.SETS[name]().split()]
     paths = {path.stem: path for path in options.small.glob("*.csv")} if options.small else {}
     for name in wanted(sorted(paths)):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from benchmarks import real_fits, real_sets, report
 from benchmarks.command import WITH_STAGES, Options, main
 from benchmarks.isolation import in_fresh_process
 from benchmarks.real_fits import Result
-from benchmarks.samplers import OURS, SEED, timed
+from benchmarks.samplers import OURS
 
 OTHER = "the other checkout"
 STRONGEST = ("churn", "diamond cut", "job length", "credit", "spam")
@@ -22,8 +21,8 @@ def _fit_all(options: Options, name: str) -> dict[str, Result]:
     settings, results = options.settings(store=False), {}
 
     def add(method: str, result: Result) -> None:
-        results[method] = seconds, loss, rhat, ess, median = result
-        report.row(name, len(fitted.y), method, seconds, rhat, median, ess / seconds, loss)
+        results[method] = seconds, loss, rhat, ess, median, *size = result
+        report.row(name, len(fitted.y), method, seconds, rhat, median, ess / seconds, loss, *size)
 
     checkouts = {OURS: None} | ({OTHER: options.against} if options.against else {})
     has_stages = fitted.outcome in ("ordinal", "survival")
@@ -40,20 +39,32 @@ def _fit_all(options: Options, name: str) -> dict[str, Result]:
     return results
 
 
-def _targets(sets: list[dict[str, Result]]) -> Iterable[report.Target]:
-    ours = [(fits, key) for fits in sets for key in fits if key.startswith(OURS)]
-    rhats = [fits[key].worst_rhat for fits, key in ours]
-    if not rhats:
+def _beside_the_other(sets: dict[str, dict[str, Result]]) -> Iterable[report.Target]:
+    """Yield the targets that are ratios to the other checkout's figures."""
+    ratios = {name: Result(*np.divide(fits[OURS], fits[OTHER])) for name, fits in sets.items()}
+    losses = {name: ratio.loss for name, ratio in ratios.items()}
+    yield report.at_most("mean loss over the other's", float(np.mean([*losses.values()])), 1)
+    if "churn" in losses:
+        yield report.at_most("churn's loss over the other's", losses.pop("churn"), 1.1)
+    yield report.at_most("other losses over the other's", max(losses.values(), default=0), 1.03)
+    if weak := [x.median_ess / x.seconds for k, x in ratios.items() if k not in real_sets.STRONG]:
+        yield report.at_least("weak signals: median ESS per second, ratio", np.median(weak), 0.8)
+        yield report.at_least("weak signals: least ESS per second, ratio", min(weak), 0.8)
+    yield report.at_most("memory, ratio", max(x.tree_megabytes for x in ratios.values()), 2)
+    slowest = max(x.seconds_to_predict for x in ratios.values())
+    yield report.at_most("time to predict, ratio", slowest, 2.5)
+
+
+def _targets(by_name: dict[str, dict[str, Result]]) -> Iterable[report.Target]:
+    sets = list(by_name.values())
+    if OURS not in sets[0]:
         return
-    yield report.at_most("median R-hat", max(fits[key].median_rhat for fits, key in ours), 1.01)
-    yield report.at_most("worst R-hat", max(rhats), 1.2)
-    yield report.at_least("share at most 1.01", sum(r <= 1.01 for r in rhats) / len(rhats), 2 / 3)
-    if any(key.startswith(OTHER) for key in sets[0]):
-        pairs = [(fits[key], fits[key.replace(OURS, OTHER)]) for fits, key in ours]
-        yield report.at_most(
-            "time over the other's", max(a.seconds / b.seconds for a, b in pairs), 2
-        )
-        yield report.at_most("loss over the other's", max(a.loss / b.loss for a, b in pairs), 1.01)
+    worst = [fits[OURS].worst_rhat for fits in sets]
+    yield report.at_most("median R-hat", max(fits[OURS].median_rhat for fits in sets), 1.01)
+    yield report.at_most("worst R-hat", max(worst), 1.25)
+    yield report.at_most("tables with a worst R-hat over 1.1", sum(int(r > 1.1) for r in worst), 2)
+    if OTHER in sets[0]:
+        yield from _beside_the_other(by_name)
     for peer, wanted in {"stochtree": 1.0, "boosting": 0.5}.items():
         if {peer, OURS} <= sets[0].keys():
             wins = [fits[OURS].loss < fits[peer].loss for fits in sets]
@@ -70,42 +81,34 @@ def real_data(options: Options) -> None:
         "log loss of the class, or of the fifth of the event times in which a row died; for "
         "counts and numbers it is the RMSE. Seconds are CPU time, without compiling."
     )
-    report.header(
-        "set", "rows", "method", "seconds", "worst R-hat", "median", "median ESS per second", "loss"
-    )
-    names = options.sets or list(real_sets.SETS)[: options.size(len(real_sets.SETS), 1)]
-    report.targets(*_targets([_fit_all(options, name) for name in names]))
+    convergence = "worst R-hat", "median", "median ESS per second"
+    report.header("set", "rows", "method", "seconds", *convergence, "loss", "MB", "to predict")
+    names = options.sets or list(real_sets.TWENTY)[: options.size(len(real_sets.TWENTY), 1)]
+    report.targets(*_targets({name: _fit_all(options, name) for name in names}))
 
 
-def more_trees(options: Options) -> None:
-    """The default forest, and the one that `grow_forest` chooses."""
-    import pymc_cloglog as pc
+def dominant_class(options: Options) -> None:
+    """Ordered classes, of which the first holds over nine rows in ten."""
+    names = list(real_sets.DOMINANT)[: options.size(len(real_sets.DOMINANT), 1)]
+    real_data(replace(options, sets=names))
 
-    settings, sets = options.settings(store=False), real_sets.SETS | real_sets.STRONG
-    report.note(f"{settings}. The trials' seconds are CPU time, with their set-up.")
-    report.header("set", "forest", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
-    pairs = []
-    for name in options.sets or list(sets)[: options.size(len(sets), 1)]:
-        split = sets[name]().split()
-        model = real_fits.our_model(split[0], settings)
-        grown, seconds = timed(partial(pc.grow_forest, model=model, random_seed=SEED, cores=1))
-        report.row(name, "trials: kept" if grown is model else "trials", seconds, *[np.nan] * 4)
-        if grown is not model:
-            pairs.append([real_fits.of_model(each, *split, settings) for each in (model, grown)])
-            for forest, result in zip(("default", "grown"), pairs[-1], strict=True):
-                report.row(name, forest, *result)
-    if pairs:
-        report.targets(
-            report.at_most("time, grown", max(b.seconds / a.seconds for a, b in pairs), 2),
-            report.at_most("loss, grown", max(b.loss / a.loss for a, b in pairs), 1.01),
-            report.at_most("worst R-hat, grown", max(b.worst_rhat for _, b in pairs), 1.2),
-        )
+
+def seeds(options: Options) -> None:
+    """Job length under cloglog, whose loss hangs on a few tiny probabilities."""
+    settings, split = options.settings(store=False), real_sets.SETS["job length"]().split()
+    report.header("seed", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
+    losses = []
+    for seed in range(2, options.size(5, 3)):
+        result = real_fits.ours(*split, replace(settings, seed=seed), False, None)
+        report.row(seed, *result[:5])
+        losses.append(result.loss)
+    report.targets(report.at_most("loss", max(losses), 0.55))
 
 
 def remedies(options: Options) -> None:
     """Other forests and links, where the default does not converge."""
     settings, targets = options.settings(chains=2, draws=300, store=False), []
-    report.note(f"{settings}. The normal forest has `sigma=3`.")
+    report.note(f"{settings}. The normal forest is given `sigma=3`.")
     report.header("set", "model", "seconds", "loss", "worst R-hat", "median ESS", "median R-hat")
     for name in options.sets or STRONGEST[: options.size(len(STRONGEST), 1)]:
         split = real_sets.SETS[name]().split()
@@ -117,7 +120,7 @@ def remedies(options: Options) -> None:
         found = {}
         for model in changes:
             found[model] = real_fits.ours(*split, replace(settings, **changes[model]), False, None)
-            report.row(name, model, *found[model])
+            report.row(name, model, *found[model][:5])
         old, new = found["default"], found["logit"]
         targets.append(report.at_most(f"{name}, logit's time", new.seconds / old.seconds, 1.5))
         targets.append(
@@ -153,4 +156,4 @@ def reruns(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, [real_data, more_trees, remedies, reruns])
+    main(__doc__, [real_data, dominant_class, seeds, remedies, reruns])

@@ -27,6 +27,8 @@ class Result(NamedTuple):
     worst_rhat: float = np.nan
     median_ess: float = np.nan
     median_rhat: float = np.nan
+    tree_megabytes: float = np.nan  # in the trace
+    seconds_to_predict: float = np.nan
 
 
 def survival_times(fitted: Table) -> np.ndarray:
@@ -101,17 +103,21 @@ def of_model(model: Any, fitted: Table, scored: Table, settings: Settings) -> Re
     import pymc_cloglog as pc
     from benchmarks.samplers.ours import sample_model
 
-    y, outcome = fitted.y, fitted.outcome
+    def predict(idata: Any) -> np.ndarray:
+        if fitted.outcome == "survival":
+            return pc.predict_survival(idata, survival_times(fitted), new).values
+        if fitted.outcome in ("ordinal", "binary"):
+            return pc.predict_proba(idata, new).values
+        draws = pc.predict(idata, "r", new).values
+        return fitted.y.mean() * np.exp(draws) if fitted.outcome == "count" else draws
+
     with model:
         run, new = sample_model(model, settings), datasets.known_levels(scored.X, fitted.X)
-        if outcome == "survival":
-            draws = pc.predict_survival(run.idata, survival_times(fitted), new).values
-        elif outcome in ("count", "number"):
-            draws = pc.predict(run.idata, "r", new).values
-            draws = y.mean() * np.exp(draws) if outcome == "count" else draws
-        else:
-            draws = pc.predict_proba(run.idata, new).values
-    return result(fitted, scored, draws, run.seconds)
+        predict(run.idata.isel(draw=slice(10), missing_dims="ignore"))  # This may compile.
+        draws, seconds = timed(predict, run.idata)
+    megabytes = run.idata.posterior["r_trees"].nbytes / 1e6
+    found = result(fitted, scored, draws, run.seconds)
+    return found._replace(tree_megabytes=megabytes, seconds_to_predict=seconds)
 
 
 def _by_period(X: pd.DataFrame, periods: np.ndarray) -> pd.DataFrame:

@@ -61,6 +61,11 @@ def numbers(frame: pd.DataFrame, column: str, outcome: Outcome = "number") -> Ta
     return _table(outcome, frame.drop(columns=column), frame[column])
 
 
+def _rare_counts(frame: pd.DataFrame, column: str) -> Table:
+    """A count that is mostly 0, as the ordered classes 0, 1, 2, and 3 or more."""
+    return _classes(frame.assign(**{column: frame[column].clip(upper=3)}), column, [0, 1, 2, 3])
+
+
 def _logs(frame: pd.DataFrame, column: str) -> Table:
     return numbers(frame.assign(**{column: np.log(frame[column])}), column)
 
@@ -83,36 +88,48 @@ def _flights() -> Table:
 CUTS = ["Fair", "Good", "Very Good", "Premium", "Ideal"]
 POVERTY = ["Too Little", "About Right", "Too Much"]
 
-# The sampler's moves and defaults were chosen on these.
+# The default prior was chosen on these.
 DEVELOPMENT: dict[str, Callable[[], Table]] = {
-    "diamond cut": lambda: _classes(_read("ggplot2", "diamonds", 5000), "cut", CUTS),
-    "poverty": lambda: _classes(_read("carData", "WVS"), "poverty", POVERTY),
     "affairs": lambda: _classes(_read("AER", "Affairs"), "rating", [1, 2, 3, 4, 5]),
-    "churn": lambda: _classes(_read("modeldata", "mlc_churn"), "churn", ["yes", "no"]),
-    "credit": lambda: _classes(_read("modeldata", "credit_data"), "Status", ["good", "bad"]),
-    "flights": _flights,
     "leukaemia": lambda: _survival("LeukSurv"),
-    "breast cancer": lambda: _survival("GBSG2"),
-    "doctor visits": lambda: numbers(_read("AER", "DoctorVisits"), "visits", "count"),
+    "poverty": lambda: _classes(_read("carData", "WVS"), "poverty", POVERTY),
+    "credit": lambda: _classes(_read("modeldata", "credit_data"), "Status", ["good", "bad"]),
     "concrete": lambda: numbers(_read("modeldata", "concrete"), "compressive_strength"),
-    "diamond price": lambda: _logs(_read("ggplot2", "diamonds", 5000), "price"),
-}
-# These were not fitted until the sampler was final.
-SET_ASIDE: dict[str, Callable[[], Table]] = {
+    "diamond cut": lambda: _classes(_read("ggplot2", "diamonds", 5000), "cut", CUTS),
+    "churn": lambda: _classes(_read("modeldata", "mlc_churn"), "churn", ["yes", "no"]),
     "job length": lambda: _classes(_read("modeldata", "hpc_data"), "class", ["VF", "F", "M", "L"]),
-    "spam": lambda: _classes(_read("DAAG", "spam7"), "yesno", ["n", "y"]),
+    "diamond price": lambda: _logs(_read("ggplot2", "diamonds", 5000), "price"),
+    "life expectancy": lambda: numbers(_read("gapminder", "gapminder"), "lifeExp"),
+}
+# These were not fitted under that prior until it was final.
+SET_ASIDE: dict[str, Callable[[], Table]] = {
     "diabetes": lambda: _classes(_read("MASS", "Pima.tr2"), "type", ["No", "Yes"]),
     "cirrhosis": lambda: _survival("pbc"),
+    "breast cancer": lambda: _survival("GBSG2"),
     "articles": lambda: numbers(_read("pscl", "bioChemists"), "art", "count"),
     "house prices": lambda: _logs(_read("modeldata", "Sacramento"), "price"),
-}
-SETS = DEVELOPMENT | SET_ASIDE
-# More strong signals. Only the first had a part in choosing the rule of `grow_forest`.
-STRONG: dict[str, Callable[[], Table]] = {
+    "doctor visits": lambda: numbers(_read("AER", "DoctorVisits"), "visits", "count"),
+    "spam": lambda: _classes(_read("DAAG", "spam7"), "yesno", ["n", "y"]),
     "computer prices": lambda: _logs(_read("Ecdat", "Computers", 4000), "price"),
     "Ames prices": lambda: _logs(_read("modeldata", "ames"), "Sale_Price"),
     "hotel rates": lambda: _logs(
         _read("modeldata", "hotel_rates", 4000).drop(columns="arrival_date"), "avg_price_per_room"
     ),
-    "life expectancy": lambda: numbers(_read("gapminder", "gapminder"), "lifeExp"),
 }
+TWENTY = DEVELOPMENT | SET_ASIDE
+# Those of the twenty that have a strong signal.
+STRONG = {"concrete", "diamond cut", "churn", "job length", "diamond price", "life expectancy"}
+STRONG |= {"computer prices", "Ames prices", "hotel rates"}
+# Over nine rows in ten are in the first class.
+DOMINANT: dict[str, Callable[[], Table]] = {
+    "consultations": lambda: _rare_counts(_read("Ecdat", "DoctorAUS"), "nondocco"),
+    "attachments": lambda: _rare_counts(_read("openintro", "email").drop(columns="time"), "attach"),
+    "tax liens": lambda: _rare_counts(
+        # The first column is free text, and the second nearly repeats the outcome.
+        _read("openintro", "loans_full_schema", 5000).drop(
+            columns=["emp_title", "num_historical_failed_to_pay"]
+        ),
+        "tax_liens",
+    ),
+}
+SETS = TWENTY | DOMINANT | {"flights": _flights}

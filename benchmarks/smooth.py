@@ -99,7 +99,7 @@ def real_tables(options: Options) -> None:
         split = real_sets.SETS[name]().split()
         for kind, smooth in KINDS.items():
             found.append(real_fits.ours(*split, replace(settings, smooth=smooth), False, None))
-            report.row(name, kind, *found[-1])
+            report.row(name, kind, *found[-1][:5])
     hard, smooth = found[::2], found[1::2]
     ratios = [new.loss / old.loss for old, new in zip(hard, smooth, strict=True)]
     report.targets(

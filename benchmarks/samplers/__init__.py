@@ -25,6 +25,7 @@ class Settings:
     smooth: bool = False
     link: str = "cloglog"
     normal_leaves: bool = False  # for classes and counts too
+    seed: int = SEED
 
     def __str__(self) -> str:
         chains = "1 chain" if self.chains == 1 else f"{self.chains} chains"

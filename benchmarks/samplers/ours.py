@@ -34,7 +34,8 @@ def fit(problem: Regression, settings: Settings) -> Fit:
 def sample_model(model: pm.Model, settings: Settings) -> Sampled:
     """Sample with the steps that PyMC assigns, unless the sweeps per draw are fixed."""
     with model:
-        return sample(settings, pc.BARTGibbs(sweeps=settings.sweeps) if settings.sweeps else None)
+        step = pc.BARTGibbs(sweeps=settings.sweeps) if settings.sweeps else None
+        return sample(settings, step, settings.seed)
 
 
 def log_rate(X: np.ndarray | pd.DataFrame, settings: Settings, stages: int | None = None) -> Any:

@@ -76,6 +76,10 @@ class Term:
     mixes_slowly : tuple of Kind
         The kinds of forest that need new latent variables at every sweep. A lone forest of another
         kind may take several sweeps on one draw of them.
+    has_sure_events : bool
+        Whether most rows have an event that is all but sure, as when nine in ten are in the first
+        class. Such a row says little, but its latent time holds the forest as firmly as any other
+        event's. The forest may then take many more sweeps, if tuning finds that it needs them.
     stretches_with : str or None
         The name of the slot that holds the baseline's log hazards, if the sampler should try to
         multiply that baseline and a forest by one factor. See `sampling.moves.stretch`, which also
@@ -85,6 +89,7 @@ class Term:
     slots: dict[str, Slot]
     data: dict[str, Variable]
     mixes_slowly: tuple[Kind, ...] = ("normal",)
+    has_sure_events = False
     stretches_with: str | None = None
 
     def prepare(self, **data: Any) -> None:

@@ -17,9 +17,9 @@ SHALLOW, SMOOTH_TREES = 2.0, 200
 # The upper limits keep the trace small.
 _FEWEST_TREES, _MOST_FOR_CLASSES, _MOST_FOR_NUMBERS = 100, 450, 800
 
-# In a forest that expects up to `_SPLITS` splits, each column has a Dirichlet weight of 1, but the
-# columns have at most `_TOTAL_WEIGHT` in all. The stage has `_STAGE_WEIGHT`.
-_SPLITS, _TOTAL_WEIGHT, _STAGE_WEIGHT = 152, 10.0, 0.3
+# In a small forest, each column has a Dirichlet weight of 1, or less if there are more than
+# `_FEW_COLUMNS`, and the stage has `_STAGE_WEIGHT`. The weights grow in units of `_SPLITS` splits.
+_FEW_COLUMNS, _STAGE_WEIGHT, _SPLITS = 10, 0.3, 150
 
 
 def trees_for_classes(X: np.ndarray) -> int:
@@ -51,11 +51,14 @@ def dirichlet_weights(m: int, alpha: float, beta: float, n_columns: int) -> tupl
     """Return the Dirichlet weight of each column, and that of the stage.
 
     Given many splits, the columns' shares are known closely, and so can change only slowly. Weights
-    that grow in proportion to the splits keep the shares moving as fast as in a small forest.
+    that grow in proportion to the splits keep the shares moving. They grow less among many columns,
+    since large weights would spend splits on noise. For example, 100 default trees give a weight of
+    3.8 to each of 5 columns, 1.9 to each of 10, and 0.1 to each of 100.
     """
+    in_small_forest = min(1.0, _FEW_COLUMNS / n_columns)
     splits = m * (expected_nodes(alpha, beta) - 1) / 2
-    factor = max(splits / _SPLITS, 1.0)
-    return factor * min(1.0, _TOTAL_WEIGHT / n_columns), factor * _STAGE_WEIGHT
+    weight = max(in_small_forest, splits / _SPLITS * min(2.0, (_FEW_COLUMNS / n_columns) ** 1.5))
+    return weight, _STAGE_WEIGHT * weight / in_small_forest
 
 
 def max_nodes(m: int, alpha: float, beta: float, n_rows: int) -> int:

@@ -76,8 +76,8 @@ def LogGammaBART(
     split_prior : float, or sequence or dict of float, optional
         The Dirichlet weights of the prior on which column a split uses. Give one number for all
         the columns, or one for each, in order or by name. Smaller weights favour fewer columns,
-        and 0 excludes a column. The default grows with the size of the forest. For every 150
-        splits that the prior expects, it is 1 for each column, but at most 10 in all.
+        and 0 excludes a column. The default grows with the size of the forest, and falls with
+        the number of columns. For 100 trees and 10 columns it is 1.9.
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
@@ -85,7 +85,7 @@ def LogGammaBART(
         Let the forest also vary over this many categories, time bins or mixture components.
     stage_weight : float, optional
         The stage's Dirichlet weight. A smaller one shrinks harder toward proportional hazards. The
-        default is 0.3 for every 150 splits that the prior expects.
+        default is 0.3 in a small forest, and grows as the columns' default weights do.
     stage_split : {"uniform", "geometric"}
         The prior on where to cut the stages. "geometric" favours early cuts, as mixtures need.
     store : bool

@@ -60,7 +60,7 @@ class Schedule(DataClassState):
         """Return the number of sweeps for the next draw."""
         usual, for_size = self._usual(chain), _factor_for_size(chain)
         # Reaching the posterior takes far fewer sweeps than mixing in it.
-        in_tuning = max(round(0.4 * usual * for_size), 2)
+        in_tuning = max(round(0.4 * usual * for_size), 1)
         if tune:
             return in_tuning
         if len(self.watched) >= _LEAST_DRAWS:  # This happens once, at the first draw after tuning.
@@ -69,6 +69,8 @@ class Schedule(DataClassState):
             wanted = _WANTED_ESS_OF_DENSITY if chain.fewest_sweeps else _WANTED_ESS
             self.needed = in_tuning * wanted * _autocorrelation_time(second_half)
         most = min(_TIMES_USUAL * usual, _MOST_WHEN_SLOW)
+        if any(likelihood.term.has_sure_events for likelihood in chain.likelihoods.values()):
+            most = _MOST_WHEN_SLOW  # The acceptance rate, and so `usual`, misses this slowness.
         return max(round(np.clip(self.needed, usual * for_size, most * for_size)), 2)
 
     def _usual(self, chain: Chain) -> float:

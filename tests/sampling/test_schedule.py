@@ -3,17 +3,20 @@
 from types import SimpleNamespace
 
 import numpy as np
+import pymc as pm
 import pytest
 from scipy.signal import lfilter
 
+import pymc_cloglog as pc
 from pymc_cloglog.sampling.schedule import Schedule
 
 
-def sweeps_after(values, nodes=400, trees=100, accept=0.6):
+def sweeps_after(values, nodes=400, trees=100, accept=0.6, sure=False):
     """Return the sweeps that are chosen after tuning has seen these (draws, rows, ...) values."""
     spec = SimpleNamespace(expected_nodes=nodes, header=SimpleNamespace(m=trees))
     forest, schedule = SimpleNamespace(shape=values.shape[1:], spec=spec), Schedule()
     chain = SimpleNamespace(forests=[forest], fewest_sweeps=0, watched=lambda: [forest.values])
+    chain.likelihoods = {"y": SimpleNamespace(term=SimpleNamespace(has_sure_events=sure))}
     for draw in values:
         forest.values = draw
         schedule.observe(chain, accept)
@@ -44,6 +47,31 @@ def test_a_large_forest_takes_fewer(nodes, sweeps):
 )
 def test_trees_that_accept_little_for_their_depth_take_more(trees, accept, sweeps):
     assert sweeps_after(autoregression(0, 300, 90), trees=trees, accept=accept) == sweeps
+
+
+def test_sure_events_lift_the_limit_only_for_a_slow_forest():
+    assert sweeps_after(autoregression(0.99, 1000, 90), sure=True) == 60
+    assert sweeps_after(autoregression(0, 1000, 90), sure=True) == 6
+
+
+RARE = (np.arange(40) < 3).astype(int)
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "sure"),
+    [
+        (lambda r: pc.Ordinal("y", r, observed=RARE * (1 + np.arange(40) % 2)), True),
+        (lambda r: pc.Ordinal("y", r, link="loglog", observed=RARE), False),
+        (lambda r: pc.Ordinal("y", r, observed=RARE, weights=1 + 7 * RARE), False),
+        (lambda r: pc.Binary("y", r, observed=RARE), False),
+        (lambda r: pc.Binary("y", r, observed=1 - RARE), True),
+        (lambda r: pc.DiscreteSurvival("y", r, event=None, observed=1 + RARE), True),
+    ],
+)
+def test_a_dominant_first_stage_is_noticed(likelihood, sure):
+    with pm.Model():
+        likelihood(pc.LogGammaBART("r", np.arange(40.0), m=2))
+        assert pc.BARTGibbs()._chain.likelihoods["y"].term.has_sure_events is sure
 
 
 def test_a_wandering_level_costs_nothing():

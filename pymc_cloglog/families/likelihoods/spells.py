@@ -32,6 +32,9 @@ from pymc_cloglog.families.terms import (
 )
 from pymc_cloglog.trees.jit import kernel
 
+# If a larger share of the rows stops in its first stage, the term `has_sure_events`.
+_DOMINANT_SHARE = 0.8
+
 # Intervals with large or fractional weights.
 
 # A sum of up to this many truncated exponentials is drawn term by term.
@@ -366,6 +369,8 @@ class SpellTerm(Term):
         """Set the follow-up in discrete stages. `hazards.passage_logp` explains the arguments."""
         rows = FollowUp(entered, passed, passed + stopped, stopped, weights)
         self.follow(np.arange(float(stages)), rows)
+        at_once = np.sum(weights * (stopped & (passed == entered)))
+        self.has_sure_events = bool(at_once > _DOMINANT_SHARE * np.sum(weights))
 
     def shape(self, slot: str) -> tuple[int, ...]:
         stages = len(self.spells.widths)
