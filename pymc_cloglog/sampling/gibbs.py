@@ -241,8 +241,8 @@ class BARTGibbs(_Gibbs):
         priors on the precision around a forest, and a mixture's default components.
     sweeps : int, optional
         The number of passes over the trees for each kept draw. Raise it when chains disagree. The
-        default is between 6 and 53. It is higher for more rows, for a mixture, and if the trees mix
-        slowly in tuning. It is lower during tuning, and for a forest much larger than the default.
+        default is between 2 and 60. It is higher for more rows, for a mixture, and if the trees mix
+        slowly in tuning. It is lower during tuning, and for a larger forest.
     model : pm.Model, optional
         By default the model on the context stack.
     initial_point : dict, optional
@@ -277,7 +277,7 @@ class BARTGibbs(_Gibbs):
     >>> with pm.Model():
     ...     r = pc.LogGammaBART("r", X)
     ...     y = pc.Ordinal("y", r, observed=rng.integers(3, size=60))
-    ...     step = pc.BARTGibbs(sweeps=30)
+    ...     step = pc.BARTGibbs(sweeps=10)
     ...     idata = pm.sample(step=step)
     >>> step.paths
     {'r': 'conjugate'}
