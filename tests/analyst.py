@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import xarray as xr
 
 
@@ -14,6 +15,11 @@ def interpreted(function, *args, **kwargs):
 
 def value_of(expression):
     return interpreted(expression.eval)
+
+
+def fixed(sigma):
+    """A ``sigma`` that a normal forest keeps. It would take a plain number as a first guess."""
+    return pt.constant(sigma, dtype="float64")
 
 
 def fit(draws=10, **options):

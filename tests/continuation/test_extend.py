@@ -15,7 +15,7 @@ import pymc_cloglog as pc
 from pymc_cloglog.mixture.location import TwoStarts
 from pymc_cloglog.sampling.schedule import Schedule
 from tests import saved_traces
-from tests.analyst import fit, interpreted, log_likelihood, predictive
+from tests.analyst import fit, fixed, interpreted, log_likelihood, predictive
 from tests.exactness.monte_carlo import gibbs, mean_and_error, start
 from tests.survey_models import NEW, TIME, X, Y, ordinal_model
 
@@ -45,9 +45,12 @@ def short():
 
 
 def stuck_model():
-    """With so little noise, the trees stay where each chain first puts them."""
+    """With so little noise, a lone tree stays where each chain first puts it.
+
+    A few trees would be enough to fit every row, and the chains would then agree.
+    """
     with pm.Model() as model:
-        pm.Normal("y", pc.NormalBART("f", ROWS, m=5, sigma=0.5, mu=0.0), 0.003, observed=SIGNAL)
+        pm.Normal("y", pc.NormalBART("f", ROWS, m=1, sigma=0.5, mu=0.0), 0.003, observed=SIGNAL)
     return model
 
 
@@ -84,7 +87,8 @@ def test_the_new_draws_on_the_general_path_have_the_exact_posterior():
     """Trees that never split add up to one normal variable, whose posterior is a sum on a grid."""
     y, grid = np.array([0.5, 2.0, 3.5]), np.linspace(-6, 6, 2001)
     with pm.Model():
-        pm.Gumbel("y", pc.NormalBART("f", y, m=2, sigma=1.0, mu=0.0, alpha=0), 1.0, observed=y)
+        f = pc.NormalBART("f", y, m=2, sigma=fixed(1.0), mu=0.0, alpha=0)
+        pm.Gumbel("y", f, 1.0, observed=y)
         step = interpreted(pc.BARTGibbs, sweeps=1)
         assert step.paths == {"f": "general"}
         idata = fit(2, step=step)
@@ -181,6 +185,51 @@ def test_a_trace_of_the_first_release_goes_on_in_a_larger_table():
         longer = extend(old, 2)
         assert_allclose(pc.predict(longer, "r"), longer.posterior["r"], atol=1e-5)
     assert_array_equal(longer.posterior["r"][:, :-2], old.posterior["r"])
+
+
+def forests_of_release_0_7(**given):
+    """Build the model `default_forests`, by default with the prior that its release gave it."""
+    old = {"beta": 2.0, "split_prior": 1.0}
+    X, score = saved_traces.X, saved_traces.SCORE
+    with pm.Model() as model:
+        f = pc.NormalBART("f", X, **given.get("f", {"m": 200, "sigma": fixed(2.0), **old}))
+        r = pc.LogGammaBART("r", X, **given.get("r", {"m": 100, **old}))
+        pm.Normal("y", f, 1.0, observed=score)
+        pc.Binary("high", r, observed=score > 4)
+    return model
+
+
+@pytest.fixture(scope="module")
+def released():
+    return xr.load_datatree(saved_traces.FOLDER / "0.7.0/default_forests.nc")
+
+
+def test_a_trace_of_the_old_default_prior_goes_on_under_that_prior(released, tmp_path):
+    with forests_of_release_0_7():
+        longer = reopened(extend(released, 3), tmp_path)
+        for name in ("f", "r"):
+            tables = longer.posterior[f"{name}_trees"].values[0]
+            assert [table[~np.isnan(table)][0] for table in tables] == [1, 1, 3, 3, 3]  # versions
+            assert_array_equal(longer.posterior[name][:, :2], released.posterior[name])
+            assert_allclose(pc.predict(longer, name), longer.posterior[name], atol=1e-5)
+            assert len(np.unique(longer.posterior[name][0, :, 0])) == 5
+        assert_allclose(pc.predict(longer, "f", saved_traces.NEW)[:, :2], released["predicted/f"])
+        assert np.isfinite(log_likelihood(longer)["y"]).all()
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"f": {"sigma": 2.0}}, "m=200, where the model has m=100, and a given sigma"),
+        ({"f": {"sigma": 2.0, "m": 200, "beta": 2.0, "split_prior": 1.0}}, "a given sigma"),
+        ({"r": {}}, "beta=2"),
+        ({"f": {"sigma": fixed(2.0), "m": 200, "beta": 2.0}}, "split_prior=1"),
+    ],
+    ids=["m", "sigma", "beta", "weights"],
+)
+def test_it_does_not_go_on_under_a_default_that_has_changed(released, given, message):
+    with pytest.raises(ValueError, match=message):
+        extend(released, 2, model=forests_of_release_0_7(**given))
 
 
 def ctrl_c(chain, after):

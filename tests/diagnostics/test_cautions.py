@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_cloglog as pc
-from tests.analyst import fit, interpreted, trace_of
+from tests.analyst import fit, fixed, interpreted, trace_of
 
 RNG = np.random.default_rng(0)
 X = RNG.random((300, 2))
@@ -36,10 +36,11 @@ def test_a_moderate_fit_is_not_called_too_sure(link, slope):
     assert pc.score(fitted, [0], {"x": [1]})["log_score"] < -3
 
 
-def advice(y, sigma, smooth=False):
+def advice(y, sigma, smooth=False, noise=None):
     with pm.Model():
         f = pc.NormalBART("f", X, mu=y.mean(), sigma=sigma, m=50, smooth=smooth)
-        pm.Normal("y", f, tau=pm.Gamma("tau", 1, y.var() / 10), observed=y)
+        tau = noise**-2 if noise else pm.Gamma("tau", 1, y.var() / 10)
+        pm.Normal("y", f, tau=tau, observed=y)
         return " ".join(interpreted(pc.diagnose, fit(30)).advice)
 
 
@@ -47,13 +48,27 @@ def advice(y, sigma, smooth=False):
     ("unit", "sigma", "word"),
     [(1, 29, "large"), (1e-3, 1, "large"), (1, 0.05, "small"), (1000, 1, "small")],
 )
-def test_a_sigma_far_off_is_noticed(unit, sigma, word):
+def test_a_fixed_sigma_far_off_is_noticed(unit, sigma, word):
+    assert f"sigma={sigma} is far too {word} for 'f'" in advice(unit * Y, fixed(sigma))
+
+
+@pytest.mark.parametrize(
+    ("unit", "sigma", "word"),
+    [(1, 29, "large"), (1e-3, 1, "large"), (1, 0.01, "small"), (1000, 1, "small")],
+)
+def test_a_first_guess_far_off_is_noticed(unit, sigma, word):
     assert f"sigma={sigma} is far too {word} for 'f'" in advice(unit * Y, sigma)
+
+
+def test_a_learned_scale_that_its_limit_holds_far_too_low_is_noticed():
+    """The data force the forest to a deviation of 0.57, but its sigma must stay under 0.05."""
+    assert "sigma=0.01 is far too small" in advice(2 * X[:, 0] + Y / 100, 0.01, noise=0.05)
 
 
 def test_a_learned_scale_is_criticised_only_if_it_has_not_recovered():
     assert "far too small" in advice(1000 * Y, 1, smooth=True)
     assert "far too" not in advice(Y, 0.1, smooth=True)
+    assert "far too" not in advice(Y, 0.1)
 
 
 @pytest.mark.parametrize("y", [Y, 1000 * Y, RNG.normal(size=300), 2 * X[:, 0] + Y / 100])

@@ -18,6 +18,7 @@ import pymc_cloglog as pc
 from pymc_cloglog.forests.handle import forest_handles
 from pymc_cloglog.trees.forest import LEAF, MISSING_LEFT, SUBSET
 from pymc_cloglog.trees.stored.table import decode_forest
+from tests.analyst import fixed
 
 LOWEST = np.finfo(float).min
 
@@ -132,7 +133,7 @@ class Problem:
         options = {"m": self.m, "alpha": self.alpha, "beta": self.beta}
         options["max_nodes"] = self.m + 2 * self.most_splits
         options["split_prior"] = self.weights[: self.X.shape[1]]
-        options |= {"sigma": self.sigma} | given
+        options |= {"sigma": fixed(self.sigma) if self.normal else self.sigma} | given
         if self.stages:
             options |= {"stages": self.stages, "stage_split": self.stage_split}
             options["stage_weight"] = self.weights[-1]

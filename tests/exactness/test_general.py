@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.sampling.moves import general
+from tests.analyst import fixed
 from tests.exactness.joint import assert_joint_is_kept
 from tests.exactness.monte_carlo import Biased, gibbs
 from tests.exactness.test_joint import N, X, forest, stopping, table, tabulated, trees_in
@@ -19,7 +20,8 @@ TREATED = np.arange(N) % 2
 
 
 def normal_forest(name="r", sigma=1.0):
-    return pc.NormalBART(name, X, m=3, mu=0.2, sigma=sigma)
+    """Only with a fixed ``sigma`` may a block take several passes over the forest."""
+    return pc.NormalBART(name, X, m=3, mu=0.2, sigma=fixed(sigma))
 
 
 def check(model, watched, law, n=300, tune=25, ridge=None):

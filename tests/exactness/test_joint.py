@@ -27,14 +27,18 @@ def forest(stages=None, sigma=0.8, **options):
 
 
 def trees_in(model):
-    """Return a function from a point to some summaries of the trees of ``r``."""
+    """Return a function from a point to some summaries of the trees of ``r``.
+
+    They include the ``sigma`` of ``r``, and that of any forest ``f``, if it is learned.
+    """
 
     def summarise(point):
         trees, leaves = read_table(model, point["r_trees"])
         columns = [rule.column for tree in trees for _, rule in tree]
         found = {"splits": len(columns), "on the first": columns.count(0), "leaves": leaves.sum()}
-        sigma = decode(model, point["r_trees"])[0].sigma
-        return found | ({"log sigma": np.log(sigma)} if sigma else {})
+        names = [name for name in ("r", "f") if f"{name}_trees" in point]
+        sigmas = {name: decode(model, point[f"{name}_trees"], name)[0].sigma for name in names}
+        return found | {f"log sigma of {name}": np.log(x) for name, x in sigmas.items() if x}
 
     return summarise
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_cloglog as pc
+from tests.analyst import fixed
 from tests.exactness.monte_carlo import INTERPRETED, assert_means, evaluator, gibbs, start
 
 pytestmark = pytest.mark.slow
@@ -18,7 +19,8 @@ EDGES = np.array([-np.inf, *CUTS, np.inf])
 
 
 def forests():
-    return [pc.NormalBART(name, X, m=2, mu=0.0, sigma=0.6) for name in "fg"]
+    """A learned ``sigma`` would give prior draws so large that their likelihoods underflow."""
+    return [pc.NormalBART(name, X, m=2, mu=0.0, sigma=fixed(0.6)) for name in "fg"]
 
 
 def ordered(cdf, f):

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.trees import sampler
 from pymc_cloglog.trees.forest import LEAF, MISSING_LEFT, SUBSET
-from pymc_cloglog.trees.prior.kinds import LOG_SD, MEDIAN
+from pymc_cloglog.trees.prior.kinds import LOG_SD, MEDIAN, MOST_OVER_MEDIAN
 from tests.exactness.monte_carlo import INTERPRETED, Biased, assert_means, run_chain, with_squares
 from tests.exactness.oracle import Problem, decode, read_table
 
@@ -99,7 +100,9 @@ def test_a_learned_sigma_has_its_prior(source):
     sigma = np.array([decode(model, table)[0].sigma for table in tables])
     leaf = np.array([read_table(model, table)[1][0] for table in tables])
     draws = with_squares({"sigma": np.log(sigma / MEDIAN) / LOG_SD, "leaf": 2 * leaf / sigma})
-    assert_means(draws, {"sigma": 0, "leaf": 0, "sigma squared": 1, "leaf squared": 1})
+    cut = stats.truncnorm(-np.inf, np.log(MOST_OVER_MEDIAN) / LOG_SD)
+    of_sigma = {"sigma": cut.mean(), "sigma squared": cut.moment(2)}
+    assert_means(draws, of_sigma | {"leaf": 0, "leaf squared": 1})
 
 
 def test_odds_of_growing_that_are_off_by_a_few_percent_are_noticed(monkeypatch):

@@ -11,7 +11,7 @@ from scipy import special, stats
 import pymc_cloglog as pc
 from pymc_cloglog.families import conjugate, thresholds
 from pymc_cloglog.sampling.analysis import ModelAnalysis
-from tests.analyst import fit
+from tests.analyst import fit, fixed
 from tests.exactness.monte_carlo import (
     Biased,
     assert_means,
@@ -45,7 +45,8 @@ def log_gamma_stump(name):
 
 
 def normal_stumps(name):
-    return pc.NormalBART(name, SIZE[:, None], m=3, alpha=0, sigma=0.7, mu=0.4), stats.norm(0.4, 0.7)
+    forest = pc.NormalBART(name, SIZE[:, None], m=3, alpha=0, sigma=fixed(0.7), mu=0.4)
+    return forest, stats.norm(0.4, 0.7)
 
 
 def log_gamma(name):

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
@@ -55,7 +54,7 @@ def soft_rules(column, x):
 
 class SmoothProblem(Problem):
     def add_forest(self):
-        return super().add_forest(smooth=True, sigma=pt.constant(self.sigma, dtype="float64"))
+        return super().add_forest(smooth=True)
 
     @cached_property
     def rules(self):
@@ -117,10 +116,15 @@ def test_a_wrong_sum_is_noticed(coarse, monkeypatch):
         assert_chain_is_exact(PROBLEMS["two trees"], draws=1500, information=3)
 
 
+def test_chain_matches_a_posterior_in_which_the_prior_decides_the_widths(coarse):
+    """With more information the data choose the widths, and would hide a fault in their prior."""
+    assert_chain_is_exact(PROBLEMS["two trees"], draws=1500, information=0.1)
+
+
 def test_a_wrong_prior_on_the_widths_is_noticed(coarse, monkeypatch):
     monkeypatch.setattr(grid, "WIDTH_WEIGHTS", (0.9, 0.3, 0.6))
     with pytest.raises(Biased):
-        assert_chain_is_exact(PROBLEMS["two trees"], draws=1500, information=3)
+        assert_chain_is_exact(PROBLEMS["two trees"], draws=1500, information=0.1)
 
 
 X = pd.DataFrame(

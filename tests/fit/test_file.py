@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import struct
 import zlib
 
@@ -108,8 +109,14 @@ def test_another_process_predicts_from_the_file_alone(visits, saved):
 
 def test_the_file_holds_no_training_rows(saved):
     content = saved.read_bytes()
-    _, arrays, _ = parts_of(content)
-    assert not [x.shape for x in arrays if len(TRAIN) in x.shape]
+    header, arrays, _ = parts_of(content)
+    # These have an entry for each node or split of some kind, so any length may come up by chance.
+    of_trees = re.findall(
+        r'"(?:codes|leaves|thresholds|places|subsets)": {"array": (\d+)', json.dumps(header)
+    )
+    assert len(of_trees) == 5
+    shapes = [x.shape[1:] if str(k) in of_trees else x.shape for k, x in enumerate(arrays)]
+    assert not [shape for shape in shapes if len(TRAIN) in shape]
     assert TRAIN.index[5].encode() not in content
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import pymc_cloglog as pc
+from pymc_cloglog.trees.stored.table import decode_forest
 from tests.analyst import fit, interpreted, survey
 
 X, Y = survey()
@@ -28,9 +29,15 @@ def prior():
 def test_each_output_has_its_own_prior(prior):
     f = prior.prior["f"]
     assert f.dims == ("chain", "draw", "person", "kind")
-    z = (f.values[0, :, 0] - [-5, 0, 5]) / [0.1, 1, 3]
+    model, names = build(), [f"f_trees_{k}" for k in range(3)]
+    layout = model[names[0]].owner.op.spec.header.layout
+    tables = (prior.prior[name].values[0] for name in names)
+    sigmas = np.array([[decode_forest(x, layout)[0].sigma for x in draws] for draws in tables]).T
+    # The values and the learned scales of the outputs are six independent, standard variables.
+    values = (f.values[0, :, 0] - [-5, 0, 5]) / sigmas
+    z = np.hstack([values, np.log(sigmas / [0.1, 1, 3]) / 0.6])
     assert_allclose(z.mean(axis=0), 0, atol=4 / 200**0.5)
-    assert_allclose(np.cov(z.T), np.eye(3), atol=4 * (2 / 200) ** 0.5)
+    assert_allclose(np.cov(z.T), np.eye(6), atol=4 * (2 / 200) ** 0.5)
 
 
 def test_a_saved_trace_predicts_in_a_rebuilt_model(prior, tmp_path):

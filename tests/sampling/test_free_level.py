@@ -31,7 +31,7 @@ def draws_of(model, expression, draws=40, sweeps=3):
 @given(power=st.integers(-40, 40))
 def test_a_gamma_rate_is_fitted_alike_in_any_unit(power):
     with pm.Model() as model:
-        r = forest()
+        r = forest(beta=2.0)  # Deeper trees would need a longer chain to average their noise out.
         pm.Gamma("y", 3.0, pt.exp(r), observed=NOISE * 10.0**power)
     values, points = draws_of(model, r)
     error = values.mean(axis=0) + power * np.log(10) - np.log(3 / NOISE.mean())

@@ -6,7 +6,7 @@ import pytest
 from pymc.sampling.mcmc import assign_step_methods
 
 import pymc_cloglog as pc
-from tests.analyst import fit
+from tests.analyst import fit, fixed
 
 RNG = np.random.default_rng(0)
 X, GROUP = RNG.random((400, 1)), np.arange(400) % 8
@@ -14,7 +14,8 @@ Y = RNG.normal(X[:, 0] + np.linspace(-0.3, 0.3, 8)[GROUP], 0.3)
 
 
 def forest():
-    return pc.NormalBART("f", X, m=5, sigma=2.0, store=False)
+    """Its level has a wide prior. A learned ``sigma`` would shrink, and shorten the ridge."""
+    return pc.NormalBART("f", X, m=5, sigma=fixed(2.0), store=False)
 
 
 @pytest.mark.parametrize(("path", "groups"), [("conjugate", 8), ("general", 8), ("conjugate", 100)])

@@ -10,6 +10,7 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.forests.values import table_values
@@ -17,7 +18,7 @@ from pymc_cloglog.trees.forest import SUBSET, stumps
 from pymc_cloglog.trees.passes import route
 from pymc_cloglog.trees.stored.draws import from_tables
 from pymc_cloglog.trees.stored.routing import RowsToRoute
-from pymc_cloglog.trees.stored.table import Layout
+from pymc_cloglog.trees.stored.table import Layout, decode_forest
 from tests import saved_traces
 from tests.analyst import fit, log_likelihood, predictive, trace_of
 
@@ -132,6 +133,8 @@ def test_a_released_trace_predicts_as_it_did_under_another_prior(name, monkeypat
         return build
 
     with xr.open_datatree(saved_traces.FOLDER / "0.4.0" / f"{name}.nc") as idata:
+        if "y_bins" in idata.constant_data:
+            follow_the_cure_for_other_bins(idata, saved_traces.MODELS[name], monkeypatch)
         with pm.Model():
             saved_traces.MODELS[name]()
             expected = predictive(idata).posterior_predictive["y"]
@@ -154,6 +157,35 @@ def test_a_released_trace_predicts_as_it_did_once_its_fixed_sigma_is_learned():
                 simulated.append(predictive(idata).posterior_predictive["y"])
             xr.testing.assert_allclose(found, idata["predicted"].to_dataset(), rtol=1e-9)
     assert_allclose(*simulated)
+
+
+def test_a_trace_of_the_old_default_prior_predicts_as_it_did_under_the_new():
+    idata = xr.load_datatree(saved_traces.FOLDER / "0.7.0" / "default_forests.nc")
+    with pm.Model() as model:
+        found = saved_traces.named(saved_traces.default_forests()(idata))
+        bare = idata.copy()
+        bare["posterior"] = idata.posterior.to_dataset().drop_vars(["f", "r"])
+        logp = log_likelihood(bare)
+        simulated = predictive(bare, var_names=["f", "r", "y"]).posterior_predictive
+    spec = model["f_trees"].owner.op.spec
+    old = decode_forest(idata.posterior["f_trees"].values[0, 0], spec.header.layout)[0]
+    assert (old.m, old.sigma, spec.header.m, spec.header.sigma) == (200, 0, 100, 2)
+    for name, values in found.items():
+        xr.testing.assert_allclose(values, idata["predicted"][name], rtol=1e-9, atol=1e-11)
+
+    # The stored values of the forests show what PyMC's two functions must compute from the trees.
+    f, r, gamma = (idata.posterior[name].values for name in ("f", "r", "high_gamma"))
+    high = stats.bernoulli(-np.expm1(-np.exp(r + gamma.reshape(1, 2, 1))))
+    assert_allclose(logp["y"], stats.norm.logpdf(saved_traces.SCORE, f), atol=1e-4)
+    assert_allclose(logp["high"], high.logpmf(saved_traces.SCORE > 4), atol=1e-4)
+    assert_allclose(simulated["f"], f, atol=1e-5)
+    assert_allclose(simulated["r"], r, atol=1e-5)
+    assert stats.kstest((simulated["y"].values - f).ravel(), "norm").pvalue > 1e-4
+
+
+def test_a_trace_whose_sigma_is_beyond_the_present_limit_still_predicts():
+    numbers = [*FROZEN[:8], 9.0, *FROZEN[9:-1]]
+    assert_array_equal(predicted(sealed(numbers)), EXPECTED)
 
 
 @pytest.mark.parametrize(
@@ -326,7 +358,8 @@ def test_an_edited_table_is_refused_or_gives_sums_of_its_own_numbers(edits, flip
     rows = np.array([[0.5, 0], [0.6, 39], [nan, nan], [-1e308, 1e9], [1e308, -5]])
     with contextlib.suppress(ValueError), np.errstate(over="ignore", invalid="ignore"):
         values = table_values(sealed(numbers), layout, rows)
-        bound = np.abs(np.array(numbers[7:], float)).sum()
+        # Each addition may round, so sums in two orders can differ by this factor.
+        bound = np.abs(np.array(numbers[7:], float)).sum() * (1 + len(numbers) * 2.0**-52)
         assert values.shape == ((5,) if smooth else (5, 3))
         assert bound > 1e300 or np.abs(values).max() <= bound
         stored = from_tables(sealed(numbers)[None], layout)
