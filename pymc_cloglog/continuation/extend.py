@@ -35,14 +35,13 @@ _log = logging.getLogger("pymc")
 # `Schedule` needs this many tuning draws to choose the number of sweeps.
 _ENOUGH_TUNING = 200
 # These arguments of pm.sample are refused, for these reasons.
+_SAME_START = "Every chain goes on from its last draw. To drop some, give idata.sel(chain=[...])."
+_SAME_STORAGE = "The new draws are stored as the old ones are, and no tuning draws are kept."
 _REFUSED = {
-    "Every chain goes on from its last draw. To drop some, give idata.sel(chain=[...]).": (
-        "chains initvals init"
-    ),
-    "The new draws are stored as the old ones are, and no tuning draws are kept.": (
-        "var_names trace idata_kwargs return_inferencedata keep_warning_stat discard_tuned_samples"
-    ),
-    "Only PyMC's own samplers can continue a chain.": "nuts_sampler",
+    **dict.fromkeys(["chains", "initvals", "init"], _SAME_START),
+    **dict.fromkeys(["var_names", "trace", "idata_kwargs", "return_inferencedata"], _SAME_STORAGE),
+    **dict.fromkeys(["keep_warning_stat", "discard_tuned_samples"], _SAME_STORAGE),
+    "nuts_sampler": "Only PyMC's own samplers can continue a chain.",
 }
 
 
@@ -192,9 +191,9 @@ def _sample_options(
     posterior: xr.Dataset, model: pm.Model, given: dict[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments of ``pm.sample``: the user's, and those that continuing needs."""
-    for reason, arguments in _REFUSED.items():
-        if refused := [argument for argument in arguments.split() if argument in given]:
-            raise ValueError(f"extend cannot take {refused[0]}=. {reason}")
+    for argument, reason in _REFUSED.items():
+        if argument in given:
+            raise ValueError(f"extend cannot take {argument}=. {reason}")
     if (tune := given.get("tune")) is None:
         before = int(posterior.attrs.get("tuning_steps", _ENOUGH_TUNING))
         tune = min(before, max(before // 4, _ENOUGH_TUNING))

@@ -18,7 +18,7 @@ from pymc_cloglog.forests.handle import handle_of
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.sampler import ForestSampler
-from pymc_cloglog.trees.stored.table import Header, decode_forest
+from pymc_cloglog.trees.stored.table import decode_forest
 
 _SAME_MODEL = "Build the model as it was for sampling, or start afresh with pm.sample()."
 
@@ -134,21 +134,21 @@ def starting_points(
         spec, X = forest.prior, np.asarray(present_value(forest.X, "X"), float)
         sampler = ForestSampler(spec.header, spec.grid(X), X)
         for point in points:
-            header, _ = decode_forest(point[rv.name], spec.header.layout)
-            _require_same_prior(header, spec)
+            _require_same_prior(point[rv.name], spec)
             try:
                 sampler.load(point[rv.name], np.nan)
             except ValueError:
                 raise ValueError(
                     f"The trees of {spec.name!r} in the trace are impossible under the model's "
-                    f"max_nodes, monotone, split_prior or other options. {_SAME_MODEL}"
+                    f"max_nodes, monotone, split_prior or limit on sigma. {_SAME_MODEL}"
                 ) from None
             point[rv.name] = sampler.table(rng)
     return points
 
 
-def _require_same_prior(in_trace: Header, spec: ForestSpec) -> None:
-    """Raise if a table's header shows another prior than the forest's, and name the difference."""
+def _require_same_prior(table: np.ndarray, spec: ForestSpec) -> None:
+    """Raise if a table shows another prior than the forest's, and name the difference."""
+    in_trace, _ = decode_forest(table, spec.header.layout)
     in_model, differences = spec.header, []
     if in_trace.m != in_model.m:
         differences.append(f"m={in_trace.m}, where the model has m={in_model.m}")
@@ -158,6 +158,9 @@ def _require_same_prior(in_trace: Header, spec: ForestSpec) -> None:
         differences.append("a sigma that the forest learns" if in_trace.sigma else "a given sigma")
     if spec.mu_given and not np.isclose(in_trace.offset, in_model.offset, rtol=1e-12, atol=0):
         differences.append(f"mu={in_trace.offset!r}")
+    version = table[~np.isnan(table)][0]
+    if version < 3 and spec.former_defaults:  # Version 3 came with the present defaults.
+        differences.append(f"the defaults of an older release: {', '.join(spec.former_defaults)}")
     if differences:
         raise ValueError(
             f"The trees of {spec.name!r} were sampled under another prior. The trace has "

@@ -27,7 +27,7 @@ from pymc_cloglog.diagnostics.quantities import (
 from pymc_cloglog.fit.contents import Fitted, forest_key
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
-from pymc_cloglog.trees.prior.kinds import NORMAL
+from pymc_cloglog.trees.prior.kinds import NORMAL, sigma_prior
 
 # No data set is large enough to show that a class has a probability as small as this.
 _ABSURD = 1e-9
@@ -84,8 +84,11 @@ def _wrong_scale(
     """Yield a message if ``sigma`` is far from the spread of the forest's values, or the noise."""
     sigma = float(forest.sigma.data)
     spread = _spread(forest_values(fitted, forest.name, rows))
-    # A forest that learns its sigma has recovered from too small a guess if its spread is large.
-    if forest.prior.header.sigma and not 0 < spread < _SPREAD_OVER_SIGMA * sigma:
+    # A forest that learns its sigma has recovered from too small a guess if its spread is large,
+    # unless even the limit on its sigma is far too small for that spread.
+    header = forest.prior.header
+    most = sigma_prior(header.sigma, header.smooth).most
+    if header.sigma and sigma <= spread / _SPREAD_OVER_SIGMA <= most:
         return
     evidence = f"for {forest.name!r}, whose values have a standard deviation of {spread:.2g}"
     if 0 < spread < sigma / _SIGMA_OVER_SPREAD:

@@ -55,12 +55,17 @@ def dirichlet_weights(m: int, alpha: float, beta: float, n_columns: int) -> tupl
     since large weights would spend splits on noise. For example, 100 default trees give a weight of
     3.8 to each of 5 columns, 1.9 to each of 10, and 0.1 to each of 100.
     """
-    in_small_forest = min(1.0, _FEW_COLUMNS / n_columns)
+    in_small_forest = weight_in_small_forest(n_columns)
     splits = m * (expected_nodes(alpha, beta) - 1) / 2
     weight = max(in_small_forest, splits / _SPLITS * min(2.0, (_FEW_COLUMNS / n_columns) ** 1.5))
     return weight, _STAGE_WEIGHT * weight / in_small_forest
 
 
-def max_nodes(m: int, alpha: float, beta: float, n_rows: int) -> int:
+def weight_in_small_forest(n_columns: int) -> float:
+    return min(1.0, _FEW_COLUMNS / n_columns)
+
+
+def max_nodes(m: int, alpha: float, beta: float, X: np.ndarray) -> int:
     """Return the nodes that the prior expects, plus a margin for chance and for what data add."""
-    return int(1.1 * m * expected_nodes(alpha, beta)) + (700 if n_rows <= 50_000 else 3000)
+    margin = 700 if len(X) <= 50_000 or _distinct_rows(X) <= 50_000 else 3000
+    return int(1.1 * m * expected_nodes(alpha, beta)) + margin

@@ -289,6 +289,7 @@ def _forest(
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
     if m is None:
         m = _default_trees(kind, smooth, matrix, len(functions))
+    former_defaults = ["beta=2"] if beta is None and not smooth else []
     if beta is None:
         beta = defaults.SHALLOW if smooth else defaults.DEEP
     _check_options(m, alpha, beta, max_nodes, store)
@@ -297,6 +298,11 @@ def _forest(
         _split_weights(split_prior, schema, for_column),
         for_stage if stage_weight is None else stage_weight,
     )
+    if for_column != (former := defaults.weight_in_small_forest(len(schema.columns))):
+        if np.any(weights[:-1] != _split_weights(split_prior, schema, former)):
+            former_defaults.append(f"split_prior={former!r}")
+        if stages and stage_weight is None:
+            former_defaults.append("stage_weight=0.3")
     signs = _read_monotone(monotone, schema)
     rows = _as_matrix(X) if isinstance(X, Variable) else add_data(f"{name}_X", matrix)
     add_record(name, {"columns": schema.to_record(), "dims": dims, "outputs": outputs})
@@ -310,9 +316,10 @@ def _forest(
         beta=beta,
         weights=weights,
         stage_decay=stage_decay,
-        max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, len(matrix))),
+        max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, matrix)),
         first_rows=matrix,
         signs=signs,
+        former_defaults=tuple(former_defaults),
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)
     forest = ForestHandle(tuple(parts), outputs)

@@ -45,6 +45,9 @@ class ForestSpec:
         Which output this is, in a forest with ``outputs``.
     mu_given : bool
         Whether the user chose the prior mean.
+    former_defaults : tuple of str
+        The options that were left to a default which differed up to release 0.7.0, with their
+        values of that time, such as "beta=2". A table of trees does not record them.
     """
 
     name: str
@@ -59,6 +62,7 @@ class ForestSpec:
     signs: np.ndarray | None = None
     output: int | None = None
     mu_given: bool = False
+    former_defaults: tuple[str, ...] = ()
 
     def __post_init__(self, first_rows: np.ndarray) -> None:
         self._grid = LastAnswer[Grid]()

@@ -67,15 +67,16 @@ def test_the_number_of_trees_follows_the_rows(kind, rows, outputs, m, beta):
     assert (spec.header.m, spec.alpha, spec.beta) == (m, 0.95, beta)
 
 
-@pytest.mark.parametrize(("columns", "each"), [(3, 1.0), (10, 1.0), (40, 0.25)])
+@pytest.mark.parametrize(
+    ("columns", "least", "rate"), [(3, 1.0, 2.0), (10, 1.0, 1.0), (40, 0.25, 0.125)]
+)
 @pytest.mark.parametrize(
     "options", [{}, {"m": 450}, {"m": 200, "beta": 2.0}, {"m": 300, "alpha": 0.5}, {"m": 5}]
 )
-def test_the_weights_grow_with_the_expected_splits(columns, each, options):
+def test_the_weights_grow_with_the_expected_splits(columns, least, rate, options):
     spec = spec_of(pc.LogGammaBART, numbers(30, columns), stages=3, **options)
-    factor = max(expected_splits(spec.header.m, spec.alpha, spec.beta) / 150, 1)
-    # The manual rounds the 152 splits of 100 shallow trees to 150.
-    assert_allclose(spec.weights, factor * np.append(np.full(columns, each), 0.3), rtol=0.015)
+    each = max(least, rate * expected_splits(spec.header.m, spec.alpha, spec.beta) / 150)
+    assert_allclose(spec.weights, np.append(np.full(columns, each), 0.3 * each / least))
 
 
 def test_given_options_are_kept_and_an_unnamed_column_gets_the_default_weight():
