@@ -296,13 +296,14 @@ class ForestBlock(Block):
             self._rescale(rng, self.statistics(rng), self.values)
 
     def _rescale(self, rng: np.random.Generator, cells: Statistics, before: np.ndarray) -> None:
-        """If the forest is smooth and learns its ``sigma``, propose to scale both by one factor.
+        """If the forest learns its ``sigma``, propose to scale both by one factor.
 
         ``cells`` are the counts and weights that were computed at the values ``before``.
         """
 
         def logp_at(values: np.ndarray) -> float:
-            return float(self.spec.kind.gain(cells, values - before).sum())
+            rise = self.sampler.sign * (values - before)
+            return float(self.spec.kind.gain(cells, rise).sum())
 
         if can_rescale(self.sampler):
             rescale(rng, self.sampler, logp_at, logp_at(self.values))

@@ -37,7 +37,7 @@ def test_pymcs_own_switches_silence_it(caplog, options):
 
 @pytest.mark.slow
 def test_a_converged_fit_is_silent(caplog):
-    assert not warnings_of_sample(caplog, 3.0, draws=400)
+    assert not warnings_of_sample(caplog, 3.0, draws=200)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""A move that multiplies a smooth forest, about its mean, and its learned ``sigma`` by one factor.
+"""A move that multiplies a forest, about its mean, and its learned ``sigma`` by one factor.
 
 Given hundreds of leaves, ``sigma`` can move by only a few percent. If the signal is weak, the data
 allow the leaves and ``sigma`` to move much further together.
@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_cloglog.trees.prior.kinds import log_sigma_logp
+from pymc_cloglog.trees.prior.kinds import NORMAL, log_sigma_logp
 from pymc_cloglog.trees.prior.leaves import LeafSums, leaves_logp
 from pymc_cloglog.trees.sampler.forest_sampler import ForestSampler
 
@@ -19,7 +19,7 @@ _LARGEST_STEP, _RANGE_OF_STEPS = 0.5, 20.0
 
 
 def can_rescale(sampler: ForestSampler) -> bool:
-    return bool(sampler.header.smooth and sampler.header.sigma and sampler.values.size)
+    return bool(sampler.header.sigma and sampler.values.size)
 
 
 def rescale(
@@ -52,7 +52,8 @@ def rescale(
 
 
 def _prior(sampler: ForestSampler, leaves: np.ndarray, sigma: float) -> float:
-    """Return the log prior density of the normal ``leaves`` and of ``log(sigma)``."""
-    sums = LeafSums(float(len(leaves)), leaves.sum(), leaves @ leaves)
+    """Return the log prior density of the ``leaves`` and of ``log(sigma)``."""
+    curved = leaves @ leaves if sampler.kind is NORMAL else np.exp(leaves).sum()
+    sums = LeafSums(float(len(leaves)), leaves.sum(), curved)
     scale = log_sigma_logp(math.log(sigma), sampler.sigma_prior)
     return leaves_logp(sampler.leaves(sigma), sums) + scale
