@@ -51,7 +51,7 @@ class MixtureExtension(Extension):
         The key of ``{name}_order``. It is set only if that is a free variable.
     """
 
-    fewest_sweeps = 9  # See "Why these defaults" in docs/performance.md.
+    fewest_sweeps = 18  # See "Why these defaults" in docs/performance.md.
 
     def __init__(self, analysis: ModelAnalysis, likelihood: Variable) -> None:
         super().__init__(analysis, likelihood)

@@ -12,10 +12,13 @@ from pymc_cloglog.mixture.predictive import read_bounds
 from pymc_cloglog.mixture.priors import outcome_scales
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
 
-_TREES = 50  # Few will do, since the allocations, and not the trees, limit a mixture's mixing.
+# This is fewer trees than a forest has by default. A mixture mixes only as fast as its rows change
+# component, so the time is better spent on more sweeps than on more trees.
+_TREES = 50
 # The prior median of a smooth location's sigma, as a share of the outcome's standard deviation.
-# With a much smaller one the weights take over the location's work, and the chains mix more slowly.
-_MEDIAN_SCALE = 0.5
+# A real trend easily outweighs so small a guess. Under a larger one, the location cannot stay flat
+# when the outcome has heaps, and the chains drift between blurring the heaps and fitting them.
+_MEDIAN_SCALE = 0.15
 
 
 @all_or_nothing

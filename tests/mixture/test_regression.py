@@ -20,7 +20,7 @@ def test_it_is_the_written_out_model():
         pc.DensityRegression("y", X, bounds=(0, None), observed=Y)
         found = pc.predict_quantiles(fit(4), [0.1, 0.9], X[:3])
     with pm.Model():
-        f = pc.NormalBART("f", X, m=50, sigma=0.5 * np.log(Y).std(), smooth=True)
+        f = pc.NormalBART("f", X, m=50, sigma=0.15 * np.log(Y).std(), smooth=True)
         r = pc.LogGammaBART("r", X, m=50, stages=19, stage_split="geometric")
         pc.StickBreakingMixture("y", r, loc=f, observed=np.log(Y))
         assert_allclose(np.log(found), pc.predict_quantiles(fit(4), [0.1, 0.9], X[:3]), atol=1e-6)
