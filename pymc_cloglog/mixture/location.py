@@ -25,7 +25,7 @@ _MOST_INFORMATION = 1e10
 # Each start gets a quarter of the tuning draws, up to `_MOST_DRAWS`. With under `_FEWEST_DRAWS` it
 # could not be judged, so the chain starts only once.
 _FEWEST_DRAWS, _MOST_DRAWS = 50, 200
-_FLAT = 0.01  # While the location is kept flat, its sigma is this share of its initial value.
+_FLAT = 0.005  # While the location is kept flat, its sigma is this share of the outcome's spread.
 
 
 def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: MeansBlock) -> None:
@@ -96,8 +96,6 @@ class Trials(DataClassState):
     mixture : str
         The name of the mixture that chooses. A new start resets the other variables too, so only
         one mixture in a model can choose.
-    sigma : float
-        The location forest's initial ``sigma``.
     draws : int
         The number of draws so far, over both starts.
     point : dict
@@ -108,7 +106,6 @@ class Trials(DataClassState):
     """
 
     mixture: str
-    sigma: float
     draws: int = 0
     point: Point = field(default_factory=dict)
     sums: list[np.ndarray] = field(default_factory=lambda: [np.zeros(1), np.zeros(1)])
@@ -143,7 +140,7 @@ class TwoStarts(Move):
         if not state.tune or length < _FEWEST_DRAWS:
             return
         name, term, current = self.likelihood
-        trials = state.tuning("starts", lambda: Trials(mixture=name, sigma=self.location.sigma))
+        trials = state.tuning("starts", lambda: Trials(mixture=name))
         if trials.mixture != name or trials.draws > 2 * length:
             return
         start, draw = divmod(trials.draws, length)
@@ -158,7 +155,7 @@ class TwoStarts(Move):
                 self._return_to(trials.point, state)
             trials.point = {}
         elif start == 1 and draw < length // 3:
-            self._flatten(_FLAT * trials.sigma)
+            self._flatten(min(_FLAT * term.observed.std(), self.location.sigma))
         elif draw >= length // 2:
             assert isinstance(term, StickBreakingTerm)
             powers = term.log_densities(current) ** np.arange(3)[:, None]
