@@ -27,7 +27,7 @@ from pymc_cloglog.diagnostics.quantities import (
 from pymc_cloglog.fit.contents import Fitted, forest_key
 from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
-from pymc_cloglog.trees.prior.kinds import NORMAL, sigma_prior
+from pymc_cloglog.trees.prior.kinds import MOST_OVER_MEDIAN, NORMAL
 
 # No data set is large enough to show that a class has a probability as small as this.
 _ABSURD = 1e-9
@@ -84,12 +84,11 @@ def _wrong_scale(
     """Yield a message if ``sigma`` is far from the spread of the forest's values, or the noise."""
     sigma = float(forest.sigma.data)
     spread = _spread(forest_values(fitted, forest.name, rows))
-    # A forest that learns its sigma has recovered from too small a guess if its spread is large,
-    # unless even the limit on its sigma is far too small for that spread.
     header = forest.prior.header
-    most = sigma_prior(header.sigma, header.smooth).most
-    if header.sigma and sigma <= spread / _SPREAD_OVER_SIGMA <= most:
-        return
+    if header.smooth and header.sigma and spread >= _SPREAD_OVER_SIGMA * sigma:
+        return  # It has learned its way out of too small a guess.
+    # A hard forest can learn its way only as far as its limit.
+    largest = MOST_OVER_MEDIAN * sigma if header.sigma and not header.smooth else sigma
     evidence = f"for {forest.name!r}, whose values have a standard deviation of {spread:.2g}"
     if 0 < spread < sigma / _SIGMA_OVER_SPREAD:
         yield (
@@ -97,11 +96,11 @@ def _wrong_scale(
             f"noise. Choose a sigma nearer to {spread:.2g}. If the outcome has outliers, compute "
             "sigma from its quantiles."
         )
-    elif spread > _SPREAD_OVER_SIGMA * sigma:
+    elif spread > _SPREAD_OVER_SIGMA * largest:
         yield f"sigma={sigma:.3g} is far too small {evidence}. Raise sigma to {spread:.2g} or more."
     elif spread:
         noise = _noise_over_signal(fitted, forest, rows, checked) * spread
-        if noise > _NOISE_OVER_SIGMA * sigma:
+        if noise > _NOISE_OVER_SIGMA * largest:
             yield (
                 f"sigma={sigma:.3g} is far too small {evidence}, while the noise has one of "
                 f"{noise:.2g}. Such a narrow prior may keep the fit flat. Give sigma in the "

@@ -20,9 +20,10 @@ def cohort(n, seed=0):
     return x, np.minimum(time, censored), time <= censored
 
 
-def curves(x, times, draws=20, stages=None, **outcome):
+def curves(x, times, draws=20, stages=None, sigma=None, **outcome):
     with pm.Model():
-        pc.PiecewiseExponential("t", pc.LogGammaBART("r", x, m=10, stages=stages), **outcome)
+        r = pc.LogGammaBART("r", x, m=10, stages=stages, sigma=sigma)
+        pc.PiecewiseExponential("t", r, **outcome)
         return pc.predict_survival(fit(draws), times, np.array([0.0, 1.0])).values[0]
 
 
@@ -76,12 +77,13 @@ def test_splitting_a_row_changes_nothing(stages):
 
 
 def test_a_weight_is_a_repeated_row():
+    """A learned sigma is rescaled about the rows' mean, so only a fixed one gives equal draws."""
     x, time, event = cohort(80)
     weights = np.arange(80) % 3
     rows = np.repeat(np.arange(80), weights)
-    weighted = curves(x, [0.5, 1], event=event, weights=weights, observed=time)
+    weighted = curves(x, [0.5, 1], sigma=0.8, event=event, weights=weights, observed=time)
     assert_allclose(
-        curves(x[rows], [0.5, 1], event=event[rows], observed=time[rows]), weighted, 1e-4
+        curves(x[rows], [0.5, 1], sigma=0.8, event=event[rows], observed=time[rows]), weighted, 1e-4
     )
 
 

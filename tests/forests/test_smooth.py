@@ -24,8 +24,9 @@ def response(dose):
 
 
 def curve(forest, y, doses):
+    noise = np.random.default_rng(0).normal(0, 0.3, len(y))  # the same in any order of the tests
     with pm.Model():
-        pm.Normal("y", forest({"dose": DOSE}), 0.3, observed=y + RNG.normal(0, 0.3, len(y)))
+        pm.Normal("y", forest({"dose": DOSE}), 0.3, observed=y + noise)
         return pc.predict_mean(fit(300, tune=100), {"dose": doses}).values[0]
 
 
