@@ -147,7 +147,7 @@ def continue_chains(
     try:
         if behind:
             options |= {"draws": max(lacking), "chains": len(behind), "initvals": points}
-            with _without_warning_of_few_draws(), _with_earlier_sweeps(idata):
+            with _without_false_warnings(), _with_earlier_sweeps(idata):
                 sample_to_the_end(model, recorder, random_seed=rng, **options)
     except KeyboardInterrupt:
         was_interrupted = True
@@ -233,8 +233,12 @@ def _new_generator(
 
 
 @contextmanager
-def _without_warning_of_few_draws() -> Iterator[None]:
-    """Keep PyMC and ArviZ from calling the chains too short. They see only their new part."""
+def _without_false_warnings() -> Iterator[None]:
+    """Keep PyMC and ArviZ from calling the chains too short, as they see only their new part.
+
+    PyTensor also sums the starting trees to hash them. That overflows harmlessly, because a split
+    on missing values has the lowest float as its threshold.
+    """
 
     def is_shown(record: logging.LogRecord) -> bool:
         return "samples per chain" not in record.getMessage()
@@ -244,6 +248,7 @@ def _without_warning_of_few_draws() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Found chain dimension to be longer")
+            warnings.filterwarnings("ignore", "overflow encountered in reduce")
             yield
     finally:
         logger.removeFilter(is_shown)

@@ -1,6 +1,7 @@
 """`extend` continues every chain from its last draw, and keeps the trace whole."""
 
 import logging
+import warnings
 from functools import partial
 
 import numpy as np
@@ -185,6 +186,18 @@ def test_a_trace_of_the_first_release_goes_on_in_a_larger_table():
         longer = extend(old, 2)
         assert_allclose(pc.predict(longer, "r"), longer.posterior["r"], atol=1e-5)
     assert_array_equal(longer.posterior["r"][:, :-2], old.posterior["r"])
+
+
+def test_splits_on_missing_values_give_no_warning_of_overflow():
+    x = np.resize([0.0, 1.0, np.nan], 30)
+    with pm.Model():
+        pc.Binary("y", pc.LogGammaBART("r", x, m=20), observed=np.isnan(x))
+        idata = fit(5)
+        assert np.sum(idata.posterior["r_trees"].values[0, -1] < -1e308) > 1
+        # PyTensor catches the warning if it is raised as an error, so record it.
+        with warnings.catch_warnings(record=True, action="always") as given:
+            longer = pc.extend(idata, 2, cores=1, quiet=True)
+    assert longer.posterior.sizes["draw"] == 7 and not given
 
 
 def forests_of_release_0_7(**given):
