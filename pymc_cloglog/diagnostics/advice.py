@@ -86,8 +86,8 @@ def _wrong_scale(
     spread = _spread(forest_values(fitted, forest.name, rows))
     header = forest.prior.header
     if header.smooth and header.sigma and spread >= _SPREAD_OVER_SIGMA * sigma:
-        return  # It has learned its way out of too small a guess.
-    # A hard forest can learn its way only as far as its limit.
+        return  # The guess was too small, but the forest has learned a larger sigma.
+    # A hard forest can also learn a larger sigma, but only up to its limit.
     largest = MOST_OVER_MEDIAN * sigma if header.sigma and not header.smooth else sigma
     evidence = f"for {forest.name!r}, whose values have a standard deviation of {spread:.2g}"
     if 0 < spread < sigma / _SIGMA_OVER_SPREAD:

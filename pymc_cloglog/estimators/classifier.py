@@ -252,6 +252,11 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         return NormalBART("f", X, outputs=len(labels), dims=("f_row", dim), **options)
 
     def _trees(self, X: Any) -> int:
-        """Return the number of trees for one function. `NormalBART`'s default suits a number."""
+        """Return the number of trees for one function.
+
+        `NormalBART`'s own default is meant for a numeric outcome, and classes need fewer trees.
+        """
+        if self.smooth:
+            return _SMOOTH_TREES
         _, rows = read_table(X)
-        return _SMOOTH_TREES if self.smooth else trees_for_classes(rows)
+        return trees_for_classes(rows)

@@ -31,9 +31,10 @@ def trees_for_classes(X: np.ndarray) -> int:
 
 
 def trees_for_numbers(X: np.ndarray, outputs: int) -> int:
-    """Return the number of trees in each output, for a number, which says far more than a class.
+    """Return the number of trees in each output, for a numeric outcome.
 
-    For example, 3,500 rows get 800 trees, or 400 for each of two outputs.
+    A number says far more about its row than a class does, so it gets more trees. For example,
+    3,500 rows get 800 trees, or 400 for each of two outputs.
     """
     return _rounded(min(2 * _distinct_rows(X) / 3, _MOST_FOR_NUMBERS) / outputs)
 

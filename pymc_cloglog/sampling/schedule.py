@@ -11,7 +11,8 @@ from pymc_cloglog.sampling.chain import Chain
 # The numbers of sweeps here are for a forest that expects up to `_SMALL_FOREST` nodes. A larger one
 # does more in each sweep, so it takes fewer, by the power `_SIZE_POWER` of its size.
 _SMALL_FOREST, _SIZE_POWER = 400, 0.65
-# The limits of the usual number of sweeps. From `_LARGE` rows, `_MOST_WHEN_LARGE` is the upper one.
+# The usual number of sweeps is at least `_FEWEST` and at most `_MOST`. A table of `_LARGE` rows or
+# more gets at most `_MOST_WHEN_LARGE`.
 _FEWEST, _MOST, _MOST_WHEN_LARGE = 6, 45, 15
 # The sweeps grow with the rows above `_SMALL`.
 _SMALL, _LARGE = 500, 20_000
@@ -26,8 +27,6 @@ _WANTED_ESS, _TIMES_USUAL, _MOST_WHEN_SLOW = 0.5, 2.5, 60
 _WANTED_ESS_OF_DENSITY = 0.15
 # Tuning watches up to this many values of each array, and judges by this quantile of their ESS.
 _WATCHED, _ESS_QUANTILE = 64, 0.1
-# A forest that expects more nodes than this does more work in a sweep, and so takes fewer sweeps.
-_USUAL_NODES = 400
 # Tuning needs `_LEAST_DRAWS` draws to judge the mixing, and remembers the last `_MOST_DRAWS`.
 _LEAST_DRAWS, _MOST_DRAWS = 200, 2000
 
@@ -70,7 +69,8 @@ class Schedule(DataClassState):
             self.needed = in_tuning * wanted * _autocorrelation_time(second_half)
         most = min(_TIMES_USUAL * usual, _MOST_WHEN_SLOW)
         if any(likelihood.term.has_sure_events for likelihood in chain.likelihoods.values()):
-            most = _MOST_WHEN_SLOW  # The acceptance rate, and so `usual`, misses this slowness.
+            # Such a forest mixes slowly although it accepts many changes, so `usual` is too low.
+            most = _MOST_WHEN_SLOW
         return max(round(np.clip(self.needed, usual * for_size, most * for_size)), 2)
 
     def _usual(self, chain: Chain) -> float:
