@@ -296,6 +296,7 @@ RELEASES["0.6.0"] = [
 RELEASES["0.7.0"] = [
     *("default_bins", "chosen_bins", "derived_terms", "own_groups", "default_forests"),
 ]
+RELEASES["0.8.0"] = ["default_bins", "own_groups", "default_forests", "smooth_mean"]
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
 
