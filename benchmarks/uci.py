@@ -24,7 +24,7 @@ DEPTHS, RATES, MOST_ROUNDS = (3, 6), (0.01, 0.04), 2000
 
 type Rows = tuple[np.ndarray, np.ndarray]
 type Booster = Callable[[Rows, np.ndarray, int, float, int, Rows | None], tuple[Any, int]]
-"""Takes the arguments of `_ngboost`. Returns the normals at the new rows, and its rounds."""
+"""Takes the arguments of `ngboost_normals`. Returns the normals at the new rows, and its rounds."""
 
 
 class Result(NamedTuple):
@@ -57,7 +57,7 @@ def _ours(settings: Settings, fitted: Rows, scored: Rows) -> Result:
     return Result(-np.log(density).mean(), coverage, np.median(rhats), rhats.max())
 
 
-def _ngboost(
+def ngboost_normals(
     rows: Rows, new: np.ndarray, depth: int, rate: float, rounds: int, watched: Rows | None
 ) -> tuple[Any, int]:
     from ngboost import NGBRegressor
@@ -70,7 +70,7 @@ def _ngboost(
     return model.pred_dist(new, rounds).dist, rounds
 
 
-def _catboost(
+def catboost_normals(
     rows: Rows, new: np.ndarray, depth: int, rate: float, rounds: int, watched: Rows | None
 ) -> tuple[Any, int]:
     from catboost import CatBoostRegressor
@@ -98,8 +98,8 @@ def _compare(options: Options, name: str) -> Iterator[report.Target]:
     table, (n, published) = pd.read_csv(options.uci / f"uci_{name}.csv").to_numpy(), SETS[name]
     methods: dict[str, tuple[Callable[..., Result], Any]] = {
         OURS: (_ours, options.settings(chains=2)),
-        "ngboost": (_tuned, _ngboost),
-        "catboost": (_tuned, _catboost),
+        "ngboost": (_tuned, ngboost_normals),
+        "catboost": (_tuned, catboost_normals),
     }
     means, n = {}, options.splits or options.size(n, 1)
     for method in options.chosen(*methods):

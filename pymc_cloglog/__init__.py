@@ -25,6 +25,7 @@ from pymc_cloglog.fit.fit import Fit, load
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
+from pymc_cloglog.numeric.likelihood import Numeric
 from pymc_cloglog.plots.calibration import plot_calibration
 from pymc_cloglog.plots.effects import plot_effect
 from pymc_cloglog.plots.explanation import plot_explanation
@@ -56,6 +57,7 @@ __all__ = [
     "LogGamma",
     "LogGammaBART",
     "NormalBART",
+    "Numeric",
     "Ordinal",
     "PiecewiseExponential",
     "StickBreakingMixture",

@@ -119,7 +119,7 @@ class Family:
         for key in self.from_trace:
             values, data = trace_constant(idata, f"{self.name}_{key}"), self.derived(key)
             if values is not None and data is not None:
-                fitted[key] = values.reshape((-1,) * data.ndim)
+                fitted[key] = values if values.ndim == data.ndim else values.reshape((-1,) * data.ndim)
         return fitted
 
     def moves_stages(self, key: str, was: Any, now: Any) -> bool:
@@ -208,6 +208,11 @@ class Family:
         if not isinstance(self.rv.owner.op, pm.Censored):
             return []
         return [self._by_row(bound, 0) for bound in self.rv.owner.inputs[1:]]
+
+    @property
+    def discrete(self) -> bool:
+        """Whether the outcome is a whole number."""
+        return np.dtype(self.rv.dtype).kind != "f"
 
     @property
     def is_time(self) -> bool:

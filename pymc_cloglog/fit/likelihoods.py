@@ -109,7 +109,7 @@ def read_likelihood(
         takes_codes=family.classes is not None and not family.record.get("scored_by_label"),
         outputs=tuple(family.outputs.items()),
         primary=family.primary,
-        discrete=np.dtype(family.rv.dtype).kind != "f",
+        discrete=family.discrete,
         is_time=family.is_time,
         has_events=family.has_events,
         bounds=tuple(Expression(read(x), by_row) for x, by_row in family.bounds),
