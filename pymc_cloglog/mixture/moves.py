@@ -104,10 +104,10 @@ class MixtureSweeps(Move):
             # Take each forest's trees out of what is given. Every sweep adds their new values back.
             if self.shape:
                 shape = stack.enter_context(self.shape.sampler.workspace())
-                given.eta[...] -= shape.buffers.values.take(shape.buffers.places[rows], axis=1)
+                given.eta[...] -= shape.values.take(shape.places[rows], axis=1)
             if self.location:
                 location = stack.enter_context(self.location.sampler.workspace())
-                given.residual[...] += location.buffers.values[0, location.buffers.places[rows]]
+                given.residual[...] += location.values[0, location.places[rows]]
             run_sweeps(rng, given, units, components, hyper, self.latent, shape, location, times)
 
     def _given(self) -> Given:

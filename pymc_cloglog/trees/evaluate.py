@@ -19,19 +19,35 @@ def evaluate(
     ``columns`` has shape (columns, rows). It holds values if the thresholds are values, and bins if
     they are bins. With bins, a smooth forest also needs ``shares``, which has the values.
     """
-    steps = np.zeros((max(stages, 1), columns.shape[1]))
-    add_steps(forest, columns, steps, *scratch_for(forest, columns, shares))
-    for stage in range(1, stages):
-        steps[stage] += steps[stage - 1]
-    return steps.T if stages else steps[0]
+    sums = np.empty((max(stages, 1), columns.shape[1]))
+    sum_trees(forest, columns, sums, *scratch_for(forest, columns, shares))
+    return sums.T if stages else sums[0]
 
 
 def scratch_for(
     forest: Forest, columns: np.ndarray, shares: Shares | None = None
 ) -> tuple[np.ndarray, np.ndarray, Shares | None]:
-    """Allocate the last three arguments of `add_steps`."""
+    """Allocate the last three arguments of `sum_trees` and `add_steps`."""
     shares = (shares or make_shares(columns)) if forest.smooth else None
     return np.empty(_CHUNK, np.uint8), np.zeros(MAX_LEAVES), shares
+
+
+@kernel
+def sum_trees(
+    forest: Forest,
+    columns: np.ndarray,
+    sums: np.ndarray,
+    scratch: np.ndarray,
+    table: np.ndarray,
+    shares: Shares | None,
+) -> None:
+    """Write the sum of the trees to ``sums`` (stages or 1, rows)."""
+    sums[:] = 0.0
+    add_steps(forest, columns, sums, scratch, table, shares)
+    for stage in range(1, len(sums)):
+        here, previous = sums[stage], sums[stage - 1]
+        for i in range(len(here)):
+            here[i] += previous[i]
 
 
 @kernel

@@ -25,4 +25,4 @@ def test_rows_are_merged_only_with_their_equals(columns, rows, dtype, seed):
     if rows > 9:
         assert len(distinct) == np.unique(bins, axis=1).shape[1]
         equal = (bins[:, :, None] == bins[:, None]).all(axis=0)
-        np.testing.assert_allclose(distinct.expand(distinct.merge(values)), equal @ values)
+        np.testing.assert_allclose(distinct.expand(distinct.merge(values).T), equal @ values)

@@ -9,7 +9,7 @@ from scipy import special
 
 from pymc_cloglog.trees.prior.kinds import LOG_GAMMA
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior, log_marginal, polygammas
-from pymc_cloglog.trees.sampler.cells import make_cells, pad
+from pymc_cloglog.trees.sampler.cells import single_precision_will_do
 
 
 def powers_of_ten(least, most):
@@ -38,10 +38,7 @@ def test_the_marginal_of_a_log_gamma_leaf(shape, rate):
     assert found == pytest.approx(float(exact), abs=2e-12 + 2e-14 * shape)
 
 
-@pytest.mark.parametrize(("lowest", "dtype"), [(-2.0, np.float32), (-20.0, np.float64)])
-def test_a_very_low_leaf_needs_double_precision(lowest, dtype):
-    bins, ones = pad(np.ones((1, 9), np.uint8)), np.ones(9)
-    assert (
-        make_cells(bins, LOG_GAMMA, LOG_GAMMA.prior(5.0, 100), ones, ones, lowest).weight.dtype
-        == dtype
-    )
+@pytest.mark.parametrize(("lowest", "will_do"), [(-2.0, True), (-20.0, False)])
+def test_a_very_low_leaf_needs_double_precision(lowest, will_do):
+    leaves, ones = LOG_GAMMA.prior(5.0, 100), np.ones((1, 9))
+    assert single_precision_will_do(LOG_GAMMA, leaves, ones, ones, lowest) == will_do

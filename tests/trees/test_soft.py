@@ -57,10 +57,11 @@ def log_marginal(forest, t, rows, count, weight, rate):
 @pytest.mark.parametrize(("precision", "dtype"), [(100, np.float32), (1e4, np.float64)])
 def test_the_odds_of_each_draft(precision, dtype):
     (sampler, rows, count, weight), rng = sampler_of(5000, 12, precision), np.random.default_rng(1)
-    forest, leaves = sampler.forest, sampler.leaves(1.0)
+    sampler.sigma = 1.0
+    forest, leaves = sampler.forest, sampler.leaves()
     sampler.grid.width_chances[:] = 1 / 7
     for t in range(12):
-        cells, soft = sampler._cells(sampler._bins, leaves, count, weight)
+        cells, soft = sampler._prepare(sampler._fill_rows(count[None], weight[None]).rows)
         assert cells.count.dtype == dtype
         tree = sum(forest.nodes[t, k]["value"] * x for k, x in leaf_shares(forest, t, rows).items())
         cells.weight[:5000] -= count * tree
@@ -79,7 +80,7 @@ def test_the_gain_of_each_level():
     forest, gain, logp = sampler.forest, np.empty(6), []
     t = np.argmax([len(leaf_shares(forest, t, rows)) for t in range(12)])
     forest.nodes[["kind", "column", "width"]][t, ROOT] = SUBSET, 2, 0
-    cells, soft = sampler._cells(sampler._bins, sampler.leaves(), count, weight)
+    cells, soft = sampler._prepare(sampler._fill_rows(count[None], weight[None]).rows)
     _soft_gains(forest, t, ROOT, cells, soft.shares, gain)
     for words in (63, 0):
         forest.subsets[t, ROOT] = words

@@ -20,7 +20,7 @@ from pymc_cloglog.mixture.kernels.densities import COMPONENT, Prior, Units, exp,
 from pymc_cloglog.mixture.kernels.label_moves import SwapBuffers, make_swap_buffers, swap_labels
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.rules import below
-from pymc_cloglog.trees.sampler.workspace import Workspace, sweep_once
+from pymc_cloglog.trees.sampler.sweeps import Workspace, sweep_once
 
 _SPLIT_PROPOSALS = 6  # in each sweep that has the split and merge move
 
@@ -140,9 +140,9 @@ def _update_rates(given: Given, shape: Workspace | None, latent: Latent, units: 
             for i in range(len(eta)):
                 eta[i] = fixed[i]
         else:
-            values = shape.buffers.values[min(stage, len(shape.buffers.values) - 1)]
+            values = shape.values[min(stage, len(shape.values) - 1)]
             for i, row in enumerate(latent.rows):
-                eta[i] = fixed[i] + values[shape.buffers.places[row]]
+                eta[i] = fixed[i] + values[shape.places[row]]
         for i in range(len(eta)):
             rates[i] = exp(eta[i])
 
@@ -155,7 +155,7 @@ def _update_residuals(
     for i, row in enumerate(latent.rows):
         units.residual[i] = given.residual[i]
         if location is not None:
-            units.residual[i] -= location.buffers.values[0, location.buffers.places[row]]
+            units.residual[i] -= location.values[0, location.places[row]]
 
 
 @kernel
@@ -163,13 +163,13 @@ def _add_location_statistics(
     units: Units, components: np.ndarray, latent: Latent, location: Workspace
 ) -> None:
     """Add each unit's precision, and that times its error, to its cell of the location forest."""
-    precision, buffers = latent.by_component[0], location.buffers
+    precision = latent.by_component[0]
     for k in range(len(components)):
         precision[k] = 1 / (components[k].variance + units.floor)
     for i, k in enumerate(latent.allocation):
-        cell = buffers.places[latent.rows[i]]
-        buffers.count[0, cell] += precision[k]
-        buffers.weight[0, cell] += precision[k] * (units.residual[i] - components[k].mu)
+        cell = location.places[latent.rows[i]]
+        location.count[0, cell] += precision[k]
+        location.weight[0, cell] += precision[k] * (units.residual[i] - components[k].mu)
 
 
 @kernel
@@ -181,14 +181,14 @@ def _add_shape_statistics(
     A unit in component ``k`` adds the whole hazard of each earlier stage. At stage ``k`` it adds an
     event, and ``stop_time`` times the hazard. A forest without stages takes them all in one cell.
     """
-    base, buffers, last = latent.by_component[0], shape.buffers, len(shape.buffers.count) - 1
+    base, last = latent.by_component[0], len(shape.count) - 1
     for k in range(len(components) - 1):
         base[k] = np.exp(components[k].gamma)
     for i, k in enumerate(latent.allocation):
-        cell = buffers.places[latent.rows[i]]
+        cell = shape.places[latent.rows[i]]
         for stage in range(k):
-            buffers.weight[min(stage, last), cell] += base[stage] * rate_at(units, stage, i)
+            shape.weight[min(stage, last), cell] += base[stage] * rate_at(units, stage, i)
         if k < len(components) - 1:
             at = min(k, last)
-            buffers.count[at, cell] += 1
-            buffers.weight[at, cell] += latent.stop_time[i] * base[k] * rate_at(units, k, i)
+            shape.count[at, cell] += 1
+            shape.weight[at, cell] += latent.stop_time[i] * base[k] * rate_at(units, k, i)

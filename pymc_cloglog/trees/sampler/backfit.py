@@ -209,7 +209,7 @@ def _route_and_sum(
     turn = next_turn(partial_sums, cells.start // CHUNK) if partial_sums.size else 0
     size = CHUNK if turn else max(cells.stop, 1)
     for start in range(cells.start, max(cells.stop, 1), size):
-        ranks = cells.ranks[buffer, start : start + size]
+        ranks = cells.ranks[buffer, start : min(start + size, cells.stop)]
         route(forest, t, cells.bins, start, 0, ranks)
         if t < n_trees(forest):
             add_tree(leaves, tree, -1.0, cells, start, ranks)

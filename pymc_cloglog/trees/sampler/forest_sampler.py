@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,26 @@ from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, sigma_prior
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums
 from pymc_cloglog.trees.prior.rules import draw_width_chances
 from pymc_cloglog.trees.sampler.cells import (
+    Buffers,
     Cells,
     DistinctRows,
-    bin_pairs,
-    make_cells,
+    fill_pairs,
+    fill_rows,
+    make_buffers,
     pad,
-    select_pairs,
+    single_precision_will_do,
 )
+from pymc_cloglog.trees.sampler.partial_sums import make_partial_sums
 from pymc_cloglog.trees.sampler.shifts import exchange_leaves, shift_leaves, trade_with_baseline
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells, SoftColumns, distinguishing_keys
 from pymc_cloglog.trees.sampler.subsets import redraw_subsets
-from pymc_cloglog.trees.sampler.sweeps import SweepState, Threads, learn_sigma, run_sweeps
-from pymc_cloglog.trees.sampler.workspace import Buffers, Workspace, make_buffers
+from pymc_cloglog.trees.sampler.sweeps import (
+    SweepState,
+    Threads,
+    Workspace,
+    learn_sigma,
+    run_sweeps,
+)
 from pymc_cloglog.trees.soft import make_shares, share_by_leaf
 from pymc_cloglog.trees.stored.table import Header, decode_forest
 
@@ -82,8 +89,8 @@ class ForestSampler:
         )
         self.threads = Threads()
         self._gain = np.empty(grid.n_levels.max() + 1)
-        # These keep the last sweep's counts and pairs, which the next sweep often has too.
-        self._count = self._pair_places = self._pair_bins = np.full(1, -1)
+        self._buffers: dict[type, Buffers] = {}  # by precision
+        self._count = np.empty(0)  # the last sweep's counts, which the next sweep often has too
 
     def load(self, table: np.ndarray, sigma: float) -> None:
         """Start from a table's trees and offset, and from its ``sigma`` if that is learned."""
@@ -154,25 +161,28 @@ class ForestSampler:
         if not np.array_equal(count, self._count):
             self._counted[:] = False
         self._count = count
-        if not self.stages:
-            rise = self.sign * self._sweep_cells(rng, times, self._bins, count, weight)
-            self.values = self.values + self._rows.expand(rise)
-            return
-        # Most trees ignore the stage, and need only each row's totals.
-        rise = self._sweep_cells(rng, times, self._bins, count.sum(axis=1), weight.sum(axis=1))
-        self._sweep_cells(rng, times, *self._pairs(count, weight, np.exp(rise, dtype=float)))
-        self._evaluate()
+        buffers = self._fill_rows(count, weight)
+        self._run_sweeps(rng, times, buffers.rows)
+        if self.stages:  # Only the few trees that split on the stage need the pairs.
+            self._run_sweeps(rng, times, self._fill_pairs(buffers, count, weight))
+            self._evaluate()
+        else:  # The change in the weights gives the new values, with no pass over the trees.
+            rows, n = buffers.rows, len(self._rows)
+            rise = self.kind.rise((rows.count[:n], rows.weight[:n]), buffers.before[:n])
+            self.values = self.values + self._rows.expand(self.sign * rise)
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
-        """Lend the forest to compiled code, which may then call `workspace.sweep_once`."""
-        buffers, state, offset = self._buffers, self._state(), self.header.offset
-        by_stage = np.atleast_2d(self.values.T)
-        buffers.values[:, : len(self._rows)] = self._rows.take(by_stage) - offset
-        yield Workspace(buffers, state, self._soft.double if self._soft else None)
+        """Lend the forest to compiled code, which may then call `sweeps.sweep_once`."""
+        state, offset, n = self._state(), self.header.offset, len(self._rows)
+        places = self._rows.expand(np.arange(n))
+        values = pad(self._rows.take(np.atleast_2d(self.values.T)) - offset)
+        count, weight = np.zeros((2, len(values), n))
+        soft = self._soft.double if self._soft else None
+        yield Workspace(places, count, weight, values, self._buffers_of(np.float64), state, soft)
         self._read_results(state)
         self._counted[:] = False
-        values = buffers.values.take(buffers.places, axis=1) + offset
+        values = values.take(places, axis=1) + offset
         self.values = values.T if self.stages else values[0]
 
     def propose(
@@ -197,10 +207,15 @@ class ForestSampler:
         others = self.values - self._sum_of(block) if size < self.header.m else self.header.offset
         # Each tree outside the block takes one node of the table, besides those that `uses` counts.
         grid = self.grid._replace(max_nodes=self.grid.max_nodes - self.header.m + size)
-        bins, count, weight = self._cells_for_block(rng, count, weight)
+        count, weight = self._rows.merge(count), self._rows.merge(weight)
+        buffers = self._fill_rows(count, weight)
+        # A coin chooses between the rows and the pairs, as a fixed order would not be reversible.
+        takes_pairs = self.stages and rng.random() >= 0.5
+        cells, soft = self._prepare(
+            self._fill_pairs(buffers, count, weight) if takes_pairs else buffers.rows
+        )
         counted = np.zeros(size, bool)
         state = self._state()._replace(grid=grid, forest=block, uses=uses, counted=counted)
-        cells, soft = self._cells(bins, state.leaves, count, weight)
         if soft:
             draw_width_chances(rng, grid, self.forest)
         subsets_first = block.subsets.size and rng.random() < 0.5
@@ -256,65 +271,34 @@ class ForestSampler:
             evaluate(forest, self._bins, self.stages, shares)[: len(self._rows)]
         )
 
-    @cached_property
-    def _buffers(self) -> Buffers:
-        return make_buffers(self._bins, self._rows.expand(np.arange(len(self._rows))), self.stages)
+    def _buffers_of(self, dtype: type) -> Buffers:
+        if dtype not in self._buffers:
+            self._buffers[dtype] = make_buffers(self._bins, self.stages, np.dtype(dtype))
+        return self._buffers[dtype]
 
-    def _cells(
-        self, bins: np.ndarray, leaves: LeafPrior, count: np.ndarray, weight: np.ndarray
-    ) -> tuple[Cells, SoftCells | None]:
-        """Return the `Cells` of these data, and for a smooth forest their `SoftCells`."""
-        soft, values = self._soft, self.leaf_values()
+    def _fill_rows(self, count: np.ndarray, weight: np.ndarray) -> Buffers:
+        """Choose a precision for these data (stages or 1, distinct rows), and call `fill_rows`."""
+        leaves, values = self.leaves(), self.leaf_values()
         lowest = float(values.min() if self.sign > 0 else -abs(values).max())
-        double = bool(soft and soft.needs_double)
-        cells = make_cells(bins, self.kind, leaves, count, weight, lowest, double)
-        return cells, soft.beside(cells) if soft else None
+        single = single_precision_will_do(self.kind, leaves, count, weight, lowest)
+        single &= not (self._soft and self._soft.needs_double)
+        buffers = self._buffers_of(np.float32 if single else np.float64)
+        fill_rows(buffers, leaves, count, weight)
+        return buffers
 
-    def _cells_for_block(
-        self, rng: np.random.Generator, count: np.ndarray, weight: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the bins, counts and weights for `propose`.
+    def _fill_pairs(self, buffers: Buffers, count: np.ndarray, weight: np.ndarray) -> Cells:
+        return buffers.pairs._replace(stop=fill_pairs(buffers, self.leaves(), count, weight))
 
-        With stages, a coin chooses between the rows' totals and the pairs, since a fixed order of
-        the two would not be reversible.
-        """
-        count, weight = self._rows.merge(count), self._rows.merge(weight)
-        if not self.stages:
-            return self._bins, count, weight
-        if rng.random() < 0.5:
-            return self._bins, count.sum(axis=1), weight.sum(axis=1)
-        return self._pairs(count, weight, np.ones(len(count)))
+    def _prepare(self, cells: Cells) -> tuple[Cells, SoftCells | None]:
+        """Return the cells, in chunks if they are many, and a smooth forest's `SoftCells`."""
+        soft = self._soft.beside(cells) if self._soft else None
+        return cells._replace(partial_sums=make_partial_sums(cells.stop)), soft
 
-    def _pairs(
-        self, count: np.ndarray, weight: np.ndarray, factor: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the bins, counts and weights of the pairs of a row and a stage that hold data.
-
-        ``count`` and ``weight`` have shape (distinct rows, stages). ``factor`` multiplies each
-        row's weights.
-        """
-        count, weight = (np.require(x.T, np.float64, ["C", "W"]) for x in (count, weight))
-        places, data = np.empty((2, count.size), np.int32), np.empty((2, count.size))
-        n = select_pairs(count, weight, factor, np.ones(len(factor)), places, data)
-        if not np.array_equal(places[:, :n], self._pair_places):
-            self._pair_places = places[:, :n]
-            self._pair_bins = pad(np.empty((len(self._bins) + 1, n), self._bins.dtype))
-            bin_pairs(self._bins, places[0, :n], places[1, :n], self._pair_bins)
-        return self._pair_bins, data[0, :n], data[1, :n]
-
-    def _sweep_cells(
-        self,
-        rng: np.random.Generator,
-        times: int,
-        bins: np.ndarray,
-        count: np.ndarray,
-        weight: np.ndarray,
-    ) -> np.ndarray:
-        """Sweep ``times`` times over these cells, and return the rise in each cell's predictor."""
-        state, n = self._state(), len(count)
-        cells, soft = self._cells(bins, state.leaves, count, weight)
-        before = cells.weight[:n].copy()
+    def _run_sweeps(self, rng: np.random.Generator, times: int, cells: Cells) -> None:
+        """Do as `run_sweeps` does, with threads if the cells are many."""
+        cells, soft = self._prepare(cells)
         if soft or not cells.partial_sums.size:
+            state = self._state()
             run_sweeps(rng, state, cells, soft, times, True)
             self._read_results(state)
         else:  # A sweep of this many cells is long enough to start threads for.
@@ -325,7 +309,6 @@ class ForestSampler:
                 self.proposed += proposed
                 run_sweeps(rng, state, cells, None, 1, False)
                 self._read_results(state)
-        return self.kind.rise((cells.count[:n], cells.weight[:n]), before)
 
     def _state(self) -> SweepState:
         """Gather the sampler's own arrays for compiled code. Only ``results`` is a new one."""

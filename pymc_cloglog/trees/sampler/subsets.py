@@ -117,7 +117,7 @@ def redraw_subsets(
         n_levels = grid.n_levels[tree[node].column]
         if splits_on(tree, stage) != (len(cells.bins) > stage):
             continue
-        how_often = min(n_levels, _ALWAYS_FROM * len(cells.count) / 8 / n_levels)
+        how_often = min(n_levels, _ALWAYS_FROM * cells.stop / 8 / n_levels)
         if below(rng, _ALWAYS_FROM) >= how_often:
             continue
         _add(leaves, forest, t, -1.0, cells, soft)

@@ -1,7 +1,8 @@
-"""One sweep of a forest, given its cells.
+"""Sweeps of a forest, given its counts and weights.
 
-`run_sweeps` is the sweep. Python calls it through `ForestSampler.sweep`, and compiled code calls it
-through `workspace.sweep_once`. With many cells, `Threads` can share out the backfitting.
+An update is `fill_rows` and `run_sweeps`, and then, for a forest with stages, `fill_pairs` and
+`run_sweeps` again. Compiled code makes those calls through `sweep_once`. `ForestSampler.sweep`
+makes them from Python, which alone can share out the backfitting of many cells among `Threads`.
 """
 
 import threading
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_cloglog.trees.evaluate import sum_trees
 from pymc_cloglog.trees.forest import Forest, n_trees
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
@@ -20,7 +22,7 @@ from pymc_cloglog.trees.prior.kinds import SigmaPrior, update_sigma
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior
 from pymc_cloglog.trees.prior.rules import draw_width_chances, forest_sums
 from pymc_cloglog.trees.sampler.backfit import backfit
-from pymc_cloglog.trees.sampler.cells import Cells
+from pymc_cloglog.trees.sampler.cells import Buffers, Cells, fill_pairs, fill_rows
 from pymc_cloglog.trees.sampler.partial_sums import CAN_WAIT, CHUNK
 from pymc_cloglog.trees.sampler.shifts import trade_levels
 from pymc_cloglog.trees.sampler.soft_leaves import SoftCells
@@ -45,6 +47,48 @@ class SweepState(NamedTuple):
     gain: np.ndarray  # (most levels + 1,) scratch for `redraw_subsets`
     sigma_prior: SigmaPrior
     results: np.ndarray  # (3,) `sigma`, and the numbers of proposals accepted and made
+
+
+class Workspace(NamedTuple):
+    """A forest that is lent to compiled code, such as the mixture's, by `ForestSampler.workspace`.
+
+    With few cells, a sweep that is called from Python spends most of its time in Python. So such a
+    caller adds its data to `count` and `weight`, calls `sweep_once`, and reads `values`.
+    """
+
+    places: np.ndarray  # (rows,) each row's index among the distinct rows
+    # (stages or 1, distinct rows) `prior.leaves` defines the counts and the weights.
+    count: np.ndarray  # type: ignore[assignment]
+    weight: np.ndarray
+    values: np.ndarray  # (stages or 1, padded distinct rows) the trees' sum, without the offset
+    buffers: Buffers  # in double precision
+    state: SweepState
+    soft: SoftCells | None  # None for a hard forest
+
+
+@kernel
+def sweep_once(rng: np.random.Generator, work: Workspace) -> None:
+    """Sweep the forest, bring ``work.values`` up to date, and empty the counts and weights."""
+    # numba resolves `soft is None` while compiling only if `soft` is an argument.
+    _sweep_once(rng, work, work.soft)
+
+
+@kernel
+def _sweep_once(rng: np.random.Generator, work: Workspace, soft: SoftCells | None) -> None:
+    count, weight, buffers, state = work.count, work.weight, work.buffers, work.state
+    rows, pairs = buffers.rows, buffers.pairs
+    state.counted[:] = False
+    fill_rows(buffers, state.leaves, count, weight)
+    with_total = None if soft is None else SoftCells(soft.shares, soft.terms, rows.count.sum())
+    run_sweeps(rng, state, rows, with_total, 1, True)
+    if pairs.stop:
+        stop = fill_pairs(buffers, state.leaves, count, weight)
+        bins, counts, weights, ranks, table, scores, partial_sums, start, _ = pairs
+        filled = Cells(bins, counts, weights, ranks, table, scores, partial_sums, start, stop)
+        run_sweeps(rng, state, filled, with_total, 1, True)
+    shares = None if soft is None else soft.shares
+    sum_trees(state.forest, rows.bins, work.values, rows.ranks[0], rows.table, shares)
+    count[:], weight[:] = 0.0, 0.0
 
 
 @kernel
