@@ -8,13 +8,18 @@ Watched calls
 PyMC tells a step method little about the call of ``pm.sample``, and it never shows a model the
 trace that the model is used with. So we watch the calls of a few of its functions. Python's
 ``sys.monitoring`` tells us when one starts or returns, and nothing in PyMC is replaced. At the
-start we read the arguments, by the names in the function's signature. We read no other local
-variable, so the function's body may change freely. `WATCHED` lists the functions, the parameters
-that we read, and what each buys.
+start we read the arguments, by the names in the function's signature, so the function's body may
+change freely. `WATCHED` lists the functions, the parameters that we read, and what each buys. We
+change two results: `find_constants` gains the event indicators, and in the dictionary of steps from
+`assign_step_methods`, our subclass takes the place of NUTS.
 
-A watch does not fail in silence. If a function has moved, importing this module raises. If a
-parameter has been renamed, each call warns of what is lost. The exception is a call typed at a
-debugger's prompt, where Python reports no events.
+If a function has moved, importing this module raises. If a parameter has been renamed, each call
+warns of what is lost.
+
+Python reports no events at a debugger's prompt, or if other tools hold every slot. The check of a
+trace against its model must run even then, so it has a second route, `notice_unreported_call`. That
+relies on two more facts. Both functions ask the model's data for their names before they compute
+anything, and both then hold the whole trace in a local variable named ``idata``.
 
 Private names
 -------------
@@ -63,6 +68,7 @@ class Watch(NamedTuple):
 
 
 _TRACE_CHECK = "refuse a trace that was sampled with other levels, link or bins than the model has"
+_TRACE_READERS = "sample_posterior_predictive", "compute_log_likelihood"
 
 # Each function comes from its own module, since a program may have put a wrapper in `pm`.
 WATCHED = {
@@ -76,7 +82,8 @@ WATCHED = {
     "assign_step_methods": Watch(
         assign_step_methods,
         "model",
-        "choose the best steps for a model that is sampled outside its `with` block",
+        "fit the mass matrix of NUTS to its turn beside a forest, or choose the best steps for a "
+        "model that is sampled outside its `with` block",
     ),
     "sample_posterior_predictive": Watch(
         sample_posterior_predictive, "model trace var_names sample_vars", _TRACE_CHECK
@@ -114,24 +121,48 @@ def arguments_of(name: str) -> Arguments:
     They are as the caller gave them, except that ``model=None`` is replaced by the open model, and
     an array of variables' names by a list.
     """
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and _NAMES.get(frame.f_code) != name:
-        frame = frame.f_back
+    frame = _running(name)
     return {} if frame is None else frame.f_locals.get(_KEY, {})
 
 
+def notice_unreported_call() -> None:
+    """Tell the listeners of a running call that reads a trace, if Python did not report its start.
+
+    A record calls this whenever it is asked for its name: see `records.RecordConstant`.
+    """
+    frame = _running(*_TRACE_READERS)
+    if frame is not None and _KEY not in frame.f_locals:
+        # By now, `trace` may be only the posterior.
+        _start(_NAMES[frame.f_code], frame.f_locals, trace="idata")
+
+
+def _running(*names: str) -> FrameType | None:
+    """Return the frame of the innermost running call of any of these watched functions."""
+    frame: FrameType | None = sys._getframe()
+    # The name is compared first, because it is slow to hash code.
+    while frame is not None and not (frame.f_code.co_name in names and frame.f_code in _NAMES):
+        frame = frame.f_back
+    return frame
+
+
 def _on_start(code: CodeType, offset: int) -> None:
-    """Keep the arguments of a call that is starting, and show them to its listeners."""
-    name = _NAMES[code]
-    parameters = WATCHED[name].parameters.split()
-    given = sys._getframe(1).f_locals  # No line has run yet, so these are just the arguments.
-    if missing := [parameter for parameter in parameters if parameter not in given]:
+    _start(_NAMES[code], sys._getframe(1).f_locals)
+
+
+def _start(name: str, given: dict[str, Any], **moved: str) -> None:
+    """Keep a call's arguments among its local variables ``given``, and show them to its listeners.
+
+    ``moved`` names the variable that holds a parameter's value, if the parameter no longer does.
+    """
+    given[_KEY] = {}
+    places = {key: moved.get(key, key) for key in WATCHED[name].parameters.split()}
+    if missing := [place for place in places.values() if place not in given]:
         warn(
             f"In PyMC {pm.__version__}, {name} has no parameter {missing[0]!r}, so pymc_cloglog "
             f"cannot {WATCHED[name].buys}. Upgrade pymc-cloglog, or install pymc==6.5.*."
         )
         return
-    arguments = {parameter: given[parameter] for parameter in parameters}
+    arguments = {key: given[place] for key, place in places.items()}
     for key in arguments.keys() & {"var_names", "sample_vars"}:
         if isinstance(names := arguments[key], np.ndarray | pd.Index | pd.Series):
             arguments[key] = list(names)  # These have no truth value, and a list has.
@@ -156,7 +187,7 @@ def _start_watching() -> None:
     # Python has six slots for tools, and means 0 to 2 for debuggers, coverage and profilers.
     free = [tool for tool in (4, 3, 5) if monitoring.get_tool(tool) in (None, _TOOL)]
     if not free:
-        losses = "; ".join(dict.fromkeys(watch.buys for watch in WATCHED.values()))
+        losses = "; ".join(WATCHED[name].buys for name in WATCHED if name not in _TRACE_READERS)
         warn(
             f"Other tools hold every slot of sys.monitoring, so pymc_cloglog cannot: {losses}. "
             "Import pymc_cloglog before those tools."

@@ -17,6 +17,7 @@ from pytensor.compile import SharedVariable
 from pytensor.tensor import TensorConstant
 
 from pymc_cloglog._pymc.graphs import present_value
+from pymc_cloglog._pymc.private import notice_unreported_call
 
 Trace = xr.DataTree | xr.Dataset  # what pm.sample returns, or one group of it
 
@@ -25,7 +26,19 @@ class RecordConstant(TensorConstant):
     """A record among a model's data. Its class tells it from the user's own frozen data.
 
     Being a constant, it keeps that class when the model is copied or frozen.
+
+    PyMC asks for its name whenever it is about to use the model with a trace, even if it has a
+    compiled function in its cache. So that is our last chance to check that the two match.
     """
+
+    @property
+    def name(self) -> str | None:
+        notice_unreported_call()
+        return self.__dict__["name"]
+
+    @name.setter
+    def name(self, name: str | None) -> None:
+        self.__dict__["name"] = name
 
 
 def add_data(name: str, values: np.ndarray) -> SharedVariable:

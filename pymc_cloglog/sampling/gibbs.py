@@ -27,7 +27,7 @@ from pymc_cloglog.data.arguments import require_count
 from pymc_cloglog.families.likelihoods.likelihood import FamilyRV
 from pymc_cloglog.forests.handle import trees_behind
 from pymc_cloglog.forests.ops import is_forest
-from pymc_cloglog.sampling import nuts  # noqa: F401 (It registers its step with PyMC.)
+from pymc_cloglog.sampling import nuts  # noqa: F401 (It adapts the NUTS beside our step.)
 from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import Point
 from pymc_cloglog.sampling.chain import Chain

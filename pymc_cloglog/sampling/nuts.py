@@ -5,9 +5,8 @@ forest's level has a large variance, but it can hardly move while the forest sta
 size then shrinks to suit the intercept, and the other variables need ten times as many steps. So we
 scale each variable by its variance *given* the forests.
 
-The class has to be in PyMC's list of step methods. A step cannot reach the other steps of a chain
-to configure them, and PyMC gives ``nuts={...}`` and ``target_accept=`` only to a step that it has
-assigned. In a model without a forest, this class declines every variable.
+PyMC assigns the variables to its own NUTS. In a model with a forest, we then put our subclass in
+its place, before any step is built. So it gets ``nuts={...}`` and ``target_accept=`` as usual.
 """
 
 from typing import Any
@@ -15,14 +14,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.blocking import RaveledVars
-from pymc.sampling.mcmc import STEP_METHODS
-from pymc.step_methods.compound import Competence
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
 from pytensor.graph import Variable
 
+from pymc_cloglog._pymc.private import Arguments, after_call
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.blocks import Point
-from pymc_cloglog.sampling.request import model_of
 
 # The lengths, in draws, of each window of adaptation and of the start that is discarded. They are
 # short because jumps are nearly independent, and forget the starting point at once.
@@ -63,13 +60,13 @@ class NUTS(pm.NUTS):
                 self.step_adapt.reset()
         return super().astep(q0)
 
-    @staticmethod
-    def competence(var: Variable, has_grad: bool) -> Competence:
-        model = model_of(var)
-        if model is None or not any(map(is_forest, model.free_RVs)):
-            return Competence.INCOMPATIBLE
-        return pm.NUTS.competence(var, has_grad)
+
+def _replace_nuts(call: Arguments, result: tuple[list, dict[type, list[Variable]]]) -> None:
+    """Beside a forest, give to our `NUTS` what PyMC has assigned to its own."""
+    if any(map(is_forest, call["model"].free_RVs)):
+        _, assigned = result
+        for step in list(assigned):  # Every entry is put back, since their order is the steps'.
+            assigned[NUTS if step is pm.NUTS else step] = assigned.pop(step)
 
 
-# Of steps that are equally competent, PyMC takes the first, so this one goes before its own.
-STEP_METHODS.insert(STEP_METHODS.index(pm.NUTS), NUTS)
+after_call("assign_step_methods", _replace_nuts)

@@ -15,10 +15,11 @@ import pytest
 from numpy.testing import assert_array_equal
 from pymc.backends.zarr import ZarrTrace
 from pymc.model.transform.optimization import freeze_dims_and_data, freeze_model
+from pymc.step_methods import STEP_METHODS
 
 import pymc_cloglog as pc
 from pymc_cloglog._pymc import private
-from pymc_cloglog.sampling import request
+from pymc_cloglog.sampling import nuts, request
 from tests.analyst import fit, interpreted, log_likelihood, predictive, survey
 from tests.subprocesses import run_script
 
@@ -145,8 +146,68 @@ def test_a_renamed_parameter_gives_a_warning_of_what_is_lost(monkeypatch, use, n
 
 def test_having_no_slot_for_monitoring_gives_a_warning(monkeypatch):
     monkeypatch.setattr("sys.monitoring.get_tool", lambda _: "another tool")
-    with pytest.warns(UserWarning, match=r"every slot of sys.monitoring.*refuse a trace"):
+    with pytest.warns(UserWarning, match=r"every slot of sys.monitoring.*chains disagree"):
         private._start_watching()
+
+
+def verdicts():
+    """Use a model with its own trace and with another. Return what became of each call."""
+    with pm.Model() as model:
+        ordinal(link="loglog")
+        own = interpreted(pm.sample_prior_predictive, 2, random_seed=1)
+    own["posterior"] = own["prior"]
+    other, frozen, found = prior_as_posterior(), freeze_model(model), []
+
+    def in_block(use, idata):
+        with model:
+            use(idata)
+
+    for call in (
+        partial(in_block, predictive),
+        partial(in_block, log_likelihood),
+        partial(predictive, model=frozen, var_names="y"),  # Its second call compiles nothing.
+        partial(interpreted, pm.compute_log_likelihood, model=frozen, progressbar=False),
+    ):
+        for idata in (own, other):
+            try:
+                call(idata)
+                found.append("ran")
+            except ValueError as error:
+                found.append("refused" if "differ in the link of 'y'" in str(error) else error)
+    return found
+
+
+@pytest.mark.slow
+def test_the_refusal_holds_at_a_debuggers_prompt():
+    printed = run_script("""
+import io, pdb
+from tests.compat.test_private import verdicts
+def stop():
+    typed = io.StringIO("p verdicts()\\ncontinue\\n")
+    pdb.Pdb(stdin=typed, stdout=shown, nosigint=True, readrc=False).set_trace()
+    return
+shown = io.StringIO()
+stop()
+print(shown.getvalue())
+""")
+    assert f"(Pdb) {['ran', 'refused'] * 4}" in printed
+
+
+def test_only_our_own_steps_join_pymcs_list():
+    ours = [step for step in STEP_METHODS if step.__module__.startswith("pymc_cloglog")]
+    assert ours == [pc.BARTGibbs, pc.TruncatedExponentialGibbs]
+
+
+@pytest.mark.parametrize("options", [{"target_accept": 0.93}, {"nuts": {"target_accept": 0.93}}])
+def test_our_nuts_takes_the_place_and_the_options_of_pymcs(monkeypatch, options):
+    targets, astep = [], nuts.NUTS.astep
+    monkeypatch.setattr(
+        nuts.NUTS, "astep", lambda step, q: targets.append(step.target_accept) or astep(step, q)
+    )
+    with pm.Model():
+        pm.Normal("y", pm.Normal("a") + pc.NormalBART("f", X, m=2, sigma=1.0), observed=Y)
+        fit(1, tune=0, **options)
+    assert targets == [0.93]
 
 
 @pytest.mark.parametrize("processors", [2, 6, 32])
