@@ -54,19 +54,18 @@ def _sweep(found: Iterable[cases.Case], options: Options, **compile_kwargs: str)
     arguments = sample_arguments(settings) | quiet | {"compile_kwargs": compile_kwargs}
     report.note(f"Default forests on three uniform columns, {settings}.")
     results = defaultdict(list)
-    report.header("beyond two standard errors", "family", "distance", "warned of ties")
+    report.header("beyond two standard errors", "family", "distance")
     for case in found:
-        gap, warned = result = distance(case, partial(pm.sample, **arguments))
-        results[case.family].append(result)
+        gap = distance(case, partial(pm.sample, **arguments))
+        results[case.family].append(gap)
         if gap > 2:
-            report.row(case.name, case.family, gap, "yes" if warned else "no")
-    report.header("family", "cases", "warned of ties", "median distance of the others", "largest")
+            report.row(case.name, case.family, gap)
+    report.header("family", "cases", "median distance", "largest")
     worst = 0.0
-    for family, own in results.items():
-        gaps = [gap for gap, warned in own if not warned] or [0.0]
-        report.row(family, len(own), sum(r.warned for r in own), np.median(gaps), max(gaps))
+    for family, gaps in results.items():
+        report.row(family, len(gaps), np.median(gaps), max(gaps))
         worst = max(worst, *gaps)
-    report.targets(report.at_most("largest distance without a warning", worst, LIMIT))
+    report.targets(report.at_most("largest distance", worst, LIMIT))
 
 
 main(__doc__, [priors, simulated, links, rdatasets])

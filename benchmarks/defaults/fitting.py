@@ -1,8 +1,6 @@
 """Fit a case on useless covariates, and measure its distance from the plain estimate."""
 
-import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -13,20 +11,14 @@ from benchmarks.defaults import plain
 from benchmarks.defaults.cases import Case
 
 
-class Result(NamedTuple):
-    """The largest distance in standard errors, and whether the model warned of ties."""
+def distance(case: Case, sample: Callable[[], xr.DataTree], **forest) -> float:
+    """The largest distance, in standard errors.
 
-    gap: float
-    warned: bool
-
-
-def distance(case: Case, sample: Callable[[], xr.DataTree], **forest) -> Result:
-    """`sample` fits the model on the context stack, and `forest` holds the forests' options."""
+    `sample` fits the model on the context stack, and `forest` holds the forests' options.
+    """
     X = np.random.default_rng(0).random((len(case.y), 3))
-    with pm.Model(), warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", "The event times are heavily tied")
-        gap = _FAMILIES[case.family](case, X, {"store": False, **forest})(sample())
-    return Result(gap, any("DiscreteSurvival" in str(warning.message) for warning in caught))
+    with pm.Model():
+        return _FAMILIES[case.family](case, X, {"store": False, **forest})(sample())
 
 
 def _over_rows(prediction: xr.DataArray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Time bins for a piecewise-constant hazard, and the check that its times are not heavily tied.
+"""Time bins for a piecewise-constant hazard.
 
 The default bins are chosen in two steps. `equal_event_bins` puts edges at quantiles of the event
 times. `split_uneven_bins` then adds an edge wherever the hazard changes sharply inside a bin.
@@ -13,7 +13,6 @@ import numpy as np
 from scipy.special import xlogy
 
 from pymc_cloglog.data.arguments import require_count
-from pymc_cloglog.data.messages import warn
 from pymc_cloglog.data.outcomes import read_event, read_times
 from pymc_cloglog.data.tables import require_same_index, row_labels
 
@@ -27,7 +26,7 @@ _LEAST_GAIN = 15.0
 # events so far. See `split_uneven_bins`.
 _LEAST_SHIFT_OF_ALL, _LEAST_SHIFT_SO_FAR = 0.35, 2.5
 # An edge may lie on a time of the grid of recording, if this many rows share that time.
-_LEAST_SHARED = 5
+LEAST_SHARED = 5
 # The usual gap on one side of a time is estimated from this many other times.
 _NEIGHBOURS = 4
 
@@ -58,14 +57,14 @@ class FollowUp(NamedTuple):
 
     def events_by(self, times: np.ndarray) -> np.ndarray:
         """Return the number of events up to and including each time."""
-        return _sum_up_to(times, self.middle, self.counts * self.event)
+        return sum_up_to(times, self.middle, self.counts * self.event)
 
     def exposure_by(self, times: np.ndarray) -> np.ndarray:
         """Return the total time at risk before each of the times, which must be finite."""
         # Before t, a row is at risk for min(t, middle) - min(t, entry). That is the sum of x - t
         # over those of its two ends x that t has passed, with a minus sign for the entry.
         ends, signed = np.append(self.middle, self.entry), np.append(self.counts, -self.counts)
-        return _sum_up_to(times, ends, signed * ends) - times * _sum_up_to(times, ends, signed)
+        return sum_up_to(times, ends, signed * ends) - times * sum_up_to(times, ends, signed)
 
 
 def time_bins(time: Any, event: Any, n: int | None = None) -> np.ndarray:
@@ -141,7 +140,7 @@ def equal_event_bins(rows: FollowUp, n: int | None) -> np.ndarray:
     return np.append(0.0, np.where(is_last_of_tie, gaps.after[k], ends))
 
 
-class _Gaps(NamedTuple):
+class Gaps(NamedTuple):
     """The places for edges on each side of some times. Every field has shape (distinct times,)."""
 
     times: np.ndarray  # increasing
@@ -151,14 +150,14 @@ class _Gaps(NamedTuple):
     ends_lull: np.ndarray  # whether the gap before a time is over 2.5 times the gap after it
 
 
-def _gaps_around(times: np.ndarray, counts: np.ndarray) -> _Gaps:
+def _gaps_around(times: np.ndarray, counts: np.ndarray) -> Gaps:
     """Find a place for an edge on each side of these times, which hold ``counts`` rows each.
 
     Each place is a summary of up to six neighbouring times (see `_steps`). If several rows share a
     time, the step after it is divided by the square root of their number. The curve at that time
     then lags by less than half of the sampling error in their number.
 
-    Times are on a grid if most gaps are alike. There, a time that `_LEAST_SHARED` rows share is
+    Times are on a grid if most gaps are alike. There, a time that `LEAST_SHARED` rows share is
     itself the place after it, and the place before a lull's end is one step of the grid earlier.
     """
     order = np.argsort(times)
@@ -169,12 +168,23 @@ def _gaps_around(times: np.ndarray, counts: np.ndarray) -> _Gaps:
     behind, ahead = np.diff(times, prepend=0), np.diff(times, append=np.inf)
     ends_lull = behind > (2.5 + 1e-9) * ahead
     on_grid = np.mean(abs(behind - np.median(behind)) < 0.0625 * np.median(behind)) > 0.5
-    is_shared = on_grid & (counts >= _LEAST_SHARED)
+    is_shared = on_grid & (counts >= LEAST_SHARED)
     forward = _steps(np.append(0, times), np.append(times[0], ahead))[1:]
+    # The events of a tie fall in the gap behind it, so their bin must not reach far beyond it.
+    is_tie = (counts >= LEAST_SHARED) & (times > 0)
+    forward = np.minimum(forward, np.where(is_tie, behind / 3, np.inf))
     forward /= np.sqrt(counts.clip(min=1))
     back = _steps(-times[::-1], behind[::-1])[::-1]
     before = times - np.where(is_shared & ends_lull, ahead, back)
-    return _Gaps(times, before, times + np.where(is_shared, 0, forward), counts, ends_lull)
+    return Gaps(times, before, times + np.where(is_shared, 0, forward), counts, ends_lull)
+
+
+def event_gaps(rows: FollowUp) -> Gaps:
+    """Return the gaps around the times of events and the ends of censoring intervals."""
+    events = rows.event & (rows.weights > 0)
+    has_interval = events & (rows.upper > rows.time)
+    counts = np.append(rows.counts[events], rows.counts[has_interval])
+    return _gaps_around(np.append(rows.time[events], rows.upper[has_interval]), counts)
 
 
 def _steps(times: np.ndarray, ahead: np.ndarray) -> np.ndarray:
@@ -234,17 +244,16 @@ def _possible_edges(rows: FollowUp) -> np.ndarray:
 
     No edge may lie strictly inside a row's censoring interval, because it is not known on which
     side that row's event fell. So an edge may also lie just before an interval, or on an end that
-    `_LEAST_SHARED` rows share, if one interval closes there and another opens.
+    `LEAST_SHARED` rows share, if one interval closes there and another opens.
     """
     events = rows.event & (rows.weights > 0)
     if not events.any():
         return np.empty(0)
     has_interval = events & (rows.upper > rows.time)
     lower, upper = np.sort(rows.time[has_interval]), np.sort(rows.upper[has_interval])
-    counts = np.append(rows.counts[events], rows.counts[has_interval])
-    gaps = _gaps_around(np.append(rows.time[events], rows.upper[has_interval]), counts)
+    gaps = event_gaps(rows)
     opens, closes = np.isin(gaps.times, lower), np.isin(gaps.times, upper)
-    visits = gaps.times[opens & closes & (gaps.counts >= _LEAST_SHARED)]
+    visits = gaps.times[opens & closes & (gaps.counts >= LEAST_SHARED)]
     points = np.concatenate([gaps.after, gaps.before[gaps.ends_lull | opens], visits])
     n_begun = np.searchsorted(lower, points, "left")
     n_ended = np.searchsorted(upper, points, "right")
@@ -286,43 +295,7 @@ def _effect_of_splitting(
     return 2 * xlogy(seen, seen / expected).sum(axis=0), np.abs(seen - expected)[0]
 
 
-def warn_of_ties(rows: FollowUp) -> None:
-    """Warn if tied times would pull the survival curve noticeably away from Kaplan-Meier's.
-
-    Where ``d`` of ``n`` rows fail at once, a continuous hazard leaves a share ``exp(-d / n)`` of
-    them alive, and not ``1 - d / n``. At time 0 it leaves them all. If 50 of 100 rows fail at time
-    1, the two shares are 0.61 and 0.50, and we warn. If 5 do, they are 0.951 and 0.950, and we do
-    not.
-
-    The curves must differ by more than 0.015, and by more than 0.75 standard errors.
-    """
-    exact, counts = rows.event & (rows.upper == rows.time), rows.counts
-    times, place = np.unique(rows.time[exact], return_inverse=True)
-    failed = np.bincount(place, counts[exact], len(times))
-    before = np.nextafter(times, -np.inf)
-    at_risk = _sum_up_to(before.clip(min=0), rows.entry, counts)
-    at_risk -= _sum_up_to(before, rows.middle, counts)
-    # Where few rows are at risk, at either end of follow-up, even untied events make large steps.
-    kept = (at_risk >= max(20, 0.1 * at_risk.max(initial=0))) & (failed > 0)
-    if not kept.any():
-        return
-    times, at_risk = times[kept], at_risk[kept]
-    risk = (failed[kept] / at_risk).clip(max=1)
-    kaplan_meier, continuous = np.cumprod(1 - risk), np.exp(-np.cumsum(risk * (times > 0)))
-    standard_error = continuous * np.sqrt(np.cumsum(risk / at_risk))
-    excess = continuous - kaplan_meier - np.maximum(0.015, 0.75 * standard_error)
-    worst = np.argmax(excess)
-    if excess[worst] > 0:
-        warn(
-            f"The event times are heavily tied: {np.count_nonzero(exact):,} events fall on "
-            f"{len(failed):,} distinct times. Read as exact, they put survival at {times[worst]:g} "
-            f"near {continuous[worst]:.2f}, where Kaplan-Meier has {kaplan_meier[worst]:.2f}. If "
-            "times are rounded, use DiscreteSurvival on the periods 1, 2, ..., or give each event "
-            "its interval, as in observed=time - event, upper=np.where(event, time, np.inf)."
-        )
-
-
-def _sum_up_to(times: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
+def sum_up_to(times: np.ndarray, keys: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return, for each time, the sum of the values whose keys are at most that time."""
     order = np.argsort(keys)
     return np.append(0, values[order].cumsum())[np.searchsorted(keys[order], times, "right")]

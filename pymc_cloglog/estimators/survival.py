@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from pymc_cloglog.analysis.scores.survival import Times, concordance
 from pymc_cloglog.data import read_times
 from pymc_cloglog.data.bins import FollowUp, equal_event_bins
+from pymc_cloglog.data.ties import INSTANT
 from pymc_cloglog.estimators import inputs
 from pymc_cloglog.estimators.base import BARTEstimator
 from pymc_cloglog.families.likelihoods.piecewise_exponential import PiecewiseExponential
@@ -52,7 +53,7 @@ class BARTSurvival(BARTEstimator):
     """A right-censored time, as a `LogGammaBART` under `PiecewiseExponential`.
 
     As in scikit-survival, ``y`` is a structured array of two fields: a boolean that is true for
-    an event, and then the time.
+    an event, and then the time. Times may be tied, as they are in whole years.
 
     Parameters
     ----------
@@ -177,7 +178,9 @@ class BARTSurvival(BARTEstimator):
     def _curves(self, function: Any, X: Any, start: float, return_array: bool) -> np.ndarray:
         """Return posterior mean curves at ``unique_times_``, which begin at ``start``."""
         check_is_fitted(self)
-        values = self._predict(function, X, times=self.unique_times_, mean=True)
+        # The value at time 0 counts the events at time 0, which the model puts an instant later.
+        times = self.unique_times_.clip(min=INSTANT * self.unique_times_[-1])
+        values = self._predict(function, X, times=times, mean=True)
         if return_array:
             return values
         return np.array([StepFunction(self.unique_times_, row, start) for row in values], object)

@@ -111,7 +111,7 @@ class _Risks(FirstEvent):
             self._edges = np.arange(max(np.floor(end), 1.0), dtype=float)
             inside = self._edges + 1
         else:
-            self._edges = np.unique(np.concatenate([_steps(cause, end) for cause in causes]))
+            self._edges = np.unique(np.concatenate([_steps(part, end) for part in self._causes]))
             inside = self._edges + np.diff(self._edges, append=2 * self._edges[-1] + 1) / 2
         self._shares = self.shares(inside)  # (causes, draws, rows, steps)
 

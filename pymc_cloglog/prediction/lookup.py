@@ -15,6 +15,7 @@ from pymc_cloglog.data import read_continuous
 from pymc_cloglog.data.labels import match_labels
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.tables import read_vector
+from pymc_cloglog.families.likelihoods.stages import in_competition, recorded_density
 from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Fitted, FittedOutcome, Named
@@ -148,7 +149,8 @@ class FirstEvent(Predictive):
     """
 
     def __init__(self, causes: Sequence[Predictive], cause: int | None = None) -> None:
-        self._causes, self._cause = causes, cause
+        self._causes, self._tied_steps = in_competition(causes)
+        self._cause = cause
         self.discrete, self.last = causes[0].discrete, min(part.last for part in causes)
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
@@ -182,6 +184,8 @@ class FirstEvent(Predictive):
 
     def log_density(self, times: np.ndarray) -> np.ndarray:
         share = 1.0 if self._cause is None else self.shares(times)[self._cause]
+        if len(self._tied_steps):
+            return np.log(share * recorded_density(self, self._tied_steps, times))
         return np.log(share * self.hazard(times)) + self.log_survival(times - self.discrete)
 
     def density(self, times: np.ndarray) -> np.ndarray:

@@ -23,7 +23,6 @@ RNG = np.random.default_rng(0)
 SCORES = Case("scores", "ordinal", RNG.normal(65, 8, 200).round().astype(int), levels=101)
 HALF_CURED = cases.in_periods(cases.times(RNG, "constant hazard", 300, 0.5, 20), 120)
 PLATEAU = cases.times(RNG, "constant hazard", 400, 0.13, 100)
-YEARS = np.ceil(RNG.exponential(1.4, 400))
 # This bounds the largest of some forty distances, each of which is measured in standard errors.
 LIMIT = 3.0
 
@@ -34,13 +33,12 @@ def measure(case):
 
 @pytest.mark.parametrize("case", [SCORES, HALF_CURED, PLATEAU], ids=["scores", "cured", "plateau"])
 def test_sparse_stages_and_plateaus_follow_the_plain_estimate(case):
-    gap, warned = measure(case)
-    assert gap < 1.5 and not warned
+    assert measure(case) < 1.5
 
 
 def test_a_prior_of_one_event_in_every_stage_is_noticed(monkeypatch):
     monkeypatch.setattr(baselines, "EVENTS_IN_CLASSES", np.inf)
-    assert measure(SCORES).gap > LIMIT
+    assert measure(SCORES) > LIMIT
 
 
 @settings(phases=[Phase.generate], max_examples=12)
@@ -58,8 +56,7 @@ def test_survival_curves(shape, rows, cured, follow_up, unit, periods, family, t
     rng = np.random.default_rng(rows)
     case = cases.times(rng, shape, rows, cured, follow_up, unit)
     case = cases.in_periods(case, periods)._replace(family=family) if periods else case
-    gap, warned = measure(cases.with_two_causes(rng, case) if two_causes else case)
-    assert gap < LIMIT or (warned and periods)
+    assert measure(cases.with_two_causes(rng, case) if two_causes else case) < LIMIT
 
 
 @settings(phases=[Phase.generate], max_examples=8)
@@ -70,28 +67,13 @@ def test_survival_curves(shape, rows, cured, follow_up, unit, periods, family, t
     link=st.sampled_from(["cloglog", "loglog"]),
 )
 def test_class_frequencies(shape, rows, levels, link):
-    assert (
-        measure(cases.classes(np.random.default_rng(rows), shape, rows, levels, link)).gap < LIMIT
-    )
+    assert measure(cases.classes(np.random.default_rng(rows), shape, rows, levels, link)) < LIMIT
 
 
 @settings(phases=[Phase.generate], max_examples=2)
 @given(shape=st.sampled_from(list(cases.NUMBERS)), unit=st.sampled_from([1e-4, 1e4]))
 def test_distribution_functions(shape, unit):
-    assert measure(cases.numbers(np.random.default_rng(0), shape, 120, unit)).gap < LIMIT
-
-
-def test_whole_years_warn_and_both_cures_give_the_right_curve():
-    expected, event = plain.aalen_johansen(YEARS, np.ones(400), np.array([1, 2, 3])), YEARS > 0
-    with pm.Model():
-        with pytest.warns(UserWarning, match="heavily tied.*DiscreteSurvival"):
-            pc.PiecewiseExponential("exact", 0.0, observed=YEARS)
-        pc.DiscreteSurvival("periods", 0.0, event=event, observed=YEARS)
-        pc.PiecewiseExponential("intervals", 0.0, upper=YEARS, observed=YEARS - event)
-        idata = fit(200)
-        for name, right in {"exact": False, "periods": True, "intervals": True}.items():
-            risk = pc.predict_cdf(idata, expected.points, var_name=name, mean=True).values[0]
-            assert (expected.gap(risk) < 1) == right
+    assert measure(cases.numbers(np.random.default_rng(0), shape, 120, unit)) < LIMIT
 
 
 def staged_plateau(bins=None):

@@ -120,12 +120,11 @@ def test_inspections_alone_recover_the_curve():
     ("time", "event", "low", "high"),
     [
         (np.linspace(1, 3, 40), False, 0.9, 1.0),
-        (np.ones(40), True, 0.2, 0.55),
+        (np.ones(40), True, 0.0, 0.1),
         (np.arange(40) % 4, True, 0.35, 0.7),
     ],
     ids=["no events", "all tied", "zeros and edges"],
 )
-@pytest.mark.filterwarnings("ignore:The event times are heavily tied")
 def test_degenerate_times_give_sensible_curves(time, event, low, high):
     survival = curves(np.arange(40) // 20, [1.0], 100, event=event, observed=time).mean(axis=0)
     assert ((low < survival) & (survival < high)).all()

@@ -95,23 +95,26 @@ def periods(name: str, link: Link, counts: np.ndarray, per_event: Any) -> Variab
     return pm.Deterministic(f"{name}_gamma", gamma, dims=stage_dim(name, labels))
 
 
-def time_bins(name: str, bins: Variable, n: int, per_event: Any) -> Variable:
+def time_bins(name: str, bins: Variable, n: int, per_event: Any, has_instant: bool) -> Variable:
     """Add a log hazard for each of the ``n`` bins to the model, and return them as ``gamma``.
 
     A prior that is centred too high adds no more than its few events. But one that is centred too
     low adds exposure, which can swamp the data in a bin with a high hazard. So the centre is the
     average hazard, ``1 / per_event``, or ``1 / (n * width)`` for the narrowest bin if that is
-    higher.
+    higher. With ``has_instant``, the first bin holds the events at time 0. It is so narrow that it
+    gets a centre of its own.
     """
     events = np.full(n, events_per_stage(n, EVENTS_IN_TIME))
-    unit = pt.concatenate([[per_event], bins.shape[0] * pt.diff(bins)]).min()
-    exposure = events[0] * unit
+    units = bins.shape[0] * pt.diff(bins)
+    exposure = events[0] * pt.concatenate([[per_event], units[int(has_instant) :]]).min()
     # The last bin has no end. With less than one event, its hazard could be near 0 if the data have
     # no event there, and predicted times would be astronomical. Its exposure stays as it is.
     events[-1] = 1
     # This mask keeps every entry, but it hides the length from PyTensor. The variable can then take
     # the draws of a trace that has fewer bins.
     shape = pt.as_tensor(events)[pt.as_tensor(events) > 0]
+    if has_instant:
+        exposure = pt.set_subtensor(pt.full_like(shape, exposure)[0], events[0] * units[0])
     return register(f"{name}_gamma", LogGamma.dist(shape, exposure), dims=stage_dim(name, range(n)))
 
 

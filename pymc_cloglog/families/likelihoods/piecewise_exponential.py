@@ -21,8 +21,9 @@ from pymc_cloglog._pymc.graphs import present_shape, present_value
 from pymc_cloglog._pymc.models import all_or_nothing, as_float, register
 from pymc_cloglog._pymc.records import Trace, add_data, add_record
 from pymc_cloglog.data import read_event, read_lower_times, read_open_times, read_times
-from pymc_cloglog.data.bins import FollowUp, equal_event_bins, split_uneven_bins, warn_of_ties
+from pymc_cloglog.data.bins import FollowUp, equal_event_bins, split_uneven_bins
 from pymc_cloglog.data.messages import refuse_rows, warn
+from pymc_cloglog.data.ties import find_ties, read_in_steps, with_instant
 from pymc_cloglog.families.likelihoods import baselines, hazards
 from pymc_cloglog.families.likelihoods.likelihood import (
     FamilyRV,
@@ -32,7 +33,7 @@ from pymc_cloglog.families.likelihoods.likelihood import (
 )
 from pymc_cloglog.families.likelihoods.links import CLOGLOG
 from pymc_cloglog.families.likelihoods.spells import SpellTerm
-from pymc_cloglog.families.likelihoods.stages import Bins
+from pymc_cloglog.families.likelihoods.stages import NO_STEPS, Bins
 from pymc_cloglog.families.protocol import (
     SURVIVAL_CURVES,
     Parameter,
@@ -42,16 +43,19 @@ from pymc_cloglog.families.protocol import (
 from pymc_cloglog.families.recipes import Recipe, recipe
 from pymc_cloglog.families.terms import Term
 
+_NO_TIES = np.empty((0, 3))
+
 
 class PiecewiseExponentialRV(FamilyRV):
     """The Op of `PiecewiseExponential`.
 
-    Its parameters are ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``
-    and ``stage_bins``. If the last is empty or equals ``bins``, ``eta`` has those same bins.
+    Its parameters are ``eta``, ``gamma``, ``bins``, ``event``, ``entry``, ``upper``, ``weights``,
+    ``ties`` and ``stage_bins``. If the last is empty or equals ``bins``, ``eta`` has those same
+    bins. `data.ties` describes the ``ties``.
     """
 
     name = "piecewise_exponential"
-    extended_signature = "[rng],[size],(k),(s),(b),(),(),(),(),(f)->[rng],()"
+    extended_signature = "[rng],[size],(k),(s),(b),(),(),(),(),(t,c),(f)->[rng],()"
     _print_name = ("PiecewiseExponential", "\\operatorname{PiecewiseExponential}")
     row_data: ClassVar = {"event": (3, 1), "entry": (4, 0), "upper": (5, np.inf), "weights": (6, 1)}
 
@@ -71,6 +75,9 @@ class PiecewiseExponential(pm.Continuous):
 
     The last bin has no end. Random draws are uncensored and start from time 0. Durations
     (``timedelta``) are read as days.
+
+    An event at a tied time, as in whole years, is known only to lie between the event time before
+    and its own. The model finds such times, and keeps them as ``{name}_ties``.
 
     Parameters
     ----------
@@ -149,16 +156,20 @@ class PiecewiseExponential(pm.Continuous):
         edges, finer = _both_bins(hazards.with_stage_axis(eta), gamma, bins, stage_bins, times)
 
         has_both = stage_bins is not None
-        add_record(name, {"default_bins": bins is None} | ({"both_bins": True} if has_both else {}))
         data = {"event": event, "entry": entry, "upper": upper, "weights": weights}
-        if times is not None:
-            warn_of_ties(times)
+        used = finer if gamma is None or has_both else edges
+        ties, steps = (_NO_TIES, NO_STEPS) if times is None else find_ties(times, used)
+        has_instant = bool(np.any(ties[:, 1] == 0))
+        record = {"both_bins": has_both, "steps": steps.tolist(), "instant": has_instant}
+        add_record(name, {"default_bins": bins is None} | {k: v for k, v in record.items() if v})
+        if len(ties):
+            data["ties"] = add_data(f"{name}_ties", ties)
         if gamma is None:
-            gamma, data["bins"] = _default_baseline(name, edges, finer, times)
+            gamma, data["bins"] = _default_baseline(name, edges, finer, times, has_instant)
             has_both |= len(finer) > len(edges)
             has_both |= hazards.stages_implied(hazards.with_stage_axis(eta), None) is not None
         else:
-            data["bins"] = add_data(f"{name}_bins", finer if has_both else edges)
+            data["bins"] = add_data(f"{name}_bins", used)
             if not has_both:
                 _warn_of_uneven_bins(as_float(gamma), np.setdiff1d(finer, edges))
         if has_both:
@@ -177,6 +188,7 @@ class PiecewiseExponential(pm.Continuous):
         entry: Any = 0.0,
         upper: Any = None,
         weights: Any = 1,
+        ties: Any = _NO_TIES,
         stage_bins: Any = None,
         **kwargs: Any,
     ) -> Variable:
@@ -187,7 +199,7 @@ class PiecewiseExponential(pm.Continuous):
             event = True if upper is None else _is_finite(upper)
         bins = bins if isinstance(bins, Variable) else edges
         upper = np.inf if upper is None else upper
-        data = [bins, event, entry, upper, weights, () if stage_bins is None else stage_bins]
+        data = [bins, event, entry, upper, weights, ties, () if stage_bins is None else stage_bins]
         gamma = hazards.per_stage(gamma, len(edges))
         return super().dist([eta, gamma, *map(as_float, data)], **kwargs)
 
@@ -203,9 +215,16 @@ class PiecewiseExponential(pm.Continuous):
         entry: Any,
         upper: Any,
         weights: Any,
+        ties: Any,
         stage_bins: Any,
     ) -> Variable:
         eta, gamma, bins = _aligned([eta, gamma, bins, stage_bins])
+        is_impossible, log_width = (value < entry) | pt.isinf(value), 0.0
+        if ties.type.shape[0] != 0:
+            entry, value, upper, is_tied = read_in_steps(ties, entry, value, upper, event > 0, pt)
+            # A tied event gets the mean density over its step. That constant keeps the log
+            # likelihood comparable with that of a model which reads the time as exact.
+            log_width = pt.log(pt.switch(is_tied, upper - value, 1))
         # A row survives from `entry` to `value`. Then it has its event somewhere in an interval, or
         # has it exactly at `value`, or is censored, which adds nothing.
         is_interval = _is_finite(upper) & (upper > value)
@@ -214,16 +233,16 @@ class PiecewiseExponential(pm.Continuous):
         left_edges = pt.set_subtensor(bins[0], -1)  # This puts a time of 0 in the first bin.
         ends_in = (value[..., None] > left_edges) & (value[..., None] <= _right_edges(bins))
         exact = event * hazards.log_hazard_in(eta, gamma, ends_in)
-        ending = pt.switch(is_interval, CLOGLOG.log_event(pt.log(within)), exact)
+        ending = pt.switch(is_interval, CLOGLOG.log_event(pt.log(within)) - log_width, exact)
         logp = ending - hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
-        return pt.switch((value < entry) | pt.isinf(value), -np.inf, weights * logp)
+        return pt.switch(is_impossible, -np.inf, weights * logp)
 
     def logccdf(value: Any, *params: Any) -> Variable:
-        *_, weights, _stage_bins = params
+        *_, weights, _ties, _stage_bins = params
         return pt.switch(pt.isposinf(value), -np.inf, -weights * _hazard_until(value, *params))
 
     def logcdf(value: Any, *params: Any) -> Variable:
-        *_, weights, _stage_bins = params
+        *_, weights, _ties, _stage_bins = params
         hazard = _hazard_until(value, *params)
         logcdf = weights * CLOGLOG.log_event(pt.log(pt.switch(hazard > 0, hazard, 1)))
         return pt.switch(pt.isposinf(value), 0, pt.switch(hazard > 0, logcdf, -np.inf))
@@ -233,7 +252,7 @@ def _hazard_until(value: Variable, *params: Variable) -> Variable:
     """Return the cumulative hazard from entry to ``value``, or 0 for an infinite ``value``."""
     eta, gamma, bins = _aligned(params)
     value = pt.switch(pt.isinf(value), 0, value)
-    *_, entry, _upper, _weights, _stage_bins = params
+    *_, entry, _upper, _weights, _ties, _stage_bins = params
     return hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
 
 
@@ -305,7 +324,7 @@ def _both_bins(
     if stage_bins is None:
         edges = _read_bins(bins, hazards.stages_implied(eta, gamma), times)
         if times is not None and (bins is None or _are_default(edges, times)):
-            return edges, split_uneven_bins(edges, times, len(edges) + 1)
+            return edges, split_uneven_bins(with_instant(edges, times), times, len(edges) + 1)
         return edges, edges
     if bins is None:
         raise ValueError("stage_bins needs bins too. If the two are the same, give only bins.")
@@ -329,7 +348,7 @@ def _are_default(edges: np.ndarray, times: FollowUp) -> bool:
 
 
 def _default_baseline(
-    name: str, edges: np.ndarray, finer: np.ndarray, times: FollowUp | None
+    name: str, edges: np.ndarray, finer: np.ndarray, times: FollowUp | None, has_instant: bool
 ) -> tuple[Variable, Variable]:
     """Add the default ``gamma`` and the ``pm.Data`` of its bins to the model, and return both.
 
@@ -342,7 +361,7 @@ def _default_baseline(
     # A saved trace may hold the bins unsplit, and PyMC distrusts draws whose prior reads data that
     # have changed. So the prior reads split bins as a constant, and not from the pm.Data.
     for_prior = bins if len(finer) == len(edges) else pt.as_tensor(finer)
-    return baselines.time_bins(name, for_prior, len(finer), per_event), bins
+    return baselines.time_bins(name, for_prior, len(finer), per_event, has_instant), bins
 
 
 def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
@@ -390,9 +409,9 @@ _distribution = recipe("piecewise exponential")(Bins)
 @register_family(PiecewiseExponentialRV)
 class PiecewiseExponentialFamily(hazards.HazardFamily):
     directions: ClassVar = {"eta": "earlier", "gamma": "earlier"}
-    data_names = ("bins", "event", "entry", "upper", "weights")
+    data_names = ("bins", "event", "entry", "upper", "weights", "ties")
     from_trace = ("bins", "stage_bins")
-    followed = frozenset({*from_trace, "default_bins"})
+    followed = frozenset({*from_trace, "default_bins", "steps", "instant"})
 
     def fitted_data(self, idata: Trace) -> dict[str, np.ndarray]:
         """Return the trace's bins. If it has no ``stage_bins``, they equal its ``bins``."""
@@ -405,9 +424,9 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         return key == "bins"
 
     def reads_alike(self, key: str, was: Any) -> bool:
-        """Accept any ``default_bins``, and the model's unsplit bins, which `_aligned` can read."""
+        """Accept the keys that change no draw's meaning, and bins that `_aligned` can read."""
         unsplit = present_value(self.params[-1], "stage_bins")
-        return key == "default_bins" or np.array_equal(was, unsplit)
+        return key in ("default_bins", "steps", "instant") or np.array_equal(was, unsplit)
 
     @property
     def any_length(self) -> list[Variable]:
@@ -429,18 +448,27 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
 
     @property
     def distribution(self) -> Recipe:
-        return _distribution()
+        steps = self.record.get("steps")
+        return _distribution(steps=np.array(steps)) if steps else _distribution()
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        times, n = _read_rows(data), len(data["bins"])
-        if self.record.get("both_bins"):  # The user chose every edge.
-            return {"exposure_per_event": _exposure_per_event(times)}
-        stage_bins = present_value(self.params[-1], "stage_bins")
-        edges = stage_bins if len(stage_bins) else data["bins"]
+        times, found = _read_rows(data), {"bins": data["bins"]}
+        if not self.record.get("both_bins"):  # Otherwise the user chose every edge.
+            found = self._default_bins(times, data["bins"])
+        ties, _ = find_ties(times, found["bins"])
+        return found | {"exposure_per_event": _exposure_per_event(times), "ties": ties}
+
+    def _default_bins(self, times: FollowUp, bins: np.ndarray) -> dict[str, np.ndarray]:
+        """Choose the bins and the stages' bins again, as many of each as the model has."""
+        n, stage_bins = len(bins), present_value(self.params[-1], "stage_bins")
+        edges = stage_bins if len(stage_bins) else bins
         if self.record.get("default_bins"):
             edges = _padded(equal_event_bins(times, len(edges)), len(edges), times)
-        bins = _padded(split_uneven_bins(edges, times, n - len(edges)), n, times)
-        return {"exposure_per_event": _exposure_per_event(times), "bins": bins, "stage_bins": edges}
+        finer = edges
+        if self.record.get("instant") and n > len(edges):
+            finer = np.union1d(edges, bins[1])
+        finer = split_uneven_bins(finer, times, n - len(finer))
+        return {"bins": _padded(finer, n, times), "stage_bins": edges}
 
 
 def _padded(edges: np.ndarray, n: int, times: FollowUp) -> np.ndarray:
@@ -454,4 +482,7 @@ def _padded(edges: np.ndarray, n: int, times: FollowUp) -> np.ndarray:
 
 class _PiecewiseExponentialTerm(SpellTerm):
     def prepare(self, **data: Any) -> None:
-        self.follow(_read_bins(data["bins"], int(data["stages"]), None), _read_rows(data))
+        rows = _read_rows(data)
+        entry, time, upper, _ = read_in_steps(data["ties"], *rows[:4])
+        rows = rows._replace(entry=entry, time=time, upper=upper)
+        self.follow(_read_bins(data["bins"], int(data["stages"]), None), rows)

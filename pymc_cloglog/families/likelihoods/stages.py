@@ -3,16 +3,20 @@
 `Predictive` describes their methods, and the shapes that those take and return.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from typing import Any
 
 import numpy as np
+from scipy.special import exprel
 
+from pymc_cloglog.data.ties import find_step
 from pymc_cloglog.families.predictive import Predictive, take_last
 
 # `eta` and `gamma` are each clipped to this size, so that exp(eta + gamma) is finite. An infinite
 # hazard times no time at risk would be NaN.
 _LIMIT = 300.0
+NO_STEPS = np.empty((0, 2))
 
 
 def with_rows(values: np.ndarray, ndim: int = 3) -> np.ndarray:
@@ -144,14 +148,17 @@ class Bins(Stages):
     """Survival in continuous time, where the stages are bins and the last bin has no end.
 
     ``edges`` holds the bins' left edges. It comes with an axis of draws, but does not vary along
-    it.
+    it. ``steps`` has shape (steps, 2), and holds the start and end of each interval whose events
+    were recorded at one tied time. See `data.ties`.
     """
 
     edges: np.ndarray
 
-    def __init__(self, eta: np.ndarray, gamma: np.ndarray, edges: np.ndarray) -> None:
+    def __init__(
+        self, eta: np.ndarray, gamma: np.ndarray, edges: np.ndarray, steps: np.ndarray = NO_STEPS
+    ) -> None:
         super().__init__(eta, gamma)
-        self.edges = edges[0]
+        self.edges, self.steps = edges[0], steps
         self._start = np.zeros(1)  # the time up to which survival is given
 
     def given(self, start: np.ndarray) -> "Bins":
@@ -173,7 +180,36 @@ class Bins(Stages):
         return self.hazard_in(self._locate(times)[0])
 
     def density(self, times: np.ndarray) -> np.ndarray:
-        return np.where(times < self._start, 0.0, self.hazard(times) * self.survival(times))
+        density = recorded_density(self, self.steps, times, self._start)
+        return np.where(times < self._start, 0.0, density)
+
+    def event_rate(self, times: np.ndarray) -> np.ndarray:
+        return self.counted().hazard(times)
+
+    def expected_events(self, times: np.ndarray) -> np.ndarray:
+        return self.counted().cumulative_hazard(times)
+
+    def counted(self) -> "Bins":
+        """Return the rate of recorded events. A step records at most one, with ``1 - exp(-H)``."""
+        return self.scaled(self.steps, exprel(-self.hazard_over(self.steps)))
+
+    def hazard_over(self, steps: np.ndarray) -> np.ndarray:
+        """Return the cumulative hazard of each whole step, as (draws, rows, steps)."""
+        whole = copy(self)
+        whole._start = np.zeros(1)
+        return whole.log_survival(steps[:, 0]) - whole.log_survival(steps[:, 1])
+
+    def scaled(self, steps: np.ndarray, factors: np.ndarray) -> "Bins":
+        """Multiply the hazard in each step by its factor. ``factors`` is (draws, rows, steps)."""
+        if not len(steps):
+            return self
+        scaled = copy(self)
+        scaled.edges = np.union1d(self.edges, steps)
+        middles = scaled.edges + np.diff(scaled.edges, append=2 * scaled.edges[-1]) / 2
+        k = np.searchsorted(steps[:, 1], middles).clip(max=len(steps) - 1)
+        factors = np.where(find_step(steps, middles)[0], factors[..., k], 1)
+        scaled.rate, scaled.base = np.ones((1, 1, 1)), self.hazard(middles) * factors
+        return scaled
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
         """Integrate the survival curve: over each whole bin, and over part of the time's bin."""
@@ -204,3 +240,44 @@ class Bins(Stages):
         """Return the bin that holds each time, and the time at risk within that bin."""
         k = (np.searchsorted(self.edges, times) - 1).clip(min=0)
         return k, (times - np.maximum(self.edges[k], self._start)).clip(min=0)
+
+
+def recorded_density(
+    distribution: Predictive, steps: np.ndarray, times: np.ndarray, since: Any = 0.0
+) -> np.ndarray:
+    """Return the density of a time to an event, which within a step is its mean over that step.
+
+    A tied time is thus judged by the chance of its step, on the same scale as an exact time. Only
+    the part of a step after ``since`` counts.
+    """
+    density = distribution.hazard(times) * distribution.survival(times)
+    if not len(steps):
+        return density
+    inside, step = find_step(steps, times)
+    start, end = np.maximum(step[..., 0], since), np.maximum(step[..., 1], since)
+    inside = inside & (end > start)
+    reached = distribution.log_survival(start)
+    chance = np.exp(reached) * -np.expm1(distribution.log_survival(end) - reached)
+    return np.where(inside, chance / np.where(inside, end - start, 1), density)
+
+
+def in_competition(causes: Sequence[Predictive]) -> tuple[Sequence[Predictive], np.ndarray]:
+    """Return causes whose hazards add up to that of the first event, and the steps that they share.
+
+    Each cause was fitted with its rivals' events at risk for the whole of a step. So, as in
+    Aalen-Johansen, it is their risks that add up within a step, and not their hazards. Risks of 0.1
+    and 0.2 become hazards in the same ratio, whose sum is ``-log(0.7)``.
+    """
+    parts = [cause for cause in causes if isinstance(cause, Bins)]
+    if len(parts) < len(causes) or not any(len(part.steps) for part in parts):
+        return causes, NO_STEPS
+    # The causes' steps may differ a little. Of those that overlap, keep the one that ends first.
+    kept: list[np.ndarray] = []
+    for step in sorted((step for part in parts for step in part.steps), key=lambda step: step[1]):
+        if not kept or step[0] >= kept[-1][1]:
+            kept.append(step)
+    steps, parts = np.array(kept), [part.counted() for part in parts]
+    total = np.asarray(sum(part.hazard_over(steps) for part in parts)).clip(min=1e-100)
+    # The causes are fitted separately, so their risks could add up to more than 1.
+    factors = -np.log1p(-total.clip(max=1 - 1e-9)) / total
+    return [part.scaled(steps, factors) for part in parts], steps
