@@ -6,7 +6,9 @@ failed during a *step*: the interval since the event time before. With events in
 event at 3 lies in the step ``(2, 3]``.
 
 A *tie* is three numbers: the start of its step, the shared time, and the end of its step. The last
-two are equal, except at time 0. Events at time 0 get the *instant*, a very short first step.
+two are equal, except at time 0. That step ends with the *instant*, a very short first bin. It
+starts before 0, so that its width is like the next step's, though nobody is at risk there. In whole
+years, the ties are ``(-1, 0, instant)``, ``(instant, 1, 1)``, ``(1, 2, 2)`` and so on.
 """
 
 from typing import Any
@@ -39,9 +41,15 @@ def _instant(rows: FollowUp) -> float:
     return INSTANT * float(rows.weights @ rows.time) / (rows.weights.sum() or 1)
 
 
+def _has_instant(edges: np.ndarray, rows: FollowUp) -> bool:
+    """Return whether the first bin is the instant, as it would be for these rows or like ones."""
+    return len(edges) > 1 and edges[1] < 10 * _instant(rows)
+
+
 def with_instant(edges: np.ndarray, rows: FollowUp) -> np.ndarray:
     """Return the bins' left edges, with a first bin for the events at time 0 if they are tied."""
-    return np.union1d(edges, _instant(rows)) if _are_tied(np.zeros(1), rows)[0] else edges
+    is_needed = _are_tied(np.zeros(1), rows)[0] and not _has_instant(edges, rows)
+    return np.union1d(edges, _instant(rows)) if is_needed else edges
 
 
 def find_ties(rows: FollowUp, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,13 +69,14 @@ def find_ties(rows: FollowUp, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray
         return np.empty((0, 3)), np.empty((0, 2))
     gaps = event_gaps(rows)
     tied, at_zero = _are_tied(gaps.times, rows), gaps.times == 0
-    has_instant = (tied & at_zero).any() and len(edges) > 1 and edges[1] < 10 * _instant(rows)
+    has_instant = (tied & at_zero).any() and _has_instant(edges, rows)
     tied &= has_instant | ~at_zero
+    first_width = gaps.after[1] if len(gaps.after) > 1 else _instant(rows) / INSTANT
 
     def steps_to(ends: np.ndarray) -> np.ndarray:
         ends = np.where(at_zero, edges[1] if has_instant else 0.0, ends)
         starts = np.where(gaps.ends_lull, gaps.before, np.append(0, ends[:-1]))
-        return np.column_stack([starts, ends])[tied]
+        return np.column_stack([np.where(at_zero, -first_width, starts), ends])[tied]
 
     return np.insert(steps_to(gaps.times), 1, gaps.times[tied], axis=1), steps_to(gaps.after)
 
@@ -82,18 +91,18 @@ def find_step(steps: Any, times: Any, xp: Any = np) -> tuple[Any, Any]:
     padded = xp.concatenate([steps, -xp.ones((1, steps.shape[1]))])
     step = padded[xp.searchsorted(steps[:, -1], times)]
     start, end = step[..., 0], step[..., -1]
-    return ((times > start) | (times >= 0) & (start <= 0)) & (times <= end), step
+    return ((times > start) | (start <= 0)) & (times >= 0) & (times <= end), step
 
 
 def read_in_steps(
     ties: Any, entry: Any, time: Any, upper: Any, event: Any, xp: Any = np
 ) -> tuple[Any, Any, Any, Any]:
-    """Return each row's ``entry``, ``time`` and ``upper`` under these ties, and if it is tied.
+    """Return each row's ``entry``, ``time`` and ``upper`` under these ties, and a width.
 
     As in Kaplan-Meier, a row is at risk for a whole step if it is at risk at the tied time, and
     otherwise for none of it. With a tie at 3 whose step is ``(2, 3]``, an event at 3 gets the time
     2 and the upper end 3. An entry or a censoring at 2.5 moves back to 2, and one at 3 stays. So
-    cutting a row into spells changes nothing.
+    cutting a row into spells changes nothing. The width is that of a tied event's step, or else 1.
 
     The arrays have shape (rows,), and ``event`` is boolean. A row is interval-censored if ``upper``
     is finite and above ``time``, and then keeps its interval. ``xp`` is as in `find_step`.
@@ -106,4 +115,5 @@ def read_in_steps(
     is_tied = inside & event & (entry < end * _JUST_BELOW)
     leaves = xp.where(is_tied | (time < shared * _JUST_BELOW), start, end)
     time = xp.where(is_tied | inside & ~event, xp.maximum(leaves, entry), time)
-    return entry, time, xp.where(is_tied, end, xp.where(inside, time, upper)), is_tied
+    upper = xp.where(is_tied, end, xp.where(inside, time, upper))
+    return entry, time, upper, xp.where(is_tied, end - start, 1.0)

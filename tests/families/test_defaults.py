@@ -137,4 +137,4 @@ def test_both_sets_of_bins_may_be_given_and_a_refit_keeps_them(gamma):
         found = pc.predict_hazard(trace_of(t_gamma=[[0.0, -1.0, -2.0]]), [0.5, 1.5, 2.5])
     assert_allclose(found.values.ravel(), np.exp([0.5, -0.5, 0]))
     data = {key: value_of(x) for key, x in family.data.items()}
-    assert list(family.defaults(data)) == ["exposure_per_event"]
+    assert list(family.defaults(data)) == ["exposure_per_event", "ties"]

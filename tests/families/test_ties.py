@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import logsumexp
 
@@ -40,6 +41,19 @@ def test_curves_match_kaplan_meier(name):
     with pm.Model():
         pc.PiecewiseExponential("t", 0.0, event=EVENT, observed=time)
         assert expected.gap(mean_risk(fit(40, tune=10), expected.points)) < 1.5
+
+
+def test_own_bins_gain_one_for_time_0_and_score_as_whole_periods_do():
+    time, event = np.floor(TIME).clip(max=2), EVENT & (TIME < 3)
+    expected = plain.aalen_johansen(time, event, np.array([1e-7, 1, 2]))
+    with pm.Model():
+        pc.PiecewiseExponential("t", 0.0, bins=[0, 1], event=event, observed=time)
+        pc.DiscreteSurvival("periods", 0.0, event=event, observed=time + 1)
+        idata = fit(40, tune=10)
+        risk = pc.predict_cdf(idata, expected.points, var_name="t", mean=True).values[0]
+        logs = log_likelihood(idata).mean(["chain", "draw"]).sum()
+    assert expected.gap(risk) < 0.5
+    assert logs["t"].item() == pytest.approx(logs["periods"].item(), abs=2)
 
 
 def test_the_posterior_is_that_of_quadrature():
@@ -145,7 +159,7 @@ def test_scores_draws_and_a_saved_fit_agree_with_the_likelihood(tmp_path):
         draws = predictive(idata).posterior_predictive["t"].values
         pc.Fit(idata).save(tmp_path / "a.fit")
     scores = pc.score(pc.load(tmp_path / "a.fit"), time, event=event)
-    assert_allclose(scores.pointwise["log_score"][event], logs[event], rtol=1e-6)
+    assert_allclose(scores.by_row["log_score"][event], logs[event], rtol=1e-6)
     expected = plain.aalen_johansen(time, event, np.array([1e-7, 1, 2]))
     assert expected.gap((draws[..., None] <= expected.points).mean(axis=(0, 1, 2))) < 1
 
@@ -162,10 +176,19 @@ def test_a_refit_finds_its_ties_in_its_own_rows():
     assert_array_equal(family.defaults(held_out)["ties"], [[0, 1, 1], [1, 2, 2]])
 
 
+def test_a_saved_fit_holds_no_time_of_a_weighted_row():
+    time = np.sort(TRUE[:30])
+    with pm.Model() as model:
+        pc.PiecewiseExponential("t", 0.0, weights=20, observed=time)
+    steps = family_of(model, model["t"]).distribution.settings["steps"]
+    assert_array_equal(model["t_ties"].get_value()[:, 1], time)
+    assert not np.isclose(steps[..., None], time, rtol=1e-6, atol=0).any()
+
+
 def test_a_trace_without_ties_predicts_as_it_did():
     idata = trace_of(t_gamma=[np.log([0.5, 0.2])])
     record = np.frombuffer(b'{"default_bins": false}', np.uint8)
-    idata["constant_data"] = type(idata.posterior.to_dataset())({"t_record": ("byte", record)})
+    idata["constant_data"] = xr.Dataset({"t_record": ("byte", record)})
     with pm.Model():
         pc.PiecewiseExponential("t", 0.0, bins=[0, 2], event=EVENT, observed=YEARS)
         assert pc.predict_density(idata, 1.0).item() == pytest.approx(0.5 * np.exp(-0.5))

@@ -87,6 +87,7 @@ class PiecewiseExponential(pm.Continuous):
         A log baseline hazard for each bin. By default ``{name}_gamma``, whose prior is worth a few
         events in all and suits any unit of time. Where the hazard changes sharply within one of
         the default bins, that baseline splits the bin. The parts share one stage of ``eta``.
+        Tied events at time 0 get a very short first part, whatever the bins.
     bins : array_like, optional
         Left edges, from 0. By default from `time_bins`. The model keeps the edges of
         ``gamma`` as ``{name}_bins``, and where they may differ those of the stages as
@@ -219,12 +220,9 @@ class PiecewiseExponential(pm.Continuous):
         stage_bins: Any,
     ) -> Variable:
         eta, gamma, bins = _aligned([eta, gamma, bins, stage_bins])
-        is_impossible, log_width = (value < entry) | pt.isinf(value), 0.0
+        is_impossible, width = (value < entry) | pt.isinf(value), as_float(1)
         if ties.type.shape[0] != 0:
-            entry, value, upper, is_tied = read_in_steps(ties, entry, value, upper, event > 0, pt)
-            # A tied event gets the mean density over its step. That constant keeps the log
-            # likelihood comparable with that of a model which reads the time as exact.
-            log_width = pt.log(pt.switch(is_tied, upper - value, 1))
+            entry, value, upper, width = read_in_steps(ties, entry, value, upper, event > 0, pt)
         # A row survives from `entry` to `value`. Then it has its event somewhere in an interval, or
         # has it exactly at `value`, or is censored, which adds nothing.
         is_interval = _is_finite(upper) & (upper > value)
@@ -233,7 +231,9 @@ class PiecewiseExponential(pm.Continuous):
         left_edges = pt.set_subtensor(bins[0], -1)  # This puts a time of 0 in the first bin.
         ends_in = (value[..., None] > left_edges) & (value[..., None] <= _right_edges(bins))
         exact = event * hazards.log_hazard_in(eta, gamma, ends_in)
-        ending = pt.switch(is_interval, CLOGLOG.log_event(pt.log(within)) - log_width, exact)
+        # A tied event's chance is divided by the width of its step. That constant keeps the log
+        # likelihood comparable with that of a model which reads the time as exact.
+        ending = pt.switch(is_interval, CLOGLOG.log_event(pt.log(within)) - pt.log(width), exact)
         logp = ending - hazards.hazard_over(eta, gamma, _overlap(bins, entry, value))
         return pt.switch(is_impossible, -np.inf, weights * logp)
 
@@ -319,13 +319,17 @@ def _both_bins(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the left edges of the stages, and the finer ones that a baseline should have.
 
-    Edges that the user gave are split only if they equal the default ones, and come alone.
+    Edges that the user gave are split only if they come alone. Unless they equal the default ones,
+    they gain only a bin for tied events at time 0.
     """
     if stage_bins is None:
         edges = _read_bins(bins, hazards.stages_implied(eta, gamma), times)
-        if times is not None and (bins is None or _are_default(edges, times)):
-            return edges, split_uneven_bins(with_instant(edges, times), times, len(edges) + 1)
-        return edges, edges
+        if times is None:
+            return edges, edges
+        finer = with_instant(edges, times)
+        if bins is None or _are_default(edges, times):
+            finer = split_uneven_bins(finer, times, len(edges) + 1)
+        return edges, finer
     if bins is None:
         raise ValueError("stage_bins needs bins too. If the two are the same, give only bins.")
     edges = _read_bins(stage_bins, hazards.stages_implied(eta, None), None, "stage_bins")
@@ -368,7 +372,7 @@ def _warn_of_uneven_bins(gamma: Variable, missing: np.ndarray) -> None:
     """Warn if a user's random baseline lacks the edges ``missing``, which the default would add."""
     if len(missing) and gamma.ndim and rvs_in_graph(gamma):
         warn(
-            "The hazard changes sharply within the default bins, so curves will be biased there. "
+            "The hazard changes sharply within the bins, so curves will be biased there. "
             f"Leave gamma to its default, or add edges: bins=np.union1d(bins, {missing.tolist()})."
         )
 
@@ -452,10 +456,10 @@ class PiecewiseExponentialFamily(hazards.HazardFamily):
         return _distribution(steps=np.array(steps)) if steps else _distribution()
 
     def defaults(self, data: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        times, found = _read_rows(data), {"bins": data["bins"]}
-        if not self.record.get("both_bins"):  # Otherwise the user chose every edge.
-            found = self._default_bins(times, data["bins"])
-        ties, _ = find_ties(times, found["bins"])
+        times = _read_rows(data)
+        # With both sets of bins, the user chose every edge.
+        found = {} if self.record.get("both_bins") else self._default_bins(times, data["bins"])
+        ties, _ = find_ties(times, found.get("bins", data["bins"]))
         return found | {"exposure_per_event": _exposure_per_event(times), "ties": ties}
 
     def _default_bins(self, times: FollowUp, bins: np.ndarray) -> dict[str, np.ndarray]:

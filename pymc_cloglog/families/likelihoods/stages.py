@@ -180,7 +180,8 @@ class Bins(Stages):
         return self.hazard_in(self._locate(times)[0])
 
     def density(self, times: np.ndarray) -> np.ndarray:
-        density = recorded_density(self, self.steps, times, self._start)
+        since = np.where(self._start > 0, self._start, -np.inf)  # Time 0's step starts before 0.
+        density = recorded_density(self, self.steps, times, since)
         return np.where(times < self._start, 0.0, density)
 
     def event_rate(self, times: np.ndarray) -> np.ndarray:
@@ -204,7 +205,7 @@ class Bins(Stages):
         if not len(steps):
             return self
         scaled = copy(self)
-        scaled.edges = np.union1d(self.edges, steps)
+        scaled.edges = np.union1d(self.edges, steps.clip(min=0))
         middles = scaled.edges + np.diff(scaled.edges, append=2 * scaled.edges[-1]) / 2
         k = np.searchsorted(steps[:, 1], middles).clip(max=len(steps) - 1)
         factors = np.where(find_step(steps, middles)[0], factors[..., k], 1)
@@ -243,7 +244,7 @@ class Bins(Stages):
 
 
 def recorded_density(
-    distribution: Predictive, steps: np.ndarray, times: np.ndarray, since: Any = 0.0
+    distribution: Predictive, steps: np.ndarray, times: np.ndarray, since: Any = -np.inf
 ) -> np.ndarray:
     """Return the density of a time to an event, which within a step is its mean over that step.
 
