@@ -45,12 +45,16 @@ plot_collection : arviz_plots.PlotCollection, optional
 forest_options : dict, optional
     Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
     and ``max_nodes``.
-draws : int
-    The number of draws that each chain keeps.
+weights_are_counts : bool
+    Whether ``sample_weight`` is how many times each row occurred. By default the weights are
+    relative, and only their ratios matter.
+draws : int, optional
+    The number of draws that each chain keeps. By default the chains run until they agree, or
+    reach a limit on their work, and each keeps between 100 and 160 draws.
 tune : int
     The number of draws that each chain takes and discards before those.
 chains : int
-    The number of chains. With one, convergence is not checked.
+    The number of chains. With one, convergence is not checked, and ``draws`` defaults to 250.
 n_jobs : int, optional
     The number of processes that share the chains: one by default, and all cores for -1.
     Inside a worker process it is always one.

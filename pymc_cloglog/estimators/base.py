@@ -25,7 +25,8 @@ _FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "ma
 class BARTEstimator(BaseEstimator):
     """The steps that all estimators share. A subclass supplies the outcome and the model."""
 
-    draws: int
+    weights_are_counts: bool
+    draws: int | None
     tune: int
     chains: int
     n_jobs: int | None
@@ -51,7 +52,8 @@ class BARTEstimator(BaseEstimator):
         y : array_like
             The outcome.
         sample_weight : array_like of float, optional
-            How many times each row counts, so the scale matters. Rows of weight 0 are left out.
+            How much each row counts beside the others, or with ``weights_are_counts`` how many
+            times it occurred. Rows of weight 0 are left out.
 
         Returns
         -------
@@ -60,8 +62,8 @@ class BARTEstimator(BaseEstimator):
         Warns
         -----
         sklearn.exceptions.ConvergenceWarning
-            If the chains disagree, which is checked with two chains of 100 draws or more. Also if
-            they diverge, or if the forests' sampler reports trouble.
+            If the chains still disagree at the end, which is checked with two chains of 100 draws
+            or more. Also if they diverge, or if the forests' sampler reports trouble.
         """
         if hasattr(self, "fit_"):
             # If this call fails, the old fit must not predict under the new columns and classes.
@@ -85,7 +87,7 @@ class BARTEstimator(BaseEstimator):
         y : array_like
             The outcome.
         sample_weight : array_like of float, optional
-            How many times each row counts.
+            The rows' weights, as in `fit`.
 
         Returns
         -------
@@ -108,15 +110,19 @@ class BARTEstimator(BaseEstimator):
         y = self._read_outcome(y)
         inputs.require_length(X, y)
         weights = inputs.read_sample_weight(sample_weight, len(X))
+        inputs.require_flag("weights_are_counts", self.weights_are_counts)
+        if not self.weights_are_counts:
+            weights = inputs.as_effective_counts(weights)
         counted = weights > 0
         # With model=None, it does not become part of a model that the caller has open.
         with pm.Model(model=None) as model:
             self._add_variables(inputs.take_rows(X, counted), y[counted], weights[counted])
         return model
 
-    def _lengths(self) -> dict[str, int]:
+    def _lengths(self) -> dict[str, Any]:
         """Check the sampling options, and return the numbers of draws, tuning draws and chains."""
-        require_count("draws", self.draws, 1)
+        if self.draws is not None:
+            require_count("draws", self.draws, 1)
         require_count("tune", self.tune, 0)
         require_count("chains", self.chains, 1)
         if self.n_jobs is not None and not (

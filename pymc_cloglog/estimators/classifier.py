@@ -144,7 +144,8 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         proportional: bool = False,
         smooth: bool = True,
         forest_options: Mapping[str, Any] | None = None,
-        draws: int = 250,
+        weights_are_counts: bool = False,
+        draws: int | None = None,
         tune: int = 250,
         chains: int = 4,
         n_jobs: int | None = None,
@@ -154,6 +155,7 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         self.smooth, self.forest_options = smooth, forest_options
         self.draws, self.tune, self.chains = draws, tune, chains
         self.n_jobs, self.random_state = n_jobs, random_state
+        self.weights_are_counts = weights_are_counts
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return the posterior probability of each class.

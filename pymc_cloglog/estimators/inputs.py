@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 from sklearn.utils import check_array, column_or_1d
 
 from pymc_cloglog.data import read_continuous, require_same_index, row_labels
-from pymc_cloglog.data.messages import refuse_rows, warn
+from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.tables import is_single
 from pymc_cloglog.data.values import as_array
 
@@ -61,10 +61,24 @@ def read_sample_weight(sample_weight: Any, n_rows: int) -> np.ndarray:
             f"but has shape {given.shape}."
         )
     weights = read_continuous(1.0 * given if given.dtype == bool else given, "sample_weight")
-    refuse_rows(weights < 0, "sample_weight is negative", "It is how many times a row counts.")
+    refuse_rows(weights < 0, "sample_weight is negative", "It is how much a row counts.")
     if not weights.any():
         raise ValueError("sample_weight is zero in every row. Give some row a positive weight.")
     return weights
+
+
+def as_effective_counts(weights: np.ndarray) -> np.ndarray:
+    """Scale relative weights so that they add up to Kish's effective number of rows.
+
+    A weighted mean is as precise as a plain mean of that many rows. Equal weights become 1, and
+    ``[1, 1, 4]`` becomes ``[1/3, 1/3, 4/3]``. With a mean of 1 instead, a heavy row would pass for
+    many rows that agree, and the forest would fit its noise.
+    """
+    # Dividing by the largest keeps the squares in range. Rounding to single precision removes the
+    # last digits, in which the same weights in two units differ, so a seed gives both one fit.
+    ratios = (weights / weights.max()).astype(np.float32).astype(float)
+    positive = ratios[ratios > 0]
+    return ratios * (positive.sum() / (positive**2).sum())
 
 
 def require_same_rows(X: Any, argument: str, values: Any) -> None:
@@ -112,11 +126,6 @@ def weigh(outcome: Variable, weights: np.ndarray) -> None:
     """
     if np.all(weights == 1):
         return
-    if len(weights) >= 10 and np.isclose(weights.sum(), 1):
-        warn(
-            "sample_weight adds up to 1, so all the data count as a single row. "
-            "Divide it by its mean, not by its sum."
-        )
     distribution = outcome.owner.clone().outputs[outcome.index]
     logp = pm.logp(distribution, outcome, warn_rvs=False)
     pm.Potential("sample_weight", (weights - 1) * logp)

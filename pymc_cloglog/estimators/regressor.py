@@ -72,7 +72,8 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         smooth: bool = True,
         robust: bool = True,
         forest_options: Mapping[str, Any] | None = None,
-        draws: int = 250,
+        weights_are_counts: bool = False,
+        draws: int | None = None,
         tune: int = 250,
         chains: int = 4,
         n_jobs: int | None = None,
@@ -81,6 +82,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
         self.smooth, self.robust, self.forest_options = smooth, robust, forest_options
         self.draws, self.tune, self.chains = draws, tune, chains
         self.n_jobs, self.random_state = n_jobs, random_state
+        self.weights_are_counts = weights_are_counts
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the posterior mean of each row's outcome.

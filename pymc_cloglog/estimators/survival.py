@@ -87,7 +87,8 @@ class BARTSurvival(BARTEstimator):
         *,
         proportional: bool = False,
         forest_options: Mapping[str, Any] | None = None,
-        draws: int = 250,
+        weights_are_counts: bool = False,
+        draws: int | None = None,
         tune: int = 250,
         chains: int = 4,
         n_jobs: int | None = None,
@@ -96,6 +97,7 @@ class BARTSurvival(BARTEstimator):
         self.proportional, self.forest_options = proportional, forest_options
         self.draws, self.tune, self.chains = draws, tune, chains
         self.n_jobs, self.random_state = n_jobs, random_state
+        self.weights_are_counts = weights_are_counts
 
     def predict(self, X: Any) -> np.ndarray:
         """Return a risk score: the time a row is expected to lose before the last training event.

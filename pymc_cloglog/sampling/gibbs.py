@@ -86,7 +86,7 @@ class _Gibbs(BlockedStep):
         rvs = self._variables(analysis, vars)
         point = model.initial_point() if initial_point is None else initial_point
         self.vars, self.sweeps = [model.rvs_to_values[rv] for rv in rvs], sweeps
-        self._earlier_sweeps = EARLIER_SWEEPS.get()
+        self.fewest_sweeps = EARLIER_SWEEPS.get()  # in a kept draw, unless `sweeps` is given
         forests = [rv for rv in rvs if is_forest(rv)]
         factors = Factors(model, forests)
         self._plan = Plan(analysis, factors, rvs, point, compile_kwargs or {})
@@ -156,7 +156,7 @@ class _Gibbs(BlockedStep):
         return self._chain
 
     def _sweeps(self, chain: Chain) -> int:
-        least = 0 if self.tune else self._earlier_sweeps
+        least = 0 if self.tune else self.fewest_sweeps
         return self.sweeps or max(self.tunings["sweeps"].sweeps(chain, self.tune), least)
 
     def _statistics(self, chain: Chain, sweeps: int) -> dict[str, float]:
