@@ -1,7 +1,7 @@
 """Everything that we use of PyMC beyond its interface for extensions, and what each use buys.
 
 ``tests/compat/test_private.py`` has a test for each use, which fails when PyMC changes it. No
-other module reads a stack frame or imports a private name of PyMC.
+other module reads PyMC's stack frames or imports a private name of PyMC.
 
 Watched calls
 -------------

@@ -1,5 +1,6 @@
 """A classifier for scikit-learn, for two classes or for many, ordered or not."""
 
+import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,9 @@ from pymc_cloglog.forests.distributions import MAX_OUTPUTS, NormalBART
 from pymc_cloglog.prediction.predict import predict_proba
 
 _SMOOTH_TREES = 100
+# These callers recode y: a fold of `cross_val_predict`, and voting, stacking and bagging.
+_FOLD = ("sklearn.model_selection._validation", "_fit_and_predict")
+_RECODING_ENSEMBLES = {f"sklearn.ensemble.{name}" for name in ("_base", "_stacking", "_bagging")}
 
 
 class Classes(NamedTuple):
@@ -79,13 +83,49 @@ def _in_order(present: list[Label], order: Any) -> list[Label]:
     declared = [plain_label(label) for label in order]
     if len(set(declared)) < len(declared):
         raise ValueError(f"order has duplicates: {order!r}. List each class once.")
+    if _is_recoded(present, declared):
+        declared = _as_codes(declared, max(present))
     ranks = dict(zip(present, match_labels(declared, present), strict=True))
     if outside := [label for label in present if ranks[label] < 0]:
         raise ValueError(
-            f"y has {first_few(outside)}, which order lacks. List every class. If scikit-learn "
-            "recodes y, as cross_val_predict does, give y as codes from 0 and order=range(K)."
+            f"y has {first_few(outside)}, which order lacks. List every class as y has it. If y "
+            "holds codes from 0 that are in order already, give order=range(K)."
         )
     return sorted(present, key=ranks.__getitem__)
+
+
+def _is_recoded(present: list[Label], declared: list[Label]) -> bool:
+    """Return whether a tool of scikit-learn has replaced each label by its rank in sorted order.
+
+    Such codes look just like a user's own, which usually follow ``order`` and would be misread. So
+    only the callers can tell the two apart.
+    """
+    are_codes = all(type(label) is int and 0 <= label < len(declared) for label in present)
+    if not are_codes or len({isinstance(label, str) for label in declared}) > 1:
+        return False
+    for frame, _ in traceback.walk_stack(None):
+        module, function = frame.f_globals.get("__name__"), frame.f_code.co_name
+        # `cross_val_predict` recodes y for every method but "predict".
+        is_fold = (module, function) == _FOLD and frame.f_locals.get("method") != "predict"
+        if is_fold or module in _RECODING_ENSEMBLES:
+            return True
+    return False
+
+
+def _as_codes(declared: list[Any], highest: Any) -> list[Label]:
+    """Return each label's rank in sorted order: poor, fair, good gives 2, 0, 1.
+
+    ``highest`` is the highest code in ``y``. If it is too low, a class is absent, and the codes
+    after that class have moved down. That does no harm only if the ranks rise or fall throughout.
+    """
+    ranks = [sorted(declared).index(label) for label in declared]
+    if highest < len(ranks) - 1 and sorted(ranks) not in (ranks, ranks[::-1]):
+        raise ValueError(
+            f"scikit-learn has turned y into codes up to {highest}, but order lists {len(ranks)} "
+            "classes, so the two cannot be matched. List only the classes that y has, and merge "
+            "any that is too rare to be in every fold."
+        )
+    return list(ranks)
 
 
 def _require_count(levels: list[Label]) -> None:
@@ -103,7 +143,11 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
 
     Two classes have one function, the log odds of the second. Ordered classes have a function for
     each class but the last: the log odds that a row goes beyond that class once it has reached it.
-    Unordered classes have a function each, under a softmax.
+    Unordered classes have a function each, under a softmax. In `explain` and the like, these
+    outputs have labels such as "beyond poor" for ordered classes, and "red" for unordered ones.
+
+    With ``forest_options={"monotone": {"age": "increasing"}}``, age never lowers the chance of the
+    second of two classes, or that of being above any ordered class. Unordered classes refuse it.
 
     Parameters
     ----------
@@ -205,8 +249,18 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
                 "proportional=True is for ordered classes. List them in order=, lowest first, or "
                 "give y as an ordered categorical."
             )
+        elif self._is_monotone():
+            raise ValueError(
+                "monotone needs two classes or ordered ones, since among unordered classes no "
+                "probability would be monotone. List the classes in order=, lowest first, or fit "
+                "one class against the rest, or drop monotone."
+            )
         else:
             self._add_softmax(X, y, weights)
+
+    def _is_monotone(self) -> bool:
+        monotone = self._forest_options().get("monotone")
+        return isinstance(monotone, Mapping | pd.Series) and len(monotone) > 0
 
     def _add_one_function(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         levels = self._labels.levels
@@ -223,7 +277,8 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         """
         levels, counts = self._labels.levels, self._counts(y, weights)
         higher = counts[::-1].cumsum()[::-1][1:]
-        f = self._forest_with_outputs(X, "stage", levels[:-1], np.log(higher / counts[:-1]))
+        outputs: list[Label] = [f"beyond {level}" for level in levels[:-1]]
+        f = self._forest_with_outputs(X, "stage", outputs, np.log(higher / counts[:-1]))
         # Under Ordinal's default link, the chance of going on is exp(-exp(eta)), which this eta
         # makes equal to sigmoid(f). That removes the link's thin tail. It also lets a middle class
         # be all but certain, which link="logit" does not.

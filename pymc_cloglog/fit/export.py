@@ -7,6 +7,7 @@ kept only if an outcome's prediction needs it, or it is lined up with a paramete
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -121,7 +122,9 @@ class _Export:
                     "data. Keep those in a pm.Data, and give them with the new rows."
                 )
         if variable.forest:
-            return variable
+            # With nearly as many outputs as rows, their labels may name the rows.
+            most = max(self._row_counts, default=np.inf) / 2
+            return variable._replace(dims=tuple(_numbered(x, most) for x in variable.dims))
         dims = tuple(
             (dim, None if self._are_row_labels(node, axis, labels) else labels)
             for axis, (dim, labels) in enumerate(variable.dims, node.ndim - len(variable.dims))
@@ -217,3 +220,9 @@ def _rounded_gaps(y: FittedOutcome) -> np.ndarray | None:
     steps = np.array([decimal if y.discrete else y.last_time / (100 + np.pi), decimal])
     gaps = np.ceil(y.gaps / steps - 1e-9) * steps
     return gaps[gaps[:, 0] < gaps[:, 1]] if (np.diff(gaps) > 0).any() else None
+
+
+def _numbered(dim: tuple[str, Any], most: float) -> tuple[str, np.ndarray]:
+    """Return a dimension's name and labels, or its positions if it has over ``most``."""
+    name, labels = dim
+    return name, np.arange(len(labels)) if len(labels) > most else labels

@@ -222,9 +222,16 @@ class _Reading:
                 labelled = ((d or f"{name}_dim_{k}", self._labels(d)) for k, d in enumerate(dims))
                 named[name] = Named(Expression(node, False), tuple(labelled))
             else:
-                coords = tuple(forest.coords.items())
+                coords = self._forest_coords(forest, dims[-1])
                 named[name] = Named(Expression(node, True), coords, forest.prior.name)
         return named
+
+    def _forest_coords(self, forest: ForestHandle, last_dim: str | None) -> contents.Dims:
+        """Return a forest's stages or outputs. Outputs take their dimension's labels, if any."""
+        labels = self._labels(last_dim) if forest.outputs else None
+        if labels is not None and len(labels) == len(set(map(str, labels))) == forest.outputs:
+            return (("output", labels),)
+        return tuple(forest.coords.items())
 
     def _with_rows(self, named: dict[str, Any], of_outcomes: list[Expression]) -> dict[str, Any]:
         """Mark the deterministics whose first axis runs over rows.

@@ -128,7 +128,9 @@ def _one_series(values: xr.DataArray) -> xr.DataArray:
     means = posterior_mean(values)
     others = [dim for dim in means.dims if dim not in ("row", "column")]
     if wide := [dim for dim in others if means.sizes[dim] > 1]:
-        raise ValueError(f"Many rows are drawn for one {wide[0]}. Pick it: .isel({wide[0]}=0).")
+        dim, first = wide[0], means[wide[0]].values[0]
+        pick = f"sel({dim}={str(first)!r})" if isinstance(first, str) else f"isel({dim}=0)"
+        raise ValueError(f"Many rows are drawn for one {dim}. Pick it: .{pick}.")
     return means.squeeze(others).transpose("column", "row")
 
 

@@ -13,6 +13,7 @@ import xarray as xr
 from pymc_cloglog.data.arguments import choose_columns, require_count
 from pymc_cloglog.plots.bands import Bands, draw_series, require_dim, summarise, summarise_rows
 from pymc_cloglog.plots.canvas import GUIDE_COLOR, MOST_SERIES, ONE_PANEL, Canvas
+from pymc_cloglog.plots.effects import fixed_at
 
 if TYPE_CHECKING:
     from arviz_plots import PlotCollection
@@ -176,6 +177,8 @@ def _as_shown(effect: xr.DataArray, center: bool | None) -> xr.DataArray:
     label = f"effect on{gap}{name}" if scale == "effect" else name
     if meaning:
         label = f"{label}\n(larger {name}: {meaning})"
+    if "output" in effect.coords:
+        label = f"{label}{fixed_at(effect, 'at', 'output')}"
     return effect.rename(label).assign_attrs(scale=scale)
 
 
@@ -220,7 +223,8 @@ def plot_importance(
     bands = summarise(importance, "column", ci_prob)
     canvas = _plot_largest(bands, top, backend, plot_collection)
     quantity = str(importance.name or "")
-    canvas.name_axes(canvas.targets[0], _AXIS_LABELS.get(quantity, quantity), "")
+    label = _AXIS_LABELS.get(quantity, quantity) + fixed_at(importance, "column", "output")
+    canvas.name_axes(canvas.targets[0], label, "")
     return canvas.collection
 
 

@@ -28,7 +28,16 @@ def larger_means(fitted: Fitted, forest: Named, data: Any) -> str:
     for y in fitted.likelihoods.values():
         if y.observed and y.name not in words and function in needs_of(fitted, y.parameters).leaves:
             words[y.name] = _direction_by_trial(fitted.some_draws(slice(1)), y, function, data)
-    return ", ".join(f"{word} {name}" for name, word in words.items() if word)
+    phrases = (_phrase(word, name, fitted) for name, word in words.items() if word)
+    return ", ".join(phrases)
+
+
+def _phrase(word: str, name: str, fitted: Fitted) -> str:
+    """Join a direction to its outcome. Of two classes with names, say which becomes more likely."""
+    levels = fitted.likelihoods[name].levels if name in fitted.likelihoods else ()
+    if len(levels) == 2 and isinstance(levels[0], str) and word in ("lower", "higher"):
+        return f"{name} is more likely {levels[word == 'higher']!r}"
+    return f"{word} {name}"
 
 
 def _direction_by_trial(first: Fitted, likelihood: FittedOutcome, function: Node, data: Any) -> str:
