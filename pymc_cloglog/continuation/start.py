@@ -28,7 +28,7 @@ def require_trace(idata: Any) -> None:
     if isinstance(idata, Fit):
         raise TypeError(
             "idata is a Fit, which cannot be extended. Keep the trace that pm.sample() returns, "
-            "extend that, and make a new Fit of the result. Give an estimator a larger draws=."
+            "extend that, and make a new Fit of the result. Give an estimator a large draws=."
         )
     if not isinstance(idata, xr.DataTree):
         raise TypeError(

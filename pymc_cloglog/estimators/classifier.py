@@ -158,7 +158,8 @@ class BARTClassifier(ClassifierMixin, BARTEstimator):
         Give ordered classes one function, with proportional odds. That is faster and easier to
         read, but predicts worse unless the classes are ranges of one latent number.
     smooth : bool
-        Let splits be soft. False is faster, and allows a monotone forest.
+        Let splits be soft. With False, the chains agree far sooner under a strong signal, but may
+        predict worse. A monotone forest needs False.
 
     Attributes
     ----------

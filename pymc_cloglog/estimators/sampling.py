@@ -36,11 +36,11 @@ ONE_AT_A_TIME = threading.RLock()
 _PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 # Each run adds this many draws to a chain. A lone chain cannot be checked, and takes one long run.
 _RUN, _LONE_RUN = FEWEST_DRAWS, 250
-# A continued run tunes again for at most this many draws, if any of its updates needs tuning.
+# A continued run tunes again for at most this many draws, which take few sweeps.
 _RETUNING = 100
-# The most work for a chain's kept draws, in the units of `_work_of_a_sweep`. Four chains take about
+# The most work for a chain's kept draws, in the units of `_most_sweeps`. Four chains take about
 # a minute for it. A table of over `_LARGE` rows gets as many sweeps as one of that size.
-_MOST_WORK, _LARGE = 12e9, 5000
+_MOST_WORK, _LARGE = 15e9, 5000
 
 
 def sample(
@@ -72,8 +72,9 @@ def sample(
         **options,
     )
     disagreement = _disagreement(idata, model)
-    for sweeps in _further_sweeps(idata, model) if draws is None else []:
-        if not disagreement:
+    first = round(float(group_of(idata, "sample_stats")["sweeps"].mean()))
+    for sweeps in _further_sweeps(first, _most_sweeps(model, step)):
+        if draws or not disagreement:
             break
         step.fewest_sweeps = sweeps
         idata, was_interrupted = continue_chains(
@@ -102,35 +103,33 @@ def _quiet_step(model: pm.Model) -> BARTGibbs:
         logger.removeFilter(is_shown)
 
 
-def _further_sweeps(idata: xr.DataTree, model: pm.Model) -> list[int]:
-    """Return the sweeps in a draw of each run that may follow the first, which ``idata`` holds.
+def _further_sweeps(first: int, most: int) -> list[int]:
+    """Return the sweeps in a draw of each run after one of ``first``, up to ``most`` in all.
 
-    They double, and the last run also takes what is left. If the first run had 6, and the limit
-    allows 100 in all, they are 12, 24 and 58. One run of twice the first's sweeps is always allowed.
+    They double, and the last run takes what is left. After 6, a limit of 100 gives 12, 24 and 58.
+    If less is left than the first run took, there are none.
     """
-    first = round(float(group_of(idata, "sample_stats")["sweeps"].mean()))
-    left = int(_MOST_WORK / (_RUN * _work_of_a_sweep(model))) - first
-    runs = [2 * first]
-    while sum(runs) + 2 * runs[-1] <= left:
+    runs, left = [first], most - first
+    while left >= 4 * runs[-1]:
         runs.append(2 * runs[-1])
-    rest = left - sum(runs)
-    if rest >= runs[-1]:
-        return [*runs, rest]
-    return [*runs[:-1], runs[-1] + max(rest, 0)]
+        left -= runs[-1]
+    return [*runs[1:], left] if left >= first else []
 
 
-def _work_of_a_sweep(model: pm.Model) -> float:
-    """Estimate the cost of one sweep over all the forests, in nanoseconds of a typical core.
+def _most_sweeps(model: pm.Model, step: BARTGibbs) -> int:
+    """Return the limit on the sweeps in a draw, added up over the runs.
 
-    Each sum of trees has a cost of its own, one for each row, and one for each node. A node costs
-    more in more rows, and more again if its splits are soft.
+    It rests on a rough cost of a sweep, in nanoseconds of a typical core. Each sum of trees has a
+    cost of its own, one for each row, and one for each node. A node costs more in more rows, and
+    more again if its splits are soft. The general path costs about twice as much.
     """
     work = 0.0
     for forest in forest_handles(model).values():
         rows, spec = min(present_shape(forest.X)[0], _LARGE), forest.prior
-        of_node = 400 + rows * (0.4 if spec.header.smooth else 0.15)
-        work += len(forest.parts) * (150_000 + 70 * rows + spec.expected_nodes * of_node)
-    return work
+        of_node = 350 + rows * (0.25 if spec.header.smooth else 0.08)
+        work += len(forest.parts) * (130_000 + 50 * rows + spec.expected_nodes * of_node)
+    work *= 2 if "general" in step.paths.values() else 1
+    return int(_MOST_WORK / (_RUN * work))
 
 
 def _thinned(idata: xr.DataTree) -> xr.DataTree:

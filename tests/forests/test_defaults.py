@@ -108,7 +108,8 @@ def test_many_repeats_leave_the_capacity_as_it_is():
 @pytest.mark.parametrize("estimator", [BARTRegressor, BARTClassifier])
 def test_an_estimator_gives_weights_the_prior_of_repeated_rows(estimator):
     X, y, weights = numbers(1500), np.arange(1500) % 2, np.resize([1, 3, 0, 2, 1], 1500)
-    build, rows = estimator(smooth=False).build_model, np.arange(1500).repeat(weights)
+    build = estimator(smooth=False, weights_are_counts=True).build_model
+    rows = np.arange(1500).repeat(weights)
     [weighted], [repeated] = specs_in(build(X, y, weights)), specs_in(build(X[rows], y[rows]))
     assert prior_of(weighted) == prior_of(repeated) and weighted.header.m > 100
 
