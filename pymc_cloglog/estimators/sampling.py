@@ -61,7 +61,8 @@ def sample(
         notices.extend(x.message for x in sent if x.kind == WarningType.BAD_PARAMS)
 
     seed, step = _seed(random_state), _quiet_step(model)  # All the runs share one compiled step.
-    options = {"step": step, "cores": _cores(n_jobs), "quiet": True, "callback": collect}
+    options: dict[str, Any] = {"step": step, "cores": _cores(n_jobs), "quiet": True}
+    options["callback"] = collect
     idata = sample_to_the_end(
         model,
         draws=draws or (_RUN if chains > 1 else _LONE_RUN),

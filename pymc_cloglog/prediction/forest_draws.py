@@ -24,6 +24,7 @@ def functions_of(forest: Named) -> list[Node]:
 def join_outputs(name: str, forest: Named, parts: Sequence[xr.DataArray]) -> xr.DataArray:
     """Join one array for each of the forest's functions along a last dimension, "output".
 
+    It has the labels of the forest's own dimension, if the model gave that any.
     A forest without outputs has one array, which is returned as it is.
     """
     if forest.expression.node.op == "forest":

@@ -47,7 +47,7 @@ def test_a_saved_trace_predicts_in_a_rebuilt_model(prior, tmp_path):
         values = pc.predict(idata, "f", X)
         assert values.dims == ("chain", "draw", "row", "output")
         assert_allclose(values, idata.prior["f"])
-        assert_allclose(pc.predict(idata, "f[1]", {"f": X}), values.sel(output=1))
+        assert_allclose(pc.predict(idata, "f[1]", {"f": X}), values.isel(output=1))
         shares = pc.variable_inclusion(idata)
         assert shares.dims == ("chain", "draw", "column", "output")
         assert_allclose(pc.variable_inclusion(idata, var_name="f[2]"), shares.sel(output=2))
