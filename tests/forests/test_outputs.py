@@ -50,7 +50,7 @@ def test_a_saved_trace_predicts_in_a_rebuilt_model(prior, tmp_path):
         assert_allclose(pc.predict(idata, "f[1]", {"f": X}), values.isel(output=1))
         shares = pc.variable_inclusion(idata)
         assert shares.dims == ("chain", "draw", "column", "output")
-        assert_allclose(pc.variable_inclusion(idata, var_name="f[2]"), shares.sel(output=2))
+        assert_allclose(pc.variable_inclusion(idata, var_name="f[2]"), shares.isel(output=2))
 
 
 def test_new_rows_reach_every_output(prior):
