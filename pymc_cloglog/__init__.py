@@ -26,6 +26,7 @@ from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
 from pymc_cloglog.mixture.regression import DensityRegression
 from pymc_cloglog.mixture.stick_breaking import StickBreakingMixture, stick_breaking_weights
 from pymc_cloglog.numeric.likelihood import Numeric
+from pymc_cloglog.numeric.regression import NumericRegression
 from pymc_cloglog.plots.calibration import plot_calibration
 from pymc_cloglog.plots.effects import plot_effect
 from pymc_cloglog.plots.explanation import plot_explanation
@@ -58,6 +59,7 @@ __all__ = [
     "LogGammaBART",
     "NormalBART",
     "Numeric",
+    "NumericRegression",
     "Ordinal",
     "PiecewiseExponential",
     "StickBreakingMixture",

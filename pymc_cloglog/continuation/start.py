@@ -51,6 +51,14 @@ def require_same_model(idata: xr.DataTree, model: pm.Model) -> None:
     in_model = sorted(rv.name for rv in model.observed_RVs)
     if in_trace and in_trace != in_model:
         raise ValueError(f"The trace observed {in_trace}, but the model {in_model}. {_SAME_MODEL}")
+    constants = group_of(idata, "constant_data")
+    for name in in_model:
+        ties = f"{name}_ties"
+        if f"{name}_bins" in constants and (ties in model) != (ties in constants):
+            raise ValueError(
+                f"The trace and the model differ in whether they read the tied times of {name!r} "
+                "as intervals. Start afresh with pm.sample()."
+            )
     if changed := changed_data(idata, model):
         raise ValueError(
             f"The trace was sampled with other data than the model holds in {first_few(changed)}. "

@@ -1,58 +1,38 @@
-"""A regressor for scikit-learn, which can set aside a few gross errors in the outcome."""
+"""A regressor for scikit-learn, for a number of any shape."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
-from pytensor.graph import Variable
-from scipy.stats import chi2
 from sklearn.base import RegressorMixin
 
 from pymc_cloglog.data import read_continuous
-from pymc_cloglog.data.messages import first_few, warn
+from pymc_cloglog.data.arguments import require_number
 from pymc_cloglog.estimators.base import BARTEstimator
-from pymc_cloglog.estimators.inputs import read_column, require_flag, weigh
-from pymc_cloglog.forests.distributions import NormalBART
+from pymc_cloglog.estimators.inputs import read_column, require_flag
+from pymc_cloglog.numeric.likelihood import Numeric
+from pymc_cloglog.numeric.regression import add_forests
 from pymc_cloglog.prediction.curves import predict_interval, predict_quantiles
 from pymc_cloglog.prediction.predict import predict_mean
 
-# An outlier is more than this many times as far from the median as any ordinary row.
-_GAP = 3
-
-
-def find_outliers(y: np.ndarray) -> np.ndarray:
-    """Mark the few values that a wide gap separates from all the others.
-
-    At most three rows are marked, or 1% of them if that is more, and never over 10%. A gap is
-    required so that the long tail of a count or a price still counts in the mean. If the largest
-    distances from the median are 100, 90, 5 and 4, the first two are marked. If they are 100, 50,
-    25 and 12, none is.
-    """
-    distances = abs(y - np.median(y))
-    most = min(max(3, len(y) // 100), len(y) // 10)
-    farthest = np.sort(distances)[::-1][: most + 1]
-    # If all the other rows are tied, the few that differ are the only signal, and are not marked.
-    gaps = np.flatnonzero((farthest[:-1] > _GAP * farthest[1:]) & (farthest[1:] > 0))
-    return distances >= (farthest[gaps[-1]] if len(gaps) else np.inf)
-
 
 class BARTRegressor(RegressorMixin, BARTEstimator):
-    """A number's mean, as a `NormalBART` with normal errors of one variance.
+    """A number of any shape, under the model of `NumericRegression`.
+
+    Prices, costs with many zeros, counts and nearly noiseless measurements need no preparation.
 
     Parameters
     ----------
     smooth : bool
         Let splits be soft. False is faster, and allows a monotone forest.
     robust : bool
-        If a few values of ``y`` lie over three times as far from the median as any other, warn,
-        and mix wide errors in with the normal ones, so that those rows do not move the fit.
+        Allow for wild values in ``y``, such as typing errors, so that they do not move the fit.
 
     Attributes
     ----------
     fit_ : Fit
-        For every function of the package. Its forest is "f", and its likelihood "y".
+        For every function of the package. Its likelihood is "y". Its forests are "f" for the
+        location and "spread", and both are on the latent scale.
     n_features_in_ : int
         The number of columns.
     feature_names_in_ : numpy.ndarray
@@ -139,46 +119,10 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
 
     def _add_variables(self, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         require_flag("robust", self.robust)
-        far = find_outliers(y) & self.robust
-        centre, spread = _centre_and_spread(y[~far], weights[~far])
-        options = self._forest_options(mu=centre, sigma=spread, smooth=self.smooth)
-        f = NormalBART("f", X, **options)
-        # This is the prior of Chipman, George and McCulloch (2010). With 3 degrees of freedom, it
-        # gives a probability of 90% that the errors vary less than y does without its outliers.
-        precision = pm.Gamma("precision", 3 / 2, spread**2 * chi2.ppf(0.1, 3) / 2)
-        if far.any():
-            share = np.average(far, weights=weights)
-            # A saved fit holds the centre and the reach. So the reach is rounded to a power of two
-            # times the spread, or the two would add up to the farthest row's outcome.
-            reach = spread * 2 ** np.round(np.log2(abs(y - centre).max() / spread))
-            outcome = _with_gross_errors(f, precision, share, reach, y)
-            _warn_of_outliers(y[far])
-        else:
-            outcome = pm.Normal("y", f, tau=precision, observed=y)
-        weigh(outcome, weights)
-
-
-def _centre_and_spread(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Return the weighted mean and standard deviation. A constant ``y`` gets a tiny spread."""
-    centre = float(np.average(y, weights=weights))
-    spread = float(np.sqrt(np.average((y - centre) ** 2, weights=weights)))
-    return centre, spread if np.ptp(y) else 1e-6 * (abs(centre) or 1)
-
-
-def _with_gross_errors(
-    f: Variable, precision: Variable, share: float, reach: float, y: np.ndarray
-) -> Variable:
-    """Add a likelihood in which a ``share`` of the errors have the standard deviation ``reach``.
-
-    Student's t would also resist outliers. But under it, the forest of a skewed outcome would
-    follow the mode and not the mean.
-    """
-    parts = [pm.Normal.dist(f, tau=precision), pm.Normal.dist(f, reach)]
-    return pm.Mixture("y", pt.as_tensor([1 - share, share]), parts, observed=y)
-
-
-def _warn_of_outliers(values: np.ndarray) -> None:
-    warn(
-        f"y has values far from all the others ({first_few(values)}). They are taken for gross "
-        "errors, and hardly move the fit. If they are real, pass robust=False, or fit log(y)."
-    )
+        options = self._forest_options(smooth=self.smooth)
+        if "sigma" in options:  # The user gives it in the units of y, and the forest has none.
+            require_number("sigma", options["sigma"], 0)
+            options["sigma"] /= y.std() or 1
+        forests = add_forests("f", "spread", X, options)
+        given = None if np.all(weights == 1) else weights
+        Numeric("y", *forests, robust=self.robust, weights=given, observed=y)

@@ -20,7 +20,7 @@ from pytensor.tensor.random.basic import (
     StudentTRV,
 )
 
-from pymc_cloglog.families.protocol import Family, register_family
+from pymc_cloglog.families.protocol import LESS_SPREAD, Family, register_family
 from pymc_cloglog.families.terms import Kind, Slot, SlotValues, Statistics, Term
 
 
@@ -104,7 +104,7 @@ class GammaFamily(Family):
 
 @register_family(NormalRV)
 class NormalFamily(Family):
-    directions: ClassVar = {"mean": "higher", "precision": "less spread in"}
+    directions: ClassVar = {"mean": "higher", "precision": LESS_SPREAD}
 
     def term(self) -> Term:
         mu, sigma = self.params

@@ -25,6 +25,9 @@ Quantity = Literal["proba", "mean", "density", "cdf", "quantiles", "survival", "
 CURVES: frozenset[Quantity] = frozenset({"density", "cdf", "quantiles"})
 SURVIVAL_CURVES: frozenset[Quantity] = CURVES | {"survival", "hazard", "rmst"}
 
+# The `Family.direction` of a forest that is added to a log precision.
+LESS_SPREAD = "less spread in"
+
 # When convergence is judged by a curve, it is judged at these quantiles.
 _CHECKED_QUANTILES = (0.1, 0.5, 0.9)
 
@@ -119,7 +122,9 @@ class Family:
         for key in self.from_trace:
             values, data = trace_constant(idata, f"{self.name}_{key}"), self.derived(key)
             if values is not None and data is not None:
-                fitted[key] = values if values.ndim == data.ndim else values.reshape((-1,) * data.ndim)
+                fitted[key] = (
+                    values if values.ndim == data.ndim else values.reshape((-1,) * data.ndim)
+                )
         return fitted
 
     def moves_stages(self, key: str, was: Any, now: Any) -> bool:
@@ -295,6 +300,11 @@ class Family:
     @property
     def unidentified(self) -> list[Variable]:
         """Expressions whose draws may differ between chains that agree on every prediction."""
+        return []
+
+    @property
+    def precisions(self) -> list[Variable]:
+        """The parameters that are log precisions, for when there is no `term` to say so."""
         return []
 
     def direction(self, slot: str, sign: float) -> str:

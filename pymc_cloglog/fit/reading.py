@@ -22,7 +22,7 @@ from pymc_cloglog.data.values import column_name, label_array
 from pymc_cloglog.expressions.axes import follow
 from pymc_cloglog.expressions.node import Node, constant, leaves
 from pymc_cloglog.expressions.reader import Reader
-from pymc_cloglog.families.protocol import Family, family_of
+from pymc_cloglog.families.protocol import LESS_SPREAD, Family, family_of
 from pymc_cloglog.families.settings import follow_trace
 from pymc_cloglog.fit import contents
 from pymc_cloglog.fit.columns import coding_of, follows, span_of
@@ -43,7 +43,7 @@ from pymc_cloglog.fit.traces import draws_of, fitted_schema, posterior_of
 from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
 from pymc_cloglog.forests.ops import is_forest_values
-from pymc_cloglog.sampling.analysis import ModelAnalysis
+from pymc_cloglog.sampling.analysis import ModelAnalysis, operands
 from pymc_cloglog.trees.stored.draws import StoredForest, from_tables
 from pymc_cloglog.trees.stored.table import digest
 
@@ -389,7 +389,13 @@ class _Reading:
         analysis, trees = ModelAnalysis(self.model), function.trees
         if trees.owner is None:
             return {}
-        return {
+        of_precisions = {
+            y.name: LESS_SPREAD
+            for y in outcomes_of(self.model).values()
+            for precision in y.precisions
+            if function.values in operands(precision, ps.Add)
+        }
+        return of_precisions | {
             use.likelihood.name: family_of(self.model, use.likelihood).direction(use.slot, use.sign)
             for use in analysis.forest(trees).uses
         }

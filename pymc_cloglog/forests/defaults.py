@@ -39,6 +39,11 @@ def trees_for_numbers(X: np.ndarray, outputs: int) -> int:
     return _rounded(min(2 * _distinct_rows(X) / 3, _MOST_FOR_NUMBERS) / outputs)
 
 
+def smooth_trees_for_numbers(X: np.ndarray) -> int:
+    """Return the number of deep, smooth trees for a `NumericRegression`: half the hard ones."""
+    return trees_for_numbers(X, 2)
+
+
 def _distinct_rows(X: np.ndarray) -> int:
     """Count each row once, so that a weight and repeated rows give the same prior."""
     return int(np.count_nonzero(~pd.DataFrame(X).duplicated()))

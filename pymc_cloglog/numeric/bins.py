@@ -24,6 +24,9 @@ _MOST_RANGES = 32
 # The prior standard deviation of the change in the logarithm of the transformation's slope, from
 # one range to the next. A heap's width has little to do with its neighbours', so it gets more.
 _BEND, _BEND_AT_HEAP = 0.5, 2.0
+# Without a least scale for the errors, a noiseless outcome would hold the trees ever more tightly,
+# until none could move. The latent numbers have a standard deviation near 1.
+_LEAST_SCALE = 0.015
 # The number of wild values that are expected, among all the rows.
 _EXPECTED_WILD = 0.5
 
@@ -45,6 +48,7 @@ class Limits(NamedTuple):
     floor: Any  # the least regular value, or minus infinity
     ceiling: Any  # the greatest regular value, or infinity
     step: Any  # 1 if the outcome is modelled as a whole number, and otherwise 0
+    least_scale: Any  # of the errors, on the latent scale
     # A row is wild with this chance. Then `arcsinh((y - centre) / spread)` is uniform, for `y`
     # between `low` and `high`.
     chance: Any
@@ -77,12 +81,13 @@ def find_heaps(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def choose_bins(
-    y: np.ndarray, weights: np.ndarray, heaps: np.ndarray, whole: bool
+    y: np.ndarray, weights: np.ndarray, heaps: np.ndarray, whole: bool, robust: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the `Bins` as a table of shape (bins, 6), and the `Limits` as a vector.
 
     Rows of weight 0 have no effect. ``whole`` says whether the outcome is modelled as a whole
-    number. The ends of its ranges then lie halfway between two whole numbers.
+    number. The ends of its ranges then lie halfway between two whole numbers. Unless it is
+    ``robust``, no row can be wild.
     """
     y, weights = y[weights > 0], weights[weights > 0]
     # However small the weights are, the rows are there to tell the outcome's shape.
@@ -97,11 +102,13 @@ def choose_bins(
     ceiling = upper[-1] if lower[-1] == upper[-1] else 0.0 if y.max() <= 0 else np.inf
     # Each reach is a power of two times the spread, so that it is no row's own distance.
     distances = np.maximum([centre - y.min(), y.max() - centre], spread)
-    low, high = centre + np.array([-1, 1]) * spread * 2 ** np.ceil(np.log2(1.5 * distances / spread))
+    low, high = centre + np.array([-1, 1]) * spread * 2 ** np.ceil(
+        np.log2(1.5 * distances / spread)
+    )
     low = max(low, -whole / 2) if y.min() >= 0 else low
     high = min(high, whole / 2) if y.max() <= 0 and y.min() < 0 else high
-    chance = _EXPECTED_WILD / max(sample.n, 100)
-    limits = Limits(floor, ceiling, whole, chance, centre, spread, low, high)
+    chance = robust * _EXPECTED_WILD / max(sample.n, 100)
+    limits = Limits(floor, ceiling, whole, _LEAST_SCALE, chance, centre, spread, low, high)
     return np.column_stack(_with_prior(sample, lower, upper, spread)), np.array(limits, float)
 
 
@@ -137,7 +144,9 @@ def _range_ends(
     for rank in sample.n * ndtr(np.linspace(-reach, reach, n_ranges + 1)):
         if max([first, *ranks]) + _WINDOW <= rank <= last - _WINDOW:
             ranks.append(rank)
-    ends = np.array([sample.mean_between(r - _WINDOW / 2, r + _WINDOW / 2) for r in ranks if r > first])
+    ends = np.array(
+        [sample.mean_between(r - _WINDOW / 2, r + _WINDOW / 2) for r in ranks if r > first]
+    )
     beside_heaps = [x for x in (below + whole / 2, above - whole / 2) if np.isfinite(x)]
     ends = np.unique(np.append(np.floor(ends) + 0.5 if whole else ends, beside_heaps))
     # Tied rows can give one end twice, with different rounding errors.
@@ -159,9 +168,11 @@ def _with_prior(sample: _Sample, lower: np.ndarray, upper: np.ndarray, spread: f
     normal score of its rank.
     """
     is_heap = lower == upper
-    # The share of the rows that lie below each inner end. A range excludes the heap that it ends at.
+    # Find the share of the rows that lie below each end. A range may start at a heap's value.
     firsts = [np.searchsorted(sample.values, lower[1:], side) for side in ("left", "right")]
-    below = sample.ranks[np.where(is_heap[:-1] & ~is_heap[1:] & (lower[1:] == upper[:-1]), *firsts[::-1])]
+    below = sample.ranks[
+        np.where(is_heap[:-1] & ~is_heap[1:] & (lower[1:] == upper[:-1]), *firsts[::-1])
+    ]
     outer = min(_OUTERMOST, sample.n / 4)
     below = np.concatenate([[outer], below, [sample.n - outer]])
     below = np.maximum.accumulate(below.clip(outer / 2, sample.n - outer / 2)) / sample.n

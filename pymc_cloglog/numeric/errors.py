@@ -11,8 +11,6 @@ import numpy as np
 
 from pymc_cloglog.trees.jit import kernel
 
-DEGREES = 4
-
 
 def log_density(x: Any, xp: Any = np) -> Any:
     return math.log(3 / 8) - 2.5 * xp.log1p(x * x / 4)

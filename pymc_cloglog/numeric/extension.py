@@ -83,7 +83,7 @@ class BendsBlock(Block):
         self.term, self.shape, bins = term, term.shape("bends"), term.map.bins
         self.wide = np.flatnonzero(bins.width)  # They adjoin, and only their widths can change.
         # This matrix times their widths gives the start of every bin.
-        self.starts = (np.tri(*self.shape, k=-1) - bins.centring)[:, self.wide]
+        self.starts = (np.tri(len(bins.width), k=-1) - bins.centring)[:, self.wide]
         # This one times their log widths gives the bends between them, up to constants.
         self.bending = np.diff(np.eye(len(self.wide)), axis=0) / bins.bend[self.wide[1:], None]
 
@@ -159,9 +159,7 @@ def _update_widths(
 
 
 @kernel
-def _gain(
-    gradient: np.ndarray, curvature: np.ndarray, j: int, k: int, a: float, b: float
-) -> float:
+def _gain(gradient: np.ndarray, curvature: np.ndarray, j: int, k: int, a: float, b: float) -> float:
     """Return the change in a quadratic when its argument ``j`` rises by a, and ``k`` by b."""
     second = curvature[j, j] * a * a + 2 * curvature[j, k] * a * b + curvature[k, k] * b * b
     return gradient[j] * a + gradient[k] * b - second / 2

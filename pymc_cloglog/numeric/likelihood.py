@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Variable
 
 from pymc_cloglog._pymc.graphs import present_value
@@ -20,6 +21,7 @@ from pymc_cloglog.families.likelihoods.likelihood import (
 )
 from pymc_cloglog.families.protocol import (
     CURVES,
+    LESS_SPREAD,
     Check,
     Family,
     Parameter,
@@ -31,7 +33,7 @@ from pymc_cloglog.numeric import errors
 from pymc_cloglog.numeric.bins import Bins, Limits, choose_bins, find_heaps
 from pymc_cloglog.numeric.predictive import Transformed
 from pymc_cloglog.numeric.term import NumericTerm, has_conjugate_form
-from pymc_cloglog.numeric.transformation import Transformation
+from pymc_cloglog.numeric.transformation import Places, Transformation, Values
 
 # The gamma prior on the errors' precision. The latent numbers have a standard deviation near 1.
 _PRECISION_SHAPE, _PRECISION_RATE = 1.5, 0.015
@@ -56,9 +58,11 @@ class NumericRV(FamilyRV):
             rng, exponential = standard_exponential(rng, size, loc + log_precision)
             uniforms.append(pt.exp(-exponential))
         position, choice = uniforms
-        latent = loc + errors.inverse_survival(position, pt) * pt.exp(-log_precision / 2)
+        latent = loc + errors.inverse_survival(position, pt) * to_outcome.scale(log_precision)
         regular = to_outcome.outcome(latent, to_outcome.latent_bins(bends))
-        y = pt.where(choice < to_outcome.limits.chance, to_outcome.wild_quantiles(position), regular)
+        y = pt.where(
+            choice < to_outcome.limits.chance, to_outcome.wild_quantiles(position), regular
+        )
         return rng, to_outcome.rounded(y)
 
 
@@ -77,6 +81,9 @@ class Numeric(pm.Continuous):
     log_precision : tensor_like
         Added to the logarithm of ``{name}_precision``, to let the spread vary between rows. A
         `LogGammaBART` is conjugate here. A larger value means less spread.
+    robust : bool
+        Give each row a small chance of being wild, with a value that says nothing about the model.
+        With False, the transformation must reach every value, and far ones count in every mean.
     bins : array_like, optional
         Leave this out, unless you need the very model that a trace was sampled with. Then give
         ``{name}_bins`` from its ``constant_data``.
@@ -114,6 +121,7 @@ class Numeric(pm.Continuous):
         loc: Any,
         log_precision: Any = 0.0,
         *,
+        robust: bool = True,
         weights: Any = None,
         bins: Any = None,
         limits: Any = None,
@@ -126,7 +134,9 @@ class Numeric(pm.Continuous):
             observed = rows.read_amounts(observed, lambda y: read_continuous(y, "observed"))
         weights = rows.read_weights(weights)
         is_default = bins is None and limits is None
-        bins, limits = _default_bins(rows.values) if is_default else _given_bins(bins, limits)
+        bins, limits = (
+            _default_bins(rows.values, robust) if is_default else _given_bins(bins, limits)
+        )
         add_record(name, {"whole": bool(Limits(*limits).step)})
         bins, limits = add_data(f"{name}_bins", bins), add_data(f"{name}_limits", limits)
         bends = pm.Normal(f"{name}_bends", shape=bins.shape[0])
@@ -152,14 +162,16 @@ class Numeric(pm.Continuous):
     def support_point(rv: Any, size: Any, *params: Any) -> Variable:
         loc, _, bends, bins, limits, _ = params
         to_outcome = Transformation(bins, limits, pt)
-        return to_outcome.rounded(to_outcome.outcome(loc + pt.zeros_like(rv), to_outcome.latent_bins(bends)))
+        return to_outcome.rounded(
+            to_outcome.outcome(loc + pt.zeros_like(rv), to_outcome.latent_bins(bends))
+        )
 
     def logp(value: Any, *params: Any) -> Variable:
         loc, log_precision, bends, bins, limits, weights = params
         to_latent = Transformation(bins, limits, pt)
-        values, chance = to_latent.read(value), to_latent.limits.chance
-        root_precision = pt.exp(log_precision / 2)
-        regular = to_latent.regular(values, to_latent.latent_bins(bends), loc, root_precision)
+        values, chance = _read(value, bins, limits), to_latent.limits.chance
+        scale = to_latent.scale(log_precision)
+        regular = to_latent.regular(values, to_latent.latent_bins(bends), loc, scale)
         mixed = (1 - chance) * regular + chance * values.wild
         if isinstance(weights, pt.TensorConstant) and np.all(weights.data == 1):
             return pt.log(mixed)
@@ -171,6 +183,17 @@ class Numeric(pm.Continuous):
         return pt.switch(repeats > 0, repeats * pt.log(mixed), 0) + pt.log(last)
 
 
+def _read(*inputs: Variable) -> Values:
+    """Return `Transformation.read` of the values, bins and limits, as the outputs of one Op.
+
+    Otherwise PyTensor tries to fuse its many small operations with the gradient's, and warns.
+    """
+    value, bins, limits = inner = [x.type() for x in inputs]
+    low, high, *others = Transformation(bins, limits, pt).read(value)
+    outputs = OpFromGraph(inner, [*low, *high, *others])(*inputs)
+    return Values(Places(*outputs[:3]), Places(*outputs[3:6]), *outputs[6:])
+
+
 def _predictor(argument: str, value: Any) -> Variable:
     value = as_float(value)
     if value.ndim > 1:
@@ -178,7 +201,7 @@ def _predictor(argument: str, value: Any) -> Variable:
     return value
 
 
-def _default_bins(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _default_bins(data: Mapping[str, np.ndarray], robust: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the bins and limits. Whole numbers are modelled as such if any of them is a heap."""
     if "observed" not in data:
         raise ValueError("Without observed data, give bins= and limits= from an earlier trace.")
@@ -186,7 +209,7 @@ def _default_bins(data: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarra
     if not weights.any():
         raise ValueError("observed has no row of positive weight, from which to learn its shape.")
     heaps = find_heaps(y, weights)
-    return choose_bins(y, weights, heaps, bool(len(heaps)) and not np.any(y % 1))
+    return choose_bins(y, weights, heaps, bool(len(heaps)) and not np.any(y % 1), robust)
 
 
 def _given_bins(bins: Any, limits: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -204,14 +227,17 @@ _distribution = recipe("numeric")(Transformed)
 
 @register_family(NumericRV)
 class NumericFamily(Family):
-    directions: ClassVar = {"loc": "higher", "precision": "less spread in"}
+    directions: ClassVar = {"loc": "higher", "precision": LESS_SPREAD}
     primary = True
     from_trace = ("bins", "limits")
     followed = frozenset({*from_trace, "whole"})
 
     @property
     def data(self) -> dict[str, Variable]:
-        return {"observed": self.observed, **dict(zip(("bins", "limits", "weights"), self.params[3:], strict=True))}
+        return {
+            "observed": self.observed,
+            **dict(zip(("bins", "limits", "weights"), self.params[3:], strict=True)),
+        }
 
     @property
     def any_length(self) -> list[Variable]:
@@ -244,6 +270,10 @@ class NumericFamily(Family):
     def distribution(self) -> Recipe:
         return _distribution()
 
+    @property
+    def precisions(self) -> list[Variable]:
+        return [self.params[1]]
+
     def check(self) -> Check:
         return Check("mean")
 
@@ -254,5 +284,6 @@ class NumericFamily(Family):
         """Choose the bins again. The heaps stay, so that every fold scores a row in one way."""
         y, (lower, upper, *_) = data["observed"], data["bins"].T
         weights = row_weights(data["weights"], len(y))
-        bins, limits = choose_bins(y, weights, lower[lower == upper], self.discrete)
+        robust = Limits(*data["limits"]).chance > 0
+        bins, limits = choose_bins(y, weights, lower[lower == upper], self.discrete, robust)
         return {"bins": bins, "limits": limits}

@@ -27,14 +27,14 @@ class Transformed(Predictive):
     ) -> None:
         self._map = Transformation(bins[0], limits[0])
         self._bins, self._chance = self._map.latent_bins(bends), self._map.limits.chance
-        self._loc, self._root_precision = (
-            x.reshape(len(x), -1, 1) for x in (loc, np.exp(log_precision / 2))
+        self._loc, self._scale = (
+            x.reshape(len(x), -1, 1) for x in (loc, self._map.scale(log_precision))
         )
         self.discrete = bool(self._map.limits.step)
 
     def density(self, values: np.ndarray) -> np.ndarray:
         read = self._map.read(values)
-        regular = self._map.regular(read, self._bins, self._loc, self._root_precision)
+        regular = self._map.regular(read, self._bins, self._loc, self._scale)
         return self._mixed(regular, read.wild)
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
@@ -47,12 +47,16 @@ class Transformed(Predictive):
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         # Wild rows hold at most their chance of the probability, so these two enclose the answer.
-        low, high = (self._regular_quantiles((q - x) / (1 - self._chance)) for x in (self._chance, 0))
+        low, high = (
+            self._regular_quantiles((q - x) / (1 - self._chance)) for x in (self._chance, 0)
+        )
         found = invert_cdf(self.cdf, q, discrete=self.discrete, near=(low - self.discrete, high))
-        return np.where(low == high, np.where(abs(found - low) <= 1e-9 * abs(low), low, found), found)
+        return np.where(
+            low == high, np.where(abs(found - low) <= 1e-9 * abs(low), low, found), found
+        )
 
     def mean(self) -> np.ndarray:
-        """Return the mean, as (draws, rows). It ignores the rounding of values that are no heaps."""
+        """Return the mean, as (draws, rows). The rounding of values outside heaps is ignored."""
         (lower, upper, *_), (floor, ceiling, *_) = self._map.bins, self._map.limits
         starts, widths = self._bins
         slopes = (upper - lower) / np.where(widths > 0, widths, 1)
@@ -65,7 +69,7 @@ class Transformed(Predictive):
         kinks = np.column_stack([first, starts[:, 1:], last])
         changes = np.diff(slopes, prepend=0, append=0)
         jumps = np.broadcast_to(np.pad(lower[1:] - upper[:-1], 1), kinks.shape)
-        loc, scale = np.broadcast_arrays(self._loc[..., 0], 1 / self._root_precision[..., 0])
+        loc, scale = np.broadcast_arrays(self._loc[..., 0], self._scale[..., 0])
         if np.isfinite(floor):
             total = np.full(loc.shape, floor)
         else:
@@ -82,9 +86,9 @@ class Transformed(Predictive):
         """Return the greatest error that gives at most each value, and a wild row's cdf there."""
         end = np.floor(values) + 0.5 if self.discrete else values
         latent = self._map.place(end, "right").latent(self._bins)
-        return (latent - self._loc) * self._root_precision, self._map.wild_cdf(end)
+        return (latent - self._loc) / self._scale, self._map.wild_cdf(end)
 
     def _regular_quantiles(self, q: np.ndarray) -> np.ndarray:
         error = errors.inverse_survival(1 - np.clip(q, _NEARLY_0, _NEARLY_1))
-        latent = self._loc + error / self._root_precision
+        latent = self._loc + error * self._scale
         return self._map.rounded(self._map.outcome(latent, self._bins))

@@ -58,7 +58,9 @@ class NumericTerm(Term):
 
     is_searching = False
 
-    def __init__(self, loc: Variable, log_precision: Variable, bends: Variable, **data: Variable) -> None:
+    def __init__(
+        self, loc: Variable, log_precision: Variable, bends: Variable, **data: Variable
+    ) -> None:
         self.data = data
         self.slots = {
             "loc": Slot(loc, ("normal",), level="mean"),
@@ -69,8 +71,15 @@ class NumericTerm(Term):
     def prepare(self, **data: Any) -> None:
         self.observed = read_continuous(data["observed"], "observed")
         self.map = Transformation(data["bins"], data["limits"])
-        weights, values = row_weights(data["weights"], len(self.observed)), self.map.read(self.observed)
-        refuse_rows(values.is_tied & (weights % 1 != 0), "weights is not a whole number", STEP_NEEDS_WHOLE_WEIGHTS)
+        weights, values = (
+            row_weights(data["weights"], len(self.observed)),
+            self.map.read(self.observed),
+        )
+        refuse_rows(
+            values.is_tied & (weights % 1 != 0),
+            "weights is not a whole number",
+            STEP_NEEDS_WHOLE_WEIGHTS,
+        )
         self.rows = repeated_rows(np.ceil(weights))
         repeat = np.arange(len(self.rows)) - np.searchsorted(self.rows, self.rows)
         self._powers = np.minimum(weights[self.rows] - repeat, 1)
@@ -104,27 +113,35 @@ class NumericTerm(Term):
         return np.broadcast_to(values, self.observed.shape)[self.rows]
 
     def augment(self, rng: np.random.Generator, current: SlotValues) -> None:
-        values, bins, chance = self._values, self.latent_bins(current), self.map.limits.chance
-        loc, root = self.by_unit(current["loc"].value), self.by_unit(current["precision"].exp) ** 0.5
-        regular = self.map.regular(values, bins, loc, root)
-        odds = chance / (1 - chance) * (values.wild / regular) ** self._powers
+        values, bins, limits = self._values, self.latent_bins(current), self.map.limits
+        loc, log_precision = (self.by_unit(current[slot].value) for slot in ("loc", "precision"))
+        scale = self.map.scale(log_precision)
+        regular = self.map.regular(values, bins, loc, scale)
+        odds = limits.chance / (1 - limits.chance) * (values.wild / regular) ** self._powers
         is_wild = rng.random(len(odds)) * (1 + odds) > 1
         if self.is_searching:
             is_wild &= ~self._is_inner | (regular == 0)
         self.power = np.where(is_wild, 0.0, self._powers)
 
-        error, tied = (values.high.latent(bins) - loc) * root, self._tied
-        lowest = (values.low.latent(bins) - loc) * root
+        lowest, error = ((end.latent(bins) - loc) / scale for end in (values.low, values.high))
+        tied = self._tied
         error[tied] = errors.draw_between(rng, lowest[tied], error[tied])
         error[is_wild] = 0.0
-        past_start = loc + error / root - bins.starts[self.bin]
+        past_start = loc + error * scale - bins.starts[self.bin]
         self.part = np.where(self._has_width, past_start / bins.widths[self.bin], 0.0)
         self.excess = np.where(self._has_width, 0.0, past_start)
 
-        shape = self.power * (errors.DEGREES + 1) / 2
-        self.factor = 2 * rng.standard_gamma(shape) / (errors.DEGREES + error**2)
+        # With the precision p, the residual r and x = p * least_scale**2, a unit's likelihood is
+        # sqrt(p) * (1 + x)**2 * (1 + x + p * r**2 / 4)**-2.5, raised to its power. Each negative
+        # power is an integral over a gamma variable, and (1 + x)**2 is a sum of three powers of p.
+        inflation = 1 + np.exp(log_precision) * limits.least_scale**2
+        self._factor = 2 * rng.standard_gamma(2.5 * self.power) / (inflation * (4 + error**2))
+        rest = rng.standard_gamma(2 * (1 - self.power) * ~is_wild) / inflation
+        self._least_squares = 2 * (2 * self._factor + rest) * limits.least_scale**2
+        self._events = self.power / 2 + rng.binomial(2 * ~is_wild, 1 - 1 / inflation)
+        self.factor = self._factor
         if self.is_searching:
-            self.factor = np.where(self._is_inner, self.power, self.factor)
+            self.factor = np.where(self._is_inner, self.power / inflation, self._factor)
 
     def statistics(
         self, rng: np.random.Generator, slot: str, kind: Kind, current: SlotValues
@@ -132,10 +149,10 @@ class NumericTerm(Term):
         starts, widths = self.latent_bins(current)
         latent = starts[self.bin] + self.part * widths[self.bin] + self.excess
         residual = latent - self.by_unit(current["loc"].value)
-        precision = self.factor * self.by_unit(current["precision"].exp)
+        precision = self.by_unit(current["precision"].exp)
         if slot == "loc":
-            sums = precision, precision * residual
-        else:  # As for any normal, a unit is half an event in an exposure of half its square.
-            sums = self.power / 2, precision * residual**2 / 2
+            sums = precision * self.factor, precision * self.factor * residual
+        else:
+            sums = self._events, precision * (self._factor * residual**2 + self._least_squares) / 2
         count, weight = (np.bincount(self.rows, x, len(self.observed)) for x in sums)
         return count, weight

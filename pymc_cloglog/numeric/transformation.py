@@ -1,9 +1,9 @@
 """The formulas of a `Numeric` outcome, which serve both NumPy and PyTensor as ``xp``.
 
-The outcome is an increasing function of a latent number, ``loc + error / sqrt(precision)``. That
-function maps a *latent bin* linearly onto each of the outcome's `Bins`. The latent bins adjoin, and
-their widths are learned. Take the bins [0, 0], [0, 10] and [10, 100], with latent bins that start at
--1, -1 and 1, and have the widths 0, 2 and 1. Then a latent -3 gives 0, a latent 0 gives 5, and 1.5
+The outcome is an increasing function of a latent number, ``loc + scale * error``. That function
+maps a *latent bin* linearly onto each of the outcome's `Bins`. The latent bins adjoin, and their
+widths are learned. Take the bins [0, 0], [0, 10] and [10, 100], with latent bins that start at -1,
+-1 and 1, and have the widths 0, 2 and 1. Then a latent -3 gives 0, a latent 0 gives 5, and 1.5
 gives 55. The outermost bins extend without end, so 3 gives 190.
 
 With a small chance a row is *wild* instead. Its outcome then has a very wide distribution that is
@@ -75,6 +75,10 @@ class Transformation:
         before = (bins.centring * widths).sum(axis=-1, keepdims=True)
         return LatentBins(widths.cumsum(axis=-1) - widths - before, widths)
 
+    def scale(self, log_precision: Any) -> Any:
+        """Return the scale of the errors."""
+        return self.xp.sqrt(self.xp.exp(-log_precision) + self.limits.least_scale**2)
+
     def place(self, y: Any, side: str) -> Places:
         """Return where the latent numbers end that give at most ``y``, or on the "left", less."""
         (lower, upper, *_), (floor, ceiling, *_), xp = self.bins, self.limits, self.xp
@@ -103,11 +107,11 @@ class Transformation:
         wild = xp.where((step > 0) | (is_tied & is_possible), rounded, self._wild_density(y))
         return Values(low, high, is_tied, inverse_length, wild)
 
-    def regular(self, values: Values, bins: LatentBins, loc: Any, root_precision: Any) -> Any:
+    def regular(self, values: Values, bins: LatentBins, loc: Any, scale: Any) -> Any:
         """Return each value's density or probability, if its row is not wild."""
         xp = self.xp
-        low, high = ((end.latent(bins) - loc) * root_precision for end in values[:2])
-        slope = _take(bins.widths, values.high.bin) * values.inverse_length * root_precision
+        low, high = ((end.latent(bins) - loc) / scale for end in values[:2])
+        slope = _take(bins.widths, values.high.bin) * values.inverse_length / scale
         density = slope * xp.exp(errors.log_density(high, xp))
         return xp.where(values.is_tied, xp.maximum(errors.between(low, high, xp), 0), density)
 

@@ -17,8 +17,8 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.tables import read_vector
 from pymc_cloglog.families.likelihoods.stages import in_competition, recorded_density
 from pymc_cloglog.families.predictive import Predictive, take_last
-from pymc_cloglog.families.protocol import Quantity
-from pymc_cloglog.fit.contents import Fitted, FittedOutcome, Named
+from pymc_cloglog.families.protocol import LESS_SPREAD, Quantity
+from pymc_cloglog.fit.contents import Fitted, FittedOutcome, Named, forest_key
 
 # What errors call a likelihood that has each quantity. For any other it is "survival likelihood".
 _LIKELIHOODS = {
@@ -33,13 +33,22 @@ _LIKELIHOODS = {
 def find_forest(fitted: Fitted, name: str | None) -> tuple[str, Named]:
     """Return the full name and the record of the forest ``name``, or of the only forest.
 
-    A name such as ``"f[0]"`` gives one output of a forest.
+    A name such as ``"f[0]"`` gives one output of a forest. Without a name, a forest that only sets
+    an outcome's spread is passed over, unless there is no other.
     """
     forests = {key: x for key, x in fitted.named.items() if isinstance(x, Named) and x.forest}
     if not (isinstance(name, str) and name.endswith("]")):
         forests = {key: x for key, x in forests.items() if key == x.forest}
+    if name is None and len(forests) > 1:
+        forests = {key: x for key, x in forests.items() if not _sets_spread(fitted, x)} or forests
     name = _choose(fitted, forests, name, "forest")
     return name, forests[name]
+
+
+def _sets_spread(fitted: Fitted, forest: Named) -> bool:
+    node = forest.expression.node
+    directions = dict(fitted.directions[forest_key(node)]) if node.op == "forest" else {}
+    return set(directions.values()) == {LESS_SPREAD}
 
 
 def find_named(fitted: Fitted, name: str | None) -> Named:

@@ -116,11 +116,11 @@ class ModelAnalysis:
         slopes = set()
         inputs = [x for factor in self.parents for x in self.inputs(factor)]
         for expression in sources(inputs, self.random):
-            terms = list(_operands(expression, ps.Add | ps.Sub | ps.Neg))
+            terms = list(operands(expression, ps.Add | ps.Sub | ps.Neg))
             if beside_base and not any(map(self._is_base, terms)):
                 continue
             for term in terms:
-                parts = list(_operands(term, ps.Mul))
+                parts = list(operands(term, ps.Mul))
                 if len(parts) > 1 and sum(not all(part.broadcastable) for part in parts) > 1:
                     slopes |= {part.owner.inputs[0] for part in parts if is_forest_values(part)}
         return slopes
@@ -202,16 +202,16 @@ class ModelAnalysis:
         return uses
 
 
-def _operands(variable: Variable, operations: type | UnionType) -> Iterator[Variable]:
+def operands(variable: Variable, operations: type | UnionType) -> Iterator[Variable]:
     """Yield the operands of a sum or a product, however it is nested, named or indexed.
 
     For addition, ``a + (f + b * x)[rows]`` gives ``a``, ``f`` and ``b * x``.
     """
     op = variable.owner.op if variable.owner else None
     if isinstance(op, REARRANGING):
-        yield from _operands(variable.owner.inputs[0], operations)
+        yield from operands(variable.owner.inputs[0], operations)
     elif isinstance(op, Elemwise) and isinstance(op.scalar_op, operations):
         for operand in variable.owner.inputs:
-            yield from _operands(operand, operations)
+            yield from operands(operand, operations)
     else:
         yield variable

@@ -96,7 +96,7 @@ def predicted(table):
 def test_a_released_trace_predicts_as_it_did(release, name, monkeypatch):
     idata = xr.load_datatree(saved_traces.FOLDER / release / f"{name}.nc")
     expected = idata["predicted"].to_dataset()
-    if "y_bins" in idata.constant_data:
+    if "y_bins" in idata.constant_data and release < "0.8.0":  # The default bins changed then.
         follow_the_cure_for_other_bins(idata, saved_traces.MODELS[name], monkeypatch)
     with pm.Model():
         found = saved_traces.predictions(idata, saved_traces.MODELS[name]())

@@ -66,10 +66,6 @@ class LeafKind(ABC):
         """Return how far the forest has risen since the cells had the weights ``before``."""
 
     @abstractmethod
-    def curvature(self, cells: Cells) -> np.ndarray:
-        """Return the log likelihood's curvature: the weights, or a normal's counts, uncopied."""
-
-    @abstractmethod
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Return the odd and even parts of the fall in the slope over the distance ``reach``.
 
@@ -114,10 +110,6 @@ class _LogGamma(LeafKind):
         _, weight = cells
         return np.log(weight / before)
 
-    def curvature(self, cells: Cells) -> np.ndarray:
-        _, weight = cells
-        return weight
-
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.sinh(reach), np.cosh(reach) - 1
 
@@ -155,10 +147,6 @@ class _Normal(LeafKind):
         count, weight = cells
         return (before - weight) / count
 
-    def curvature(self, cells: Cells) -> np.ndarray:
-        count, _ = cells
-        return count
-
     def fall(self, reach: np.ndarray) -> tuple[np.ndarray, float]:
         return reach, 0.0
 
@@ -187,6 +175,9 @@ LOG_SD = 0.6  # So 95% of the prior lies within a factor of 3.2 of the median.
 # Classes that are nearly separable drive `sigma` ever higher, until no tree can move. So a hard
 # forest's prior is cut off at this many times its median.
 MOST_OVER_MEDIAN = 5.0
+# Steep curves need large leaves, so a smooth forest's limit is far out. Without one, huge weights
+# raise `sigma` until rounding errors swamp the leaves' prior, and the forest overflows.
+_MOST_WHEN_SMOOTH = 100.0
 
 
 class SigmaPrior(NamedTuple):
@@ -197,8 +188,8 @@ class SigmaPrior(NamedTuple):
 
 
 def sigma_prior(median: float, smooth: bool) -> SigmaPrior:
-    """Return a forest's prior. A smooth forest has no limit, as steep curves need large leaves."""
-    return SigmaPrior(float(median), math.inf if smooth else MOST_OVER_MEDIAN * median)
+    """Return the prior of a smooth or a hard forest."""
+    return SigmaPrior(float(median), (_MOST_WHEN_SMOOTH if smooth else MOST_OVER_MEDIAN) * median)
 
 
 def draw_sigma(rng: np.random.Generator, prior: SigmaPrior) -> float:

@@ -22,6 +22,9 @@ from pymc_cloglog.trees.sampler.cells import Cells, pad
 from pymc_cloglog.trees.soft import SOFT_BLOCK, Shares, add_spread, make_shares, spread, step
 
 _VECTOR, _MATRIX = (MAX_LEAVES,), (MAX_LEAVES, MAX_LEAVES + 1)
+# Huge counts make the prior's precision smaller than the rounding errors of `gram`, whose terms may
+# be nearly collinear. So a pivot keeps this share of its diagonal entry, or leaves could overflow.
+_LEAST_PIVOT = 1e-12
 # The sums and the posterior of one tree's terms:
 #
 # n             The number of terms, which is the number of leaves.
@@ -150,7 +153,7 @@ def _integrate(leaves: LeafPrior, tree: np.ndarray, terms: Any) -> None:
                 cholesky[k, j] = entry / cholesky[j, j]
                 rest -= cholesky[k, j] * mean[j]
             else:  # Only rounding could take a diagonal entry below this bound.
-                entry = max(entry, leaves.rate / MAX_LEAVES)
+                entry = max(entry, leaves.rate / MAX_LEAVES, _LEAST_PIVOT * terms.gram[k, k])
                 cholesky[k, k] = np.sqrt(entry)
                 determinant += np.log(entry / leaves.rate)
         mean[k] = rest / cholesky[k, k]
