@@ -169,29 +169,34 @@ class Numeric(pm.Continuous):
     def logp(value: Any, *params: Any) -> Variable:
         loc, log_precision, bends, bins, limits, weights = params
         to_latent = Transformation(bins, limits, pt)
-        values, chance = _read(value, bins, limits), to_latent.limits.chance
+        (values, wild), chance = _read(value, bins, limits), to_latent.limits.chance
         scale = to_latent.scale(log_precision)
         regular = to_latent.regular(values, to_latent.latent_bins(bends), loc, scale)
-        mixed = (1 - chance) * regular + chance * values.wild
+        mixed = (1 - chance) * regular + chance * wild
         if isinstance(weights, pt.TensorConstant) and np.all(weights.data == 1):
             return pt.log(mixed)
         # Each repeat of a row is wild or not. What is left of a weight is one more repeat, in which
         # the two densities are raised to that fraction. See `NumericTerm`.
         repeats = pt.floor(weights)
         fraction, regular = weights - repeats, pt.maximum(regular, 1e-300)
-        last = (1 - chance) * regular**fraction + chance * values.wild**fraction
+        last = (1 - chance) * regular**fraction + chance * wild**fraction
         return pt.switch(repeats > 0, repeats * pt.log(mixed), 0) + pt.log(last)
 
 
-def _read(*inputs: Variable) -> Values:
-    """Return `Transformation.read` of the values, bins and limits, as the outputs of one Op.
+def _read(y: Variable, bins: Variable, limits: Variable) -> tuple[Values, Variable]:
+    """Return `Transformation.read` and `Transformation.wild` of the values ``y``.
 
-    Otherwise PyTensor tries to fuse its many small operations with the gradient's, and warns.
+    Each is built as one Op. Otherwise PyTensor tries to fuse their many small operations with the
+    gradient's, and warns that it cannot.
     """
-    value, bins, limits = inner = [x.type() for x in inputs]
-    low, high, *others = Transformation(bins, limits, pt).read(value)
-    outputs = OpFromGraph(inner, [*low, *high, *others])(*inputs)
-    return Values(Places(*outputs[:3]), Places(*outputs[3:6]), *outputs[6:])
+    inner = [x.type() for x in (y, bins, limits)]
+    to_latent = Transformation(inner[1], inner[2], pt)
+    low, high, *others = to_latent.read(inner[0])
+    read = OpFromGraph(inner, [*low, *high, *others])(y, bins, limits)
+    values = Values(Places(*read[:3]), Places(*read[3:6]), *read[6:])
+    is_tied = values.is_tied.type()
+    wild = OpFromGraph([inner[0], inner[2], is_tied], [to_latent.wild(inner[0], is_tied)])
+    return values, wild(y, limits, values.is_tied)
 
 
 def _predictor(argument: str, value: Any) -> Variable:

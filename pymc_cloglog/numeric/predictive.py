@@ -35,7 +35,7 @@ class Transformed(Predictive):
     def density(self, values: np.ndarray) -> np.ndarray:
         read = self._map.read(values)
         regular = self._map.regular(read, self._bins, self._loc, self._scale)
-        return self._mixed(regular, read.wild)
+        return self._mixed(regular, self._map.wild(values, read.is_tied))
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
         error, wild = self._errors_and_wild_cdf(values)

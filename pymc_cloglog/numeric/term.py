@@ -26,6 +26,8 @@ from pymc_cloglog.families.terms import (
 from pymc_cloglog.numeric import errors
 from pymc_cloglog.numeric.transformation import LatentBins, Transformation
 
+_IMPOSSIBLE = 1e-190  # A value beyond the floor or the ceiling has a likelihood below this.
+
 
 def has_conjugate_form(is_tied: np.ndarray, weights: np.ndarray) -> bool:
     """Return whether every tied row's weight is whole, and the weights are small enough to repeat.
@@ -84,19 +86,16 @@ class NumericTerm(Term):
         repeat = np.arange(len(self.rows)) - np.searchsorted(self.rows, self.rows)
         self._powers = np.minimum(weights[self.rows] - repeat, 1)
         y = self.observed[self.rows]
-        self._values = self.map.read(y)
+        self._values = values = self.map.read(y)
+        self._wild, self._tied = self.map.wild(y, values.is_tied), np.flatnonzero(values.is_tied)
         lower, upper, width, *_ = self.map.bins
-        # A heap can start where a range does, and then comes first.
-        y, after = self.map.rounded(y), np.minimum(self._values.low.bin + 1, self.map.last)
-        self.bin = np.where(upper[after] == y, after, self.map.place(y, "left").bin)
-        self.bin = np.where((lower[after] == y) & (upper[after] == y), after, self.bin)
-        self._has_width, self._tied = width[self.bin] > 0, np.flatnonzero(self._values.is_tied)
-        is_bounded = (self._values.low.beyond == 0) & (self._values.high.beyond == 0)
+        self.bin, self._has_width = values.bin, width[values.bin] > 0
+        is_bounded = (values.low.beyond == 0) & (values.high.beyond == 0)
         self._is_inner = is_bounded & (lower[0] <= y) & (y <= upper[-1])
         self._bends: np.ndarray | None = None
         at_start = self.map.regular(values, self.map.latent_bins(0 * lower), 0.0, 1.0)
         refuse_rows(
-            (at_start + values.wild < 1e-190) & (weights > 0),
+            np.isin(np.arange(len(weights)), self.rows[at_start + self._wild < _IMPOSSIBLE]),
             "observed is far outside the values that the model was built on",
             "Build the model again on these rows.",
         )
@@ -117,7 +116,7 @@ class NumericTerm(Term):
         loc, log_precision = (self.by_unit(current[slot].value) for slot in ("loc", "precision"))
         scale = self.map.scale(log_precision)
         regular = self.map.regular(values, bins, loc, scale)
-        odds = limits.chance / (1 - limits.chance) * (values.wild / regular) ** self._powers
+        odds = limits.chance / (1 - limits.chance) * (self._wild / regular) ** self._powers
         is_wild = rng.random(len(odds)) * (1 + odds) > 1
         if self.is_searching:
             is_wild &= ~self._is_inner | (regular == 0)

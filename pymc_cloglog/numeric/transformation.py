@@ -46,9 +46,9 @@ class Values(NamedTuple):
 
     low: Places  # The latent numbers between `low` and `high` give the value.
     high: Places
+    bin: Any  # the bin that holds it
     is_tied: Any  # whether the value has a probability, and not a density
     inverse_length: Any  # of the range that holds the value, or 0 if none does
-    wild: Any  # the value's density or probability if the row is wild
 
 
 def _take(by_bin: Any, index: Any) -> Any:
@@ -92,26 +92,27 @@ class Transformation:
     def read(self, y: Any) -> Values:
         """Place some values. A whole number stands for all the values that round to it."""
         (lower, upper, *_), (floor, ceiling, step, *_), xp = self.bins, self.limits, self.xp
-        y = xp.where(step > 0, xp.floor(y + 0.5), y)
-        start, end = y - step / 2, y + step / 2
-        low, high = self.place(start, "left"), self.place(end, "right")
-        after = xp.minimum(low.bin + 1, self.last)
-        is_heap = (lower[after] <= y) & (upper[after] <= y) & (y <= lower[after])
-        is_tied = (step > 0) | is_heap | (y <= floor) | (y >= ceiling)
-        length = (upper - lower)[high.bin]
-        is_inside = (length > 0) & ((y <= upper[high.bin]) | (high.bin >= self.last))
-        inverse_length = is_inside / xp.where(is_inside, length, 1)
-        # A wild row never lands on a heap, unless the outcome is rounded.
-        is_possible = is_heap | ((y >= floor) & (y <= ceiling))
-        rounded = self.wild_cdf(end) - self.wild_cdf(start)
-        wild = xp.where((step > 0) | (is_tied & is_possible), rounded, self._wild_density(y))
-        return Values(low, high, is_tied, inverse_length, wild)
+        y = self.rounded(y)
+        passed = xp.searchsorted(upper, y, side="right")  # the bins that end at or before y
+        k = xp.maximum(passed - 1, 0)
+        is_heap = (passed > 0) & (y <= lower[k]) & (y >= upper[k])
+        k = xp.where(is_heap, k, xp.minimum(passed, self.last))
+        length = (upper - lower)[k]
+        is_inside = (length > 0) & ((y >= lower[k]) | (k <= 0))
+        is_at_limit = (abs(y - floor) <= 0) | (abs(y - ceiling) <= 0)
+        return Values(
+            self.place(y - step / 2, "left"),
+            self.place(y + step / 2, "right"),
+            bin=k,
+            is_tied=(step > 0) | is_heap | is_at_limit,
+            inverse_length=is_inside / xp.where(is_inside, length, 1),
+        )
 
     def regular(self, values: Values, bins: LatentBins, loc: Any, scale: Any) -> Any:
         """Return each value's density or probability, if its row is not wild."""
         xp = self.xp
         low, high = ((end.latent(bins) - loc) / scale for end in values[:2])
-        slope = _take(bins.widths, values.high.bin) * values.inverse_length / scale
+        slope = _take(bins.widths, values.bin) * values.inverse_length / scale
         density = slope * xp.exp(errors.log_density(high, xp))
         return xp.where(values.is_tied, xp.maximum(errors.between(low, high, xp), 0), density)
 
@@ -129,6 +130,15 @@ class Transformation:
 
     # The distribution of a wild row
 
+    def wild(self, y: Any, is_tied: Any) -> Any:
+        """Return each value's density, or its probability if it is tied, if its row is wild."""
+        (first, last), (*_, centre, spread, low, high) = self._wild_range(), self.limits
+        y, half, xp = self.rounded(y), self.limits.step / 2, self.xp
+        density = ((low <= y) & (y <= high)) / (
+            (last - first) * xp.sqrt(spread**2 + (y - centre) ** 2)
+        )
+        return xp.where(is_tied, self.wild_cdf(y + half) - self.wild_cdf(y - half), density)
+
     def wild_cdf(self, y: Any) -> Any:
         first, last = self._wild_range()
         return self.xp.clip((self._compressed(y) - first) / (last - first), 0, 1)
@@ -141,11 +151,6 @@ class Transformation:
         first, last = self._wild_range()
         rise = self.xp.cosh(last) - self.xp.cosh(first)
         return self.limits.centre + self.limits.spread * rise / (last - first)
-
-    def _wild_density(self, y: Any) -> Any:
-        (first, last), (*_, centre, spread, low, high) = self._wild_range(), self.limits
-        is_inside = (low <= y) & (y <= high)
-        return is_inside / ((last - first) * self.xp.sqrt(spread**2 + (y - centre) ** 2))
 
     def _wild_range(self) -> tuple[Any, Any]:
         return self._compressed(self.limits.low), self._compressed(self.limits.high)
