@@ -21,7 +21,7 @@ PEERS = (
     "catboost",
     "boosting",
 )
-WITH_STAGES = "stages"
+WITH_STAGES, MIXTURE = "stages", "mixture"
 QUICK_DRAWS = 10
 
 
@@ -88,7 +88,7 @@ def _parser(description: str, parts: dict[str, Part]) -> argparse.ArgumentParser
         epilog="\n".join(["parts:", *summaries]),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    samplers = [OURS, WITH_STAGES, *PEERS]
+    samplers = [OURS, WITH_STAGES, MIXTURE, *PEERS]
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--samplers", nargs="+", choices=samplers, default=samplers)
     parser.add_argument("--quick", action="store_true", help="a smoke run on tiny problems")

@@ -9,6 +9,7 @@ from benchmarks.samplers import SEED
 from benchmarks.uci import MOST_ROUNDS, Booster, catboost_normals, ngboost_normals
 
 LEVELS = np.arange(1, 20) / 20
+PEERS = "catboost", "ngboost", "boosting"  # Each is a function of this module.
 
 
 def crps(y: np.ndarray, quantiles: np.ndarray) -> float:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy.stats import norm
 
 import pymc_cloglog as pc
 from benchmarks import measures, report
-from benchmarks.command import Options, main
+from benchmarks.command import MIXTURE, Options, main
 from benchmarks.samplers import OURS, SEED, Settings, timed
-from benchmarks.samplers.ours import density_model, sample_model
+from benchmarks.samplers.ours import sample_model
 
 # The splits, and the better score of Duan and others (2020) and Matsubara (2024).
 SETS = {"yacht": (20, 0.16), "energy": (20, 0.53), "concrete": (20, 2.83), "power": (5, 2.60)}
@@ -45,10 +46,11 @@ def splits(table: np.ndarray, n: int) -> Iterator[tuple[Rows, Rows]]:
         yield fitted, scored
 
 
-def _ours(settings: Settings, fitted: Rows, scored: Rows) -> Result:
-    (X, y), model = scored, density_model(*fitted)
-    idata = sample_model(model, settings).idata
-    with model:
+def _ours(likelihood: Any, settings: Settings, fitted: Rows, scored: Rows) -> Result:
+    X, y = scored
+    with pm.Model() as model:
+        likelihood("y", fitted[0], observed=fitted[1])
+        idata = sample_model(model, settings).idata
         density = pc.predict_density(idata, y, X, per_row=True, mean=True).values
         below = pc.predict_cdf(idata, y, X, per_row=True, mean=True).values
         medians = pc.predict_quantiles(idata, 0.5, X).values
@@ -96,8 +98,9 @@ def _tuned(booster: Booster, fitted: Rows, scored: Rows) -> Result:
 def _compare(options: Options, name: str) -> Iterator[report.Target]:
     assert options.uci
     table, (n, published) = pd.read_csv(options.uci / f"uci_{name}.csv").to_numpy(), SETS[name]
-    methods: dict[str, tuple[Callable[..., Result], Any]] = {
-        OURS: (_ours, options.settings(chains=2)),
+    methods: dict[str, tuple[Any, ...]] = {
+        OURS: (_ours, pc.NumericRegression, options.settings(chains=2)),
+        MIXTURE: (_ours, pc.DensityRegression, options.settings(chains=2)),
         "ngboost": (_tuned, ngboost_normals),
         "catboost": (_tuned, catboost_normals),
     }
@@ -107,6 +110,7 @@ def _compare(options: Options, name: str) -> Iterator[report.Target]:
         scores, coverages, medians, rhats = np.array([result for result, _ in runs]).T
         means[method] = Result(scores.mean(), coverages.mean(), medians.mean(), rhats.max())
         report.row(name, n, method, *means[method], np.mean([seconds for _, seconds in runs]))
+    means.pop(MIXTURE, None)
     if ours := means.pop(OURS, None):
         yield report.at_most(f"{name}: score less the published", ours.score - published, -0.1)
         yield report.at_most(f"{name}: median R-hat", ours.median_rhat, 1.05)
@@ -121,7 +125,8 @@ def uci(options: Options) -> None:
         report.note("Skipped: give the folder with `--uci`.")
         return
     report.note(
-        f"Ours has {options.settings(chains=2)}. The score is the mean negative log density of "
+        f"Ours is `NumericRegression`. It and the mixture have {options.settings(chains=2)}. "
+        "The score is the mean negative log density of "
         "held-out rows, coverage is of 90% intervals, and R-hat is of the predicted medians."
     )
     report.header(

@@ -73,9 +73,15 @@ class _Sample:
         return float(np.average(self.values[weights > 0], weights=weights[weights > 0]))
 
 
+def _weighted_sample(y: np.ndarray, weights: np.ndarray) -> _Sample:
+    """Leave out the rows of weight 0. However small the other weights are, their rows count."""
+    y, weights = y[weights > 0], weights[weights > 0]
+    return _Sample(y, weights / min(weights.mean(), 1))
+
+
 def find_heaps(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the values that many rows share. A constant outcome is one heap."""
-    sample = _Sample(y[weights > 0], weights[weights > 0])
+    sample = _weighted_sample(y, weights)
     is_heap = (sample.counts >= max(_LEAST_HEAP, _LEAST_HEAP_SHARE * sample.n)) & (sample.rows > 1)
     return sample.values[is_heap | (len(sample.values) == 1)]
 
@@ -89,24 +95,22 @@ def choose_bins(
     number. The ends of its ranges then lie halfway between two whole numbers. Unless it is
     ``robust``, no row can be wild.
     """
-    y, weights = y[weights > 0], weights[weights > 0]
-    # However small the weights are, the rows are there to tell the outcome's shape.
-    sample = _Sample(y, weights / min(weights.mean(), 1))
+    sample = _weighted_sample(y, weights)
     centre, spread = _centre_and_spread(sample)
+    least, most = sample.values[[0, -1]]
     ends = [(heap, heap) for heap in heaps]
     for below, above in pairwise([-np.inf, *heaps, np.inf]):
         ends += pairwise(_range_ends(sample, below, above, spread, whole))
     lower, upper = np.array(sorted(ends)).T
     # An outcome that is never negative stays so, and likewise one that is never positive.
-    floor = lower[0] if lower[0] == upper[0] else 0.0 if y.min() >= 0 else -np.inf
-    ceiling = upper[-1] if lower[-1] == upper[-1] else 0.0 if y.max() <= 0 else np.inf
+    floor = lower[0] if lower[0] == upper[0] else 0.0 if least >= 0 else -np.inf
+    ceiling = upper[-1] if lower[-1] == upper[-1] else 0.0 if most <= 0 else np.inf
     # Each reach is a power of two times the spread, so that it is no row's own distance.
-    distances = np.maximum([centre - y.min(), y.max() - centre], spread)
-    low, high = centre + np.array([-1, 1]) * spread * 2 ** np.ceil(
-        np.log2(1.5 * distances / spread)
-    )
-    low = max(low, -whole / 2) if y.min() >= 0 else low
-    high = min(high, whole / 2) if y.max() <= 0 and y.min() < 0 else high
+    distances = np.maximum([centre - least, most - centre], spread)
+    below, above = spread * 2 ** np.ceil(np.log2(1.5 * distances / spread))
+    low, high = centre - below, centre + above
+    low = max(low, -whole / 2) if least >= 0 else low
+    high = min(high, whole / 2) if most <= 0 and least < 0 else high
     chance = robust * _EXPECTED_WILD / max(sample.n, 100)
     limits = Limits(floor, ceiling, whole, _LEAST_SCALE, chance, centre, spread, low, high)
     return np.column_stack(_with_prior(sample, lower, upper, spread)), np.array(limits, float)
@@ -159,6 +163,18 @@ def _range_ends(
     return np.array([end - length, end] if np.isfinite(above) else [end, end + length])
 
 
+def _shares_below(sample: _Sample, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return the share of the rows before each bin, and then before the end of the last bin."""
+    less, at_most = (
+        sample.ranks[np.searchsorted(sample.values, lower[1:], side)] for side in ("left", "right")
+    )
+    # A range that starts at a heap's value comes after the heap's rows.
+    follows_heap = (lower[:-1] == lower[1:]) & (lower[1:] < upper[1:])
+    outer = min(_OUTERMOST, sample.n / 4)
+    ranks = np.concatenate([[outer], np.where(follows_heap, at_most, less), [sample.n - outer]])
+    return np.maximum.accumulate(ranks.clip(outer / 2, sample.n - outer / 2)) / sample.n
+
+
 def _with_prior(sample: _Sample, lower: np.ndarray, upper: np.ndarray, spread: float) -> Bins:
     """Add the columns that give the transformation's prior, its scale and its level.
 
@@ -168,14 +184,7 @@ def _with_prior(sample: _Sample, lower: np.ndarray, upper: np.ndarray, spread: f
     normal score of its rank.
     """
     is_heap = lower == upper
-    # Find the share of the rows that lie below each end. A range may start at a heap's value.
-    firsts = [np.searchsorted(sample.values, lower[1:], side) for side in ("left", "right")]
-    below = sample.ranks[
-        np.where(is_heap[:-1] & ~is_heap[1:] & (lower[1:] == upper[:-1]), *firsts[::-1])
-    ]
-    outer = min(_OUTERMOST, sample.n / 4)
-    below = np.concatenate([[outer], below, [sample.n - outer]])
-    below = np.maximum.accumulate(below.clip(outer / 2, sample.n - outer / 2)) / sample.n
+    below = _shares_below(sample, lower, upper)
     # A logistic variable over 1.8 has a standard deviation of 1.
     scores, middle = logit(below) / 1.8, (below[:-1] + below[1:]) / 2
     width = np.where(is_heap, 3 * np.maximum(np.diff(scores), 0.01), (upper - lower) / spread)

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Variable
 
 from pymc_cloglog._pymc.graphs import present_value
@@ -33,7 +32,7 @@ from pymc_cloglog.numeric import errors
 from pymc_cloglog.numeric.bins import Bins, Limits, choose_bins, find_heaps
 from pymc_cloglog.numeric.predictive import Transformed
 from pymc_cloglog.numeric.term import NumericTerm, has_conjugate_form
-from pymc_cloglog.numeric.transformation import Places, Transformation, Values
+from pymc_cloglog.numeric.transformation import Transformation
 
 # The gamma prior on the errors' precision. The latent numbers have a standard deviation near 1.
 _PRECISION_SHAPE, _PRECISION_RATE = 1.5, 0.015
@@ -169,8 +168,8 @@ class Numeric(pm.Continuous):
     def logp(value: Any, *params: Any) -> Variable:
         loc, log_precision, bends, bins, limits, weights = params
         to_latent = Transformation(bins, limits, pt)
-        (values, wild), chance = _read(value, bins, limits), to_latent.limits.chance
-        scale = to_latent.scale(log_precision)
+        values, chance = to_latent.read(value), to_latent.limits.chance
+        wild, scale = to_latent.wild(value, values.is_tied), to_latent.scale(log_precision)
         regular = to_latent.regular(values, to_latent.latent_bins(bends), loc, scale)
         mixed = (1 - chance) * regular + chance * wild
         if isinstance(weights, pt.TensorConstant) and np.all(weights.data == 1):
@@ -182,21 +181,14 @@ class Numeric(pm.Continuous):
         last = (1 - chance) * regular**fraction + chance * wild**fraction
         return pt.switch(repeats > 0, repeats * pt.log(mixed), 0) + pt.log(last)
 
-
-def _read(y: Variable, bins: Variable, limits: Variable) -> tuple[Values, Variable]:
-    """Return `Transformation.read` and `Transformation.wild` of the values ``y``.
-
-    Each is built as one Op. Otherwise PyTensor tries to fuse their many small operations with the
-    gradient's, and warns that it cannot.
-    """
-    inner = [x.type() for x in (y, bins, limits)]
-    to_latent = Transformation(inner[1], inner[2], pt)
-    low, high, *others = to_latent.read(inner[0])
-    read = OpFromGraph(inner, [*low, *high, *others])(y, bins, limits)
-    values = Values(Places(*read[:3]), Places(*read[3:6]), *read[6:])
-    is_tied = values.is_tied.type()
-    wild = OpFromGraph([inner[0], inner[2], is_tied], [to_latent.wild(inner[0], is_tied)])
-    return values, wild(y, limits, values.is_tied)
+    def logcdf(value: Any, *params: Any) -> Variable:
+        loc, log_precision, bends, bins, limits, _weights = params
+        to_latent = Transformation(bins, limits, pt)
+        end = pt.where(to_latent.limits.step > 0, pt.floor(value) + 0.5, value)
+        latent = to_latent.place(end, "right").latent(to_latent.latent_bins(bends))
+        regular = errors.survival((loc - latent) / to_latent.scale(log_precision), pt)
+        chance = to_latent.limits.chance
+        return pt.log((1 - chance) * regular + chance * to_latent.wild_cdf(end))
 
 
 def _predictor(argument: str, value: Any) -> Variable:

@@ -73,12 +73,9 @@ class NumericTerm(Term):
     def prepare(self, **data: Any) -> None:
         self.observed = read_continuous(data["observed"], "observed")
         self.map = Transformation(data["bins"], data["limits"])
-        weights, values = (
-            row_weights(data["weights"], len(self.observed)),
-            self.map.read(self.observed),
-        )
+        weights = row_weights(data["weights"], len(self.observed))
         refuse_rows(
-            values.is_tied & (weights % 1 != 0),
+            self.map.read(self.observed).is_tied & (weights % 1 != 0),
             "weights is not a whole number",
             STEP_NEEDS_WHOLE_WEIGHTS,
         )

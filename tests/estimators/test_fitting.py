@@ -15,7 +15,6 @@ from sksurv.metrics import concordance_index_censored
 import pymc_cloglog as pc
 from pymc_cloglog.estimators import BARTClassifier, BARTRegressor, BARTSurvival
 from pymc_cloglog.estimators.classifier import read_labels
-from pymc_cloglog.estimators.regressor import find_outliers
 from tests.estimators.cases import (
     AMOUNT,
     CASES,
@@ -32,7 +31,7 @@ from tests.estimators.cases import (
 from tests.prior_forests import awkward_table
 
 
-@pytest.mark.filterwarnings("ignore:y has values far", "ignore:With under 20 draws")
+@pytest.mark.filterwarnings("ignore:With under 20 draws")
 @pytest.mark.filterwarnings("ignore:Column 'draw' has the unseen level 'unseen'")
 @pytest.mark.parametrize("name", CASES)
 def test_an_awkward_table_goes_to_a_file_and_an_explanation(name, unsampled, tmp_path):
@@ -103,24 +102,17 @@ def test_the_regressor_needs_no_scaling(unit):
 
 
 @pytest.mark.slow
-def test_an_outlier_moves_only_the_fit_that_is_not_robust():
+def test_a_wild_value_moves_the_means_by_its_share_at_most():
     regressor, y = case("outlier", draws=20)
-    with pytest.warns(UserWarning, match=r"far from all the others \(1000.0\)"):
-        assert abs(regressor.fit(X, y).predict(X) - TRUTH).max() < 0.7
+    assert abs(regressor.fit(X, y).predict(X) - TRUTH).max() < 1000 / len(X)
+    assert abs(regressor.predict_quantiles(X, 0.5) - TRUTH).max() < 0.7
     assert np.ptp(regressor.predict_interval(X), axis=1).max() < 2.5
-    assert abs(regressor.set_params(robust=False).fit(X, y).predict(X) - TRUTH).max() > 5
+    assert regressor.set_params(robust=False).fit(X, y).predict_quantiles(X, 0.999).max() > 100
 
 
 def test_a_constant_outcome_is_predicted():
     regressor = small(BARTRegressor).fit(X, np.full(len(X), 0.1))
     assert regressor.predict(X) == pytest.approx(0.1, rel=1e-4)
-
-
-def test_long_tails_and_rare_values_are_no_outliers():
-    rng = np.random.default_rng(0)
-    for y in (rng.negative_binomial(0.3, 0.3, 3000), rng.lognormal(size=500), np.eye(200)[0]):
-        assert not find_outliers(y).any()
-    assert list(np.flatnonzero(find_outliers(np.append([-50, 1e6], AMOUNT)))) == [0, 1]
 
 
 @pytest.mark.slow

@@ -217,13 +217,11 @@ def test_a_gap_in_the_follow_up_does_not_begin_on_a_row_s_day(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:There .* divergence")
 def test_an_estimator_gives_away_no_outcome_in_its_file_or_its_pickle(tmp_path):
     X, y = pd.DataFrame({"x": np.linspace(0, 1, N)}, PEOPLE), marked(0)
     y[4] *= 100
     estimator = BARTRegressor(smooth=False, forest_options={"m": 3}, draws=2, tune=2, chains=1)
-    with pytest.warns(UserWarning, match="far from all the others"):
-        interpreted(estimator.set_params(random_state=0).fit, X, y)
+    interpreted(estimator.set_params(random_state=0).fit, X, y)
     pickled = pickle.dumps(estimator)
     assert y[0].tobytes() in pickle.dumps(estimator.fit_)
     assert not any(x in pickled for x in [*(x.tobytes() for x in y), *map(str.encode, PEOPLE)])
