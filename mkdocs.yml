@@ -3,37 +3,49 @@ theme:
   name: readthedocs
 nav:
   - Start: index.md
-  - Tutorials:
-      - tutorials/ordinal.md
-      - tutorials/survival.md
-      - tutorials/density.md
-      - tutorials/dose.md
-      - tutorials/treatment.md
-      - tutorials/composing.md
-      - tutorials/pymc-bart.md
-  - Guides:
+  - Models:
       - estimators.md
-      - forests.md
-      - data.md
-      - composition.md
+      - classes.md
+      - numbers.md
       - survival.md
       - density.md
-      - loggamma-errors.md
-      - predicting.md
+      - composition.md
+      - forests.md
+  - Answers:
       - diagnosing.md
+      - predicting.md
       - comparing.md
       - explaining.md
       - interpreting.md
       - effects.md
-      - errors.md
-      - pymc-bart.md
+  - Worked cases:
+      - tutorials/ordinal.md
+      - tutorials/items.md
+      - tutorials/survival.md
+      - tutorials/changing.md
+      - tutorials/spatial.md
+      - tutorials/density.md
+      - tutorials/dose.md
+      - tutorials/treatment.md
+      - tutorials/composing.md
+      - tutorials/repeated.md
+      - tutorials/pymc-bart.md
   - Reference:
       - api.md
+      - data.md
+      - options.md
+      - likelihoods.md
+      - loggamma-errors.md
+      - predictions.md
+      - sampler.md
+      - errors.md
+      - pymc-bart.md
       - maths.md
       - format.md
       - performance.md
       - paper.md
       - release-notes.md
+  - Contributors:
       - architecture.md
       - extending.md
 hooks:

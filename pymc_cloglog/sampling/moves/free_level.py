@@ -5,7 +5,7 @@ Take ``pm.Normal("y", f, observed=y)``, with ``y`` near 300 and a forest whose p
 units. Such a forest gets an intercept, which is stored as the offset in its table of trees. The
 intercept has a wide Cauchy prior about the constant that fits the data best.
 
-`level_priors` decides which forests get one, by the rules in docs/composition.md. It learns what
+`level_priors` decides which forests get one, by the rules in docs/sampler.md. It learns what
 else carries a level by experiment: `probe` nudges each variable, and sees whether the likelihood
 changes as it does when a constant is added to the forest.
 """

@@ -1,15 +1,17 @@
-"""Run tutorials, and rewrite what each block of code printed and drew.
+"""Run pages of the manual, and rewrite what each block of code printed and drew.
 
-    uv run scripts/renew_tutorials.py [docs/tutorials/survival.md ...]
+    uv run scripts/renew_pages.py [docs/tutorials/survival.md ...]
 
-With no argument it renews them all, and the README.
-Read the text afterwards: its figures are not renewed.
+With no argument, it renews every page that shows some output. Read the text afterwards, because
+the figures in its sentences are not renewed. Read the warnings too: show no result of chains that
+disagree.
 """
 
 import contextlib
 import io
 import re
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
@@ -21,24 +23,34 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import pymc as pm
 
-FOLDER = Path(__file__).resolve().parents[1] / "docs" / "tutorials"
-README = Path(__file__).parents[1] / "README.md"
+import pymc_cloglog as pc
+
+ROOT = Path(__file__).resolve().parents[1]
 START, END = "<!-- output -->", "<!-- end of output -->"
 BLOCK = re.compile(
     rf"(^```python\n(.*?)^```\n)(?:\n{START}\n.*?{END}\n)?", re.DOTALL | re.MULTILINE
 )
+# Progress bars are no part of a page.
+WITH_PROGRESS_BARS = [
+    (pm, "sample"),
+    (pm, "sample_posterior_predictive"),
+    (pm, "compute_log_likelihood"),
+    (pc, "extend"),
+    (pc, "kfold"),
+]
 
 
 def renew(page: Path) -> None:
     namespace: dict[str, Any] = {"__name__": "__main__"}
-    pictures = (FOLDER / "images" / f"{page.stem.lower()}-{n}.png" for n in count(1))
+    folder = ROOT / "docs" if page.parent == ROOT else page.parent
+    pictures = (folder / "images" / f"{page.stem.lower()}-{n}.png" for n in count(1))
 
     def with_output(block: re.Match[str]) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             exec(compile(block[2], str(page), "exec"), namespace)
         text = "\n".join(line.rstrip() for line in printed.getvalue().strip("\n").splitlines())
         parts = [f"```text\n{text}\n```"] if text else []
-        parts += _save_figures(pictures, page.resolve().parent)
+        parts += _save_figures(pictures, page.parent)
         return block[1] + (f"\n{START}\n" + "\n\n".join(parts) + f"\n{END}\n" if parts else "")
 
     page.write_text(BLOCK.sub(with_output, page.read_text("utf-8")), "utf-8")
@@ -60,8 +72,12 @@ if __name__ == "__main__":
     plt.switch_backend("Agg")
     pd.set_option("display.width", 120, "display.max_columns", None)
     with contextlib.ExitStack() as stack:
-        for name in ("sample", "compute_log_likelihood"):  # Progress bars are no part of a page.
-            quiet = partial(getattr(pm, name), progressbar=False)
-            stack.enter_context(mock.patch.object(pm, name, quiet))
-        for page in map(Path, sys.argv[1:] or [README, *sorted(FOLDER.glob("*.md"))]):
+        for module, name in WITH_PROGRESS_BARS:
+            quiet = partial(getattr(module, name), progressbar=False)
+            stack.enter_context(mock.patch.object(module, name, quiet))
+        manual = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+        pages = [Path(name).resolve() for name in sys.argv[1:]]
+        stack.enter_context(contextlib.chdir(stack.enter_context(tempfile.TemporaryDirectory())))
+        for page in pages or [page for page in manual if START in page.read_text("utf-8")]:
+            print(f"Renewing {page.relative_to(ROOT)}", file=sys.stderr)
             renew(page)
