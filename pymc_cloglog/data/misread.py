@@ -33,6 +33,8 @@ _NUMBER = re.compile(
     """,
     re.VERBOSE,
 )
+# This matches the label of a band, such as "25-29" or "25 to 29".
+_BAND = re.compile(r"\d[\d.,]*\s*(-|\u2013|to)\s*\d[\d.,]*")
 _MISSING_WORDS = {"", "-", "--", "?", "\u2013", "\u2014", "n/a", "#n/a", "na", "nan", "null"}
 
 _NINES = 10.0 ** np.arange(2, 10) - 1  # 99, 999, and so on up to nine digits
@@ -74,9 +76,11 @@ def misread_text(levels: Sequence[str]) -> str | None:
     """Return advice for the user if at least half of the levels look like dates, or like numbers.
 
     Words for a missing value are not counted. This catches "1,5", "2,5" and "n/a", and leaves
-    "1", "few" and "many" alone.
+    "1", "few" and "many" alone. It also leaves bands such as "<25", "25-29" and ">29" alone.
     """
     texts = {level: text for level in levels if (text := simplify(level)) not in _MISSING_WORDS}
+    if any(map(_BAND.fullmatch, texts.values())):  # Then "<25" is one more band.
+        texts = {level: text for level, text in texts.items() if not text.startswith(("<", ">"))}
     for pattern, contents, cure in (
         (ANY_DATE, "dates", "pandas.to_datetime(..., format=...)"),
         (_NUMBER, "numbers", "pandas.to_numeric, or read_csv's decimal=, thousands=, na_values="),

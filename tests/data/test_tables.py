@@ -288,13 +288,14 @@ def test_numeric_identifiers_warn(name):
 def test_sound_columns_are_silent():
     rows = np.arange(900)
     table = {
+        "age band": np.resize(["<25", "25-29", "30 to 35", ">35"], 900),
         "paid": rows,
         "clinic_id": rows % 30,
         "town": [f"t{i % 300}" for i in rows],
         "postcode": pd.Categorical((rows % 300).astype(str)),
         "band": ["18-24", "25-34", "65+"] * 300,
     }
-    assert_array_equal(read_table(table)[0].n_levels, [0, 0, 300, 300, 3])
+    assert_array_equal(read_table(table)[0].n_levels, [4, 0, 0, 300, 300, 3])
 
 
 def test_indexes_must_agree():
