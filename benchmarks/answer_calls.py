@@ -19,7 +19,7 @@ NOT_ANSWERS = {
     *("BARTGibbs", "TruncatedExponentialGibbs", "LogGammaBART", "NormalBART", "Binary", "Ordinal"),
     *("DensityRegression", "DiscreteSurvival", "LogGamma", "Numeric", "NumericRegression"),
     *("PiecewiseExponential", "StickBreakingMixture", "loggamma_mixture", "stick_breaking_weights"),
-    *("time_bins", "extend", "kfold", "effect_by_rank", "sampling_wrapper"),
+    *("show_progress", "time_bins", "extend", "kfold", "effect_by_rank", "sampling_wrapper"),
     *("fit", "build_model", "get_params", "set_params", "get_metadata_routing"),
     *("set_fit_request", "set_score_request"),
 }

@@ -4,6 +4,7 @@
 numbers of rows, as in `--sets survival effect score 5000`.
 """
 
+import gc
 import time
 import warnings
 from collections.abc import Iterator, Sequence
@@ -99,6 +100,7 @@ def _calls(source: str, family: str, rows: int, settings: Settings) -> Iterator[
 
 
 def _measure(call: Call, fit_seconds: float) -> _Timing:
+    gc.freeze()  # Otherwise one call in many pays for a search of all the models for garbage.
     Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from the present size.
     before, (_, seconds) = peak_megabytes(), timed(call)
     plt.close("all")

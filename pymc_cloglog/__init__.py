@@ -15,6 +15,7 @@ from pymc_cloglog.analysis.explain.projection import project
 from pymc_cloglog.analysis.scores.score import score
 from pymc_cloglog.continuation.extend import extend
 from pymc_cloglog.data import time_bins
+from pymc_cloglog.data.progress import show_progress
 from pymc_cloglog.diagnostics.diagnose import diagnose
 from pymc_cloglog.families.likelihoods.discrete_survival import DiscreteSurvival
 from pymc_cloglog.families.likelihoods.loggamma import LogGamma
@@ -102,6 +103,7 @@ __all__ = [
     "sampling_wrapper",
     "score",
     "set_data",
+    "show_progress",
     "stick_breaking_weights",
     "time_bins",
     "variable_inclusion",

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from pymc_cloglog.families.numerics import Curve, invert_cdf
 from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.roots import first_guess
 
 
 class Averaged(Predictive):
@@ -18,7 +18,7 @@ class Averaged(Predictive):
 
     def __init__(self, at_nodes: Predictive, log_weights: np.ndarray) -> None:
         self._at_nodes = at_nodes
-        self.discrete, self.last = at_nodes.discrete, at_nodes.last
+        self.discrete, self.last, self.atoms = at_nodes.discrete, at_nodes.last, at_nodes.atoms
         self._log_weights = special.log_softmax(log_weights, axis=1)
 
     def proba(self) -> np.ndarray:
@@ -62,9 +62,11 @@ class Averaged(Predictive):
         return self.average(self._at_nodes.expected_events(self._for_nodes(times)))
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        by_node, _ = self._unstack(self._at_nodes.quantiles(q))
-        at_middle_node = by_node[:, by_node.shape[1] // 2]
-        return invert_mixed(self.cdf, q, at_middle_node, self)
+        def at_middle_node(q: np.ndarray) -> np.ndarray:
+            by_node, _ = self._unstack(self._at_nodes.quantiles(q))
+            return by_node[:, by_node.shape[1] // 2]
+
+        return self.invert(self.cdf, q, near=first_guess(at_middle_node, q))
 
     def given(self, start: np.ndarray) -> "Averaged":
         return Averaged(self._at_nodes.given(start), self.among_survivors(start)._log_weights)
@@ -94,15 +96,3 @@ class Averaged(Predictive):
         """Repeat the points for each node, if they differ between the draws."""
         by_draw = points.ndim >= 3 and len(points) > 1
         return points.repeat(self._log_weights.shape[1], axis=0) if by_draw else points
-
-
-def invert_mixed(cdf: Curve, q: np.ndarray, guess: np.ndarray, part: Predictive) -> np.ndarray:
-    """Return the quantiles of a mixture whose distribution function is ``cdf``.
-
-    The search starts near ``guess``, which has the shape of the result. ``part`` is the mixture or
-    any of its components, and says only whether the outcome is discrete and where it ends.
-    """
-    guess = np.nan_to_num(guess, nan=0.0, posinf=part.last if part.last < np.inf else 1.0)
-    margin = 1.0 if part.discrete else 0.05 * np.abs(guess)
-    near = guess - margin, guess + margin
-    return invert_cdf(lambda x: cdf(np.minimum(x, part.last)), q, discrete=part.discrete, near=near)

@@ -3,9 +3,13 @@
 Its truncated and censored versions are here too, because every distribution can make them.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
-from pymc_cloglog.families.numerics import integrate_quantiles, invert_cdf, log_difference
+from pymc_cloglog.families.numerics import integrate_quantiles, log_difference
+from pymc_cloglog.families.roots import USUAL_ATOMS, invert_cdf
 
 # A sum over whole numbers leaves out this much probability in each tail.
 _TAIL = 1e-12
@@ -21,6 +25,8 @@ def take_last(values: np.ndarray, index: np.ndarray) -> np.ndarray:
     """
     if index.ndim == 1:
         return values[..., index]
+    if values.ndim == 3 and values.shape[1] == 1 and index.ndim == 2:
+        return values[:, 0].take(index, axis=1)  # This is several times as fast.
     return np.take_along_axis(values, index[(None,) * (values.ndim - index.ndim)], axis=-1)
 
 
@@ -43,11 +49,15 @@ class Predictive:
         The largest point that the methods accept, such as a model's last period.
     edges : ndarray or None
         If the hazard is constant within bins of time, the left edges of those bins.
+    atoms : ndarray
+        Increasing values that may have a probability of their own, though the outcome is not
+        discrete. They only shorten the search for a quantile.
     """
 
     discrete = False
     last = np.inf
     edges: np.ndarray | None = None
+    atoms = USUAL_ATOMS
 
     # Classes
 
@@ -90,7 +100,12 @@ class Predictive:
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         """Return the least value at which the distribution function reaches ``q``."""
-        return invert_cdf(self.cdf, q, discrete=self.discrete)
+        return self.invert(self.cdf, q)
+
+    def invert(self, cdf: Callable[..., np.ndarray], q: np.ndarray, **options: Any) -> np.ndarray:
+        """Call `invert_cdf` for a function ``cdf`` whose outcome takes the values of this one."""
+        support = {"discrete": self.discrete, "atoms": self.atoms, "last": self.last}
+        return invert_cdf(cdf, q, **support | options)
 
     # Means
 
@@ -188,7 +203,7 @@ class Truncated(LogSpacePredictive):
 
     def __init__(self, base: Predictive, low: np.ndarray, high: np.ndarray) -> None:
         self._base, self._low, self._high = base, low, high
-        self.discrete = base.discrete
+        self.discrete, self.atoms = base.discrete, base.atoms
         self._log_mass = base.log_between(low, high)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
@@ -234,6 +249,10 @@ class Censored(LogSpacePredictive):
     def __init__(self, base: Predictive, low: np.ndarray, high: np.ndarray) -> None:
         self._base, self._low, self._high = base, low, high
         self.discrete = base.discrete
+        # The first row's bounds are often those of all the rows.
+        self.atoms = np.union1d(
+            base.atoms, [x for x in (*low.flat[:1], *high.flat[:1]) if np.isfinite(x)]
+        )
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         base, low, high = self._base, self._low, self._high

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.optimize import elementwise
 
 from pymc_cloglog.data import read_continuous
 from pymc_cloglog.data.messages import refuse_rows, warn
@@ -105,7 +104,8 @@ class Mixture(Stages):
         self, eta: np.ndarray, gamma: np.ndarray, loc: np.ndarray, mu: np.ndarray, sigma: np.ndarray
     ) -> None:
         super().__init__(eta, gamma)
-        means = with_rows(loc, 2)[..., None] + mu[:, None]
+        # Each component's means are adjacent in memory, as its weights are.
+        means = np.moveaxis(np.add(with_rows(loc, 2), mu.T[..., None], order="C"), 0, -1)
         self.weights, self.means, self.sds = np.broadcast_arrays(
             self.stop_probabilities(), means, sigma[:, None]
         )
@@ -124,21 +124,18 @@ class Mixture(Stages):
         return (self.weights * self.means).sum(-1)
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        # The mixture's quantile lies between the least and the greatest of its components'.
-        by_component = self.means[..., None] + self.sds[..., None] * special.ndtri(q)[..., None, :]
-        # A margin keeps the root inside that range, also when the components coincide.
-        margin = self.sds.min(-1, keepdims=True)
-        w, m, sd = (x.reshape(-1, x.shape[-1]) for x in (self.weights, self.means, self.sds))
+        mean = self.mean()[..., None]
+        variance = (self.weights * ((self.means - mean) ** 2 + self.sds**2)).sum(-1, keepdims=True)
+        # The search starts from a logistic distribution with this mean and variance.
+        scale = np.sqrt(3 * variance) / np.pi
 
-        def excess(x: np.ndarray, pair: np.ndarray, probability: np.ndarray) -> np.ndarray:
-            k = pair.astype(int)  # the number of a pair of a draw and a row
-            return (w[k] * special.ndtr((x[..., None] - m[k]) / sd[k])).sum(-1) - probability
+        def cdf(x: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
+            pairs, below = np.nonzero(is_needed)[:2], np.zeros(x.shape)
+            z = (x[is_needed][:, None] - self.means[pairs]) / self.sds[pairs]
+            below[is_needed] = np.vecdot(self.weights[pairs], special.ndtr(z))
+            return below
 
-        pairs = np.arange(len(w)).reshape(margin.shape)
-        bracket = by_component.min(-2) - margin, by_component.max(-2) + margin
-        return elementwise.find_root(
-            excess, bracket, args=(pairs, q), tolerances={"fatol": 1e-13}
-        ).x
+        return self.invert(cdf, q, near=(mean + scale * special.logit(q), scale), takes_mask=True)
 
     def _components(self) -> zip:
         """Iterate over the components' weight, mean and sd, each of shape (draws, rows, 1)."""

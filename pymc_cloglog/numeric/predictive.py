@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pymc_cloglog.families.numerics import invert_cdf
 from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.roots import first_guess
 from pymc_cloglog.numeric import errors
 from pymc_cloglog.numeric.transformation import Transformation
 
@@ -31,6 +31,9 @@ class Transformed(Predictive):
             x.reshape(len(x), -1, 1) for x in (loc, self._map.scale(log_precision))
         )
         self.discrete = bool(self._map.limits.step)
+        (lower, upper, *_), (floor, ceiling, *_) = self._map.bins, self._map.limits
+        atoms = np.append(lower[lower == upper], [floor, ceiling])
+        self.atoms = np.unique(atoms[np.isfinite(atoms)])
 
     def density(self, values: np.ndarray) -> np.ndarray:
         read = self._map.read(values)
@@ -46,14 +49,7 @@ class Transformed(Predictive):
         return np.log(self._mixed(errors.survival(error), 1 - wild))
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
-        # Wild rows hold at most their chance of the probability, so these two enclose the answer.
-        low, high = (
-            self._regular_quantiles((q - x) / (1 - self._chance)) for x in (self._chance, 0)
-        )
-        found = invert_cdf(self.cdf, q, discrete=self.discrete, near=(low - self.discrete, high))
-        return np.where(
-            low == high, np.where(abs(found - low) <= 1e-9 * abs(low), low, found), found
-        )
+        return self.invert(self.cdf, q, near=first_guess(self._regular_quantiles, q))
 
     def mean(self) -> np.ndarray:
         """Return the mean, as (draws, rows). The rounding of values outside heaps is ignored."""

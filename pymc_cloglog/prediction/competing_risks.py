@@ -8,6 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_cloglog.data import read_times
+from pymc_cloglog.families.likelihoods.piecewise import Integral, integrate
+from pymc_cloglog.families.likelihoods.stages import Bins
 from pymc_cloglog.families.predictive import Predictive, take_last
 from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.evaluation import Batch
@@ -97,23 +99,17 @@ class _Risks(FirstEvent):
 
     Within a step the hazards are constant, so each cause takes a fixed share of the failures. The
     incidence of a cause is the sum, over the steps, of its share times the probability of failing
-    in that step. This is exact for piecewise constant hazards and for whole periods. For smooth
-    hazards, only the shares are approximate. ``end`` is the last time that will be asked about.
+    in that step. This is exact for whole periods, and for piecewise constant hazards, which
+    `piecewise` integrates. For smooth hazards, only the shares are approximate. ``end`` is the last
+    time that will be asked about.
 
     With constant hazards of 0.1 and 0.3, the shares are 1/4 and 3/4. The probability of failing by
     time 2 is ``1 - exp(-0.8) = 0.551``, so the incidences are 0.138 and 0.413.
     """
 
     def __init__(self, causes: list[Predictive], end: float) -> None:
-        super().__init__(causes)
-        # `_edges` holds the left edge of each step, and `inside` a time within that step.
-        if self.discrete:
-            self._edges = np.arange(max(np.floor(end), 1.0), dtype=float)
-            inside = self._edges + 1
-        else:
-            self._edges = np.unique(np.concatenate([_steps(part, end) for part in self._causes]))
-            inside = self._edges + np.diff(self._edges, append=2 * self._edges[-1] + 1) / 2
-        self._shares = self.shares(inside)  # (causes, draws, rows, steps)
+        super().__init__(causes, end=end)
+        self._end = end
 
     def incidence(self, times: np.ndarray, start: np.ndarray) -> np.ndarray:
         """Return the probability of failing from each cause by ``times``, given ``start``.
@@ -121,16 +117,26 @@ class _Risks(FirstEvent):
         ``times`` has the shape (times,) or (rows or 1, 1), and ``start`` has (rows or 1, 1). The
         result has the shape (draws, rows, times, causes).
         """
+        hazards = [part.piecewise for part in self._causes if isinstance(part, Bins)]
+        if len(hazards) == len(self._causes):
+            return integrate(Integral.INCIDENCE, hazards, start, times)
+        # `edges` holds the left edge of each step, and `inside` a time within that step.
+        if self.discrete:
+            edges = np.arange(max(np.floor(self._end), 1.0), dtype=float)
+            inside = edges + 1
+        else:
+            edges = np.unique(np.concatenate([_steps(part, self._end) for part in self._causes]))
+            inside = edges + np.diff(edges, append=2 * edges[-1] + 1) / 2
 
         def failed(t: np.ndarray) -> np.ndarray:
             return -np.expm1(self.log_survival(np.maximum(t, start)) - self.log_survival(start))
 
         times = np.floor(times) if self.discrete else times
-        k = (np.searchsorted(self._edges, times) - 1).clip(min=0)  # the step of each time
-        at_edges = failed(self._edges)
+        k = (np.searchsorted(edges, times) - 1).clip(min=0)  # the step of each time
+        at_edges = failed(edges)
         in_last_step = failed(times) - take_last(at_edges, k)
         by_cause = []
-        for share in self._shares:
+        for share in self.shares(inside):
             # Difference j is the failures of the step that ends at edge j, which is step j - 1.
             steps = np.diff(at_edges, prepend=0) * np.roll(share, 1, axis=-1)
             by_cause.append(take_last(steps.cumsum(-1), k) + take_last(share, k) * in_last_step)

@@ -27,6 +27,7 @@ import xarray as xr
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.memory import BLOCK_NUMBERS, blocks
 from pymc_cloglog.data.messages import first_few, name_rows, warn
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.expressions.operations import BrokenRule, evaluate
 from pymc_cloglog.fit.contents import Expression, Fitted, draws_key, forest_key
@@ -43,6 +44,8 @@ from pymc_cloglog.trees.stored.new_levels import N_COIN_SETS, NewLevels
 from pymc_cloglog.trees.stored.routing import RowsToRoute
 
 _MOST_ROWS = 2**15  # in one block
+# A block that is held under all the draws has about this many times `BLOCK_NUMBERS` numbers.
+_HELD_BLOCKS = 2
 # A pilot run tests the quadrature over new groups on this many draws, and on enough rows to give
 # about this many numbers for each draw.
 _PILOT_DRAWS, _PILOT_NUMBERS = 12, 64
@@ -67,14 +70,23 @@ class Batch(NamedTuple):
         """Return this batch's rows of an array. An array with one row for all is returned whole."""
         return by_row if len(by_row) == 1 else by_row[self.rows]
 
-    def split(self, width: int) -> Iterator["Batch"]:
-        """Yield parts with fewer draws, for a caller that needs ``width`` numbers for each row.
+    def part(self, draws: slice, rows: np.ndarray | None, by_row: Sequence[bool]) -> "Batch":
+        """Return some of this batch's draws and rows, by their positions within it.
 
-        The batch must have no quadrature nodes. Only `values` is cut, so a part's `draws` is still
-        that of the whole batch.
+        None stands for all the rows. ``by_row`` says which of the `values` have an axis of rows.
+        The part's `draws` is still that of the whole batch.
         """
-        for draws in _draw_batches(len(self.values[0]), self.n_rows * width):
-            yield self._replace(values=[x[draws] for x in self.values])
+        values, weights = [x[draws] for x in self.values], self.log_weights
+        part = self._replace(values=values, log_weights=None if weights is None else weights[draws])
+        if rows is None:
+            return part
+        axis = 1 if weights is None else 2
+        values = [
+            x.take(rows, axis) if has_rows and x.shape[axis] > 1 else x
+            for x, has_rows in zip(values, by_row, strict=True)
+        ]
+        places = rows + (self.rows.start or 0) if isinstance(self.rows, slice) else self.rows[rows]
+        return part._replace(rows=places, n_rows=len(rows), values=values)
 
 
 class Evaluation:
@@ -91,6 +103,8 @@ class Evaluation:
     rows : Rows
         The value of each input.
     n_rows : int
+    by_row : list of bool
+        Whether each expression has an axis of rows.
     has_rows : bool
         Whether any input differs by row. If none does, the caller may set `n_rows`.
     whole : bool
@@ -111,6 +125,7 @@ class Evaluation:
         ):
             raise ValueError(f"new_groups must be 'draw' or 'average', but is {new_groups!r}.")
         self.fitted, self._expressions, self._new_groups = fitted, expressions, new_groups
+        self.by_row = [x.by_row for x in expressions]
         self.needs = needs = needs_of(fitted, expressions)
         rows = read_rows(fitted, needs, data)
         if new_groups == "average" and rows.is_new:
@@ -152,9 +167,7 @@ class Evaluation:
                 return np.asarray(labels)
         return np.arange(self.n_rows)
 
-    def batches(
-        self, width: int = 1, rows: np.ndarray | None = None, first_only: bool = False
-    ) -> Iterator[Batch]:
+    def batches(self, width: int = 1, rows: np.ndarray | None = None) -> Iterator[Batch]:
         """Yield the values for each block of rows and, within it, for each batch of draws.
 
         Parameters
@@ -164,15 +177,34 @@ class Evaluation:
             The larger it is, the smaller the batches are.
         rows : ndarray, optional
             The positions of the rows that are wanted. It is ignored if the batches are `whole`.
-        first_only : bool
-            Yield only one batch for each block, of at most `_PILOT_DRAWS` draws.
         """
-        n_draws = min(self.n_draws, _PILOT_DRAWS) if first_only else self.n_draws
-        for block in self._row_blocks(width, rows):
-            per_draw = block.n_rows * block.n_quadrature_nodes * max(width, self.width)
-            batches = _draw_batches(n_draws, per_draw)
-            for draws in batches[:1] if first_only else batches:
-                yield block.batch(draws)
+        for block in track(list(self._row_blocks(width, rows))):
+            yield from map(block.batch, track(block.draw_batches(width)))
+
+    def held_blocks(self) -> Iterator[list[Batch]]:
+        """Yield each block of rows as a list of batches that has all the draws.
+
+        It is for a caller that makes many passes over the draws, so the blocks are small enough to
+        be held. The forests are then evaluated only once.
+        """
+        held = self.n_draws * self._widths[0] / _HELD_BLOCKS
+        for block in track(list(self._row_blocks(1, None, held))):
+            if not self.whole:
+                yield list(map(block.batch, track(block.draw_batches(1))))
+                continue
+            # These rows can be computed only together, so each part computes them all again.
+            for rows in track(blocks(self.n_rows, held * block.n_quadrature_nodes)):
+                wanted, batches = (
+                    np.arange(self.n_rows)[rows],
+                    map(block.batch, block.draw_batches(1)),
+                )
+                yield [batch.part(slice(None), wanted, self.by_row) for batch in batches]
+
+    def first_batch(self) -> Batch:
+        """Return the first block of rows, under the first draw."""
+        for block in self._row_blocks(1, None):
+            return block.batch(slice(1))
+        raise ValueError("data has no rows.")
 
     def collect(
         self,
@@ -272,19 +304,36 @@ class Evaluation:
             "draws."
         )
 
-    @cached_property
+    @property
     def width(self) -> int:
-        """The most numbers that any expression holds for one row and draw.
+        """About the most numbers that a distribution holds for one row and draw.
 
-        It is measured by computing one draw. A small job skips that, and takes the width as 1.
+        A vector without rows, such as a baseline, counts a quarter of its length. Only some
+        quantities spread it over the rows, and the others would be slow in such small batches.
+        """
+        by_row, shared = self._widths
+        return max(by_row, shared // 4)
+
+    @cached_property
+    def _widths(self) -> tuple[int, int]:
+        """The most numbers that an expression has for one row, and the longest axis of the others.
+
+        They are measured by computing one draw. A small job skips that, and takes them as 1.
         """
         if self.n_rows * self.n_draws < 2**12 and not self.is_averaged:
-            return 1
+            return 1, 1
         block = _RowBlock(self, slice(None) if self.whole else slice(1), averaged=False, drawn=True)
-        return max(x.size // max(block.n_rows, 1) for x in block.batch(slice(1)).values) or 1
+        pairs = list(zip(block.batch(slice(1)).values, self.by_row, strict=True))
+        by_row = [x.size // max(block.n_rows, 1) for x, has_rows in pairs if has_rows]
+        return max([1, *by_row]), max([1, *(max(x.shape) for x, has_rows in pairs if not has_rows)])
 
-    def _row_blocks(self, width: int, rows: np.ndarray | None) -> Iterator["_RowBlock"]:
-        """Yield the wanted rows in blocks: first the plain rows, and then those to be averaged."""
+    def _row_blocks(
+        self, width: int, rows: np.ndarray | None, held: float = 0
+    ) -> Iterator["_RowBlock"]:
+        """Yield the wanted rows in blocks: first the plain rows, and then those to be averaged.
+
+        ``held`` is how many numbers a row takes at each node, if that is more than under one draw.
+        """
         if self.whole:
             yield _RowBlock(self, slice(None), self.is_averaged)
             return
@@ -297,7 +346,7 @@ class Evaluation:
             positions = np.flatnonzero(wanted & (needs_average == averaged))
             n_nodes = self.n_quadrature_nodes if averaged else 1
             # Under one draw, a block holds at most half of BLOCK_NUMBERS, in at most _MOST_ROWS.
-            per_row = max(2 * width * n_nodes, BLOCK_NUMBERS / _MOST_ROWS)
+            per_row = max(max(2 * width, held) * n_nodes, BLOCK_NUMBERS / _MOST_ROWS)
             for block in blocks(len(positions), per_row):
                 part = positions[block]
                 # Consecutive rows become a slice, which indexes without copying.
@@ -397,6 +446,14 @@ class _RowBlock:
         rows = self._rows
         return len(range(self._evaluation.n_rows)[rows] if isinstance(rows, slice) else rows)
 
+    def draw_batches(self, width: int) -> list[slice]:
+        """Cut the draws into batches that each hold about an eighth of `BLOCK_NUMBERS` numbers.
+
+        That leaves memory for the intermediate arrays that a distribution makes from a batch.
+        """
+        per_row = self.n_quadrature_nodes * max(width, self._evaluation.width)
+        return blocks(self._evaluation.n_draws, 8 * self.n_rows * per_row)
+
     def batch(self, draws: Index) -> Batch:
         """Compute the expressions at these rows, under ``draws``."""
         evaluation = self._evaluation
@@ -487,14 +544,6 @@ class _RowBlock:
         return [
             repr(label).encode() for label in product(draws.chain.tolist(), draws.draw.tolist())
         ]
-
-
-def _draw_batches(n_draws: int, numbers_per_draw: int) -> list[slice]:
-    """Cut the draws into batches that each hold about an eighth of `BLOCK_NUMBERS` numbers.
-
-    That leaves memory for the intermediate arrays that a distribution makes from a batch.
-    """
-    return blocks(n_draws, 8 * numbers_per_draw)
 
 
 def _require_declared(trained: Column, column: Column, x: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.expressions.node import Node, leaves
 from pymc_cloglog.fit.contents import Expression, Fitted, Named, draws_key, forest_key
 from pymc_cloglog.prediction.evaluation import Evaluation
@@ -37,7 +38,7 @@ def trees_of(
     fitted: Fitted, function: Node, levels: NewLevels | None = None
 ) -> Iterator[tuple[Forest, float]]:
     """Yield each draw's trees, which the next draw overwrites, and the constant added to them."""
-    return fitted.draws.values[draws_key(function)].trees(fitted.draws.positions, levels)
+    return fitted.draws.values[draws_key(function)].trees(track(fitted.draws.positions), levels)
 
 
 class ForestDraws(Evaluation):

@@ -154,11 +154,14 @@ class FirstEvent(Predictive):
     """The distribution of the time to the first event, among competing ``causes``.
 
     Its hazard is the sum of the causes' hazards. If ``cause`` gives the position of one of them,
-    the density is that of failing at that time from that cause.
+    the density is that of failing at that time from that cause. No later time than ``end`` may be
+    asked about.
     """
 
-    def __init__(self, causes: Sequence[Predictive], cause: int | None = None) -> None:
-        self._causes, self._tied_steps = in_competition(causes)
+    def __init__(
+        self, causes: Sequence[Predictive], cause: int | None = None, end: float = np.inf
+    ) -> None:
+        self._causes, self._tied_steps = in_competition(causes, end)
         self._cause = cause
         self.discrete, self.last = causes[0].discrete, min(part.last for part in causes)
 

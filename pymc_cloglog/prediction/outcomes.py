@@ -14,8 +14,10 @@ import numpy as np
 import xarray as xr
 
 from pymc_cloglog.data import read_continuous, read_times, require_same_index
-from pymc_cloglog.families.averaged import Averaged, invert_mixed
+from pymc_cloglog.data.progress import track
+from pymc_cloglog.families.averaged import Averaged
 from pymc_cloglog.families.predictive import Predictive
+from pymc_cloglog.families.roots import first_guess
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome
 from pymc_cloglog.prediction.evaluation import Batch, Evaluation
 from pymc_cloglog.prediction.groups import NewGroups
@@ -23,8 +25,8 @@ from pymc_cloglog.prediction.groups import NewGroups
 # The name of the dimension of each quantity's points. For all other quantities it is "time".
 _DIMENSIONS = {"density": "value", "cdf": "value", "quantiles": "quantile"}
 _NAMES = {"proba": "probability"}  # the name of the result, where it is not that of the quantity
-# The parameters are kept between passes over the draws, if they hold at most this many numbers.
-_MOST_NUMBERS_KEPT = 2**24
+# The search for a predictive quantile starts from the quantiles of at most this many draws.
+_GUESSING_DRAWS = 5
 # The quadrature of a distribution function is tested at the quantiles of these probabilities.
 _PROBES = np.array([0.05, 0.25, 0.6, 0.9])
 
@@ -133,7 +135,6 @@ class Outcome(Outcomes):
         self._outputs = dict(likelihood.outputs)
         self._censored = censored
         self.condition_on(given, "given")
-        self._kept: list[Batch] = []
 
     def condition_on(self, start: Any, argument: str) -> None:
         """Set `start` from the user's value. ``argument`` is its name in error messages."""
@@ -238,24 +239,9 @@ class Outcome(Outcomes):
             return {**self._outputs, "category": list(self.likelihood.levels)}
         return self._outputs | ({} if points is None else {dimension_of(quantity): points})
 
-    def batches(self, width: int, first_only: bool = False) -> Iterator[Batch]:
-        """Yield one pass over the rows and draws, in batches sized for ``width`` points in a row.
-
-        A search for quantiles makes many passes. So the parameters are kept after the first pass,
-        if they are small enough and have no quadrature nodes, and the forests are evaluated only
-        once. ``first_only`` is as in `Evaluation.batches`.
-        """
-        evaluation, width = self.evaluation, width * math.prod(map(len, self._outputs.values()))
-        if first_only:
-            return evaluation.batches(width, first_only=True)
-        if (
-            evaluation.is_averaged
-            or evaluation.n_draws * evaluation.n_rows * evaluation.width > _MOST_NUMBERS_KEPT
-        ):
-            return evaluation.batches(width)
-        if not self._kept:
-            self._kept = list(evaluation.batches())
-        return (part for batch in self._kept for part in batch.split(width))
+    def batches(self, width: int) -> Iterator[Batch]:
+        """Yield one pass over the rows and draws, in batches sized for ``width`` points a row."""
+        return self.evaluation.batches(width * math.prod(map(len, self._outputs.values())))
 
 
 def require_bounds(likelihood: FittedOutcome) -> None:
@@ -328,27 +314,50 @@ def pooled_cdf(outcome: Outcome, values: np.ndarray) -> np.ndarray:
 def pooled_quantiles(outcome: Outcome, q: np.ndarray) -> np.ndarray:
     """Return the posterior predictive quantiles, of shape (rows, probabilities).
 
-    ``q`` is a vector, or has one row for each row. The quantiles are found by inverting
-    `pooled_cdf`, so each step of the search is a pass over the draws. The search starts from the
-    median of the quantiles under the first few draws.
+    ``q`` is a vector, or has one row for each row. A block of rows is held under all the draws, and
+    each step of the search is a pass over those, at the rows whose quantile is still unknown.
     """
     outcome.refine_cdf()
-    first, guesses = first_distribution(outcome), []
+    n_rows, outputs = outcome.evaluation.n_rows, map(len, dict(outcome.likelihood.outputs).values())
+    result, first = np.empty((n_rows, *outputs, q.shape[-1])), first_distribution(outcome)
     with np.errstate(all="ignore"):
-        for batch in outcome.batches(q.shape[-1], first_only=True):
-            by_draw = outcome.distribution(batch).quantiles(batch.take(q) if q.ndim > 1 else q)
-            guesses.append((batch.rows, np.median(by_draw, axis=0)))
-        guess = np.empty((outcome.evaluation.n_rows, *by_draw.shape[2:]))
-        for rows, medians in guesses:
-            guess[rows] = medians
-        return invert_mixed(partial(pooled_cdf, outcome), q, guess, first)
+        for batches in outcome.evaluation.held_blocks():
+            of_block = batches[0].take(q) if q.ndim > 1 else q
+            near = first_guess(partial(_typical_quantiles, outcome, batches[0]), of_block)
+            cdf = partial(_held_cdf, outcome, batches)
+            result[batches[0].rows] = first.invert(cdf, of_block, near=near, takes_mask=True)
+    return result
+
+
+def _typical_quantiles(outcome: Outcome, batch: Batch, q: np.ndarray) -> np.ndarray:
+    """Return the median of a few draws' quantiles, of shape (the batch's rows, probabilities)."""
+    few = batch.part(slice(_GUESSING_DRAWS), None, outcome.evaluation.by_row)
+    quantiles = outcome.distribution(few).quantiles
+    medians = np.concatenate([np.median(quantiles(x), axis=0) for x in _each_point(q)], axis=-1)
+    return np.broadcast_to(medians, (batch.n_rows, *medians.shape[1:]))
+
+
+def _held_cdf(
+    outcome: Outcome, batches: list[Batch], values: np.ndarray, is_needed: np.ndarray
+) -> np.ndarray:
+    """Do as `pooled_cdf` for one held block, but give 0 for rows in which no entry is needed."""
+    evaluation, total = outcome.evaluation, np.zeros(values.shape)
+    rows = np.flatnonzero(is_needed.reshape(len(values), -1).any(axis=1))
+    wanted, points = None if len(rows) == len(values) else rows, _each_point(values[rows])
+    for batch in track(batches):
+        cdf = outcome.distribution(batch.part(slice(None), wanted, evaluation.by_row)).cdf
+        total[rows] += np.concatenate([cdf(x).sum(axis=0) for x in points], axis=-1)
+    return total / evaluation.n_draws
+
+
+def _each_point(points: np.ndarray) -> list[np.ndarray]:
+    """Split the last axis into single points, for which held batches are sized."""
+    return [x[..., None].copy() for x in np.moveaxis(points, -1, 0)]
 
 
 def first_distribution(outcome: Outcome) -> Predictive:
-    """Return the first batch's distribution, to ask whether it is discrete and where it ends."""
-    for batch in outcome.batches(1, first_only=True):
-        return outcome.distribution(batch)
-    raise ValueError("data has no rows.")
+    """Return the first draw's distribution, to ask whether it is discrete and where it ends."""
+    return outcome.distribution(outcome.evaluation.first_batch())
 
 
 def _call(

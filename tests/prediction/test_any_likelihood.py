@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
 
 import pymc_cloglog as pc
-from pymc_cloglog.families.numerics import invert_cdf
 from pymc_cloglog.families.protocol import family_of
+from pymc_cloglog.families.roots import invert_cdf
 from tests.analyst import trace_of
 
 OLD, NEW = np.linspace(0.1, 0.5, 5), {"x": [0.2, 0.9, 1.4]}

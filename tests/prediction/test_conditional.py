@@ -12,7 +12,6 @@ from scipy import integrate, stats
 
 import pymc_cloglog as pc
 from pymc_cloglog.data import memory
-from pymc_cloglog.prediction import outcomes
 from tests.analyst import trace_of
 
 X, TRACE = np.array([-0.5, 0.0, 0.8]), trace_of(b=[0.3, 1.0])
@@ -169,7 +168,6 @@ def test_predictive_quantiles_invert_the_mean_distribution_function(kind, monkey
         )
         assert (before < level).all() and (reached > level - 1e-10).all()
     monkeypatch.setattr(memory, "BLOCK_NUMBERS", 1)
-    monkeypatch.setattr(outcomes, "_MOST_NUMBERS_KEPT", 0)
     assert_allclose(pc.predict_interval(TRACE, given=1).sel(bound="lower"), found[:, 0])
     if kind == "periods":
         assert np.isinf(pc.predict_quantiles(TRACE, 1 - 1e-9, predictive=True)).all()

@@ -19,6 +19,7 @@ import pymc_cloglog.prediction.curves as curves
 from pymc_cloglog.data import Column
 from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import first_few
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.families.protocol import Quantity
 from pymc_cloglog.fit.contents import Expression, Fitted, FittedOutcome, Named
 from pymc_cloglog.fit.fit import Fit, Trained, as_fit, as_fitted
@@ -247,7 +248,7 @@ class Predictor:
 
         ``size`` is how many numbers it holds for one draw of every chain. This bounds the memory.
         """
-        return xr.concat([compute(draws) for draws in blocks(self.n_draws, size)], "draw")
+        return xr.concat([compute(draws) for draws in track(blocks(self.n_draws, size))], "draw")
 
     def at_risk(self, prediction: xr.DataArray, draws: slice, rows: Rows) -> np.ndarray | None:
         """Return each row's weight in an average of hazards, or None for any other prediction.

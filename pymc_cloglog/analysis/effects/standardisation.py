@@ -18,6 +18,7 @@ from pymc_cloglog.analysis.effects.population import Population
 from pymc_cloglog.analysis.effects.predictor import FIRST_DRAW, Predictor
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.diagnostics.figures import FAR_APART, can_compare_chains, r_hats, rerun_distance
 from pymc_cloglog.fit.fit import Trained
@@ -202,7 +203,7 @@ def effect(
         result = people.label_rows(_individual_effects(predictor, arms, contrast))
     else:
         seed = _bootstrap_seed(population, random_seed)
-        result = contrast(*(arm.average(people, seed) for arm in arms))
+        result = contrast(*(arm.average(people, seed) for arm in track(arms)))
     _warn_unless_converged(result)
     name = f"{prefix}_{arms[0].example.name or 'prediction'}"
     return result.rename(name).assign_attrs(scale=scale, by=people.title)

@@ -22,6 +22,7 @@ from pymc_cloglog.analysis.explain.grids import ColumnGrid
 from pymc_cloglog.analysis.explain.interpolation import ORDER, apply_rules, rule_for
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.memory import blocks
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.fit.contents import Named, forest_key
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
 from pymc_cloglog.trees.stored.dependence import average_over_rows, profiles
@@ -62,7 +63,7 @@ def compute_curves(
     n_bytes = 2 * 8 * size * predictor.n_draws * n_points  # Joining the parts makes a second copy.
     require_memory(n_bytes, "This partial dependence", ASK_FOR_LESS)
     results = []
-    for curve in curves:
+    for curve in track(curves):
         result = curve.by_interpolation() if is_plain_mean else None
         results.append(curve.by_prediction(individual, weights) if result is None else result)
     return results
@@ -120,7 +121,7 @@ class Curve:
                 return predictor.in_blocks(lambda draws: predictor(draws, rows), size)
             return population.average(predictor, rows, size)
 
-        parts = [at_value(value) for value in self._values]
+        parts = [at_value(value) for value in track(self._values)]
         return _label(np.stack([part.values for part in parts], axis=2), parts[0])
 
     def by_interpolation(self) -> xr.DataArray | None:

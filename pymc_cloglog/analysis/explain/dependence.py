@@ -21,6 +21,7 @@ from pymc_cloglog.analysis.explain.direction import larger_means
 from pymc_cloglog.analysis.explain.grids import ColumnGrid, default_grid, given_grid, shares
 from pymc_cloglog.data import Column, require_memory
 from pymc_cloglog.data.arguments import choose_columns, is_one_name, require_count
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.fit.columns import DEFAULT_POINTS
 from pymc_cloglog.fit.fit import Trained, as_fitted
@@ -137,7 +138,7 @@ def _surface(
     """Return the curve over the first grid, with the second input set to each of its values."""
     intervention = Intervention(predictor.inputs, [second.column.name], "columns")
     curves: list[xr.DataArray] = []
-    for value in second.values():
+    for value in track(second.values()):
         curves += compute(predictor.at(intervention.rows([value])), [first])
         n_left = len(second.points) - len(curves)
         require_memory(2 * curves[0].nbytes * n_left, "A pair", ASK_FOR_LESS)

@@ -117,9 +117,11 @@ def _from_trees(forest: ForestDraws, background: Rows, mean: bool) -> xr.DataArr
     # The background's schema is used for both sets of rows, since it has the new levels of both.
     forest.schema, others = background.tables[forest.needs.forests[0]]
     shapley, X = Shapley(others, forest.stages), np.asfortranarray(forest.X)
-    values = np.zeros((1 if mean else forest.n_draws, *X.shape, max(forest.stages, 1)))
+    values = np.zeros((1 if mean else forest.n_draws, X.shape[1], max(forest.stages, 1), len(X)))
     for draw, (trees, _) in enumerate(forest.trees()):
-        values[0 if mean else draw] += shapley.of_columns(trees, X)
+        of_draw = shapley.of_columns(trees, shapley.means(trees), X)
+        values[0 if mean else draw] = values[0] + of_draw if mean else of_draw
+    values = np.moveaxis(values, -1, 1)
     coords: dict[str, Any] = {
         "row": forest.row_labels(),
         "column": [*forest.schema.names],

@@ -21,6 +21,7 @@ from scipy import special
 from pymc_cloglog.analysis.effects.predictor import FIRST_DRAW, Inputs, Predictor
 from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.memory import blocks
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.data.schema import Encoded
 from pymc_cloglog.fit.inputs import input_table
 from pymc_cloglog.prediction.rows.reading import Rows
@@ -67,7 +68,7 @@ def explain_predictions(
     values, errors = [], []
     # A hybrid counts as at least 128 numbers. That overstates it, to keep each block of rows small
     # enough to be predicted under many draws at once.
-    for explained in blocks(example.sizes["row"], n_hybrids * max(n_inputs, 128)):
+    for explained in track(blocks(example.sizes["row"], n_hybrids * max(n_inputs, 128))):
         rows = hybrids.rows(explained, design.background_rows, design.from_row)
         parts = predictor.in_blocks(partial(of_block, rows), 4 * like.size * (rows.n or 1))
         shapley, squared_errors = parts

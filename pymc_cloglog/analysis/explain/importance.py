@@ -11,8 +11,7 @@ term's signal.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from itertools import chain
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +23,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import warn
+from pymc_cloglog.data.progress import track
 from pymc_cloglog.expressions.node import Node
 from pymc_cloglog.fit.contents import Fitted
 from pymc_cloglog.fit.fit import Trained, as_fitted
@@ -148,10 +148,7 @@ def interactions(
     chosen = np.sort(_ranked(columns).index[:_MOST_PAIRED])
     names = np.array(forests[0].schema.names)[chosen]
     second, first = (names[positions] for positions in np.tril_indices(len(chosen), -1))
-    pairs = [
-        _spread(x, partial(Shapley(x.X, x.stages).of_pairs, chosen=chosen), len(first))
-        for x in forests
-    ]
+    pairs = [_spread(x, partial(x.shapley.of_pairs, chosen=chosen), len(first)) for x in forests]
     table = _table(pairs, wholes, list(map(_support, pairs, wholes)))
     table = pd.DataFrame({"first": first, "second": second}).join(table)
     return _ranked(table).reset_index(drop=True)
@@ -165,20 +162,33 @@ class _Spread(NamedTuple):
     covariance: np.ndarray  # (terms, terms) of the posterior means, or empty if not asked for
 
 
-def _read_forests(idata: Trained, data: Any, var_name: Any, model: Any) -> list[ForestDraws]:
+class _Explained(ForestDraws):
+    """One output of a forest, with its rows as the background of its Shapley values."""
+
+    @cached_property
+    def shapley(self) -> Shapley:
+        return Shapley(self.X, self.stages)
+
+    @cached_property
+    def means(self) -> list[np.ndarray]:
+        """Each draw's `Shapley.means`, which all the passes and all the blocks of rows share."""
+        return [self.shapley.means(trees).copy() for trees, _ in self.trees()]
+
+
+def _read_forests(idata: Trained, data: Any, var_name: Any, model: Any) -> list[_Explained]:
     """Return each output of the forest at the rows of ``data``, with the draws thinned."""
     fitted = as_fitted(idata, model)
     first, *others = functions_of(find_forest(fitted, var_name)[1])
     fitted = fitted.some_draws(slice(None, None, math.ceil(len(fitted.draws) / _DRAWS)))
-    forest = ForestDraws(fitted, first, data)
+    forest = _Explained(fitted, first, data)
     if len(forest.X) < 2:
         raise ValueError("data has one row, and columns are ranked over many. See pc.explain.")
     if len(fitted.draws) < _FEWEST_DRAWS:
         warn(f"With under {_FEWEST_DRAWS} draws, noise may well be selected. Keep a few hundred.")
-    return [forest, *(ForestDraws(fitted, other, forest.rows) for other in others)]
+    return [forest, *(_Explained(fitted, other, forest.rows) for other in others)]
 
 
-def _of_columns(forests: list[ForestDraws]) -> tuple[pd.DataFrame, list[_Spread]]:
+def _of_columns(forests: list[_Explained]) -> tuple[pd.DataFrame, list[_Spread]]:
     """Return the `_table` of the columns, and each output's spread as a whole forest."""
     names = np.array(forests[0].schema.names)
     p = len(names)
@@ -232,48 +242,56 @@ def _correlation(covariance: np.ndarray) -> np.ndarray:
     return covariance / np.outer(sizes, sizes)
 
 
-def _of_sums(forest: ForestDraws, members: np.ndarray, with_columns: bool = False) -> _Spread:
+def _of_sums(forest: _Explained, members: np.ndarray, with_columns: bool = False) -> _Spread:
     """Return the spread of some sums of the columns' contributions.
 
     ``members`` has shape (columns, sums), with a 1 where a column is part of a sum. If
     ``with_columns`` is true, the single columns come first, and the covariance is computed too.
     """
-    shapley = Shapley(forest.X, forest.stages)
 
-    def terms(trees: Forest, X: np.ndarray) -> np.ndarray:
-        values = shapley.of_columns(trees, X)
-        sums = np.tensordot(members, values, (0, 1)).swapaxes(0, 1)
-        return np.concatenate([values, sums], axis=1) if with_columns else sums
+    def terms(trees: Forest, means: np.ndarray, X: np.ndarray) -> np.ndarray:
+        values = forest.shapley.of_columns(trees, means, X)
+        sums = np.tensordot(members, values, (0, 0))
+        return np.concatenate([values, sums]) if with_columns else sums
 
     n_columns, n_sums = members.shape
     return _spread(forest, terms, n_columns + n_sums if with_columns else n_sums, with_columns)
 
 
 def _spread(
-    forest: ForestDraws,
+    forest: _Explained,
     terms: Callable[..., np.ndarray],
     n_terms: int,
     with_covariance: bool = False,
 ) -> _Spread:
     """Return the signal and the noise of some terms.
 
-    ``terms(trees, X)`` gives their values under one draw, with shape (rows, terms, stages). Each
-    block of rows takes two passes over the draws, one for the mean and one for the differences
+    ``terms(trees, means, X)`` gives their values under one draw, with shape (terms, stages, rows).
+    Each block of rows takes two passes over the draws, one for the mean and one for the differences
     from it, so that the draws' values are never held together.
     """
     n, stages = len(forest.X), max(forest.stages, 1)
     # These are sums over the rows. Entry 0 is for the posterior mean, and the rest for the draws.
     sums, squares = np.zeros((2, forest.n_draws + 1, n_terms, stages))
     products = np.zeros((n_terms, n_terms) if with_covariance else (0, 0))
-    for rows in blocks(n, n_terms * stages):
+    for rows in track(blocks(n, 4 * n_terms * stages)):
         X = np.asfortranarray(forest.X[rows])
-        mean: Any = sum(terms(trees, X) for trees, _ in forest.trees()) / forest.n_draws
+        mean = np.zeros((n_terms, stages, len(X)))
+        for is_second in track([False, True]):
+            for k, (trees, _) in enumerate(forest.trees()):
+                values = terms(trees, forest.means[k], X)
+                if not is_second:
+                    mean += values
+                    continue
+                values -= mean
+                sums[k + 1] += values.sum(axis=-1)
+                squares[k + 1] += np.vecdot(values, values)
+            if not is_second:
+                mean /= forest.n_draws
+        sums[0] += mean.sum(axis=-1)
+        squares[0] += np.vecdot(mean, mean)
         if with_covariance:
-            products += np.tensordot(mean, mean, ((0, 2), (0, 2)))
-        differences = (terms(trees, X) - mean for trees, _ in forest.trees())
-        for k, values in enumerate(chain([mean], differences)):
-            sums[k] += values.sum(axis=0)
-            squares[k] += np.einsum("rts,rts->ts", values, values)
+            products += np.tensordot(mean, mean, ((1, 2), (1, 2)))
     centred = squares - sums**2 / n
     # A term that is the same in every row varies by rounding alone.
     variances = np.where(centred > 1e-10 * squares, centred / n, 0).mean(axis=-1)

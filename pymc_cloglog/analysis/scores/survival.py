@@ -14,7 +14,6 @@ import xarray as xr
 
 from pymc_cloglog.analysis.scores.result import Scores, reliability, tabulate
 from pymc_cloglog.data import read_event
-from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.data.messages import refuse_rows
 from pymc_cloglog.data.tables import read_vector_with_missing, unwrap_numbers
 from pymc_cloglog.families.numerics import log_difference
@@ -30,6 +29,7 @@ from pymc_cloglog.prediction.outcomes import (
     pooled,
     read_points,
 )
+from pymc_cloglog.trees.jit import kernel
 
 # By default, the Brier score is taken at this many times, between these percentiles of follow-up.
 _N_TIMES = 50
@@ -81,17 +81,54 @@ def concordance(rows: Times, risk: np.ndarray) -> float:
     With events at the times ``[1, 2, 3]`` and the risks ``[0.9, 0.1, 0.5]``, the first row is
     rightly ranked above both others, and the second wrongly below the third. So C is 2/3.
     """
-    agreeing = total = 0.0
+    if np.isnan(risk).any():
+        return np.nan
     events = np.flatnonzero(rows.scored_events)
-    for block in blocks(len(events), len(risk)):
-        failing = events[block]
-        time = rows.time[failing]
-        outlives = (rows.time[:, None] > time) | (rows.time[:, None] == time) & ~rows.event[:, None]
-        comparable = (outlives | (rows.event & ~rows.scored_events)[:, None]) & rows.entered(time)
-        agreement = (1 + np.sign(risk[failing] - risk[:, None])) / 2
-        agreeing += rows.weights @ (comparable * agreement) @ rows.weights[failing]
-        total += rows.weights @ comparable @ rows.weights[failing]
-    return agreeing / total if total else np.nan
+    events = events[np.argsort(rows.time[events])]
+    # Each row is compared with a run of these events, from `first` to before `stop`.
+    times, is_rival = rows.time[events], rows.event & ~rows.scored_events
+    first = np.searchsorted(times, rows.entry, "right") * (rows.entry > rows.entry.min())
+    before, up_to = (np.searchsorted(times, rows.time, side) for side in ("left", "right"))
+    stop = np.maximum(np.select([is_rival, rows.event], [len(events), before], up_to), first)
+    ranks, weights = np.unique_inverse(risk).inverse_indices, rows.weights[events].astype(float)
+    ends, riskier = np.concatenate([first, stop]), np.empty(2 * len(risk))
+    tree, queries = np.zeros(ranks.max() + 2), (ends, np.tile(ranks, 2), np.argsort(ends))
+    _weigh_riskier(ranks[events], weights, *queries, tree, riskier)
+    weight_before = np.append(0, weights.cumsum())
+    total = rows.weights @ (weight_before[stop] - weight_before[first])
+    agreeing = rows.weights @ (riskier[len(risk) :] - riskier[: len(risk)])
+    return float(np.clip(agreeing / total, 0, 1)) if total else np.nan
+
+
+@kernel
+def _weigh_riskier(
+    event_ranks: np.ndarray,
+    weights: np.ndarray,
+    ends: np.ndarray,
+    ranks: np.ndarray,
+    order: np.ndarray,
+    tree: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write to ``out[i]`` the weight of the first ``ends[i]`` events that rank above ``ranks[i]``.
+
+    A tie counts half. The first two arrays have shape (events,), and ``order`` sorts ``ends``. The
+    events are added one by one to ``tree`` (ranks + 1,), a Fenwick tree in descending rank.
+    """
+    added = 0
+    for i in order:
+        while added < ends[i]:
+            place = len(tree) - 1 - event_ranks[added]
+            while place < len(tree):
+                tree[place] += weights[added]
+                place += place & -place
+            added += 1
+        out[i] = 0.0
+        for with_ties in range(2):
+            place = len(tree) - 2 - ranks[i] + with_ties
+            while place:
+                out[i] += tree[place] / 2
+                place -= place & -place
 
 
 def brier_errors(rows: Times, survival: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -312,6 +312,11 @@ class FormulaLaw(LogSpacePredictive):
             quantiles = self._evaluate("icdf", q)
             if not np.isnan(quantiles).any():
                 return quantiles
+        if self.discrete and self._formulas.get("mean") and not self.n_classes:
+            # The search starts from a logistic distribution with a Poisson's mean and variance.
+            mean = self.mean()[..., None]
+            scale = np.sqrt(3 * abs(mean)) / np.pi
+            return self.invert(self.cdf, q, near=(mean + scale * np.log(q / (1 - q)), scale))
         return super().quantiles(q)
 
     def mean(self) -> np.ndarray:

@@ -63,11 +63,14 @@ class PiecewiseExponentialRV(FamilyRV):
     def draw(rng: Variable, size: Variable, *params: Variable) -> tuple[Variable, Variable]:
         """Draw an Exp(1) variable, and return the time when the cumulative hazard reaches it."""
         eta, gamma, bins = _aligned(params)
+        # A proportional hazard divides the variable instead, so the bins are summed only once.
+        factor, eta = (pt.exp(eta), 0) if hazards.is_proportional(eta) else (pt.ones(1), eta)
         hazard, right = pt.exp(eta + gamma), _right_edges(bins)
         whole = hazard * pt.concatenate([pt.diff(bins), [0.0]])
         before = pt.concatenate([pt.zeros_like(whole[..., :1]), whole[..., :-1]], -1).cumsum(-1)
-        rng, threshold = standard_exponential(rng, size, hazard[..., 0])
-        return rng, pt.clip((threshold[..., None] - before) / hazard, 0, right - bins).sum(axis=-1)
+        rng, threshold = standard_exponential(rng, size, factor[..., 0] * hazard[..., 0])
+        left = threshold[..., None] / factor - before
+        return rng, pt.clip(left / hazard, 0, right - bins).sum(axis=-1)
 
 
 class PiecewiseExponential(pm.Continuous):

@@ -3,14 +3,15 @@
 `Predictive` describes their methods, and the shapes that those take and return.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from functools import reduce
 from typing import Any
 
 import numpy as np
-from scipy.special import exprel
 
 from pymc_cloglog.data.ties import find_step
+from pymc_cloglog.families.likelihoods.piecewise import Hazard, Integral, integrate
 from pymc_cloglog.families.predictive import Predictive, take_last
 
 # `eta` and `gamma` are each clipped to this size, so that exp(eta + gamma) is finite. An infinite
@@ -60,10 +61,14 @@ class Stages(Predictive):
 
     def stop_probabilities(self) -> np.ndarray:
         """Return the probabilities of stopping in each stage, and last of passing them all."""
-        hazards = self.hazards
-        certain = np.full_like(hazards[..., :1], np.inf)
-        hazards = np.concatenate([hazards, certain], axis=-1)
-        return np.exp(-_sums_before(hazards)) * -np.expm1(-hazards)
+        hazards = np.moveaxis(self.hazards, -1, 0)
+        # NumPy is several times as fast on one stage at a time as along a short last axis.
+        chances = np.ones((len(hazards) + 1, *hazards.shape[1:]))
+        for k, hazard in enumerate(hazards):
+            minus = -hazard
+            np.multiply(chances[k], np.exp(minus), out=chances[k + 1])
+            chances[k] *= -np.expm1(minus)
+        return np.moveaxis(chances, 0, -1)
 
 
 class Categories(Stages):
@@ -150,6 +155,8 @@ class Bins(Stages):
     ``edges`` holds the bins' left edges. It comes with an axis of draws, but does not vary along
     it. ``steps`` has shape (steps, 2), and holds the start and end of each interval whose events
     were recorded at one tied time. See `data.ties`.
+
+    Here `base` never has rows, and several bins may share one entry of `rate`.
     """
 
     edges: np.ndarray
@@ -160,6 +167,27 @@ class Bins(Stages):
         super().__init__(eta, gamma)
         self.edges, self.steps = edges[0], steps
         self._start = np.zeros(1)  # the time up to which survival is given
+        if self.base.shape[1] > 1:
+            self.rate, self.base = self.rate * self.base, np.ones_like(self.base[:, :1])
+        self._stage = np.arange(len(self.edges)).clip(max=self.rate.shape[-1] - 1)  # of each bin
+
+    @property
+    def hazards(self) -> np.ndarray:
+        return self.hazard_in(np.arange(len(self.edges)))
+
+    def hazard_in(self, stage: np.ndarray) -> np.ndarray:
+        rate = self.rate if self.rate.shape[-1] == 1 else take_last(self.rate, self._stage[stage])
+        return rate * take_last(self.base, stage)
+
+    @property
+    def piecewise(self) -> Hazard:
+        return Hazard(self.edges, np.moveaxis(self.rate, -1, 0), self._stage, self.base[:, 0].T)
+
+    def until(self, end: float) -> "Bins":
+        """Drop the steps that start after ``end``, which no time up to then depends on."""
+        earlier = copy(self)
+        earlier.steps = self.steps[self.steps[:, 0] <= end]
+        return earlier
 
     def given(self, start: np.ndarray) -> "Bins":
         later = copy(self)
@@ -167,17 +195,13 @@ class Bins(Stages):
         return later
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        k, time_in_bin = self._locate(times)
-        # With proportional hazards, only the baseline needs summing over the bins.
-        factor, steps = (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
-        in_earlier_bins = take_last(_sums_before(steps * self._widths), k)
-        return -factor * (in_earlier_bins + take_last(steps, k) * time_in_bin)
+        return -integrate(Integral.HAZARD, [self.piecewise], self._start, times)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.hazard_in(self._locate(times)[0])
+        return self.hazard_in((np.searchsorted(self.edges, times) - 1).clip(min=0))
 
     def density(self, times: np.ndarray) -> np.ndarray:
         since = np.where(self._start > 0, self._start, -np.inf)  # Time 0's step starts before 0.
@@ -192,55 +216,65 @@ class Bins(Stages):
 
     def counted(self) -> "Bins":
         """Return the rate of recorded events. A step records at most one, with ``1 - exp(-H)``."""
-        return self.scaled(self.steps, exprel(-self.hazard_over(self.steps)))
+        if not len(self.steps):
+            return self
+        return self.scaled(self.steps, _ratio(np.expm1, self.hazard_over(self.steps)))
 
     def hazard_over(self, steps: np.ndarray) -> np.ndarray:
-        """Return the cumulative hazard of each whole step, as (draws, rows, steps)."""
-        whole = copy(self)
-        whole._start = np.zeros(1)
-        return whole.log_survival(steps[:, 0]) - whole.log_survival(steps[:, 1])
+        """Return the cumulative hazard of each whole step, as (steps, draws, rows)."""
+        edges, rates, stage, base = self.piecewise
+        right = np.minimum(np.append(edges[1:], np.inf), steps[:, 1:])
+        widths = right - np.maximum(edges, steps[:, :1])  # (steps, bins)
+        total = np.zeros((len(steps), *rates.shape[1:]))
+        for step, k in np.argwhere(widths > 0):
+            total[step] += rates[stage[k]] * (widths[step, k] * base[k, :, None])
+        return total
 
     def scaled(self, steps: np.ndarray, factors: np.ndarray) -> "Bins":
-        """Multiply the hazard in each step by its factor. ``factors`` is (draws, rows, steps)."""
-        if not len(steps):
-            return self
+        """Multiply the hazard in each step by its factor. ``factors`` is (steps, draws, rows)."""
+        edges, rates, stage, base = self.piecewise.on(np.union1d(self.edges, steps.clip(min=0)))
+        middles = edges + np.diff(edges, append=2 * edges[-1]) / 2
+        step = np.where(find_step(steps, middles)[0], np.searchsorted(steps[:, 1], middles), -1)
+        # Each pair of an old stage and a step is a new stage. A step of -1 stands for none.
+        pairs, stage = np.unique(
+            [stage, step.clip(max=len(steps) - 1)], axis=1, return_inverse=True
+        )
+        shape = np.broadcast_shapes(rates.shape[1:], factors.shape[1:])
+        new_rates = np.empty((pairs.shape[1], *shape))
+        for (old, k), new in zip(pairs.T, new_rates, strict=True):
+            np.multiply(rates[old], factors[k] if k >= 0 else 1.0, out=new)
         scaled = copy(self)
-        scaled.edges = np.union1d(self.edges, steps.clip(min=0))
-        middles = scaled.edges + np.diff(scaled.edges, append=2 * scaled.edges[-1]) / 2
-        k = np.searchsorted(steps[:, 1], middles).clip(max=len(steps) - 1)
-        factors = np.where(find_step(steps, middles)[0], factors[..., k], 1)
-        scaled.rate, scaled.base = np.ones((1, 1, 1)), self.hazard(middles) * factors
+        scaled.edges, scaled._stage = edges, stage.ravel()
+        scaled.rate, scaled.base = np.moveaxis(new_rates, 0, -1), base.T[:, None]
         return scaled
 
     def rmst(self, times: np.ndarray) -> np.ndarray:
-        """Integrate the survival curve: over each whole bin, and over part of the time's bin."""
-        hazards = self.hazards
-        k, time_in_bin = self._locate(times)
-        reached, last_hazard = np.exp(-_sums_before(hazards * self._widths)), take_last(hazards, k)
-        whole = reached * -np.expm1(-hazards * self._widths) / hazards
-        in_last = take_last(reached, k) * -np.expm1(-last_hazard * time_in_bin) / last_hazard
-        return np.minimum(times, self._start) + take_last(_sums_before(whole), k) + in_last
+        later = integrate(Integral.SURVIVAL, [self.piecewise], self._start, times)
+        return np.minimum(times, self._start) + later
 
     def mean(self) -> np.ndarray:
         return self.rmst(np.array([np.inf]))[..., 0]
 
     def quantiles(self, q: np.ndarray) -> np.ndarray:
         """Find the bin where the cumulative hazard reaches ``-log(1 - q)``, and solve within it."""
-        hazards, target = self.hazards, -np.log1p(-q)
-        before = _sums_before(hazards * self._widths)
+        # With proportional hazards, only the baseline needs summing over the bins.
+        factor, hazards = (
+            (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
+        )
+        target = -np.log1p(-q) / factor
+        widths = np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
+        before = _sums_before(hazards * widths)
         k = (before[..., None, 1:] < target[..., None]).sum(-1)
         left = np.maximum(self.edges[k], self._start)
         return left + (target - take_last(before, k)) / take_last(hazards, k)
 
-    @property
-    def _widths(self) -> np.ndarray:
-        """The length of the part of each bin that lies after the start."""
-        return np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
 
-    def _locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bin that holds each time, and the time at risk within that bin."""
-        k = (np.searchsorted(self.edges, times) - 1).clip(min=0)
-        return k, (times - np.maximum(self.edges[k], self._start)).clip(min=0)
+def _ratio(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Overwrite each ``x`` of ``values`` (steps, ...) with ``function(-x) / -x``, or 0 with 1."""
+    for x in values:  # One step at a time stays in the cache.
+        minus = -1e-100 - x
+        np.divide(function(minus), minus, out=x)
+    return values
 
 
 def recorded_density(
@@ -262,12 +296,15 @@ def recorded_density(
     return np.where(inside, chance / np.where(inside, end - start, 1), density)
 
 
-def in_competition(causes: Sequence[Predictive]) -> tuple[Sequence[Predictive], np.ndarray]:
+def in_competition(
+    causes: Sequence[Predictive], end: float = np.inf
+) -> tuple[Sequence[Predictive], np.ndarray]:
     """Return causes whose hazards add up to that of the first event, and the steps that they share.
 
     Each cause was fitted with its rivals' events at risk for the whole of a step. So, as in
     Aalen-Johansen, it is their risks that add up within a step, and not their hazards. Risks of 0.1
-    and 0.2 become hazards in the same ratio, whose sum is ``-log(0.7)``.
+    and 0.2 become hazards in the same ratio, whose sum is ``-log(0.7)``. They hold up to the time
+    ``end``.
     """
     parts = [cause for cause in causes if isinstance(cause, Bins)]
     if len(parts) < len(causes) or not any(len(part.steps) for part in parts):
@@ -275,10 +312,13 @@ def in_competition(causes: Sequence[Predictive]) -> tuple[Sequence[Predictive], 
     # The causes' steps may differ a little. Of those that overlap, keep the one that ends first.
     kept: list[np.ndarray] = []
     for step in sorted((step for part in parts for step in part.steps), key=lambda step: step[1]):
-        if not kept or step[0] >= kept[-1][1]:
+        if step[0] <= end and (not kept or step[0] >= kept[-1][1]):
             kept.append(step)
-    steps, parts = np.array(kept), [part.counted() for part in parts]
-    total = np.asarray(sum(part.hazard_over(steps) for part in parts)).clip(min=1e-100)
+    steps = np.reshape(kept, (-1, 2))
+    parts = [part.until(steps[:, 1].max(initial=end)).counted() for part in parts]
+    if not kept:
+        return parts, steps
+    total = reduce(np.add, (part.hazard_over(steps) for part in parts))
     # The causes are fitted separately, so their risks could add up to more than 1.
-    factors = -np.log1p(-total.clip(max=1 - 1e-9)) / total
+    factors = _ratio(lambda x: np.log1p(np.maximum(x, 1e-9 - 1)), total)
     return [part.scaled(steps, factors) for part in parts], steps
