@@ -1,7 +1,9 @@
 """Time every public function on each family that it serves, as a share of the family's fit.
 
 `answer_calls` has the models and the calls. `--sets` takes names of families and of functions, and
-numbers of rows, as in `--sets survival effect score 5000`.
+numbers of rows, as in `--sets survival effect score 5000`. `--draws` shortens both the trace and the
+fit. That overstates the shares of `diagnose`, and of `importance`, `interactions` and `score`,
+which thin the draws.
 """
 
 import gc
@@ -129,7 +131,7 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
         tune = 2.5 if source == "estimator" else 1
         fits = [_pilot(family, rows).seconds(settings, tune) for rows in sizes]
         timings: dict[str, list[_Timing]] = {}
-        for name, call in _calls(source, family, sizes[0], Settings(1, _DRAWS)):
+        for name, call in _calls(source, family, sizes[0], Settings(2, 4)):
             offered.add(name)
             if name in chosen or not chosen or name == "save":
                 call()  # This compiles whatever the call needs.

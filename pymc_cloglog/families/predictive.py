@@ -104,8 +104,9 @@ class Predictive:
 
     def invert(self, cdf: Callable[..., np.ndarray], q: np.ndarray, **options: Any) -> np.ndarray:
         """Call `invert_cdf` for a function ``cdf`` whose outcome takes the values of this one."""
-        support = {"discrete": self.discrete, "atoms": self.atoms, "last": self.last}
-        return invert_cdf(cdf, q, **support | options)
+        return invert_cdf(
+            cdf, q, discrete=self.discrete, atoms=self.atoms, last=self.last, **options
+        )
 
     # Means
 

@@ -130,6 +130,8 @@ class Mixture(Stages):
         scale = np.sqrt(3 * variance) / np.pi
 
         def cdf(x: np.ndarray, is_needed: np.ndarray) -> np.ndarray:
+            if is_needed.mean() > 0.5:  # Picking out so many would cost more than it saves.
+                return self.cdf(x)
             pairs, below = np.nonzero(is_needed)[:2], np.zeros(x.shape)
             z = (x[is_needed][:, None] - self.means[pairs]) / self.sds[pairs]
             below[is_needed] = np.vecdot(self.weights[pairs], special.ndtr(z))

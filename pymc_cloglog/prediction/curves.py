@@ -366,7 +366,8 @@ def predict_interval(
     -------
     xarray.DataArray
         Over row and bound, which is "lower" and "upper". For whole numbers the interval includes
-        its bounds, and so holds at least ``prob``.
+        its bounds, and so holds at least ``prob``. Each tail's probability is right to seven
+        digits or more.
 
     Examples
     --------

@@ -82,7 +82,10 @@ class Batch(NamedTuple):
             return part
         axis = 1 if weights is None else 2
         values = [
-            x.take(rows, axis) if has_rows and x.shape[axis] > 1 else x
+            # The rows are left adjacent in memory, which is how the distributions read them.
+            x.swapaxes(axis, -1).take(rows, -1).swapaxes(axis, -1)
+            if has_rows and x.shape[axis] > 1
+            else x
             for x, has_rows in zip(values, by_row, strict=True)
         ]
         places = rows + (self.rows.start or 0) if isinstance(self.rows, slice) else self.rows[rows]

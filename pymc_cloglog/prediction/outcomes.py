@@ -27,6 +27,8 @@ _DIMENSIONS = {"density": "value", "cdf": "value", "quantiles": "quantile"}
 _NAMES = {"proba": "probability"}  # the name of the result, where it is not that of the quantity
 # The search for a predictive quantile starts from the quantiles of at most this many draws.
 _GUESSING_DRAWS = 5
+# If it still needs more than this share of the rows, picking them out costs more than it saves.
+_MOST_PICKED = 0.75
 # The quadrature of a distribution function is tested at the quantiles of these probabilities.
 _PROBES = np.array([0.05, 0.25, 0.6, 0.9])
 
@@ -340,10 +342,13 @@ def _typical_quantiles(outcome: Outcome, batch: Batch, q: np.ndarray) -> np.ndar
 def _held_cdf(
     outcome: Outcome, batches: list[Batch], values: np.ndarray, is_needed: np.ndarray
 ) -> np.ndarray:
-    """Do as `pooled_cdf` for one held block, but give 0 for rows in which no entry is needed."""
+    """Do as `pooled_cdf` for one held block, or give 0 for rows in which no entry is needed."""
     evaluation, total = outcome.evaluation, np.zeros(values.shape)
     rows = np.flatnonzero(is_needed.reshape(len(values), -1).any(axis=1))
-    wanted, points = None if len(rows) == len(values) else rows, _each_point(values[rows])
+    wanted: np.ndarray | None = rows
+    if len(rows) > _MOST_PICKED * len(values):
+        rows, wanted = np.arange(len(values)), None
+    points = _each_point(values[rows])
     for batch in track(batches):
         cdf = outcome.distribution(batch.part(slice(None), wanted, evaluation.by_row)).cdf
         total[rows] += np.concatenate([cdf(x).sum(axis=0) for x in points], axis=-1)

@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import pymc_cloglog as pc
 from pymc_cloglog.data import memory
 from tests.analyst import trace_of
+from tests.prior_forests import prior_trace
 
 X, TRACE = np.array([-0.5, 0.0, 0.8]), trace_of(b=[0.3, 1.0])
 BINS, GAMMA, Y = [0.0, 1.0, 3.0], np.log([0.2, 0.1, 0.6]), np.array([1, 2, 3])
@@ -171,6 +172,23 @@ def test_predictive_quantiles_invert_the_mean_distribution_function(kind, monkey
     assert_allclose(pc.predict_interval(TRACE, given=1).sel(bound="lower"), found[:, 0])
     if kind == "periods":
         assert np.isinf(pc.predict_quantiles(TRACE, 1 - 1e-9, predictive=True)).all()
+
+
+@pytest.mark.parametrize("block", [memory.BLOCK_NUMBERS, 8])
+def test_predictive_quantiles_of_a_number_land_on_its_heaps(block, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, y = np.linspace(-2, 2, 60), np.append(rng.gamma(2, 5, 30), [0.0, 7.5] * 15)
+    with pm.Model() as model:
+        pc.Numeric("y", pm.Normal("b") * pm.Data("x", x), observed=y)
+    fit, q = pc.Fit(prior_trace(model), model=model), np.array([0.05, 0.3, 0.5, 0.95])
+    monkeypatch.setattr(memory, "BLOCK_NUMBERS", block)
+    found = pc.predict_quantiles(fit, q, predictive=True).values
+    assert (found == 0).any() and (found == 7.5).any()
+    for level, value in zip(q, found.T, strict=True):
+        reached, before = (
+            pc.predict_cdf(fit, v, per_row=True, mean=True) for v in (value, value - 1e-6)
+        )
+        assert (before < level).all() and (reached > level - 1e-9).all()
 
 
 @settings(max_examples=5)

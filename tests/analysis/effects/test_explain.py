@@ -70,6 +70,12 @@ def test_a_forest_matches_brute_force(forest):
     assert_allclose(every.sum("column"), values - values.mean("row"), atol=1e-10)
 
 
+def test_many_copies_of_the_rows_are_explained_alike(forest):
+    copies = pd.concat([DF] * (2100 // len(DF) + 1))  # These fill more than one chunk.
+    found = pc.explain(forest, copies, background=copies)
+    assert_allclose(found[:, :, -len(DF) :], pc.explain(forest), atol=1e-10)
+
+
 @pytest.mark.filterwarnings("ignore:With under 20 draws")
 def test_pairs_match_brute_force(forest):
     rows = DF[:25]

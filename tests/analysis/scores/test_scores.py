@@ -101,6 +101,21 @@ def test_concordance_with_ties(rows):
     assert_allclose(found, concordance_index_censored(event, time, risk)[0])
 
 
+@given(st.integers(0, 2**32))
+@settings(max_examples=30)
+def test_concordance_counts_the_pairs_with_entry_weights_and_rivals(seed):
+    rng = np.random.default_rng(seed)
+    entry, length, ending, risk = rng.integers(3, size=(4, 25))
+    time, weights = entry + length, rng.random(25)
+    agreeing = total = 0
+    for i in np.flatnonzero(ending == 1):
+        outlives = (time > time[i]) | (time == time[i]) & (ending == 0) | (ending == 2)
+        pairs = weights[i] * weights * outlives * ((entry < time[i]) | (entry == entry.min()))
+        agreeing, total = agreeing + pairs @ (1 + np.sign(risk[i] - risk)) / 2, total + pairs.sum()
+    rows = Times(entry, time, ending > 0, weights, ending == 2)
+    assert_allclose(concordance(rows, risk), agreeing / total if total else np.nan, atol=1e-12)
+
+
 def test_censoring_weights_undo_censoring_with_ties_and_delayed_entry():
     rng, n, times = np.random.default_rng(1), 40_000, np.array([2.0, 4.0])
     entry = rng.integers(0, 3, n)
