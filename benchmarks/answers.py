@@ -1,8 +1,8 @@
 """Time every public function on each family that it serves, as a share of the family's fit.
 
 `answer_calls` has the models and the calls. `--sets` takes names of families and of functions, and
-numbers of rows, as in `--sets survival effect score 5000`. `--draws` shortens both the trace and the
-fit. That overstates the shares of `diagnose`, and of `importance`, `interactions` and `score`,
+numbers of rows, as in `--sets survival effect score 5000`. `--draws` shortens both the trace and
+the fit. That overstates the shares of `diagnose`, and of `importance`, `interactions` and `score`,
 which thin the draws.
 """
 
@@ -25,15 +25,17 @@ from benchmarks.answer_calls import ESTIMATORS, FAMILIES, NOT_ANSWERS, Call, Dat
 from benchmarks.command import Options, main
 from benchmarks.isolation import peak_megabytes
 from benchmarks.samplers import SEED, Settings, timed
+from pymc_cloglog.forests.handle import forest_handles
 
-_SIZES, _QUICK_SIZES = (500, 5000, 50_000), (60, 120)
+_SIZES, _QUICK_SIZES = (500, 5000, 50_000), (60,)
 # The real fit is one chain with this many tuning draws, and then this many kept ones.
 _TUNE, _DRAWS = 30, 10
 # An estimator's shortest default fit keeps this many draws in each chain, after 2.5 times as many.
 _ESTIMATORS_DRAWS = 100
 _MOST_SHARE = 0.2
 # Growth is the time for a row, over that at the size before. This margin is for the timer's noise,
-# and for tables that outgrow the processor's cache.
+# and for tables that outgrow the processor's cache. A larger table also gets more trees, so the
+# bound is multiplied by their growth.
 _MOST_GROWTH = 1.25
 
 
@@ -101,6 +103,10 @@ def _calls(source: str, family: str, rows: int, settings: Settings) -> Iterator[
     return answer_calls.calls(family, data, idata, model, settings.chains * settings.draws)
 
 
+def _n_trees(model: pm.Model) -> int:
+    return sum(x.prior.header.m * len(x.parts) for x in forest_handles(model).values())
+
+
 def _measure(call: Call, fit_seconds: float) -> _Timing:
     gc.freeze()  # Otherwise one call in many pays for a search of all the models for garbage.
     Path("/proc/self/clear_refs").write_text("5")  # The peak starts again from the present size.
@@ -124,14 +130,15 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
         "repeated to that length. A real fit often sweeps more, so the shares err upward. No time "
         "includes compiling. Each call is at all the training rows. A cell has its CPU seconds, "
         "their share of the fit's, and the megabytes by which the process grew at its peak. "
-        "Growth is the most by which the time for a row rose from one size to the next."
+        "Growth is the most by which the time for a row rose from one size to the next. Its bound "
+        "allows for the larger forest that a larger table gets."
     )
-    offered, worst = set(), {}
+    offered, targets = set(), []
     for family in families:
         tune = 2.5 if source == "estimator" else 1
         fits = [_pilot(family, rows).seconds(settings, tune) for rows in sizes]
         timings: dict[str, list[_Timing]] = {}
-        for name, call in _calls(source, family, sizes[0], Settings(2, 4)):
+        for name, call in _calls(source, family, sizes[0], Settings(1, _DRAWS)):
             offered.add(name)
             if name in chosen or not chosen or name == "save":
                 call()  # This compiles whatever the call needs.
@@ -140,19 +147,26 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
                 if name in chosen or not chosen or name == "save":
                     timings.setdefault(name, []).append(_measure(call, fit_seconds))
         report.header(family, *(f"{rows:,} rows" for rows in sizes), "growth")
+        trees = np.array([_n_trees(_problem(family, rows)[1]) for rows in sizes])
+        most_growth = _MOST_GROWTH * max(trees[1:] / trees[:-1], default=1)
+        report.row("trees", *trees.tolist(), "")
         report.row("the fit", *(f"{seconds:.1f} s" for seconds in fits), "")
         for name, found in timings.items():
             by_row = np.array([x.seconds / n for x, n in zip(found, sizes, strict=False)])
             growth = max(by_row[1:] / by_row[:-1], default=np.nan)
             cells = [f"{x.seconds:.2f} s; {x.share:.2f}; {x.megabytes:.0f} MB" for x in found]
-            report.row(name, *cells, *[""] * (len(sizes) - len(cells)), f"{growth:.2f}")
-            worst[f"{name}, {family}"] = max(x.share for x in found), growth
-    targets = [report.at_most(f"share, {x}", share, _MOST_SHARE) for x, (share, _) in worst.items()]
-    targets += [
-        report.at_most(f"growth, {x}", growth, _MOST_GROWTH)
-        for x, (_, growth) in worst.items()
-        if len(sizes) > 1
-    ]
+            report.row(
+                name,
+                *cells,
+                *[""] * (len(sizes) - len(cells)),
+                f"{growth:.2f}" if found[1:] else "",
+            )
+            what = f"{name}, {family}"
+            targets.append(
+                report.at_most(f"share, {what}", max(x.share for x in found), _MOST_SHARE)
+            )
+            if found[1:]:
+                targets.append(report.at_most(f"growth, {what}", growth, most_growth))
     missed = [target for target in targets if not target.met]
     report.note(f"Of {len(targets)} targets, {len(missed)} are missed.")
     report.targets(*missed)

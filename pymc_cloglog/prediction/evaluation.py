@@ -2,12 +2,12 @@
 
 The values of all rows under all draws may not fit in memory, so the work is cut in two ways. The
 rows are cut into *blocks*, and each block is prepared for the trees once. The draws of each block
-are then cut into *batches*. `Evaluation.batches` is that double loop, and `Evaluation.collect` puts
-the results together.
+are then cut into *batches*. `Evaluation.batches` is that double loop, and `Evaluation.collect` also
+puts the results together.
 
-For example, take 100,000 rows, 4,000 draws and a survival curve at 50 times. The rows make three
+For example, take 100,000 rows, 4,000 draws and a survival curve at 4 times. The rows make three
 blocks of 32,768 and one of 1,696. A batch holds about 500,000 numbers, but at least one draw. So
-the large blocks take one draw at a time, and the small one takes six.
+the large blocks take four draws at a time, and the small one takes 77.
 
 With ``new_groups="average"``, the rows that have a new group or level get blocks of their own.
 Their values have a further axis, of quadrature nodes, which follows the draws. See `groups` for new
@@ -240,24 +240,31 @@ class Evaluation:
         picked = slice(None) if rows is None else rows
         labels["row"] = labels["row"][picked]
         shape = tuple(map(len, labels.values()))
+        width = max(width, math.prod(shape[1:]))
         cure = "Pass mean=True, or ask for fewer rows, or thin the draws."
         require_memory(
             8 * np.prod(shape, dtype=float) * (1 if mean else self.n_draws), "This prediction", cure
         )
         result = np.zeros(shape if mean else (self.n_draws, *shape))
-        for batch in self.batches(max(width, int(np.prod(shape[1:]))), rows):
-            with np.errstate(all="ignore"):  # Formulas compute both sides of each switch.
-                values = function(batch)
-            place = batch.rows  # where the batch's rows go in the result
+        for block in track(list(self._row_blocks(width, rows))):
+            place, total = block.rows, None  # where the block's rows go in the result
             if self.whole:
                 place = slice(None)
-                values = values if values.shape[1] == 1 else values[:, picked]
             elif rows is not None:
                 place = np.searchsorted(rows, np.asarray(place))
-            if mean:
-                result[place] += values.sum(axis=0) / self.n_draws
-            else:
-                result[batch.draws, place] = values
+            for batch in map(block.batch, track(block.draw_batches(width))):
+                with np.errstate(all="ignore"):  # Formulas compute both sides of each switch.
+                    values = function(batch)
+                if self.whole and values.shape[1] > 1:
+                    values = values[:, picked]
+                if not mean:
+                    result[batch.draws, place] = values
+                elif total is None:  # It has the order of `values` in memory, so adding is fast.
+                    total = values.sum(axis=0, dtype=float)
+                else:
+                    total += values.sum(axis=0) if len(values) > 1 else values[0]
+            if total is not None:
+                result[place] = total / self.n_draws
         if mean:
             return xr.DataArray(result, dims=list(labels), coords=labels, name=name)
         return self.fitted.draws.label(result, labels, name)
@@ -348,8 +355,8 @@ class Evaluation:
         for averaged in (False, True):
             positions = np.flatnonzero(wanted & (needs_average == averaged))
             n_nodes = self.n_quadrature_nodes if averaged else 1
-            # Under one draw, a block holds at most half of BLOCK_NUMBERS, in at most _MOST_ROWS.
-            per_row = max(max(2 * width, held) * n_nodes, BLOCK_NUMBERS / _MOST_ROWS)
+            # Under one draw, a block holds at most a batch's numbers, in at most _MOST_ROWS.
+            per_row = max(max(8 * width, held) * n_nodes, BLOCK_NUMBERS / _MOST_ROWS)
             for block in blocks(len(positions), per_row):
                 part = positions[block]
                 # Consecutive rows become a slice, which indexes without copying.
@@ -439,14 +446,14 @@ class _RowBlock:
     def __init__(
         self, evaluation: Evaluation, rows: Index, averaged: bool, drawn: bool = False
     ) -> None:
-        self._evaluation, self._rows, self._averaged = evaluation, rows, averaged
+        self._evaluation, self.rows, self._averaged = evaluation, rows, averaged
         self._drawn = drawn or evaluation._new_groups != "average"
         self._routes: dict[str, tuple[RowsToRoute, NewLevels | None]] = {}
         self.n_quadrature_nodes = evaluation.n_quadrature_nodes if averaged else 1
 
     @property
     def n_rows(self) -> int:
-        rows = self._rows
+        rows = self.rows
         return len(range(self._evaluation.n_rows)[rows] if isinstance(rows, slice) else rows)
 
     def draw_batches(self, width: int) -> list[slice]:
@@ -474,7 +481,7 @@ class _RowBlock:
         nodes = [node for node, _ in evaluation._expressions]
         pairs = zip(nodes, _evaluate(nodes, given), strict=True)
         values = [np.broadcast_to(x, batch_shape + node.own_shape(x)) for node, x in pairs]
-        return Batch(self._rows, self.n_rows, draws, values, log_weights)
+        return Batch(self.rows, self.n_rows, draws, values, log_weights)
 
     def leaf_values(self, draws: Index, nodes: Sequence[Node]) -> Values:
         """Return the value of each of the leaves ``nodes``, cut to these rows.
@@ -497,7 +504,7 @@ class _RowBlock:
                 )
             if (axis := evaluation.needs.by_row.get(node)) is not None:
                 later_axes = (slice(None),) * (node.ndim - 1 - axis)
-                value = value[(..., self._rows, *later_axes)]
+                value = value[(..., self.rows, *later_axes)]
             given[node] = value
         return given
 
@@ -508,7 +515,7 @@ class _RowBlock:
         the rows have new levels.
         """
         evaluation = self._evaluation
-        rows = self._rows if node.name in evaluation.needs.row_forests else slice(None)
+        rows = self.rows if node.name in evaluation.needs.row_forests else slice(None)
         if (supplied := evaluation.rows.supplied.get(forest_key(node))) is not None:
             values = supplied[draws][:, rows]
             return values[:, None] if self._averaged else values

@@ -195,13 +195,23 @@ class Bins(Stages):
         return later
 
     def log_survival(self, times: np.ndarray) -> np.ndarray:
-        return -integrate(Integral.HAZARD, [self.piecewise], self._start, times)
+        hazard = self.cumulative_hazard(times)
+        return np.negative(hazard, out=hazard)
+
+    def cumulative_hazard(self, times: np.ndarray) -> np.ndarray:
+        if self.rate.shape[-1] > 1:
+            return integrate(Integral.HAZARD, [self.piecewise], self._start, times)
+        # With proportional hazards, only the baseline needs summing over the bins.
+        k = self._bin_of(times)
+        time_in_bin = (times - np.maximum(self.edges[k], self._start)).clip(min=0)
+        in_earlier_bins = take_last(_sums_before(self.base * self._widths), k)
+        return self.rate * (in_earlier_bins + take_last(self.base, k) * time_in_bin)
 
     def cdf(self, times: np.ndarray) -> np.ndarray:
         return -np.expm1(self.log_survival(times))
 
     def hazard(self, times: np.ndarray) -> np.ndarray:
-        return self.hazard_in((np.searchsorted(self.edges, times) - 1).clip(min=0))
+        return self.hazard_in(self._bin_of(times))
 
     def density(self, times: np.ndarray) -> np.ndarray:
         since = np.where(self._start > 0, self._start, -np.inf)  # Time 0's step starts before 0.
@@ -262,11 +272,18 @@ class Bins(Stages):
             (self.rate, self.base) if self.rate.shape[-1] == 1 else (1.0, self.hazards)
         )
         target = -np.log1p(-q) / factor
-        widths = np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
-        before = _sums_before(hazards * widths)
+        before = _sums_before(hazards * self._widths)
         k = (before[..., None, 1:] < target[..., None]).sum(-1)
         left = np.maximum(self.edges[k], self._start)
         return left + (target - take_last(before, k)) / take_last(hazards, k)
+
+    @property
+    def _widths(self) -> np.ndarray:
+        """The length of the part of each bin that lies after the start."""
+        return np.diff(np.maximum(np.append(self.edges, np.inf), self._start))
+
+    def _bin_of(self, times: np.ndarray) -> np.ndarray:
+        return (np.searchsorted(self.edges, times) - 1).clip(min=0)
 
 
 def _ratio(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
