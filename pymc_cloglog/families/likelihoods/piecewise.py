@@ -59,9 +59,9 @@ def integrate(
     in_turn = times.ndim == 1
     order = np.argsort(times) if in_turn else np.arange(times.shape[-1])
     ends = np.moveaxis(times[(None,) * (3 - times.ndim)], -1, 0)
-    ends = _filled(ends, (*ends.shape[:2], shape[1]))
+    ends = _filled(ends, ends.shape)
     out = np.empty((len(causes) if what == Integral.INCIDENCE else 1, len(ends), *shape))
-    work = np.empty((4 + len(out), _CHUNK))
+    work = np.empty((5 + len(out), _CHUNK))
     hazards = Hazard(np.append(edges, np.inf), rates, stage, base)  # type: ignore[arg-type]
     _integrate(
         int(what), hazards, _filled(start[..., 0], shape[1:]), ends, order, in_turn, work, out
@@ -87,17 +87,22 @@ def _integrate(
     work: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill ``out`` (causes or 1, times, draws, rows), for ``ends`` (times, draws or 1, rows).
+    """Fill ``out`` (causes or 1, times, draws, rows), for ``ends`` of the same last axes.
 
-    The edges of ``hazards`` end with infinity, and its other fields have an entry for each cause.
-    ``start`` has shape (rows,), and ``work`` (4 + causes or 5, chunk) is scratch.
+    The draws and the rows of ``ends`` may have length 1. The edges of ``hazards`` end with
+    infinity, and its other fields have an entry for each cause. ``start`` has shape (rows,), and
+    ``work`` (5 + len(out), chunk) is scratch.
     """
-    edges, since, alive, sums = hazards.edges, work[0], work[1], work[4:]
+    edges, since, alive, sums = hazards.edges, work[0], work[1], work[4:-1]
     for draw in range(out.shape[2]):
         for first in range(0, len(start), _CHUNK):
             n, k = min(_CHUNK, len(start) - first), 0
             for j in order:
-                end, latest = ends[j, min(draw, ends.shape[1] - 1), first : first + n], -np.inf
+                given, end, latest = ends[j, min(draw, ends.shape[1] - 1)], work[-1, :n], -np.inf
+                if len(given) == 1:
+                    end[:] = given[0]
+                else:
+                    _copy(given[first:], n, end)
                 if j == order[0] or not in_turn:
                     k, sums[:, :n], alive[:n] = 0, 0.0, 1.0
                     _copy(start[first:], n, since)
@@ -127,7 +132,7 @@ def _add_bin(
     """Add the part of bin ``k`` that lies before ``end``, for the chunk of rows at ``first``.
 
     The rows of ``work`` hold the time that has been reached, the chance of being alive then, the
-    bin's total hazard, the time that is spent in the bin, and then the sums so far.
+    bin's total hazard, the time that is spent in the bin, the sums so far, and ``end``.
     """
     since, alive, total, time, n = work[0], work[1], work[2], work[3], len(end)
     left, right = hazards.edges[k], hazards.edges[k + 1]
@@ -142,7 +147,7 @@ def _add_bin(
     for i in range(0 if what == Integral.HAZARD else n):
         failing = alive[i] * _chance_of_event(total[i] * time[i])
         time[i], alive[i] = failing / total[i], alive[i] - failing
-    for cause in range(len(work) - 4):
+    for cause in range(len(work) - 5):
         rate, sums = hazards.rates[cause][hazards.stage[cause, k], draw, first:], work[4 + cause]
         base = hazards.base[cause, k, draw]
         for i in range(n):

@@ -194,6 +194,10 @@ class Bins(Stages):
         later._start = np.maximum(start, self._start)
         return later
 
+    def survival(self, times: np.ndarray) -> np.ndarray:
+        logs = self.log_survival(times)  # At many times, a new array costs more than the `exp`.
+        return np.exp(logs, out=logs)
+
     def log_survival(self, times: np.ndarray) -> np.ndarray:
         hazard = self.cumulative_hazard(times)
         return np.negative(hazard, out=hazard)
