@@ -20,11 +20,12 @@ import pymc as pm
 import xarray as xr
 
 import pymc_cloglog as pc
-from benchmarks import answer_calls, report
+from benchmarks import answer_calls, number_sets, real_sets, report
 from benchmarks.answer_calls import ESTIMATORS, FAMILIES, NOT_ANSWERS, Call, Data
 from benchmarks.command import Options, main
 from benchmarks.isolation import peak_megabytes
 from benchmarks.samplers import SEED, Settings, timed
+from benchmarks.samplers.ours import sample_model
 from pymc_cloglog.forests.handle import forest_handles
 
 _SIZES, _QUICK_SIZES = (500, 5000, 50_000), (60,)
@@ -33,9 +34,7 @@ _TUNE, _DRAWS = 30, 10
 # An estimator's shortest default fit keeps this many draws in each chain, after 2.5 times as many.
 _ESTIMATORS_DRAWS = 100
 _MOST_SHARE = 0.2
-# Growth is the time for a row, over that at the size before. This margin is for the timer's noise,
-# and for tables that outgrow the processor's cache. A larger table also gets more trees, so the
-# bound is multiplied by their growth.
+# Growth is the time for a row, over that at the size before. The margin is for the timer's noise.
 _MOST_GROWTH = 1.25
 
 
@@ -130,8 +129,7 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
         "repeated to that length. A real fit often sweeps more, so the shares err upward. No time "
         "includes compiling. Each call is at all the training rows. A cell has its CPU seconds, "
         "their share of the fit's, and the megabytes by which the process grew at its peak. "
-        "Growth is the most by which the time for a row rose from one size to the next. Its bound "
-        "allows for the larger forest that a larger table gets."
+        "Growth is the most by which the time for a row rose from one size to the next."
     )
     offered, targets = set(), []
     for family in families:
@@ -148,7 +146,6 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
                     timings.setdefault(name, []).append(_measure(call, fit_seconds))
         report.header(family, *(f"{rows:,} rows" for rows in sizes), "growth")
         trees = np.array([_n_trees(_problem(family, rows)[1]) for rows in sizes])
-        most_growth = _MOST_GROWTH * max(trees[1:] / trees[:-1], default=1)
         report.row("trees", *trees.tolist(), "")
         report.row("the fit", *(f"{seconds:.1f} s" for seconds in fits), "")
         for name, found in timings.items():
@@ -166,7 +163,7 @@ def _run(source: str, families: Sequence[str], options: Options, settings: Setti
                 report.at_most(f"share, {what}", max(x.share for x in found), _MOST_SHARE)
             )
             if found[1:]:
-                targets.append(report.at_most(f"growth, {what}", growth, most_growth))
+                targets.append(report.at_most(f"growth, {what}", growth, _MOST_GROWTH))
     missed = [target for target in targets if not target.met]
     report.note(f"Of {len(targets)} targets, {len(missed)} are missed.")
     report.targets(*missed)
@@ -199,7 +196,55 @@ def estimators(options: Options) -> None:
     _run("estimator", list(ESTIMATORS), options, options.settings(draws=_ESTIMATORS_DRAWS))
 
 
+def _survival_fit(
+    X: Any, time: Any, events: dict[str, Any], settings: Settings
+) -> tuple[pm.Model, Any]:
+    with pm.Model() as model:
+        for name, event in events.items():
+            r = pc.LogGammaBART(f"r_{name}", X)
+            pc.PiecewiseExponential(name, r, event=event, observed=time)
+    return model, sample_model(model, settings)
+
+
+def _warm_seconds(call: Call) -> float:
+    call()  # This compiles whatever the call needs.
+    return timed(call)[1]
+
+
+def real(options: Options) -> None:
+    """Four answers on real tables, after whole fits."""
+    settings = options.settings()
+    report.note(f"The survival fits have {settings}, and are predicted at their training rows.")
+    df = real_sets.read("survival", "rotterdam")
+    X = df[["age", "meno", "size", "grade", "nodes", "pgr", "er", "hormon", "chemo"]]
+    model, run = _survival_fit(X, df["dtime"], {"death": df["death"] == 1}, settings)
+    effect = _warm_seconds(lambda: pc.effect(run.idata, {"hormon": 1}, {"hormon": 0}, model=model))
+    simulating = _warm_seconds(
+        lambda: pm.sample_posterior_predictive(run.idata, model, progressbar=False)
+    )
+    targets = [
+        report.at_most("rotterdam: effect, over the fit", effect / run.seconds, 0.1),
+        report.at_most("rotterdam: predictive draws, over the fit", simulating / run.seconds, 0.1),
+    ]
+
+    df = real_sets.read("survival", "mgus2")
+    events = {"progression": df["pstat"] == 1, "death": (df["pstat"] == 0) & (df["death"] == 1)}
+    X = df[["age", "sex", "hgb", "creat", "mspike"]]
+    model, run = _survival_fit(X, df["ptime"], events, settings)
+    months = [60, 120, 240]
+    seconds = _warm_seconds(lambda: pc.predict_cumulative_incidence(run.idata, months, model=model))
+    targets.append(report.at_most("mgus2: incidence at three times, in seconds", seconds, 1))
+
+    table = number_sets.SETS["wages"]()
+    fitted, new = table.rows(slice(options.size(1000, 60))), table.X[-options.size(10_000, 60) :]
+    regressor = ESTIMATORS["regressor"]().set_params(draws=options.size(100, 10))
+    regressor.fit(fitted.X, fitted.y)
+    interval = _warm_seconds(lambda: regressor.predict_interval(new))
+    ratio = interval / _warm_seconds(lambda: regressor.predict(new))
+    report.targets(*targets, report.at_most("wages: predict_interval, over predict", ratio, 3))
+
+
 if __name__ == "__main__":
     plt.switch_backend("agg")
     warnings.simplefilter("ignore")  # Chains of repeated draws have not converged.
-    main(__doc__, [traces, fits, estimators])
+    main(__doc__, [real, traces, fits, estimators])
