@@ -148,7 +148,8 @@ def starting_points(
             except ValueError:
                 raise ValueError(
                     f"The trees of {spec.name!r} in the trace are impossible under the model's "
-                    f"max_nodes, monotone, split_prior or limit on sigma. {_SAME_MODEL}"
+                    "interaction_constraints, max_nodes, monotone, split_prior or limit on sigma. "
+                    f"{_SAME_MODEL}"
                 ) from None
             point[rv.name] = sampler.table(rng)
     return points

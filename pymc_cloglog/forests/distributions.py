@@ -21,6 +21,7 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.forests import defaults, rewrites  # noqa: F401 (`rewrites` registers itself.)
 from pymc_cloglog.forests.handle import ForestHandle
+from pymc_cloglog.forests.interaction_constraints import InteractionConstraints, read_groups
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -45,6 +46,7 @@ def LogGammaBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    interaction_constraints: InteractionConstraints = None,
     stages: int | None = None,
     stage_weight: float | None = None,
     stage_split: Literal["uniform", "geometric"] = "uniform",
@@ -81,6 +83,10 @@ def LogGammaBART(
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
+    interaction_constraints : "additive", "pairs" or list of lists of str, optional
+        Which columns may interact, in every draw: none, any two, or those within one of the listed
+        groups. A column in no group has an effect of its own, and interacts with no other. The
+        stage may interact with all columns, unless some group names it as "(stage)".
     stages : int, optional
         Let the forest also vary over this many categories, time bins or mixture components.
     stage_weight : float, optional
@@ -129,6 +135,7 @@ def LogGammaBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        interaction_constraints=interaction_constraints,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -151,6 +158,7 @@ def NormalBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    interaction_constraints: InteractionConstraints = None,
     store: bool = True,
     dims: str | Sequence[str] | None = None,
     max_nodes: int | None = None,
@@ -194,6 +202,8 @@ def NormalBART(
     monotone : dict of str, optional
         Columns in which every draw of every output is "increasing" or "decreasing", whatever the
         other columns are.
+    interaction_constraints : "additive", "pairs" or list of lists of str, optional
+        Which columns may interact, in every draw of every output, as in `LogGammaBART`.
     store : bool
         Whether the trace holds the values too. The trees are enough for every prediction.
     dims : str or sequence of str, optional
@@ -247,6 +257,7 @@ def NormalBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        interaction_constraints=interaction_constraints,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -274,6 +285,7 @@ def _forest(
     beta: float | None,
     split_prior: Any,
     monotone: Any,
+    interaction_constraints: Any,
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
@@ -319,6 +331,7 @@ def _forest(
         max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, matrix)),
         first_rows=matrix,
         signs=signs,
+        groups=read_groups(interaction_constraints, schema, stages > 0),
         former_defaults=tuple(former_defaults),
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)

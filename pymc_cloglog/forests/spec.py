@@ -8,8 +8,10 @@ import numpy as np
 from pymc_cloglog.data import Schema
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
+from pymc_cloglog.trees.prior.columns import no_uses
 from pymc_cloglog.trees.prior.encoding import encode_forest
 from pymc_cloglog.trees.prior.grid import Grid, expected_nodes, for_one_thread, make_grid
+from pymc_cloglog.trees.prior.interactions import Groups
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, LeafKind, draw_sigma, sigma_prior
 from pymc_cloglog.trees.prior.rules import draw_forest, draw_width_chances, share_of_capacity
 from pymc_cloglog.trees.stored.table import Header, table_size
@@ -41,6 +43,8 @@ class ForestSpec:
         The encoded rows that the forest is built on. Only their candidate cuts are kept.
     signs : ndarray of shape (columns + 1,), optional
         1 where the forest must increase, -1 where it must decrease, and otherwise 0.
+    groups : tuple of frozenset, or "pairs", optional
+        The positions of the columns that may interact.
     output : int, optional
         Which output this is, in a forest with ``outputs``.
     mu_given : bool
@@ -60,6 +64,7 @@ class ForestSpec:
     max_nodes: int
     first_rows: InitVar[np.ndarray]
     signs: np.ndarray | None = None
+    groups: Groups = None
     output: int | None = None
     mu_given: bool = False
     former_defaults: tuple[str, ...] = ()
@@ -133,8 +138,7 @@ class ForestSpec:
             raise ValueError(f"sigma of {self.label!r} must be positive, but is {sigma}.")
         header, m = self.header, self.header.m
         grid = for_one_thread(self._first_grid if X is None else self.grid(X))
-        # This receives the number of splits on each column and on the stage, and then their total.
-        uses = np.zeros(len(self.weights) + 1, np.int64)
+        uses = no_uses(grid)
         if header.sigma:  # This is the median of the learned scale's prior.
             header = header._replace(
                 sigma=draw_sigma(rng, sigma_prior(header.sigma, header.smooth))
@@ -166,5 +170,6 @@ class ForestSpec:
             stage_decay=self.stage_decay,
             max_nodes=self.max_nodes,
             signs=self.signs,
+            groups=self.groups,
             soft=self.schema.n_known == 0 if self.header.smooth else None,
         )

@@ -8,6 +8,7 @@ from pytensor.graph import Variable
 from pymc_cloglog._pymc.graphs import present_value
 from pymc_cloglog._pymc.models import all_or_nothing
 from pymc_cloglog.forests.distributions import LogGammaBART, NormalBART
+from pymc_cloglog.forests.interaction_constraints import InteractionConstraints
 from pymc_cloglog.mixture.predictive import read_bounds
 from pymc_cloglog.mixture.priors import outcome_scales
 from pymc_cloglog.mixture.stick_breaking import DEFAULT_COMPONENTS, StickBreakingMixture
@@ -29,6 +30,7 @@ def DensityRegression(
     observed: Any,
     loc: Any = 0.0,
     smooth: bool = True,
+    interaction_constraints: InteractionConstraints = None,
     bounds: tuple[float | None, float | None] | None = None,
     weights: Any = None,
     dims: Any = None,
@@ -52,6 +54,9 @@ def DensityRegression(
     smooth : bool
         Whether the location forest is smooth, as in `NormalBART`. It then learns its scale, and can
         shrink to little.
+    interaction_constraints : "additive", "pairs" or list of lists of str, optional
+        Which columns may interact in both forests, as in `LogGammaBART`. Each column may still move
+        every component's weight in its own way.
     bounds : tuple of float or None, optional
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
@@ -79,10 +84,11 @@ def DensityRegression(
     scale = float(outcome_scales(np.asarray(on_line))["scale"])
     m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
     # Neither forest is identified on its own, so their values are not worth storing in the trace.
-    location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, store=False)
+    both: dict[str, Any] = {"store": False, "interaction_constraints": interaction_constraints}
+    location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, **both)
     stages = DEFAULT_COMPONENTS - 1
     shape = LogGammaBART(
-        f"{name}_shape", X, m=_TREES, stages=stages, stage_split="geometric", store=False
+        f"{name}_shape", X, m=_TREES, stages=stages, stage_split="geometric", **both
     )
     return StickBreakingMixture(
         name,

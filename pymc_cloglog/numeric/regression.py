@@ -46,7 +46,8 @@ def NumericRegression(
         Added to the location forest, such as a random intercept or a treatment's effect. It is on
         the latent scale, where the outcome has a standard deviation near 1.
     **forest_options
-        Options of the location's `NormalBART`, such as ``smooth=False``, which is faster.
+        Options of the location's `NormalBART`, such as ``smooth=False``, which is faster. The
+        spread obeys the same ``interaction_constraints``.
 
     Returns
     -------
@@ -81,4 +82,7 @@ def add_forests(
     if not is_free[:-1].any():
         return f, 0.0
     shares = defaults.weight_in_small_forest(len(is_free) - 1) * is_free[:-1]
-    return f, LogGammaBART(spread, X, split_prior=shares, store=False, **_SPREAD_PRIOR)
+    like_location = {"interaction_constraints": options.get("interaction_constraints")}
+    return f, LogGammaBART(
+        spread, X, split_prior=shares, store=False, **like_location, **_SPREAD_PRIOR
+    )

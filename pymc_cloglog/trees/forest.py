@@ -150,7 +150,7 @@ def is_idle(rule: np.record) -> bool:
 def tally_splits(tree: np.ndarray, uses: np.ndarray, step: int) -> None:
     """Add ``step`` to ``uses[column]`` for each split, and to ``uses[-1]``, their total.
 
-    Idle splits are skipped if the thresholds are values. With bins, they count as the stage's.
+    The thresholds must be values. Idle splits are skipped.
     """
     node = ROOT
     while node:
@@ -158,14 +158,6 @@ def tally_splits(tree: np.ndarray, uses: np.ndarray, step: int) -> None:
             uses[tree[node].column] += step
             uses[-1] += step
         node = next_node(tree, node, ROOT)
-
-
-@kernel
-def count_splits(forest: Forest, uses: np.ndarray) -> None:
-    """Fill ``uses`` with the forest's splits on each column, then their total."""
-    uses[:] = 0
-    for t in range(n_trees(forest)):
-        tally_splits(forest.nodes[t], uses, 1)
 
 
 @kernel

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cloglog.trees.forest import ABOVE_ALL, MAX_DEPTH, WORD_BITS
+from pymc_cloglog.trees.prior.interactions import Groups, Interactions, make_interactions
 from pymc_cloglog.trees.stored.table import subset_capacity
 
 # With this many cuts, and bin 0 for missing values, the bins just fit in a byte.
@@ -36,6 +37,7 @@ class Grid(NamedTuple):
     split_probability: np.ndarray  # (MAX_DEPTH + 2,) the chance that a node splits, by depth
     weights: np.ndarray  # (columns + 1,) Dirichlet weights; 0 for a column that cannot be split
     total_weight: float
+    interactions: Interactions  # which columns may share a path from the root
     n_levels: np.ndarray  # (columns + 1,) the levels of a column that splits on subsets, or 0
     first_cut: np.ndarray  # (columns + 2,) where each column's part of `cuts` starts
     cuts: np.ndarray  # (cuts,) the lower end of each cut's gap
@@ -156,12 +158,14 @@ def make_grid(
     max_nodes: int,
     signs: np.ndarray | None = None,
     soft: np.ndarray | None = None,
+    groups: Groups = None,
 ) -> Grid:
     """Build the prior on the structure of the trees, for the rows ``X`` (rows, columns).
 
     ``n_levels`` (columns,) has the number of unordered levels of each column, or 0. ``soft``
     (columns,) marks the columns that may have soft splits, and is None for a hard forest.
     ``weights`` and ``signs`` have one more entry, for the stage. ``stages`` is at least 1.
+    ``groups`` says which columns may interact.
 
     The prior makes more splits than the data need. Splits on a monotone column all push one way, so
     the extra ones cannot cancel. If there is no unconstrained column to take them, the unused
@@ -176,6 +180,7 @@ def make_grid(
     parts.append(Cuts(stage_cuts, stage_cuts, np.zeros(stages - 1)))
     n_cuts = np.array([len(part.cuts) for part in parts])
     weights = np.where(n_cuts + n_levels > 0, weights, 0.0)
+    interactions = make_interactions(groups, weights > 0)  # This leaves idle splits exempt.
     if signs is not None and stages == 1 and not weights[signs == 0].any():
         idle = np.full(1, ABOVE_ALL)
         parts[-1] = Cuts(idle, idle, np.ones(1))
@@ -187,6 +192,7 @@ def make_grid(
         split_probability=split_probabilities(alpha if weights.any() else 0.0, beta),
         weights=weights,
         total_weight=float(weights.sum()),
+        interactions=interactions,
         n_levels=n_levels,
         first_cut=np.append(0, np.cumsum(n_cuts)),
         cuts=np.concatenate(cuts),

@@ -1,10 +1,9 @@
 """The prior on splitting rules, and draws of whole forests from the prior.
 
-The shape of a tree has the prior of Chipman, George and McCulloch (2010), and the choice of columns
-has the Dirichlet prior of Linero (2018). docs/maths.md gives the whole prior.
+The shape of a tree has the prior of Chipman, George and McCulloch (2010). The module `columns` has
+the prior on each split's column, and defines ``uses``. docs/maths.md gives the whole prior.
 
 Thresholds are bins of a `Grid` here, so a column's cut number ``c`` is the threshold ``c + 1``.
-``uses`` (columns + 2,) counts the forest's splits on each column, on the stage, and in total.
 """
 
 import numpy as np
@@ -26,6 +25,7 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior.columns import count_split, draw_column
 from pymc_cloglog.trees.prior.grid import BELOW_ALL, Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, draw_leaf
 from pymc_cloglog.trees.prior.monotone import put_in_order
@@ -71,20 +71,6 @@ def _draw_cut(rng: np.random.Generator, grid: Grid, column: int) -> int:
     if column != stage_column(grid) or decay == 1:
         return below(rng, n)
     return min(int(np.log1p(-rng.random() * (1 - decay**n)) / np.log(decay)), n - 1)
-
-
-@kernel
-def draw_column(rng: np.random.Generator, grid: Grid, uses: np.ndarray) -> int:
-    """Draw a column, in proportion to its Dirichlet weight plus its number of splits.
-
-    This is the Polya urn that is left when the Dirichlet probabilities are integrated out.
-    """
-    while True:  # The loop repeats only if rounding carries a draw past the last column.
-        rest = rng.random() * (grid.total_weight + uses[-1])
-        for column in range(len(grid.weights)):
-            rest -= grid.weights[column] + uses[column]
-            if rest < 0:
-                return column
 
 
 @kernel
@@ -191,9 +177,8 @@ def draw_forest(
         node = ROOT
         while node:
             if rng.random() < grid.split_probability[depth(node)]:
-                draw_rule(rng, grid, draw_column(rng, grid, uses), forest, t, node)
-                uses[tree[node].column] += 1
-                uses[-1] += 1
+                draw_rule(rng, grid, draw_column(rng, grid, tree, node, uses), forest, t, node)
+                count_split(grid, tree, node, uses, 1)
             else:
                 tree[node].kind = LEAF
                 tree[node].value = draw_leaf(rng, leaves, 0.0, 0.0)

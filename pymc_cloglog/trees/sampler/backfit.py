@@ -20,10 +20,10 @@ from pymc_cloglog.trees.forest import (
     n_trees,
     next_leaf,
     splits_on,
-    tally_splits,
 )
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.passes import route, sum_one, sum_pair
+from pymc_cloglog.trees.prior.columns import count_branch
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import has_idle_splits, stage_column
@@ -70,8 +70,8 @@ def backfit(
 
     Parameters
     ----------
-    uses : (columns + 2,) ndarray
-        The forest's number of splits on each column, on the stage, and in total. It is updated.
+    uses : ndarray
+        The forest's counts of splits, which `prior.columns` lays out. It is updated.
     counted : (m,) ndarray of bool
         Whether each tree's leaves already hold the sums of the present counts. It is updated.
     cells : Cells
@@ -106,7 +106,7 @@ def backfit(
             if rng.standard_exponential() > -log_ratio:
                 current = 1 - current
                 accepted += 1
-                _adopt_draft(forest, t, top, uses, cells, soft, current)
+                _adopt_draft(grid, forest, t, top, uses, cells, soft, current)
         if n_taken_out:
             _put_back(rng, grid, leaves, forest, t, n_taken_out, cells, soft, current)
     return accepted, proposed
@@ -276,6 +276,7 @@ def _sum_draft(
 
 @kernel
 def _adopt_draft(
+    grid: Grid,
     forest: Forest,
     t: int,
     top: int,
@@ -289,9 +290,9 @@ def _adopt_draft(
     if soft is None and forest.nodes[-1, top].kind == LEAF:
         ranks = cells.ranks[current, cells.start : cells.stop]
         route(forest, n_trees(forest), cells.bins, cells.start, 0, ranks)
-    tally_splits(forest.nodes[t], uses, -1)
+    count_branch(grid, forest.nodes[t], top, uses, -1)
     copy_branch(forest, n_trees(forest), t, top)
-    tally_splits(forest.nodes[t], uses, 1)
+    count_branch(grid, forest.nodes[t], top, uses, 1)
 
 
 @kernel

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_cloglog.trees.evaluate import evaluate
-from pymc_cloglog.trees.forest import Forest, copy_trees, count_splits, stumps
+from pymc_cloglog.trees.forest import Forest, copy_trees, stumps
+from pymc_cloglog.trees.prior.columns import count_splits, no_uses
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
 from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, sigma_prior
@@ -68,8 +69,8 @@ class ForestSampler:
     ----------
     values : (rows,) or (rows, stages) ndarray
         The forest's present values, with its offset.
-    uses : (columns + 2,) ndarray
-        The number of splits on each column, on the stage, and in total.
+    uses : ndarray
+        The counts of splits, which `prior.columns` lays out. The last is their total.
     accepted, proposed : int
         The numbers of changes of structure that were accepted and proposed since `load`.
     """
@@ -80,7 +81,7 @@ class ForestSampler:
         self.header, self.grid, self.sign = header, for_one_thread(grid), sign
         self.stages, self.kind = header.layout.stages, KINDS_OF_LEAF[header.layout.leaves]
         self.sigma_prior = sigma_prior(header.sigma, header.smooth)
-        self.uses = np.zeros(len(grid.weights) + 1, np.int64)
+        self.uses = no_uses(grid)
         bins = bin_columns(grid, X)
         self._rows = DistinctRows(distinguishing_keys(grid, X, bins) if header.smooth else bins)
         self._bins = pad(self._rows.take(bins))
@@ -105,7 +106,7 @@ class ForestSampler:
             )
         self.sigma, self._table_size = header.sigma or sigma, len(table)
         self.header = self.header._replace(offset=header.offset)
-        count_splits(self.forest, self.uses)
+        count_splits(self.grid, self.forest, self.uses)
         # Whether each tree's leaves hold the sums of the present counts.
         self._counted = np.zeros(header.m, bool)
         self.accepted = self.proposed = 0

@@ -23,11 +23,11 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.prior.columns import draw_column, propose_column, swap_odds
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.rules import (
     below,
     cut_logp,
-    draw_column,
     draw_rule,
     has_capacity_for,
     n_cuts,
@@ -88,7 +88,7 @@ def _grow(
     odds = _split_odds(grid, node)
     if odds == 0 or n_trees(forest) + 2 * (uses[-1] + 1) > grid.max_nodes:
         return 0, 0.0
-    column = draw_column(rng, grid, uses)
+    column = draw_column(rng, grid, draft, node, uses)
     if not has_capacity_for(grid, uses, column):
         return 0, 0.0
     draw_rule(rng, grid, column, forest, n_trees(forest), node)
@@ -113,17 +113,15 @@ def _change(
 ) -> tuple[int, float]:
     """Redraw the rule of any split from the prior."""
     node, _ = choose(rng, forest.nodes[-1], SPLITS)
-    if node:
-        old = forest.nodes[-1, node].column
-        uses[old] -= 1  # The new column is drawn given the other splits, so leave this one out.
-        uses[-1] -= 1
-        column = draw_column(rng, grid, uses)
-        draw_rule(rng, grid, column, forest, n_trees(forest), node)
-        if not has_capacity_for(grid, uses, column):
-            node = 0
-        uses[old] += 1
-        uses[-1] += 1
-    return node, 0.0
+    if not node:
+        return 0, 0.0
+    old = forest.nodes[-1, node].column
+    column, odds = propose_column(rng, grid, forest.nodes[-1], node, uses)
+    draw_rule(rng, grid, column, forest, n_trees(forest), node)
+    uses[old] -= 1  # The old rule leaves its space to the new one.
+    is_possible = odds > -np.inf and has_capacity_for(grid, uses, column)
+    uses[old] += 1
+    return node if is_possible else 0, odds
 
 
 @kernel
@@ -166,15 +164,19 @@ def _nudge_width(
 
 
 @kernel
-def _swap(rng: np.random.Generator, forest: Forest) -> tuple[int, float]:
-    """Exchange the rules of a split and its parent."""
+def _swap(
+    rng: np.random.Generator, grid: Grid, forest: Forest, uses: np.ndarray
+) -> tuple[int, float]:
+    """Exchange the rules of a split and its parent, if the constraints on interactions allow it."""
     node, _ = choose(rng, forest.nodes[-1], INNER)
-    if node:
-        t = n_trees(forest)
-        copy_node(forest, t, node, t, 0)  # There is no node 0, so it can hold a rule meanwhile.
-        copy_node(forest, t, node // 2, t, node)
-        copy_node(forest, t, 0, t, node // 2)
-    return node // 2, 0.0
+    odds = swap_odds(grid, forest.nodes[-1], node, uses) if node else -np.inf
+    if odds == -np.inf:
+        return 0, 0.0
+    t = n_trees(forest)
+    copy_node(forest, t, node, t, 0)  # There is no node 0, so it can hold a rule meanwhile.
+    copy_node(forest, t, node // 2, t, node)
+    copy_node(forest, t, 0, t, node // 2)
+    return node // 2, odds
 
 
 @kernel
@@ -191,4 +193,4 @@ def propose(
         return _change(rng, grid, forest, uses)
     if u < 0.9:
         return _nudge(rng, grid, forest)
-    return _swap(rng, forest)
+    return _swap(rng, grid, forest, uses)

@@ -42,7 +42,7 @@ class SweepState(NamedTuple):
     grid: Grid
     leaves: LeafPrior  # the leaves' prior, under the `sigma` that the sweeps start from
     forest: Forest
-    uses: np.ndarray  # (columns + 2,) the splits on each column, on the stage, and in total
+    uses: np.ndarray  # the counts of splits, which `prior.columns` lays out
     counted: np.ndarray  # (m,) whether each tree's leaves hold the sums of the present counts
     gain: np.ndarray  # (most levels + 1,) scratch for `redraw_subsets`
     sigma_prior: SigmaPrior
