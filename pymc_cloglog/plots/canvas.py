@@ -134,15 +134,13 @@ class Canvas:
             of_size = np.broadcast_to(area == size, x.shape)
             self.draw.scatter(x[of_size], y[of_size], target, size=float(size) ** 0.5, **style)
 
-    def share_y_range(self, values: np.ndarray) -> None:
-        """Give all panels one vertical range, which covers ``values`` and any earlier plots."""
-        attrs = self.collection.viz.attrs
-        values = np.append(values[np.isfinite(values)], attrs.get("y_range", []))
+    def cover(self, panel: int, values: np.ndarray) -> None:
+        """Set a panel's vertical range, so that it covers ``values`` and any earlier plots."""
+        attrs, key = self.collection.viz.attrs, f"y_range_{panel}"
+        values = np.append(values[np.isfinite(values)], attrs.get(key, []))
         if len(values) and (margin := 0.05 * np.ptp(values)):
-            low, high = values.min(), values.max()
-            attrs["y_range"] = low, high
-            for target in self.targets:
-                self.draw.ylim((low - margin, high + margin), target)
+            low, high = attrs[key] = values.min(), values.max()
+            self.draw.ylim((low - margin, high + margin), self.targets[panel])
 
     def add_legend(self, title: str, labels: Sequence[str], colors: Sequence[str]) -> None:
         series = {"series": [self.text(label) for label in labels]}

@@ -34,11 +34,12 @@ def plot_partial_effects(
     columns: Any = None,
     *,
     center: bool | None = None,
+    sharey: bool = True,
     ci_prob: float = 0.95,
     backend: str | None = None,
     plot_collection: "PlotCollection | None" = None,
 ) -> "PlotCollection":
-    """Plot a panel for each column, on a common scale, with a colour for each stage or category.
+    """Plot a panel for each column, with a colour for each stage or category.
 
     Of more than ten stages, five are shown, evenly spaced from the first to the last. On a forest's
     own scale, the axis says which way larger values move the outcome. Dots along the bottom show
@@ -59,6 +60,9 @@ def plot_partial_effects(
         Subtract each draw's mean over the column's distribution. By default this is done for the
         partial dependence of a forest's values, since the data do not separate their level from the
         baseline.
+    sharey : bool
+        Give all panels one vertical range, so that the sizes of the effects can be compared. With
+        False each panel has its own, which shows the shape and the interval of a small effect.
 
     Returns
     -------
@@ -75,25 +79,34 @@ def plot_partial_effects(
     ...     idata = pm.sample()
     ...     plot = pc.plot_partial_effects(pc.partial_dependence(idata))
     """
+    if not isinstance(sharey, bool | np.bool_):
+        raise TypeError(f"sharey must be True or False, but is {sharey!r}.")
     panels = _read_panels(effects, columns, center)
     bands = [summarise_rows(effect, "at", ci_prob) for effect in panels.values()]
     title, labels = bands[0].title, bands[0].labels
     inches = ONE_PANEL if len(panels) == 1 else (3.0, 2.6)
     canvas = Canvas(len(panels), inches, len(labels) > 1, backend, plot_collection)
     colors = canvas.next_colors(len(labels))
-    limits = [y for b in bands for y in (b.low, b.high, b.individual) if y is not None]
-    strips = _strips(np.concatenate(limits, axis=None), next(iter(panels.values())))
+    reached = [_heights(b) for b in bands]
+    if sharey:
+        reached = [np.concatenate(reached)] * len(bands)
     for i, (name, effect) in enumerate(panels.items()):
-        target = canvas.targets[i]
+        target, strips = canvas.targets[i], _strips(reached[i], effect)
         places = draw_series(canvas, target, bands[i], colors)
         _draw_shares(canvas, target, effect, places.mean(axis=0), strips, colors)
         canvas.name_axes(target, name, "" if i % canvas.columns else str(effect.name or ""))
         if effect.attrs.get("scale") == "effect":
             canvas.draw_level(target, 0.0)
-    canvas.share_y_range(np.concatenate([*limits, strips], axis=None))
+        canvas.cover(i, np.append(reached[i], strips))
     if len(labels) > 1:
         canvas.add_legend(title, labels, colors)
     return canvas.collection
+
+
+def _heights(bands: Bands) -> np.ndarray:
+    """Return the heights that a panel's bands and individual curves reach, as one vector."""
+    parts = bands.low, bands.high, bands.individual
+    return np.concatenate([y for y in parts if y is not None], axis=None)
 
 
 def _strips(limits: np.ndarray, effect: xr.DataArray) -> np.ndarray:

@@ -158,3 +158,19 @@ def test_bad_arguments_are_named():
         pc.plot_survival(values)
     with pytest.raises(TypeError, match=r"project\(...\).effects"):
         pc.plot_partial_effects((values,))
+
+
+def test_panels_share_their_vertical_axis_unless_asked_not_to():
+    effects = {"large": 100 * draws("f", at=[0.0, 1.0]), "small": draws("f", at=[0.0, 1.0])}
+    large, small = rendered(pc.plot_partial_effects(effects)).axes
+    assert large.get_ylim() == small.get_ylim()
+
+    plot = pc.plot_partial_effects(effects, sharey=False)
+    large, small = rendered(plot).axes
+    assert np.ptp(small.get_ylim()) < 1.3 < 90 < np.ptp(large.get_ylim())
+    # A second plot on the same panels widens each range, and keeps the first in view.
+    higher = {name: effect + 2 for name, effect in effects.items()}
+    pc.plot_partial_effects(higher, sharey=False, plot_collection=plot)
+    assert_allclose(small.get_ylim(), [-0.2, 3.1], atol=0.1)
+    with pytest.raises(TypeError, match="sharey must be True or False"):
+        pc.plot_partial_effects(effects, sharey="row")
