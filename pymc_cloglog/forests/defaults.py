@@ -44,6 +44,15 @@ def smooth_trees_for_numbers(X: np.ndarray) -> int:
     return trees_for_numbers(X, 2)
 
 
+def additive_trees(X: np.ndarray, outputs: int, smooth: bool) -> int:
+    """Return the number of trees in each output of an additive `NormalBART`.
+
+    Curves need fewer trees than surfaces do, and further trees mostly fit noise. These trees are
+    also `SHALLOW`, because only a tree with one split can move to another column.
+    """
+    return _FEWEST_TREES if smooth else trees_for_numbers(X, 3 * outputs)
+
+
 def _distinct_rows(X: np.ndarray) -> int:
     """Count each row once, so that a weight and repeated rows give the same prior."""
     return int(np.count_nonzero(~pd.DataFrame(X).duplicated()))

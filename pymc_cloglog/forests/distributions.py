@@ -21,7 +21,11 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.forests import defaults, rewrites  # noqa: F401 (`rewrites` registers itself.)
 from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.forests.interaction_constraints import InteractionConstraints, read_groups
+from pymc_cloglog.forests.interaction_constraints import (
+    InteractionConstraints,
+    is_additive,
+    read_groups,
+)
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -192,11 +196,11 @@ def NormalBART(
     m : int, optional
         The number of trees in each output. By default a hard forest has two for every three
         distinct rows, up to 800, which its outputs share. Each gets at least 100. A smooth forest
-        has 200.
+        has 200. An additive forest has a third as many, but at least 100.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float, optional
-        How fast that probability falls with depth. By default 1, or 2 in a smooth forest.
+        How fast that probability falls with depth. By default 1, or 2 if smooth or additive.
     split_prior : float, or sequence or dict of float, optional
         The columns' Dirichlet weights, as in `LogGammaBART`.
     monotone : dict of str, optional
@@ -299,11 +303,15 @@ def _forest(
     outputs = 0 if functions[0].output is None else len(functions)
     dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
+    groups = read_groups(interaction_constraints, schema, stages > 0)
+    is_small = kind is NORMAL and is_additive(groups)
+    if m is None and is_small:
+        m = defaults.additive_trees(matrix, len(functions), smooth)
     if m is None:
         m = _default_trees(kind, smooth, matrix, len(functions))
     former_defaults = ["beta=2"] if beta is None and not smooth else []
     if beta is None:
-        beta = defaults.SHALLOW if smooth else defaults.DEEP
+        beta = defaults.SHALLOW if smooth or is_small else defaults.DEEP
     _check_options(m, alpha, beta, max_nodes, store)
     for_column, for_stage = defaults.dirichlet_weights(m, alpha, beta, len(schema.columns))
     weights = np.append(
@@ -331,7 +339,7 @@ def _forest(
         max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, matrix)),
         first_rows=matrix,
         signs=signs,
-        groups=read_groups(interaction_constraints, schema, stages > 0),
+        groups=groups,
         former_defaults=tuple(former_defaults),
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)

@@ -46,6 +46,10 @@ def read_groups(constraints: Any, schema: Schema, has_stages: bool) -> Groups:
     )
 
 
+def is_additive(groups: Groups) -> bool:
+    return isinstance(groups, tuple) and all(len(group) < 2 for group in groups)
+
+
 def _is_list(value: Any) -> bool:
     return isinstance(value, Collection) and not isinstance(value, str | bytes | Mapping)
 
