@@ -16,6 +16,7 @@ DEEP = 1.0
 SHALLOW, SMOOTH_TREES = 2.0, 200
 # The upper limits keep the trace small.
 _FEWEST_TREES, _MOST_FOR_CLASSES, _MOST_FOR_NUMBERS = 100, 450, 800
+_TREES_FOR_A_CURVE = 20
 
 # In a small forest, each column has a Dirichlet weight of 1, or less if there are more than
 # `_FEW_COLUMNS`, and the stage has `_STAGE_WEIGHT`. The weights grow in units of `_SPLITS` splits.
@@ -47,10 +48,14 @@ def smooth_trees_for_numbers(X: np.ndarray) -> int:
 def additive_trees(X: np.ndarray, outputs: int, smooth: bool) -> int:
     """Return the number of trees in each output of an additive `NormalBART`.
 
-    Curves need fewer trees than surfaces do, and further trees mostly fit noise. These trees are
-    also `SHALLOW`, because only a tree with one split can move to another column.
+    Curves need fewer trees than surfaces do, and further trees mostly fit noise. But each tree
+    serves one column, and a hard curve takes many steps, so more columns need more hard trees. The
+    trees are also `SHALLOW`, because only a tree with one split can move to another column.
     """
-    return _FEWEST_TREES if smooth else trees_for_numbers(X, 3 * outputs)
+    if smooth:
+        return _FEWEST_TREES
+    wanted = max(trees_for_numbers(X, 3 * outputs), _TREES_FOR_A_CURVE * X.shape[1])
+    return min(wanted, trees_for_numbers(X, outputs))
 
 
 def _distinct_rows(X: np.ndarray) -> int:

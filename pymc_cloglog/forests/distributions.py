@@ -196,7 +196,7 @@ def NormalBART(
     m : int, optional
         The number of trees in each output. By default a hard forest has two for every three
         distinct rows, up to 800, which its outputs share. Each gets at least 100. A smooth forest
-        has 200. An additive forest has a third as many, but at least 100.
+        has 200. An additive forest has fewer, unless it is hard and has many columns.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float, optional

@@ -98,13 +98,14 @@ def test_two_spellings_give_the_same_draws(one, other):
     assert_array_equal(prior_tables(staged(one)), prior_tables(staged(other)))
 
 
-def test_an_additive_normal_forest_is_smaller_in_either_spelling():
-    rows, found = RNG.random((900, 2)), []
-    for constraints in (None, "additive", [["x0"]]):
+def test_an_additive_normal_forest_is_smaller_unless_it_is_wide():
+    found = []
+    for constraints, n in ((None, 2), ("additive", 2), ([["x0"]], 2), ("additive", 40)):
         with pm.Model() as model:
+            rows = RNG.random((900, n))
             pc.NormalBART("f", rows, sigma=1, interaction_constraints=constraints)
         found.append((spec_of(model).header.m, spec_of(model).beta))
-    assert found == [(600, 1), (200, 2), (200, 2)]
+    assert found == [(600, 1), (200, 2), (200, 2), (600, 2)]
 
 
 @pytest.mark.parametrize("constraints", ["additive", "pairs", [["constant", "empty"]]])

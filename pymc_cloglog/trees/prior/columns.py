@@ -23,7 +23,13 @@ import numpy as np
 from pymc_cloglog.trees.forest import LEAF, ROOT, Forest, n_trees, next_node
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
-from pymc_cloglog.trees.prior.interactions import Interactions, allows, allows_all, is_limited
+from pymc_cloglog.trees.prior.interactions import (
+    Interactions,
+    allows,
+    allows_all,
+    is_limited,
+    obeys,
+)
 
 
 def no_uses(grid: Grid) -> np.ndarray:
@@ -32,22 +38,26 @@ def no_uses(grid: Grid) -> np.ndarray:
 
 
 @kernel
-def count_split(grid: Grid, tree: np.ndarray, node: int, uses: np.ndarray, step: int) -> None:
+def count_split(
+    interactions: Interactions, tree: np.ndarray, node: int, uses: np.ndarray, step: int
+) -> None:
     """Add the split at ``node`` to ``uses``, or with ``step=-1`` take it out."""
     column = tree[node].column
     uses[column] += step
     uses[-1] += step
-    if is_limited(grid.interactions, column) and allows_all(grid.interactions, tree, node):
-        uses[len(grid.weights) + column] += step
+    if is_limited(interactions, column) and allows_all(interactions, tree, node):
+        uses[len(interactions.clusters) + column] += step
 
 
 @kernel
-def count_branch(grid: Grid, tree: np.ndarray, top: int, uses: np.ndarray, step: int) -> None:
+def count_branch(
+    interactions: Interactions, tree: np.ndarray, top: int, uses: np.ndarray, step: int
+) -> None:
     """Call `count_split` for each split of the branch at ``top``."""
     node = top
     while node:
         if tree[node].kind != LEAF:
-            count_split(grid, tree, node, uses, step)
+            count_split(interactions, tree, node, uses, step)
         node = next_node(tree, node, top)
 
 
@@ -56,7 +66,7 @@ def count_splits(grid: Grid, forest: Forest, uses: np.ndarray) -> None:
     """Fill ``uses`` with the splits of a forest."""
     uses[:] = 0
     for t in range(n_trees(forest)):
-        count_branch(grid, forest.nodes[t], ROOT, uses, 1)
+        count_branch(grid.interactions, forest.nodes[t], ROOT, uses, 1)
 
 
 @kernel
@@ -156,18 +166,14 @@ def _column_logp(
 
 
 @kernel
-def obeys(grid: Grid, tree: np.ndarray, top: int) -> bool:
-    """Return whether the constraints allow every split of the branch at ``top``."""
-    node = top
-    while node:
-        if tree[node].kind != LEAF and not allows(grid.interactions, tree, node, tree[node].column):
-            return False
-        node = next_node(tree, node, top)
-    return True
-
-
-@kernel
-def _branch_logp(grid: Grid, tree: np.ndarray, top: int, uses: np.ndarray, with_top: bool) -> float:
+def _branch_logp(
+    interactions: Interactions,
+    weights: np.ndarray,
+    tree: np.ndarray,
+    top: int,
+    uses: np.ndarray,
+    with_top: bool,
+) -> float:
     """Return the log probability of a branch's columns, given the other splits, in ``uses``.
 
     Unless ``with_top`` is true, the column at ``top`` also counts as given.
@@ -176,16 +182,22 @@ def _branch_logp(grid: Grid, tree: np.ndarray, top: int, uses: np.ndarray, with_
     while node:
         if tree[node].kind != LEAF:
             if with_top or node != top:
-                total += _column_logp(grid.interactions, grid.weights, tree, node, uses)
-            count_split(grid, tree, node, uses, 1)
+                total += _column_logp(interactions, weights, tree, node, uses)
+            count_split(interactions, tree, node, uses, 1)
         node = next_node(tree, node, top)
-    count_branch(grid, tree, top, uses, -1)
+    count_branch(interactions, tree, top, uses, -1)
     return total
 
 
 @kernel
 def _log_odds(
-    grid: Grid, tree: np.ndarray, top: int, node: int, column: int, uses: np.ndarray
+    interactions: Interactions,
+    weights: np.ndarray,
+    tree: np.ndarray,
+    top: int,
+    node: int,
+    column: int,
+    uses: np.ndarray,
 ) -> float:
     """Return the log prior ratio of giving ``top`` this column, and ``node`` that of ``top``.
 
@@ -200,8 +212,8 @@ def _log_odds(
     for sign in range(1, -2, -2):  # The first pass has the new columns, and the second the old.
         tree[node].column = at_top if sign > 0 else at_node
         tree[top].column = column if sign > 0 else at_top
-        if odds > -np.inf and obeys(grid, tree, top):
-            odds += sign * _branch_logp(grid, tree, top, uses, node != top)
+        if odds > -np.inf and obeys(interactions, tree, top):
+            odds += sign * _branch_logp(interactions, weights, tree, top, uses, node != top)
         else:
             odds = -np.inf
     return odds
@@ -217,14 +229,14 @@ def propose_column(
     column changes the probabilities of the splits below it, and may forbid them.
     """
     if not len(grid.interactions.clusters):
-        count_split(grid, tree, node, uses, -1)
+        count_split(grid.interactions, tree, node, uses, -1)
         column = _from_urn(rng, grid.weights, grid.total_weight, uses)
-        count_split(grid, tree, node, uses, 1)
+        count_split(grid.interactions, tree, node, uses, 1)
         return column, 0.0
-    count_branch(grid, tree, node, uses, -1)
+    count_branch(grid.interactions, tree, node, uses, -1)
     column = draw_column(rng, grid, tree, node, uses)
-    odds = _log_odds(grid, tree, node, node, column, uses)
-    count_branch(grid, tree, node, uses, 1)
+    odds = _log_odds(grid.interactions, grid.weights, tree, node, node, column, uses)
+    count_branch(grid.interactions, tree, node, uses, 1)
     return column, odds
 
 
@@ -234,7 +246,7 @@ def swap_odds(grid: Grid, tree: np.ndarray, node: int, uses: np.ndarray) -> floa
     parent, column = node // 2, tree[node].column
     if not len(grid.interactions.clusters) or column == tree[parent].column:
         return 0.0
-    count_branch(grid, tree, parent, uses, -1)
-    odds = _log_odds(grid, tree, parent, node, column, uses)
-    count_branch(grid, tree, parent, uses, 1)
+    count_branch(grid.interactions, tree, parent, uses, -1)
+    odds = _log_odds(grid.interactions, grid.weights, tree, parent, node, column, uses)
+    count_branch(grid.interactions, tree, parent, uses, 1)
     return odds

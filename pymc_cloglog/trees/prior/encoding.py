@@ -22,8 +22,8 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.prior.columns import obeys
 from pymc_cloglog.trees.prior.grid import Grid
+from pymc_cloglog.trees.prior.interactions import obeys
 from pymc_cloglog.trees.prior.monotone import in_order
 from pymc_cloglog.trees.prior.rules import has_idle_splits, n_cuts, set_gate, stage_column
 from pymc_cloglog.trees.stored.decoders import PACKED_BITS, SOFTNESSES, Fields, Parts, packed_size
@@ -197,6 +197,6 @@ def thresholds_to_bins(forest: Forest, grid: Grid) -> bool:
                     words += n_words(grid.n_levels[rule.column])
             n_nodes += 1
             node = next_node(tree, node, ROOT)
-        if not (in_order(grid, grid.signs, tree) and obeys(grid, tree, ROOT)):
+        if not (in_order(grid, grid.signs, tree) and obeys(grid.interactions, tree, ROOT)):
             return False
     return n_nodes <= grid.max_nodes and not 0 < grid.max_words < words

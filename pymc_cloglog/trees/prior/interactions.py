@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from pymc_cloglog.trees.forest import LEAF, next_node
 from pymc_cloglog.trees.jit import kernel
 
 # The groups as positions of columns, where the stage is the column after the last. A column in no
@@ -99,7 +100,18 @@ def allows(interactions: Interactions, tree: np.ndarray, node: int, column: int)
 @kernel
 def allows_all(interactions: Interactions, tree: np.ndarray, node: int) -> bool:
     """Return whether ``node`` may split on any column, as a root may."""
-    column, n = 0, len(interactions.clusters)
-    while column < n and allows(interactions, tree, node, column):
-        column += 1
-    return column == n
+    for column in range(len(interactions.clusters)):
+        if not allows(interactions, tree, node, column):
+            return False
+    return True
+
+
+@kernel
+def obeys(interactions: Interactions, tree: np.ndarray, top: int) -> bool:
+    """Return whether the constraints allow every split of the branch at ``top``."""
+    node = top
+    while node:
+        if tree[node].kind != LEAF and not allows(interactions, tree, node, tree[node].column):
+            return False
+        node = next_node(tree, node, top)
+    return True

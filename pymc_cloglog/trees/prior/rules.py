@@ -158,9 +158,14 @@ def draw_rule(
         set_cut(rng, grid, rule, _draw_cut(rng, grid, column))
         return
     rule.kind = SUBSET
+    _draw_subset(rng, n_levels, forest.subsets[t, node])
+
+
+@kernel
+def _draw_subset(rng: np.random.Generator, n_levels: int, words: np.ndarray) -> None:
+    """Give each level, and the missing value, a random side."""
     for word in range(n_words(n_levels)):
-        bits = min(n_levels + 1 - word * WORD_BITS, WORD_BITS)
-        forest.subsets[t, node, word] = below(rng, 1 << bits)
+        words[word] = below(rng, 1 << min(n_levels + 1 - word * WORD_BITS, WORD_BITS))
 
 
 @kernel
@@ -178,7 +183,7 @@ def draw_forest(
         while node:
             if rng.random() < grid.split_probability[depth(node)]:
                 draw_rule(rng, grid, draw_column(rng, grid, tree, node, uses), forest, t, node)
-                count_split(grid, tree, node, uses, 1)
+                count_split(grid.interactions, tree, node, uses, 1)
             else:
                 tree[node].kind = LEAF
                 tree[node].value = draw_leaf(rng, leaves, 0.0, 0.0)

@@ -290,9 +290,9 @@ def _adopt_draft(
     if soft is None and forest.nodes[-1, top].kind == LEAF:
         ranks = cells.ranks[current, cells.start : cells.stop]
         route(forest, n_trees(forest), cells.bins, cells.start, 0, ranks)
-    count_branch(grid, forest.nodes[t], top, uses, -1)
+    count_branch(grid.interactions, forest.nodes[t], top, uses, -1)
     copy_branch(forest, n_trees(forest), t, top)
-    count_branch(grid, forest.nodes[t], top, uses, 1)
+    count_branch(grid.interactions, forest.nodes[t], top, uses, 1)
 
 
 @kernel
