@@ -24,6 +24,7 @@ nav:
       - comparing.md
       - explaining.md
       - interpreting.md
+      - constraints.md
       - effects.md
       - errors.md
       - pymc-bart.md
