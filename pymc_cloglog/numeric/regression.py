@@ -82,7 +82,7 @@ def add_forests(
     if not is_free[:-1].any():
         return f, 0.0
     shares = defaults.weight_in_small_forest(len(is_free) - 1) * is_free[:-1]
-    like_location = {"interaction_constraints": options.get("interaction_constraints")}
+    groups = options.get("interaction_constraints")
     return f, LogGammaBART(
-        spread, X, split_prior=shares, store=False, **like_location, **_SPREAD_PRIOR
+        spread, X, split_prior=shares, interaction_constraints=groups, store=False, **_SPREAD_PRIOR
     )

@@ -39,7 +39,7 @@ def log_urn(weights, counts):
 
 
 def columns_logp(paths, weights, groups):
-    """Return the log prior of the splits' columns in closed form, as docs/constraints.md defines it.
+    """Return the log prior of the splits' columns in closed form: see docs/constraints.md.
 
     Each of the ``paths`` lists the columns from a root down to one split. ``groups`` are sets of
     columns, and every column is in at least one.
