@@ -17,6 +17,7 @@ nav:
       - comparing.md
       - explaining.md
       - interpreting.md
+      - constraints.md
       - effects.md
   - Worked cases:
       - tutorials/ordinal.md

@@ -21,6 +21,11 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.forests import defaults, rewrites  # noqa: F401 (`rewrites` registers itself.)
 from pymc_cloglog.forests.handle import ForestHandle
+from pymc_cloglog.forests.interaction_constraints import (
+    InteractionConstraints,
+    is_additive,
+    read_groups,
+)
 from pymc_cloglog.forests.ops import ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
@@ -45,6 +50,7 @@ def LogGammaBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    interaction_constraints: InteractionConstraints = None,
     stages: int | None = None,
     stage_weight: float | None = None,
     stage_split: Literal["uniform", "geometric"] = "uniform",
@@ -81,6 +87,10 @@ def LogGammaBART(
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
+    interaction_constraints : "additive", "pairs" or list of lists of str, optional
+        Which columns may interact, in every draw: none, any two, or those within one of the listed
+        groups. A column in no group has an effect of its own, and interacts with no other. The
+        stage may interact with all columns, unless some group names it as "(stage)".
     stages : int, optional
         Let the forest also vary over this many categories, time bins or mixture components.
     stage_weight : float, optional
@@ -129,6 +139,7 @@ def LogGammaBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        interaction_constraints=interaction_constraints,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -151,6 +162,7 @@ def NormalBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    interaction_constraints: InteractionConstraints = None,
     store: bool = True,
     dims: str | Sequence[str] | None = None,
     max_nodes: int | None = None,
@@ -184,16 +196,18 @@ def NormalBART(
     m : int, optional
         The number of trees in each output. By default a hard forest has two for every three
         distinct rows, up to 800, which its outputs share. Each gets at least 100. A smooth forest
-        has 200.
+        has 200. An additive forest has fewer, unless it is hard and has many columns.
     alpha : float
         A node at depth ``d`` splits with probability ``alpha * (1 + d) ** -beta``.
     beta : float, optional
-        How fast that probability falls with depth. By default 1, or 2 in a smooth forest.
+        How fast that probability falls with depth. By default 1, or 2 if smooth or additive.
     split_prior : float, or sequence or dict of float, optional
         The columns' Dirichlet weights, as in `LogGammaBART`.
     monotone : dict of str, optional
         Columns in which every draw of every output is "increasing" or "decreasing", whatever the
         other columns are.
+    interaction_constraints : "additive", "pairs" or list of lists of str, optional
+        Which columns may interact, in every draw of every output, as in `LogGammaBART`.
     store : bool
         Whether the trace holds the values too. The trees are enough for every prediction.
     dims : str or sequence of str, optional
@@ -247,6 +261,7 @@ def NormalBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        interaction_constraints=interaction_constraints,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -274,6 +289,7 @@ def _forest(
     beta: float | None,
     split_prior: Any,
     monotone: Any,
+    interaction_constraints: Any,
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
@@ -287,11 +303,15 @@ def _forest(
     outputs = 0 if functions[0].output is None else len(functions)
     dims = _read_dims(dims, "stages" if stages else "outputs" if outputs else None)
     schema, matrix = read_table(present_value(X, "X"), _column_names(model, X))
+    groups = read_groups(interaction_constraints, schema, stages > 0)
+    is_small = kind is NORMAL and is_additive(groups)
+    if m is None and is_small:
+        m = defaults.additive_trees(matrix, len(functions), smooth)
     if m is None:
         m = _default_trees(kind, smooth, matrix, len(functions))
     former_defaults = ["beta=2"] if beta is None and not smooth else []
     if beta is None:
-        beta = defaults.SHALLOW if smooth else defaults.DEEP
+        beta = defaults.SHALLOW if smooth or is_small else defaults.DEEP
     _check_options(m, alpha, beta, max_nodes, store)
     for_column, for_stage = defaults.dirichlet_weights(m, alpha, beta, len(schema.columns))
     weights = np.append(
@@ -319,6 +339,7 @@ def _forest(
         max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, matrix)),
         first_rows=matrix,
         signs=signs,
+        groups=groups,
         former_defaults=tuple(former_defaults),
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)
