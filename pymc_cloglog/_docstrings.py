@@ -43,8 +43,8 @@ ci_prob : float
 plot_collection : arviz_plots.PlotCollection, optional
     Draw on this, such as the result of an earlier plot, in new colours.
 forest_options : dict, optional
-    Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``
-    and ``max_nodes``.
+    Any of the forest's ``m``, ``sigma``, ``alpha``, ``beta``, ``split_prior``, ``monotone``,
+    ``linear`` and ``max_nodes``.
 weights_are_counts : bool
     Whether ``sample_weight`` is how many times each row occurred. By default the weights are
     relative, and only their ratios matter.

@@ -11,7 +11,9 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
+from pymc.initial_point import make_initial_point_expression
 from pymc.printing import str_for_dist
+from pymc.pytensorf import rvs_in_graph
 from pytensor.graph import Constant, Variable, clone_replace
 
 from pymc_cloglog._pymc.graphs import REWRITING, present_shape, present_value
@@ -87,6 +89,20 @@ def fit_dims(model: pm.Model, name: str, lengths: Mapping[str, int]) -> None:
             raise ValueError(
                 f"The dimension {dim!r} has length {known}, but {name!r} needs {length}."
             )
+
+
+def prior_centres(model: pm.Model) -> dict[Variable, Variable]:
+    """Return an expression for each free variable's default initial value, untransformed."""
+    starts = make_initial_point_expression(
+        free_rvs=model.free_RVs, rvs_to_transforms=model.rvs_to_transforms, initval_strategies={}
+    )
+    return dict(zip(model.free_RVs, starts, strict=True))
+
+
+def at_prior_centre(model: pm.Model, expressions: list[Variable]) -> list[Variable]:
+    """Return the expressions with each free variable replaced by its `prior_centres`."""
+    centres = prior_centres(model) if rvs_in_graph(expressions) else {}
+    return clone_replace(expressions, centres, rebuild_strict=False) if centres else expressions
 
 
 def empty_like(model: pm.Model, name: str = "") -> pm.Model:

@@ -17,6 +17,8 @@ from pymc_cloglog.fit.traces import posterior_of
 from pymc_cloglog.forests.handle import handle_of
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.forests.values import require_same_lines
+from pymc_cloglog.trees.lines import as_array
 from pymc_cloglog.trees.sampler import ForestSampler
 from pymc_cloglog.trees.stored.table import decode_forest
 
@@ -160,6 +162,7 @@ def _require_same_prior(table: np.ndarray, spec: ForestSpec) -> None:
     in_model, differences = spec.header, []
     if in_trace.m != in_model.m:
         differences.append(f"m={in_trace.m}, where the model has m={in_model.m}")
+    require_same_lines(spec.name, spec.schema, as_array(in_trace.lines), in_model)
     if in_trace.smooth != in_model.smooth:
         differences.append(f"smooth={in_trace.smooth}")
     elif bool(in_trace.sigma) != bool(in_model.sigma):

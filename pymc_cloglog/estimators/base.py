@@ -19,7 +19,7 @@ from pymc_cloglog.fit.needs import needs_of
 from pymc_cloglog.prediction.rows.checks import warn_of_extrapolation
 from pymc_cloglog.prediction.rows.reading import read_rows
 
-_FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "max_nodes")
+_FOREST_OPTIONS = ("m", "sigma", "alpha", "beta", "split_prior", "monotone", "linear", "max_nodes")
 
 
 class BARTEstimator(BaseEstimator):

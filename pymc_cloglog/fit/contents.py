@@ -148,7 +148,7 @@ class Span(NamedTuple):
     distinct: int  # the number of distinct values
     far: tuple[float, float]  # a new value beyond these limits is too extreme to be chance
     grid: np.ndarray  # a few values that cover the range, and then NaN if any row lacked a value
-    is_linear: bool = False  # whether an outcome reads a monotone function of it outside forests
+    is_linear: bool = False  # whether an outcome reads a monotone function of it outside the trees
 
 
 class Coding(NamedTuple):
@@ -221,7 +221,7 @@ class Fitted:
     sampled_at : mapping by random variable, and then by input
         A digest of each ``pm.Data`` on which the variable's prior depends entry by entry, as
         that of a Gaussian process does. The draws hold only for those data.
-    spans : mapping by forest and column number, or by input and -1
+    spans : mapping by forest and column number, or by input and -1, or by input and `matrix_column`
     codings : mapping by input and column name
         None if no forest has a named column of that name, other than a forest on this very input.
     directions : mapping by forest, and then by outcome
@@ -281,6 +281,11 @@ class Fitted:
                 "Call it on the trace, with the model, or on a Fit that was just made from them."
             )
         return self.source
+
+
+def matrix_column(j: int) -> int:
+    """Turn a column of a ``pm.Data`` matrix into its number in `Fitted.spans`, or back again."""
+    return -2 - j
 
 
 def forest_key(node: Node) -> str:

@@ -72,6 +72,7 @@ class _Export:
         spans = {
             (name, j): self._rounded(span) if j >= 0 or name in covariates else span_of_nothing()
             for (name, j), span in kept.spans.items()
+            if j >= -1 or not self._columns_may_be_rows(name)
         }
         kept = replace(
             kept,
@@ -183,8 +184,14 @@ class _Export:
 
     def _has_row_labels(self, data: Input) -> bool:
         """Return whether a matrix has the rows as its columns, which are then named for them."""
-        is_matrix = data.node.ndim == 2 and bool(data.columns)
-        return is_matrix and self._dims.of([(data.node, 1)]) & self._roles.units != set()
+        return data.node.ndim == 2 and bool(data.columns) and self._has_rows_as_columns(data)
+
+    def _has_rows_as_columns(self, matrix: Input) -> bool:
+        return self._dims.of([(matrix.node, 1)]) & self._roles.units != set()
+
+    def _columns_may_be_rows(self, matrix: str) -> bool:
+        is_as_wide = self._fitted.trained[matrix].shape[1] in self._row_counts
+        return is_as_wide or self._has_rows_as_columns(self._fitted.inputs[matrix])
 
     def _input(self, data: Input) -> Input:
         return data._replace(columns=()) if self._has_row_labels(data) else data

@@ -28,8 +28,9 @@ from pymc_cloglog.fit import contents
 from pymc_cloglog.fit.contents import Fitted
 from pymc_cloglog.trees.stored.draws import StoredForest, from_nodes, to_nodes
 
-# A file is of version 2 if it holds a `HiddenLabel`. Any other is written as version 1.
-FILE_VERSION = 2
+# A file has the lowest version that can hold it: 3 if a forest has lines, 2 if there is a
+# `HiddenLabel`, and otherwise 1.
+FILE_VERSION = 3
 _MAGIC = b"\x89PCFIT\r\n"
 # The magic bytes, the version, the lengths of the JSON and of the arrays, and their SHA-256.
 _PREAMBLE = struct.Struct("<8sIQQ32s")
@@ -177,7 +178,7 @@ class _Writer:
         if isinstance(value, float) and not math.isfinite(value):
             return {"float": str(value)}
         if isinstance(value, HiddenLabel):
-            self.version = 2
+            self.version = max(self.version, 2)
             return {"hidden": [value, value.salt, value.keys]}
         if value is None or isinstance(value, str | int | float):
             return value
@@ -186,6 +187,7 @@ class _Writer:
         if isinstance(value, np.ndarray):
             return self._array(value)
         if isinstance(value, StoredForest):
+            self.version = 3 if value.lines.size else self.version
             return {"trees": {key: self.encode(x) for key, x in to_nodes(value).items()}}
         if type(value) in _TAGS:
             names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields

@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.expressions.axes import combining, follow
 from pymc_cloglog.expressions.node import Node, in_order, leaves
@@ -16,6 +18,7 @@ from pymc_cloglog.fit.contents import (
     Named,
     draws_key,
     forest_key,
+    matrix_column,
 )
 
 
@@ -112,6 +115,27 @@ def inputs_behind(forest: ForestInput) -> list[str]:
     return [node.name for node in leaves([forest.rows], "data")]
 
 
+def covariates_outside(fitted: Fitted) -> list[str]:
+    """Return each ``pm.Data`` with a number or a line of numbers for each row, but in no forest."""
+    in_forests = {name for forest in fitted.forests.values() for name in inputs_behind(forest)}
+    names = (
+        name
+        for y in fitted.likelihoods.values()
+        for name, axis in needs_of(fitted, y.parameters).row_inputs.items()
+        if axis == 0 and name not in in_forests and not fitted.inputs[name].is_index
+    )
+    return list(dict.fromkeys(names))
+
+
+def by_column(name: str, values: np.ndarray) -> list[tuple[tuple[str, int], np.ndarray]]:
+    """Return each column of a ``pm.Data``, as (rows,), with its key in `Fitted.spans`."""
+    if values.ndim == 1:
+        return [((name, -1), values)]
+    return (
+        [((name, matrix_column(j)), x) for j, x in enumerate(values.T)] if values.ndim == 2 else []
+    )
+
+
 def describe_fixed(fixed: Sequence[Node], show_values: bool = True) -> str:
     """Say what ties a prediction to the training rows, and the cure.
 
@@ -155,6 +179,11 @@ def trimmed(fitted: Fitted) -> Fitted:
     inputs = [x.name for x in used if x.op == "data"]
     spans = [(name, -1) for name in inputs if fitted.inputs[name].node.ndim < 2]
     spans += [(name, j) for name, f in fitted.forests.items() for j in range(len(f.schema.columns))]
+    spans += [
+        key
+        for name in covariates_outside(fitted)
+        for key, _ in by_column(name, fitted.trained[name])
+    ]
     codings = [(x, c) for x in inputs for c in fitted.inputs[x].columns or [fitted.short_name(x)]]
     return replace(
         fitted,

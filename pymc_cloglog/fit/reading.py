@@ -42,7 +42,9 @@ from pymc_cloglog.fit.statistics import Statistics, Training
 from pymc_cloglog.fit.traces import draws_of, fitted_schema, posterior_of
 from pymc_cloglog.fit.training import forest_rows
 from pymc_cloglog.forests.handle import ForestHandle, forest_handles
+from pymc_cloglog.forests.linear import in_own_units
 from pymc_cloglog.forests.ops import is_forest_values
+from pymc_cloglog.forests.values import require_same_lines
 from pymc_cloglog.sampling.analysis import ModelAnalysis, operands
 from pymc_cloglog.trees.stored.draws import StoredForest, from_tables
 from pymc_cloglog.trees.stored.table import digest
@@ -73,6 +75,8 @@ class _Reading:
         The value of each ``pm.Data`` now, and when the trace was sampled.
     nodes : dict
         The leaf that stands for each ``pm.Data`` and each free random variable.
+    slopes : dict
+        Each forest that has slopes, by their name. They count as draws, and come from its trees.
     functions : dict
         The leaf and the handle of each function of a forest, by its `forest_key`.
     any_length : set of str
@@ -95,6 +99,11 @@ class _Reading:
         self.in_fit: Mapping[str, np.ndarray] = Lazy(self._in_fit)
         self.nodes = {v: _new_leaf("data", v) for v in data}
         self.nodes |= {v: _new_leaf("draws", v) for v in model.free_RVs}
+        self.handles = forest_handles(model)
+        self.slopes = {f"{x.name}_slope": x for x in self.handles.values() if x.prior.linear}
+        self.nodes |= {
+            v: _new_leaf("draws", v) for v in model.deterministics if v.name in self.slopes
+        }
         self.forests: dict[str, ForestInput] = {}
         self.functions: dict[str, tuple[Node, ForestHandle]] = {}
         self.any_length: set[str] = set()
@@ -206,7 +215,7 @@ class _Reading:
     def _named(self) -> dict[str, Named | str]:
         """Read each deterministic and forest, or record why it cannot be read."""
         named: dict[str, Named | str] = {}
-        forests = forest_handles(self.model)
+        forests = self.handles
         variables: list[tuple[str, Variable, ForestHandle | None]]
         variables = [(v.name, v, None) for v in self.model.deterministics if v.name not in forests]
         variables += [(x.name, x.values, x) for f in forests.values() for x in [f, *f.functions]]
@@ -257,7 +266,7 @@ class _Reading:
 
     def _prior(self, key: tuple[str, int]) -> contents.GroupPrior | None:
         name, axis = key
-        if name in self.statistics.by_draw:
+        if name in self.statistics.by_draw or name in self.slopes:
             return None
         return group_prior(self.model, self.model[name], axis, self.read, self._read_prior)
 
@@ -342,6 +351,8 @@ class _Reading:
         if key != name and key in self.functions:
             _, function = self.functions[key]
             return self._stored_forest(function)
+        if name in self.slopes:
+            return self._slopes_of(self.slopes[name])
         if name in self.statistics.by_draw:
             return self.statistics.draws(name)
         rv, draws = self.model[name], self._all_draws(name)
@@ -367,13 +378,20 @@ class _Reading:
             tables = np.broadcast_to(table, (self.n_draws, len(table)))
         else:
             tables = self._all_draws(trees.name)
-        return from_tables(
-            tables, function.prior.header.layout._replace(fingerprint=schema.fingerprint)
-        )
+        header = function.prior.header
+        stored = from_tables(tables, header.layout._replace(fingerprint=schema.fingerprint))
+        require_same_lines(function.prior.name, schema, stored.lines, header)
+        return stored
+
+    def _slopes_of(self, forest: ForestHandle) -> np.ndarray:
+        """Return a forest's slopes, as (draws, lines) or (draws, lines, outputs)."""
+        stored = (self.draws[f"trees of {function.name}"] for function in forest.functions)
+        slopes = [in_own_units(function.lines, forest.columns) for function in stored]
+        return np.stack(slopes, axis=-1) if forest.outputs else slopes[0]
 
     def _sampled_at(self, name: str) -> dict[str, int]:
         """Return a digest of each ``pm.Data`` that gives a variable's entries their own priors."""
-        if name in self.statistics.by_draw:
+        if name in self.statistics.by_draw or name in self.slopes:
             return {}
         params = list(map(self._read_prior, _plain_params(self.model, self.model[name])))
         ends = follow((x, axis) for x in params for axis in range(x.ndim)).ends
@@ -403,9 +421,15 @@ class _Reading:
     # The training rows
 
     def _column(self, name: str, j: int) -> tuple[Column, np.ndarray]:
-        """Return a forest's column ``j``, or for -1 a whole ``pm.Data``, with training values."""
+        """Return a forest's column ``j``, or for -1 a whole ``pm.Data``, with training values.
+
+        A lower ``j`` is a `matrix_column` of a ``pm.Data``.
+        """
         if j < 0:
-            return Column(name, "number"), self.in_fit[name].astype(float).ravel()
+            values = (
+                self.in_fit[name] if j == -1 else self.in_fit[name][:, contents.matrix_column(j)]
+            )
+            return Column(name, "number"), values.astype(float).ravel()
         forest = self.forests[name]
         return forest.schema.columns[j], forest_rows(forest, self.in_fit)[:, j]
 
@@ -413,11 +437,18 @@ class _Reading:
         name, j = key
         column, x = self._column(name, j)
         is_number = j >= 0 and not column.has_levels
-        is_linear = is_number and any(follows(x[:_ROWS], y[:_ROWS]) for y in self._linear(len(x)))
-        return span_of(column, x, is_linear)
+        is_linear = is_number and any(
+            follows(x[:_ROWS], y[:_ROWS]) or np.array_equal(x, y, equal_nan=True)
+            for y in self._linear(len(x))
+        )
+        span = span_of(column, x, is_linear)
+        return span._replace(grid=np.empty(0)) if j < -1 else span  # Only the range is used.
 
     def _linear(self, n: int) -> Iterator[np.ndarray]:
-        """Yield each column of ``n`` rows that the outcomes read outside the forests."""
+        """Yield each column of ``n`` rows that the outcomes read outside the trees."""
+        for name, forest in self.handles.items():
+            columns = (self._column(name, j)[1] for j in forest.prior.linear)
+            yield from (x for x in columns if len(x) == n)
         for name in self.outside:
             values, data = self.in_fit[name], self.inputs[name]
             if data.by_row and not data.is_index and len(values) == n:

@@ -12,8 +12,15 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import convert_dims
 from pytensor.graph import Variable
 
-from pymc_cloglog._pymc.graphs import present_shape, present_value
-from pymc_cloglog._pymc.models import all_or_nothing, as_float, fit_dims, register, without_dims
+from pymc_cloglog._pymc.graphs import interpret, present_shape, present_value
+from pymc_cloglog._pymc.models import (
+    all_or_nothing,
+    as_float,
+    at_prior_centre,
+    fit_dims,
+    register,
+    without_dims,
+)
 from pymc_cloglog._pymc.records import add_data, add_record
 from pymc_cloglog.data import Schema, read_table, row_labels
 from pymc_cloglog.data.arguments import require_count, require_number
@@ -21,7 +28,8 @@ from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
 from pymc_cloglog.forests import defaults, rewrites  # noqa: F401 (`rewrites` registers itself.)
 from pymc_cloglog.forests.handle import ForestHandle
-from pymc_cloglog.forests.ops import ForestValues, TreesRV
+from pymc_cloglog.forests.linear import read_linear
+from pymc_cloglog.forests.ops import ForestSlopes, ForestValues, TreesRV
 from pymc_cloglog.forests.spec import ForestSpec
 from pymc_cloglog.trees.forest import n_words
 from pymc_cloglog.trees.prior.grid import subset_levels
@@ -45,6 +53,7 @@ def LogGammaBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    linear: Sequence[str] | None = None,
     stages: int | None = None,
     stage_weight: float | None = None,
     stage_split: Literal["uniform", "geometric"] = "uniform",
@@ -81,6 +90,10 @@ def LogGammaBART(
     monotone : dict of str, optional
         Columns in which every draw of the forest is "increasing" or "decreasing", whatever the
         other columns are. Under `Ordinal`'s default link a rising forest means lower categories.
+    linear : sequence of str, optional
+        Columns of numbers or dates that get a slope, so that a trend continues beyond the training
+        rows. They need no centring or scaling, and the trees may still split on them. The posterior
+        holds the slopes as ``{name}_slope``, for one unit of each column, or for one day.
     stages : int, optional
         Let the forest also vary over this many categories, time bins or mixture components.
     stage_weight : float, optional
@@ -129,6 +142,7 @@ def LogGammaBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        linear=linear,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -151,6 +165,7 @@ def NormalBART(
     beta: float | None = None,
     split_prior: Any = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
+    linear: Sequence[str] | None = None,
     store: bool = True,
     dims: str | Sequence[str] | None = None,
     max_nodes: int | None = None,
@@ -194,6 +209,8 @@ def NormalBART(
     monotone : dict of str, optional
         Columns in which every draw of every output is "increasing" or "decreasing", whatever the
         other columns are.
+    linear : sequence of str, optional
+        Columns that get a slope, as in `LogGammaBART`. Each output has its own slopes.
     store : bool
         Whether the trace holds the values too. The trees are enough for every prediction.
     dims : str or sequence of str, optional
@@ -247,6 +264,7 @@ def NormalBART(
         beta=beta,
         split_prior=split_prior,
         monotone=monotone,
+        linear=linear,
         store=store,
         dims=dims,
         max_nodes=max_nodes,
@@ -274,6 +292,7 @@ def _forest(
     beta: float | None,
     split_prior: Any,
     monotone: Any,
+    linear: Any,
     store: bool,
     dims: str | Sequence[str] | None,
     max_nodes: int | None,
@@ -319,11 +338,14 @@ def _forest(
         max_nodes=int(max_nodes or defaults.max_nodes(m, alpha, beta, matrix)),
         first_rows=matrix,
         signs=signs,
+        linear=read_linear(linear, schema),
         former_defaults=tuple(former_defaults),
     )
     parts = (_add_trees(name, shared, function, rows) for function in functions)
     forest = ForestHandle(tuple(parts), outputs)
     forest.label_rows(row_labels(X))
+    if shared.linear:
+        _add_slopes(name, forest, dims)
     if not store:
         return forest.values
     fit_dims(model, name, dict(zip(dims or (), (len(matrix), stages or outputs), strict=False)))
@@ -346,12 +368,34 @@ def _header(schema: Schema, m: int, stages: int, kind: LeafKind, smooth: bool) -
 def _add_trees(name: str, shared: ForestSpec, function: _Function, X: Variable) -> Variable:
     """Add one function's trees to the model, and return its values."""
     output, mu, sigma, learns_sigma = function
-    spec = shared.of_function(output, mu, float(sigma.data) if learns_sigma else 0.0)
+    median = float(sigma.data) if learns_sigma else 0.0
+    spec = shared.of_function(output, mu, median, _slope_scale(sigma) if shared.linear else 1.0)
     suffix = "" if output is None else f"_{output}"
     _, trees = TreesRV(spec)(sigma, rng=pt.random.shared_rng(seed=None), return_next_rng=True)
     # If the values are neither stored nor used, this is the only link from the trees to their rows.
     trees.owner.tag.X = X
     return ForestValues(spec)(register(f"{name}_trees{suffix}", trees), X)
+
+
+def _slope_scale(sigma: Variable) -> float:
+    """Return the value of ``sigma``, or if it is random, its value at the centre of the prior."""
+    [scale] = interpret([], at_prior_centre(pm.modelcontext(None), [sigma]))()
+    if not 0 < scale < math.inf:
+        raise ValueError(f"sigma must be positive and finite, but starts at {scale}.")
+    return float(scale)
+
+
+def _add_slopes(name: str, forest: ForestHandle, dims: tuple[str, ...] | None) -> None:
+    """Add the forest's slopes to the model, as (columns in ``linear``,) or (columns, outputs)."""
+    model, spec = pm.modelcontext(None), forest.prior
+    slopes = [ForestSlopes(function.prior)(function.trees) for function in forest.functions]
+    own_dims = [f"{spec.name}_column"]
+    model.add_coord(own_dims[0], [spec.schema.names[j] for j in spec.linear])
+    if forest.outputs:
+        own_dims.append(dims[1] if dims else f"{spec.name}_output")
+        fit_dims(model, name, {own_dims[1]: forest.outputs})
+    joined = pt.stack(slopes, axis=1) if forest.outputs else slopes[0]
+    pm.Deterministic(f"{name}_slope", joined, dims=own_dims)
 
 
 def _check_options(m: int, alpha: float, beta: float, max_nodes: int | None, store: bool) -> None:

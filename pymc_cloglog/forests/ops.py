@@ -102,6 +102,20 @@ class ForestValues(_ForestOp):
         return [grad_undefined(self, i, x, _NO_GRADIENT) for i, x in enumerate(inputs)]
 
 
+class ForestSlopes(_ForestOp):
+    """Read from a table of trees the slopes of the columns in ``linear=``, of shape (lines,)."""
+
+    def make_node(self, trees: Variable, reader: Variable | None = None) -> Apply:
+        inputs = [trees, self._reader() if reader is None else reader]
+        return self._node(inputs, [pt.tensor(dtype="float64", shape=(len(self.spec.linear),))])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = _slopes(*inputs)
+
+    def pullback(self, inputs: Sequence[Variable], *_: Any) -> list[Variable]:
+        return [grad_undefined(self, i, x, _NO_GRADIENT) for i, x in enumerate(inputs)]
+
+
 class TreesLogp(_ForestOp):
     """Compute the trees' log density and its derivative in ``sigma``, as a vector of length 2.
 
@@ -214,6 +228,11 @@ def _values(table: np.ndarray, X: np.ndarray, reader: np.ndarray) -> np.ndarray:
         return unpack_reader(reader).values(table, X).copy()
 
 
+def _slopes(table: np.ndarray, reader: np.ndarray) -> np.ndarray:
+    with _blaming_optimiser():
+        return unpack_reader(reader).slopes(table)
+
+
 def _logp(table: np.ndarray, sigma: float, varies: bool, packed: np.ndarray) -> np.ndarray:
     reader = unpack_reader(packed)
     with _blaming_optimiser():
@@ -248,6 +267,17 @@ def _compile_values(op: ForestValues, node: Apply, **_: Any) -> tuple[Any, str]:
         return values
 
     return forest_values, f"{_CACHE_KEY}_values_{returned.ndim}"
+
+
+@register_funcify_and_cache_key(ForestSlopes)
+def _compile_slopes(op: ForestSlopes, **_: Any) -> tuple[Any, str]:
+    @numba_njit
+    def forest_slopes(table: np.ndarray, reader: np.ndarray) -> np.ndarray:
+        with numba.objmode(slopes="float64[::1]"):
+            slopes = _slopes(table, reader)
+        return slopes
+
+    return forest_slopes, f"{_CACHE_KEY}_slopes"
 
 
 @register_funcify_and_cache_key(TreesLogp)

@@ -8,7 +8,14 @@ from pytensor.graph.rewriting.basic import in2out
 
 from pymc_cloglog._pymc.graphs import present_value
 from pymc_cloglog.forests.handle import handle_of
-from pymc_cloglog.forests.ops import ForestValues, TreesAtRowsRV, TreesLogp, TreesRV, is_forest
+from pymc_cloglog.forests.ops import (
+    ForestSlopes,
+    ForestValues,
+    TreesAtRowsRV,
+    TreesLogp,
+    TreesRV,
+    is_forest,
+)
 
 
 @node_rewriter([TreesRV])
@@ -37,7 +44,7 @@ def _rows(fgraph: FunctionGraph, node: Apply) -> Variable | None:
     return None
 
 
-@node_rewriter([ForestValues, TreesLogp, TreesRV])
+@node_rewriter([ForestValues, ForestSlopes, TreesLogp, TreesRV])
 def _call_back_from_jax(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
     """Replace an Op by a `Callback`, through which JAX calls our compiled code.
 

@@ -6,6 +6,7 @@ from dataclasses import InitVar, dataclass
 import numpy as np
 
 from pymc_cloglog.data import Schema
+from pymc_cloglog.forests.linear import SlopePrior
 from pymc_cloglog.forests.values import LastAnswer, check_rows, rows_key
 from pymc_cloglog.trees.forest import ROOT, stumps
 from pymc_cloglog.trees.prior.encoding import encode_forest
@@ -41,6 +42,10 @@ class ForestSpec:
         The encoded rows that the forest is built on. Only their candidate cuts are kept.
     signs : ndarray of shape (columns + 1,), optional
         1 where the forest must increase, -1 where it must decrease, and otherwise 0.
+    linear : tuple of int
+        The positions of the columns that have a slope.
+    slope_scale : float
+        The ``sigma`` in the slopes' prior. It stays fixed, even if the forest's own is learned.
     output : int, optional
         Which output this is, in a forest with ``outputs``.
     mu_given : bool
@@ -60,6 +65,8 @@ class ForestSpec:
     max_nodes: int
     first_rows: InitVar[np.ndarray]
     signs: np.ndarray | None = None
+    linear: tuple[int, ...] = ()
+    slope_scale: float = 1.0
     output: int | None = None
     mu_given: bool = False
     former_defaults: tuple[str, ...] = ()
@@ -67,11 +74,16 @@ class ForestSpec:
     def __post_init__(self, first_rows: np.ndarray) -> None:
         self._grid = LastAnswer[Grid]()
         self._first_grid = self.grid(first_rows)
+        self._first_slopes = self.slope_prior(first_rows)
+        lines = self._first_slopes.lines(np.zeros(len(self.linear)))
+        self.header = self.header._replace(lines=lines)
 
     def __repr__(self) -> str:
         return self.label
 
-    def of_function(self, output: int | None, mu: float | None, median: float) -> "ForestSpec":
+    def of_function(
+        self, output: int | None, mu: float | None, median: float, slope_scale: float
+    ) -> "ForestSpec":
         """Return a copy for one output. It shares the candidate cuts, which are slow to find.
 
         ``median`` is the prior median of ``sigma`` if the forest learns it, and otherwise 0.
@@ -79,6 +91,9 @@ class ForestSpec:
         spec = copy.copy(self)
         spec.output, spec.mu_given = output, mu is not None
         spec.header = self.header._replace(offset=mu or 0.0, sigma=median)
+        spec.slope_scale = slope_scale
+        units = self._first_slopes.units * slope_scale / self.slope_scale
+        spec._first_slopes = self._first_slopes._replace(units=units)
         return spec
 
     @property
@@ -110,6 +125,10 @@ class ForestSpec:
         """Return the prior on the trees' structure, with candidate cuts from these encoded rows."""
         return self._grid.get(rows_key(X), lambda: self._make_grid(X))
 
+    def slope_prior(self, X: np.ndarray) -> SlopePrior:
+        """Return the prior on the slopes, with centres and units from these encoded rows."""
+        return SlopePrior.at_rows(X, self.linear, self.slope_scale, self.signs)
+
     def start(self, sigma: float) -> np.ndarray:
         """Return the table at which chains start: unsplit trees whose values sum to zero.
 
@@ -139,6 +158,9 @@ class ForestSpec:
             header = header._replace(
                 sigma=draw_sigma(rng, sigma_prior(header.sigma, header.smooth))
             )
+        if self.linear:
+            prior = self._first_slopes if X is None else self.slope_prior(X)
+            header = header._replace(lines=prior.lines(prior.draw(rng)))
         for _ in range(1000):
             forest = stumps(m, header.words, header.smooth)
             if header.smooth:

@@ -12,7 +12,9 @@ import numpy as np
 
 from pymc_cloglog.data import Schema
 from pymc_cloglog.data.messages import refuse_rows
+from pymc_cloglog.forests.linear import in_own_units
 from pymc_cloglog.trees.evaluate import evaluate
+from pymc_cloglog.trees.lines import add_lines, as_array, columns_of
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF
 from pymc_cloglog.trees.prior.leaves import (
     LeafSums,
@@ -23,7 +25,7 @@ from pymc_cloglog.trees.prior.monotone import stored_in_order
 from pymc_cloglog.trees.stored.draws import from_tables
 from pymc_cloglog.trees.stored.new_levels import NewLevels
 from pymc_cloglog.trees.stored.routing import RowsToRoute
-from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, digest
+from pymc_cloglog.trees.stored.table import Header, Layout, decode_forest, decode_header, digest
 
 _IMPOSSIBLE = (-np.inf, 0.0)  # a log density and its slope
 # A reader may outlive its model, so it keeps prepared rows only up to this many entries.
@@ -76,6 +78,12 @@ class TableReader:
         stored = from_tables(table[None], self.header.layout)
         return stored.values(np.zeros(1, np.int64), rows, levels)[0]
 
+    def slopes(self, table: np.ndarray) -> np.ndarray:
+        """Return the slopes of the columns in ``linear=``, in their own units, as (lines,)."""
+        lines = as_array(decode_header(table, self.header.layout).lines)
+        require_same_lines(self.label, self.schema, lines, self.header)
+        return in_own_units(lines, self.schema)
+
     def logp(self, table: np.ndarray, sigma: float) -> tuple[float, float]:
         """Return the trees' log density as a function of ``sigma``, and its slope in ``sigma``.
 
@@ -109,7 +117,10 @@ class TableReader:
         header, forest = decode_forest(table, self.header.layout)
         if not header.has_prior_of(self.header):
             return None
-        if self.signs is not None and not stored_in_order(self.signs, forest):
+        if self.signs is not None and not (
+            stored_in_order(self.signs, forest)
+            and all(self.signs[line.column] * line.slope >= 0 for line in header.lines)
+        ):
             return None
         sums, kind = self.kind.sums(forest), self.kind
         return sums, leaves_logp(kind.prior(kind.sigma_of(sums, header.m), header.m), sums)
@@ -135,7 +146,19 @@ def table_values(table: np.ndarray, layout: Layout, X: np.ndarray) -> np.ndarray
     header, forest = decode_forest(table, layout)
     if X.shape[1] != layout.n_columns:
         raise ValueError(f"The forest needs {layout.n_columns} columns, not {X.shape[1]}.")
-    return evaluate(forest, np.require(X.T, np.float64, ["C", "W"]), layout.stages) + header.offset
+    trees = evaluate(forest, np.require(X.T, np.float64, ["C", "W"]), layout.stages)
+    return add_lines(trees + header.offset, as_array(header.lines), X)
+
+
+def require_same_lines(name: str, schema: Schema, lines: np.ndarray, header: Header) -> None:
+    """Raise unless a trace's ``lines`` (..., lines, 3) are on the columns of the model's header."""
+    in_trace = [schema.names[j] for j in columns_of(lines)]
+    in_model = [schema.names[line.column] for line in header.lines]
+    if in_trace != in_model:
+        raise ValueError(
+            f"The forest {name!r} has linear={in_trace or None} in the trace, but "
+            f"linear={in_model or None} in the model. Build the model as it was for sampling."
+        )
 
 
 def check_rows(name: str, schema: Schema, X: np.ndarray) -> None:

@@ -48,7 +48,7 @@ def draw_leaves_and_means(rng: np.random.Generator, forest: ForestBlock, means: 
     # A cell is a distinct row. `shares`, as (leaves, cells), is how much of it reaches each leaf.
     shares, cell_of_row = sampler.leaf_shares()
     n_cells = shares.shape[1]
-    trees = forest.values - sampler.header.offset
+    trees = sampler.values - sampler.header.offset
     outcome = term.residual(current) + trees[term.rows] - means.center
     precision = current["sigma"].value[term.allocation] ** -2
 

@@ -77,7 +77,7 @@ class MixtureSweeps(Move):
         hyper: np.ndarray,
     ) -> None:
         """Propose to turn ``forest`` upside down, as `reflect` explains. Undo that if rejected."""
-        leaves, values = forest.sampler.leaf_values(), forest.values
+        leaves, values = forest.sampler.leaf_values(), forest.sampler.values
         mirrored, log_ratio = reflect_leaves(forest.leaves(), leaves)
         if not np.isfinite(log_ratio):
             return

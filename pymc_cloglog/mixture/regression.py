@@ -1,5 +1,6 @@
 """The recommended model for a conditional density, in one call."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ def DensityRegression(
     observed: Any,
     loc: Any = 0.0,
     smooth: bool = True,
+    linear: Sequence[str] | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     weights: Any = None,
     dims: Any = None,
@@ -52,6 +54,8 @@ def DensityRegression(
     smooth : bool
         Whether the location forest is smooth, as in `NormalBART`. It then learns its scale, and can
         shrink to little.
+    linear : sequence of str, optional
+        Columns in which the location gets a slope, as in `NormalBART`.
     bounds : tuple of float or None, optional
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
@@ -79,7 +83,9 @@ def DensityRegression(
     scale = float(outcome_scales(np.asarray(on_line))["scale"])
     m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
     # Neither forest is identified on its own, so their values are not worth storing in the trace.
-    location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, store=False)
+    location = NormalBART(
+        f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, linear=linear, store=False
+    )
     stages = DEFAULT_COMPONENTS - 1
     shape = LogGammaBART(
         f"{name}_shape", X, m=_TREES, stages=stages, stage_split="geometric", store=False

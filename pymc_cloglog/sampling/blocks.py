@@ -170,6 +170,12 @@ class Block:
         """The rough size of a plausible `shift`, by which a slice sampler steps out."""
         return 1.0
 
+    def renew(self, rng: np.random.Generator) -> None:
+        """Let each of its terms `Term.renew` the latent variables that serve one update."""
+        for link in self.links:
+            _, term, current = link.likelihood
+            term.renew(rng, link.slot, self.kind, current)
+
     def statistics(self, rng: np.random.Generator) -> Statistics:
         """Return the counts and weights of all its likelihoods, each in the shape of the block."""
         if not self.links:
@@ -243,6 +249,49 @@ class LogGammaBlock(Block):
         return lambda shift: slope * shift - curve * np.exp(shift)
 
 
+class Lines:
+    """The straight lines that ``linear=`` adds to a forest's trees, at its training rows.
+
+    The sampler's header holds them, and writes them to the table. The sampler's own values are
+    those of the trees alone.
+
+    Attributes
+    ----------
+    X, rises : ndarray of shape (rows, lines)
+        The lines' columns, and what a coefficient of 1 adds to each row.
+    coefficients : ndarray of shape (lines,)
+        The slopes without units, which `forests.linear` defines. Change them through `set`.
+    """
+
+    def __init__(self, spec: ForestSpec, X: np.ndarray, sampler: ForestSampler) -> None:
+        self.prior, self._sampler, self._name = spec.slope_prior(X), sampler, spec.name
+        self.X = np.asarray(X[:, list(spec.linear)], float)
+        self.rises = np.nan_to_num((self.X - self.prior.centres) * self.prior.units)
+        self.coefficients = np.zeros(len(spec.linear))
+        self._trees: np.ndarray | None = None  # the array to which the lines were last added
+
+    def load(self) -> None:
+        """Take the slopes of the table that the sampler has loaded."""
+        coefficients = self.prior.coefficients(self._sampler.header.lines)
+        if self.prior.logp(coefficients) == -np.inf:
+            raise ValueError(f"An initial slope of {self._name!r} goes against monotone.")
+        self.set(coefficients)
+
+    def set(self, coefficients: np.ndarray) -> None:
+        self.coefficients, self._trees = coefficients, None
+        self._sampler.header = self._sampler.header._replace(lines=self.prior.lines(coefficients))
+        heights = self.rises @ coefficients
+        self._heights = heights[:, None] if self._sampler.stages else heights
+
+    def added_to(self, trees: np.ndarray) -> np.ndarray:
+        """Return the forest's values, given the trees'. The same array gives the same object."""
+        if not self.prior.columns:
+            return trees
+        if trees is not self._trees:
+            self._trees, self._sum = trees, trees + self._heights
+        return self._sum
+
+
 class ForestBlock(Block):
     """A forest, with values of shape (rows,) or (rows, stages). Its `sampler` holds the trees."""
 
@@ -251,12 +300,13 @@ class ForestBlock(Block):
         self.spec, self.kind = spec, kind
         sign = -1.0 if kind == "mirrored" else 1.0  # See `Kind`.
         self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
+        self.lines = Lines(spec, X, self.sampler)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
-        return self.sampler.values
+        return self.lines.added_to(self.sampler.values)
 
     @property
     def sigma(self) -> float:
@@ -277,6 +327,8 @@ class ForestBlock(Block):
     def load(self, point: Point) -> None:
         # A sigma that is not in the table stays NaN until `set_prior` gives it.
         self.sampler.load(point[self.name], np.nan)
+        if self.spec.linear:
+            self.lines.load()
 
     def set_prior(self, *prior: np.ndarray) -> None:
         sigma = float(prior[0])
@@ -286,19 +338,19 @@ class ForestBlock(Block):
             self.sigma = sigma
 
     def update(self, rng: np.random.Generator) -> None:
-        cells, before = self.statistics(rng), self.values
+        cells, before = self.statistics(rng), self.sampler.values
         self.sampler.sweep(rng, *cells, self.run)
         self._rescale(rng, cells, before)
 
     def rescale(self, rng: np.random.Generator) -> None:
         """Run only the last part of `update`, for a move that has swept the trees by itself."""
         if can_rescale(self.sampler):
-            self._rescale(rng, self.statistics(rng), self.values)
+            self._rescale(rng, self.statistics(rng), self.sampler.values)
 
     def _rescale(self, rng: np.random.Generator, cells: Statistics, before: np.ndarray) -> None:
         """If the forest learns its ``sigma``, propose to scale both by one factor.
 
-        ``cells`` are the counts and weights that were computed at the values ``before``.
+        ``cells`` are the counts and weights that were computed at the trees' values ``before``.
         """
 
         def logp_at(values: np.ndarray) -> float:
@@ -306,7 +358,7 @@ class ForestBlock(Block):
             return float(self.spec.kind.gain(cells, rise).sum())
 
         if can_rescale(self.sampler):
-            rescale(rng, self.sampler, logp_at, logp_at(self.values))
+            rescale(rng, self.sampler, logp_at, logp_at(self.sampler.values))
 
     def store(self, point: Point) -> None:
         """Write only the values. The chain writes the table of trees once, when a draw ends."""

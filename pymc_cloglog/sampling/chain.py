@@ -22,12 +22,20 @@ from pymc_cloglog.sampling.blocks import (
     SlotSum,
 )
 from pymc_cloglog.sampling.graphs import Graphs
-from pymc_cloglog.sampling.moves import Augmentation, ConjugateUpdate, Move, Reads, State
+from pymc_cloglog.sampling.moves import (
+    ONCE_A_DRAW,
+    Augmentation,
+    ConjugateUpdate,
+    Move,
+    Reads,
+    State,
+)
 from pymc_cloglog.sampling.moves.free_level import FreeIntercept, start_at_level
 from pymc_cloglog.sampling.moves.general import GeneralMove
 from pymc_cloglog.sampling.moves.level_shift import LevelShift, added_level
 from pymc_cloglog.sampling.moves.ridges import LevelRidge, find_ridges
 from pymc_cloglog.sampling.moves.scales import ScaleUpdate
+from pymc_cloglog.sampling.moves.slopes import SlopeUpdate
 from pymc_cloglog.sampling.moves.stretch import find_stretches
 from pymc_cloglog.sampling.plan import BlockPlan, Plan
 
@@ -146,9 +154,13 @@ class Chain:
         # extensions update them all, skip both. The forests go last, because a baseline can find
         # the predictor's level in one draw. Trees that went first would absorb that level.
         left = [b for b in conjugate if not any(b in move.updates for move in extension_moves)]
+        sloped = [b for b in conjugate if isinstance(b, ForestBlock) and b.spec.linear]
         if left or not extension_moves:
             yield Augmentation(list(self.likelihoods.values()))
+        elif sloped:
+            yield Augmentation(list(self.likelihoods.values()), ONCE_A_DRAW)
         yield from from_extensions[Reads.LATENT]
+        yield from map(SlopeUpdate, sloped)  # They go first, so that the trees absorb no trend.
         for block in reversed(left):
             yield ConjugateUpdate(block)
         yield from from_factories[Reads.LATENT]

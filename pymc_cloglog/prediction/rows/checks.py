@@ -15,7 +15,13 @@ from pymc_cloglog.data.columns import decode_column
 from pymc_cloglog.data.messages import first_few, warn
 from pymc_cloglog.fit.contents import Fitted, FittedOutcome, Span, forest_key
 from pymc_cloglog.fit.inputs import input_table
-from pymc_cloglog.fit.needs import Needs, describe_fixed, inputs_behind
+from pymc_cloglog.fit.needs import (
+    Needs,
+    by_column,
+    covariates_outside,
+    describe_fixed,
+    inputs_behind,
+)
 from pymc_cloglog.fit.training import describe_mixing, rows_stay_apart
 from pymc_cloglog.prediction.rows.reading import Rows, replaced_inputs
 from pymc_cloglog.trees.stored.table import digest
@@ -163,38 +169,84 @@ def _lengths(fitted: Fitted, needs: Needs, rows: Rows) -> Iterator[tuple[str, in
 
 
 def warn_of_extrapolation(fitted: Fitted, *rows: Rows, ignored: Container[str] = ()) -> None:
-    """Warn of forests' columns that go beyond their training range, or that are wholly missing.
+    """Warn of numeric inputs that go beyond their training range, or that are wholly missing.
 
     The columns named in ``ignored`` are not checked.
     """
-    beyond: dict[str, str] = {}  # a description of each column that is out of range
+    # These describe the columns that are out of range: those that only trees read, and the others.
+    flat: dict[str, str] = {}
+    far: dict[str, str] = {}
     empty: dict[str, None] = {}  # the columns without values, as an ordered set
-    for name, (schema, X) in (pair for part in rows for pair in part.tables.items()):
-        for j, column in enumerate(schema.columns):
+    for part in rows:
+        for column, span, x in _forest_columns(fitted, part):
             if column.name in ignored:
                 continue
             # A single row may well lack a value. The grid holds NaN if any training row lacked one.
-            is_empty = len(X) > 1 and np.isnan(X[:, j]).all()
-            if is_empty and not np.isnan(fitted.spans[name, j].grid).any():
+            if len(x) > 1 and np.isnan(x).all() and not np.isnan(span.grid).any():
                 empty[column.name] = None
-            if column.has_levels:
-                continue
-            if _is_beyond(span := fitted.spans[name, j], X[:, j]):
-                new = _range(column, np.nanmin(X[:, j]), np.nanmax(X[:, j]))
-                fit = _range(column, span.low, span.high)
-                beyond[column.name] = f"{column.name!r} was fitted on {fit}, and is asked for {new}"
+            if not column.has_levels and (_is_far if span.is_linear else _is_beyond)(span, x):
+                (far if span.is_linear else flat)[column.name] = _describe(column, span, x)
+        for column, span, x in _other_columns(fitted, part):
+            # An exposure of 1, or a term that is set to 0, is a choice and not a mistake.
+            if column.name not in ignored and _is_far(span, x) and not np.isin(x, (0, 1)).all():
+                far.setdefault(column.name, _describe(column, span, x))
     if empty:
         warn(
             f"Column {first_few(list(empty))} is missing in every row, but had no missing value in "
             "training. The trees have not learned what that means, so these predictions ignore the "
             "column, and their intervals are wider. Check how the column was read or joined."
         )
-    if beyond:
+    if flat:
         warn(
-            f"Column {'; column '.join(beyond.values())}. Trees are flat beyond their rows, so "
-            "these predictions ignore any trend, and their intervals are too narrow. To "
-            "extrapolate, add a linear term in that column: pm.Normal('slope') * pm.Data('t', t)."
+            f"Column {'; column '.join(flat.values())}. Trees are flat beyond their rows, so "
+            "these predictions ignore any trend, and their intervals are too narrow. To continue "
+            f"a trend, build the forest with linear={list(flat)}, which an estimator takes in its "
+            "forest_options."
         )
+    if far:
+        warn(
+            f"Column {'; column '.join(far.values())}. That is further out than the training "
+            "range is long, so these predictions rest on the model's formula alone. Check that the "
+            "new values have the same units and origin as the old."
+        )
+
+
+def _forest_columns(fitted: Fitted, rows: Rows) -> Iterator[tuple[Column, Span, np.ndarray]]:
+    """Yield each column of each forest, with its training span and its new values (rows,)."""
+    for name, (schema, X) in rows.tables.items():
+        for j, column in enumerate(schema.columns):
+            yield column, fitted.spans[name, j], X[:, j]
+
+
+def _other_columns(fitted: Fitted, rows: Rows) -> Iterator[tuple[Column, Span, np.ndarray]]:
+    """Yield as `_forest_columns` does, for the ``pm.Data`` that the outcomes read outside them."""
+    for name in covariates_outside(fitted):
+        if name not in rows.data:
+            continue
+        labels, short = fitted.inputs[name].columns, fitted.short_name(name)
+        for j, (key, x) in enumerate(by_column(name, rows.data[name])):
+            # An older file lacks the spans of a matrix, and a wrong matrix has further columns.
+            try:
+                span = fitted.spans[key]
+            except (KeyError, IndexError):
+                break
+            label = short if key[1] == -1 else labels[j] if labels else f"{short}[:, {j}]"
+            yield Column(label, "number"), span, x
+
+
+def _is_far(span: Span, x: np.ndarray) -> bool:
+    """Return whether most values ``x`` are further outside the training range than it is long.
+
+    This is the test for a column that is meant to be extrapolated, or that no tree reads.
+    """
+    length = span.high - span.low
+    low, high = min(span.low - length, span.far[0]), max(span.high + length, span.far[1])
+    return bool(span.distinct > 1 and 2 * np.count_nonzero((x < low) | (x > high)) > len(x))
+
+
+def _describe(column: Column, span: Span, x: np.ndarray) -> str:
+    new, fit = _range(column, np.nanmin(x), np.nanmax(x)), _range(column, span.low, span.high)
+    return f"{column.name!r} was fitted on {fit}, and is asked for {new}"
 
 
 def _is_beyond(span: Span, x: np.ndarray) -> bool:
@@ -203,11 +255,11 @@ def _is_beyond(span: Span, x: np.ndarray) -> bool:
     Held-out rows often have a few values just outside the range, which deserve no warning. So
     either most values must be far outside, or too many must be beyond one end. With 100 distinct
     training values and 20 new ones, the 7 largest are all new with a probability of 1.3e-6, which
-    is below `_CHANCE`. A column that also has a linear term, or was constant, never counts.
+    is below `_CHANCE`. A column that was constant never counts.
     """
     margin = _MARGIN * (span.high - span.low)
     sides = x < span.low - margin, x > span.high + margin
-    if span.is_linear or span.distinct < 2 or not (sides[0] | sides[1]).any():
+    if span.distinct < 2 or not (sides[0] | sides[1]).any():
         return False
     if 2 * np.count_nonzero((x < span.far[0]) | (x > span.far[1])) > len(x):
         return True

@@ -114,6 +114,7 @@ class Augmentation(Move):
     """Draw every likelihood's latent variables."""
 
     likelihoods: list[BoundTerm]
+    period: int = 1
     reads = Reads.LATENT
 
     def move(self, rng: np.random.Generator, state: State) -> None:
@@ -129,7 +130,5 @@ class ConjugateUpdate(Move):
     reads = Reads.LATENT
 
     def move(self, rng: np.random.Generator, state: State) -> None:
-        for link in self.block.links:
-            _, term, current = link.likelihood
-            term.renew(rng, link.slot, self.block.kind, current)
+        self.block.renew(rng)
         self.block.update(rng)

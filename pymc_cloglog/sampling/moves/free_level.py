@@ -28,11 +28,12 @@ from pymc_cloglog.sampling.analysis import ModelAnalysis
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.graphs import Factors, Graphs, value_names
 from pymc_cloglog.sampling.moves.probe import Comparison, Influence, Probe
+from pymc_cloglog.sampling.uncentred import beside_uncentred_terms
 from pymc_cloglog.trees.prior.kinds import LOG_GAMMA
 
 # The scale of the intercept's prior is this many times the forest's sigma.
 _WIDTH = 10.0
-# Unless it `has_default_sigma`, a forest gets an intercept only if its best level is over `_FAR`
+# Unless it `wants_intercept`, a forest gets an intercept only if its best level is over `_FAR`
 # sigmas from the prior's centre, and has a log density `_CLEARLY` higher than at that distance.
 _FAR, _CLEARLY = 4.0, 10.0
 # Fixed effects can carry the level only if the prior deviation of their mean is over this many
@@ -84,8 +85,11 @@ def forest_sigmas(model: pm.Model, forests: Sequence[Variable], point: Point) ->
 def level_priors(
     analysis: ModelAnalysis, factors: Factors, forests: Sequence[Variable]
 ) -> dict[str, LevelPrior]:
-    """Return the intercept's prior for each of ``forests`` that needs one, by its trees' name."""
-    model = analysis.model
+    """Return the intercept's prior for each of ``forests`` that needs one, by its trees' name.
+
+    Raise if a linear term beside a forest is too far off centre for any intercept to help.
+    """
+    model, off_centre = analysis.model, beside_uncentred_terms(analysis)
     # A forest such as `gain` in `base + gain * dose` is a slope. Its prior is meant to be centred
     # on 0, so it gets no intercept. The base may be another forest, or a free scalar.
     slopes = analysis.slopes(beside_base=True)
@@ -96,7 +100,7 @@ def level_priors(
     if len(forests) < len(analysis.forests):  # The search also varies other steps' forests.
         factors = Factors(model, analysis.forests)
     with np.errstate(all="ignore"):
-        search = _LevelSearch(analysis, factors, data)
+        search = _LevelSearch(analysis, factors, data, off_centre)
         names = value_names(model, forests)
         priors = {f.name: search.prior(f) for f in search.forests if f.name in names}
     return {name: prior for name, prior in priors.items() if prior}
@@ -124,15 +128,20 @@ class _Candidate(NamedTuple):
     spec: ForestSpec
     sigma: float  # at the centre of the prior
     data: list[Variable]  # from `_data_factors`
+    is_off_centre: bool  # whether it is added to a linear term whose column is not centred
 
     @property
     def key(self) -> str:
         return values_key(self.name)
 
     @property
-    def has_default_sigma(self) -> bool:
-        """Whether it learns ``sigma`` under our prior. A normal forest's prior is the user's."""
-        return bool(self.spec.header.sigma) and self.spec.kind is LOG_GAMMA
+    def wants_intercept(self) -> bool:
+        """Whether it should have an intercept even if its best level is near the prior's centre.
+
+        That holds if it learns ``sigma`` under our prior, which a normal forest never does. It also
+        holds if a slope would otherwise be pulled toward 0 by the forest's prior on its level.
+        """
+        return self.is_off_centre or (bool(self.spec.header.sigma) and self.spec.kind is LOG_GAMMA)
 
 
 class _LevelSearch:
@@ -146,13 +155,17 @@ class _LevelSearch:
     """
 
     def __init__(
-        self, analysis: ModelAnalysis, factors: Factors, data: dict[Variable, list[Variable]]
+        self,
+        analysis: ModelAnalysis,
+        factors: Factors,
+        data: dict[Variable, list[Variable]],
+        off_centre: set[Variable],
     ) -> None:
         all_data = list(dict.fromkeys(factor for reached in data.values() for factor in reached))
         self.probe = Probe(analysis, factors, all_data)
         sigmas = forest_sigmas(analysis.model, list(data), self.probe.centre)
         self.forests = [
-            _Candidate(name, rv.owner.op.spec, sigma, data[rv])
+            _Candidate(name, rv.owner.op.spec, sigma, data[rv], rv in off_centre)
             for rv, (name, sigma) in zip(data, sigmas.items(), strict=True)
             if 0 < sigma < np.inf
         ]
@@ -173,7 +186,7 @@ class _LevelSearch:
         level = self.nudges.get(forest.key)
         if level is None:
             return None
-        if not (forest.has_default_sigma or self._is_beyond(forest, _FAR * forest.sigma)):
+        if not (forest.wants_intercept or self._is_beyond(forest, _FAR * forest.sigma)):
             return None
         is_carried = forest.spec.mu_given
         widest = forest.sigma  # the largest prior deviation of anything that moves the predictor
@@ -208,13 +221,13 @@ class _LevelSearch:
     def _fit_levels(self) -> None:
         """Find each forest's best level in turn.
 
-        A forest gets no nudge if the data do not bound its level, or if it has no default ``sigma``
-        and the prior's centre fits better than the levels `_FAR` sigmas to each side.
+        A forest gets no nudge if the data do not bound its level, or if the prior's centre fits
+        better than the levels `_FAR` sigmas to each side, unless it `wants_intercept`.
         """
         for forest in self.forests:
             logp, edge = self._logp_along(forest.key), _FAR * forest.sigma
             self.nudges.pop(forest.key, None)
-            if forest.has_default_sigma or logp(0.0) <= max(logp(-edge), logp(edge)):
+            if forest.wants_intercept or logp(0.0) <= max(logp(-edge), logp(edge)):
                 level = _maximum(logp, forest.sigma)
                 if level is not None:
                     self.nudges[forest.key] = level

@@ -5,8 +5,9 @@ Metropolis-Hastings test then accepts or rejects the whole block, under the mode
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from pymc.step_methods.state import DataClassState
@@ -15,6 +16,7 @@ from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.blocks import ForestBlock, Point, values_key
 from pymc_cloglog.sampling.graphs import LogDensity
 from pymc_cloglog.sampling.moves import TUNING_DRAWS, Move, Reads, State, running_weight
+from pymc_cloglog.sampling.moves.slopes import SlopeSteps
 from pymc_cloglog.sampling.moves.surrogate import Region, Surrogate, fit_surrogate, rows_are_coupled
 from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
 
@@ -80,10 +82,14 @@ class GeneralMove(Move):
         # A learned sigma needs an update after every sweep, so its blocks have at most one pass.
         self._largest = self.m * (1 if forest.spec.header.sigma else _MOST_PASSES)
         self.accept, self.size = 1.0, float(self.m)
+        self._slopes = SlopeSteps(forest) if forest.spec.linear else None
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         point = state.synced() | {forest.name: forest.sampler.table(rng) for forest in self._tables}
         tuning = state.tuning(f"blocks of {self.forest.name}", self._untuned)
+        if self._slopes and state.round == 0:
+            self._slopes.run(rng, partial(self._along, point), tuning.region.curvature)
+            self.forest.store(point)
         learn = state.tune and state.round == 0
         surrogate = self._surrogate(rng, point, tuning.region, learn)
         if rng.random() < _CAUTIOUS_SHARE:
@@ -101,9 +107,19 @@ class GeneralMove(Move):
                     self._adapt(tuning, chance)
             sampler.update_sigma(rng)
             if can_rescale(sampler):
-                logp = rescale(rng, sampler, lambda x: self.density(point | {self.key: x}), logp)
+                logp = rescale(rng, sampler, partial(self._logp_of_trees, point), logp)
         self.accept = sum(chances) / max(len(chances), 1)
         self.size = min(math.exp(tuning.log_size), self.m)
+
+    def _logp_of_trees(self, point: Point, trees: np.ndarray) -> float:
+        """Return the log density if the sampler had these values, which lack the forest's lines."""
+        return self.density(point | {self.key: self.forest.lines.added_to(trees)})
+
+    def _along(self, point: Point, change: np.ndarray) -> Callable[[float], float]:
+        """Return the log density as a function of the multiple of ``change`` (rows,) added."""
+        values = self.forest.values
+        change = change[:, None] if values.ndim == 2 else change
+        return lambda multiple: self.density(point | {self.key: values + multiple * change})
 
     def _untuned(self) -> BlockTuning:
         region = Region.of_prior(
@@ -166,14 +182,14 @@ class GeneralMove(Move):
         Return the log density afterwards, and the probability with which the block was accepted.
         """
         sampler = self.forest.sampler
-        cells = surrogate.cells(sampler.values)
+        cells = surrogate.cells(self.forest.values)
         trees = min(max(round(size), 1), self.m)
         passes = max(round(size / self.m), 1)
         proposal = sampler.propose(rng, *self._damped(rng, cells, size), trees, passes)
         gain = surrogate.gain(cells, proposal.values - sampler.values)
         if not math.isfinite(gain):
             return logp, 0.0
-        new_logp = self.density(point | {self.key: proposal.values})
+        new_logp = self._logp_of_trees(point, proposal.values)
         if new_logp == -math.inf:
             return logp, 0.0
         chance = 1.0 if greedy and new_logp > logp else _chance(new_logp - logp, gain)

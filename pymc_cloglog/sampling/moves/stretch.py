@@ -38,7 +38,7 @@ class StretchTuning(DataClassState):
 
 @dataclass
 class Stretch(Move):
-    """Propose to multiply the leaves, a learned ``sigma`` and the baseline by one factor.
+    """Propose to multiply the leaves, slopes, learned ``sigma`` and baseline by one factor.
 
     Beside a forest without stages, it is the baseline's cutpoints that are multiplied. The
     Metropolis-Hastings test uses the likelihood with the latent times summed out.
@@ -70,6 +70,7 @@ class Stretch(Move):
         sampler, factor = self.forest.sampler, math.exp(log_factor)
         leaves, values, offset = sampler.leaf_values(), sampler.values, sampler.header.offset
         sigma, gamma = sampler.sigma, self.baseline.values
+        lines, coefficients = self.forest.lines, self.forest.lines.coefficients
         new_values = offset + factor * (values - offset)
         new_sigma = factor * sigma if sampler.header.sigma else sigma
         if not (self._is_moderate(values, sigma) and self._is_moderate(new_values, new_sigma)):
@@ -79,10 +80,13 @@ class Stretch(Move):
         self.baseline.values = stretched.reshape(gamma.shape)
         sampler.set_leaves(factor * leaves, new_values)
         sampler.sigma = new_sigma
+        lines.set(factor * coefficients)
+        log_jacobian += np.count_nonzero(lines.prior.units) * log_factor
         new_logp = self._logp(factor * leaves)
         if rng.standard_exponential() > logp - new_logp - log_jacobian - len(leaves) * log_factor:
             return new_logp
         sampler.set_leaves(leaves, values)
+        lines.set(coefficients)
         sampler.sigma, self.baseline.values = sigma, gamma
         return None
 
@@ -103,6 +107,7 @@ class Stretch(Move):
             forest.leaves(), LeafSums(float(len(leaves)), leaves.sum(), np.exp(leaves).sum())
         )
         logp += log_sigma_logp(math.log(forest.sigma), prior) if prior.median else 0.0
+        logp += forest.lines.prior.logp(forest.lines.coefficients)
         logp += np.sum(baseline.alpha * baseline.values - baseline.beta * np.exp(baseline.values))
         return float(logp + term.log_likelihood(current))
 

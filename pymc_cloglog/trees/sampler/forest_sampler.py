@@ -104,7 +104,7 @@ class ForestSampler:
                 "leave them out."
             )
         self.sigma, self._table_size = header.sigma or sigma, len(table)
-        self.header = self.header._replace(offset=header.offset)
+        self.header = self.header._replace(offset=header.offset, lines=header.lines)
         count_splits(self.forest, self.uses)
         # Whether each tree's leaves hold the sums of the present counts.
         self._counted = np.zeros(header.m, bool)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_cloglog.trees.forest import LEAF, SUBSET, Forest, n_trees, stumps
+from pymc_cloglog.trees.lines import add_lines, are_possible, as_array
 from pymc_cloglog.trees.stored.new_levels import NewLevels
 from pymc_cloglog.trees.stored.nodes import KINDS, STORED_NODE, Trees, link, number_subsets, unpack
 from pymc_cloglog.trees.stored.routing import RowsToRoute, forest_values
@@ -30,6 +31,7 @@ class StoredForest(NamedTuple):
     n_columns: int
     stages: int  # 0 if the forest does not vary over stages
     gates: np.ndarray  # (nodes, 2) each split's width and skew; empty for a hard forest
+    lines: np.ndarray  # (draws, lines, 3) added to the sum of the trees: see `trees.lines`
 
     @property
     def smooth(self) -> bool:
@@ -43,7 +45,7 @@ class StoredForest(NamedTuple):
         self, draws: np.ndarray, rows: RowsToRoute, levels: NewLevels | None = None
     ) -> np.ndarray:
         """Return the forest's values. `routing.forest_values` describes the arguments."""
-        return forest_values(self, draws, rows, levels)
+        return add_lines(forest_values(self, draws, rows, levels), self.lines[draws], rows.X)
 
     def trees(
         self, draws: Iterable[int], levels: NewLevels | None = None
@@ -64,6 +66,7 @@ class StoredForest(NamedTuple):
 def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
     """Decode the tables of trees that a trace holds. ``tables`` has shape (draws, numbers)."""
     nodes, gates, first_node, draws = np.zeros(0, STORED_NODE), np.zeros((0, 2)), [0], []
+    lines = []
     for k, table in enumerate(tables):
         header, trees = decode_trees(table, layout)
         start, end = first_node[-1], first_node[-1] + len(trees.nodes)
@@ -76,6 +79,7 @@ def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
             gates = _enlarged(gates, end, expected)
             gates[start : start + len(trees.gates)] = trees.gates
         first_node.append(end)
+        lines.append(as_array(header.lines))
         draws.append((trees.subsets, start + trees.roots, header.offset, table_seed(table)))
     subsets, roots, offsets, seeds = zip(*draws, strict=True)
     nodes, gates = nodes[: first_node[-1]], gates[: first_node[-1]]
@@ -91,7 +95,14 @@ def from_tables(tables: np.ndarray, layout: Layout) -> StoredForest:
         n_columns=layout.n_columns,
         stages=layout.stages,
         gates=gates,
+        lines=_joined_lines(lines, layout.n_columns),
     )
+
+
+def _joined_lines(lines: list[np.ndarray], n_columns: int) -> np.ndarray:
+    if len(set(map(len, lines))) > 1 or not are_possible(np.array(lines), n_columns):
+        raise ValueError("The joined traces differ in linear=. Join only traces of one model.")
+    return np.array(lines)
 
 
 def _enlarged(array: np.ndarray, needed: int, expected: int) -> np.ndarray:
@@ -127,6 +138,7 @@ def to_nodes(stored: StoredForest) -> dict[str, Any]:
     else:
         thresholds, places = np.unique_inverse(rules)
     kept = ("subsets", "offsets", "seeds", "n_columns", "stages")
+    of_lines = {"lines": stored.lines} if stored.lines.size else {}
     return {
         "codes": codes.astype(np.min_scalar_type(codes.max())),
         "leaves": values[codes == LEAF],
@@ -134,6 +146,7 @@ def to_nodes(stored: StoredForest) -> dict[str, Any]:
         "places": places.astype(np.min_scalar_type(len(thresholds))),
         "sizes": np.diff(stored.first_tree),
         **{key: getattr(stored, key) for key in kept},
+        **of_lines,
     }
 
 
@@ -157,6 +170,7 @@ def from_nodes(
     seeds: np.ndarray,
     n_columns: int,
     stages: int,
+    lines: np.ndarray | None = None,
 ) -> StoredForest:
     """Rebuild the `StoredForest` whose arrays `to_nodes` returned.
 
@@ -170,8 +184,11 @@ def from_nodes(
     numbers[_has_threshold(codes)] = rules[places]
     gates = np.ascontiguousarray(numbers[:, 1:]).reshape(-1, 2)
     n_columns, stages = operator.index(n_columns), operator.index(stages)
+    lines = np.zeros((len(sizes), 0, 3)) if lines is None else np.array(lines, np.float64)
     if not (
         sizes.shape == offsets.shape == seeds.shape == (len(sizes),)
+        and len(lines) == len(sizes)
+        and are_possible(lines, n_columns)
         and subsets.ndim == 2
         and {codes.dtype.kind, sizes.dtype.kind} <= set("iu")
         and np.isfinite(numbers).all()
@@ -198,6 +215,7 @@ def from_nodes(
         n_columns=n_columns,
         stages=stages,
         gates=gates,
+        lines=lines,
     )
 
 

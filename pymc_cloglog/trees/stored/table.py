@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import WORD_BITS, Forest, stumps
 from pymc_cloglog.trees.jit import kernel
+from pymc_cloglog.trees.lines import Line, are_possible
 from pymc_cloglog.trees.stored.decoders import (
     PACKED_BITS,
     SOFTNESSES,
@@ -20,9 +21,9 @@ from pymc_cloglog.trees.stored.decoders import (
 )
 from pymc_cloglog.trees.stored.nodes import KINDS, Trees, link, unpack
 
-VERSION = 3  # the version that is written
-# Each version has this many numbers in its header, and this decoder for the numbers that follow.
-_VERSIONS = {1: (9, read_plain), 2: (9, read_plain), 3: (10, read_packed)}
+VERSION = 4  # It is written for a forest with lines. Any other is written as version 3.
+# Each version has this many numbers in its header besides any lines, and this decoder for the rest.
+_VERSIONS = {1: (9, read_plain), 2: (9, read_plain), 3: (10, read_packed), 4: (11, read_packed)}
 _CHECKSUM_RANGE = 2**48  # A float64 holds every such integer exactly.
 _MOST_WORDS = 1024  # A header that claims more words for a subset counts as damaged.
 _WIDE = 32  # A subset of more words than this is wide: see `subset_capacity`.
@@ -48,18 +49,23 @@ class Header(NamedTuple):
     # its prior median. Otherwise this is 0.
     sigma: float = 0.0
     smooth: bool = False
+    lines: tuple[Line, ...] = ()  # added to the sum of the trees
 
     def has_prior_of(self, other: "Header") -> bool:
         """Return whether both describe the same forest.
 
-        Their offsets and sigmas may differ, but both or neither must learn ``sigma``.
+        Their offsets, sigmas and slopes may differ, but both or neither must learn ``sigma``.
         """
-        alike = self._replace(offset=other.offset, sigma=other.sigma) == other
+        alike = self._replace(offset=other.offset, sigma=other.sigma, lines=other.lines) == other
+        alike &= [x.column for x in self.lines] == [x.column for x in other.lines]
         return alike and bool(self.sigma) == bool(other.sigma)
 
     def numbers(self) -> tuple[float, ...]:
         """Return the header's entries, as the present version has them."""
-        return VERSION, *self.layout, self.m, self.words, self.offset, self.sigma, self.smooth
+        common = *self.layout, self.m, self.words, self.offset, self.sigma, self.smooth
+        if not self.lines:
+            return 3, *common
+        return 4, *common, len(self.lines), *(x for line in self.lines for x in line)
 
     def fields(self) -> Fields:
         n_codes = KINDS * (SOFTNESSES if self.smooth else 1) * (self.layout.n_columns + 1)
@@ -134,7 +140,7 @@ def decode_trees(table: np.ndarray, expected: Layout) -> tuple[Header, Trees]:
     header = _read_header(numbers)
     _require_layout(header.layout, expected)
     start, read = _VERSIONS[int(numbers[0])]
-    trees = read(numbers[start:-1], header.fields())
+    trees = read(numbers[start + len(Line._fields) * len(header.lines) : -1], header.fields())
     if trees is None or not link(trees, expected.n_columns, expected.stages):
         raise _damaged("its nodes do not form trees")
     return header, trees
@@ -146,6 +152,13 @@ def decode_forest(table: np.ndarray, expected: Layout) -> tuple[Header, Forest]:
     forest = stumps(header.m, header.words, header.smooth)
     unpack(trees, forest)
     return header, forest
+
+
+def decode_header(table: np.ndarray, expected: Layout) -> Header:
+    """Read only a table's header. It raises as `decode_trees` does."""
+    header = _read_header(table[~np.isnan(table)])
+    _require_layout(header.layout, expected)
+    return header
 
 
 def _damaged(why: str) -> ValueError:
@@ -181,7 +194,18 @@ def _read_header(numbers: np.ndarray) -> Header:
     ):
         raise _damaged("its header is impossible")
     layout = Layout(fingerprint, n_columns, stages, leaves)
-    return Header(layout, m, words, offset, sigma, bool(smooth))
+    lines = _read_lines(numbers[10:-1], n_columns) if version == 4 else ()
+    return Header(layout, m, words, offset, sigma, bool(smooth), lines)
+
+
+def _read_lines(numbers: np.ndarray, n_columns: int) -> tuple[Line, ...]:
+    """Read the lines from numbers that start with their count."""
+    count, width = float(numbers[0]), len(Line._fields)
+    if count.is_integer() and 0 < width * count < len(numbers):
+        lines = numbers[1 : 1 + width * int(count)].reshape(-1, width)
+        if are_possible(lines[None], n_columns):
+            return tuple(Line(int(j), centre, slope) for j, centre, slope in lines.tolist())
+    raise _damaged("its slopes are impossible")
 
 
 def _require_layout(actual: Layout, expected: Layout) -> None:
