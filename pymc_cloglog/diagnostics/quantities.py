@@ -155,19 +155,21 @@ def slope_names(model: pm.Model) -> set[str]:
 
 
 def _parameters(posterior: xr.Dataset, model: pm.Model, rows: int) -> Iterator[Line]:
-    """Yield the identified free variables that the trace holds, other than trees."""
+    """Yield the identified free variables other than trees, and the forests' slopes."""
     unidentified = []
     for family in _families(model):
         unidentified += family.unidentified
         if handles_in([param for param in family.params if param not in family.baseline]):
             unidentified += family.baseline
     skipped = set(ancestors(unidentified))
-    for rv in model.free_RVs:
-        if rv.name in posterior and rv not in skipped and not is_forest(rv):
-            draws = draws_of(posterior, rv.name)
+    names = [rv.name for rv in model.free_RVs if rv not in skipped and not is_forest(rv)]
+    names += [f"{name}_slope" for name, x in forest_handles(model).items() if x.prior.linear]
+    for name in names:
+        if name in posterior:
+            draws = draws_of(posterior, name)
             draws = draws.reshape(*draws.shape[:2], -1)
             chosen = xr.DataArray(draws[..., sample_of(draws.shape[-1], rows)])
-            yield Line(rv.name, "parameter", chosen)
+            yield Line(name, "parameter", chosen)
 
 
 def sample_of(n: int, most: int) -> np.ndarray:

@@ -69,6 +69,12 @@ class ForestDraws(Evaluation):
     def stage_coords(self) -> dict[str, np.ndarray]:
         return {"stage": np.arange(self.stages)} if self.stages else {}
 
+    @property
+    def lines(self) -> np.ndarray:
+        """The lines that ``linear=`` adds to the `trees`, as (draws, lines, 3)."""
+        draws = self.fitted.draws
+        return draws.values[draws_key(self._function)].lines[draws.positions]
+
     def values(self) -> np.ndarray:
         """Return the values as (draws, rows), or as (draws, rows, stages) if there are stages."""
         labelled = self.collect(lambda batch: batch.values[0], self.name, self.stage_coords, False)

@@ -54,3 +54,38 @@ def add_lines(values: np.ndarray, lines: np.ndarray, X: np.ndarray) -> np.ndarra
         rise = heights(lines[..., k, :], X[:, column])
         values += rise if rise.ndim == values.ndim else rise[..., None]
     return values
+
+
+def dependence_of_lines(lines: np.ndarray, X: np.ndarray, j: int, points: np.ndarray) -> np.ndarray:
+    """Return the mean of the lines over the rows ``X``, with column ``j`` set to each point.
+
+    ``lines`` has shape (draws, lines, 3), and the result (draws, points).
+    """
+    means = np.zeros((len(lines), len(points)))
+    for k, column in enumerate(columns_of(lines)):
+        if column == j:
+            means += heights(lines[:, k], points)
+        else:
+            means += _mean_height(lines[:, k], X[:, column])[:, None]
+    return means
+
+
+def add_shapley_of_lines(
+    values: np.ndarray, lines: np.ndarray, X: np.ndarray, background: np.ndarray
+) -> np.ndarray:
+    """Add the Shapley values of one draw's lines to ``values`` (rows, columns, stages or 1).
+
+    A line reads one column, so that column gets its height, less its mean over the background.
+    ``values`` is changed in place, and is returned.
+    """
+    for line, j in zip(lines, columns_of(lines), strict=True):
+        values[:, j] += (heights(line, X[:, j]) - _mean_height(line, background[:, j]))[:, None]
+    return values
+
+
+def _mean_height(line: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the mean of `heights` over the rows, without an array for each draw and row."""
+    seen = x[~np.isnan(x)]
+    return (
+        heights(line, seen.mean(keepdims=True) if len(seen) else x[:1])[..., 0] * len(seen) / len(x)
+    )

@@ -89,7 +89,7 @@ def test_a_forecast_warns_once_that_trees_are_flat(times, start):
         lambda: pc.average(fitted, data={"t": times[120:]}),
         lambda: pc.predict_mean(fitted, {"t": times[140]}),
     ):
-        with pytest.warns(UserWarning, match=f"'t' was fitted on {start}.*linear term") as caught:
+        with pytest.warns(UserWarning, match=f"'t' was fitted on {start}.*linear=..t..") as caught:
             ask()
         assert len(caught) == 1
 
@@ -105,3 +105,30 @@ def test_a_random_split_is_silent(draw):
         fitted = trend(getattr(rng, draw)(size=n))
         for new in (5, 30, 300, 3000):
             assert pc.predict_mean(fitted, {"t": getattr(rng, draw)(size=new)}).size == 2 * new
+
+
+def test_a_slope_is_the_cure_until_the_rows_are_very_far_out():
+    with pm.Model():
+        pc.NumericRegression("y", {"t": MONTHS[:120]}, linear="t", m=5, observed=MONTHS[:120])
+        fitted = pc.Fit(interpreted(pm.sample_prior_predictive, 2, random_seed=1))
+    assert pc.predict_mean(fitted, {"t": MONTHS[120:]}).size == 48
+    with pytest.warns(UserWarning, match="'t' was fitted on 0 to 119.*same units"):
+        pc.predict_mean(fitted, {"t": [2007]})
+
+
+def test_inputs_outside_the_forests_are_checked_too(tmp_path):
+    time = np.linspace(-8, 8, 30)
+    with pm.Model(coords={"column": ["price", "size"]}):
+        Z = pm.Data("Z", np.column_stack([time + 20, time]), dims=("row", "column"))
+        mean = pm.Normal("b") * pm.Data("time", time) + Z @ pm.Normal("c", shape=2)
+        pm.Normal("y", mean * pm.Data("days", time + 350), observed=np.zeros(30))
+        fitted = pc.Fit(interpreted(pm.sample_prior_predictive, 2, random_seed=1))
+    fitted.save(tmp_path / "line.fit")
+    usual = pd.DataFrame({"time": [12.0], "price": 20.0, "size": 0.0, "days": 1.0})
+    for one in (fitted, pc.load(tmp_path / "line.fit")):
+        assert pc.predict_mean(one, usual).size == 2
+        for name, old in (("time", "-8 to 8"), ("price", "12 to 28")):
+            with pytest.warns(
+                UserWarning, match=f"'{name}' was fitted on {old}, and is asked for 2007"
+            ):
+                pc.predict_mean(one, usual.assign(**{name: 2007}))

@@ -285,7 +285,7 @@ def test_a_level_that_the_users_own_prior_cannot_reach_is_warned_of(mean, cure):
 
 def test_an_uncentred_column_may_explain_a_level_without_a_warning():
     with pm.Model() as model:
-        year = 2000 + 10 * NOISE
+        year = 2000 + 500 * NOISE
         pm.Normal("y", normal_forest(mu=0.0) + pm.Normal("b") * year, observed=year / 2)
     assert not levels_of(model)
 

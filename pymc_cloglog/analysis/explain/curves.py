@@ -24,6 +24,7 @@ from pymc_cloglog.data import require_memory
 from pymc_cloglog.data.memory import blocks
 from pymc_cloglog.fit.contents import Named, forest_key
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs
+from pymc_cloglog.trees.lines import add_lines, columns_of, dependence_of_lines, heights
 from pymc_cloglog.trees.stored.dependence import average_over_rows, profiles
 
 ASK_FOR_LESS = "Name fewer columns, pass a smaller grid or fewer rows as data, or thin the draws."
@@ -82,6 +83,11 @@ def _from_trees(forest: ForestDraws, grids: list[ColumnGrid]) -> list[xr.DataArr
     means = np.empty((forest.n_draws, sum(sizes), stages))
     for draw, (trees, offset) in enumerate(forest.trees()):
         means[draw] = average_over_rows(trees, columns, points, stages)[wanted] + offset
+    of_lines = [
+        dependence_of_lines(forest.lines, forest.X, j, grid.points)
+        for j, grid in zip(positions, grids, strict=True)
+    ]
+    means += np.hstack(of_lines)[..., None]
     return [
         forest.label(part, {"at": np.arange(part.shape[1]), **forest.stage_coords}, forest.name)
         for part in np.split(means, np.cumsum(sizes)[:-1], axis=1)
@@ -207,9 +213,13 @@ class Curve:
         def of_block(draws: slice) -> xr.DataArray:
             forest = ForestDraws(self._inputs.fitted.some_draws(draws), function, first)
             nodes, weights = [], []
-            for trees, offset in forest.trees():
+            for (trees, offset), lines in zip(forest.trees(), forest.lines, strict=True):
                 # The forest's values at the rows, under point k, are `distinct[profile_of[k]]`.
                 distinct, profile_of = profiles(trees, columns, j, points, 0)
+                if lines.size:
+                    distinct, profile_of = _with_lines(
+                        distinct, profile_of, lines, columns.T, j, points
+                    )
                 rule = rule_for(distinct + offset, kinds, len(representatives), n_panels)
                 nodes.append(rule.nodes)
                 weights.append(rule.weights[profile_of])
@@ -227,6 +237,25 @@ class Curve:
         # For one draw of every chain, each node has its predictions, and a weight for each value.
         size = self.example.size // self.n_rows + len(values) * self.example.sizes["chain"]
         return self._predictor.in_blocks(of_block, len(node_rows) * size)
+
+
+def _with_lines(
+    distinct: np.ndarray,
+    profile_of: np.ndarray,
+    lines: np.ndarray,
+    X: np.ndarray,
+    j: int,
+    points: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add one draw's lines to the results of `profiles`, at the rows ``X`` (rows, columns)."""
+    is_varied = np.equal(columns_of(lines), j)
+    distinct = distinct + add_lines(np.zeros(len(X)), lines[~is_varied], X)
+    if not is_varied.any():
+        return distinct, profile_of
+    # Every point now has a profile of its own.
+    return distinct[profile_of] + heights(lines[is_varied][0], points)[:, None], np.arange(
+        len(points)
+    )
 
 
 def _label(values: np.ndarray, like: xr.DataArray) -> xr.DataArray:

@@ -25,6 +25,7 @@ from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.prediction.rows.checks import check_rows, warn_of_extrapolation
 from pymc_cloglog.prediction.rows.reading import Rows, read_rows
+from pymc_cloglog.trees.lines import add_shapley_of_lines
 from pymc_cloglog.trees.stored.shapley import Shapley
 
 
@@ -118,8 +119,10 @@ def _from_trees(forest: ForestDraws, background: Rows, mean: bool) -> xr.DataArr
     forest.schema, others = background.tables[forest.needs.forests[0]]
     shapley, X = Shapley(others, forest.stages), np.asfortranarray(forest.X)
     values = np.zeros((1 if mean else forest.n_draws, *X.shape, max(forest.stages, 1)))
+    lines = forest.lines
     for draw, (trees, _) in enumerate(forest.trees()):
-        values[0 if mean else draw] += shapley.of_columns(trees, X)
+        of_trees = shapley.of_columns(trees, X)
+        values[0 if mean else draw] += add_shapley_of_lines(of_trees, lines[draw], X, others)
     coords: dict[str, Any] = {
         "row": forest.row_labels(),
         "column": [*forest.schema.names],

@@ -10,8 +10,7 @@ term's signal.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -30,6 +29,7 @@ from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs, trees_of
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.forest import Forest
+from pymc_cloglog.trees.lines import add_shapley_of_lines
 from pymc_cloglog.trees.stored.dependence import splits_by_tree
 from pymc_cloglog.trees.stored.shapley import Shapley
 
@@ -148,10 +148,7 @@ def interactions(
     chosen = np.sort(_ranked(columns).index[:_MOST_PAIRED])
     names = np.array(forests[0].schema.names)[chosen]
     second, first = (names[positions] for positions in np.tril_indices(len(chosen), -1))
-    pairs = [
-        _spread(x, partial(Shapley(x.X, x.stages).of_pairs, chosen=chosen), len(first))
-        for x in forests
-    ]
+    pairs = [_of_pairs(forest, chosen) for forest in forests]
     table = _table(pairs, wholes, list(map(_support, pairs, wholes)))
     table = pd.DataFrame({"first": first, "second": second}).join(table)
     return _ranked(table).reset_index(drop=True)
@@ -240,13 +237,19 @@ def _of_sums(forest: ForestDraws, members: np.ndarray, with_columns: bool = Fals
     """
     shapley = Shapley(forest.X, forest.stages)
 
-    def terms(trees: Forest, X: np.ndarray) -> np.ndarray:
-        values = shapley.of_columns(trees, X)
+    def terms(trees: Forest, lines: np.ndarray, X: np.ndarray) -> np.ndarray:
+        values = add_shapley_of_lines(shapley.of_columns(trees, X), lines, X, forest.X)
         sums = np.tensordot(members, values, (0, 1)).swapaxes(0, 1)
         return np.concatenate([values, sums], axis=1) if with_columns else sums
 
     n_columns, n_sums = members.shape
     return _spread(forest, terms, n_columns + n_sums if with_columns else n_sums, with_columns)
+
+
+def _of_pairs(forest: ForestDraws, chosen: np.ndarray) -> _Spread:
+    """Return the spread of each pair of the ``chosen`` columns. A line has no part in any pair."""
+    shapley, n_pairs = Shapley(forest.X, forest.stages), math.comb(len(chosen), 2)
+    return _spread(forest, lambda trees, _, X: shapley.of_pairs(trees, X, chosen), n_pairs)
 
 
 def _spread(
@@ -257,7 +260,7 @@ def _spread(
 ) -> _Spread:
     """Return the signal and the noise of some terms.
 
-    ``terms(trees, X)`` gives their values under one draw, with shape (rows, terms, stages). Each
+    ``terms(trees, lines, X)`` gives their values under one draw, as (rows, terms, stages). Each
     block of rows takes two passes over the draws, one for the mean and one for the differences
     from it, so that the draws' values are never held together.
     """
@@ -265,12 +268,17 @@ def _spread(
     # These are sums over the rows. Entry 0 is for the posterior mean, and the rest for the draws.
     sums, squares = np.zeros((2, forest.n_draws + 1, n_terms, stages))
     products = np.zeros((n_terms, n_terms) if with_covariance else (0, 0))
+
+    def each_draw(X: np.ndarray) -> Iterator[np.ndarray]:
+        for (trees, _), lines in zip(forest.trees(), forest.lines, strict=True):
+            yield terms(trees, lines, X)
+
     for rows in blocks(n, n_terms * stages):
         X = np.asfortranarray(forest.X[rows])
-        mean: Any = sum(terms(trees, X) for trees, _ in forest.trees()) / forest.n_draws
+        mean: Any = sum(each_draw(X)) / forest.n_draws
         if with_covariance:
             products += np.tensordot(mean, mean, ((0, 2), (0, 2)))
-        differences = (terms(trees, X) - mean for trees, _ in forest.trees())
+        differences = (values - mean for values in each_draw(X))
         for k, values in enumerate(chain([mean], differences)):
             sums[k] += values.sum(axis=0)
             squares[k] += np.einsum("rts,rts->ts", values, values)

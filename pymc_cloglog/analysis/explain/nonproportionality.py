@@ -12,6 +12,7 @@ from pymc_cloglog.prediction.forest_draws import ForestDraws
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest
+from pymc_cloglog.trees.lines import add_lines
 from pymc_cloglog.trees.stored.dependence import select_trees, splits_by_tree
 
 
@@ -70,7 +71,10 @@ def nonproportionality(
     forest = ForestDraws(fitted, named.expression.node, data)
     require_memory(32 * len(forest.X) * forest.stages, "This summary", "Give fewer rows as data.")
     columns = np.array(forest.X.T, np.float64, order="C")
-    draws = [_variances(trees, columns, forest.stages, rng) for trees, _ in forest.trees()]
+    draws = [
+        _variances(trees, lines, columns, forest.stages, rng)
+        for (trees, _), lines in zip(forest.trees(), forest.lines, strict=True)
+    ]
     interaction, total, by_column = map(np.array, zip(*draws, strict=True))
     share = np.divide(interaction, total, out=np.zeros_like(total), where=interaction > 0)
     arrays = [
@@ -82,12 +86,12 @@ def nonproportionality(
 
 
 def _variances(
-    forest: Forest, columns: np.ndarray, stages: int, rng: np.random.Generator
+    forest: Forest, lines: np.ndarray, columns: np.ndarray, stages: int, rng: np.random.Generator
 ) -> tuple[float, float, np.ndarray]:
     """Return the variance of the interaction, the variance between rows, and each column's part.
 
-    ``forest`` is one draw, and ``columns`` has shape (columns, rows). A column's part is half the
-    variance of the change in the interaction when that column is shuffled. It is halved because the
+    ``forest`` and ``lines`` are one draw, and ``columns`` is (columns, rows). A part is half the
+    variance of the change in the interaction when its column is shuffled. It is halved because the
     difference of two independent copies has twice the variance of one. If no tree splits on both a
     column and the stage, all three results are 0, even the variance between rows.
     """
@@ -105,7 +109,7 @@ def _variances(
         change -= evaluate(trees, columns, stages)
         columns[j] = original
         by_column[j] = _interaction(change) / 2
-    values = evaluate(forest, columns, stages)
+    values = add_lines(evaluate(forest, columns, stages), lines, columns.T)
     return _interaction(values), values.var(axis=0).mean(), by_column
 
 
