@@ -14,6 +14,7 @@ nav:
   - Guides:
       - estimators.md
       - forests.md
+      - trends.md
       - data.md
       - composition.md
       - survival.md

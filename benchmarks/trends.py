@@ -2,7 +2,7 @@
 
     python -m benchmarks.trends
 
-Every fit is two chains of 200 + 200 draws on one core, unless --chains or --draws says otherwise.
+Every fit is two chains of 150 + 150 draws on one core, unless --chains or --draws says otherwise.
 R-hat is the worst among the predictions for up to 50 held-out rows.
 """
 
@@ -61,7 +61,7 @@ def _model(table: Table, numeric: bool, forest: dict[str, Any]) -> pm.Model:
 def _score(
     options: Options, past: Table, future: Table, numeric: bool = False, **forest: Any
 ) -> Score:
-    settings = options.settings(chains=2, draws=200)
+    settings = options.settings(chains=2, draws=150)
     lengths = {"draws": settings.draws, "tune": settings.draws, "chains": settings.chains}
     with _model(past, numeric, forest), warnings.catch_warnings(action="ignore"):
         start = time.process_time()

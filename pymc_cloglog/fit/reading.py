@@ -446,8 +446,8 @@ class _Reading:
 
     def _linear(self, n: int) -> Iterator[np.ndarray]:
         """Yield each column of ``n`` rows that the outcomes read outside the trees."""
-        for name, forest in self.handles.items():
-            columns = (self._column(name, j)[1] for j in forest.prior.linear)
+        for _, function in self.functions.values():
+            columns = (self._column(function.prior.name, j)[1] for j in function.prior.linear)
             yield from (x for x in columns if len(x) == n)
         for name in self.outside:
             values, data = self.in_fit[name], self.inputs[name]

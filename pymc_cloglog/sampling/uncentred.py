@@ -15,15 +15,16 @@ import pytensor.scalar as ps
 from pytensor.graph import Variable, clone_replace
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_cloglog._pymc.graphs import interpret, sources
+from pymc_cloglog._pymc.graphs import interpret, present_value, sources
 from pymc_cloglog._pymc.models import prior_centres
-from pymc_cloglog.forests.handle import trees_behind
+from pymc_cloglog.forests.handle import handle_of, trees_behind
 from pymc_cloglog.forests.ops import is_forest
 from pymc_cloglog.sampling.analysis import ModelAnalysis, operands
 
 # These are distances of a column's mean from 0, in its standard deviations. Beyond the first, the
-# forest gets an intercept. Beyond the second, the model is refused.
-_OFF_CENTRE, _TOO_FAR = 1.0, 20.0
+# forest gets an intercept. Beyond the second, the model is refused. The third takes its place if
+# the trees also split on the column. Only priors then decide the slope, so a weak pull moves it.
+_OFF_CENTRE, _TOO_FAR, _TOO_FAR_IF_SHARED = 1.0, 20.0, 2.0
 # A column that varies by less than this share of its mean is an intercept, up to rounding.
 _CONSTANT = 1e-6
 # The columns of a matrix are tried one by one, if there are no more than this.
@@ -34,13 +35,12 @@ class LinearTerm(NamedTuple):
     """A column that a free variable multiplies, in a sum with one or more forests."""
 
     slope: str  # such as "b" or "b[2]"
-    mean: float
-    deviation: float
+    x: np.ndarray  # (rows,) what a slope of 1 adds
     forests: list[Variable]  # their tables of trees
 
     @property
     def distance(self) -> float:
-        return abs(self.mean) / self.deviation
+        return abs(self.x.mean()) / self.x.std()
 
 
 def beside_uncentred_terms(analysis: ModelAnalysis) -> set[Variable]:
@@ -50,15 +50,30 @@ def beside_uncentred_terms(analysis: ModelAnalysis) -> set[Variable]:
     """
     terms = [term for term in _linear_terms(analysis) if term.distance > _OFF_CENTRE]
     for term in terms:
-        if term.distance > _TOO_FAR:
+        is_shared = any(_splits_on(analysis, trees, term.x) for trees in term.forests)
+        if term.distance > (_TOO_FAR_IF_SHARED if is_shared else _TOO_FAR):
             raise ValueError(
-                f"{term.slope!r} multiplies values near {term.mean:.6g}, which vary by only "
-                f"{term.deviation:.3g}. That term would fight the level of the forest "
-                f"{term.forests[0].owner.op.spec.name!r}, and its slope would come out near 0. Put "
+                f"{term.slope!r} multiplies values near {term.x.mean():.6g}, which vary by only "
+                f"{term.x.std():.3g}. That term would fight the level of the forest "
+                f"{term.forests[0].owner.op.spec.name!r}, and its slope would shrink toward 0. Put "
                 "the column in the forest's X and name it in linear=[...], in place of the term. "
-                f"Or centre it in the term, as in slope * (x - {term.mean:.6g})."
+                f"Or centre it in the term, as in slope * (x - {term.x.mean():.6g})."
             )
     return {trees for term in terms for trees in term.forests}
+
+
+def _splits_on(analysis: ModelAnalysis, trees: Variable, x: np.ndarray) -> bool:
+    """Return whether the trees may split on a column that is ``x`` in other units.
+
+    A dummy does not count. Its mean may be many deviations from 0, but is never many steps.
+    """
+    forest = handle_of(analysis.model, trees)
+    X = np.asarray(present_value(forest.X, "X"), float)[:, forest.prior.weights[:-1] > 0]
+    if len(X) != len(x) or len(np.unique(x)) <= 2:
+        return False
+    with np.errstate(all="ignore"):
+        correlations = (x - x.mean()) @ (X - X.mean(axis=0)) / (len(x) * x.std() * X.std(axis=0))
+    return bool(np.any(abs(correlations) > 0.999))
 
 
 def _linear_terms(analysis: ModelAnalysis) -> Iterator[LinearTerm]:
@@ -81,7 +96,7 @@ def _linear_terms(analysis: ModelAnalysis) -> Iterator[LinearTerm]:
                 centres = dict(zip(model.free_RVs, values, strict=True))
             for slope, x in _columns(part, {rv: centres[rv] for rv in slopes if rv in random}):
                 if x.std() > _CONSTANT * abs(x.mean()):
-                    yield LinearTerm(slope, float(x.mean()), float(x.std()), forests)
+                    yield LinearTerm(slope, x, forests)
 
 
 def _columns(

@@ -192,7 +192,7 @@ def test_a_cut_altered_or_longer_file_is_refused(saved, data):
             load_bytes(saved, edited)
 
 
-@given(st.integers(3, 2**32 - 1))
+@given(st.integers(4, 2**32 - 1))
 def test_a_newer_file_asks_for_an_upgrade(saved, version):
     header, _, blobs = parts_of(saved.read_bytes())
     with pytest.raises(ValueError, match=f"version {version}.*Upgrade"):

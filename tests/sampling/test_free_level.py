@@ -101,7 +101,7 @@ def test_initial_values_do_not_change_the_levels_prior():
     priors = []
     for start in (None, 0.5):
         with pm.Model() as model:
-            f, year = pc.NormalBART("f", X, m=3, sigma=1.0), 2000 + NOISE
+            f, year = pc.NormalBART("f", X, m=3, sigma=1.0), 10 + NOISE
             pm.Normal("y", f + pm.Normal("b", initval=start) * year, observed=20 + NOISE)
         priors.append(gibbs(model, 1)._plan.levels["f_trees"])
     assert priors[0] == priors[1]

@@ -6,15 +6,16 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_cloglog as pc
+from tests.analyst import fit
 from tests.exactness.monte_carlo import gibbs
 
 YEAR, GROUP = 2000 + np.arange(20.0), np.arange(20) % 4
 MATRIX = np.column_stack([GROUP, YEAR])
 
 
-def step_beside(term):
+def step_beside(term, column=GROUP):
     with pm.Model() as model:
-        f = pc.NormalBART("f", {"year": YEAR}, m=5, sigma=1.0)
+        f = pc.NormalBART("f", {"x": column}, m=5, sigma=1.0)
         pm.Normal("y", f + term(), observed=np.linspace(-1, 1, 20))
     return gibbs(model, 1)
 
@@ -57,3 +58,19 @@ def test_other_terms_are_left_alone(term):
 
 def test_a_column_a_little_off_centre_gives_the_forest_an_intercept():
     assert list(step_beside(lambda: pm.Normal("b") * (YEAR - 1990))._plan.levels) == ["f_trees"]
+
+
+def test_less_is_allowed_if_the_trees_split_on_the_same_column():
+    assert step_beside(lambda: pm.Normal("b") * (YEAR - 2000), YEAR)._plan.levels
+    with pytest.raises(ValueError, match=r"multiplies values near 19\.5"):
+        step_beside(lambda: pm.Normal("b") * (YEAR - 1990), YEAR)
+
+
+@pytest.mark.slow
+def test_an_uncentred_term_has_the_slope_of_least_squares():
+    x, y = YEAR - 1950, 0.2 * (YEAR - 2010) + 0.1 * np.random.default_rng(0).normal(size=20)
+    with pm.Model():
+        f, b = pc.NormalBART("f", {"x": GROUP}, m=5, sigma=0.3), pm.Normal("b")
+        pm.Normal("y", f + b * x, 0.1, observed=y)
+        slopes = fit(100, tune=300, step=pm.Slice([b])).posterior["b"]
+    assert slopes.mean() == pytest.approx(np.polyfit(x, y, 1)[0], abs=0.004)  # one deviation

@@ -277,8 +277,8 @@ def test_the_frozen_smooth_table_predicts_as_it_always_has(numbers, repeats):
 
 
 def test_a_newer_table_asks_for_an_upgrade():
-    with pytest.raises(ValueError, match=r"version 4.*Upgrade"):
-        predicted(sealed([4, *FROZEN[1:-1]]))
+    with pytest.raises(ValueError, match=r"version 5.*Upgrade"):
+        predicted(sealed([5, *FROZEN[1:-1]]))
 
 
 @pytest.mark.parametrize("numbers", [FROZEN[:-1], PACKED], ids=["1", "3"])
