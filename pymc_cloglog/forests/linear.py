@@ -5,6 +5,7 @@ has no unit, and its prior is Student's t. The heavy tails let a trend be far la
 trees add to it, as it is in most series.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ import pandas as pd
 from pymc_cloglog.data import Schema
 from pymc_cloglog.data.messages import first_few
 from pymc_cloglog.data.values import column_name
-from pymc_cloglog.trees.lines import Line
+from pymc_cloglog.trees.lines import Line, columns_of
 
 _DEGREES = 4.0  # of freedom, in a coefficient's prior
 _SECONDS_A_DAY = 86_400.0
@@ -50,8 +51,8 @@ def in_own_units(lines: np.ndarray, schema: Schema) -> np.ndarray:
 
     A date is encoded in seconds, but its slope is for a day, as a duration's is.
     """
-    is_date = np.array([column.kind == "date" for column in schema.columns])
-    return lines[..., 2] * np.where(is_date[lines[..., 0].astype(int)], _SECONDS_A_DAY, 1.0)
+    kinds = (schema.columns[j].kind for j in columns_of(lines))
+    return lines[..., 2] * [_SECONDS_A_DAY if kind == "date" else 1.0 for kind in kinds]
 
 
 class SlopePrior(NamedTuple):
@@ -92,6 +93,7 @@ class SlopePrior(NamedTuple):
 
     def logp(self, coefficients: np.ndarray) -> float:
         """Return the log density of the coefficients, up to a constant."""
-        if (self.signs * coefficients < 0).any():
-            return -np.inf
-        return -(_DEGREES + 1) / 2 * float(np.log1p(coefficients**2 / _DEGREES).sum())
+        total = 0.0  # For so few numbers, a loop is several times faster than NumPy.
+        for sign, x in zip(self.signs.tolist(), coefficients.tolist(), strict=True):
+            total += math.log1p(x * x / _DEGREES) if sign * x >= 0 else math.inf
+        return -(_DEGREES + 1) / 2 * total

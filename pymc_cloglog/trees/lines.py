@@ -27,11 +27,11 @@ def are_possible(lines: np.ndarray, n_columns: int) -> bool:
     """Return whether (draws, lines, 3) are finite, and always on the same distinct columns."""
     if lines.ndim != 3 or lines.shape[2] != len(Line._fields) or not np.isfinite(lines).all():
         return False
-    columns = lines[..., 0]
-    return bool(
-        np.all(columns == columns[:1])
-        and np.all((columns >= 0) & (columns < n_columns) & (columns % 1 == 0))
-        and columns[:1].size == len(np.unique(columns))
+    distinct = set(map(tuple, lines[..., 0].tolist()))
+    return len(distinct) <= 1 and all(
+        len(set(columns)) == len(columns)
+        and all(0 <= j < n_columns and j % 1 == 0 for j in columns)
+        for columns in distinct
     )
 
 

@@ -20,7 +20,7 @@ from pymc_cloglog.families.terms import Statistics
 from pymc_cloglog.sampling.blocks import ForestBlock
 from pymc_cloglog.sampling.moves import ONCE_A_DRAW, Move, Reads, State
 from pymc_cloglog.sampling.moves.slice_sampler import slice_step
-from pymc_cloglog.trees.forest import LEAF, ROOT, Forest, first_leaf, n_trees, next_leaf
+from pymc_cloglog.trees.forest import LEAF, NODE, ROOT, Forest, first_leaf, n_trees, next_leaf
 from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.kinds import NORMAL, LeafKind
 from pymc_cloglog.trees.soft import share_right
@@ -30,9 +30,11 @@ from pymc_cloglog.trees.soft import share_right
 Along = Callable[[np.ndarray], Callable[[float], float]]
 
 # The staircase is fitted to the line at no more than this many values of the column.
-_POINTS = 48
+_POINTS = 32
 # A slice starts this many standard deviations wide.
 _WIDTH = 4.0
+# Tuning need only reach the posterior. After its first draws, one in so many updates the slopes.
+_FIRST_DRAWS, _PERIOD_IN_TUNING = 30, 3
 
 
 @dataclass
@@ -49,6 +51,11 @@ class SlopeUpdate(Move):
 
     def move(self, rng: np.random.Generator, state: State) -> None:
         forest = self.forest
+        if state.tune:
+            key = f"slopes of {forest.name}"
+            state.tunings[key] = draws = state.tunings.get(key, 0) + 1
+            if draws > _FIRST_DRAWS and draws % _PERIOD_IN_TUNING:
+                return
         forest.renew(rng)
         cells, start = forest.statistics(rng), forest.values
         kind, sign = forest.spec.kind, forest.sampler.sign
@@ -70,10 +77,12 @@ def _gain_along(
     weight = weight - count * risen if kind is NORMAL else weight * np.exp(risen)
     if count.ndim == 2:
         count, weight = count.sum(axis=1), weight.sum(axis=1)
-    if kind is NORMAL:  # The gain is a quadratic, so one cell can stand for them all.
-        total = count @ change**2, weight @ change
-        return lambda multiple: float(kind.gain(total, np.float64(multiple)))
-    return lambda multiple: float(kind.gain((count, weight), multiple * change).sum())
+    # These are `LeafKind.gain`, with the sums that do not depend on the multiple taken only once.
+    if kind is NORMAL:
+        slope, curvature = float(weight @ change), float(count @ change**2)
+        return lambda multiple: multiple * (slope - 0.5 * multiple * curvature)
+    slope = float(count @ change)
+    return lambda multiple: multiple * slope - float(weight @ np.expm1(multiple * change))
 
 
 class SlopeSteps:
@@ -171,11 +180,11 @@ class _Staircase:
         trees, grid = sampler.forest, sampler.grid
         tops = trees.nodes[:-1, ROOT]
         chosen = (tops["kind"] != LEAF) & (tops["column"] == self.column) & self.has_steps
-        nodes = trees.nodes[:-1][chosen, : ROOT + 1]
+        nodes = np.zeros((np.count_nonzero(chosen), ROOT + 1), NODE)
+        groups = np.empty(n_leaves, np.int64)
+        _take_roots(trees, chosen, nodes, groups)
         cuts = grid.first_cut[self.column] + nodes["threshold"][:, ROOT].astype(int) - 1
         nodes["threshold"][:, ROOT], nodes["column"] = grid.cuts[cuts], 0
-        groups = np.empty(n_leaves, np.int64)
-        _group_leaves(trees, chosen, len(nodes), groups)
         return trees._replace(nodes=nodes), groups
 
     def _fit(
@@ -210,8 +219,11 @@ def _fill_shares(roots: Forest, column: np.ndarray, shares: np.ndarray) -> None:
 
 
 @kernel
-def _group_leaves(forest: Forest, chosen: np.ndarray, n_chosen: int, groups: np.ndarray) -> None:
-    """Write each leaf's group to ``groups``, in the order of `ForestSampler.leaf_values`."""
+def _take_roots(forest: Forest, chosen: np.ndarray, roots: np.ndarray, groups: np.ndarray) -> None:
+    """Copy the roots of the trees that are ``chosen`` (m,) to ``roots`` (chosen trees, 2).
+
+    Also write each leaf's group to ``groups``, in the order of `ForestSampler.leaf_values`.
+    """
     i = r = 0
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
@@ -220,6 +232,8 @@ def _group_leaves(forest: Forest, chosen: np.ndarray, n_chosen: int, groups: np.
             side = leaf
             while side > 2 * ROOT + 1:
                 side >>= 1
-            groups[i] = 2 * r + (side & 1) if chosen[t] else 2 * n_chosen
+            groups[i] = 2 * r + (side & 1) if chosen[t] else 2 * len(roots)
             i, leaf = i + 1, next_leaf(tree, leaf, ROOT)
-        r += chosen[t]
+        if chosen[t]:
+            roots[r, ROOT] = tree[ROOT]
+            r += 1
