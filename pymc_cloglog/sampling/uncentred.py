@@ -89,7 +89,7 @@ def _linear_terms(analysis: ModelAnalysis) -> Iterator[LinearTerm]:
                 continue
             seen.add((part, forests[0]))
             random = sources([part], analysis.random) & analysis.random
-            if not (random and random <= set(slopes) and getattr(part, "ndim", 0)):
+            if not (random and random <= set(slopes) and part.ndim):
                 continue
             if not centres:
                 values = interpret([], list(prior_centres(model).values()))()
@@ -118,7 +118,7 @@ def _columns(
     for rv, centre in centres.items():
         steps = {rv.name: np.ones(centre.shape)}
         if not is_product and centre.size > 1:
-            units = np.eye(centre.size) if centre.size <= _MOST_COLUMNS else []
+            units = np.eye(centre.size if centre.size <= _MOST_COLUMNS else 0)
             steps = {f"{rv.name}[{k}]": x.reshape(centre.shape) for k, x in enumerate(units)}
         for name, step in steps.items():
             try:

@@ -27,7 +27,7 @@ def leaves_of(model):
         tops = forest.nodes[:-1, 1:4]
         is_leaf = tops["kind"] == 0
         is_leaf[:, 1:] &= ~is_leaf[:, :1]
-        return {"squares of high leaves": np.sum(tops["value"][is_leaf] ** 2)}
+        return {"size of high leaves": np.log(np.sum(tops["value"][is_leaf] ** 2))}
 
     return summarise
 

@@ -91,7 +91,7 @@ class SlopeSteps:
     def __init__(self, forest: ForestBlock) -> None:
         self.forest, lines = forest, forest.lines
         self._varying = np.flatnonzero(lines.prior.units)
-        self._stairs = {k: _Staircase(forest, k) for k in self._varying}
+        self._stairs = {k: _Staircase(forest, int(k)) for k in self._varying}
         self._gram = (lines.rises.T @ lines.rises / max(len(lines.rises), 1))[
             np.ix_(self._varying, self._varying)
         ]
