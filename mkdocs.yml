@@ -11,13 +11,14 @@ nav:
       - density.md
       - composition.md
       - forests.md
+      - trends.md
+      - constraints.md
   - Answers:
       - diagnosing.md
       - predicting.md
       - comparing.md
       - explaining.md
       - interpreting.md
-      - constraints.md
       - effects.md
   - Worked cases:
       - tutorials/ordinal.md

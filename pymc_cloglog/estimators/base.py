@@ -26,6 +26,7 @@ _FOREST_OPTIONS = (
     "beta",
     "split_prior",
     "monotone",
+    "linear",
     "max_nodes",
     "interaction_constraints",
 )

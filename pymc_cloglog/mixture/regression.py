@@ -1,5 +1,6 @@
 """The recommended model for a conditional density, in one call."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def DensityRegression(
     loc: Any = 0.0,
     smooth: bool = True,
     interaction_constraints: InteractionConstraints = None,
+    linear: Sequence[str] | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     weights: Any = None,
     dims: Any = None,
@@ -57,6 +59,8 @@ def DensityRegression(
     interaction_constraints : "additive", "pairs" or list of lists of str, optional
         Which columns may interact in both forests, as in `LogGammaBART`. Each column may still move
         every component's weight in its own way.
+    linear : sequence of str, optional
+        Columns in which the location gets a slope, as in `NormalBART`.
     bounds : tuple of float or None, optional
         What the outcome lies strictly between, such as ``(0, None)``. See `StickBreakingMixture`.
     weights : array_like of float, optional
@@ -85,7 +89,9 @@ def DensityRegression(
     m, sigma = (_TREES, _MEDIAN_SCALE * scale) if smooth else (2 * _TREES, scale)
     # Neither forest is identified on its own, so their values are not worth storing in the trace.
     both: dict[str, Any] = {"store": False, "interaction_constraints": interaction_constraints}
-    location = NormalBART(f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, **both)
+    location = NormalBART(
+        f"{name}_location", X, m=m, sigma=sigma, smooth=smooth, linear=linear, **both
+    )
     stages = DEFAULT_COMPONENTS - 1
     shape = LogGammaBART(
         f"{name}_shape", X, m=_TREES, stages=stages, stage_split="geometric", **both

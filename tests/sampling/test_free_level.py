@@ -101,7 +101,7 @@ def test_initial_values_do_not_change_the_levels_prior():
     priors = []
     for start in (None, 0.5):
         with pm.Model() as model:
-            f, year = pc.NormalBART("f", X, m=3, sigma=1.0), 2000 + NOISE
+            f, year = pc.NormalBART("f", X, m=3, sigma=1.0), 10 + NOISE
             pm.Normal("y", f + pm.Normal("b", initval=start) * year, observed=20 + NOISE)
         priors.append(gibbs(model, 1)._plan.levels["f_trees"])
     assert priors[0] == priors[1]
@@ -285,7 +285,7 @@ def test_a_level_that_the_users_own_prior_cannot_reach_is_warned_of(mean, cure):
 
 def test_an_uncentred_column_may_explain_a_level_without_a_warning():
     with pm.Model() as model:
-        year = 2000 + 10 * NOISE
+        year = 2000 + 500 * NOISE
         pm.Normal("y", normal_forest(mu=0.0) + pm.Normal("b") * year, observed=year / 2)
     assert not levels_of(model)
 

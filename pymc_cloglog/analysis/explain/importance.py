@@ -11,7 +11,7 @@ term's signal.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from pymc_cloglog.fit.fit import Trained, as_fitted
 from pymc_cloglog.prediction.forest_draws import ForestDraws, functions_of, join_outputs, trees_of
 from pymc_cloglog.prediction.lookup import find_forest
 from pymc_cloglog.trees.forest import Forest
+from pymc_cloglog.trees.lines import add_shapley_of_lines
 from pymc_cloglog.trees.stored.dependence import splits_by_tree
 from pymc_cloglog.trees.stored.shapley import Shapley
 
@@ -148,7 +149,7 @@ def interactions(
     chosen = np.sort(_ranked(columns).index[:_MOST_PAIRED])
     names = np.array(forests[0].schema.names)[chosen]
     second, first = (names[positions] for positions in np.tril_indices(len(chosen), -1))
-    pairs = [_spread(x, partial(x.shapley.of_pairs, chosen=chosen), len(first)) for x in forests]
+    pairs = [_of_pairs(forest, chosen) for forest in forests]
     table = _table(pairs, wholes, list(map(_support, pairs, wholes)))
     table = pd.DataFrame({"first": first, "second": second}).join(table)
     return _ranked(table).reset_index(drop=True)
@@ -249,13 +250,25 @@ def _of_sums(forest: _Explained, members: np.ndarray, with_columns: bool = False
     ``with_columns`` is true, the single columns come first, and the covariance is computed too.
     """
 
-    def terms(trees: Forest, means: np.ndarray, X: np.ndarray) -> np.ndarray:
-        values = forest.shapley.of_columns(trees, means, X)
+    lines = forest.lines
+
+    def terms(draw: int, trees: Forest, X: np.ndarray) -> np.ndarray:
+        values = forest.shapley.of_columns(trees, forest.means[draw], X)
+        add_shapley_of_lines(values, lines[draw], X, forest.X)
         sums = np.tensordot(members, values, (0, 0))
         return np.concatenate([values, sums]) if with_columns else sums
 
     n_columns, n_sums = members.shape
     return _spread(forest, terms, n_columns + n_sums if with_columns else n_sums, with_columns)
+
+
+def _of_pairs(forest: _Explained, chosen: np.ndarray) -> _Spread:
+    """Return the spread of each pair of the ``chosen`` columns. A line has no part in any pair."""
+
+    def terms(draw: int, trees: Forest, X: np.ndarray) -> np.ndarray:
+        return forest.shapley.of_pairs(trees, forest.means[draw], X, chosen)
+
+    return _spread(forest, terms, math.comb(len(chosen), 2))
 
 
 def _spread(
@@ -266,7 +279,7 @@ def _spread(
 ) -> _Spread:
     """Return the signal and the noise of some terms.
 
-    ``terms(trees, means, X)`` gives their values under one draw, with shape (terms, stages, rows).
+    ``terms(draw, trees, X)`` gives their values under one draw, with shape (terms, stages, rows).
     Each block of rows takes two passes over the draws, one for the mean and one for the differences
     from it, so that the draws' values are never held together.
     """
@@ -279,7 +292,7 @@ def _spread(
         mean = np.zeros((n_terms, stages, len(X)))
         for is_second in track([False, True]):
             for k, (trees, _) in enumerate(forest.trees()):
-                values = terms(trees, forest.means[k], X)
+                values = terms(k, trees, X)
                 if not is_second:
                     mean += values
                     continue
