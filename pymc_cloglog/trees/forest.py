@@ -173,8 +173,13 @@ def copy_node(forest: Forest, source: int, node: int, target: int, place: int) -
     """Copy ``node`` of the tree ``source`` to the node ``place`` of the tree ``target``."""
     forest.nodes[target, place] = forest.nodes[source, node]
     if forest.nodes[source, node].kind == SUBSET:
-        for word in range(forest.subsets.shape[2]):
-            forest.subsets[target, place, word] = forest.subsets[source, node, word]
+        _copy_words(forest.subsets[source, node], forest.subsets[target, place])
+
+
+@kernel
+def _copy_words(source: np.ndarray, target: np.ndarray) -> None:
+    for word in range(len(source)):
+        target[word] = source[word]
 
 
 @kernel
@@ -193,6 +198,5 @@ def copy_trees(source: Forest, places: np.ndarray, target: Forest, targets: np.n
         t, u, node = places[i], targets[i], ROOT
         while node:
             target.nodes[u, node] = source.nodes[t, node]
-            for word in range(source.subsets.shape[2]):
-                target.subsets[u, node, word] = source.subsets[t, node, word]
+            _copy_words(source.subsets[t, node], target.subsets[u, node])
             node = next_node(source.nodes[t], node, ROOT)

@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from pymc_cloglog.trees.forest import (
@@ -35,12 +36,12 @@ from pymc_cloglog.trees.jit import kernel
 
 # Partial sums are moved to double precision after this many rows, to limit rounding error.
 BLOCK = 4096
-# The vector loops take this many rows at a time.
-LANES = 8
+# The vector loops take this many rows at a time, which is as many as one shuffle can look up.
+LANES = 16 if "+avx512f" in get_host_cpu_features() else 8
 _CACHE_LINE = 64  # bytes
-# Every eight words of a subset take one vector pass. With more words than this, a single scalar
+# Every `LANES` words of a subset take one vector pass. With more words than this, a single scalar
 # pass is faster.
-_MOST_WORDS = 64
+_MOST_WORDS = 8 * LANES
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -289,9 +290,9 @@ def add(
         x[i] += table[ranks[i]] if scale is None else table[ranks[i]] * scale[i]
 
 
-# The rest of this file builds the vector loops that are used above. A processor can do eight
-# look-ups in a table of eight with one shuffle, but the compiler will not vectorise a loop in that
-# way by itself. So these loops are written in LLVM's portable vector types.
+# The rest of this file builds the vector loops that are used above. A processor can do `LANES`
+# look-ups in a table of that size with one shuffle, but the compiler will not vectorise a loop in
+# that way by itself. So these loops are written in LLVM's portable vector types.
 
 
 def _vector_loop(combine: Callable[..., Any]) -> Any:
@@ -327,11 +328,11 @@ def _vector_loop(combine: Callable[..., Any]) -> Any:
 
 @intrinsic
 def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) -> Any:
-    """Mark the rows that eight words of a subset send left, and return how many rows are done.
+    """Mark the rows that `LANES` words of a subset send left, and return how many rows are done.
 
     ``x`` holds each row's bit in the subset, and ``words`` starts at the bit ``first``. Each
     ``ranks[i]`` becomes ``ranks[i] & kept``, and gets its top bit set if the row's bit is in these
-    eight words and is 1. No row is done unless ``x`` holds integers and ``ranks`` holds bytes.
+    words and is 1. No row is done unless ``x`` holds integers and ``ranks`` holds bytes.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -397,7 +398,7 @@ def _shuffle(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Va
 
 
 def _shuffle_halves(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Value:
-    """Shuffle doubles as two vectors of 32-bit halves, since only AVX-512 takes eight doubles."""
+    """Shuffle doubles as two vectors of 32-bit halves, since no shuffle takes `LANES` doubles."""
     words = builder.bitcast(entries, _words(2 * LANES))
     masks = (_words(LANES)(list(range(half, 2 * LANES, 2))) for half in (0, 1))
     halves = (_shuffle(builder, builder.shuffle_vector(words, words, m), index) for m in masks)

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_cloglog.trees.forest import ROOT, Forest, first_leaf, n_trees, next_leaf, next_node
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.prior.leaves import LeafPrior, draw_log_gamma
+from pymc_cloglog.trees.prior.leaves import LeafPrior, LeafSums, draw_log_gamma
 from pymc_cloglog.trees.prior.rules import below, branch_sums
 
 
@@ -23,28 +23,53 @@ def shift_leaves(forest: Forest, shift: float) -> None:
 
 
 @kernel
-def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) -> None:
+def trade_levels(rng: np.random.Generator, forest: Forest, leaves: LeafPrior) -> LeafSums:
     """Raise each tree and lower a random other one by as much, in a Metropolis step.
 
     The forest's sum stays the same, so only the leaves' prior decides. Backfitting barely moves a
     tree's level, or constant part, because the data fix it given the other trees. Without this
     move, the levels would take thousands of sweeps to spread out under their prior, and a learned
-    ``sigma`` would mix as slowly.
+    ``sigma`` would mix as slowly. Return the sums of the leaves afterwards.
     """
-    m = n_trees(forest)
+    # There is no node 0, so it can hold a tree's `LeafSums` as its `count`, `value` and `weight`,
+    # and its shift so far as its `threshold`. The trades then need no walks over the trees.
+    m, trees = n_trees(forest), forest.nodes[:, 0]
+    for t in range(m):
+        tree = trees[t]
+        tree.threshold = 0.0
+        tree.count, tree.value, tree.weight = branch_sums(forest.nodes[t], ROOT, leaves.normal)
     for t in range(m if m > 1 else 0):
-        tree, other = forest.nodes[t], forest.nodes[(t + 1 + below(rng, m - 1)) % m]
-        up, down = branch_sums(tree, ROOT, leaves.normal), branch_sums(other, ROOT, leaves.normal)
-        n, z = up.n + down.n, rng.standard_normal()
+        up, down = trees[t], trees[(t + 1 + below(rng, m - 1)) % m]
+        n, z, growth = up.count + down.count, rng.standard_normal(), 1.0
         if leaves.normal:  # For normal leaves this is a Gibbs draw, and is always accepted.
-            shift, loss = (down.total - up.total) / n + z / np.sqrt(n * leaves.rate), -1.0
+            shift = (down.value - up.value) / n + z / np.sqrt(n * leaves.rate)
         else:
             shift = 2 * z / np.sqrt(n * leaves.shape)
-            growth = up.curved * np.expm1(shift) + down.curved * np.expm1(-shift)
-            loss = leaves.rate * growth - leaves.shape * (up.n - down.n) * shift
-        if rng.standard_exponential() > loss:
-            _shift_branch(tree, ROOT, shift)
-            _shift_branch(other, ROOT, -shift)
+            growth = np.exp(shift)
+            loss = leaves.rate * (growth - 1) * (up.weight - down.weight / growth)
+            if (
+                not rng.standard_exponential()
+                > loss - leaves.shape * (up.count - down.count) * shift
+            ):
+                continue
+        _note_shift(up, shift, growth, leaves.normal)
+        _note_shift(down, -shift, 1 / growth, leaves.normal)
+    n = total = curved = 0.0
+    for t in range(m):
+        _shift_branch(forest.nodes[t], ROOT, trees[t].threshold)
+        n, total, curved = n + trees[t].count, total + trees[t].value, curved + trees[t].weight
+    return LeafSums(n, total, curved)
+
+
+@kernel
+def _note_shift(tree: np.record, shift: float, growth: float, normal: bool) -> None:
+    """Update a tree's node 0 in `trade_levels`. For log-gamma leaves, ``growth = exp(shift)``."""
+    if normal:
+        tree.weight += shift * (2 * tree.value + tree.count * shift)
+    else:
+        tree.weight *= growth
+    tree.value += tree.count * shift
+    tree.threshold += shift
 
 
 @kernel

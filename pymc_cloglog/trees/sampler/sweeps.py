@@ -20,7 +20,7 @@ from pymc_cloglog.trees.jit import kernel
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.kinds import SigmaPrior, update_sigma
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaf_prior
-from pymc_cloglog.trees.prior.rules import draw_width_chances, forest_sums
+from pymc_cloglog.trees.prior.rules import draw_width_chances
 from pymc_cloglog.trees.sampler.backfit import backfit
 from pymc_cloglog.trees.sampler.cells import Buffers, Cells, fill_pairs, fill_rows
 from pymc_cloglog.trees.sampler.partial_sums import CAN_WAIT, CHUNK
@@ -126,8 +126,7 @@ def learn_sigma(
     rng: np.random.Generator, forest: Forest, leaves: LeafPrior, sigma: float, prior: SigmaPrior
 ) -> float:
     """Trade level between the trees, and then return a new ``sigma`` given the leaves."""
-    trade_levels(rng, forest, leaves)
-    sums = forest_sums(forest, leaves.normal)
+    sums = trade_levels(rng, forest, leaves)
     return update_sigma(rng, sigma, prior, leaves.normal, sums, n_trees(forest))
 
 
