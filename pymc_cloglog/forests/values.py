@@ -6,7 +6,7 @@ functions nothing but arrays. A forest's `TableReader` therefore travels through
 
 import functools
 import pickle
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 
 import numpy as np
 
@@ -55,13 +55,20 @@ class TableReader:
         self.kind = KINDS_OF_LEAF[header.layout.leaves]
         self._checked, self._values = LastAnswer[None](), LastAnswer[np.ndarray]()
         self._rows = LastAnswer[RowsToRoute]()
+        self._sampled: dict[tuple[int, Hashable], np.ndarray] = {}
         self._leaves = LastAnswer[tuple[LeafSums, float] | None]()
 
     def values(self, table: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Return the forest at the encoded rows ``X``, as ``(rows,)`` or ``(rows, stages)``."""
         rows = rows_key(X)
         self._checked.get(rows, lambda: check_rows(self.label, self.schema, X))
-        return self._values.get((digest(table), rows), lambda: self._evaluate(table, X, rows))
+        if (key := (digest(table), rows)) in (sampled := self._sampled):
+            return sampled[key]
+        return self._values.get(key, lambda: self._evaluate(table, X, rows))
+
+    def remember(self, table: np.ndarray, rows: Collection[Hashable], values: np.ndarray) -> None:
+        """Keep the `values` of a table that the sampler has just written, at these `rows_key`."""
+        self._sampled = {(digest(table), key): values for key in rows}
 
     def _evaluate(self, table: np.ndarray, X: np.ndarray, key: Hashable) -> np.ndarray:
         """Compute `values`. ``key`` is the `rows_key` of ``X``."""
@@ -98,6 +105,8 @@ class TableReader:
 
         Its splits are not checked against the prior. A damaged table raises ValueError.
         """
+        if any(key == digest(table) for key, _ in self._sampled):
+            return True
         return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
 
     def _summarise(self, table: np.ndarray) -> tuple[LeafSums, float] | None:

@@ -19,6 +19,7 @@ from pymc_cloglog._pymc.graphs import broadcast_sum
 from pymc_cloglog._pymc.linear import ABSENT
 from pymc_cloglog.families.terms import Kind, Statistics, Term
 from pymc_cloglog.forests.spec import ForestSpec
+from pymc_cloglog.forests.values import pack_reader, rows_key, unpack_reader
 from pymc_cloglog.trees.prior.leaves import LeafPrior, leaves_logp
 from pymc_cloglog.trees.sampler import ForestSampler
 from pymc_cloglog.trees.sampler.rescale import can_rescale, rescale
@@ -253,6 +254,9 @@ class ForestBlock(Block):
         self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
+        self.expected_nodes = spec.expected_nodes
+        self._reader = unpack_reader(pack_reader(spec.label, spec.schema, spec.header, spec.signs))
+        self._rows_keys = {rows_key(np.asarray(X, order=order)) for order in ("C", "F")}
 
     @property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -311,6 +315,16 @@ class ForestBlock(Block):
     def store(self, point: Point) -> None:
         """Write only the values. The chain writes the table of trees once, when a draw ends."""
         point[values_key(self.name)] = self.values
+
+    def save(self, rng: np.random.Generator) -> np.ndarray:
+        """Return the table of trees that ends a draw.
+
+        PyMC next asks for its values, to record them or for another step. The graph's reader is
+        given them here, so that it need not decode and evaluate the table.
+        """
+        table = self.sampler.save(rng)
+        self._reader.remember(table, self._rows_keys, self.values)
+        return table
 
     def shift(self, shift: float) -> None:
         self.sampler.shift(shift)

@@ -36,7 +36,7 @@ from pymc_cloglog.sampling.plan import BlockPlan, Plan
 MOVE_FACTORIES: list[Callable[[Sequence[Block]], Iterator[Move]]] = []
 
 # A *run* is the sweeps that a forest takes in one round of moves. These are the longest runs:
-# for a lone conjugate forest, which reuses one draw of the latent variables;
+# for conjugate forests that share no likelihood, which reuse one draw of the latent variables;
 _LONE_FOREST_RUN = 5
 # on the general path beside other blocks, where a surrogate costs too much to serve one sweep;
 _GENERAL_PATH_RUN = 3
@@ -184,7 +184,8 @@ class Chain:
         """Return the most sweeps that a forest may take before the other moves get a turn.
 
         A variable behind a ``sigma`` always needs a turn after every sweep. So do a second forest
-        and latent variables that mix slowly, except in the cases at the top of this module.
+        in a likelihood, and latent variables that mix slowly, except in the cases at the top of
+        this module.
         """
         if self.plan.sigma_priors:
             return 1
@@ -194,9 +195,11 @@ class Chain:
             return 1
         if self.general:
             return sweeps if len(self.blocks) == 1 else _GENERAL_PATH_RUN
-        if len(self.forests) != 1:
+        links = [link for forest in self.forests for link in forest.links]
+        pairs = {(link.likelihood.name, link.block.name) for link in links}
+        if not links or len(pairs) > len({likelihood for likelihood, _ in pairs}):
             return 1
-        if any(self.forests[0].kind in term.mixes_slowly for term in self.plan.terms.values()):
+        if any(link.block.kind in link.likelihood.term.mixes_slowly for link in links):
             return 1
         return _LONE_FOREST_RUN
 
@@ -231,7 +234,7 @@ class Chain:
         """Write the blocks back to the point, with each forest as its table of trees."""
         point = state.synced()
         for forest in self.forests:
-            point[forest.name] = forest.sampler.table(rng)
+            point[forest.name] = forest.save(rng)
         for extension in self.plan.extensions.values():
             extension.store(rng, point)
         return point

@@ -91,7 +91,7 @@ def _add_smooth(forest: Forest, columns: np.ndarray, sums: np.ndarray, shares: S
     for start in range(0, len(sums), SOFT_BLOCK):
         block = sums[start : start + SOFT_BLOCK]
         for t in range(n_trees(forest)):
-            spread(forest, t, columns, shares, start, len(block))
+            spread(forest, t, columns, shares, start, len(block), False)
             add_spread(block, forest.nodes[t], 1.0, shares, None)
 
 

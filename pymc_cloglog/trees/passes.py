@@ -197,7 +197,7 @@ def route(
 
 
 @kernel
-def _only_if(condition: bool, x: Any) -> Any:
+def only_if(condition: bool, x: Any) -> Any:
     """Return ``x`` or 0. If a loop spells this out, it branches, and does not vectorise."""
     return x if condition else type(x)(0)
 
@@ -227,8 +227,8 @@ def sum_pair(
         for i in range(len(here)):
             w, c = weights[i], counts[i]
             first, second = here[i] == np.uint8(rank), here[i] == np.uint8(rank + 1)
-            w0, c0 = w0 + _only_if(first, w), c0 + _only_if(first, c)
-            w1, c1 = w1 + _only_if(second, w), c1 + _only_if(second, c)
+            w0, c0 = w0 + only_if(first, w), c0 + only_if(first, c)
+            w1, c1 = w1 + only_if(second, w), c1 + only_if(second, c)
         leaf.weight, other.weight = leaf.weight + w0, other.weight + w1
         if count is not None:
             leaf.count, other.count = leaf.count + c0, other.count + c1
@@ -248,7 +248,7 @@ def sum_one(
         w = c = weight.dtype.type(0)
         for i in range(len(here)):
             inside = here[i] == np.uint8(rank)
-            w, c = w + _only_if(inside, weights[i]), c + _only_if(inside, counts[i])
+            w, c = w + only_if(inside, weights[i]), c + only_if(inside, counts[i])
         leaf.weight += w
         if count is not None:
             leaf.count += c

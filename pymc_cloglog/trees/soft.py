@@ -17,7 +17,9 @@ from pymc_cloglog.trees.forest import (
     LEAF,
     MAX_LEAVES,
     MISSING_RIGHT,
+    NODE,
     ROOT,
+    SUBSET,
     Forest,
     first_leaf,
     n_trees,
@@ -25,7 +27,7 @@ from pymc_cloglog.trees.forest import (
     next_node,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import aligned, split
+from pymc_cloglog.trees.passes import aligned, only_if, split
 
 # A tree takes this many rows at a time, so that their shares stay in the fastest cache.
 SOFT_BLOCK = 2048
@@ -37,6 +39,9 @@ class Shares(NamedTuple):
     values: np.ndarray  # (columns, rows) each value less its column's origin
     origins: np.ndarray  # (columns,) 0, or near the values if they are in single precision
     by_node: np.ndarray  # (nodes, over SOFT_BLOCK) the share of each row that reaches each node
+    # (nodes,) of NODE: the split that gave each node's children their shares, or else a leaf. The
+    # `count` and `weight` of node 0 are the first of those rows and their number.
+    rules: np.ndarray
 
 
 def make_shares(values: np.ndarray, origins: np.ndarray | None = None) -> Shares:
@@ -44,7 +49,8 @@ def make_shares(values: np.ndarray, origins: np.ndarray | None = None) -> Shares
     # If the nodes' arrays were a power of two apart, they would compete for the same cache lines.
     by_node = aligned((2 * MAX_LEAVES, SOFT_BLOCK + 80), values.dtype)
     by_node[ROOT] = 1
-    return Shares(values, np.zeros(len(values)) if origins is None else origins, by_node)
+    origins = np.zeros(len(values)) if origins is None else origins
+    return Shares(values, origins, by_node, np.zeros(2 * MAX_LEAVES, NODE))
 
 
 @kernel
@@ -90,28 +96,55 @@ def share_right(
 
 
 @kernel
-def spread(forest: Forest, t: int, columns: np.ndarray, shares: Shares, start: int, n: int) -> None:
+def spread(
+    forest: Forest, t: int, columns: np.ndarray, shares: Shares, start: int, n: int, reuse: bool
+) -> None:
     """Send ``n`` rows, from ``start`` on, through tree ``t``, and fill ``shares.by_node``.
 
     Soft splits read ``shares.values``, and hard ones read ``columns`` (columns, rows). A left child
     that is a leaf gets no shares, because no term needs them.
+
+    With ``reuse``, a node keeps the shares from earlier calls if the splits above it are the same,
+    as most are in a proposal. The columns and the values must not have changed since those calls.
     """
-    tree, node = forest.nodes[t], ROOT
+    tree, rules, node = forest.nodes[t], shares.rules, ROOT
+    if not reuse or rules[0].count != start or rules[0].weight != n:
+        rules[0].count, rules[0].weight, rules[ROOT].kind = start, n, LEAF
     while node:
-        rule = tree[node]
-        if rule.kind != LEAF:
-            here, left = shares.by_node[node, :n], shares.by_node[2 * node, :n]
-            right, j = shares.by_node[2 * node + 1, :n], rule.column
-            if rule.width > 0:
-                _open_gate(rule, shares.values[j, start:], shares.origins[j], right)
-            else:
-                split(forest, t, node, columns, start, -1, 1, right)
-            # Each of these loops is empty where its result is not needed.
-            for i in range(n if node != ROOT else 0):
-                right[i] *= here[i]
-            for i in range(n if tree[2 * node].kind != LEAF else 0):
-                left[i] = here[i] - right[i]
+        if tree[node].kind != LEAF and not _is_same(tree[node], rules[node]):
+            _spread_node(forest, t, node, columns, shares, start, n)
+            rules[node] = tree[node]
+            rules[2 * node].kind = rules[2 * node + 1].kind = LEAF
         node = next_node(tree, node, ROOT)
+
+
+@kernel
+def _is_same(rule: np.record, other: np.record) -> bool:
+    """Return whether two splits are known to be equal. Subsets are not compared."""
+    alike = (rule.kind == other.kind) & (rule.column == other.column) & (rule.kind != SUBSET)
+    alike &= (rule.threshold == other.threshold) & (rule.value == other.value)
+    return alike & (rule.width == other.width) & (rule.skew == other.skew)
+
+
+@kernel
+def _spread_node(
+    forest: Forest, t: int, node: int, columns: np.ndarray, shares: Shares, start: int, n: int
+) -> None:
+    """Compute the shares of a split's right child, and its own if it is a left child."""
+    rule, here, right = forest.nodes[t, node], shares.by_node[node], shares.by_node[2 * node + 1]
+    above, beside = shares.by_node[node // 2], shares.by_node[node | 1]
+    # A loop here is empty where its result is not needed.
+    for i in range(0 if node & 1 else n):
+        here[i] = above[i] - beside[i]
+    if rule.width > 0:
+        _open_gate(rule, shares.values[rule.column, start:], shares.origins[rule.column], right[:n])
+        for i in range(n if node != ROOT else 0):
+            right[i] *= here[i]
+    else:  # Hard splits are faster on bytes, and the left child's array is free for now.
+        goes_right = shares.by_node[2 * node].view(np.uint8)[:n]
+        split(forest, t, node, columns, start, -1, 1, goes_right)
+        for i in range(n):
+            right[i] = only_if(goes_right[i] != 0, here[i])
 
 
 @kernel
@@ -120,7 +153,7 @@ def share_by_leaf(forest: Forest, columns: np.ndarray, shares: Shares, out: np.n
     for start in range(0, out.shape[1], SOFT_BLOCK):
         n, place = min(SOFT_BLOCK, out.shape[1] - start), 0
         for t in range(n_trees(forest)):
-            spread(forest, t, columns, shares, start, n)
+            spread(forest, t, columns, shares, start, n, False)
             leaf = first_leaf(forest.nodes[t], ROOT)
             while leaf:
                 target, right = out[place, start:], shares.by_node[leaf | 1]

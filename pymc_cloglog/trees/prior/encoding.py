@@ -34,7 +34,12 @@ _THRESHOLDS = 4096
 
 
 def encode_forest(
-    header: Header, forest: Forest, grid: Grid, rng: np.random.Generator | None, size: int = 0
+    header: Header,
+    forest: Forest,
+    grid: Grid,
+    rng: np.random.Generator | None,
+    size: int = 0,
+    shuffle: bool = True,
 ) -> np.ndarray:
     """Return the table of a forest whose thresholds are bins of ``grid``.
 
@@ -44,12 +49,13 @@ def encode_forest(
     time and raising false alarms.
 
     If ``rng`` is None, each threshold is near the middle of its gap, and nothing is shuffled.
+    With ``shuffle=False``, only the trees keep their order.
 
     The table is padded to ``size`` if that is more than it needs. A chain's tables must all be as
     long as its initial one, which may have an older version of the format.
     """
     size = max(size, table_size(grid.max_nodes, header))
-    order = np.arange(header.m) if rng is None else rng.permutation(header.m)
+    order = rng.permutation(header.m) if rng is not None and shuffle else np.arange(header.m)
     places = np.full(grid.max_nodes // 2, 0.5) if rng is None else rng.random(grid.max_nodes // 2)
     parts = Parts(*np.empty((2, size)), *np.zeros((2, size), np.int64))
     n_splits, n_thresholds, n_bits = _write_nodes(

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_cloglog.trees.evaluate import evaluate
 from pymc_cloglog.trees.forest import Forest, copy_trees, count_splits, stumps
+from pymc_cloglog.trees.passes import BLOCK, aligned
 from pymc_cloglog.trees.prior.encoding import encode_forest, thresholds_to_bins
 from pymc_cloglog.trees.prior.grid import Grid, bin_columns, for_one_thread
 from pymc_cloglog.trees.prior.kinds import KINDS_OF_LEAF, sigma_prior
@@ -35,7 +36,7 @@ from pymc_cloglog.trees.sampler.sweeps import (
     run_sweeps,
 )
 from pymc_cloglog.trees.soft import make_shares, share_by_leaf
-from pymc_cloglog.trees.stored.table import Header, decode_forest
+from pymc_cloglog.trees.stored.table import Header, decode_forest, digest
 
 
 class Proposal(NamedTuple):
@@ -88,12 +89,23 @@ class ForestSampler:
             SoftColumns(grid, self._rows.take(X.T).astype(float)) if header.smooth else None
         )
         self.threads = Threads()
-        self._gain = np.empty(grid.n_levels.max() + 1)
+        self._gain = aligned((BLOCK + grid.n_levels.max() + 1,), np.dtype(float))
         self._buffers: dict[type, Buffers] = {}  # by precision
         self._count = np.empty(0)  # the last sweep's counts, which the next sweep often has too
+        self._saved: int | None = None  # the digest of the table from `save`, until the next `load`
+        self._spare = stumps(header.m, header.words, header.smooth)  # `save` shuffles into this.
 
     def load(self, table: np.ndarray, sigma: float) -> None:
         """Start from a table's trees and offset, and from its ``sigma`` if that is learned."""
+        is_loaded, self._saved = self._saved == digest(table), None
+        if not is_loaded:
+            self._decode(table)
+        self.sigma = self.sigma if self.header.sigma else sigma
+        # Whether each tree's leaves hold the sums of the present counts.
+        self._counted = np.zeros(self.header.m, bool)
+        self.accepted = self.proposed = 0
+
+    def _decode(self, table: np.ndarray) -> None:
         header, self.forest = decode_forest(table, self.header.layout)
         is_possible = header.has_prior_of(self.header) and header.sigma <= self.sigma_prior.most
         if not is_possible or not thresholds_to_bins(self.forest, self.grid):
@@ -103,18 +115,30 @@ class ForestSampler:
                 "allow, or leaves out of order. Take them from a fit with the same options, or "
                 "leave them out."
             )
-        self.sigma, self._table_size = header.sigma or sigma, len(table)
+        self.sigma, self._table_size = header.sigma, len(table)
         self.header = self.header._replace(offset=header.offset)
         count_splits(self.forest, self.uses)
-        # Whether each tree's leaves hold the sums of the present counts.
-        self._counted = np.zeros(header.m, bool)
-        self.accepted = self.proposed = 0
         self._evaluate()
 
-    def table(self, rng: np.random.Generator) -> np.ndarray:
+    def table(self, rng: np.random.Generator, shuffle: bool = True) -> np.ndarray:
         """Return the present forest as a table of trees."""
         header = self.header._replace(sigma=self.sigma) if self.header.sigma else self.header
-        return encode_forest(header, self.forest, self.grid, rng, self._table_size)
+        return encode_forest(header, self.forest, self.grid, rng, self._table_size, shuffle)
+
+    def save(self, rng: np.random.Generator) -> np.ndarray:
+        """Return a `table`, and leave the forest exactly as loading that table would.
+
+        If the next call is to `load` it, there is then nothing to decode. A chain that is resumed
+        from the table in another process still makes the same draws.
+        """
+        copy_trees(
+            self.forest, rng.permutation(self.header.m), self._spare, np.arange(self.header.m)
+        )
+        self.forest, self._spare = self._spare, self.forest
+        self._evaluate()  # This also clears the rounding errors that the updates have gathered.
+        table = self.table(rng, shuffle=False)
+        self._saved = digest(table)
+        return table
 
     def leaves(self, sigma: float | None = None) -> LeafPrior:
         """Return the leaves' prior, under this ``sigma`` or by default under the present one."""
@@ -278,8 +302,10 @@ class ForestSampler:
 
     def _fill_rows(self, count: np.ndarray, weight: np.ndarray) -> Buffers:
         """Choose a precision for these data (stages or 1, distinct rows), and call `fill_rows`."""
-        leaves, values = self.leaves(), self.leaf_values()
-        lowest = float(values.min() if self.sign > 0 else -abs(values).max())
+        leaves, lowest = self.leaves(), 0.0
+        if not leaves.normal:  # Only a log-gamma leaf can be too low.
+            values = self.leaf_values()
+            lowest = float(values.min() if self.sign > 0 else -abs(values).max())
         single = single_precision_will_do(self.kind, leaves, count, weight, lowest)
         single &= not (self._soft and self._soft.needs_double)
         buffers = self._buffers_of(np.float32 if single else np.float64)

@@ -194,7 +194,7 @@ def _add_to_block(
 ) -> None:
     """Add ``sign * tree * count`` to one block's weights. A sign of 1 takes the tree out."""
     weight = cells.weight[start : start + SOFT_BLOCK]
-    spread(forest, t, cells.bins, shares, start, len(weight))
+    spread(forest, t, cells.bins, shares, start, len(weight), True)
     add_spread(weight, forest.nodes[t], sign, shares, cells.count[start:])
 
 
@@ -225,7 +225,8 @@ def draft_odds(
             has_new = is_new or first <= j < stop
             new.gram[k, j] = 0.0 if has_new else old.gram[was, j + moved * (j >= stop)]
     for start in range(0, len(cells.count) if first < stop else 0, SOFT_BLOCK):
-        spread(forest, spare, cells.bins, shares, start, min(SOFT_BLOCK, len(cells.count) - start))
+        n = min(SOFT_BLOCK, len(cells.count) - start)
+        spread(forest, spare, cells.bins, shares, start, n, True)
         _add_block(new, first, stop, cells, shares, start)
     _integrate(leaves, forest.nodes[spare], new)
     return new.log_marginal - old.log_marginal

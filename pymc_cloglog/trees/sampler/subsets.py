@@ -14,7 +14,7 @@ from pymc_cloglog.trees.forest import (
     splits_on,
 )
 from pymc_cloglog.trees.jit import kernel
-from pymc_cloglog.trees.passes import route, tabulate
+from pymc_cloglog.trees.passes import BLOCK, add, only_if, route, tabulate
 from pymc_cloglog.trees.prior.grid import Grid
 from pymc_cloglog.trees.prior.leaves import LeafPrior
 from pymc_cloglog.trees.prior.rules import below, stage_column
@@ -31,31 +31,47 @@ _ALWAYS_FROM = 100
 
 @kernel
 def _gains(
-    leaves: LeafPrior, forest: Forest, t: int, node: int, cells: Cells, gain: np.ndarray
+    leaves: LeafPrior,
+    forest: Forest,
+    t: int,
+    node: int,
+    cells: Cells,
+    scratch: np.ndarray,
+    gain: np.ndarray,
 ) -> None:
     """Write to ``gain`` each level's log likelihood of going left, less that of going right.
 
     ``gain`` is indexed by a level's bit in the subset. The tree must be out of the weights. The
-    subset at ``node`` is left empty.
+    subset at ``node`` is left empty. ``scratch`` has shape (BLOCK,).
     """
-    tree, words = forest.nodes[t], forest.subsets[t, node]
-    for side in range(2):
-        words[:] = 0 if side else 2**WORD_BITS - 1
-        route(forest, t, cells.bins, 0, 0, cells.ranks[side, : cells.stop])
-    gain[:] = 0
-    n, table = tabulate(tree, leaves.sign, False, cells.table), cells.table
-    levels, left, right = (
-        cells.bins[tree[node].column, : cells.stop],
-        cells.ranks[0],
-        cells.ranks[1],
-    )
+    tree, table = forest.nodes[t], cells.table
     linear, curved = (cells.weight, cells.count) if leaves.normal else (cells.count, cells.weight)
-    for i, level in enumerate(levels):
-        gain[level] += linear[i] * (table[left[i]] - table[right[i]])
-    for rank in range(n):
-        table[rank] = table[rank] ** 2 / 2 if leaves.normal else np.expm1(table[rank])
-    for i, level in enumerate(levels):
-        gain[level] -= curved[i] * (table[left[i]] - table[right[i]])
+    gain[:] = 0
+    for start in range(0, cells.stop, BLOCK):
+        levels = cells.bins[tree[node].column, start : min(start + BLOCK, cells.stop)]
+        by_cell = scratch.view(table.dtype)[: len(levels)]
+        by_cell[:] = 0
+        for side in range(2):
+            sign, ranks = 1.0 - 2 * side, cells.ranks[side, : len(levels)]
+            forest.subsets[t, node][:] = 0 if side else 2**WORD_BITS - 1
+            route(forest, t, cells.bins, start, 0, ranks)
+            n = tabulate(tree, sign * leaves.sign, False, table)
+            add(by_cell, table, n, ranks, linear[start:])
+            for rank in range(n):
+                value = sign * table[rank]
+                table[rank] = -sign * (value**2 / 2 if leaves.normal else np.expm1(value))
+            add(by_cell, table, n, ranks, curved[start:])
+        # A cell that does not reach the split gains exactly 0, and not a rounding error.
+        left, right = cells.ranks[0], cells.ranks[1]
+        for i in range(len(by_cell)):
+            by_cell[i] = only_if(left[i] != right[i], by_cell[i])
+        _add_by_level(gain, levels, by_cell)
+
+
+@kernel
+def _add_by_level(gain: np.ndarray, levels: np.ndarray, by_cell: np.ndarray) -> None:
+    for i in range(len(levels)):
+        gain[levels[i]] += by_cell[i]
 
 
 @kernel
@@ -70,13 +86,12 @@ def _soft_gains(
             levels = cells.bins[forest.nodes[t, node].column, start : start + SOFT_BLOCK]
             values = shares.by_node[0, : len(levels)]  # There is no node 0, so its array is free.
             values[:] = 0
-            spread(forest, t, cells.bins, shares, start, len(levels))
+            spread(forest, t, cells.bins, shares, start, len(levels), False)
             add_spread(values, forest.nodes[t], 1.0, shares, None)
-            for i, level in enumerate(levels):
-                logp = values[i] * (
-                    cells.weight[start + i] - cells.count[start + i] * values[i] / 2
-                )
-                gain[level] += -logp if side else logp
+            count, weight, real = cells.count[start:], cells.weight[start:], values.dtype.type
+            for i in range(len(values)):
+                values[i] *= real(1 - 2 * side) * (weight[i] - real(0.5) * count[i] * values[i])
+            _add_by_level(gain, levels, values)
 
 
 @kernel
@@ -100,15 +115,15 @@ def redraw_subsets(
     counted: np.ndarray,
     cells: Cells,
     soft: SoftCells | None,
-    gain: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Choose a split of each tree at random, and perhaps redraw its subset: see `_ALWAYS_FROM`.
 
     Given the leaves, the sides of the levels are independent, and each has prior odds of 1.
-    ``gain`` is scratch, with an entry for each level and for the missing value. `backfit` describes
-    the other arguments, and which trees belong to the rows and which to the pairs.
+    ``scratch`` has `BLOCK` entries, and then one for each level and for the missing value.
+    `backfit` describes the other arguments, and which trees belong to the rows and which to pairs.
     """
-    stage = stage_column(grid)
+    stage, gain = stage_column(grid), scratch[BLOCK:]
     for t in range(n_trees(forest)):
         tree = forest.nodes[t]
         node, _ = choose(rng, tree, SPLITS)
@@ -122,11 +137,11 @@ def redraw_subsets(
             continue
         _add(leaves, forest, t, -1.0, cells, soft)
         if soft is None:
-            _gains(leaves, forest, t, node, cells, gain)
+            _gains(leaves, forest, t, node, cells, scratch[:BLOCK], gain)
         else:
             _soft_gains(forest, t, node, cells, soft.shares, gain)
         for bit in range(n_levels + 1):
-            if rng.logistic() < gain[bit]:
-                forest.subsets[t, node, bit // WORD_BITS] |= 1 << (bit % WORD_BITS)
+            goes_left = rng.random() * (1 + np.exp(-gain[bit])) < 1
+            forest.subsets[t, node, bit // WORD_BITS] |= goes_left << (bit % WORD_BITS)
         _add(leaves, forest, t, 1.0, cells, soft)
         counted[t] = False

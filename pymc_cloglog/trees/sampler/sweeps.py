@@ -44,7 +44,7 @@ class SweepState(NamedTuple):
     forest: Forest
     uses: np.ndarray  # (columns + 2,) the splits on each column, on the stage, and in total
     counted: np.ndarray  # (m,) whether each tree's leaves hold the sums of the present counts
-    gain: np.ndarray  # (most levels + 1,) scratch for `redraw_subsets`
+    gain: np.ndarray  # (BLOCK + most levels + 1,) scratch for `redraw_subsets`
     sigma_prior: SigmaPrior
     results: np.ndarray  # (3,) `sigma`, and the numbers of proposals accepted and made
 
