@@ -13,7 +13,7 @@ from benchmarks.samplers.ours import normal_model, ordinal_model, sample_model
 
 
 def levels(options: Options) -> None:
-    """A text column of many levels."""
+    """A text column of many levels. ``--sets`` chooses their numbers."""
     rows, rng = options.size(10_000, 500), np.random.default_rng(0)
     settings, targets = options.settings(chains=1, draws=40, sweeps=10, store=False), []
     report.note(
@@ -21,7 +21,7 @@ def levels(options: Options) -> None:
         f"deviation 0.5. {settings}, of ten sweeps. The least of three times."
     )
     report.header("levels", "ms a draw, as integers", "as text", "MB of 4,000 draws")
-    for n in (31, 32, 255, 1000, 10_000)[: options.size(5, 2)]:
+    for n in map(int, options.sets or (31, 32, 255, 1000, 10_000)[: options.size(5, 2)]):
         X, codes = problems.covariates(rows, rng), rng.permutation(rows) % n
         y = problems.ordinal_outcome(X, rng, rng.normal(0, 0.5, n)[codes]).y
         tables = [

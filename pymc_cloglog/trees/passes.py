@@ -38,6 +38,8 @@ from pymc_cloglog.trees.jit import kernel
 BLOCK = 4096
 # The vector loops take this many rows at a time, which is as many as one shuffle can look up.
 LANES = 16 if "+avx512f" in get_host_cpu_features() else 8
+# A subset of the levels that a byte can hold has this many bytes, which one shuffle can look up.
+_BYTE_LANES = 32
 _CACHE_LINE = 64  # bytes
 # Every `LANES` words of a subset take one vector pass. With more words than this, a single scalar
 # pass is faster.
@@ -116,21 +118,22 @@ def split_levels(
 ) -> None:
     """`_send` each row by looking up its level, from ``x``, in the subset ``words``.
 
-    A single loop vectorises only for bins and a subset of one word. In any other case it would
-    branch unpredictably at each row. So a first pass sets the top bit of ``ranks`` for the rows
-    that go left, and a second pass moves the others and clears that bit. A rank is below 128, so
-    the top bit is free. A soft tree passes an array of floats as ``ranks``.
+    Bins of one byte take a single pass, and so do larger bins with a subset of one word. In any
+    other case, a single loop would branch unpredictably at each row. So a first pass sets the top
+    bit of ``ranks`` for the rows that go left, and a second pass moves the others and clears that
+    bit. A rank is below 128, so the top bit is free. ``ranks`` may also be an array of floats.
     """
+    kept = np.uint8(0 if here < 0 else 127)
+    done = send_bytes(x, words, kept, ranks, np.uint8(max(here, 0)), np.uint8(there))
+    x, ranks = x[done:], ranks[done:]
     if len(words) == 1 and x.itemsize <= 2:
         word = words[0]
         for i in range(len(ranks)):
             _send(ranks, i, here, there, _goes_left(word, _level_bit(x[i])) == 0)
         return
-    done, kept = 0, np.uint8(0 if here < 0 else 127)
-    for k in range(0, len(words) if len(words) <= _MOST_WORDS else 0, LANES):
+    done = 0
+    for k in range(0, len(words) if len(words) <= _MOST_WORDS and len(ranks) else 0, LANES):
         done = mark_lanes(x, words[k:], np.uint8(255) if k else kept, ranks, WORD_BITS * k)
-        if x.itemsize == 1:
-            break
     # The vector passes may have left some rows, or all of them.
     levels, rest = x[done:], ranks[done:]
     for i in range(len(rest)):
@@ -344,16 +347,15 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) ->
         _, _, kept_bits, _, first_bit = values
         lanes = marks.nitems.type(LANES)
         steps, offset = builder.udiv(marks.nitems, lanes), _broadcast(builder, first_bit)
-        entries, mask = _first_words(builder, table), _broadcast(builder, kept_bits)
+        entries, mask = _first_words(builder, table, LANES), _broadcast(builder, kept_bits)
         with cgutils.for_range(builder, steps) as step:
             start = builder.mul(step.index, lanes)
             bit, old = (builder.load(_lanes_at(builder, a, start), align=1) for a in (bits, marks))
             bit = (builder.zext if x.dtype.bitwidth <= 32 else builder.trunc)(bit, _words(LANES))
             index = builder.and_(builder.lshr(bit, bit.type(5)), bit.type(LANES - 1))
             word = builder.lshr(_shuffle(builder, entries, index), builder.and_(bit, bit.type(31)))
-            if x.dtype.bitwidth > 8:
-                inside = builder.icmp_unsigned("<", builder.sub(bit, offset), bit.type(32 * LANES))
-                word = builder.select(inside, word, word.type(0))
+            inside = builder.icmp_unsigned("<", builder.sub(bit, offset), bit.type(32 * LANES))
+            word = builder.select(inside, word, word.type(0))
             top = builder.shl(builder.trunc(word, old.type), old.type(7))
             new = builder.or_(top, builder.and_(old, mask))
             builder.store(new, _lanes_at(builder, marks, start), align=1)
@@ -362,26 +364,61 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) ->
     return types.intp(x, words, kept, ranks, types.uint32), generate
 
 
-def _first_words(builder: ir.IRBuilder, words: Any) -> ir.Value:
-    """Load one word into each lane. The last word is repeated if there are too few."""
-    entries, last = _words(LANES)(ir.Undefined), builder.sub(words.nitems, words.nitems.type(1))
-    for lane in map(last.type, range(LANES)):
+@intrinsic
+def send_bytes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, here: Any, there: Any) -> Any:
+    """Move the rows that a subset sends right, and return how many rows are done.
+
+    Each ``ranks[i]`` becomes ``ranks[i] & kept``, and then ``there`` if that equals ``here`` and
+    the bit ``x[i]`` of ``words`` is 0. No row is done unless ``x`` and ``ranks`` hold bytes.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        if not x.dtype == ranks.dtype == types.uint8:
+            return context.get_constant(types.intp, 0)
+        bits, table, marks = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
+        )
+        mask, source, target = (_broadcast(builder, values[k], _BYTE_LANES) for k in (2, 4, 5))
+        lanes, vector = marks.nitems.type(_BYTE_LANES), mask.type
+        entries = builder.bitcast(_first_words(builder, table, _BYTE_LANES // 4), vector)
+        powers = vector([1 << k % 8 for k in range(_BYTE_LANES)])
+        steps = builder.udiv(marks.nitems, lanes)
+        with cgutils.for_range(builder, steps) as step:
+            start = builder.mul(step.index, lanes)
+            places = [_lanes_at(builder, array, start, _BYTE_LANES) for array in (bits, marks)]
+            bit, old = (builder.load(place, align=1) for place in places)
+            byte = _shuffle(builder, entries, builder.lshr(bit, vector(3)))
+            left = builder.and_(byte, _shuffle(builder, powers, builder.and_(bit, vector(7))))
+            old = builder.and_(old, mask)
+            stays = builder.icmp_unsigned(
+                "!=", builder.or_(left, builder.xor(old, source)), vector(0)
+            )
+            builder.store(builder.select(stays, old, target), places[1], align=1)
+        return builder.mul(steps, lanes)
+
+    return types.intp(x, words, types.uint8, ranks, types.uint8, types.uint8), generate
+
+
+def _first_words(builder: ir.IRBuilder, words: Any, n: int) -> ir.Value:
+    """Load one word into each of ``n`` lanes. The last word is repeated if there are too few."""
+    entries, last = _words(n)(ir.Undefined), builder.sub(words.nitems, words.nitems.type(1))
+    for lane in map(last.type, range(n)):
         place = builder.select(builder.icmp_unsigned("<", lane, last), lane, last)
         word = builder.load(builder.gep(words.data, [place]))
         entries = builder.insert_element(entries, word, lane)
     return entries
 
 
-def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+def _broadcast(builder: ir.IRBuilder, value: ir.Value, n: int = LANES) -> ir.Value:
     """Return a vector with ``value`` in every lane."""
-    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+    vector = ir.VectorType(value.type, n)(ir.Undefined)
     first = builder.insert_element(vector, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _words(LANES)(0))
+    return builder.shuffle_vector(first, first, _words(n)(0))
 
 
-def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value) -> ir.Value:
+def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value, n: int = LANES) -> ir.Value:
     """Return a pointer to the vector that begins at ``array[start]``."""
-    vector = ir.VectorType(array.data.type.pointee, LANES)
+    vector = ir.VectorType(array.data.type.pointee, n)
     return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
 
 
@@ -389,9 +426,10 @@ def _shuffle(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Va
     """Return the vector ``entries[index]``. LLVM turns these steps into one shuffle."""
     if entries.type.element == ir.DoubleType():
         return _shuffle_halves(builder, entries, index)
-    index = builder.zext(index, _words(LANES))
+    if entries.type.element != ir.IntType(8):
+        index = builder.zext(index, _words(LANES))
     shuffled = entries.type(ir.Undefined)
-    for lane in map(ir.IntType(32), range(LANES)):
+    for lane in map(ir.IntType(32), range(entries.type.count)):
         entry = builder.extract_element(entries, builder.extract_element(index, lane))
         shuffled = builder.insert_element(shuffled, entry, lane)
     return shuffled

@@ -54,9 +54,13 @@ def log_marginal(forest, t, rows, count, weight, rate):
     return (pull @ np.linalg.solve(precision, pull) - np.linalg.slogdet(precision / rate)[1]) / 2
 
 
-@pytest.mark.parametrize(("precision", "dtype"), [(100, np.float32), (1e4, np.float64)])
-def test_the_odds_of_each_draft(precision, dtype):
-    (sampler, rows, count, weight), rng = sampler_of(5000, 12, precision), np.random.default_rng(1)
+@pytest.mark.parametrize(
+    ("n", "precision", "dtype"),
+    [(5000, 100, np.float32), (5000, 1e4, np.float64), (700, 1e6, np.float64)],
+)
+def test_the_odds_of_each_draft(n, precision, dtype):
+    """With 700 rows, each draft reuses shares that the tree and the earlier drafts left."""
+    (sampler, rows, count, weight), rng = sampler_of(n, 12, precision), np.random.default_rng(1)
     sampler.sigma = 1.0
     forest, leaves = sampler.forest, sampler.leaves()
     sampler.grid.width_chances[:] = 1 / 7
@@ -64,7 +68,7 @@ def test_the_odds_of_each_draft(precision, dtype):
         cells, soft = sampler._prepare(sampler._fill_rows(count[None], weight[None]).rows)
         assert cells.count.dtype == dtype
         tree = sum(forest.nodes[t, k]["value"] * x for k, x in leaf_shares(forest, t, rows).items())
-        cells.weight[:5000] -= count * tree
+        cells.weight[:n] -= count * tree
         take_out(leaves, forest, t, cells, soft, soft.terms[0])
         own = log_marginal(forest, t, rows, count, weight, leaves.rate)
         for _ in range(8):
