@@ -1,16 +1,24 @@
-"""Compare the time of a sweep with a lower bound: one fused pass over its arrays for each tree."""
+"""The tree kernel: its time beside a lower bound, and its share of a fit."""
 
 import time
+from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+from unittest.mock import patch
 
 import numba
 import numpy as np
 import pymc as pm
+from pymc.backends.ndarray import NDArray
 
 import pymc_cloglog as pc
-from benchmarks import problems, report
+from benchmarks import problems, real_sets, report
 from benchmarks.command import Options, main
-from pymc_cloglog.trees.sampler import ForestSampler
+from benchmarks.samplers.ours import sample_model
+from pymc_cloglog.sampling.blocks import ForestBlock
+from pymc_cloglog.trees.sampler import ForestSampler, forest_sampler
 from pymc_cloglog.trees.sampler.cells import pad
 
 TREES = 100
@@ -68,5 +76,52 @@ def limit(options: Options) -> None:
         report.row(rows, kernel, fused, kernel / fused)
 
 
+def _competing_risks() -> pm.Model:
+    frame = real_sets.read("survival", "mgus2")
+    X, progressed = frame[["age", "sex", "hgb", "creat", "mspike"]], frame["pstat"] == 1
+    with pm.Model() as model:
+        for cause, event in {
+            "cancer": progressed,
+            "death": frame["death"].eq(1) & ~progressed,
+        }.items():
+            r = pc.LogGammaBART(f"r_{cause}", X)
+            pc.PiecewiseExponential(cause, r, event=event, observed=frame["ptime"])
+    return model
+
+
+def share(options: Options) -> None:
+    """Where the time of a fit goes."""
+    settings, model, seconds = options.settings(), _competing_risks(), Counter[str]()
+    report.note(f"Two competing risks in `survival/mgus2`, {settings}. Shares of the draws' time.")
+    parts = {
+        "the tree kernel": [(forest_sampler, "run_sweeps")],
+        "tables of trees": [(ForestBlock, "load"), (ForestBlock, "save"), (NDArray, "record")],
+    }
+
+    def charged(part: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any, **kwargs: Any) -> Any:
+            start, result = time.process_time(), function(*args, **kwargs)
+            seconds[part] += time.process_time() - start
+            return result
+
+        return call
+
+    sample_model(model, replace(settings, chains=1, draws=2))  # This compiles.
+    with ExitStack() as stack:
+        for part, functions in parts.items():
+            for owner, name in functions:
+                stack.enter_context(patch.object(owner, name, charged(part, getattr(owner, name))))
+        total = sample_model(model, settings).seconds
+    report.header("part", "seconds", "share")
+    for part, spent in [*seconds.items(), ("the other moves, and PyMC", total - seconds.total())]:
+        report.row(part, spent, spent / total)
+    report.targets(
+        report.at_most(
+            "writing, reading and recording tables", seconds["tables of trees"] / total, 0.25
+        ),
+        report.at_most("all but the tree kernel", 1 - seconds["the tree kernel"] / total, 0.25),
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, [limit])
+    main(__doc__, [limit, share])

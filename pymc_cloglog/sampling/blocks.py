@@ -254,7 +254,6 @@ class ForestBlock(Block):
         self.sampler = ForestSampler(spec.header, spec.grid(X), X, sign)
         self.shape = (len(X), spec.stages) if spec.stages else (len(X),)
         self.run = 1  # the sweeps in one update
-        self.expected_nodes = spec.expected_nodes
         self._reader = unpack_reader(pack_reader(spec.label, spec.schema, spec.header, spec.signs))
         self._rows_keys = {rows_key(np.asarray(X, order=order)) for order in ("C", "F")}
 

@@ -185,7 +185,7 @@ class Chain:
 
         A variable behind a ``sigma`` always needs a turn after every sweep. So do a second forest
         in a likelihood, and latent variables that mix slowly, except in the cases at the top of
-        this module.
+        this module, and under `Extension.longest_run`.
         """
         if self.plan.sigma_priors:
             return 1
@@ -197,10 +197,10 @@ class Chain:
             return sweeps if len(self.blocks) == 1 else _GENERAL_PATH_RUN
         links = [link for forest in self.forests for link in forest.links]
         pairs = {(link.likelihood.name, link.block.name) for link in links}
-        if not links or len(pairs) > len({likelihood for likelihood, _ in pairs}):
-            return 1
-        if any(link.block.kind in link.likelihood.term.mixes_slowly for link in links):
-            return 1
+        is_shared = len(pairs) > len({likelihood for likelihood, _ in pairs})
+        is_slow = any(link.block.kind in link.likelihood.term.mixes_slowly for link in links)
+        if is_shared or is_slow or not links:
+            return max((extension.longest_run for extension, _ in self.extensions), default=1)
         return _LONE_FOREST_RUN
 
     def _load(self, point: Point, tunings: dict[str, Any], tune: bool) -> State:

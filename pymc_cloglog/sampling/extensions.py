@@ -31,9 +31,12 @@ class Extension:
     fewest_sweeps : int
         If above 0, `Schedule` starts from this many sweeps in a draw, whatever the number of rows,
         and asks for a smaller effective sample size. Each sweep then gets new latent variables.
+    longest_run : int
+        The sweeps that its forests may take in a round, where they would otherwise take one.
     """
 
     fewest_sweeps = 0
+    longest_run = 1
 
     def __init__(self, analysis: "ModelAnalysis", likelihood: Variable) -> None:
         self.groups: dict[str, list[Variable]] = {}

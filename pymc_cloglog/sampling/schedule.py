@@ -83,7 +83,7 @@ class Schedule(DataClassState):
         n_rows = max((forest.shape[0] for forest in chain.forests), default=0)
         by_model = chain.fewest_sweeps or min(_FEWEST * (n_rows / _SMALL) ** 0.3, _MOST_WHEN_LARGE)
         trees = sum(forest.spec.header.m for forest in chain.forests)
-        nodes = sum(forest.expected_nodes for forest in chain.forests)
+        nodes = sum(forest.spec.expected_nodes for forest in chain.forests)
         if_weak = float(np.interp(nodes / max(trees, 1), _NODES, _WEAK_SIGNAL_ACCEPT))
         by_acceptance = _FEWEST * (if_weak / max(self.accept, 0.01)) ** 3
         most = _MOST if n_rows < _LARGE else _MOST_WHEN_LARGE
@@ -92,7 +92,7 @@ class Schedule(DataClassState):
 
 def _factor_for_size(chain: Chain) -> float:
     """Return the share of a small forest's sweeps that the chain's largest forest takes."""
-    nodes = max([_SMALL_FOREST, *(forest.expected_nodes for forest in chain.forests)])
+    nodes = max([_SMALL_FOREST, *(forest.spec.expected_nodes for forest in chain.forests)])
     return (_SMALL_FOREST / nodes) ** _SIZE_POWER
 
 

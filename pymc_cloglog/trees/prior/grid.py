@@ -4,6 +4,7 @@ The sampler reads bins instead of values, because a bin usually fits in a byte. 
 5, the values NaN, 1, 2, 3 and 9 have the bins 0, 1, 1, 2 and 3.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +67,7 @@ def split_probabilities(alpha: float, beta: float) -> np.ndarray:
     return np.where(depths < MAX_DEPTH, alpha * (1.0 + depths) ** -beta, 0.0)
 
 
+@cache
 def expected_nodes(alpha: float, beta: float) -> float:
     """Return the prior mean of the number of nodes in a tree."""
     return float(1 + np.cumprod(2 * split_probabilities(alpha, beta)).sum())
