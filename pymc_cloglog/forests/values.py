@@ -7,6 +7,7 @@ functions nothing but arrays. A forest's `TableReader` therefore travels through
 import functools
 import pickle
 from collections.abc import Callable, Collection, Hashable
+from itertools import product
 
 import numpy as np
 
@@ -68,7 +69,7 @@ class TableReader:
 
     def remember(self, table: np.ndarray, rows: Collection[Hashable], values: np.ndarray) -> None:
         """Keep the `values` of a table that the sampler has just written, at these `rows_key`."""
-        self._sampled = {(digest(table), key): values for key in rows}
+        self._sampled = dict.fromkeys(product([digest(table)], rows), values)
 
     def _evaluate(self, table: np.ndarray, X: np.ndarray, key: Hashable) -> np.ndarray:
         """Compute `values`. ``key`` is the `rows_key` of ``X``."""
@@ -105,7 +106,7 @@ class TableReader:
 
         Its splits are not checked against the prior. A damaged table raises ValueError.
         """
-        if any(key == digest(table) for key, _ in self._sampled):
+        if digest(table) in (key for key, _ in self._sampled):
             return True
         return self._leaves.get(digest(table), lambda: self._summarise(table)) is not None
 

@@ -26,6 +26,9 @@ _SEARCH = 0.25
 class NumericExtension(Extension):
     """Sample ``{name}_bends``, unless the model has fixed it or uses it for something else."""
 
+    # The latent variables and the bends cost as much as a few sweeps, and mix faster than trees.
+    longest_run = 3
+
     def __init__(self, analysis: ModelAnalysis, likelihood: Variable) -> None:
         super().__init__(analysis, likelihood)
         slots = analysis.terms[likelihood].slots
