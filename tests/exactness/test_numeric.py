@@ -48,7 +48,7 @@ def check_joint(shape, n=700):
 
         return {"outcome": y}, closeness
 
-    assert_joint_is_kept(model, watched, simulate, n=n)
+    assert_joint_is_kept(model, watched, simulate, n=n, sweeps=10)  # These make four rounds.
 
 
 @pytest.mark.parametrize("shape", SHAPES)
