@@ -71,7 +71,7 @@ class Schedule(DataClassState):
         if any(likelihood.term.has_sure_events for likelihood in chain.likelihoods.values()):
             # Such a forest mixes slowly although it accepts many changes, so `usual` is too low.
             most = _MOST_WHEN_SLOW
-        return max(round(np.clip(self.needed, usual * for_size, most * for_size)), 2)
+        return max(round(min(max(self.needed, usual * for_size), most * for_size)), 2)
 
     def _usual(self, chain: Chain) -> float:
         """Return the sweeps that the rows and the acceptance rate call for, in a small forest.

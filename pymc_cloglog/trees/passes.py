@@ -17,6 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic
 
 from pymc_cloglog.trees.forest import (
@@ -35,12 +36,14 @@ from pymc_cloglog.trees.jit import kernel
 
 # Partial sums are moved to double precision after this many rows, to limit rounding error.
 BLOCK = 4096
-# The vector loops take this many rows at a time.
-LANES = 8
+# The vector loops take this many rows at a time, which is as many as one shuffle can look up.
+LANES = 16 if "+avx512f" in get_host_cpu_features() else 8
+# A subset of the levels that a byte can hold has this many bytes, which one shuffle can look up.
+_BYTE_LANES = 32
 _CACHE_LINE = 64  # bytes
-# Every eight words of a subset take one vector pass. With more words than this, a single scalar
+# Every `LANES` words of a subset take one vector pass. With more words than this, a single scalar
 # pass is faster.
-_MOST_WORDS = 64
+_MOST_WORDS = 8 * LANES
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -115,21 +118,22 @@ def split_levels(
 ) -> None:
     """`_send` each row by looking up its level, from ``x``, in the subset ``words``.
 
-    A single loop vectorises only for bins and a subset of one word. In any other case it would
-    branch unpredictably at each row. So a first pass sets the top bit of ``ranks`` for the rows
-    that go left, and a second pass moves the others and clears that bit. A rank is below 128, so
-    the top bit is free. A soft tree passes an array of floats as ``ranks``.
+    Bins of one byte take a single pass, and so do larger bins with a subset of one word. In any
+    other case, a single loop would branch unpredictably at each row. So a first pass sets the top
+    bit of ``ranks`` for the rows that go left, and a second pass moves the others and clears that
+    bit. A rank is below 128, so the top bit is free. ``ranks`` may also be an array of floats.
     """
+    kept = np.uint8(0 if here < 0 else 127)
+    done = send_bytes(x, words, kept, ranks, np.uint8(max(here, 0)), np.uint8(there))
+    x, ranks = x[done:], ranks[done:]
     if len(words) == 1 and x.itemsize <= 2:
         word = words[0]
         for i in range(len(ranks)):
             _send(ranks, i, here, there, _goes_left(word, _level_bit(x[i])) == 0)
         return
-    done, kept = 0, np.uint8(0 if here < 0 else 127)
-    for k in range(0, len(words) if len(words) <= _MOST_WORDS else 0, LANES):
+    done = 0
+    for k in range(0, len(words) if len(words) <= _MOST_WORDS and len(ranks) else 0, LANES):
         done = mark_lanes(x, words[k:], np.uint8(255) if k else kept, ranks, WORD_BITS * k)
-        if x.itemsize == 1:
-            break
     # The vector passes may have left some rows, or all of them.
     levels, rest = x[done:], ranks[done:]
     for i in range(len(rest)):
@@ -196,7 +200,7 @@ def route(
 
 
 @kernel
-def _only_if(condition: bool, x: Any) -> Any:
+def only_if(condition: bool, x: Any) -> Any:
     """Return ``x`` or 0. If a loop spells this out, it branches, and does not vectorise."""
     return x if condition else type(x)(0)
 
@@ -226,8 +230,8 @@ def sum_pair(
         for i in range(len(here)):
             w, c = weights[i], counts[i]
             first, second = here[i] == np.uint8(rank), here[i] == np.uint8(rank + 1)
-            w0, c0 = w0 + _only_if(first, w), c0 + _only_if(first, c)
-            w1, c1 = w1 + _only_if(second, w), c1 + _only_if(second, c)
+            w0, c0 = w0 + only_if(first, w), c0 + only_if(first, c)
+            w1, c1 = w1 + only_if(second, w), c1 + only_if(second, c)
         leaf.weight, other.weight = leaf.weight + w0, other.weight + w1
         if count is not None:
             leaf.count, other.count = leaf.count + c0, other.count + c1
@@ -247,7 +251,7 @@ def sum_one(
         w = c = weight.dtype.type(0)
         for i in range(len(here)):
             inside = here[i] == np.uint8(rank)
-            w, c = w + _only_if(inside, weights[i]), c + _only_if(inside, counts[i])
+            w, c = w + only_if(inside, weights[i]), c + only_if(inside, counts[i])
         leaf.weight += w
         if count is not None:
             leaf.count += c
@@ -289,9 +293,9 @@ def add(
         x[i] += table[ranks[i]] if scale is None else table[ranks[i]] * scale[i]
 
 
-# The rest of this file builds the vector loops that are used above. A processor can do eight
-# look-ups in a table of eight with one shuffle, but the compiler will not vectorise a loop in that
-# way by itself. So these loops are written in LLVM's portable vector types.
+# The rest of this file builds the vector loops that are used above. A processor can do `LANES`
+# look-ups in a table of that size with one shuffle, but the compiler will not vectorise a loop in
+# that way by itself. So these loops are written in LLVM's portable vector types.
 
 
 def _vector_loop(combine: Callable[..., Any]) -> Any:
@@ -327,11 +331,11 @@ def _vector_loop(combine: Callable[..., Any]) -> Any:
 
 @intrinsic
 def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) -> Any:
-    """Mark the rows that eight words of a subset send left, and return how many rows are done.
+    """Mark the rows that `LANES` words of a subset send left, and return how many rows are done.
 
     ``x`` holds each row's bit in the subset, and ``words`` starts at the bit ``first``. Each
     ``ranks[i]`` becomes ``ranks[i] & kept``, and gets its top bit set if the row's bit is in these
-    eight words and is 1. No row is done unless ``x`` holds integers and ``ranks`` holds bytes.
+    words and is 1. No row is done unless ``x`` holds integers and ``ranks`` holds bytes.
     """
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
@@ -343,16 +347,15 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) ->
         _, _, kept_bits, _, first_bit = values
         lanes = marks.nitems.type(LANES)
         steps, offset = builder.udiv(marks.nitems, lanes), _broadcast(builder, first_bit)
-        entries, mask = _first_words(builder, table), _broadcast(builder, kept_bits)
+        entries, mask = _first_words(builder, table, LANES), _broadcast(builder, kept_bits)
         with cgutils.for_range(builder, steps) as step:
             start = builder.mul(step.index, lanes)
             bit, old = (builder.load(_lanes_at(builder, a, start), align=1) for a in (bits, marks))
             bit = (builder.zext if x.dtype.bitwidth <= 32 else builder.trunc)(bit, _words(LANES))
             index = builder.and_(builder.lshr(bit, bit.type(5)), bit.type(LANES - 1))
             word = builder.lshr(_shuffle(builder, entries, index), builder.and_(bit, bit.type(31)))
-            if x.dtype.bitwidth > 8:
-                inside = builder.icmp_unsigned("<", builder.sub(bit, offset), bit.type(32 * LANES))
-                word = builder.select(inside, word, word.type(0))
+            inside = builder.icmp_unsigned("<", builder.sub(bit, offset), bit.type(32 * LANES))
+            word = builder.select(inside, word, word.type(0))
             top = builder.shl(builder.trunc(word, old.type), old.type(7))
             new = builder.or_(top, builder.and_(old, mask))
             builder.store(new, _lanes_at(builder, marks, start), align=1)
@@ -361,26 +364,61 @@ def mark_lanes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, first: Any) ->
     return types.intp(x, words, kept, ranks, types.uint32), generate
 
 
-def _first_words(builder: ir.IRBuilder, words: Any) -> ir.Value:
-    """Load one word into each lane. The last word is repeated if there are too few."""
-    entries, last = _words(LANES)(ir.Undefined), builder.sub(words.nitems, words.nitems.type(1))
-    for lane in map(last.type, range(LANES)):
+@intrinsic
+def send_bytes(_: Any, x: Any, words: Any, kept: Any, ranks: Any, here: Any, there: Any) -> Any:
+    """Move the rows that a subset sends right, and return how many rows are done.
+
+    Each ``ranks[i]`` becomes ``ranks[i] & kept``, and then ``there`` if that equals ``here`` and
+    the bit ``x[i]`` of ``words`` is 0. No row is done unless ``x`` and ``ranks`` hold bytes.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
+        if not x.dtype == ranks.dtype == types.uint8:
+            return context.get_constant(types.intp, 0)
+        bits, table, marks = (
+            context.make_array(signature.args[k])(context, builder, values[k]) for k in (0, 1, 3)
+        )
+        mask, source, target = (_broadcast(builder, values[k], _BYTE_LANES) for k in (2, 4, 5))
+        lanes, vector = marks.nitems.type(_BYTE_LANES), mask.type
+        entries = builder.bitcast(_first_words(builder, table, _BYTE_LANES // 4), vector)
+        powers = vector([1 << k % 8 for k in range(_BYTE_LANES)])
+        steps = builder.udiv(marks.nitems, lanes)
+        with cgutils.for_range(builder, steps) as step:
+            start = builder.mul(step.index, lanes)
+            places = [_lanes_at(builder, array, start, _BYTE_LANES) for array in (bits, marks)]
+            bit, old = (builder.load(place, align=1) for place in places)
+            byte = _shuffle(builder, entries, builder.lshr(bit, vector(3)))
+            left = builder.and_(byte, _shuffle(builder, powers, builder.and_(bit, vector(7))))
+            old = builder.and_(old, mask)
+            stays = builder.icmp_unsigned(
+                "!=", builder.or_(left, builder.xor(old, source)), vector(0)
+            )
+            builder.store(builder.select(stays, old, target), places[1], align=1)
+        return builder.mul(steps, lanes)
+
+    return types.intp(x, words, types.uint8, ranks, types.uint8, types.uint8), generate
+
+
+def _first_words(builder: ir.IRBuilder, words: Any, n: int) -> ir.Value:
+    """Load one word into each of ``n`` lanes. The last word is repeated if there are too few."""
+    entries, last = _words(n)(ir.Undefined), builder.sub(words.nitems, words.nitems.type(1))
+    for lane in map(last.type, range(n)):
         place = builder.select(builder.icmp_unsigned("<", lane, last), lane, last)
         word = builder.load(builder.gep(words.data, [place]))
         entries = builder.insert_element(entries, word, lane)
     return entries
 
 
-def _broadcast(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
+def _broadcast(builder: ir.IRBuilder, value: ir.Value, n: int = LANES) -> ir.Value:
     """Return a vector with ``value`` in every lane."""
-    vector = ir.VectorType(value.type, LANES)(ir.Undefined)
+    vector = ir.VectorType(value.type, n)(ir.Undefined)
     first = builder.insert_element(vector, value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, _words(LANES)(0))
+    return builder.shuffle_vector(first, first, _words(n)(0))
 
 
-def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value) -> ir.Value:
+def _lanes_at(builder: ir.IRBuilder, array: Any, start: ir.Value, n: int = LANES) -> ir.Value:
     """Return a pointer to the vector that begins at ``array[start]``."""
-    vector = ir.VectorType(array.data.type.pointee, LANES)
+    vector = ir.VectorType(array.data.type.pointee, n)
     return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
 
 
@@ -388,16 +426,17 @@ def _shuffle(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Va
     """Return the vector ``entries[index]``. LLVM turns these steps into one shuffle."""
     if entries.type.element == ir.DoubleType():
         return _shuffle_halves(builder, entries, index)
-    index = builder.zext(index, _words(LANES))
+    if entries.type.element != ir.IntType(8):
+        index = builder.zext(index, _words(LANES))
     shuffled = entries.type(ir.Undefined)
-    for lane in map(ir.IntType(32), range(LANES)):
+    for lane in map(ir.IntType(32), range(entries.type.count)):
         entry = builder.extract_element(entries, builder.extract_element(index, lane))
         shuffled = builder.insert_element(shuffled, entry, lane)
     return shuffled
 
 
 def _shuffle_halves(builder: ir.IRBuilder, entries: ir.Value, index: ir.Value) -> ir.Value:
-    """Shuffle doubles as two vectors of 32-bit halves, since only AVX-512 takes eight doubles."""
+    """Shuffle doubles as two vectors of 32-bit halves, since no shuffle takes `LANES` doubles."""
     words = builder.bitcast(entries, _words(2 * LANES))
     masks = (_words(LANES)(list(range(half, 2 * LANES, 2))) for half in (0, 1))
     halves = (_shuffle(builder, builder.shuffle_vector(words, words, m), index) for m in masks)
