@@ -258,6 +258,23 @@ def default_forests():
     return lambda idata: [pc.predict(idata, "f", NEW), pc.predict_proba(idata, NEW)]
 
 
+def any_number():
+    pc.NumericRegression("y", X, observed=np.where(ROW % 3 == 0, 0, SCORE + ROW / 70), m=6)
+    return _distribution
+
+
+def trend():
+    r = pc.LogGammaBART("r", X, linear=["income", "day"], interaction_constraints="pairs", **TREES)
+    pc.Binary("y", r, observed=SCORE > 4)
+    return lambda idata: [pc.predict(idata, "r", NEW), pc.predict_proba(idata, NEW)]
+
+
+def tied_times():
+    r = pc.LogGammaBART("r", X, **TREES)
+    pc.PiecewiseExponential("y", r, event=DIED, observed=np.ceil(TIME / 2))
+    return _curves
+
+
 def _curves(idata):
     curves = pc.predict_survival, pc.predict_hazard, pc.predict_rmst
     return [*(f(idata, [1, 3, 9], NEW) for f in curves), pc.predict_quantiles(idata, 0.3, NEW)]
@@ -283,6 +300,7 @@ MODELS = {
         *(grouped_counts, linear_terms, causal_forest, competing_risks),
         *(failure_time, softmax, extra_zeros, gumbel, smooth_mean),
         *(typed_labels, derived_terms, late_entry, own_groups, default_forests),
+        *(any_number, trend, tied_times),
     )
 }
 # Each release saved the models that there were at the time.
@@ -297,6 +315,7 @@ RELEASES["0.7.0"] = [
     *("default_bins", "chosen_bins", "derived_terms", "own_groups", "default_forests"),
 ]
 RELEASES["0.8.0"] = ["default_bins", "own_groups", "default_forests", "smooth_mean"]
+RELEASES["0.9.0"] = ["any_number", "trend", "tied_times"]
 # The same for the files of fits.
 FITS = {release: names for release, names in RELEASES.items() if release >= "0.4.0"}
 
