@@ -32,7 +32,7 @@ def build(shape, y, weights=None, offset=0.0):
     return model, {"bends": model["y_bends"], "loc": f, "log_precision": log_precision}
 
 
-def check_joint(shape, n=700):
+def check_joint(shape):
     model, watched = build(shape, SHAPES[shape][:8], offset=-1.5)
     assert set(pc.BARTGibbs(model=model, compile_kwargs=INTERPRETED).paths.values()) == {
         "conjugate"
@@ -48,7 +48,7 @@ def check_joint(shape, n=700):
 
         return {"outcome": y}, closeness
 
-    assert_joint_is_kept(model, watched, simulate, n=n, sweeps=10)  # These make four rounds.
+    assert_joint_is_kept(model, watched, simulate, n=700, sweeps=10)  # These make four rounds.
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -65,7 +65,7 @@ def test_a_transformation_without_its_jacobian_is_noticed(monkeypatch):
 
     monkeypatch.setattr(extension.BendsBlock, "_log_likelihood", broken)
     with pytest.raises(Biased):
-        check_joint("signed", n=200)
+        check_joint("signed")
 
 
 def check_weights():
