@@ -76,6 +76,7 @@ class ForestSampler:
     """
 
     values: np.ndarray
+    sigma: float
 
     def __init__(self, header: Header, grid: Grid, X: np.ndarray, sign: float = 1.0) -> None:
         self.header, self.grid, self.sign = header, for_one_thread(grid), sign
