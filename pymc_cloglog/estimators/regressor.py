@@ -26,7 +26,7 @@ class BARTRegressor(RegressorMixin, BARTEstimator):
     smooth : bool
         Let splits be soft. False is faster, and allows a monotone forest.
     robust : bool
-        Allow for wild values in ``y``, such as typing errors, so that they do not move the fit.
+        Give each row a small chance of being wild, as a typing error is. See `Numeric`.
 
     Attributes
     ----------

@@ -102,6 +102,12 @@ class Family:
         return {} if term is None else term.data
 
     @property
+    def weights(self) -> Variable | None:
+        """The number of times that each row counts, if the likelihood takes such weights."""
+        position, _ = getattr(self.rv.owner.op, "row_data", {}).get("weights", (None, None))
+        return None if position is None else self.params[position]
+
+    @property
     def record(self) -> dict[str, Any]:
         """The settings that the likelihood stored in the model, such as its levels and link.
 

@@ -233,6 +233,8 @@ class Fitted:
         given other rows since.
     outcomes : mapping by likelihood
         The training outcomes, each as a vector.
+    weights : mapping by likelihood
+        The training rows' weights in that likelihood. A single 1 stands for no weights.
     is_loaded : bool
         Whether the fit came from a file.
     source : Source or None
@@ -257,6 +259,7 @@ class Fitted:
     row_labels: Mapping[str, Any] = field(default_factory=dict)
     trained: Mapping[str, np.ndarray] = field(default_factory=dict)
     outcomes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    weights: Mapping[str, np.ndarray] = field(default_factory=dict)
     is_loaded: bool = True
     source: Source | None = None
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)

@@ -57,6 +57,7 @@ _NOT_WRITTEN = {  # fields of `FittedOutcome` and `Fitted`, which take their def
     "row_labels",
     "trained",
     "outcomes",
+    "weights",
     "is_loaded",
     "source",
     "cache",

@@ -190,7 +190,10 @@ def _fully_read(fitted: Fitted) -> Fitted:
     named = {name: _if_in_trace(fitted, variable) for name, variable in fitted.named.items()}
     trained = {name: fitted.trained[name] for name in fitted.data}
     outcomes = {name: fitted.outcomes[name] for name in fitted.likelihoods}
-    return trimmed(replace(fitted, named=named, trained=trained, outcomes=outcomes))
+    weights = {name: fitted.weights[name] for name in fitted.likelihoods}
+    return trimmed(
+        replace(fitted, named=named, trained=trained, outcomes=outcomes, weights=weights)
+    )
 
 
 def _if_in_trace(fitted: Fitted, variable: Named | str) -> Named | str:

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph import Variable, ancestors
+from pytensor.graph import Variable, ancestors, clone_replace
 from pytensor.tensor.random.op import RNGConsumerOp
 
 from pymc_cloglog._pymc.graphs import arguments, dist_params, present_shape, present_value
@@ -156,6 +157,7 @@ class _Reading:
             row_labels={name: self._row_labels(name) for name in self.forests},
             trained=self.in_fit,
             outcomes=observed,
+            weights=Lazy(lambda name: self._weights_of(families[name])),
             is_loaded=False,
             source=None if self.idata is None else contents.Source(self.idata, model),
         )
@@ -333,6 +335,14 @@ class _Reading:
             return present
         fitted = fitted.astype(present.dtype, copy=False).reshape(fitted.shape[: present.ndim])
         return present if np.array_equal(fitted, present, equal_nan=True) else fitted
+
+    def _weights_of(self, family: Family) -> np.ndarray:
+        """Return a likelihood's weights, as they were in the fit if they are a ``pm.Data``."""
+        if (weights := family.weights) is None:
+            return np.ones(())
+        named = [x.name for x in ancestors([weights]) if x.name in self.present]
+        given = {self.model[name]: pt.constant(self.in_fit[name]) for name in named}
+        return present_value(clone_replace(weights, given, rebuild_strict=False), "weights")
 
     def _as_observed(self, name: str) -> np.ndarray | None:
         """Return the recorded values of the outcome that observes this ``pm.Data``, if one does."""

@@ -82,7 +82,7 @@ class Numeric(pm.Continuous):
         `LogGammaBART` is conjugate here. A larger value means less spread.
     robust : bool
         Give each row a small chance of being wild, with a value that says nothing about the model.
-        With False, the transformation must reach every value, and far ones count in every mean.
+        With False, only the errors' heavy tails allow for far values.
     bins : array_like, optional
         Leave this out, unless you need the very model that a trace was sampled with. Then give
         ``{name}_bins`` from its ``constant_data``.

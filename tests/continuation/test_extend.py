@@ -328,7 +328,7 @@ def with_another_variable():
     [
         (partial(rating, m=12), "has m=10, where the model has m=12"),
         (partial(rating, sigma=1.0), "a sigma that the forest learns"),
-        (partial(rating, max_nodes=10), "impossible under the model's max_nodes"),
+        (partial(rating, max_nodes=10), "impossible under the model's .*max_nodes"),
         (partial(rating, y=Y[::-1]), "other data than the model holds in 'y'"),
         (partial(rating, y=Y + 1), "differ in the levels"),
         (partial(rating, link="logit"), "differ in the link"),

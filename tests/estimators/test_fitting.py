@@ -107,7 +107,8 @@ def test_a_wild_value_moves_the_means_by_its_share_at_most():
     assert abs(regressor.fit(X, y).predict(X) - TRUTH).max() < 1000 / len(X)
     assert abs(regressor.predict_quantiles(X, 0.5) - TRUTH).max() < 0.7
     assert np.ptp(regressor.predict_interval(X), axis=1).max() < 2.5
-    assert regressor.set_params(robust=False).fit(X, y).predict_quantiles(X, 0.999).max() > 100
+    assert regressor.predict_quantiles(X, 0.9999).min() > 100
+    assert regressor.set_params(robust=False).fit(X, y).predict_quantiles(X, 0.9999).max() < 100
 
 
 def test_a_constant_outcome_is_predicted():

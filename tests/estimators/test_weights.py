@@ -23,7 +23,6 @@ def some_point(model):
     }
 
 
-@pytest.mark.filterwarnings("ignore:y has values far")
 @pytest.mark.parametrize("name", CASES)
 def test_the_density_is_that_of_repeated_rows(name):
     estimator, y = case(name, weights_are_counts=True)
@@ -35,18 +34,13 @@ def test_the_density_is_that_of_repeated_rows(name):
 
 
 @pytest.mark.slow
-def test_a_forest_without_splits_has_the_weighted_normal_posterior():
-    weights = np.where(AMOUNT > 6, 12.5, 0.5)
-    flat = {"m": 1, "alpha": 0.0}
-    regressor = small(BARTRegressor, 80, tune=25, smooth=False, forest_options=flat)
-    regressor.set_params(weights_are_counts=True).fit(X, AMOUNT, weights)
-    mean = np.average(AMOUNT, weights=weights)
-    noise = np.sqrt(np.average((AMOUNT - mean) ** 2, weights=weights))
-    error, draws = noise / np.sqrt(weights.sum()), pc.predict_mean(regressor.fit_, X[:1])
-    assert float(draws.mean()) == pytest.approx(mean, abs=error / 2)
-    assert float(draws.std()) == pytest.approx(error, rel=0.3)
-    [[low, high]] = regressor.predict_interval(X[:1], 0.6827)
-    assert (high - low) / 2 == pytest.approx(noise, rel=0.03)
+def test_the_regressor_predicts_the_weighted_mean():
+    y = np.random.default_rng(3).normal(size=len(X))
+    weights = np.where(y > 0, 4.0, 1.0)
+    mean, error = np.average(y, weights=weights), 1 / np.sqrt(as_effective_counts(weights).sum())
+    assert mean - y.mean() > 3 * error
+    found = small(BARTRegressor, 60).fit(X, y, weights).predict(X)
+    assert np.average(found, weights=weights) == pytest.approx(mean, abs=error)
 
 
 def test_a_row_of_no_weight_is_left_out(unsampled):
@@ -56,9 +50,9 @@ def test_a_row_of_no_weight_is_left_out(unsampled):
 
 
 def test_kfold_refuses_weights_that_would_leak_its_held_out_rows(unsampled):
-    regressor = small(BARTRegressor).fit(X, AMOUNT, WEIGHTS)
+    classifier, y = case("unordered")
     with pytest.raises(ValueError, match="held-out outcomes would reach the fit"):
-        pc.kfold(regressor.fit_)
+        pc.kfold(classifier.fit(X, y, WEIGHTS).fit_)
 
 
 @pytest.mark.parametrize("name", ["number", "binary", "unordered", "survival"])

@@ -122,5 +122,4 @@ def test_separable_classes_stretch_sigma_up_to_its_limit_and_no_further(monkeypa
 
 @pytest.mark.usefixtures("no_limit_in_stretches")
 def test_they_would_stretch_it_further_without_the_limit():
-    with pytest.raises(ValueError, match="too large a sigma"):
-        sigmas_of_separable_classes()
+    assert sigmas_of_separable_classes().max() > 4

@@ -202,7 +202,7 @@ def test_a_summary_takes_the_given_rows_unless_the_model_centres_by_it(tmp_path)
     loaded, slope = reloaded(fitted, tmp_path), idata.posterior["b"] / df["dose"].std(ddof=0)
     assert_allclose(pc.predict(loaded, "raw slope"), slope)
     assert_allclose(
-        pc.predict(loaded, "mean prediction", {"dose": [8, 10]}), slope * (9 - df["dose"].mean())
+        pc.predict(loaded, "mean prediction", {"dose": [3, 4]}), slope * (3.5 - df["dose"].mean())
     )
 
 

@@ -110,8 +110,9 @@ def test_an_estimator_gives_weights_the_prior_of_repeated_rows(estimator):
     X, y, weights = numbers(1500), np.arange(1500) % 2, np.resize([1, 3, 0, 2, 1], 1500)
     build = estimator(smooth=False, weights_are_counts=True).build_model
     rows = np.arange(1500).repeat(weights)
-    [weighted], [repeated] = specs_in(build(X, y, weights)), specs_in(build(X[rows], y[rows]))
-    assert prior_of(weighted) == prior_of(repeated) and weighted.header.m > 100
+    weighted, repeated = specs_in(build(X, y, weights)), specs_in(build(X[rows], y[rows]))
+    assert list(map(prior_of, weighted)) == list(map(prior_of, repeated))
+    assert weighted[0].header.m > 100
 
 
 @pytest.mark.parametrize("rows", [50, 17_000])

@@ -192,7 +192,7 @@ def test_what_does_not_exist_is_refused():
             pc.predict_mean(TRACE)
     with pm.Model():
         pm.Normal("y", 0, predictor(), observed=OLD)
-        with pytest.raises(ValueError, match="sigma > 0"):
+        with pytest.raises(ValueError, match="sigma > 0"), pytest.warns(match="was fitted on"):
             pc.predict_cdf(TRACE, 0, {"x": [-1.0]})
 
 

@@ -236,6 +236,22 @@ class Predictor:
                     "keeps its covariates for ever; to let them change, see predict_survival_path."
                 )
 
+    def default_weights(self) -> np.ndarray | None:
+        """Return the likelihood's weights, if the rows are the training rows and it has any.
+
+        A row of weight 3 stands for three people, so it counts three times in an average too.
+        """
+        self.require_people()
+        fitted, needs, rows = self.inputs.fitted, self.inputs.needs, self.inputs.rows
+        for name, y in fitted.likelihoods.items():
+            if not (rows.is_new or fitted.is_loaded) and set(y.parameters) <= set(
+                needs.expressions
+            ):
+                weights = fitted.weights[name]
+                if np.ptp(weights) and weights.shape == (count_rows(fitted, needs, rows),):
+                    return weights
+        return None
+
     def at(self, rows: Rows) -> "Predictor":
         """Return a copy of this predictor whose inputs have the values in ``rows``."""
         other = copy(self)

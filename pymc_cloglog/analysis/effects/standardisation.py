@@ -83,7 +83,7 @@ def average(
         occurs, with a label such as "f, north". Groups are formed before ``at`` is set.
     weights : str or array_like, optional
         A column's name, or one number for each row, 0 or more. Only their ratios matter. By default
-        each row counts once, whatever its weight in the likelihood.
+        the training rows have their weights in the likelihood, and other rows count once each.
     population : bool
         Take the rows as a sample from a population, and add the uncertainty of that by a Bayesian
         bootstrap: each draw multiplies the weights by its own standard exponentials.
@@ -112,7 +112,7 @@ def average(
     """
     predictor = Predictor(idata, model, predict, var_name, data, censored)
     if weights is None:
-        predictor.require_people()
+        weights = predictor.default_weights()
     arm = _Arm(predictor, at, "at")
     warn_of_extrapolation(predictor.inputs.fitted, arm.rows)
     people = Population(predictor.inputs, arm.example.sizes["row"], by, weights)
@@ -191,7 +191,7 @@ def effect(
         raise ValueError("population adds the uncertainty of an average. Drop individual=True.")
     predictor = Predictor(idata, model, predict, var_name, data, censored)
     if weights is None and not individual:
-        predictor.require_people()
+        weights = predictor.default_weights()
     arms = _Arm(predictor, at, "at"), _Arm(predictor, versus, "versus")
     warn_of_extrapolation(predictor.inputs.fitted, *(arm.rows for arm in arms))
     people = Population(predictor.inputs, arms[0].example.sizes["row"], by, weights)

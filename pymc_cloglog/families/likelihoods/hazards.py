@@ -30,6 +30,10 @@ class HazardFamily(Family):
     data_names: ClassVar[tuple[str, ...]] = ()
 
     @property
+    def weights(self) -> Variable:
+        return self.data["weights"]
+
+    @property
     def data(self) -> dict[str, Variable]:
         named = dict(zip(self.data_names, self.params[2:], strict=False))
         return {"observed": self.observed, **named}

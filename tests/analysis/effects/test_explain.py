@@ -169,6 +169,7 @@ def test_the_outcome_is_exact_for_few_rows(visits):
         pc.explain(visits, rows.assign(slope=1.0), background=others, predict=predict)
 
 
+@pytest.mark.filterwarnings("ignore:Column .* was fitted on")
 @pytest.mark.parametrize("n_others", [30, 600])
 def test_sampling_reports_its_error(visits, n_others):
     table = VISITS.assign(**{"$h$": DF["$/h$"]})

@@ -64,3 +64,19 @@ def test_spells_are_not_averaged_as_if_they_were_people():
     assert_allclose(pc.average(fit, predict=FIVE_YEARS, weights=entry == 0), expected)
     assert pc.effect(fit, *ARMS, individual=True).sizes["row"] == N
     assert pc.partial_dependence(fit, "age")["age"].sizes["at"] == 30
+
+
+@pytest.mark.parametrize("in_data", [False, True])
+def test_a_weighted_row_counts_as_often_as_its_weight_says(in_data):
+    counts = np.arange(N) // 8
+    with pm.Model() as model:
+        r = pc.LogGammaBART("r", DF, sigma=1.0, m=9)
+        weights = pm.Data("w", counts) if in_data else counts
+        pc.PiecewiseExponential("t", r, event=EVENT, weights=weights, observed=TIME)
+        idata = prior_trace(model)
+        if in_data:
+            pm.set_data({"w": np.ones(N, int)})
+        fit, repeated = pc.Fit(idata), DF.loc[DF.index.repeat(counts)]
+    assert_allclose(pc.average(fit), pc.average(fit, data=repeated))
+    assert_allclose(pc.effect(idata, *ARMS, model=model), pc.effect(fit, *ARMS, data=repeated))
+    assert not np.allclose(pc.average(fit), pc.average(fit, data=DF))
