@@ -2,6 +2,7 @@
 
 import gc
 import os
+from collections import Counter
 from functools import partial, partialmethod
 from pathlib import Path
 
@@ -22,6 +23,23 @@ settings.load_profile("repeatable")
 
 # Every test here is slow: it runs long chains or another process.
 SLOW = ["exactness", "sampling/test_processes.py", "sampling/test_pymc_bart.py"]
+# These long tests run only with --thorough, so that the usual run stays short. So do two in three
+# of the cases of each test in `exactness`. Every test there still runs its first case.
+THOROUGH = [
+    "test_trees_that_cannot_split_match_pure_nuts",
+    "test_the_joint_distribution_with_stages_and_a_learned_sigma",
+    "test_a_smooth_chain_matches_the_exact_posterior",
+    "test_a_forest_is_compared_with_ordered_probit",
+    "test_a_dask_cluster_gives_the_serial_result",
+    "test_equals_refitting_by_hand[mixture]",
+    "test_a_forest_beside_a_gaussian_process[space]",
+    "test_nuts_finds_the_dirichlet_posterior_of_the_cutpoints[none]",
+    "test_each_package_samples_its_own_forest[pymc_bart, pymc_cloglog]",
+]
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="run every case of the long tests")
 
 
 def pytest_configure():
@@ -33,9 +51,14 @@ def pytest_configure():
     pytensor.config.traceback__limit = 0
 
 
-def pytest_collection_modifyitems(items):
-    slow = [Path(__file__).parent / place for place in SLOW]
+def pytest_collection_modifyitems(config, items):
+    slow, cases = [Path(__file__).parent / place for place in SLOW], Counter()
     for item in items:
+        cases[test := (item.path, item.originalname)] += 1
+        is_extra = item.path.parent.name == "exactness" and cases[test] % 3 != 1
+        is_listed = item.name in THOROUGH or item.originalname in THOROUGH
+        if (is_extra or is_listed) and not config.getoption("--thorough"):
+            item.add_marker(pytest.mark.skip(reason="runs with --thorough"))
         if any(item.path.is_relative_to(place) for place in slow):
             item.add_marker(pytest.mark.slow)
 

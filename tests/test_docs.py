@@ -45,6 +45,7 @@ def checked(function):
 # A few draws give poor diagnostics, and ArviZ rightly says so.
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:numpy.core.*is deprecated")  # SurvSet's pickles are old.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_page_prints_and_draws_what_it_shows(page, short_sampling, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)

@@ -45,7 +45,9 @@ def test_the_score_is_pymcs_log_likelihood(costs):
     model, idata = costs
     with model:
         expected = np.log(np.exp(log_likelihood(idata)["y"]).mean(["chain", "draw"])).mean()
-        assert pc.score(idata, COSTS, X)["log_score"] == pytest.approx(expected)
+        scores = pc.score(idata, COSTS, X)
+    assert scores["log_score"] == pytest.approx(expected)
+    assert "at least 0.9" in str(scores)  # An interval that starts at 0 holds all the zeros.
 
 
 def test_a_saved_fit_predicts_the_same_and_holds_no_outcome(costs, tmp_path):

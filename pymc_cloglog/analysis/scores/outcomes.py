@@ -131,7 +131,8 @@ def score_numbers(
     below, up_to = pooled_cdf(outcome, np.column_stack([before, y])).T
     by_row["crps"] = _crps(thinned, column, discrete)
     by_row["coverage"] = 1.0 * ((up_to >= (1 - prob) / 2) & (below < (1 + prob) / 2))
-    target = {"coverage": f"{'at least' if discrete else 'near'} {prob:g}"}
+    has_ties = discrete or np.any(up_to - below > 1e-6)  # An interval holds the whole of a tie.
+    target = {"coverage": f"{'at least' if has_ties else 'near'} {prob:g}"}
     tables = tabulate(by_row, labels, weights, targets=target)
     return Scores(*tables, None, pit_histogram(below, up_to, weights))
 
