@@ -27,6 +27,7 @@ SLOW = ["exactness", "sampling/test_processes.py", "sampling/test_pymc_bart.py"]
 # of the cases of each test in `exactness`. Every test there still runs its first case.
 THOROUGH = [
     "test_trees_that_cannot_split_match_pure_nuts",
+    "test_ridges_do_not_crawl",
     "test_the_joint_distribution_with_stages_and_a_learned_sigma",
     "test_a_smooth_chain_matches_the_exact_posterior",
     "test_a_forest_is_compared_with_ordered_probit",
