@@ -74,7 +74,7 @@ class _Sample:
 
 
 def _weighted_sample(y: np.ndarray, weights: np.ndarray) -> _Sample:
-    """Leave out the rows of weight 0. However small the other weights are, their rows count."""
+    """Leave out the rows of weight 0, and scale the other weights up to a mean of at least 1."""
     y, weights = y[weights > 0], weights[weights > 0]
     return _Sample(y, weights / min(weights.mean(), 1))
 

@@ -216,6 +216,10 @@ class Predictor:
         # The default for survival has a single time, which the user did not ask for as an axis.
         return result.squeeze("time") if self._is_default and "time" in result.dims else result
 
+    def _reads(self, likelihood: FittedOutcome) -> bool:
+        """Return whether the prediction uses all the parameters of this likelihood."""
+        return set(likelihood.parameters) <= set(self.inputs.needs.expressions)
+
     def require_people(self) -> None:
         """Refuse to average a survival prediction over training rows that may not be people.
 
@@ -226,7 +230,7 @@ class Predictor:
         if self.inputs.rows.is_new or self.takes_values_by_row:
             return
         for y in fitted.likelihoods.values():
-            is_read = y.spells and set(y.parameters) <= set(needs.expressions)
+            is_read = y.spells and self._reads(y)
             if is_read and count_rows(fitted, needs, self.inputs.rows) == y.spells:
                 raise ValueError(
                     f"{y.name!r} has entry=, so a person may have several rows, and an average "
@@ -240,13 +244,14 @@ class Predictor:
         """Return the likelihood's weights, if the rows are the training rows and it has any.
 
         A row of weight 3 stands for three people, so it counts three times in an average too.
+        Like `require_people`, this raises if a person may have several rows.
         """
         self.require_people()
         fitted, needs, rows = self.inputs.fitted, self.inputs.needs, self.inputs.rows
+        if rows.is_new or fitted.is_loaded:
+            return None
         for name, y in fitted.likelihoods.items():
-            if not (rows.is_new or fitted.is_loaded) and set(y.parameters) <= set(
-                needs.expressions
-            ):
+            if self._reads(y):
                 weights = fitted.weights[name]
                 if np.ptp(weights) and weights.shape == (count_rows(fitted, needs, rows),):
                     return weights
